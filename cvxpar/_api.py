@@ -1,0 +1,205 @@
+"""The entry points."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._certificate.certificate import Certificate, in_users_sign, judge, proof_of
+from cvxpar._discrete import search
+from cvxpar._function.checks import as_floats
+from cvxpar._modelling.layout import current_value
+from cvxpar._modelling.model import Model, NoOptimum, Point
+from cvxpar._modelling.reader import Reader
+from cvxpar._progress import ProgressBar
+from cvxpar._result import Path, Result
+from cvxpar._session import INTERRUPTED, Session
+from cvxpar._solvers import methods
+from cvxpar._solvers.monitor import Monitor
+from cvxpar._solvers.options import Options, check_choice
+from cvxpar._solvers.polish import relaxation
+
+
+def solve(
+    problem: cp.Problem,
+    method: str = "auto",
+    *,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    warm_start: bool | None = None,
+    seed: int | None = 0,
+    verbose: bool = False,
+    callback: Callable[[Any], Any] | None = None,
+    solver: str | None = None,
+    solver_options: dict[str, Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Solve a problem whose objective is a DCP loss plus weighted PAR terms.
+
+    The variables, duals, ``problem.value`` and ``problem.status`` are written back.
+
+    Parameters
+    ----------
+    problem
+        The CVXPY problem.
+    method
+        "conic" or "newton" (convex PARs, exact), "admm" (any problem), "pg" or "apg" (smooth and
+        unconstrained), "global" (small problems, exact), or "auto".
+    tol
+        The relative gap that counts as optimal, and the residual that counts as stationary.
+    max_iter, time_limit
+        Limits on the iterations in all, and on the seconds. At a limit, or on Ctrl-C, the best
+        point so far is returned with status "limit".
+    warm_start
+        Whether to start from the variables' values. By default they are used unless they are
+        cvxpar's own last answer to this problem.
+    seed
+        Seeds the restarts. The same seed gives the same answer.
+    verbose
+        Print progress.
+    callback
+        Called after each iteration with an object that has the fields of a row of
+        `Result.history` and gives ``iterate[x]`` for a variable. Return True to stop.
+    solver, solver_options
+        The CVXPY solver of "conic", "global" or ADMM's x-step, and its keywords.
+    **options
+        `polish` (default True) ends on a convex solve that makes the levels exact. `n_jobs` runs
+        restarts and independent columns through joblib. ADMM takes `restarts`, `rho`,
+        `rho_update` ("fixed", "balance" or "grow") and `x_step` ("cvxpy" forces CVXPY). "pg" and
+        "apg" take `step`, a fixed step in place of backtracking.
+    """
+    check_choice(method, methods.NAMES, "method")
+    options |= {"tol": tol, "max_iter": max_iter, "time_limit": time_limit, "seed": seed}
+    options |= {"warm_start": warm_start, "verbose": verbose, "callback": callback}
+    options |= {"solver": solver, "solver_options": solver_options}
+    session = Session(problem, Options.checked(options))
+    model = session.reader.read()
+    chosen = methods.choose(method, model, session.options)
+    result = session.run(chosen, model, session.users_start(model))
+    session.write(result)
+    return result
+
+
+def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Result:
+    """Solve the problem with every PAR argument restricted to its levels.
+
+    The answer is exactly on the levels and feasible, with a valid bound. If none is found, the
+    status is "limit" and the variables keep their values.
+
+    Parameters
+    ----------
+    problem
+        The CVXPY problem.
+    method
+        "auto" searches; "global" goes on to prove the optimum by branch and bound.
+    **options
+        `tol`, `max_iter`, `time_limit`, `warm_start`, `seed`, `verbose`, `callback` and `n_jobs`
+        as in `solve`; with "global", also `solver` and `solver_options`.
+    """
+    check_choice(method, search.NAMES, "method")
+    session = Session(problem, Options.checked(options), discrete=True)
+    methods.check_options(method, session.options)
+    model = session.reader.read()
+    search.check_model(model)
+    chosen = partial(search.on_levels, method == "global")
+    result = session.run(chosen, model, session.users_start(model))
+    session.write(result)
+    return result
+
+
+def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
+    """Judge the variables' current values, whoever computed them. Nothing is changed."""
+    options, reader = Options.checked({"tol": tol}), Reader(problem)
+    model = reader.read()
+    for variable in problem.variables():
+        if current_value(variable) is None:
+            raise ValueError(f"Variable {variable.name()} has no value; solve, or set its .value.")
+    v = reader.layout.read()
+    if not np.isfinite(v).all():
+        raise ValueError("A variable's value contains NaN or infinity; give finite numbers.")
+    point = Point(v) if model.is_convex else _with_relaxed_bound(model, v, options)
+    return in_users_sign(judge(model, point, options.tol), reader.sign)
+
+
+def _with_relaxed_bound(model: Model, v: np.ndarray, options: Options) -> Point:
+    monitor = Monitor(model, options)
+    try:
+        with contextlib.suppress(cp.SolverError):
+            relaxation(model, monitor)
+    except NoOptimum as verdict:
+        return Point(v, bound=proof_of(verdict))
+    return Point(v, bound=monitor.bound)
+
+
+def path(
+    problem: cp.Problem,
+    parameter: cp.Parameter,
+    values: Iterable[Any],
+    method: str = "auto",
+    **options: Any,
+) -> Path:
+    """Solve for each value of a Parameter in turn, each solve starting from the last answer.
+
+    `method` and `options` are those of `solve`; `time_limit` covers the whole path, and `verbose`
+    shows a progress bar. The problem is left at the last value solved. Ctrl-C returns the results
+    so far.
+    """
+    check_choice(method, methods.NAMES, "method")
+    settings = Options.checked(options)
+    session = Session(problem, replace(settings, verbose=False))
+    values = _parameter_values(problem, parameter, values)
+    before, results = parameter.value, []
+    bar, started = ProgressBar(len(values), settings.verbose), time.perf_counter()
+    try:
+        for value in values:
+            parameter.value = value
+            model = session.reader.read()
+            start = session.point if results else session.users_start(model)
+            start = start and Point(start.v, start.multipliers)
+            chosen = methods.choose(method, model, settings)
+            session.started = started
+            results.append(session.run(chosen, model, None if settings.warm_start is False else start))
+            bar.update(len(results))
+            if results[-1].message.startswith(INTERRUPTED):
+                break
+    except BaseException as error:
+        if not (results and isinstance(error, KeyboardInterrupt)):
+            parameter.value = before
+            raise
+        parameter.value = values[len(results) - 1]
+    finally:
+        bar.close()
+    session.write(results[-1])
+    return Path(parameter.name(), values[: len(results)], results)
+
+
+def _parameter_values(problem: cp.Problem, parameter: cp.Parameter, values: Any) -> list[Any]:
+    if not isinstance(parameter, cp.Parameter):
+        raise TypeError(f"parameter must be a cp.Parameter, not {type(parameter).__name__}.")
+    if all(parameter is not other for other in problem.parameters()):
+        raise ValueError(f"parameter {parameter.name()} does not appear in the problem.")
+    array = as_floats(list(values) if hasattr(values, "__next__") else values, "values")
+    if array.shape[1:] != parameter.shape or not array.ndim or not len(array):
+        raise ValueError(
+            f"values must hold one or more values of the parameter's shape {parameter.shape}; "
+            f"got shape {array.shape}."
+        )
+    if np.isnan(array).any():
+        raise ValueError("values contains NaN; give numbers.")
+    return list(array.copy())
+
+
+def register_methods() -> None:
+    """Make ``problem.solve(method="par")``, ``"par-admm"`` and the rest call `solve`."""
+    for name in methods.NAMES:
+        cp.Problem.register_solve(f"par-{name}".removesuffix("-auto"), partial(_for_cvxpy, name))
+
+
+def _for_cvxpy(method: str, problem: cp.Problem, solver: str | None = None, **options: Any) -> float:
+    return solve(problem, method, solver=solver, **options).value

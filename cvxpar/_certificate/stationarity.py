@@ -1,0 +1,112 @@
+"""First-order conditions: a residual, and the table of forces behind it."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._modelling.duality import forces
+from cvxpar._modelling.local import majorant, on_concave_knot
+from cvxpar._modelling.model import Model, NoOptimum, Point
+from cvxpar._modelling.program import Backend, Program, run
+from cvxpar._modelling.terms import DirectTerm, Term
+from cvxpar._typing import Array
+
+_COLUMNS = np.dtype(
+    [("value", float), ("on_level", bool)]
+    + [(name, float) for name in ("negative_gradient", "lower", "upper", "violation")]
+)
+
+
+def from_forces(model: Model, point: Point) -> tuple[float, Array]:
+    """The steepest descent along one entry, relative to the forces on it; and each row's pull."""
+    h, v = model.separable, model.clip(point.v)
+    assert h is not None
+    force, size = forces(model, point)
+    left, right = h.slopes(v)
+    descent = np.maximum(np.maximum(force - right, left - force), 0)
+    size = size + h.ridge * (np.abs(v - h.centre) + 1e-7 * np.abs(v)) + descent
+    residual = np.max(descent / np.where(size > 0, size, 1))
+
+    # Share each entry's force among the PARs on it. What none can take is the violation.
+    unshared = force - h.linear - h.ridge * (v - h.centre)
+    excess = force - np.clip(force, np.minimum(left, right), np.maximum(left, right))
+    terms = [term for term in model.terms if isinstance(term, DirectTerm)]
+    bands = [band(term, term.argument(v)) for term in terms]
+    pulls = [np.clip(0.0, *each) for each in bands]
+    for term, pull in zip(terms, pulls):
+        unshared[term.column] -= pull * term.scale
+    for term, pull, each in zip(terms, pulls, bands):
+        more = np.clip(pull + unshared[term.column] / term.scale, *each) - pull
+        unshared[term.column] -= more * term.scale
+        pull += more + excess[term.column] / term.scale
+    return float(residual), np.concatenate([*pulls, []])
+
+
+def from_descent(
+    model: Model, v: Array, value: float, backend: Backend
+) -> tuple[float, Array | None]:
+    """The relative decrease that a convex problem on the pieces around v can reach."""
+    if backend.seconds <= 0 or not np.isfinite(value):
+        return np.nan, None
+    arguments = [term.settled(v) for term in model.terms]
+    kinked = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
+    worst, pull = 0.0, None
+    for upward in (True, False)[: 1 + kinked]:
+        try:
+            solved = _local_optimum(model.pinned(model.integer, v), arguments, upward, backend)
+        except (NoOptimum, cp.SolverError):
+            return np.inf, None
+        floor = solved.bound.value if solved.bound else -np.inf
+        worst, pull = max(worst, relative(model, v, value, floor)), solved.pull
+    return worst, pull
+
+
+def relative(model: Model, v: Array, value: float, floor: float) -> float:
+    """The drop from `value` to `floor`, as the tolerance that would just forgive it."""
+    if not np.isfinite(value):
+        return np.inf
+    noise = model.allowed_gap(v, value, 0.0, exact=False)
+    drop = max(value - floor - noise, 0.0)
+    return drop and drop / max(min(abs(value), abs(value - model.smooth.constant)), 1e-300)
+
+
+def _local_optimum(model: Model, arguments: list[Array], upward: bool, backend: Backend) -> Point:
+    program = Program(model)
+    penalty = 0.0
+    for term, z in zip(model.terms, arguments):
+        if argument := program.argument(term):
+            region = majorant(term.take(argument.rows), z[argument.rows], upward)
+            weight = term.weight[argument.rows]
+            moved = argument.z - region.anchor / argument.unit
+            slopes = (weight * argument.unit / program.unit * s for s in (region.left, region.right))
+            penalty += cp.sum(cp.maximum(*(cp.multiply(slope, moved) for slope in slopes)))
+            program.constant += weight @ region.height
+            for sign, end in ((-1, region.low), (1, region.high)):
+                if (at := np.flatnonzero(np.isfinite(end))).size:
+                    limit = sign * argument.z[at] <= sign * end[at] / argument.unit
+                    program.constraints.append(limit)
+    return program.point(run(program.problem(penalty), backend))
+
+
+def band(term: Term, z: Array) -> tuple[Array, Array]:
+    """The weighted Clarke subdifferential. Walls stand at weight 0 too."""
+    ends = term.par.subdifferential(z)
+    low, high = (np.where(np.isinf(end), 1, term.weight) * end for end in ends)
+    return low, high
+
+
+def table(model: Model, v: Array, pull: Array | None) -> np.recarray:
+    if not model.terms:
+        return empty_table()
+    parts = []
+    for term in model.terms:
+        z = term.settled(v)
+        on_level = z == term.par.round(z) if term.par.levels.size else np.zeros(z.size, dtype=bool)
+        parts.append((z, on_level, *band(term, z)))
+    z, on_level, low, high = map(np.concatenate, zip(*parts))
+    pull = np.full(z.size, np.nan) if pull is None or pull.size != z.size else pull
+    violation = np.where(np.isnan(low), np.inf, np.abs(pull - np.clip(pull, low, high)))
+    return np.rec.fromarrays([z, on_level, pull, low, high, violation], dtype=_COLUMNS)
+
+
+def empty_table() -> np.recarray:
+    return np.recarray(0, dtype=_COLUMNS)

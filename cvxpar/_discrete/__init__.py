@@ -1,0 +1,1 @@
+"""The discrete problem: every PAR argument on a level."""

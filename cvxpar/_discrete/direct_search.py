@@ -1,0 +1,100 @@
+"""Search that needs only to evaluate the objective: enumeration, or moves of one and two entries."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxpar._discrete.state import Search
+from cvxpar._modelling.model import Bound
+from cvxpar._modelling.terms import FEASIBILITY
+from cvxpar._typing import Array
+
+_EVALUATIONS = 12_000
+_REFITS = 150  # with continuous entries, each evaluation is a convex solve
+_MAX_PAIRED = 150
+
+
+def _budget(search: Search) -> int:
+    return int(search.effort * (_REFITS if search.free.size else _EVALUATIONS))
+
+
+def _meets_rows(search: Search, rungs: Array) -> Array:
+    """Which rows of `rungs` meet the linear constraints on the discrete entries alone."""
+    rows, ladder = search.discrete_rows, search.ladder
+    if not len(rows):
+        return np.ones(len(rungs), dtype=bool)
+    matrix, x = rows.matrix[:, ladder.entries], ladder.value(rungs)
+    slack = (matrix @ x.T).T + rows.offset
+    size = (abs(matrix) @ (np.abs(x) + search.model.unit[ladder.entries]).T).T + np.abs(rows.offset)
+    return np.all(np.where(rows.equal, np.abs(slack), slack) <= FEASIBILITY * size, axis=1)
+
+
+def enumerate_all(search: Search, v: Array) -> bool:
+    """Try every point, if there are few and nothing continuous. Returns whether it did."""
+    ladder = search.ladder
+    counts = ladder.last - ladder.first + 1
+    if search.free.size or np.log(counts).sum() > np.log(20 * _budget(search)):
+        return False
+    rungs = ladder.first + np.indices(counts[counts > 1]).reshape(np.sum(counts > 1), -1).T @ np.eye(ladder.size, dtype=int)[counts > 1] if np.any(counts > 1) else ladder.first[None]
+    rungs = rungs[_meets_rows(search, rungs)]
+    if len(rungs) > _budget(search):
+        return False
+    for rung in rungs:
+        search.offer(ladder.placed(v, rung))
+        search.monitor.check_time()
+    search.monitor.prove(Bound(search.value, "every point was tried"))
+    return True
+
+
+def local_search(search: Search, v: Array) -> None:
+    """Descend from the best point (or v), then from random kicks of it, until the budget ends."""
+    ladder, rng = search.ladder, search.rng
+    spent, budget = 0, _budget(search)
+
+    def standing(rung: Array) -> tuple[float, float]:
+        nonlocal spent
+        spent += 1
+        search.monitor.check_time()
+        point = ladder.placed(v, rung)
+        value = search.offer(point)
+        return (0.0, value) if value < np.inf else (search.model.violation(point) + 1e-9, 0.0)
+
+    rung = ladder.nearest(v if search.best is None else search.best)
+    while spent < budget and not search.is_done:
+        here, improved = standing(rung), True
+        while improved and spent < budget:
+            improved = False
+            for at, step in _moves(search, rung):
+                trial = rung.copy()
+                trial[at] += step
+                if np.any(trial[at] != ladder.take(at).clip(trial[at])):
+                    continue
+                if (there := standing(trial)) < here:
+                    rung, here, improved = trial, there, True
+                if spent >= budget or (improved and (at.size > 1 or len(search.discrete_rows))):
+                    break
+        search.end_round()
+        rung = ladder.nearest(v if search.best is None else search.best)
+        kicked = rng.integers(ladder.size, size=3)
+        rung[kicked] += rng.choice([-2, -1, 1, 2], size=3)
+        rung = ladder.clip(rung)
+
+
+def _moves(search: Search, rung: Array) -> Iterator[tuple[Array, Array]]:
+    """Single moves, then pairs, in random order. A point that meets the rows keeps meeting them."""
+    ladder, rng = search.ladder, search.rng
+    entry, step = np.tile(np.arange(ladder.size), 2), np.repeat([1, -1], ladder.size)
+    order = rng.permutation(entry.size)
+    singles = (order[i : i + 1] for i in range(order.size))
+    pairs = (np.array(pair) for pair in rng.permutation(list(itertools.combinations(order[:_MAX_PAIRED], 2))))
+    strict = len(search.discrete_rows) and _meets_rows(search, rung[None])[0]
+    moves = (move for move in itertools.chain(singles, pairs) if np.unique(entry[move]).size == move.size)
+    while batch := list(itertools.islice(moves, 200)):
+        allowed = np.ones(len(batch), dtype=bool)
+        if strict:
+            trials = np.tile(rung, (len(batch), 1))
+            for trial, move in zip(trials, batch):
+                trial[entry[move]] += step[move]
+            allowed = _meets_rows(search, ladder.clip(trials))
+        yield from ((entry[move], step[move]) for move in itertools.compress(batch, allowed))

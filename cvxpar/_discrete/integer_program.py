@@ -1,0 +1,116 @@
+"""The discrete problem, or a neighbourhood of it, as a mixed-integer program."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._discrete.ladder import Ladder
+from cvxpar._discrete.state import Search
+from cvxpar._linalg import selection
+from cvxpar._modelling.model import Bound, Model, NoOptimum
+from cvxpar._modelling.program import Program
+from cvxpar._solvers.branch_and_bound import Found, branch_and_bound, program_for
+from cvxpar._typing import Array
+
+_NODES = 2000
+_MAX_OPEN = 40  # entries in one neighbourhood
+_RADIUS = 2
+
+
+def solve_whole(search: Search, nodes: int | None = None) -> None:
+    """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
+    found = _solve(search, search.model, search.ladder, nodes)
+    if found.bound.value == np.inf and search.best is None:
+        raise NoOptimum("infeasible")
+    if found.bound.value < np.inf:
+        search.monitor.prove(found.bound)
+    search.end_round()
+
+
+def solve_neighbourhoods(search: Search, root: Array) -> None:
+    """Search a few rungs either side of the relaxation and the best point, for some entries."""
+    ladder = search.ladder
+    if ladder.size <= _MAX_OPEN and np.all(ladder.last - ladder.first <= 2 * _RADIUS + 2):
+        solve_whole(search, _NODES)
+        return
+    for _ in range(1 if ladder.size <= _MAX_OPEN else 4):
+        centre = ladder.nearest(root)
+        best = centre if search.best is None else ladder.nearest(search.best)
+        # Entries on which the two disagree are the likeliest to be wrong.
+        doubt = np.abs(ladder.value(best) - root[ladder.entries]) / search.model.unit[ladder.entries]
+        opened = np.argsort(-(doubt + 0.1) * search.rng.random(ladder.size))[:_MAX_OPEN]
+        first, last = best.copy(), best.copy()
+        first[opened] = np.minimum(best, centre - _RADIUS)[opened]
+        last[opened] = np.maximum(best, centre + _RADIUS)[opened]
+        near = replace(ladder, first=ladder.clip(first), last=ladder.clip(last))
+        _solve(search, search.model, near, _NODES)
+        search.end_round()
+
+
+def repair(search: Search, v: Array) -> None:
+    """Offer a point near v that meets the linear constraints; raise if there is none at all."""
+    linear = search.model.without_loss().variant(cones=(), domain=())
+    found = _solve(search, linear, search.ladder, 5 * _NODES, near=v)
+    if found.bound.value == np.inf:
+        raise NoOptimum("infeasible")
+    search.end_round()
+
+
+def _solve(
+    search: Search, model: Model, ladder: Ladder, nodes: int | None, near: Array | None = None
+) -> Found:
+    """With `near`, the distance from that point replaces the cost of the levels."""
+    search.monitor.check_time()
+    lower, upper = model.lower.copy(), model.upper.copy()
+    lower[ladder.entries], upper[ladder.entries] = ladder.value(ladder.first), ladder.value(ladder.last)
+    boxed = model.variant(terms=(), lower=lower, upper=upper, integer=model.integer & ~search.discrete)
+    try:
+        program = program_for(boxed, search.value)
+        problem = program.problem(_on_levels(program, ladder, near))
+        backend = search.monitor.backend(users=nodes is None)
+        found = branch_and_bound(program, problem, backend, search.monitor.options.tol, nodes)
+    except NoOptimum:
+        return Found(None, Bound(np.inf, exact=False))
+    if found.v is not None:
+        search.offer(found.v)
+    return found
+
+
+def _on_levels(program: Program, ladder: Ladder, near: Array | None) -> cp.Expression | float:
+    """Tie the entries to their levels, and return what the levels cost.
+
+    Each gap has a share that says whether the entry has climbed it. The shares are binary, unless
+    even gaps and a convex cost let one integer count them.
+    """
+    program.constant += ladder.cost(ladder.first).sum()
+    ladder = ladder.take(np.flatnonzero(ladder.last > ladder.first))
+    if not ladder.size:
+        return 0.0
+    counts, unit = ladder.last - ladder.first, program.model.unit[ladder.entries]
+    owner = np.repeat(np.arange(ladder.size), counts)
+    each = ladder.take(owner)
+    rung = each.first + np.arange(owner.size) - np.repeat(np.cumsum(counts) - counts, counts)
+    gaps = (each.value(rung + 1) - each.value(rung)) / unit[owner]
+    rises = (each.cost(rung + 1) - each.cost(rung)) / program.unit
+    if near is not None:
+        rises = np.diff(np.abs(each.value(np.stack([rung, rung + 1])) - near[each.entries]), axis=0)[0]
+        rises = rises / unit[owner]
+    follows = np.flatnonzero(owner[1:] == owner[:-1])
+    irregular = np.abs(np.diff(gaps)) > 1e-11 * gaps[1:]
+    irregular |= np.diff(rises) < -1e-11 * np.abs(rises).max()
+    counted = ~np.isin(np.arange(ladder.size), owner[follows[irregular[follows]]])
+
+    share = cp.Variable(owner.size, bounds=[0, 1])
+    total = selection(owner, ladder.size).T
+    entries = selection(ladder.entries, program.model.size, 1 / unit)
+    climbed = program.lift(entries, -ladder.value(ladder.first) / unit)
+    program.constraints.append(climbed == total @ cp.multiply(gaps, share))
+    if counted.any():
+        count = cp.Variable(int(counted.sum()), integer=True)
+        program.constraints += [(total @ share)[counted] == count, count >= 0, count <= counts[counted]]
+    if not counted.all():
+        binary, ordered = ~counted[owner], follows[~counted[owner[follows]]]
+        program.constraints.append(share[binary] == cp.Variable(int(binary.sum()), boolean=True))
+        program.constraints.append(share[ordered] >= share[ordered + 1])
+    return rises @ share

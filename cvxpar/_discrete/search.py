@@ -1,0 +1,136 @@
+"""The strategy behind `cvxpar.quantize`."""
+
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+
+from cvxpar._certificate import curvature
+from cvxpar._discrete import integer_program
+from cvxpar._discrete.direct_search import enumerate_all, local_search
+from cvxpar._discrete.diving import dive
+from cvxpar._discrete.ladder import lifted
+from cvxpar._discrete.smooth_search import smooth_search
+from cvxpar._discrete.state import Search
+from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
+from cvxpar._modelling.terms import DirectTerm
+from cvxpar._solvers.branch_and_bound import is_linear
+from cvxpar._solvers.convex import solve_convex
+from cvxpar._solvers.monitor import Monitor, Stop
+from cvxpar._solvers.parallel import by_columns
+from cvxpar._typing import Array
+
+NAMES = ("auto", "global")
+NOT_FOUND = "no feasible point on the levels was found, though one may exist"
+
+
+def check_model(model: Model) -> None:
+    """Raise ValueError if the model has no discrete form."""
+    if not model.terms or not all(term.par.levels.size for term in model.terms):
+        raise ValueError(
+            "quantize needs a PAR with levels in the problem; "
+            "add one to the objective, such as cvxpar.nonconvex(levels)(x)."
+        )
+
+
+def on_levels(prove: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
+    """The best point found on the levels. With `prove`, branch and bound has the last word."""
+    monitor.method = "global" if prove else "search"
+    effort = 1 / np.sqrt(len(model.columns) or 1)
+    if model.columns:
+        start = Point(model.rounded(model.clip(start.v if start else model.centre)))
+    return by_columns(partial(_one_model, prove, effort), model, start, monitor)
+
+
+def _one_model(
+    prove: bool, effort: float, model: Model, start: Point | None, monitor: Monitor
+) -> Point:
+    search = Search(lifted(model), monitor, effort)
+    if search.model is model:
+        search.offer(start.v if start else model.centre)
+    elif start:
+        arguments = [t.argument(start.v) for t in model.terms if not isinstance(t, DirectTerm)]
+        search.offer(np.concatenate([start.v, *arguments]))
+    root = _root(search)
+    monitor.prove(root.bound and replace(root.bound, source=f"relaxation: {root.bound.source}"))
+    search.offer(root.v)
+    if search.model.integer[search.free].any():
+        integer_program.solve_whole(search)  # the heuristics cannot re-fit integer variables
+    elif not search.is_done:
+        _improve(search, root)
+    if search.best is not None and not search.is_done:
+        monitor.prove(_curvature_bound(search, replace(root, v=search.best)))
+    if prove and not search.is_done:
+        integer_program.solve_whole(search)
+    if monitor.bound.value == np.inf and search.best is None:
+        raise NoOptimum("infeasible")
+    if search.best is None:
+        raise Stop(NOT_FOUND)
+    if not monitor.history:
+        search.end_round()
+    return Point(search.best[: model.size])
+
+
+def _root(search: Search) -> Point:
+    try:
+        return solve_convex(search.relaxed, search.monitor)
+    except NoOptimum as verdict:
+        if verdict.status == "infeasible":
+            raise
+    # The levels are bounded, so the continuous entries run away from any feasible point.
+    flat = search.model.without_loss()
+    _one_model(False, 0.1, flat, None, search.monitor.inner(flat))
+    raise NoOptimum("unbounded")
+
+
+def _improve(search: Search, root: Point) -> None:
+    model = search.model
+    recognised = not model.symbolic and bool(model.smooth.rows or model.smooth.has_ridge)
+    if recognised:
+        smooth_search(search, root)
+        if not (model.cones or len(model.coupling)) or search.is_done:
+            return
+    if enumerate_all(search, root.v):
+        return
+    v = dive(search, root)
+    if search.best is None and len(model.coupling):
+        integer_program.repair(search, v)
+    linear = not recognised and is_linear(search.relaxed)
+    if linear and not search.is_done:
+        integer_program.solve_neighbourhoods(search, root.v)
+    if not search.is_done and (not recognised or model.cones or search.best is None):
+        local_search(search, v)
+    if search.best is None and (linear or find_spec("pyscipopt")):
+        integer_program.solve_whole(search, nodes=5000)
+
+
+def _curvature_bound(search: Search, point: Point) -> Bound:
+    ladder = search.ladder
+    loss = curvature.reduced_loss(search.model, point, ladder.entries)
+    if loss is None or ladder.size * (ladder.last - ladder.first).max() > 1e7:
+        return Bound()
+
+    def table(radius: int) -> tuple[Array, Array]:
+        rungs, real = ladder.window(ladder.nearest(point.v), radius)
+        steps = ladder.value(rungs) - point.v[ladder.entries]
+        return steps.T, np.where(real, ladder.cost(rungs), np.inf).T
+
+    steps, costs = table(ladder.levels.size)
+
+    def minima(y: Array, d: Array) -> Array:
+        return np.min(costs + steps * (d[:, None] * steps / 2 - y[:, None]), axis=1)
+
+    return Bound(curvature.shifted_bound(loss, *table(32), minima, search.value), curvature.SOURCE)
+
+
+def rounded_start(model: Model, monitor: Monitor) -> list[Array]:
+    """A good point on the levels, if a quick search finds one: a start for nonconvex methods."""
+    if not (model.has_closed_dual and all(term.par.levels.size for term in model.terms)):
+        return []
+    try:
+        search = Search(model, monitor.inner(model), effort=0.2)
+        smooth_search(search, solve_convex(search.relaxed, monitor))
+    except NoOptimum:
+        return []
+    return [] if search.best is None else [search.best]

@@ -1,0 +1,78 @@
+"""The shared state of one discrete search."""
+
+from __future__ import annotations
+
+import hashlib
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._discrete.ladder import ladder_of, relaxed
+from cvxpar._modelling.model import Model, NoOptimum, Point
+from cvxpar._modelling.terms import FEASIBILITY
+from cvxpar._solvers.convex import solve_convex
+from cvxpar._solvers.exact import onto_equalities
+from cvxpar._solvers.monitor import Monitor
+from cvxpar._typing import Array
+
+
+class Search:
+    """A model with direct terms, its levels, its relaxation and the best point on the levels."""
+
+    def __init__(self, model: Model, monitor: Monitor, effort: float = 1.0) -> None:
+        model.check_box()
+        self.model, self.monitor, self.effort = model, monitor, effort
+        self.rng = np.random.default_rng(monitor.options.seed)
+        self.ladder = ladder_of(model)
+        self.relaxed = relaxed(model, self.ladder)
+        self.discrete = np.zeros(model.size, dtype=bool)
+        self.discrete[self.ladder.entries] = True
+        self.free = np.flatnonzero(~self.discrete)
+        self.best: Array | None = None
+        self.value = np.inf
+        rows = model.coupling
+        self.discrete_rows = rows.take(abs(rows.matrix) @ ~self.discrete == 0)
+        self._judged: dict[bytes, float] = {}
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the bound proves the best point optimal."""
+        if self.best is None:
+            return False
+        bound, tol = self.monitor.bound, self.monitor.options.tol
+        return self.value - bound.value <= self.model.allowed_gap(self.best, self.value, tol, bound.exact)
+
+    def offer(self, v: Array) -> float:
+        """Round v, re-fit its continuous entries, and keep it if it is the best so far.
+
+        Returns its objective, which is infinite if it is not feasible.
+        """
+        rung = self.ladder.nearest(v)
+        key = hashlib.blake2b(np.r_[rung, np.round(v[self.model.integer])], digest_size=16).digest()
+        if key not in self._judged:
+            fitted = self._fitted(self.ladder.placed(v, rung))
+            self._judged[key] = np.inf if fitted is None else self.model.score(fitted)
+            if fitted is not None and self._judged[key] < self.value:
+                self.best, self.value = fitted, self._judged[key]
+                self.monitor.offer(Point(fitted[: self.monitor.model.size]))
+        return self._judged[key]
+
+    def _fitted(self, v: Array) -> Array | None:
+        if not self.free.size:
+            return v
+        rows = self.discrete_rows
+        if np.any(rows.excess(v) > FEASIBILITY * rows.size_at(np.abs(v) + self.model.unit)):
+            return None
+        v = np.where(self.model.integer, np.round(np.clip(v, *self.model.box)), v)
+        pinned = self.model.pinned(self.discrete | self.model.integer, v).variant(terms=())
+        try:
+            fitted = solve_convex(pinned, self.monitor, Point(pinned.clip(v))).v
+        except (NoOptimum, cp.SolverError):
+            return None
+        return np.where(self.discrete, v, onto_equalities(pinned, fitted))
+
+    def end_round(self) -> None:
+        """Record the best point as one iteration. Raises `Stop` at a limit."""
+        if self.best is not None:
+            self.monitor.record(Point(self.best[: self.monitor.model.size]))
+        self.monitor.check_time()

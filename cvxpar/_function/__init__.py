@@ -1,0 +1,1 @@
+"""PARs as plain functions of NumPy arrays."""

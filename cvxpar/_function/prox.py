@@ -1,0 +1,92 @@
+"""The proximal map argmin_z t f(z) + (z - v)^2 / 2 of a piecewise-affine f.
+
+Each function takes a vector `v` and a step `t` that is a scalar or a vector like `v`.
+"""
+
+import numpy as np
+
+from cvxpar._function.pieces import Pieces
+from cvxpar._typing import Array
+
+_CHUNK = 1 << 15  # candidates held at once
+
+
+def prox(f: Pieces, v: Array, t: Array | float) -> Array:
+    """A global minimiser for each entry."""
+    if v.size > _CHUNK:
+        result = np.empty(v.size)
+        for start in range(0, v.size, _CHUNK):
+            part = slice(start, start + _CHUNK)
+            result[part] = prox(f, v[part], _part(t, part))
+        return result
+    if f.is_convex:
+        return convex_prox(f, v, t)[0]
+    return _best_piece(f, v, t, *_candidate_pieces(f, v, t))
+
+
+def convex_prox(f: Pieces, v: Array, t: Array | float) -> tuple[Array, Array]:
+    """The prox of a convex function, and its 0/1 derivative: which entries are off the knots."""
+    piece = _convex_piece(f, v, t)
+    free = v - t * f.finite_slopes[piece]
+    z = np.minimum(np.maximum(free, f.starts[piece]), f.ends[piece])
+    return z, z == free
+
+
+def _convex_piece(f: Pieces, v: Array, t: Array | float) -> Array:
+    """The piece that holds the prox: v enters piece k at `edges[k] + t * slopes[k]`."""
+    first, last = f.span
+    if not isinstance(t, np.ndarray):
+        entered = slice(first + 1, last + 1)
+        return first + (f.edges[entered] + t * f.slopes[entered]).searchsorted(v)
+    piece = np.full(v.size, first)
+    for power in reversed(range((last - first).bit_length())):
+        trial = np.minimum(piece + (1 << power), last)
+        piece = np.where(f.edges[trial] + t * f.slopes[trial] < v, trial, piece)
+    return piece
+
+
+def _candidate_pieces(f: Pieces, v: Array, t: Array | float) -> tuple[Array, Array]:
+    """A range of pieces for each entry that holds a global minimiser.
+
+    With the convex envelope in place of f the objective is convex, no larger, and equal wherever
+    the envelope touches f. So a minimiser lies between the touching points on either side of the
+    envelope's prox. The paper's families touch at every level, which leaves two pieces.
+    """
+    first, last = f.span
+    hull = f.hull
+    if hull is None:
+        low, high = np.full(v.size, first), np.full(v.size, last)
+    else:
+        piece = _convex_piece(hull, v, t)
+        touching = f.edges.searchsorted(hull.edges)
+        low, high = touching[piece], touching[piece + 1] - 1
+        if not v.size or (high - low).max() < 4:
+            return low, high
+    # No minimiser is further from v than the steepest slope can push it.
+    slopes = f.finite_slopes[first : last + 1]
+    reach_low = f.knots.searchsorted(v - t * slopes.max())
+    reach_high = f.knots.searchsorted(v - t * slopes.min(), side="right")
+    return np.clip(reach_low, low, high), np.clip(reach_high, low, high)
+
+
+def _best_piece(f: Pieces, v: Array, t: Array | float, low: Array, high: Array) -> Array:
+    """Minimise on each piece from `low` to `high` and keep the best."""
+    width = int((high - low).max(initial=0)) + 1
+    result = np.empty(v.size)
+    count = max(1, _CHUNK // width)
+    for start in range(0, v.size, count):
+        part = slice(start, start + count)
+        target, step = v[part], _part(t, part)
+        piece = np.minimum(low[part] + np.arange(width)[:, None], high[part])
+        z = target - step * f.finite_slopes[piece]
+        z = np.minimum(np.maximum(z, f.starts[piece]), f.ends[piece])
+        # Measured from the first candidate, so that a distant v does not swamp the differences.
+        value = f.on_piece(piece, z)
+        cost = (z - z[0]) * ((z + z[0]) / 2 - target) + step * (value - value[0])
+        best = np.where(cost == cost.min(axis=0), np.abs(z), np.inf).argmin(axis=0)
+        result[part] = z[best, np.arange(target.size)]
+    return result
+
+
+def _part(t: Array | float, part: slice) -> Array | float:
+    return t[part] if isinstance(t, np.ndarray) else t

@@ -1,0 +1,1 @@
+"""The CVXPY side: the atom, and the model that every solver reads."""

@@ -1,0 +1,154 @@
+"""Losses of one number each, applied to the rows of A v."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import entr, expit
+
+from cvxpar._typing import Array
+
+_DOMAIN_SLACK = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class RowLoss(ABC):
+    """t -> weight * phi(scale * t + offset), entry by entry. A subclass supplies a smooth phi."""
+
+    weight: Array
+    scale: Array
+    offset: Array
+
+    @abstractmethod
+    def phi(self, a: Array) -> Array: ...
+
+    @abstractmethod
+    def phi_slope(self, a: Array) -> Array: ...
+
+    @abstractmethod
+    def phi_curvature(self, a: Array) -> Array: ...
+
+    @abstractmethod
+    def phi_conjugate(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
+        """The whole loss divided by `unit`, given a = scale * t + offset."""
+
+    @property
+    def phi_size(self) -> Array:
+        """How large scale * t must be to matter."""
+        return np.abs(self.offset) + 1
+
+    @cached_property
+    def peak_curvature(self) -> Array:
+        return self.weight * self.scale**2 * self.phi_curvature(np.zeros(self.weight.size))
+
+    def value(self, t: Array) -> float:
+        return float(self.weight @ self.phi(self.scale * t + self.offset))
+
+    def slope(self, t: Array) -> Array:
+        return self.weight * self.scale * self.phi_slope(self.scale * t + self.offset)
+
+    def slope_change(self, t: Array, step: Array) -> Array:
+        return self.slope(t + step) - self.slope(t)
+
+    def curvature(self, t: Array) -> Array:
+        return self.weight * self.scale**2 * self.phi_curvature(self.scale * t + self.offset)
+
+    def conjugate(self, u: Array) -> float:
+        factor = self.weight * self.scale
+        y = np.divide(u, factor, out=np.zeros(u.size), where=factor != 0)
+        # A row with no scale is a constant, whose conjugate is minus its value.
+        rows = np.where(factor != 0, self.phi_conjugate(y) - y * self.offset, -self.phi(self.offset))
+        return float(self.weight @ rows)
+
+    def rounding(self, t: Array) -> float:
+        """The error in the value that computing t in floating point can cause."""
+        size = np.abs(self.scale * t) + np.abs(self.offset)
+        slope = np.abs(self.phi_slope(self.scale * t + self.offset))
+        return float(self.weight @ (1e-14 * slope * size + (1e-10 * size) ** 2))
+
+    def part(self, rows: slice) -> RowLoss:
+        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+
+
+class Squares(RowLoss):
+    """phi(a) = a^2."""
+
+    def phi(self, a: Array) -> Array:
+        return a * a
+
+    def phi_slope(self, a: Array) -> Array:
+        return 2 * a
+
+    def phi_curvature(self, a: Array) -> Array:
+        return np.full(a.size, 2.0)
+
+    def phi_conjugate(self, y: Array) -> Array:
+        return y * y / 4
+
+    @property
+    def phi_size(self) -> Array:
+        return np.abs(self.offset)
+
+    def slope_change(self, t: Array, step: Array) -> Array:
+        return self.peak_curvature * step  # keeps digits that t + step would lose
+
+    def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
+        return cp.sum_squares(cp.multiply(np.sqrt(self.weight / unit), a))
+
+
+class Huber(RowLoss):
+    """phi(a) = a^2 within [-1, 1], and 2 |a| - 1 outside."""
+
+    def phi(self, a: Array) -> Array:
+        inner = np.minimum(np.abs(a), 1)
+        return inner * (2 * np.abs(a) - inner)
+
+    def phi_slope(self, a: Array) -> Array:
+        return 2 * np.clip(a, -1, 1)
+
+    def phi_curvature(self, a: Array) -> Array:
+        return 2.0 * (np.abs(a) <= 1)
+
+    def phi_conjugate(self, y: Array) -> Array:
+        return np.where(np.abs(y) <= 2 + _DOMAIN_SLACK, y * y / 4, np.inf)
+
+    def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
+        size = np.sqrt(self.weight.max() / unit) or 1.0
+        return (self.weight / (unit * size**2)) @ cp.huber(size * a, size)
+
+
+@dataclass(frozen=True, eq=False)
+class Logistic(RowLoss):
+    """phi(a) = log(1 + exp(a)) - label * a, with each label in [0, 1]."""
+
+    label: Array
+
+    def phi(self, a: Array) -> Array:
+        return np.log1p(np.exp(-np.abs(a))) + np.where(a > 0, 1 - self.label, -self.label) * a
+
+    def phi_slope(self, a: Array) -> Array:
+        return (1 - self.label) * expit(a) - self.label * expit(-a)
+
+    def phi_curvature(self, a: Array) -> Array:
+        return expit(a) * expit(-a)
+
+    def phi_conjugate(self, y: Array) -> Array:
+        small = np.minimum(y + self.label, 1 - self.label - y)
+        p = np.maximum(small, 0)
+        return np.where(small >= -_DOMAIN_SLACK, (1 - p) * np.log1p(-p) - entr(p), np.inf)
+
+    def rounding(self, t: Array) -> float:
+        # On separable data the infimum 0 is never reached, so no relative gap can close.
+        return super().rounding(t) + 1e-13 * float(self.weight.sum())
+
+    def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
+        flip = self.label > 0.5  # logistic(a) - a is logistic(-a), with no cancellation
+        a, label = cp.multiply(np.where(flip, -1.0, 1.0), a), np.abs(flip - self.label)
+        return (self.weight / unit) @ cp.logistic(a) - (self.weight * label / unit) @ a

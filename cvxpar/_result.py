@@ -1,0 +1,161 @@
+"""What the entry points return."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, overload
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._certificate.certificate import Certificate
+from cvxpar._solvers.monitor import Record
+from cvxpar._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_HISTORY = np.dtype([(name, int if name == "iteration" else float) for name in Record._fields])
+
+
+def _lookup(values: dict[int, Array], variable: cp.Variable) -> Array:
+    if not isinstance(variable, cp.Variable):
+        raise TypeError(f"Index with a cp.Variable of the problem, not {type(variable).__name__}.")
+    if variable.id not in values:
+        raise KeyError(f"{variable.name()} has no value here: no point, or another problem's.")
+    return values[variable.id].copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """What a callback receives: one row of the history, and ``iterate[x]`` for a variable."""
+
+    iteration: int
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    quantization_rate: float
+    rounded_loss: float
+    time: float
+    _values: dict[int, Array] = field(repr=False)
+
+    def __getitem__(self, variable: cp.Variable) -> Array:
+        return _lookup(self._values, variable)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. ``result[x]`` is the value that it gave the variable `x`.
+
+    Attributes
+    ----------
+    status
+        "optimal", "stationary", "feasible", "limit", "infeasible" or "unbounded".
+    value, lower_bound, gap
+        As in the `certificate`.
+    quantization_rate
+        The share of the PARs' arguments that lie on a level.
+    certificate
+        What is proved about the point.
+    method
+        The method that ran.
+    history
+        A record array with a row for each iteration: `iteration`, `objective`, `primal_residual`,
+        `dual_residual`, `quantization_rate`, `rounded_loss` and `time`.
+    message
+        Why the solve stopped short, or advice on the levels; often empty.
+    """
+
+    status: str
+    quantization_rate: float
+    certificate: Certificate
+    method: str
+    history: np.recarray
+    message: str
+    _values: dict[int, Array]
+
+    @property
+    def value(self) -> float:
+        return self.certificate.value
+
+    @property
+    def lower_bound(self) -> float:
+        return self.certificate.lower_bound
+
+    @property
+    def gap(self) -> float:
+        return self.certificate.gap
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    def __getitem__(self, variable: cp.Variable) -> Array:
+        return _lookup(self._values, variable)
+
+    def plot(self, kind: str = "solution", ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the "solution", the "certificate" or the "history". Needs the extra ``plot``.
+
+        The history takes ``optimum=``, an exact value to measure against, ``field=``, the column
+        to draw, and ``label=``.
+        """
+        from cvxpar._plots import plot_result
+
+        return plot_result(self, kind, ax, **options)
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, value={self.value:.10g}, gap={self.gap:.1e}, "
+            f"quantization_rate={self.quantization_rate:.4g}, method={self.method!r})"
+        )
+
+    def __str__(self) -> str:
+        lines = {"status": self.status}
+        if self._values:
+            table, gap = self.certificate.table, f"{self.gap:.1e}"
+            lines["objective"] = f"{self.value:.10g}"
+            lines["bound"] = f"{self.lower_bound:.10g}  ({self.certificate.bound_source})"
+            lines["gap"] = gap + (f"  ({self.gap / abs(self.value):.1e} relative)" if 0 < abs(self.value) < np.inf else "")
+            if len(table):
+                share = f"{self.quantization_rate:.1%}"
+                lines["on levels"] = f"{share}  ({table.on_level.sum()} of {len(table)} entries)"
+        lines["method"] = f"{self.method}, {self.iterations} iteration{'s' * (self.iterations != 1)}"
+        lines["note"] = self.message
+        return "\n".join(f"{name:<11}{text}" for name, text in lines.items() if text)
+
+
+def history_of(records: list[Record], sign: float) -> np.recarray:
+    history = np.array(records, dtype=_HISTORY).view(np.recarray)
+    history.objective *= sign
+    history.rounded_loss *= sign
+    return history
+
+
+class Path(Sequence[Result]):
+    """The results of `cvxpar.path`, one for each of the parameter's `values`."""
+
+    def __init__(self, name: str, values: list[Any], results: list[Result]) -> None:
+        self._name, self._results = name, results
+        self.values = np.array(values)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Path: ...
+    def __getitem__(self, index: int | slice) -> Result | Path:
+        if isinstance(index, slice):
+            return Path(self._name, list(self.values[index]), self._results[index])
+        return self._results[index]
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each PAR argument against the parameter. Needs the extra ``plot``."""
+        from cvxpar._plots import plot_path
+
+        return plot_path(self, ax)
+
+    def __repr__(self) -> str:
+        return f"Path({len(self)} values of {self._name})"

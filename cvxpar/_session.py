@@ -1,0 +1,160 @@
+"""One solve from end to end: problem, model, point, certificate, result, and back."""
+
+import time
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.solution import Solution
+
+from cvxpar._certificate.certificate import (
+    Certificate,
+    in_users_sign,
+    judge,
+    judge_on_levels,
+    no_point,
+    proof_of,
+)
+from cvxpar._modelling.layout import current_value, stored_form
+from cvxpar._modelling.model import Model, NoOptimum, Point, best_bound
+from cvxpar._modelling.reader import Reader
+from cvxpar._progress import IterationLog
+from cvxpar._result import Iterate, Result, history_of
+from cvxpar._solvers.monitor import Monitor, Record, Stop
+from cvxpar._solvers.options import Options
+from cvxpar._solvers.parallel import Method
+from cvxpar._typing import Array
+
+INTERRUPTED = "interrupted"
+_OURS = "cvxpar"
+_CVXPY_STATUS = {
+    "optimal": cp.OPTIMAL,
+    "stationary": cp.OPTIMAL_INACCURATE,
+    "feasible": cp.OPTIMAL_INACCURATE,
+    "limit": cp.USER_LIMIT,
+    "infeasible": cp.INFEASIBLE,
+    "unbounded": cp.UNBOUNDED,
+}
+
+
+class Session:
+    """Solves one problem, once or along a path. `discrete` restricts it to the levels."""
+
+    def __init__(self, problem: cp.Problem, options: Options, discrete: bool = False) -> None:
+        self.started = time.perf_counter()
+        self.reader, self.options, self.discrete = Reader(problem), options, discrete
+        self.point: Point | None = None
+
+    def users_start(self, model: Model) -> Point | None:
+        """The variables' values, if they are to be used.
+
+        By default, values that cvxpar itself left are not, so a second call repeats the first.
+        """
+        layout, solution = self.reader.layout, self.reader.problem.solution
+        v = layout.read()
+        ours = solution.attr.get(_OURS) if solution else None
+        if self.options.warm_start is False or not np.isfinite(v).any():
+            return None
+        if self.options.warm_start is None and ours is not None and np.array_equal(ours, v):
+            return None
+        return Point(np.where(np.isfinite(v), v, model.centre))
+
+    def run(self, method: Method, model: Model, start: Point | None) -> Result:
+        log = IterationLog() if self.options.verbose else None
+
+        def observer(record: Record, v: Array) -> bool:
+            sign, callback = self.reader.sign, self.options.callback
+            record = record._replace(objective=sign * record.objective, rounded_loss=sign * record.rounded_loss)
+            if log:
+                log(record)
+            return bool(callback and callback(Iterate(*record, self.reader.layout.values(v))))
+
+        monitor = Monitor(model, self.options, observer, self.started)
+        point, stop, status = None, "", None
+        try:
+            point = method(model, start, monitor)
+        except NoOptimum as verdict:
+            status, proof = verdict.status, proof_of(verdict)
+            certificate = no_point(proof, proof.value)
+        except (Stop, KeyboardInterrupt, cp.SolverError) as reason:
+            if isinstance(reason, cp.SolverError) and monitor.best is None:
+                raise
+            stop = str(reason) if isinstance(reason, Exception) else INTERRUPTED
+            point = self._best_so_far(monitor, start)
+        if point:
+            point = replace(point, bound=best_bound(point.bound, monitor.bound))
+            certificate = self._judged(model, point, 0 if stop == INTERRUPTED else monitor.seconds_left)
+            if self.discrete and not certificate.feasible:
+                point = None
+        if status is None and point is None:
+            certificate = no_point(monitor.bound)
+            stop = stop if "feasible" in stop else f"{stop}; no feasible point was found"
+        status = status or self._status(certificate, stop)
+        if status == "limit" and not stop:
+            stop = "the method ended without reaching tol"
+        self.point, self.started = point, time.perf_counter()
+        values = self.reader.layout.values(point.v) if point else {}
+        result = Result(
+            status,
+            model.quantization_rate(point.v) if point else np.nan,
+            in_users_sign(certificate, self.reader.sign),
+            monitor.method,
+            history_of(monitor.history, self.reader.sign),
+            stop if status == "limit" or stop == INTERRUPTED else _advice(model, point),
+            values,
+        )
+        if log:
+            print(result)
+        return result
+
+    def _best_so_far(self, monitor: Monitor, start: Point | None) -> Point | None:
+        if not self.discrete:
+            monitor.offer(Point(monitor.model.clip(start.v) if start else monitor.model.centre))
+        return monitor.best
+
+    def _judged(self, model: Model, point: Point, seconds: float) -> Certificate:
+        if self.discrete:
+            return judge_on_levels(model, point, self.options.tol)
+        try:
+            return judge(model, point, self.options.tol, seconds)
+        except KeyboardInterrupt:
+            return judge(model, point, self.options.tol, 0)
+
+    def _status(self, certificate: Certificate, stop: str) -> str:
+        if certificate.optimal:
+            return "optimal"
+        if stop or not (certificate.stationary or self.discrete):
+            return "limit"
+        return "feasible" if self.discrete else "stationary"
+
+    def write(self, result: Result) -> None:
+        """Leave the last result in the problem, as a CVXPY solver would."""
+        problem, point = self.reader.problem, self.point
+        values = {
+            x.id: stored_form(x, result[x]) if point else current_value(x) for x in problem.variables()
+        }
+        attributes = {_OURS: point and point.v.copy(), cp.settings.NUM_ITERS: result.iterations}
+        with np.errstate(invalid="ignore"):
+            problem.unpack(Solution(_CVXPY_STATUS[result.status], result.value, values, {}, attributes))
+        usable = point and result.certificate.stationary and not self.discrete
+        duals = self.reader.duals(point if point and usable else Point(np.zeros(0)))
+        for constraint, dual in zip(problem.constraints, duals):
+            parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
+            for variable, part in zip(constraint.dual_variables, parts):
+                variable.save_value(part)
+
+
+def _advice(model: Model, point: Point | None) -> str:
+    """A warning when the levels look too narrow for the answer."""
+    terms = [term for term in model.terms if term.par.levels.size > 4 and term.weight.any()]
+    if point is None or not terms:
+        return ""
+    outer = []
+    for term in terms:
+        z, (low, high) = term.settled(point.v), term.par.levels[[0, -1]]
+        # An outer level at 0 is a sign constraint, where entries are meant to gather.
+        outer.append(((z <= low) & (low != 0)) | ((z >= high) & (high != 0)))
+    share = np.concatenate(outer).mean()
+    if share <= 0.5:
+        return ""
+    return f"{share:.0%} of entries are on or past the outer levels; wider levels may fit better"

@@ -1,0 +1,151 @@
+"""Putting a near-optimal point exactly on its levels, and at a vertex."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from cvxpar._linalg import DENSE_FACTOR_LIMIT, Damped, cholesky, column_squares, outer_gram, scaled, stack
+from cvxpar._modelling.local import face, restricted
+from cvxpar._modelling.model import Model, NoOptimum, Point
+from cvxpar._modelling.terms import LinearRows
+from cvxpar._solvers.convex import solve_convex
+from cvxpar._solvers.monitor import Monitor
+from cvxpar._typing import Array, Matrix
+
+# How near a breakpoint, in steps, an entry must be to be tried on it.
+_THRESHOLDS = (1e-4, 1e-6, 1e-8, 1e-2)
+_ROUNDING = 1e-10
+
+
+def snap(model: Model, v: Array, monitor: Monitor) -> Array:
+    """Hold the entries near breakpoints on them and re-solve the rest, if that is no worse."""
+    for threshold in _THRESHOLDS:
+        new = _refit(model, v, threshold, monitor)
+        if new is not None and _no_worse(model, new, v):
+            return new
+    return v
+
+
+def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
+    """Among the points that the loss cannot tell from v, one with the most entries on breakpoints.
+
+    With A v held fixed, what is left on the current pieces is a linear program, and its basic
+    solutions have at most rank(A) entries off the ends of their pieces.
+    """
+    flat = _face(model, v, _ROUNDING)
+    lower, upper = flat.box
+    loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
+    if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
+        return v
+    rows = flat.coupling
+    held = _normalised(stack([*_seen_by_loss(model, loose), rows.matrix[rows.equal][:, loose]], 0))
+    size = np.sqrt(column_squares(held, np.ones(held.shape[0])))
+    size[size == 0] = 1
+    if _independent(scaled(held, columns=1 / size)):
+        return v
+    unit, limits = model.unit[loose], rows.take(~rows.equal)
+    cost = flat.smooth.linear[loose] * unit
+    sides = scaled(limits.matrix[:, loose], columns=unit)
+    norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + 1e-300
+    answer = linprog(
+        cost / (np.abs(cost).max() or 1),
+        A_ub=scaled(sides, 1 / norms),
+        b_ub=np.minimum(np.maximum(-(limits.matrix @ v + limits.offset), 0), 1e15 * norms) / norms,
+        A_eq=_normalised(scaled(held, columns=unit)),
+        b_eq=np.zeros(held.shape[0]),
+        bounds=np.column_stack([(lower - v)[loose] / unit, (upper - v)[loose] / unit]),
+        method="highs-ds",
+        options={"time_limit": min(max(monitor.seconds_left, 0), 1e9), "presolve": sp.issparse(held)},
+    )
+    if not answer.success:
+        return v
+    moved = v.copy()
+    moved[loose] += unit * answer.x
+    new = _refit(model, model.clip(moved), 1e-8, monitor)
+    return new if new is not None and _no_worse(model, new, v) else v
+
+
+def _seen_by_loss(model: Model, entries: Array) -> list[Matrix]:
+    """The listed columns of every linear map through which the loss and the cones see v."""
+    blocks = [model.smooth.design.matrix[:, entries][model.smooth.peak_curvature > 0]]
+    for node in (*(term.node for term in model.symbolic), *model.cones):
+        for leaf in node.leaves():
+            block = leaf.matrix[:, entries]
+            blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
+    return [block for block in blocks if block.shape[0]]
+
+
+def _normalised(matrix: Matrix) -> Matrix:
+    norms = np.sqrt(column_squares(matrix.T, np.ones(matrix.shape[1])))
+    return scaled(matrix, 1 / np.where(norms > 0, norms, 1))
+
+
+def _independent(matrix: Matrix) -> bool:
+    """Whether columns of norm 1 are linearly independent, as far as that is cheap to tell."""
+    height, width = matrix.shape
+    if width > height:
+        return False
+    if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
+        # Too large to factor: look only for zero and repeated columns.
+        prints = np.sort(np.abs(matrix.T @ np.sin(np.arange(1.0, height + 1) ** 1.5)))
+        return bool(prints[0] > 0 and np.all(np.diff(prints) > 1e-14 * prints[1:]))
+    return cholesky(outer_gram(matrix.T), -1e-12) is not None
+
+
+def _face(model: Model, v: Array, threshold: float) -> Model:
+    regions = [face(model, term, term.argument(v), threshold) for term in model.terms]
+    flat = restricted(model, regions, v)
+    near = [np.abs(v - end) <= threshold * model.unit for end in model.box]
+    ends = np.where(near[0], model.box[0], model.box[1])
+    held = (near[0] | near[1]) & (flat.lower < flat.upper)
+    return flat.pinned(held, ends) if held.any() else flat
+
+
+def _refit(model: Model, v: Array, threshold: float, monitor: Monitor) -> Array | None:
+    """The optimum on the face near v, repeated while more entries arrive at breakpoints."""
+    best, held = None, (0, 0)
+    for _ in range(3):
+        flat = _face(model, v, threshold)
+        count = (int(np.sum(flat.lower == flat.upper)), int(flat.rows.equal.sum()))
+        if best is not None and count == held:
+            break
+        try:
+            v = solve_convex(flat, monitor, Point(flat.clip(v))).v
+        except (NoOptimum, cp.SolverError):
+            break
+        best, held, threshold = onto_equalities(flat, v), count, min(threshold, 1e-7)
+    return best
+
+
+def onto_equalities(model: Model, v: Array) -> Array:
+    """Remove a solver's leftover error from the equality rows, by the least move."""
+    rows: LinearRows = model.coupling.take(model.coupling.equal)
+    free = np.flatnonzero((model.box[0] < v) & (v < model.box[1]))
+    if not len(rows) or not free.size:
+        return v
+    matrix = scaled(rows.matrix[:, free], columns=model.unit[free])
+    size = 1e5 / (np.sqrt(column_squares(matrix.T, np.ones(free.size))) + 1e-300)
+    size[size > 1e290] = 0
+    system, new = Damped(scaled(matrix, size).T), v.copy()
+    for _ in range(2):
+        new[free] -= model.unit[free] * system.across(size * (rows.matrix @ new + rows.offset))
+    new = model.clip(new)
+    return new if model.violation(new) <= max(model.violation(v), 1e-12) else v
+
+
+def _no_worse(model: Model, new: Array, old: Array) -> bool:
+    """Whether `new` is feasible and as good as `old`, to the accuracy of the solver behind both."""
+    value = model.objective(old)
+    slack = model.allowed_gap(old, value, 2e-9, exact=not (model.symbolic or model.cones))
+    return model.is_feasible(new) and (
+        model.objective(new) <= value + slack or not model.is_feasible(old)
+    )
+
+
+def finished(model: Model, point: Point, monitor: Monitor, on_levels: bool) -> Point:
+    """A convex optimum made exact. Its duals stay valid, as they do for every optimum."""
+    v = point.v if on_levels else snap(model, point.v, monitor)
+    return replace(point, v=vertex(model, v, monitor))

@@ -1,0 +1,100 @@
+"""Independent work, in this process or through joblib."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cvxpar._extras import require
+from cvxpar._modelling.model import Bound, Model, Point
+from cvxpar._solvers.monitor import Monitor, Record, Stop
+from cvxpar._solvers.options import Options
+
+Method = Callable[[Model, Point | None, Monitor], Point]
+Task = Callable[[Monitor], Point]
+
+
+def parallel_map(calls: Iterable[Callable[[], Any]], n_jobs: int | None) -> Iterator[Any]:
+    """The result of each call, in order."""
+    if n_jobs in (None, 1):
+        return (call() for call in calls)
+    joblib = require("joblib", "sklearn", "n_jobs")
+    return iter(joblib.Parallel(n_jobs=n_jobs)(joblib.delayed(call)() for call in calls))
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    point: Point | None
+    best: Point | None
+    bound: Bound
+    history: list[Record]
+    stop: str | None
+
+
+def _perform(task: Task, model: Model, options: Options, deadline: float, record: bool) -> _Outcome:
+    """Run a task under a monitor of its own. The deadline is wall-clock time, which hosts share."""
+    seconds = deadline - time.time() if np.isfinite(deadline) else None
+    monitor = Monitor(model, replace(options, time_limit=seconds, n_jobs=None))
+    monitor = monitor if record else monitor.inner(model)
+    try:
+        point, stop = task(monitor), None
+    except Stop as reason:
+        point, stop = monitor.best, str(reason)
+    return _Outcome(point, monitor.best, monitor.bound, monitor.history, stop)
+
+
+def _outcomes(
+    jobs: Iterable[tuple[Task, Model]], monitor: Monitor, record: bool
+) -> Iterator[_Outcome]:
+    options = replace(monitor.options, callback=None)
+    deadline = time.time() + monitor.seconds_left
+    calls = (partial(_perform, *job, options, deadline, record) for job in jobs)
+    return parallel_map(calls, options.n_jobs)
+
+
+def run_each(tasks: list[Task], monitor: Monitor) -> list[Point]:
+    """Run tasks on the monitor's model, and tell it of their iterations and best points."""
+    options = monitor.options
+    if options.n_jobs in (None, 1) or options.callback or options.max_iter or len(tasks) == 1:
+        return [task(monitor) for task in tasks]  # those two need the iterations in order
+    outcomes = list(_outcomes(((task, monitor.model) for task in tasks), monitor, record=True))
+    for outcome in outcomes:
+        if outcome.best:
+            monitor.offer(outcome.best)
+            for record in outcome.history:
+                monitor.append(record, outcome.best.v)
+    for outcome in outcomes:
+        if outcome.stop:
+            raise Stop(outcome.stop)
+    return [outcome.point for outcome in outcomes if outcome.point]
+
+
+def by_columns(method: Method, model: Model, start: Point | None, monitor: Monitor) -> Point:
+    """Apply a method to each independent column of the model. Each column is one iteration."""
+    if not model.columns:
+        return method(model, start, monitor)
+    model.check_box()
+    jobs = (
+        (partial(method, part, start and Point(start.v[at])), part) for at, part in model.columns
+    )
+    v = model.clip(start.v) if start else model.centre.copy()
+    outcomes = []
+    try:
+        for (at, _), outcome in zip(model.columns, _outcomes(jobs, monitor, record=False)):
+            outcomes.append(outcome)
+            if outcome.point:
+                v[at] = outcome.point.v
+            monitor.record(Point(v.copy()))
+    finally:
+        if len(outcomes) == len(model.columns):
+            weakest = min((outcome.bound for outcome in outcomes), key=lambda bound: bound.exact)
+            monitor.prove(replace(weakest, value=sum(o.bound.value for o in outcomes)))
+    for outcome in outcomes:
+        if outcome.stop:
+            raise Stop(outcome.stop)
+    slopes = [o.point.slopes for o in outcomes if o.point and o.point.slopes is not None]
+    joined = np.concatenate(slopes) if len(slopes) == len(outcomes) else None
+    return Point(v, np.zeros(len(model.rows)), slopes=joined)
