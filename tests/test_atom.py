@@ -103,7 +103,7 @@ def test_in_a_constraint():
 
 
 def test_value_grad_domain_and_copies():
-    x = cp.Variable((2, 2), value=[[0.5, -1.5], [2.5, 0.0]])
+    x = cp.Variable((2, 2), value=np.array([[0.5, -1.5], [2.5, 0.0]]))
     expr = PARS[0](x)
     assert_allclose(expr.grad[x].toarray().ravel(), [0.5, 2.5, -1.5, 0])
     assert all(constraint.value() for constraint in expr.domain)

@@ -11,7 +11,7 @@ from cvxpar._certificate import stationarity
 from cvxpar._certificate.curvature import curvature_bound
 from cvxpar._modelling.duality import dual_bound
 from cvxpar._modelling.model import Bound, Model, NoOptimum, Point, best_bound
-from cvxpar._modelling.program import Backend
+from cvxpar._modelling.backend import Backend
 from cvxpar._modelling.relax import minimize
 from cvxpar._modelling.terms import FEASIBILITY
 

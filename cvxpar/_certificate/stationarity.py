@@ -6,7 +6,8 @@ import numpy as np
 from cvxpar._modelling.duality import forces
 from cvxpar._modelling.local import majorant, on_concave_knot
 from cvxpar._modelling.model import Model, NoOptimum, Point
-from cvxpar._modelling.program import Backend, Program, run
+from cvxpar._modelling.backend import Backend, run
+from cvxpar._modelling.program import Program
 from cvxpar._modelling.terms import DirectTerm, Term
 from cvxpar._typing import Array
 
@@ -84,7 +85,7 @@ def _local_optimum(model: Model, arguments: list[Array], upward: bool, backend: 
                 if (at := np.flatnonzero(np.isfinite(end))).size:
                     limit = sign * argument.z[at] <= sign * end[at] / argument.unit
                     program.constraints.append(limit)
-    return program.point(run(program.problem(penalty), backend))
+    return program.solve(program.problem(penalty), backend)
 
 
 def band(term: Term, z: Array) -> tuple[Array, Array]:

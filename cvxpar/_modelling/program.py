@@ -1,9 +1,8 @@
-"""A model as a well-scaled CVXPY problem in private variables, and the calls to its solvers."""
+"""A model as a well-scaled CVXPY problem in private variables."""
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +12,7 @@ import scipy.sparse as sp
 from cvxpar._function.par import PAR, from_pieces
 from cvxpar._linalg import column_squares, scaled
 from cvxpar._modelling.atom import wall_constraints
+from cvxpar._modelling.backend import Backend, run
 from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
 from cvxpar._modelling.scaling import argument_unit
 from cvxpar._modelling.terms import FEASIBILITY, Term
@@ -20,48 +20,6 @@ from cvxpar._typing import Array, Matrix
 
 SOLVER_SOURCE = "CVXPY solver, good to solver tolerance"
 
-
-def _clarabel(tol: float, reduced: float, **more: Any) -> dict[str, Any]:
-    tolerances = {"gap_abs": tol, "gap_rel": tol, "feas": tol}
-    return {
-        **{f"tol_{name}": value for name, value in tolerances.items()},
-        **{f"reduced_tol_{name}": reduced for name in tolerances},
-        "reduced_tol_infeas_rel": 1e-7,
-        **more,
-    }
-
-
-# Settings to try in turn. The defaults of the first-order solvers are too loose to show which
-# entries are on levels.
-_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
-    cp.CLARABEL: [
-        _clarabel(1e-11, 1e-8),
-        _clarabel(1e-10, 1e-8, max_step_fraction=0.9, max_iter=400),
-        _clarabel(1e-9, 1e-7, max_step_fraction=0.7, max_iter=400, equilibrate_enable=False),
-        _clarabel(1e-8, 1e-5, static_regularization_constant=1e-6),
-    ],
-    cp.OSQP: [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000}],
-    cp.SCS: [{"eps_abs": 1e-8, "eps_rel": 1e-8}],
-}
-_TIME_OPTION = {
-    cp.CLARABEL: "time_limit",
-    cp.OSQP: "time_limit",
-    cp.HIGHS: "time_limit",
-    cp.SCS: "time_limit_secs",
-}
-
-
-@dataclass(frozen=True)
-class Backend:
-    """The CVXPY solver to call, its options and the time it may take."""
-
-    solver: str | None = None
-    options: dict[str, Any] = field(default_factory=dict)
-    seconds: float = np.inf
-
-    @property
-    def is_default(self) -> bool:
-        return self.solver in (None, cp.CLARABEL) and not self.options
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,20 +37,22 @@ class Argument:
 class Program:
     """The loss and constraints over u, where v = base + unit * u and pinned entries are left out.
 
-    The objective is (the model's objective - `constant`) / `unit`.
+    The objective is (the model's objective - `constant`) / `unit`. Given a point `near` the
+    optimum, it is the base, and expressions are scaled by their size there.
     """
 
-    def __init__(self, model: Model, unit: float | None = None) -> None:
+    def __init__(self, model: Model, unit: float | None = None, near: Array | None = None) -> None:
         self.model, self.unit = model, unit or model.objective_unit
         self.free = np.flatnonzero(model.lower < model.upper)
-        self.base = np.where(model.lower < model.upper, model.centre, model.lower)
+        self.base = np.where(model.lower < model.upper, model.centre if near is None else near, model.lower)
+        self.reference = model.reference if near is None else near + 1e-4 * (model.reference - model.centre)
         self.base[model.integer] = np.round(self.base[model.integer])
         self.step = model.unit[self.free]
         self.u = cp.Variable(max(self.free.size, 1))
         self.constant = model.smooth.constant + model.smooth.linear @ self.base
         self.arguments: list[Argument | None] = []
         self.loss = self._loss()
-        self.cones = [node.expression(self.lift, model.reference) for node in model.cones]
+        self.cones = [node.expression(self.lift, self.reference) for node in model.cones]
         self.constraints = [*self._bounds(), *self._linear_rows(), *self.cones]
 
     def lift(self, matrix: Matrix, offset: Array) -> cp.Expression:
@@ -119,7 +79,7 @@ class Program:
                 root = np.sqrt(smooth.ridge[free] / (2 * self.unit))
                 moved = cp.multiply(root * self.step, self.u) + root * distance[free]
                 parts.append(cp.sum_squares(moved))
-        parts += [t.expression(self.lift, model.reference, self.unit) for t in model.symbolic]
+        parts += [t.expression(self.lift, self.reference, self.unit) for t in model.symbolic]
         return cp.sum(parts)
 
     def _bounds(self) -> list[cp.Constraint]:
@@ -165,7 +125,7 @@ class Program:
         argument = None
         if moves.any():
             rows, unit = np.flatnonzero(moves), argument_unit(self.model, term)
-            height = unit * (term.pieces.kink or 1.0)
+            height = unit * term.pieces.kink or self.unit / (term.weight.max() or 1.0)
             par = from_pieces(term.pieces.rescaled(unit, height), term.par.levels / unit)
             z = cp.Variable(rows.size)
             link = self.lift(term.matrix[rows] / unit, term.offset[rows] / unit) == z
@@ -184,6 +144,10 @@ class Program:
     def problem(self, penalty: Any = 0.0, extra: list[cp.Constraint] | None = None) -> cp.Problem:
         return cp.Problem(cp.Minimize(self.loss + penalty), [*self.constraints, *(extra or ())])
 
+    def solve(self, problem: cp.Problem, backend: Backend) -> Point:
+        """Solve a convex problem built on this program."""
+        return self.point(run(problem, self.u, backend))
+
     def vector(self) -> Array:
         v = self.base.copy()
         v[self.free] += self.step * self.u.value[: self.free.size]
@@ -201,7 +165,7 @@ class Program:
         for at, size, constraint in self._row_groups:
             multipliers[at] = self.unit * constraint.dual_value / size
         duals = [
-            [dual.value * self.unit / node.unit(model.reference) for dual in cone.dual_variables]
+            [dual.value * self.unit / node.unit(self.reference) for dual in cone.dual_variables]
             for node, cone in zip(model.cones, self.cones)
         ]
         pulls = [np.full(term.weight.size, np.nan) for term in model.terms]
@@ -210,53 +174,3 @@ class Program:
                 pull[argument.rows] = self.unit * argument.link.dual_value / argument.unit
         pull = np.concatenate([*pulls, []])
         return Point(point.v, multipliers, duals, pull=pull, bound=point.bound)
-
-
-def run(problem: cp.Problem, backend: Backend, accuracy: float = 0.0) -> float:
-    """Solve a convex problem and return a bound on its optimum: -inf if none can be trusted.
-
-    `accuracy` loosens Clarabel's first attempt. Raises `NoOptimum`, or `cp.SolverError` if every
-    attempt fails.
-    """
-    solver = backend.solver or cp.CLARABEL
-    failure = "no status"
-    attempts = _ATTEMPTS.get(solver, [{}])
-    if accuracy and solver == cp.CLARABEL:
-        attempts = [_clarabel(accuracy, 1e-6), *attempts[1:]]
-    for settings in attempts:
-        options = {**settings, **backend.options}
-        if np.isfinite(backend.seconds) and solver in _TIME_OPTION:
-            options.setdefault(_TIME_OPTION[solver], max(backend.seconds, 1e-3))
-        raw = call_solver(problem, solver, options, warm_start=failure == "no status")
-        status = cp.SOLVER_ERROR if raw is None else problem.status
-        if status in cp.settings.INF_OR_UNB and not backend.is_default:
-            return run(problem, Backend(seconds=backend.seconds))  # a second opinion
-        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-            raise NoOptimum("infeasible")
-        if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
-            run(cp.Problem(cp.Minimize(0), problem.constraints + problem.objective.expr.domain), backend)
-            raise NoOptimum("unbounded")
-        if status == cp.USER_LIMIT:
-            if not backend.is_default or str(raw.status) == "MaxTime":
-                return -np.inf
-        elif status in cp.settings.SOLUTION_PRESENT:
-            if not backend.is_default:
-                return -np.inf
-            error = (raw.r_prim + raw.r_dual) * abs(raw.obj_val)
-            return problem.solution.opt_val - abs(raw.obj_val - raw.obj_val_dual) - error
-        failure = status
-    raise cp.SolverError(f"{solver} failed on a subproblem ({failure}); try another solver=.")
-
-
-def call_solver(
-    problem: cp.Problem, solver: str, options: dict[str, Any], warm_start: bool = False
-) -> Any:
-    """Solve and return the solver's own answer, or None if it left nothing to unpack."""
-    with warnings.catch_warnings(action="ignore"):  # the certificate judges accuracy
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
-        try:
-            raw = chain.solve_via_data(problem, data, warm_start, solver_opts=dict(options))
-            problem.unpack_results(raw, chain, inverse)
-        except cp.SolverError:
-            return None
-    return raw

@@ -83,7 +83,7 @@ def objective_unit(model: Model) -> float:
     loss = step_cost(model, model.centre) / model.size
     if not heights.any():
         return loss or 1.0
-    return float(np.clip(typical(heights), 1e-8 * loss, 1e4 * loss)) if loss else typical(heights)
+    return float(np.clip(typical(heights), 1e-3 * loss, 1e2 * loss)) if loss else typical(heights)
 
 
 def step_cost(model: Model, v: Array) -> float:

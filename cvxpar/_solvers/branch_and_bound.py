@@ -8,7 +8,8 @@ import numpy as np
 
 from cvxpar._extras import require
 from cvxpar._modelling.model import Bound, Model
-from cvxpar._modelling.program import Backend, Program, call_solver, run
+from cvxpar._modelling.backend import Backend, call_solver, run
+from cvxpar._modelling.program import Program
 from cvxpar._typing import Array
 
 
@@ -35,8 +36,8 @@ def branch_and_bound(
     program: Program, problem: cp.Problem, backend: Backend, tol: float, nodes: int | None = None
 ) -> Found:
     if not problem.is_mixed_integer():
-        bound = run(problem, Backend(seconds=backend.seconds))
-        return Found(program.vector(), program.point(bound).bound or Bound())
+        point = program.solve(problem, Backend(seconds=backend.seconds))
+        return Found(point.v, point.bound or Bound())
     solver = backend.solver or (cp.HIGHS if problem.is_lp() else cp.SCIP)
     seconds = float(np.clip(backend.seconds, 1e-3, 1e15))
     options: dict[str, Any] = {}

@@ -15,7 +15,8 @@ import numpy as np
 from cvxpar._discrete.search import rounded_start
 from cvxpar._function.pieces import Pieces
 from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
-from cvxpar._modelling.program import Argument, Program, run
+from cvxpar._modelling.backend import run
+from cvxpar._modelling.program import Argument, Program
 from cvxpar._modelling.terms import Term
 from cvxpar._solvers.branch_and_bound import branch_and_bound, program_for
 from cvxpar._solvers.conic import conic
@@ -157,7 +158,7 @@ class _Sublevel:
         z = program.lift(term.matrix[[row]] / unit, term.offset[[row]] / unit)
         problem = cp.Problem(cp.Minimize(-sign * cp.sum(z)), [*program.constraints, *extra])
         try:
-            furthest = -run(problem, self.monitor.backend())
+            furthest = -run(problem, program.u, self.monitor.backend())
         except (NoOptimum, cp.SolverError):
             return np.inf
         # A limit this far out would act as a big-M that the solver's tolerances can slip through.

@@ -25,6 +25,7 @@ _TOL = 1e-10  # the last digits cost about one iteration, and make the levels ce
 _MAX_OUTER = 100
 _MAX_INNER = 60
 _MAX_SIGMA = 1e14
+_MAX_PENALTY = 1e12
 P = dict(s0=.3, grow=2.0,g1=6,g2=3,tall=0.3, inner=1, ls=0.2, warm=1e3)
 STAT = dict(newton=0, prox=0, outer=0)
 
@@ -58,7 +59,7 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
     systems = Systems(loss.design, steady=loss.is_quadratic and loss is model.smooth)
     t = loss.design.forward(v)
     u = None if start else np.zeros(t.size)
-    tol, penalty, idle = min(monitor.options.tol, _TOL), 1.0, 0
+    tol, penalty, idle, last_residual = min(monitor.options.tol, _TOL), 1.0, 0, np.inf
     for _ in range(_MAX_OUTER):
         STAT["outer"] += 1
         slope, curvature = loss.slope(t), loss.curvature(t).copy()
@@ -80,14 +81,18 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
         point = Point(v, _all_rows(model, multipliers), slopes=u[:count])
         residual = np.linalg.norm(t[count:] + model.coupling.offset)
         monitor.record(point, model.objective(v, t[:count]), residual, moved)
-        idle = idle + 1 if moved <= 1e-9 * np.linalg.norm(v) else 0
+        apart = bool(len(model.coupling)) and model.violation(v) > 1e-11
+        still = moved <= 1e-9 * np.linalg.norm(v)
+        idle = idle + 1 if still and (not apart or penalty == _MAX_PENALTY) else 0
         if (effort <= 2 and monitor.closes(point, tol, refine=idle > 0)) or idle > 3:
             break
         if effort == _MAX_INNER or length < 0.1:
             sigma /= 10
-        elif not idle:
+        elif not still:
             sigma = min(sigma * (P["g1"] if effort <= 2 else P["g2"] if effort == 3 else P["grow"]), _MAX_SIGMA)
-        penalty = min(10 * penalty, 1e6)
+        if apart and (penalty < 1e4 or residual > last_residual / 5):
+            penalty = min(10 * penalty, _MAX_PENALTY)
+        last_residual = residual
     return with_bound_multipliers(model, point)
 
 
