@@ -5,12 +5,17 @@ import scipy.sparse as sp
 
 from cvxpar._discrete.block import Block
 from cvxpar._discrete.state import Search
+from cvxpar._linalg import times
 from cvxpar._modelling.model import Point
 from cvxpar._typing import Array
 
 _MAX_WHOLE = 2000  # entries that plain error-feedback rounding takes at once
 _GPTQ_DAMPING = 0.01
-P = dict(block=256, width=256, rounds=12, tabu=60, lo=-3.5, hi=-1.0)
+_MAX_CORE = 1000  # rows for which the finest columns are looked for
+_BLOCK = 256
+_WIDTH = 1024
+_ROUNDS = 12
+_TABU_STEPS = 100
 
 
 def smooth_search(search: Search, root: Point) -> None:
@@ -24,27 +29,28 @@ def smooth_search(search: Search, root: Point) -> None:
     _error_feedback(search, root)
     _offer(search, _swept(search, root.v, anchor))
     search.end_round()
-    size = min(ladder.size, P["block"])
-    # Small problems are searched almost exhaustively; large ones need a round for each block.
-    rounds = P["rounds"] * (0.5 if size < 16 else 1) * min(np.sqrt(ladder.size / size), 5)
-    width = int(max(P["width"] * min(search.effort, 1), 16) * (4 if size <= 64 else 1))
+    core = _finest_columns(search)
+    size = min(ladder.size, int(1.2 * core.size) + 24 if core.size else _BLOCK)
+    # More rounds where a block is a small part of the whole, and less work where it is large.
+    rounds = _ROUNDS * min(np.sqrt(ladder.size / size), 3) * min(size / 24, _BLOCK / size, 1)
+    width = int(max(_WIDTH * search.effort * min(150 / size, 1), 16))
     for count in range(max(round(rounds * search.effort), 1)):
         if search.is_done:
             break
         whole = ladder.size == size
         v = search.best if search.best is not None and (count % 2 or not whole) else root.v
-        block = Block(model, ladder.take(_neighbourhood(search, size)), search.free, v)
-        damping = 10 ** rng.uniform(P["lo"], P["hi"])
+        block = Block(model, ladder.take(_neighbourhood(search, size, core)), search.free, v)
+        damping = 10 ** rng.uniform(-5, -1.5)
         rungs = block.rounded(damping, width, anchor if count % 3 < 2 else None)
         if rungs is not None:
             for rung in rungs[: 1 if model.smooth.is_quadratic else 4]:
                 search.offer(block.point(rung))
-            _offer(search, block.point(block.tabu(rungs[0], P["tabu"], rng)))
+            _offer(search, block.point(block.tabu(rungs[0], _TABU_STEPS, rng)))
         search.end_round()
     if search.best is not None:
-        block = Block(model, ladder.take(_neighbourhood(search, size)), search.free, search.best)
+        block = Block(model, ladder.take(_neighbourhood(search, size, core)), search.free, search.best)
         start = block.ladder.nearest(search.best)
-        _offer(search, block.point(block.tabu(start, int(3 * P["tabu"] * search.effort) + 5, rng)))
+        _offer(search, block.point(block.tabu(start, int(3 * _TABU_STEPS * search.effort) + 5, rng)))
     search.end_round()
 
 
@@ -64,7 +70,7 @@ def _error_feedback(search: Search, root: Point) -> None:
 
 def _swept(search: Search, v: Array, anchor: tuple[Array, Array]) -> Array:
     """Round the entries that are off the levels, a block at a time."""
-    ladder, size = search.ladder, P["block"]
+    ladder, size = search.ladder, _BLOCK
     off = np.flatnonzero(ladder.value(ladder.nearest(v)) != v[ladder.entries])
     for start in range(0, off.size, size // 2):
         search.monitor.check_time()
@@ -77,12 +83,41 @@ def _swept(search: Search, v: Array, anchor: tuple[Array, Array]) -> Array:
     return v
 
 
-def _neighbourhood(search: Search, size: int) -> Array:
-    """Rows of the ladder: all of them, a random set, or for sparse data a connected one."""
+def _finest_columns(search: Search) -> Array:
+    """For wide dense data, rows of the ladder whose columns span it with a small volume.
+
+    Their lattice is the finest, so rounding on it loses least.
+    """
+    ladder, smooth = search.ladder, search.model.smooth
+    design = smooth.design
+    if sp.issparse(design.matrix) or not 0 < design.height < min(ladder.size / 2, _MAX_CORE):
+        return np.zeros(0, dtype=int)
+    steps, root = search.model.unit[ladder.entries], np.sqrt(smooth.peak_curvature)
+
+    def compute() -> Array:
+        columns = design.columns(ladder.entries, steps) * root[:, None]
+        whole = np.einsum("ij,ij->j", columns, columns)
+        left, basis, chosen = whole.copy(), np.zeros((design.height, 0)), []
+        for _ in range(design.height):
+            usable = left > 1e-6 * whole  # a column already spanned adds no direction
+            if not usable.any():
+                break
+            chosen.append(np.argmin(np.where(usable, left, np.inf)))
+            direction = columns[:, chosen[-1]] - times(basis, times(basis.T, columns[:, chosen[-1]]))
+            basis = np.column_stack([basis, direction / np.linalg.norm(direction)])
+            left -= times(columns.T, basis[:, -1].copy()) ** 2
+        return np.array(chosen, dtype=int)
+
+    return design.shared((ladder.entries, steps, root), compute)
+
+
+def _neighbourhood(search: Search, size: int, core: Array) -> Array:
+    """Rows of the ladder: `core` and a random set, or for sparse data a connected one."""
     ladder, design, rng = search.ladder, search.model.smooth.design, search.rng
     if size == ladder.size:
         return np.arange(size)
     closeness = rng.random(ladder.size)
+    closeness[core] += 1
     if sp.issparse(design.matrix):
         links, reach = abs(design.matrix), np.zeros(design.width)
         reach[rng.choice(ladder.entries)] = 1

@@ -24,7 +24,7 @@ from cvxpar._typing import Array
 _STAGE = 10  # iterations between changes of rho, each of which costs a factorization
 _MAX_ITER = 20_000
 _MAX_RUN = 2_000
-P = dict(restarts=4, rho0=0.1, growth=1.02, noise=1.0, span=3.0)
+
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
     known = [centre, *([start.v] if start else []), *rounded_start(model, monitor)]
     for v in known if options.polish else ():
         polish(model, Point(model.clip(v)), monitor)
-    restarts = options.restarts or (P["restarts"] if is_quadratic(model) else 1)
+    restarts = options.restarts or (6 if is_quadratic(model) else 1)
     # A small first rho forgets its start; a larger one keeps more of it.
     shaken = [
-        (known[i % len(known)] + P["noise"] * model.unit * rng.standard_normal(model.size), P["span"] ** rng.uniform(0, 2))
+        (known[i % len(known)] + model.unit * rng.standard_normal(model.size), 5 ** rng.uniform(0, 2))
         for i in range(restarts)
     ]
     return [(v, 1.0) for v in known[: 1 + bool(start)]] + shaken
@@ -105,7 +105,7 @@ def _iterates(model: Model, v: Array, monitor: Monitor, boost: float = 1.0) -> I
         update = "balance" if model.is_convex and not model.has_integers else "grow"
     rho = options.rho or boost * _first_rho(split, update)
     # A CVXPY step costs far more than a factored one, so its schedule is shorter.
-    growth = (P["growth"] if is_quadratic(model) else 1.05) ** _STAGE
+    growth = (1.03 if is_quadratic(model) else 1.05) ** _STAGE
     step_size = np.zeros(split.metric.size)
     for term, at in split.parts:
         step_size[at] = argument_unit(model, term)
@@ -146,4 +146,4 @@ def _first_rho(split: Splitting, update: str) -> float:
         for term, at in split.parts
     ]
     hold = typical(np.concatenate([*holds, []]))
-    return P["rho0"] * min(hold, 1.0) if update == "grow" else min(hold, np.sqrt(hold))
+    return 0.2 * min(hold, 1.0) if update == "grow" else min(hold, np.sqrt(hold))
