@@ -1,5 +1,6 @@
 """Piecewise-affine regularizers for CVXPY: steer a convex model onto discrete values."""
 
+from cvxpar import guarantees
 from cvxpar._api import certify, path, quantize, solve
 from cvxpar._api import register_methods as _register_methods
 from cvxpar._certificate.certificate import Certificate
@@ -29,6 +30,7 @@ __all__ = [
     "certify",
     "convex",
     "grid",
+    "guarantees",
     "interpolate",
     "lasso",
     "mcp",

@@ -31,12 +31,16 @@ def selection(columns: Array, width: int, values: Array | None = None) -> Matrix
 
 def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
     """diag(rows) @ matrix @ diag(columns)."""
-    sparse = sp.issparse(matrix)
-    if rows is not None and np.any(rows != 1):
-        matrix = sp.diags_array(rows) @ matrix if sparse else rows[:, None] * matrix
-    if columns is not None and np.any(columns != 1):
-        matrix = matrix @ sp.diags_array(columns) if sparse else matrix * columns
-    return matrix
+    rows = None if rows is None or np.all(rows == 1) else rows
+    columns = None if columns is None or np.all(columns == 1) else columns
+    if not sp.issparse(matrix):
+        matrix = matrix if rows is None else rows[:, None] * matrix
+        return matrix if columns is None else matrix * columns
+    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    outer, inner = (rows, columns) if matrix.format == "csr" else (columns, rows)
+    data = matrix.data if outer is None else matrix.data * np.repeat(outer, np.diff(matrix.indptr))
+    data = data if inner is None else data * inner[matrix.indices]
+    return type(matrix)((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def stack(blocks: Sequence[Matrix], axis: int) -> Matrix:
@@ -137,10 +141,10 @@ class Damped:
             self._solve = np.copy
         elif not sp.issparse(side) or size <= DENSE_FACTOR_LIMIT:
             self._solve = self._factored(lambda: outer_gram(side))
-        elif size * _bandwidth(side) ** 2 < 1e10:
+        elif _bandwidth(side) < min(size / 20, np.sqrt(1e10 / size)):
             self._solve = splu(sp.csc_array(side @ side.T + sp.eye_array(size))).solve
         else:
-            self._solve = self._iterative(sp.csr_array(side))
+            self._solve = self._iterative(side)
 
     def rows(self, rhs: Array) -> Array:
         """(I + B B')^-1 rhs."""
@@ -167,7 +171,7 @@ class Damped:
         raise np.linalg.LinAlgError("A linear system is not positive definite; check the data.")
 
     def _iterative(self, side: Matrix) -> Solve:
-        size, across = side.shape[0], sp.csr_array(side.T)
+        size, across = side.shape[0], side.T
         diagonal = 1 + column_squares(across, np.ones(side.shape[1]))
         system = LinearOperator((size, size), lambda x: x + side @ (across @ x), dtype=float)
         jacobi = LinearOperator((size, size), lambda x: x / diagonal, dtype=float)

@@ -74,6 +74,7 @@ class Result:
     history: np.recarray
     message: str
     _values: dict[int, Array]
+    _levels: Array
 
     @property
     def value(self) -> float:

@@ -102,6 +102,7 @@ class Session:
             history_of(monitor.history, self.reader.sign),
             stop if status == "limit" or stop == INTERRUPTED else _advice(model, point),
             values,
+            np.unique(np.concatenate([[], *(term.par.levels for term in model.terms)])),
         )
         if log:
             print(result)

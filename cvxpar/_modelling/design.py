@@ -51,6 +51,10 @@ class Design:
         return design
 
     def forward(self, v: Array) -> Array:
+        """A v. A point is often measured several times in a row, so the last product is kept."""
+        return self._remember("forward", v, lambda: self.product(v))
+
+    def product(self, v: Array) -> Array:
         if self.index is None:
             return times(self.block, v)
         return (self.block @ v[self.index]).ravel(order="F")
@@ -105,10 +109,10 @@ class Design:
             self._shared[name] = result
         return result
 
-    def _remember(self, name: str, weights: Array, compute: Callable[[], Array]) -> Array:
+    def _remember(self, name: str, key: Array, compute: Callable[[], Array]) -> Array:
         known = self._remembered.get(name)
-        if known is None or not np.array_equal(known[0], weights):
-            known = self._remembered[name] = (weights, compute())
+        if known is None or not np.array_equal(known[0], key):
+            known = self._remembered[name] = (key.copy(), compute())
         return known[1]
 
 

@@ -36,6 +36,7 @@ def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool 
     if point.slopes is not None:
         hint = np.r_[point.slopes, dual.start[point.slopes.size :]]
         attempts.insert(0, lambda: dual.value(*dual.repaired(hint)))
+        del attempts[1 + refine :]  # a solver's own dual point is seldom beaten
     attempts.append(lambda: dual.value(0 * dual.start, np.zeros(model.size)))
     if refine:
         attempts.append(lambda: dual.value(*dual.repaired(dual.stationary())))

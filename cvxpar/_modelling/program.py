@@ -13,6 +13,7 @@ from cvxpar._function.par import PAR, from_pieces
 from cvxpar._linalg import column_squares, scaled
 from cvxpar._modelling.atom import wall_constraints
 from cvxpar._modelling.backend import Backend, run
+from cvxpar._modelling.losses import Squares
 from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
 from cvxpar._modelling.scaling import argument_unit
 from cvxpar._modelling.terms import FEASIBILITY, Term
@@ -51,7 +52,9 @@ class Program:
         self.u = cp.Variable(max(self.free.size, 1))
         self.constant = model.smooth.constant + model.smooth.linear @ self.base
         self.arguments: list[Argument | None] = []
-        self.loss = self._loss()
+        self.squares, self.others = self._loss()
+        # The zero term keeps u in every problem built from this loss.
+        self.loss = cp.sum([*self.squares, *self.others, 0 * self.u[0]])
         self.cones = [node.expression(self.lift, self.reference) for node in model.cones]
         self.constraints = [*self._bounds(), *self._linear_rows(), *self.cones]
 
@@ -64,23 +67,26 @@ class Program:
             matrix = (sp.csc_array(matrix) if sp.issparse(matrix) else matrix)[:, self.free]
         return scaled(matrix, columns=self.step) @ self.u + offset
 
-    def _loss(self) -> cp.Expression:
+    def _loss(self) -> tuple[list[cp.Expression], list[cp.Expression]]:
+        """The loss's sums of squares, and its other terms."""
         model, smooth, free = self.model, self.model.smooth, self.free
-        loss = self.lift(smooth.linear[None] / self.unit, -smooth.linear[None] @ self.base / self.unit)
-        parts = [cp.sum(loss)]
+        squares, others = [], [cp.Constant(0.0)]
+        if smooth.linear[free].any():
+            others.append((smooth.linear[free] * self.step / self.unit) @ self.u)
         for rows, at in smooth.blocks():
             matrix = smooth.design.matrix
             matrix = scaled(matrix if len(smooth.rows) == 1 else matrix[at], rows.scale)
-            parts.append(rows.expression(self.lift(matrix, rows.offset), self.unit))
+            term = rows.expression(self.lift(matrix, rows.offset), self.unit)
+            (squares if isinstance(rows, Squares) else others).append(term)
         if smooth.has_ridge:
             distance = self.base - smooth.centre
             self.constant += smooth.ridge @ np.where(model.lower < model.upper, 0, distance**2) / 2
             if free.size:
                 root = np.sqrt(smooth.ridge[free] / (2 * self.unit))
                 moved = cp.multiply(root * self.step, self.u) + root * distance[free]
-                parts.append(cp.sum_squares(moved))
-        parts += [t.expression(self.lift, self.reference, self.unit) for t in model.symbolic]
-        return cp.sum(parts)
+                squares.append(cp.sum_squares(moved))
+        others += [t.expression(self.lift, self.reference, self.unit) for t in model.symbolic]
+        return squares, others
 
     def _bounds(self) -> list[cp.Constraint]:
         if not self.free.size:

@@ -35,16 +35,15 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
     With A v held fixed, what is left on the current pieces is a linear program, and its basic
     solutions have at most rank(A) entries off the ends of their pieces.
     """
+    if model.has_closed_dual and _independent(_held(model, _off_kinks(model, v))):
+        return v
     flat = _face(model, v, _ROUNDING)
     lower, upper = flat.box
     loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
     if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
         return v
-    rows = flat.coupling
-    held = _normalised(stack([*_seen_by_loss(model, loose), rows.matrix[rows.equal][:, loose]], 0))
-    size = np.sqrt(column_squares(held, np.ones(held.shape[0])))
-    size[size == 0] = 1
-    if _independent(scaled(held, columns=1 / size)):
+    rows, held = flat.coupling, _held(flat, loose)
+    if _independent(held):
         return v
     unit, limits = model.unit[loose], rows.take(~rows.equal)
     cost = flat.smooth.linear[loose] * unit
@@ -68,14 +67,25 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
     return new if new is not None and _no_worse(model, new, v) else v
 
 
-def _seen_by_loss(model: Model, entries: Array) -> list[Matrix]:
-    """The listed columns of every linear map through which the loss and the cones see v."""
-    blocks = [model.smooth.design.matrix[:, entries][model.smooth.peak_curvature > 0]]
+def _off_kinks(model: Model, v: Array) -> Array:
+    assert model.separable is not None
+    left, right = model.separable.slopes(v)
+    return np.flatnonzero((left >= right) & (model.smooth.ridge == 0))
+
+
+def _held(model: Model, entries: Array) -> Matrix:
+    """The listed columns of each linear map through which the loss and constraints see v.
+
+    Linear inequalities are left out, since they need not stay as they are.
+    """
+    smooth, rows = model.smooth, model.coupling
+    blocks = [scaled(smooth.design.columns(entries, np.ones(entries.size)), smooth.peak_curvature > 0)]
+    blocks += [rows.matrix[rows.equal][:, entries]] if rows.equal.any() else []
     for node in (*(term.node for term in model.symbolic), *model.cones):
         for leaf in node.leaves():
             block = leaf.matrix[:, entries]
             blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
-    return [block for block in blocks if block.shape[0]]
+    return _normalised(stack(blocks, axis=0))
 
 
 def _normalised(matrix: Matrix) -> Matrix:
@@ -84,10 +94,11 @@ def _normalised(matrix: Matrix) -> Matrix:
 
 
 def _independent(matrix: Matrix) -> bool:
-    """Whether columns of norm 1 are linearly independent, as far as that is cheap to tell."""
+    """Whether the columns are linearly independent, as far as that is cheap to tell."""
     height, width = matrix.shape
-    if width > height:
-        return False
+    if not 0 < width <= height:
+        return width == 0
+    matrix = _normalised(matrix.T).T
     if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
         # Too large to factor: look only for zero and repeated columns.
         prints = np.sort(np.abs(matrix.T @ np.sin(np.arange(1.0, height + 1) ** 1.5)))

@@ -22,6 +22,7 @@ from cvxpar._typing import Array
 
 _FEATHER = 1e-6  # the relative weight that keeps unpenalised entries from making a system singular
 _MAX_SCHUR_ROWS = 200
+_MAX_PLAIN_OBJECTIVE = 1000
 
 
 def is_quadratic(model: Model) -> bool:
@@ -104,9 +105,16 @@ class CvxpyStep:
         self.origin = split.forward(self.program.base)
         matrix = scaled(split.matrix, self.root)
         moved = self.program.lift(matrix, -(matrix @ self.program.base))
-        # This spelling is DPP with memory linear in the size; see docs/internals.md.
+        # Of the ways to spell the penalty, only this one is DPP with memory linear in the size.
         self.root_rho, self.target = cp.Parameter(nonneg=True), cp.Parameter(self.root.size)
-        self.problem = self.program.problem(cp.sum_squares(self.root_rho * moved - self.target))
+        penalty, program = cp.sum_squares(self.root_rho * moved - self.target), self.program
+        self.problem = program.problem(penalty)
+        if self.root.size > _MAX_PLAIN_OBJECTIVE:
+            # CVXPY builds a dense array of the objective's linear terms by its parameters, so
+            # those terms go into a constraint.
+            rest = cp.Variable()
+            objective = cp.Minimize(cp.sum([*program.squares, rest, penalty]))
+            self.problem = cp.Problem(objective, [*program.constraints, cp.sum(program.others) <= rest])
 
     def __call__(self, target: Array, rho: float) -> Array:
         self.root_rho.value = np.sqrt(rho)

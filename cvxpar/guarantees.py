@@ -1,0 +1,178 @@
+"""The guarantees of Ma and Xiao, "Quantization through Piecewise-Affine Regularization" (2025).
+
+The statistical ones concern ``sum_squares(A @ x - b) / (2 * n) + lam * par(x)`` with
+``b = A @ x_true + noise``. Each function has explicit constants, and corrects the paper where
+docs/paper.md says so.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxpar._function import checks
+from cvxpar._function.par import PAR
+from cvxpar._typing import Array
+
+__all__ = [
+    "excess_risk_bound",
+    "lasso_error_bound",
+    "quantization_bound",
+    "ridge_distances",
+    "storage_bits",
+]
+
+
+@dataclass(frozen=True)
+class QuantizationBound:
+    """At least the share `rate` of entries lie on levels, if the assumptions hold."""
+
+    rate: float
+    failed_assumptions: tuple[str, ...]
+
+    @property
+    def applies(self) -> bool:
+        return not self.failed_assumptions
+
+
+@dataclass(frozen=True)
+class RidgeDistances:
+    """Bounds on the distance to the ridge solution: plain, and as ``norm(A @ error) / sqrt(n)``."""
+
+    euclidean: float
+    in_sample: float
+
+
+@dataclass(frozen=True)
+class ExcessRiskBound:
+    """With this `lam` and a ridge PAR of this `step`, the mean excess risk is at most `risk`."""
+
+    risk: float
+    lam: float
+    step: float
+
+
+@dataclass(frozen=True)
+class LassoErrorBound:
+    """With this `lam`, the estimate is within `error` of the truth.
+
+    The PAR is at least ``nu * abs(x)`` and has no slope steeper than `a_max`. The restricted
+    eigenvalue must hold on the cone with factor `cone`.
+    """
+
+    error: float
+    lam: float
+    nu: float
+    a_max: float
+    cone: float
+
+
+def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
+    """The bound ``1 - n / d`` on the quantization rate, and which of its assumptions fail.
+
+    It holds at each local minimum of ``g(A @ x) + lam * par(x)`` with smooth g, ``lam > 0`` and no
+    constraints. It needs a design drawn from a continuous distribution, which no finite check can
+    confirm; this one looks for the usual signs that it is not.
+    """
+    A, f = _design(A), _par(par)._pieces
+    n, d = A.shape
+    norms = np.linalg.norm(A, axis=0)
+    prints = np.sort(np.abs(np.sin(np.arange(1.0, n + 1) ** 1.5) @ A) / np.where(norms, norms, 1))
+    convex_knots = f.knots[f.slopes[1:] > f.slopes[:-1]]
+    problems = {
+        "the PAR has a zero slope": np.any(f.slopes == 0),
+        "the PAR has a convex kink that is not a level": not np.isin(convex_knots, par.levels).all(),
+        "the design has a zero column": not norms.all(),
+        "the design has parallel columns": n > 1 and np.any(np.diff(prints) <= 1e-14 * prints[1:]),
+        "the design's entries repeat, so it is not continuous": np.unique(A).size < 0.9 * A.size,
+    }
+    return QuantizationBound(max(1 - n / d, 0.0), tuple(text for text in problems if problems[text]))
+
+
+def ridge_distances(d: int, step: float, lam: float) -> RidgeDistances:
+    """How far the solution with ``ridge(grid(step, limit))`` can be from ridge regression's.
+
+    The grid must be wide enough to hold both solutions.
+    """
+    d, step = checks.as_count(d, "d"), checks.as_positive(step, "step")
+    euclidean = float(np.sqrt(d / 2) * step)
+    return RidgeDistances(euclidean, euclidean * checks.as_positive(lam, "lam") ** 0.5)
+
+
+def excess_risk_bound(
+    A: ArrayLike, sigma: float, norm: float, step: float | None = None
+) -> ExcessRiskBound:
+    """A bound on the mean of ``sum_squares(A @ (x - x_true)) / n`` over noise of size `sigma`.
+
+    `norm` is at least the norm of x_true. The bound is ``lam * (d * step**2 + norm**2) +
+    sigma**2 * trace / (lam * n)``, with `trace` that of ``A.T @ A / n``, at its best `lam`. The
+    default `step`, ``norm / sqrt(d)``, is the largest that keeps ridge regression's rate.
+    """
+    A = _design(A)
+    n, d = A.shape
+    sigma, norm = checks.as_positive(sigma, "sigma"), checks.as_positive(norm, "norm")
+    step = norm / d**0.5 if step is None else checks.as_positive(step, "step")
+    bias, variance = d * step**2 + norm**2, sigma**2 * float(np.sum(A * A)) / n**2
+    return ExcessRiskBound(2 * (bias * variance) ** 0.5, (variance / bias) ** 0.5, step)
+
+
+def lasso_error_bound(
+    A: ArrayLike,
+    noise: ArrayLike,
+    par: PAR,
+    sparsity: int,
+    gamma: float,
+    lam: float | None = None,
+) -> LassoErrorBound:
+    """The bound ``3 * lam * a_max * sqrt(sparsity) / gamma`` on the error of a global minimiser.
+
+    x_true has `sparsity` nonzeros and `gamma` is a restricted eigenvalue of ``A.T @ A / n``; its
+    smallest eigenvalue always serves. `lam` must be at least ``2 * max(abs(A.T @ noise)) /
+    (nu * n)``, which is the default.
+    """
+    A, noise, f = _design(A), checks.as_vector(noise, "noise"), _par(par)._pieces
+    checks.check_length(noise, len(A), "noise", "one for each row of A")
+    if np.isinf(f.slopes).any() or par.value(0.0) != 0:
+        raise ValueError("par must be 0 at 0 and have no walls; use lasso, bridge or quasiconvex.")
+    away = f.knots != 0
+    near = f.slopes[list(f.sides(np.zeros(())))] * [-1, 1]
+    nu = float(np.r_[f.values[away] / np.abs(f.knots[away]), near, -f.slopes[0], f.slopes[-1]].min())
+    if nu <= 0:
+        raise ValueError("par must grow at least like nu * abs(x) for some nu > 0; this one does not.")
+    least = 2 * float(np.abs(A.T @ noise).max()) / (nu * len(A))
+    lam = least if lam is None else checks.as_positive(lam, "lam")
+    if lam < least:
+        raise ValueError(f"lam must be at least {least:.4g} for the bound to hold; got {lam}.")
+    a_max = float(np.abs(f.slopes).max())
+    size = checks.as_count(sparsity, "sparsity", 0) ** 0.5 / checks.as_positive(gamma, "gamma")
+    return LassoErrorBound(3 * lam * a_max * size, lam, nu, a_max, 3 * a_max / nu)
+
+
+def storage_bits(x: ArrayLike, par: PAR, float_bits: int = 32) -> int:
+    """The bits that store x with a fixed-length code for the PAR's levels.
+
+    Each entry off the levels also costs a float, and must be marked: by one more code word or by
+    a list of positions, whichever is shorter. The table of levels is not counted.
+    """
+    x, count = checks.as_floats(x, "x"), _par(par).levels.size
+    off = int(np.count_nonzero(x != par.round(x)))
+
+    def width(symbols: int) -> int:
+        return (symbols - 1).bit_length()
+
+    listed = (x.size - off) * width(count) + off * width(x.size)
+    marked = x.size * width(count + 1)
+    return min(listed, marked) + off * checks.as_count(float_bits, "float_bits")
+
+
+def _design(A: ArrayLike) -> Array:
+    A = checks.as_floats(A, "A")
+    if A.ndim != 2 or not A.size or not np.isfinite(A).all():
+        raise ValueError(f"A must be a matrix of finite numbers; got shape {A.shape}.")
+    return A
+
+
+def _par(par: PAR) -> PAR:
+    if not isinstance(par, PAR):
+        raise TypeError(f"par must be a cvxpar.PAR, not {type(par).__name__}.")
+    return par
