@@ -77,7 +77,8 @@ def global_by_enumeration(A, b, par, lam):
     """
     n, d = A.shape
     edges, slopes = np.r_[-np.inf, par.breakpoints, np.inf], par.slopes
-    best = np.inf
+    x = np.full(d, par.breakpoints[0])
+    best = np.sum((A @ x - b) ** 2) / (2 * n) + lam * par.value(x).sum()
     for pieces in itertools.product(np.flatnonzero(np.isfinite(slopes)), repeat=d):
         k = np.array(pieces)
         target = b - n * lam * np.linalg.pinv(A).T @ slopes[k]
@@ -101,6 +102,23 @@ def error_feedback(A, b, levels, damping=0.01):
         x[j + 1 :] -= (x[j] - level) / R[j, j] * R[j, j + 1 :]
         x[j] = level
     return x
+
+
+def textbook_admm(A, b, par, lam):
+    """The best objective met in 2000 iterations with Boyd et al.'s residual balancing."""
+    n, d = A.shape
+    values, vectors = np.linalg.eigh(A.T @ A / n)
+    z, y, rho, best = np.zeros(d), np.zeros(d), 1.0, np.inf
+    for _ in range(2000):
+        x = vectors @ (vectors.T @ (A.T @ b / n + rho * (z - y)) / (values + rho))
+        before, z = z, par.prox(x + y, lam / rho)
+        y = y + x - z
+        primal, dual = np.linalg.norm(x - z), rho * np.linalg.norm(z - before)
+        factor = 2 if primal > 10 * dual else 0.5 if dual > 10 * primal else 1
+        factor = factor if 1e-6 < rho * factor < 1e6 else 1
+        rho, y = rho * factor, y / factor
+        best = min(best, np.sum((A @ z - b) ** 2) / (2 * n) + lam * par.value(z).sum())
+    return best
 
 
 @st.composite

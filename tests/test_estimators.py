@@ -35,8 +35,8 @@ def test_scikit_learns_checks(estimator, check):
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix, pd.DataFrame])
 def test_abs_reproduces_lasso(intercept, form):
-    ours = PARRegressor(ABS, 0.5, fit_intercept=intercept).fit(form(X + 1), Y, WEIGHT)
-    theirs = Lasso(0.5, fit_intercept=intercept, tol=1e-13, max_iter=10**5).fit(X + 1, Y, WEIGHT)
+    ours = PARRegressor(ABS, 1.0, fit_intercept=intercept).fit(form(X + 1), Y, WEIGHT)
+    theirs = Lasso(1.0, fit_intercept=intercept, tol=1e-13, max_iter=10**5).fit(X + 1, Y, WEIGHT)
     assert_allclose([*ours.coef_, ours.intercept_], [*theirs.coef_, theirs.intercept_], atol=1e-6)
     assert ours.quantization_rate_ == np.mean(theirs.coef_ == 0) > 0
     assert ours.result_.status == "optimal"

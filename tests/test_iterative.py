@@ -46,17 +46,18 @@ def test_plain_admm_is_the_papers(family, rho):
 
 
 @pytest.mark.parametrize("family", [cvxpar.convex, cvxpar.nonconvex])
-@pytest.mark.parametrize("form", ["wide", "tall", "sparse", "equality", "intercept", "differences"])
+@pytest.mark.parametrize("form", ["wide", "tall", "sparse", "equality", "intercept", "differences", "logistic"])
 def test_factored_and_cvxpy_steps_give_the_same_iterates(family, form):
     M, b = data(25, 10) if form == "tall" else data(8, 14)
     x, par = cp.Variable(M.shape[1]), family(UNEVEN)
     loss = squares(sp.csr_array(M * (M > 0)) if form == "sparse" else M, b, x)
+    loss = logistic(M, b, x) if form == "logistic" else loss
     argument = {"intercept": x[1:], "differences": cp.diff(x)}.get(form, x)
-    limits = [cp.sum(x) == 1] if form in ("equality", "differences") else []
+    limits = [cp.sum(x) == 1] if form in ("equality", "differences", "logistic") else []
     problem = cp.Problem(cp.Minimize(loss + 0.1 * par(argument)), limits)
     options = {"max_iter": 25, "restarts": 0, "polish": False}
     factored = iterates(problem, x, "admm", **options)
-    assert_allclose(iterates(problem, x, "admm", x_step="cvxpy", **options), factored, atol=1e-5)
+    assert_allclose(iterates(problem, x, "admm", x_step="cvxpy", **options), factored, atol=1e-3 if form == "logistic" else 1e-5)
 
 
 def test_pg_is_the_papers_and_meets_its_bound():
@@ -119,7 +120,7 @@ def test_history_and_progress(capsys):
     assert_array_equal(history.iteration, np.arange(1, len(points) + 1))
     for row, v in list(zip(history, points))[::50]:
         assert row.objective == pytest.approx(np.sum((A @ v - B) ** 2) / 40 + 0.05 * par.value(v).sum())
-        assert row.rounded_loss == pytest.approx(np.sum((A @ v.round() - B) ** 2) / 40)
+        assert row.rounded_loss == pytest.approx(np.sum((A @ par.round(v) - B) ** 2) / 40)
         assert row.quantization_rate == np.mean(v == v.round())
     assert np.all(np.diff(history.time) >= 0) and history.primal_residual[0] > 0 < history.dual_residual[0]
     printed = capsys.readouterr().out

@@ -5,7 +5,7 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import UNEVEN, data, global_by_enumeration, least_squares, logistic, pars, squares
+from helpers import UNEVEN, data, global_by_enumeration, least_squares, logistic, pars, squares, textbook_admm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -75,23 +75,6 @@ def test_admm_finds_the_global_optimum_nine_times_in_ten(family):
         found.append(result.value <= truth.value * (1 + 1e-6))
         assert found[-1] or result.status == "stationary"
     assert np.mean(found) >= 0.9
-
-
-def textbook_admm(A, b, par, lam):
-    """The best objective met in 2000 iterations with Boyd et al.'s residual balancing."""
-    n, d = A.shape
-    values, vectors = np.linalg.eigh(A.T @ A / n)
-    z, y, rho, best = np.zeros(d), np.zeros(d), 1.0, np.inf
-    for _ in range(2000):
-        x = vectors @ (vectors.T @ (A.T @ b / n + rho * (z - y)) / (values + rho))
-        before, z = z, par.prox(x + y, lam / rho)
-        y = y + x - z
-        primal, dual = np.linalg.norm(x - z), rho * np.linalg.norm(z - before)
-        factor = 2 if primal > 10 * dual else 0.5 if dual > 10 * primal else 1
-        factor = factor if 1e-6 < rho * factor < 1e6 else 1
-        rho, y = rho * factor, y / factor
-        best = min(best, np.sum((A @ z - b) ** 2) / (2 * n) + lam * par.value(z).sum())
-    return best
 
 
 def test_the_default_halves_textbook_admm():

@@ -85,7 +85,7 @@ def judge(model: Model, point: Point, tol: float, seconds: float = np.inf) -> Ce
     def closes() -> bool:
         return _closes(model, v, value, bound, tol)
 
-    if model.has_closed_dual and not (closes() and bound.exact):
+    if model.has_closed_dual and not (bound.exact and _closes(model, v, value, bound, min(tol, 1e-9))):
         # Aim well past `tol`: the gap reported should be the point's, not the method's.
         enough = value - model.allowed_gap(v, value, 1e-10) if feasible else np.inf
         closed_form = dual_bound(model, point, enough if model.is_convex else -np.inf)

@@ -39,13 +39,13 @@ class Quadratic:
     hessian: Array
 
 
-def reduced_loss(model: Model, point: Point, entries: Array) -> Quadratic | None:
+def reduced_loss(model: Model, v: Array, entries: Array, duals: Point) -> Quadratic | None:
     """A quadratic in the steps of `entries` that lies below the loss at every feasible point.
 
-    The linear rows enter through their multipliers, cones are dropped, and the other entries are
-    minimised out. None if the loss is not quadratic, is too large or has no such minimum.
+    The linear rows and the other entries' bounds enter through their multipliers at `duals`, cones
+    are dropped, and the other entries are minimised out. None if the loss is not quadratic, is too large or has no such minimum.
     """
-    smooth, v, rows = model.smooth, point.v, model.rows
+    smooth, rows = model.smooth, model.rows
     if model.symbolic or not smooth.is_quadratic or not 0 < entries.size <= model.size <= _MAX_ENTRIES:
         return None
     if smooth.design.height + np.count_nonzero(smooth.ridge) + len(rows) < entries.size:
@@ -53,16 +53,22 @@ def reduced_loss(model: Model, point: Point, entries: Array) -> Quadratic | None
     lower = smooth.design.gram(smooth.peak_curvature)
     hessian = np.tril(lower) + np.tril(lower, -1).T + np.diag(smooth.ridge)
     value, gradient = smooth.value(v), smooth.gradient(v)
+    held = smooth.gradient(duals.v)  # what the bounds must hold back there
     if len(rows):
         slack = rows.matrix @ v + rows.offset
-        multipliers = np.zeros(len(rows)) if point.multipliers is None else point.multipliers
+        multipliers = np.zeros(len(rows)) if duals.multipliers is None else duals.multipliers
         multipliers = np.where(rows.equal, multipliers, np.maximum(multipliers, 0))
+        held += rows.matrix.T @ multipliers
         # A multiple of each squared equality changes nothing that is feasible, and adds curvature.
         stiff = 100 * rows.equal / (rows.matrix.power(2) @ (1 / model.stiffness) + 1e-300)
         stiff[rows.counts == 0] = 0
         value += slack @ (multipliers + stiff * slack / 2)
         gradient = gradient + rows.matrix.T @ (multipliers + stiff * slack)
         hessian += dense(rows.matrix.T @ (rows.matrix * stiff[:, None]))
+    end = np.where(held > 0, *model.box)
+    held = np.where(np.abs(duals.v - end) <= 1e-6 * model.unit, held, 0)
+    held[entries] = 0
+    value, gradient = value - held @ np.where(held, v - end, 0), gradient - held
     rest = np.setdiff1d(np.flatnonzero((np.diag(hessian) > 0) | (gradient != 0)), entries)
     inner, across = hessian[np.ix_(entries, entries)], hessian[np.ix_(rest, entries)]
     if not rest.size:
@@ -187,7 +193,7 @@ def curvature_bound(model: Model, point: Point, value: float) -> Bound:
     if h is None or not h.terms or not np.isfinite(value):
         return Bound()
     entries = np.concatenate([term.column for term in h.terms])
-    loss = reduced_loss(model, point, entries)
+    loss = reduced_loss(model, point.v, entries, point)
     if loss is None:
         return Bound()
     v, zero = point.v[entries], np.zeros(entries.size)

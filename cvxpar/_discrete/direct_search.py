@@ -50,7 +50,7 @@ def enumerate_all(search: Search, v: Array) -> bool:
 def local_search(search: Search, v: Array) -> None:
     """Descend from the best point (or v), then from random kicks of it, until the budget ends."""
     ladder, rng = search.ladder, search.rng
-    spent, budget = 0, _budget(search)
+    spent, budget = 0, min(_budget(search), 50 * ladder.size**2)
 
     def standing(rung: Array) -> tuple[float, float]:
         nonlocal spent

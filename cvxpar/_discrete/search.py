@@ -60,7 +60,7 @@ def _one_model(
     elif not search.is_done:
         _improve(search, root)
     if search.best is not None and not search.is_done:
-        monitor.prove(_curvature_bound(search, replace(root, v=search.best)))
+        monitor.prove(_curvature_bound(search, search.best, root))
     if prove and not search.is_done:
         integer_program.solve_whole(search)
     if monitor.bound.value == np.inf and search.best is None:
@@ -105,15 +105,15 @@ def _improve(search: Search, root: Point) -> None:
         integer_program.solve_whole(search, nodes=5000)
 
 
-def _curvature_bound(search: Search, point: Point) -> Bound:
+def _curvature_bound(search: Search, v: Array, root: Point) -> Bound:
     ladder = search.ladder
-    loss = curvature.reduced_loss(search.model, point, ladder.entries)
+    loss = curvature.reduced_loss(search.model, v, ladder.entries, root)
     if loss is None or ladder.size * (ladder.last - ladder.first).max() > 1e7:
         return Bound()
 
     def table(radius: int) -> tuple[Array, Array]:
-        rungs, real = ladder.window(ladder.nearest(point.v), radius)
-        steps = ladder.value(rungs) - point.v[ladder.entries]
+        rungs, real = ladder.window(ladder.nearest(v), radius)
+        steps = ladder.value(rungs) - v[ladder.entries]
         return steps.T, np.where(real, ladder.cost(rungs), np.inf).T
 
     steps, costs = table(ladder.levels.size)

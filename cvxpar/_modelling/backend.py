@@ -85,13 +85,16 @@ def run(problem: cp.Problem, u: cp.Variable, backend: Backend, accuracy: float =
 def _confirm_no_optimum(problem: cp.Problem, u: cp.Variable, backend: Backend) -> None:
     """Raise `NoOptimum` if that is so. A badly scaled objective can make a solver say it falsely.
 
-    Infeasibility must show with no objective. Unboundedness must show as an optimum that keeps
+    Infeasibility must show with a neutral objective. Unboundedness must show as an optimum that keeps
     falling as a box around u grows.
     """
     settings = _clarabel(1e-8, 1e-6)
     domain = [c for c in problem.objective.expr.domain if c.variables() and c.is_dcp()]
-    feasibility = cp.Problem(cp.Minimize(0 * cp.sum(u)), problem.constraints + domain)
-    status, _ = _attempt(feasibility, backend, settings)
+    for cost in (cp.sum_squares(u), 0 * cp.sum(u)):
+        feasibility = cp.Problem(cp.Minimize(cost), problem.constraints + domain)
+        status, _ = _attempt(feasibility, backend, settings)
+        if status not in (cp.SOLVER_ERROR, cp.USER_LIMIT):
+            break
     if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         raise NoOptimum("infeasible")
     if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):

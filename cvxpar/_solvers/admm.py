@@ -18,7 +18,7 @@ from cvxpar._modelling.scaling import argument_unit, typical
 from cvxpar._solvers.monitor import Monitor
 from cvxpar._solvers.parallel import run_each
 from cvxpar._solvers.polish import ConvexFinish, exact, polish, relaxation
-from cvxpar._solvers.x_step import Splitting, is_quadratic, x_step
+from cvxpar._solvers.x_step import Splitting, is_factorable, x_step
 from cvxpar._typing import Array
 
 _STAGE = 10  # iterations between changes of rho, each of which costs a factorization
@@ -71,7 +71,7 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
     known = [centre, *([start.v] if start else []), *rounded_start(model, monitor)]
     for v in known if options.polish else ():
         polish(model, Point(model.clip(v)), monitor)
-    restarts = options.restarts or (6 if is_quadratic(model) else 1)
+    restarts = options.restarts or (6 if is_factorable(model) else 1)
     # A small first rho forgets its start; a larger one keeps more of it.
     shaken = [
         (known[i % len(known)] + model.unit * rng.standard_normal(model.size), 5 ** rng.uniform(0, 2))
@@ -105,7 +105,7 @@ def _iterates(model: Model, v: Array, monitor: Monitor, boost: float = 1.0) -> I
         update = "balance" if model.is_convex and not model.has_integers else "grow"
     rho = options.rho or boost * _first_rho(split, update)
     # A CVXPY step costs far more than a factored one, so its schedule is shorter.
-    growth = (1.03 if is_quadratic(model) else 1.05) ** _STAGE
+    growth = (1.03 if is_factorable(model) else 1.05) ** _STAGE
     step_size = np.zeros(split.metric.size)
     for term, at in split.parts:
         step_size[at] = argument_unit(model, term)

@@ -12,6 +12,16 @@ from cvxpar._modelling.backend import Backend, call_solver, run
 from cvxpar._modelling.program import Program
 from cvxpar._typing import Array
 
+_SCIP_SETTINGS = {
+    "numerics/feastol": 1e-7,
+    # Points from SCIP's interior-point heuristics overstep their bounds, which loosens its bound.
+    "nlp/disable": True,
+    # These three cost more than they save on small convex problems.
+    "separating/aggregation/freq": -1,
+    "propagating/obbt/freq": -1,
+    "presolving/maxrestarts": 0,
+}
+
 
 @dataclass(frozen=True)
 class Found:
@@ -44,7 +54,7 @@ def branch_and_bound(
     if solver == cp.SCIP:
         require("pyscipopt", "global", "Branch and bound on a nonlinear problem")
         settings = {"limits/time": seconds, "limits/totalnodes": nodes or -1}
-        options = {"scip_params": settings | {"numerics/feastol": 1e-8} | _SCIP}
+        options = {"scip_params": _SCIP_SETTINGS | settings}
     elif solver == cp.HIGHS:
         options = {"time_limit": seconds, "mip_rel_gap": 0.0, "mip_abs_gap": 10 * tol * 1e-3}
         options |= {"mip_feasibility_tolerance": 1e-8} | ({"mip_max_nodes": nodes} if nodes else {})
@@ -71,9 +81,6 @@ def branch_and_bound(
     bound = program.unit * (value - gap) + program.constant if gap < np.inf else -np.inf
     source = f"{solver} branch and bound, good to solver tolerance"
     return Found(program.vector() if found else None, Bound(bound, source, exact=False))
-
-
-_SCIP: dict[str, Any] = {}
 
 
 def _offset(problem: cp.Problem, solver: str) -> float:

@@ -25,12 +25,10 @@ _MAX_SCHUR_ROWS = 200
 _MAX_PLAIN_OBJECTIVE = 1000
 
 
-def is_quadratic(model: Model) -> bool:
-    """Whether the x-step is a linear system."""
+def is_factorable(model: Model) -> bool:
+    """Whether the x-step needs only linear systems: a recognised loss, under equalities alone."""
     unbounded = np.isinf(model.lower).all() and np.isinf(model.upper).all()
-    return bool(
-        model.is_numeric and model.smooth.is_quadratic and model.rows.equal.all() and unbounded
-    )
+    return bool(model.is_numeric and model.rows.equal.all() and unbounded)
 
 
 class Splitting:
@@ -53,7 +51,7 @@ class Splitting:
         metrics = [np.ones(metric.size) for metric in metrics] if plain else metrics
         ends = np.cumsum([0, *(offset.size for offset in offsets)])
         self.parts = [(t, slice(*span)) for t, span in zip(model.terms, zip(ends, ends[1:]))]
-        loose = np.full(model.size, is_quadratic(model) or not model.terms)
+        loose = np.full(model.size, is_factorable(model) or not model.terms)
         for term in model.terms:
             if isinstance(term, DirectTerm):
                 loose[term.column] = False
@@ -91,8 +89,8 @@ class XStep(Protocol):
 
 
 def x_step(split: Splitting, monitor: Monitor) -> XStep:
-    if monitor.options.x_step == "auto" and is_quadratic(split.model):
-        return FactoredStep(split)
+    if monitor.options.x_step == "auto" and is_factorable(split.model):
+        return FactoredStep(split) if split.model.smooth.is_quadratic else NewtonStep(split)
     return CvxpyStep(split, monitor)
 
 
@@ -131,21 +129,22 @@ class FactoredStep:
         self.split, self.rows, self.smooth = split, split.model.rows, split.model.smooth
         self.pull = -self.smooth.gradient(np.zeros(split.model.size))
         self.coupling = split.across @ scaled(split.matrix, split.metric)
-        self.systems = Systems(self.smooth.design, steady=True)
+        self.systems = Systems(self.smooth.design, steady=self.smooth.is_quadratic)
+        diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
+        # (rho, square roots of the rows' curvatures) -> a solver that also meets the equalities
+        self.factor = self._reduced if diagonal and len(self.rows) <= _MAX_SCHUR_ROWS else self._saddle
         self.rho = np.nan
 
     def __call__(self, target: Array, rho: float) -> Array:
         split = self.split
         if rho != self.rho:
-            diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
-            reduced = diagonal and len(self.rows) <= _MAX_SCHUR_ROWS
-            self.rho, self.solve = rho, self._reduced(rho) if reduced else self._saddle(rho)
+            self.rho, self.solve = rho, self.factor(rho, np.sqrt(self.smooth.peak_curvature))
         return self.solve(self.pull + split.across @ (rho * split.metric * (target - split.offset)))
 
-    def _reduced(self, rho: float) -> Solve:
+    def _reduced(self, rho: float, root: Array) -> Solve:
         """Factor the smaller of A A' and A' A, then correct for the few equalities."""
         scale = (self.smooth.ridge + rho * self.coupling.diagonal()) ** -0.5
-        system = self.systems(np.sqrt(self.smooth.peak_curvature), np.arange(scale.size), scale)
+        system = self.systems(root, np.arange(scale.size), scale)
         rows = self.rows
 
         def free(rhs: Array) -> Array:
@@ -163,12 +162,12 @@ class FactoredStep:
 
         return constrained
 
-    def _saddle(self, rho: float) -> Solve:
+    def _saddle(self, rho: float, root: Array) -> Solve:
         """One sparse factorization, which never forms A' A."""
         rows, smooth = self.rows, self.smooth
         inner = rho * self.coupling + sp.diags_array(smooth.ridge)
         scale = (inner.diagonal() + smooth.column_curvature) ** -0.5
-        data = sp.csr_array(scaled(smooth.design.matrix, np.sqrt(smooth.peak_curvature), scale))
+        data = sp.csr_array(scaled(smooth.design.matrix, root, scale))
         size = np.sqrt(column_squares(rows.matrix.T, scale**2)) + 1e-300
         sides = sp.vstack([data, scaled(rows.matrix, 1 / size, scale)])
         give = np.r_[np.ones(data.shape[0]), np.full(len(rows), 1e-12)]
@@ -176,3 +175,34 @@ class FactoredStep:
         factor = splu(sp.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         tail = np.r_[np.zeros(data.shape[0]), -rows.offset / size]
         return lambda rhs: scale * factor.solve(np.r_[scale * rhs, tail])[: scale.size]
+
+
+class NewtonStep(FactoredStep):
+    """A logistic or Huber loss under equalities, by Newton's method from the last answer."""
+
+    def __init__(self, split: Splitting) -> None:
+        super().__init__(split)
+        self.v = self.factor(1.0, np.sqrt(self.smooth.peak_curvature))(np.zeros(split.model.size))
+
+    def __call__(self, target: Array, rho: float) -> Array:
+        split, smooth, v = self.split, self.smooth, self.v
+        pull = split.across @ (rho * split.metric * (target - split.offset))
+        pull += smooth.ridge * smooth.centre - smooth.linear
+
+        def merit(x: Array) -> float:
+            return smooth.value(x) + rho * split.norm(split.forward(x) - target) ** 2 / 2
+
+        value = merit(v)
+        for _ in range(100):
+            t = smooth.design.forward(v)
+            curvature = smooth.curvature(t)
+            rhs = pull + smooth.design.adjoint(curvature * t - smooth.slope(t))
+            step = self.factor(rho, np.sqrt(curvature))(rhs) - v
+            length, before = 1.0, value
+            while (value := merit(v + length * step)) > before + 1e-13 * abs(before) and length > 1e-12:
+                length /= 2
+            v = v + length * step
+            if before - value <= 1e-7 * abs(value - smooth.constant):
+                break
+        self.v = v
+        return v
