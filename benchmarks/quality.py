@@ -5,6 +5,7 @@
 With no argument it runs both parts. The peers need: pip install dccp qss
 """
 
+import importlib
 import sys
 import warnings
 from pathlib import Path
@@ -51,7 +52,7 @@ def scip_10_seconds(A, b):
 
 def dccp(A, b):
     """Each entry is a sum of four signed bits, and each bit satisfies square(bit) >= 1."""
-    from dccp import convexify  # noqa: F401  (importing the package registers its method)
+    importlib.import_module("dccp")  # registers its solve method
 
     bits = cp.Variable((A.shape[1], 4))
     x = bits @ np.array([0.5, 1, 2, 3.5])
@@ -66,7 +67,12 @@ def qss(A, b):
 
     n, d = A.shape
     separable = [{"g": "is_finite_set", "args": {"S": set(LEVELS)}, "range": (0, d)}]
-    data = {"P": sp.csc_matrix(A.T @ A / n), "q": -A.T @ b / n, "r": b @ b / (2 * n), "g": separable}
+    data = {
+        "P": sp.csc_matrix(A.T @ A / n),
+        "q": -A.T @ b / n,
+        "r": b @ b / (2 * n),
+        "g": separable,
+    }
     return QSS(data).solve(max_iter=1000)[1]
 
 
@@ -76,7 +82,15 @@ def quantize(A, b):
 
 
 def discrete():
-    methods = [round_the_fit, convex_par_then_round, scip_10_seconds, dccp, qss, plain_error_feedback, quantize]
+    methods = [
+        round_the_fit,
+        convex_par_then_round,
+        scip_10_seconds,
+        dccp,
+        qss,
+        plain_error_feedback,
+        quantize,
+    ]
     shapes, losses, rows = [(20, 200), (100, 1000), (60, 40)], {}, []
     for method in methods:
         rows.append([method.__name__.replace("_", " ")])
@@ -89,9 +103,19 @@ def discrete():
             losses[method, shape] = np.array(runs)[:, 0]
             rows[-1].append("{:.3g} ({:.1f} s)".format(*np.median(runs, axis=0)))
     ratios = [losses[quantize, shape] / losses[plain_error_feedback, shape] for shape in shapes]
-    rows.append(["quantize over error feedback: median, worst", *(f"{np.median(r):.2f}, {r.max():.2f}" for r in ratios)])
+    rows.append(
+        [
+            "quantize over error feedback: median, worst",
+            *(f"{np.median(r):.2f}, {r.max():.2f}" for r in ratios),
+        ]
+    )
     bounds = [
-        [cvxpar.quantize(problem_for(*least_squares(*shape, seed, spread=2), DISTANCE, 1.0)[0]).lower_bound for seed in range(SEEDS)]
+        [
+            cvxpar.quantize(
+                problem_for(*least_squares(*shape, seed, spread=2), DISTANCE, 1.0)[0]
+            ).lower_bound
+            for seed in range(SEEDS)
+        ]
         for shape in shapes
     ]
     rows.append(["quantize's lower bound", *(f"{np.median(each):.2g}" for each in bounds)])
@@ -106,14 +130,23 @@ def nonconvex():
             rng = np.random.default_rng(seed)
             A, b = least_squares(rng.integers(5, 15), 8, seed, spread=1.5)
             problem, _ = problem_for(A, b, family(UNEVEN), rng.uniform(0.1, 1))
-            found.append(cvxpar.solve(problem).value <= cvxpar.solve(problem, "global").value * (1 + 1e-6))
-        rows.append([f"global optimum found, {family.__name__}, d = 8", f"{sum(found)} of {len(found)}"])
+            found.append(
+                cvxpar.solve(problem).value <= cvxpar.solve(problem, "global").value * (1 + 1e-6)
+            )
+        rows.append(
+            [f"global optimum found, {family.__name__}, d = 8", f"{sum(found)} of {len(found)}"]
+        )
     ratios = []
     for seed in range(20):
         A, b = least_squares(20, 200, seed, spread=2)
         ours = cvxpar.solve(problem_for(A, b, DISTANCE, 0.05)[0]).value
         ratios.append(ours / textbook_admm(A, b, DISTANCE, 0.05))
-    rows.append(["objective over textbook ADMM's, 20 x 200: median, worst", f"{np.median(ratios):.2f}, {max(ratios):.2f}"])
+    rows.append(
+        [
+            "objective over textbook ADMM's, 20 x 200: median, worst",
+            f"{np.median(ratios):.2f}, {max(ratios):.2f}",
+        ]
+    )
     print_table(["default ADMM", "result"], rows)
 
 

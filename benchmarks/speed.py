@@ -72,7 +72,10 @@ def sparse_data(n, d, nonzeros):
     rng = np.random.default_rng(0)
     each = nonzeros // d
     rows = rng.integers(n, size=nonzeros, dtype=np.int32)
-    A = sp.csc_array((rng.standard_normal(nonzeros), rows, np.arange(0, nonzeros + 1, each, dtype=np.int32)), (n, d))
+    A = sp.csc_array(
+        (rng.standard_normal(nonzeros), rows, np.arange(0, nonzeros + 1, each, dtype=np.int32)),
+        (n, d),
+    )
     A.sum_duplicates()
     return A, A @ (3 * rng.standard_normal(d)) + 0.1 * rng.standard_normal(n)
 
@@ -135,7 +138,9 @@ def peers():
         A = sp.csc_matrix(case.A) if sp.issparse(case.A) else np.asfortranarray(case.A)
 
         def fit(tol, epochs=2000, case=case, A=A, arrays=arrays):
-            solver = AndersonCD(tol=tol * case.lam, max_iter=20, max_epochs=epochs, fit_intercept=False)
+            solver = AndersonCD(
+                tol=tol * case.lam, max_iter=20, max_epochs=epochs, fit_intercept=False
+            )
             datafit = Logistic() if case.logistic else Quadratic()
             return solver.solve(A, case.b, datafit, ParPenalty(case.lam, *arrays))[0]
 
@@ -177,7 +182,10 @@ def scaling():
     rows = [
         ["255 levels over 15, time", seconds(1000, LEVELS_255) / base],
         ["255 levels within 7 over 15, time", seconds(1000, FINE_255) / base],
-        ["the same for the conic method", seconds(1000, FINE_255, "conic") / seconds(1000, method="conic")],
+        [
+            "the same for the conic method",
+            seconds(1000, FINE_255, "conic") / seconds(1000, method="conic"),
+        ],
         ["100 x 10,000 over 100 x 1000, time", wide / base],
         ["100 x 100,000 over 100 x 10,000, time", seconds(100_000) / wide],
         ["500 x 5000, peak memory over the data", peak_memory(large.cvxpar) / large.A.nbytes],
@@ -223,7 +231,11 @@ def admm():
         return np.median(np.diff(history.time))
 
     root, target = cp.Parameter(nonneg=True, value=0.05**0.5), cp.Parameter(200)
-    bare, z, y = cp.Problem(cp.Minimize(loss + cp.sum_squares(root * x - target)), limits), 0, np.zeros(200)
+    bare, z, y = (
+        cp.Problem(cp.Minimize(loss + cp.sum_squares(root * x - target)), limits),
+        0,
+        np.zeros(200),
+    )
     times = []
     for _ in range(steps):
         target.value = root.value * (z - y)
@@ -238,7 +250,9 @@ def admm():
         large = cp.Problem(cp.Minimize(fit + par(w)))
         return peak_memory(lambda: cvxpar.solve(large, "admm", time_limit=1e-9, **options))
 
-    rows.append(["100,000 entries over 10,000, peak memory", f"{memory(10**5) / memory(10**4):.1f}"])
+    rows.append(
+        ["100,000 entries over 10,000, peak memory", f"{memory(10**5) / memory(10**4):.1f}"]
+    )
     print_table(["ADMM with a CVXPY x-step", "ratio"], rows)
 
 
@@ -250,7 +264,10 @@ def jobs():
         best_time(lambda n=n: PARRegressorCV(cv=6, n_jobs=n).fit(A, b), repeats=2, budget=99)[0]
         for n in (1, 2)
     ]
-    print_table(["6-fold CV, 300 x 1500: seconds", "speed-up of n_jobs=2"], [[f"{times[0]:.1f}", f"{times[0] / times[1]:.2f}"]])
+    print_table(
+        ["6-fold CV, 300 x 1500: seconds", "speed-up of n_jobs=2"],
+        [[f"{times[0]:.1f}", f"{times[0] / times[1]:.2f}"]],
+    )
 
 
 if __name__ == "__main__":

@@ -161,10 +161,12 @@ def path(
             parameter.value = value
             model = session.reader.read()
             start = session.point if results else session.users_start(model)
-            start = start and Point(start.v, start.multipliers)
+            start = start and Point(start.v, start.multipliers, slopes=start.slopes)
             chosen = methods.choose(method, model, settings)
             session.started = started
-            results.append(session.run(chosen, model, None if settings.warm_start is False else start))
+            results.append(
+                session.run(chosen, model, None if settings.warm_start is False else start)
+            )
             bar.update(len(results))
             if results[-1].message.startswith(INTERRUPTED):
                 break
@@ -201,5 +203,7 @@ def register_methods() -> None:
         cp.Problem.register_solve(f"par-{name}".removesuffix("-auto"), partial(_for_cvxpy, name))
 
 
-def _for_cvxpy(method: str, problem: cp.Problem, solver: str | None = None, **options: Any) -> float:
+def _for_cvxpy(
+    method: str, problem: cp.Problem, solver: str | None = None, **options: Any
+) -> float:
     return solve(problem, method, solver=solver, **options).value

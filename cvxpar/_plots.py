@@ -69,7 +69,9 @@ def plot_prox(par: PAR, t: float, ax: Axes | None) -> Axes:
     # Away from its jumps the prox has slope 0 or 1, so any greater rise is a jump.
     jumps = np.flatnonzero(np.diff(z) > np.diff(v) + 1e-6 * np.ptp(v))
     ax.plot(ends, ends, color="0.6", linestyle="--", linewidth=0.8, label="identity")
-    ax.plot(np.insert(v, jumps + 1, np.nan), np.insert(z, jumps + 1, np.nan), color=_BLUE, label="prox")
+    ax.plot(
+        np.insert(v, jumps + 1, np.nan), np.insert(z, jumps + 1, np.nan), color=_BLUE, label="prox"
+    )
     ax.vlines(v[jumps], z[jumps], z[jumps + 1], color=_BLUE, linestyle=":", linewidth=1)
     if jumps.size <= _MAX_MARKED:
         both = np.r_[jumps, jumps + 1]
@@ -82,10 +84,16 @@ def plot_prox(par: PAR, t: float, ax: Axes | None) -> Axes:
 
 
 def plot_result(result: Result, kind: str, ax: Axes | None, **options: Any) -> Axes:
-    kinds: dict[str, Any] = {"solution": _solution, "certificate": _certificate, "history": _history}
+    kinds: dict[str, Any] = {
+        "solution": _solution,
+        "certificate": _certificate,
+        "history": _history,
+    }
     check_choice(kind, kinds, "kind")
     if kind != "history" and not len(result.certificate.table):
-        raise ValueError(f"This result has no PAR arguments to draw; its status is {result.status}.")
+        raise ValueError(
+            f"This result has no PAR arguments to draw; its status is {result.status}."
+        )
     return kinds[kind](result, ax, **options)
 
 
@@ -138,7 +146,11 @@ def _history(
     if field != "quantization_rate" and np.any(values > 0) and not np.any(values < 0):
         ax.set_yscale("log")
     series = len(ax.lines) % len(_COLOURS)
-    style = {"color": _COLOURS[series], "linestyle": _STYLES[series], "label": label or result.method}
+    style = {
+        "color": _COLOURS[series],
+        "linestyle": _STYLES[series],
+        "label": label or result.method,
+    }
     ax.plot(result.history.iteration, values, marker="o" if values.size == 1 else "", **style)
     ax.set(xlabel="iteration", ylabel=name)
     ax.legend()

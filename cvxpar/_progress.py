@@ -11,7 +11,9 @@ class IterationLog:
 
     def __init__(self) -> None:
         self._printed = 0.0
-        print(f"{'iter':>7} {'objective':>16} {'primal':>9} {'dual':>9} {'on levels':>10} {'time':>8}")
+        print(
+            f"{'iter':>7} {'objective':>16} {'primal':>9} {'dual':>9} {'on levels':>10} {'time':>8}"
+        )
 
     def __call__(self, row: Record) -> None:
         if row.iteration <= 10 or row.time > self._printed + 0.5:
@@ -35,7 +37,12 @@ class ProgressBar:
         watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         if self._forced or (watched and elapsed > 2):
             bar = ("#" * (30 * done // self._total)).ljust(30, ".")
-            print(f"\r[{bar}] {done}/{self._total}  {elapsed:.0f}s", end="", file=sys.stderr, flush=True)
+            print(
+                f"\r[{bar}] {done}/{self._total}  {elapsed:.0f}s",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
             self._shown = True
 
     def close(self) -> None:

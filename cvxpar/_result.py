@@ -117,11 +117,17 @@ class Result:
             table, gap = self.certificate.table, f"{self.gap:.1e}"
             lines["objective"] = f"{self.value:.10g}"
             lines["bound"] = f"{self.lower_bound:.10g}  ({self.certificate.bound_source})"
-            lines["gap"] = gap + (f"  ({self.gap / abs(self.value):.1e} relative)" if 0 < abs(self.value) < np.inf else "")
+            lines["gap"] = gap + (
+                f"  ({self.gap / abs(self.value):.1e} relative)"
+                if 0 < abs(self.value) < np.inf
+                else ""
+            )
             if len(table):
                 share = f"{self.quantization_rate:.1%}"
                 lines["on levels"] = f"{share}  ({table.on_level.sum()} of {len(table)} entries)"
-        lines["method"] = f"{self.method}, {self.iterations} iteration{'s' * (self.iterations != 1)}"
+        lines["method"] = (
+            f"{self.method}, {self.iterations} iteration{'s' * (self.iterations != 1)}"
+        )
         lines["note"] = self.message
         return "\n".join(f"{name:<11}{text}" for name, text in lines.items() if text)
 

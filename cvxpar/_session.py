@@ -64,7 +64,9 @@ class Session:
 
         def observer(record: Record, v: Array) -> bool:
             sign, callback = self.reader.sign, self.options.callback
-            record = record._replace(objective=sign * record.objective, rounded_loss=sign * record.rounded_loss)
+            record = record._replace(
+                objective=sign * record.objective, rounded_loss=sign * record.rounded_loss
+            )
             if log:
                 log(record)
             return bool(callback and callback(Iterate(*record, self.reader.layout.values(v))))
@@ -83,7 +85,9 @@ class Session:
             point = self._best_so_far(monitor, start)
         if point:
             point = replace(point, bound=best_bound(point.bound, monitor.bound))
-            certificate = self._judged(model, point, 0 if stop == INTERRUPTED else monitor.seconds_left)
+            certificate = self._judged(
+                model, point, 0 if stop == INTERRUPTED else monitor.seconds_left
+            )
             if self.discrete and not certificate.feasible:
                 point = None
         if status is None and point is None:
@@ -132,11 +136,14 @@ class Session:
         """Leave the last result in the problem, as a CVXPY solver would."""
         problem, point = self.reader.problem, self.point
         values = {
-            x.id: stored_form(x, result[x]) if point else current_value(x) for x in problem.variables()
+            x.id: stored_form(x, result[x]) if point else current_value(x)
+            for x in problem.variables()
         }
         attributes = {_OURS: point and point.v.copy(), cp.settings.NUM_ITERS: result.iterations}
         with np.errstate(invalid="ignore"):
-            problem.unpack(Solution(_CVXPY_STATUS[result.status], result.value, values, {}, attributes))
+            problem.unpack(
+                Solution(_CVXPY_STATUS[result.status], result.value, values, {}, attributes)
+            )
         usable = point and result.certificate.stationary and not self.discrete
         duals = self.reader.duals(point if point and usable else Point(np.zeros(0)))
         for constraint, dual in zip(problem.constraints, duals):

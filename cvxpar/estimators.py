@@ -20,12 +20,12 @@ from cvxpar._typing import Array, Matrix
 
 require("sklearn", "sklearn", "cvxpar.estimators")
 
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier  # noqa: E402
-from sklearn.exceptions import ConvergenceWarning  # noqa: E402
-from sklearn.model_selection import check_cv  # noqa: E402
-from sklearn.utils._param_validation import Interval  # noqa: E402
-from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import check_cv
+from sklearn.utils._param_validation import Interval
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 __all__ = ["PARClassifier", "PARClassifierCV", "PARRegressor", "PARRegressorCV"]
 
@@ -51,7 +51,9 @@ class _Fit:
         if not result._values:
             raise ValueError(f"The fit has no answer ({result.status}); is the PAR bounded below?")
         coef = result[self.coef]
-        return coef, 0.0 if self.intercept is None else float(result[self.intercept] - self.mean @ coef)
+        return coef, 0.0 if self.intercept is None else float(
+            result[self.intercept] - self.mean @ coef
+        )
 
 
 def _fit_target(
@@ -146,7 +148,9 @@ class _PARModel(BaseEstimator):
         """The arguments of `_Fit` for each target, on the listed rows that have weight."""
         rows = rows[weight[rows] > 0]
         X = X if np.array_equal(rows, np.arange(X.shape[0])) else X[rows]
-        return [(X, y[rows], weight[rows], is_classifier(self), self.fit_intercept) for y in targets]
+        return [
+            (X, y[rows], weight[rows], is_classifier(self), self.fit_intercept) for y in targets
+        ]
 
     def _default_par(self, datas: list[tuple[Any, ...]]) -> cvxpar.PAR:
         """A ridge PAR on even levels that span a lightly shrunk fit."""
@@ -165,7 +169,9 @@ class _PARModel(BaseEstimator):
         fits = list(parallel_map(calls, self.n_jobs if len(datas) > 1 else None))
         stopped = [result for fit in fits for *_, result in fit if result.status == "limit"]
         if stopped:
-            message = f"A solve stopped short ({stopped[0].message}), with gap {stopped[0].gap:.1e}."
+            message = (
+                f"A solve stopped short ({stopped[0].message}), with gap {stopped[0].gap:.1e}."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return fits
 
@@ -255,7 +261,9 @@ class PARClassifier(ClassifierMixin, _PARModel):
     def predict(self, X: Any) -> Array:
         """The likeliest class."""
         scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
+        return self.classes_[
+            (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        ]
 
 
 class _CrossValidated(_PARModel):
@@ -282,13 +290,17 @@ class _CrossValidated(_PARModel):
     def _alpha(self, X: Matrix, y: Array, targets: Array, weight: Array) -> float:
         self.alphas_ = self._grid(X, targets, weight)
         folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
-        datas = [data for train, _ in folds for data in self._data(X, targets, weight, np.asarray(train))]
+        datas = [
+            data for train, _ in folds for data in self._data(X, targets, weight, np.asarray(train))
+        ]
         fits = iter(self._fits(datas, self.alphas_))
         self.loss_path_ = np.zeros((self.alphas_.size, len(folds)))
         for losses, (_, test) in zip(self.loss_path_.T, folds):
             for target, fit in zip(targets[:, test], fits):
                 scores = np.array([X[test] @ coef + intercept for coef, intercept, _ in fit])
-                each = -log_expit(target * scores) if is_classifier(self) else (scores - target) ** 2
+                each = (
+                    -log_expit(target * scores) if is_classifier(self) else (scores - target) ** 2
+                )
                 losses += each @ weight[test] / (weight[test].sum() or 1.0)
         self.alpha_ = float(self.alphas_[self.loss_path_.mean(axis=1).argmin()])
         return self.alpha_

@@ -81,12 +81,16 @@ def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
     convex_knots = f.knots[f.slopes[1:] > f.slopes[:-1]]
     problems = {
         "the PAR has a zero slope": np.any(f.slopes == 0),
-        "the PAR has a convex kink that is not a level": not np.isin(convex_knots, par.levels).all(),
+        "the PAR has a convex kink that is not a level": not np.isin(
+            convex_knots, par.levels
+        ).all(),
         "the design has a zero column": not norms.all(),
         "the design has parallel columns": n > 1 and np.any(np.diff(prints) <= 1e-14 * prints[1:]),
         "the design's entries repeat, so it is not continuous": np.unique(A).size < 0.9 * A.size,
     }
-    return QuantizationBound(max(1 - n / d, 0.0), tuple(text for text in problems if problems[text]))
+    return QuantizationBound(
+        max(1 - n / d, 0.0), tuple(text for text in problems if problems[text])
+    )
 
 
 def ridge_distances(d: int, step: float, lam: float) -> RidgeDistances:
@@ -136,9 +140,13 @@ def lasso_error_bound(
         raise ValueError("par must be 0 at 0 and have no walls; use lasso, bridge or quasiconvex.")
     away = f.knots != 0
     near = f.slopes[list(f.sides(np.zeros(())))] * [-1, 1]
-    nu = float(np.r_[f.values[away] / np.abs(f.knots[away]), near, -f.slopes[0], f.slopes[-1]].min())
+    nu = float(
+        np.r_[f.values[away] / np.abs(f.knots[away]), near, -f.slopes[0], f.slopes[-1]].min()
+    )
     if nu <= 0:
-        raise ValueError("par must grow at least like nu * abs(x) for some nu > 0; this one does not.")
+        raise ValueError(
+            "par must grow at least like nu * abs(x) for some nu > 0; this one does not."
+        )
     least = 2 * float(np.abs(A.T @ noise).max()) / (nu * len(A))
     lam = least if lam is None else checks.as_positive(lam, "lam")
     if lam < least:

@@ -31,7 +31,10 @@ def run(main):
 def show(title, table):
     """Print {row: {column: number}} as a Markdown table, and return it."""
     columns = list(next(iter(table.values())))
-    rows = [[title, *columns]] + [[name, *(f"{row[c]:.{4 + 2 * (row[c] >= 1e4)}g}" for c in columns)] for name, row in table.items()]
+    rows = [[title, *columns]] + [
+        [name, *(f"{row[c]:.{4 + 2 * (row[c] >= 1e4)}g}" for c in columns)]
+        for name, row in table.items()
+    ]
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows)]
     for row in [rows[0], ["-" * width for width in widths], *rows[1:]]:
         print("| " + " | ".join(str(cell).ljust(width) for cell, width in zip(row, widths)) + " |")

@@ -33,7 +33,10 @@ def main(quick=False):
         rounded = copy.deepcopy(full)
         for each in rounded.estimators_:
             error = each.coef_ - par.round(each.coef_)
-            each.coef_, each.intercept_ = par.round(each.coef_), each.intercept_ + error @ X.mean(axis=0)
+            each.coef_, each.intercept_ = (
+                par.round(each.coef_),
+                each.intercept_ + error @ X.mean(axis=0),
+            )
         table[name] = {
             "weight bits": cvxpar.guarantees.storage_bits(ours.coef_, par),
             "nearest rounding": rounded.score(X_test, y_test),
@@ -44,10 +47,16 @@ def main(quick=False):
     bits, accuracy = [row["weight bits"] for row in table.values()], full.score(X_test, y_test)
     for method, marker in zip(("quantize", "nearest rounding"), MARKERS):
         ax.plot(bits, [row[method] for row in table.values()], marker=marker, label=method)
-    ax.axhline(accuracy, color="k", linestyle=":", label=f"32-bit floats ({32 * weights.size} bits)")
+    ax.axhline(
+        accuracy, color="k", linestyle=":", label=f"32-bit floats ({32 * weights.size} bits)"
+    )
     ax.set(xlabel="bits in the weights", ylabel="held-out accuracy")
     ax.legend()
-    table["32-bit floats"] = {"weight bits": 32 * weights.size, "nearest rounding": accuracy, "quantize": accuracy}
+    table["32-bit floats"] = {
+        "weight bits": 32 * weights.size,
+        "nearest rounding": accuracy,
+        "quantize": accuracy,
+    }
     return show("held-out accuracy", table)
 
 

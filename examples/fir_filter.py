@@ -42,7 +42,10 @@ def main(quick=False):
         ax.plot(frequency, 20 * np.log10(np.abs(response) + 1e-9), label=name)
     ax.set(xlabel="frequency / pi", ylabel="gain, dB", ylim=(-60, 5))
     ax.legend()
-    table = {name: {"ripple": ripple(taps), "dB": 20 * np.log10(ripple(taps))} for name, taps in filters.items()}
+    table = {
+        name: {"ripple": ripple(taps), "dB": 20 * np.log10(ripple(taps))}
+        for name, taps in filters.items()
+    }
     return show(f"{count} taps, {bits} bits", table)
 
 

@@ -25,7 +25,9 @@ def detect(H, y, levels, noise_to_signal):
         "zero forcing": par.round(np.linalg.pinv(H) @ y),
         "MMSE": par.round(np.linalg.solve(H.T @ H + noise_to_signal * np.eye(x.size), H.T @ y)),
         "box relaxation": par.round(cvxpar.solve(cp.Problem(cp.Minimize(fit + box(x))))[x]),
-        "quantize": cvxpar.quantize(cp.Problem(cp.Minimize(fit + par(x))), warm_start=False, max_iter=2)[x],
+        "quantize": cvxpar.quantize(
+            cp.Problem(cp.Minimize(fit + par(x))), warm_start=False, max_iter=2
+        )[x],
     }
 
 

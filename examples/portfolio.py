@@ -31,7 +31,7 @@ def greedy(target, lot, levels):
     index = levels.searchsorted(target / lot + 1e-9, side="right") - 1
     while True:
         held, raised = levels[index] * lot, levels[np.minimum(index + 1, levels.size - 1)] * lot
-        affordable = (raised > held) & (raised - held <= 1 - held.sum())
+        affordable = (held < target - 1e-6) & (raised > held) & (raised - held <= 1 - held.sum())
         if not affordable.any():
             return held
         index[np.argmax(np.where(affordable, target - held, -np.inf))] += 1
@@ -50,7 +50,11 @@ def main(quick=False):
         lot = price * list(LOT.values()) / budget
         result = cvxpar.quantize(cp.Problem(cp.Maximize(utility - lots(weight / lot)), spend))
         weight.value = baseline = greedy(ideal[weight], lot, lots.levels)
-        values = {"greedy rounding": utility.value, "quantize": result.value, "bound": result.lower_bound}
+        values = {
+            "greedy rounding": utility.value,
+            "quantize": result.value,
+            "bound": result.lower_bound,
+        }
         table[budget] = {name: 1e4 * (ideal.value - value) for name, value in values.items()}
 
     _, ax = plt.subplots(num="portfolio")

@@ -50,7 +50,10 @@ def main(quick=False):
     ax.set(xlabel="points for each standard deviation", ylabel="feature")
     ax.legend()
     columns = ["training objective", "held-out loss", "held-out AUC", "features"]
-    return show("mean over folds", {name: dict(zip(columns, np.mean(rows, axis=0))) for name, rows in scores.items()})
+    return show(
+        "mean over folds",
+        {name: dict(zip(columns, np.mean(rows, axis=0))) for name, rows in scores.items()},
+    )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,17 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import UNEVEN, by_hand, data, global_by_enumeration, huber, least_squares, logistic, pars, squares
+from helpers import (
+    UNEVEN,
+    by_hand,
+    data,
+    global_by_enumeration,
+    huber,
+    least_squares,
+    logistic,
+    pars,
+    squares,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,20 +21,31 @@ import cvxpar
 PAR = cvxpar.convex(range(-4, 5))
 
 
-@pytest.mark.parametrize("constraints", [lambda x: [], lambda x: [cp.sum(x) == 2], lambda x: [cp.norm(x) <= 4]])
+@pytest.mark.parametrize(
+    "constraints", [lambda x: [], lambda x: [cp.sum(x) == 2], lambda x: [cp.norm(x) <= 4]]
+)
 def test_rejects_perturbed_rounded_and_infeasible_points(constraints):
     problem, x = least_squares(*data(10, 30), PAR, 0.1, constraints)
     optimum, best = cvxpar.solve(problem).value, x.value
     assert cvxpar.certify(problem).optimal and cvxpar.certify(problem).stationary
     wobble = 1e-3 * np.tile([1, -1], 15)
-    for point in (best * (1 - 1e-3) + wobble / 10, best + wobble, best.round(), np.r_[4 + 1e-9, best[1:]]):
+    for point in (
+        best * (1 - 1e-3) + wobble / 10,
+        best + wobble,
+        best.round(),
+        np.r_[4 + 1e-9, best[1:]],
+    ):
         x.value = point
         certificate = cvxpar.certify(problem)
         assert not certificate.optimal and not certificate.stationary
         assert certificate.lower_bound <= optimum * (1 + 1e-9)
         assert_array_equal(x.value, point)
         assert problem.value == pytest.approx(optimum)
-    assert not certificate.feasible and certificate.value == np.inf and "not feasible" in str(certificate)
+    assert (
+        not certificate.feasible
+        and certificate.value == np.inf
+        and "not feasible" in str(certificate)
+    )
 
 
 def test_a_violated_constraint_is_not_feasible():
@@ -46,10 +67,14 @@ def test_outside_an_atoms_domain_is_not_feasible():
 @given(
     st.integers(0, 10**6),
     st.sampled_from([squares, logistic, huber]),
-    st.sampled_from([PAR, cvxpar.lasso(UNEVEN), cvxpar.ridge([0, 1, 2]), cvxpar.PAR([0], [0], 0, 1)]),
+    st.sampled_from(
+        [PAR, cvxpar.lasso(UNEVEN), cvxpar.ridge([0, 1, 2]), cvxpar.PAR([0], [0], 0, 1)]
+    ),
     st.booleans(),
 )
-def test_the_closed_form_bound_is_valid_everywhere_and_tight_at_the_optimum(seed, loss, par, intercept):
+def test_the_closed_form_bound_is_valid_everywhere_and_tight_at_the_optimum(
+    seed, loss, par, intercept
+):
     rng = np.random.default_rng(seed)
     A, b = data(30, 5, seed, noise=3)
     A, x = np.c_[np.ones(30), A], cp.Variable(6)
@@ -70,7 +95,10 @@ def test_least_squares_and_logistic_need_no_solver(monkeypatch):
     monkeypatch.setattr(cp.Problem, "get_problem_data", None)
     A, b = data(20, 40)
     x, c = cp.Variable(40, value=np.full(40, 0.3)), cp.Variable(value=2.0)
-    for loss in (cp.sum_squares(A @ x + c - b), cp.sum(cp.logistic(cp.multiply(np.sign(b), A @ x + c)))):
+    for loss in (
+        cp.sum_squares(A @ x + c - b),
+        cp.sum(cp.logistic(cp.multiply(np.sign(b), A @ x + c))),
+    ):
         certificate = cvxpar.certify(cp.Problem(cp.Minimize(loss + cvxpar.lasso(UNEVEN)(x))))
         assert 0 < certificate.lower_bound < certificate.value
 
@@ -108,7 +136,9 @@ def test_a_large_constant_does_not_loosen_the_gap():
 @pytest.mark.parametrize("limit", [lambda x: [], lambda x: [cp.norm(x) <= 9]])
 def test_a_concave_kink_is_not_stationary_and_a_local_minimum_is(limit):
     x = cp.Variable(1)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 0.5) + 9 * cvxpar.nonconvex([0, 1, 2])(x)), limit(x))
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - 0.5) + 9 * cvxpar.nonconvex([0, 1, 2])(x)), limit(x)
+    )
     verdicts = []
     for x.value in ([0.5], [2.0], [1.0], [1.9]):
         certificate = cvxpar.certify(problem)

@@ -46,7 +46,11 @@ def test_real_data(method):
 
     for load, loss, step in ((load_diabetes, squares, 50), (load_breast_cancer, logistic, 0.1)):
         X, y = load(return_X_y=True)
-        X, w, par = np.c_[np.ones(len(y)), X], cp.Variable(X.shape[1] + 1), cvxpar.ridge(step * PAR.levels)
+        X, w, par = (
+            np.c_[np.ones(len(y)), X],
+            cp.Variable(X.shape[1] + 1),
+            cvxpar.ridge(step * PAR.levels),
+        )
 
         def build(p, X=X, y=y, w=w, loss=loss):
             return cp.Problem(cp.Minimize(loss(X, y - 0.5, w) + 0.01 * p(w[1:])))
@@ -97,7 +101,9 @@ def test_units_do_not_change_the_answer(kind, unit, cost):
 def test_scaled_arguments_land_on_the_nearest_float(method):
     A, b = data(5, 60, spread=4)
     x, lot = cp.Variable(60), np.random.default_rng(0).uniform(0.1, 0.9, 60)
-    objective = squares(A, b, x) + 0.01 * PAR((x / lot)[:30]) + 0.01 * PAR((x[30:] - 0.1) / lot[30:])
+    objective = (
+        squares(A, b, x) + 0.01 * PAR((x / lot)[:30]) + 0.01 * PAR((x[30:] - 0.1) / lot[30:])
+    )
     result = cvxpar.solve(cp.Problem(cp.Minimize(objective)), method)
     shift = np.repeat([0, 0.1], 30)
     on = x.value == np.round((x.value - shift) / lot) * lot + shift
@@ -148,9 +154,15 @@ def test_infeasible_and_unbounded(family, method):
     for status, objective, constraints in cases:
         for sense, sign in ((cp.Minimize, 1), (cp.Maximize, -1)):
             problem = cp.Problem(sense(sign * objective), constraints)
-            result = cvxpar.quantize(problem) if method == "quantize" else cvxpar.solve(problem, method)
+            result = (
+                cvxpar.quantize(problem) if method == "quantize" else cvxpar.solve(problem, method)
+            )
             assert result.status == problem.status == status and x.value is None
-            assert result.value == problem.value == sign * (np.inf if status == "infeasible" else -np.inf)
+            assert (
+                result.value
+                == problem.value
+                == sign * (np.inf if status == "infeasible" else -np.inf)
+            )
             assert status in str(result)
 
 
@@ -176,7 +188,9 @@ def test_solve_method_and_write_back():
 
 
 def test_narrow_levels_get_a_note():
-    assert "wider levels" in str(cvxpar.solve(least_squares(*data(20, 10, spread=50), PAR, 0.01)[0]))
+    assert "wider levels" in str(
+        cvxpar.solve(least_squares(*data(20, 10, spread=50), PAR, 0.01)[0])
+    )
 
 
 def test_every_kind_of_data_gives_the_same_answer():
@@ -187,7 +201,9 @@ def test_every_kind_of_data_gives_the_same_answer():
         for method in ("auto", "conic", "admm"):
             result = cvxpar.solve(least_squares(matrix, b.astype(int), PAR, 0.1)[0], method)
             assert result.value == pytest.approx(expected, rel=1e-10)
-    frames = least_squares(pd.DataFrame(A).to_numpy(), list(b), cvxpar.convex(pd.Series(PAR.levels)), 0.1)
+    frames = least_squares(
+        pd.DataFrame(A).to_numpy(), list(b), cvxpar.convex(pd.Series(PAR.levels)), 0.1
+    )
     assert cvxpar.solve(frames[0]).value == pytest.approx(expected, rel=1e-10)
 
 

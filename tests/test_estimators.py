@@ -26,7 +26,12 @@ IRIS = load_iris(return_X_y=True)
 
 
 @parametrize_with_checks(
-    [PARRegressor(), PARClassifier(), PARRegressorCV(alphas=3, cv=3), PARClassifierCV(alphas=3, cv=3)]
+    [
+        PARRegressor(),
+        PARClassifier(),
+        PARRegressorCV(alphas=3, cv=3),
+        PARClassifierCV(alphas=3, cv=3),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -45,7 +50,13 @@ def test_abs_reproduces_lasso(intercept, form):
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
 def test_abs_reproduces_l1_logistic_regression():
     ours = PARClassifier(ABS, 0.03).fit(X, Y > 0)
-    options = {"penalty": "elasticnet", "l1_ratio": 1, "solver": "saga", "tol": 1e-13, "max_iter": 10**5}
+    options = {
+        "penalty": "elasticnet",
+        "l1_ratio": 1,
+        "solver": "saga",
+        "tol": 1e-13,
+        "max_iter": 10**5,
+    }
     theirs = LogisticRegression(C=1 / (0.03 * 60), random_state=0, **options).fit(X, Y > 0)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
     assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-6)

@@ -14,7 +14,9 @@ def solution(A, b, par, lam, method="auto"):
     return cvxpar.solve(problem, method)[x]
 
 
-@pytest.mark.parametrize("par", [cvxpar.convex(LEVELS), cvxpar.lasso(LEVELS), cvxpar.nonconvex(LEVELS)])
+@pytest.mark.parametrize(
+    "par", [cvxpar.convex(LEVELS), cvxpar.lasso(LEVELS), cvxpar.nonconvex(LEVELS)]
+)
 @pytest.mark.parametrize("n", [5, 30, 70])
 def test_quantization_bound_holds(par, n):
     A, b = data(n, 60)
@@ -35,7 +37,9 @@ def test_quantization_bound_reports_failed_assumptions():
         "not continuous": (A.round(), par),
     }
     for words, arguments in cases.items():
-        assert any(words in text for text in guarantees.quantization_bound(*arguments).failed_assumptions)
+        assert any(
+            words in text for text in guarantees.quantization_bound(*arguments).failed_assumptions
+        )
 
 
 @pytest.mark.parametrize(("step", "lam"), [(1, 0.01), (0.3, 1), (0.05, 0.2)])
@@ -54,7 +58,9 @@ def test_excess_risk_bound_holds():
     bound = guarantees.excess_risk_bound(A, 1.0, np.linalg.norm(truth))
     assert bound.step == pytest.approx(np.linalg.norm(truth) / np.sqrt(60))
     par = cvxpar.ridge(cvxpar.grid(bound.step, 5))
-    errors = [solution(A, A @ truth + rng.standard_normal(40), par, bound.lam) - truth for _ in range(15)]
+    errors = [
+        solution(A, A @ truth + rng.standard_normal(40), par, bound.lam) - truth for _ in range(15)
+    ]
     assert bound.risk / 30 < np.mean((errors @ A.T) ** 2) <= bound.risk
 
 
@@ -68,7 +74,11 @@ def test_lasso_error_bound_holds(par, nu, a_max):
     bound = guarantees.lasso_error_bound(A, noise, par, 2, gamma)
     assert (bound.nu, bound.a_max) == (nu, a_max)
     assert bound.lam == pytest.approx(2 * np.abs(A.T @ noise).max() / (nu * 80))
-    assert np.linalg.norm(solution(A, A @ truth + noise, par, bound.lam, "global") - truth) <= bound.error < 2
+    assert (
+        np.linalg.norm(solution(A, A @ truth + noise, par, bound.lam, "global") - truth)
+        <= bound.error
+        < 2
+    )
     with pytest.raises(ValueError, match="lam must be at least"):
         guarantees.lasso_error_bound(A, noise, par, 2, gamma, lam=bound.lam / 2)
     for other, words in ((cvxpar.convex(LEVELS), "walls"), (cvxpar.nonconvex(LEVELS), "grow")):
@@ -79,6 +89,10 @@ def test_lasso_error_bound_holds(par, nu, a_max):
 def test_storage_bits():
     par = cvxpar.convex(LEVELS)
     x = solution(*data(20, 200), par, 0.01)
-    assert guarantees.storage_bits(x, par) == 200 * 4 + 20 * 32  # a spare code word marks the floats
+    assert (
+        guarantees.storage_bits(x, par) == 200 * 4 + 20 * 32
+    )  # a spare code word marks the floats
     assert guarantees.storage_bits(x.round(), par) == 200 * 4
-    assert guarantees.storage_bits(np.r_[np.ones(63), 0.5], cvxpar.convex([0, 1]), 16) == 63 + 6 + 16
+    assert (
+        guarantees.storage_bits(np.r_[np.ones(63), 0.5], cvxpar.convex([0, 1]), 16) == 63 + 6 + 16
+    )

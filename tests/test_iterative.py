@@ -18,7 +18,9 @@ PLAIN = {"rho_update": "fixed", "restarts": 0, "polish": False}
 
 def iterates(problem, x, method, **options):
     seen = []
-    cvxpar.solve(problem, method, callback=lambda it: seen.append(it[x]), warm_start=False, **options)
+    cvxpar.solve(
+        problem, method, callback=lambda it: seen.append(it[x]), warm_start=False, **options
+    )
     return np.array(seen)
 
 
@@ -26,9 +28,13 @@ def iterates(problem, x, method, **options):
 @pytest.mark.parametrize("loss", [squares, logistic, huber])
 def test_the_iterations_alone_reach_the_conic_optimum(method, loss):
     x = cp.Variable(12)
-    problem = cp.Problem(cp.Minimize(loss(*data(20, 12, noise=2), x) + 0.05 * cvxpar.convex(LEVELS)(x)))
+    problem = cp.Problem(
+        cp.Minimize(loss(*data(20, 12, noise=2), x) + 0.05 * cvxpar.convex(LEVELS)(x))
+    )
     result = cvxpar.solve(problem, method, polish=False)
-    assert result.status == "optimal" and result.history.objective[-1] == pytest.approx(result.value)
+    assert result.status == "optimal" and result.history.objective[-1] == pytest.approx(
+        result.value
+    )
     assert result.value == pytest.approx(cvxpar.solve(problem, "conic").value, rel=1e-6)
 
 
@@ -46,7 +52,9 @@ def test_plain_admm_is_the_papers(family, rho):
 
 
 @pytest.mark.parametrize("family", [cvxpar.convex, cvxpar.nonconvex])
-@pytest.mark.parametrize("form", ["wide", "tall", "sparse", "equality", "intercept", "differences", "logistic"])
+@pytest.mark.parametrize(
+    "form", ["wide", "tall", "sparse", "equality", "intercept", "differences", "logistic"]
+)
 def test_factored_and_cvxpy_steps_give_the_same_iterates(family, form):
     M, b = data(25, 10) if form == "tall" else data(8, 14)
     x, par = cp.Variable(M.shape[1]), family(UNEVEN)
@@ -57,7 +65,11 @@ def test_factored_and_cvxpy_steps_give_the_same_iterates(family, form):
     problem = cp.Problem(cp.Minimize(loss + 0.1 * par(argument)), limits)
     options = {"max_iter": 25, "restarts": 0, "polish": False}
     factored = iterates(problem, x, "admm", **options)
-    assert_allclose(iterates(problem, x, "admm", x_step="cvxpy", **options), factored, atol=1e-3 if form == "logistic" else 1e-5)
+    assert_allclose(
+        iterates(problem, x, "admm", x_step="cvxpy", **options),
+        factored,
+        atol=1e-3 if form == "logistic" else 1e-5,
+    )
 
 
 def test_pg_is_the_papers_and_meets_its_bound():
@@ -69,8 +81,12 @@ def test_pg_is_the_papers_and_meets_its_bound():
     for got in iterates(problem, x, "pg", **options):
         v = par.prox(v - step * A.T @ (A @ v - B) / 20, step * 0.05)
         assert_allclose(got, v, atol=1e-12)
-    plain, fast = (cvxpar.solve(problem, m, warm_start=False, **options).history for m in ("pg", "apg"))
-    assert np.all(plain.objective - exact.value <= np.sum(exact[x] ** 2) / (2 * step * plain.iteration))
+    plain, fast = (
+        cvxpar.solve(problem, m, warm_start=False, **options).history for m in ("pg", "apg")
+    )
+    assert np.all(
+        plain.objective - exact.value <= np.sum(exact[x] ** 2) / (2 * step * plain.iteration)
+    )
     assert fast.objective[-1] - exact.value < (plain.objective[-1] - exact.value) / 5
 
 
@@ -98,10 +114,15 @@ def test_a_limit_leaves_the_best_point(method, how):
         return how == "callback" and iterate.iteration == 3
 
     problem, _ = least_squares(A, B, cvxpar.convex(LEVELS), 0.05)
-    result = cvxpar.solve(problem, method, callback=callback, max_iter=3 if how == "max_iter" else None)
+    result = cvxpar.solve(
+        problem, method, callback=callback, max_iter=3 if how == "max_iter" else None
+    )
     assert (result.status, problem.status, result.iterations) == ("limit", "user_limit", 3)
     assert how in result.message and not result.certificate.optimal
-    assert problem.value == pytest.approx(result.value) and result.value <= result.history.objective.min() + 1e-12
+    assert (
+        problem.value == pytest.approx(result.value)
+        and result.value <= result.history.objective.min() + 1e-12
+    )
 
 
 @pytest.mark.parametrize("method", ["conic", "newton", "admm", "pg", "global"])
@@ -109,7 +130,9 @@ def test_no_time_at_all_still_gives_a_point(method):
     family = cvxpar.convex if method in ("conic", "newton") else cvxpar.nonconvex
     problem, x = least_squares(A, B, family(LEVELS), 0.05)
     result = cvxpar.solve(problem, method, time_limit=0)
-    assert result.status == "limit" and "time_limit" in result.message and np.isfinite(x.value).all()
+    assert (
+        result.status == "limit" and "time_limit" in result.message and np.isfinite(x.value).all()
+    )
 
 
 def test_history_and_progress(capsys):
@@ -119,10 +142,15 @@ def test_history_and_progress(capsys):
     history = cvxpar.solve(problem, verbose=True, callback=lambda it: points.append(it[x])).history
     assert_array_equal(history.iteration, np.arange(1, len(points) + 1))
     for row, v in list(zip(history, points))[::50]:
-        assert row.objective == pytest.approx(np.sum((A @ v - B) ** 2) / 40 + 0.05 * par.value(v).sum())
+        assert row.objective == pytest.approx(
+            np.sum((A @ v - B) ** 2) / 40 + 0.05 * par.value(v).sum()
+        )
         assert row.rounded_loss == pytest.approx(np.sum((A @ par.round(v) - B) ** 2) / 40)
         assert row.quantization_rate == np.mean(v == v.round())
-    assert np.all(np.diff(history.time) >= 0) and history.primal_residual[0] > 0 < history.dual_residual[0]
+    assert (
+        np.all(np.diff(history.time) >= 0)
+        and history.primal_residual[0] > 0 < history.dual_residual[0]
+    )
     printed = capsys.readouterr().out
     assert "on levels" in printed and "stationary" in printed
 

@@ -53,14 +53,18 @@ SMOOTH = {
     "matrix intercept": lambda p: cp.norm(A @ X + np.ones((N, 1)) @ row - Y, "fro") ** 2 + p(X),
     "matrix transposed": lambda p: cp.sum_squares(X.T @ A.T - Y.T) + p(X.T),
     "matrix logistic": lambda p: cp.sum(cp.logistic(cp.multiply(np.sign(Y), A @ X))) + 0.1 * p(X),
-    "column weights": lambda p: cp.sum_squares(A @ X - Y) + cp.sum(p.elementwise(X), axis=0) @ W[:3],
+    "column weights": lambda p: (
+        cp.sum_squares(A @ X - Y) + cp.sum(p.elementwise(X), axis=0) @ W[:3]
+    ),
     "broadcast weights": lambda p: (
         cp.sum_squares(A @ X - Y) + cp.sum(cp.multiply(W[None, :3], p.elementwise(X)))
     ),
     "three axes": lambda p: cp.sum_squares(cp.sum(T, axis=1) - Y[:2, :2] * 4) + p(T),
     "cumsum": lambda p: cp.sum_squares(cp.cumsum(x) - S) + p(x),
     "convolution": lambda p: cp.sum_squares(cp.convolve(W[:3], x)[:D] - S) + p(x),
-    "stacked": lambda p: cp.sum_squares(cp.hstack([A @ x - B, x[:2], 1])) + p(cp.hstack([x[3:], x[0]])),
+    "stacked": lambda p: (
+        cp.sum_squares(cp.hstack([A @ x - B, x[:2], 1])) + p(cp.hstack([x[3:], x[0]]))
+    ),
     "complex data": lambda p: cp.sum_squares((A + 1j * A[::-1]) @ x - B * (1 + 1j)) + p(x),
 }
 OTHER_SMOOTH = {
@@ -181,7 +185,10 @@ def test_integer_variable():
 @pytest.mark.parametrize("method", ["auto", "conic", "admm"])
 def test_duals_equal_the_hand_written_ones(name, method):
     par = cvxpar.convex(UNEVEN)
-    reference, problem = by_hand(lambda p: problem_of(ALL[name], p), par), problem_of(ALL[name], par)
+    reference, problem = (
+        by_hand(lambda p: problem_of(ALL[name], p), par),
+        problem_of(ALL[name], par),
+    )
     cvxpar.solve(problem, method)
     for ours, theirs in zip(problem.constraints, reference.constraints):
         for dual, expected in zip(ours.dual_variables, theirs.dual_variables):

@@ -37,10 +37,14 @@ def test_newton_equals_the_conic_optimum(seed, shape, design, loss, par, lam, eq
     A = DESIGNS[design](data(*shape, seed)[0])
     b = A @ np.cos(np.arange(shape[1])) * 2  # the logistic data are separable
     x = cp.Variable(shape[1])
-    build = lambda p: cp.Problem(cp.Minimize(loss(A, b, x) + lam * p(x)), [cp.sum(x) == 1][:equality])  # noqa: E731
+    build = lambda p: cp.Problem(
+        cp.Minimize(loss(A, b, x) + lam * p(x)), [cp.sum(x) == 1][:equality]
+    )  # noqa: E731
     result = cvxpar.solve(build(par), "newton", warm_start=False)
     assert result.status == "optimal"
-    assert result.value == pytest.approx(cvxpar.solve(build(par), "conic").value, rel=2e-6, abs=1e-9)
+    assert result.value == pytest.approx(
+        cvxpar.solve(build(par), "conic").value, rel=2e-6, abs=1e-9
+    )
     if 0 < lam <= 1 and design != "badly scaled":
         assert result.value == pytest.approx(by_hand(build, par).value, rel=1e-6, abs=1e-8)
 
@@ -93,7 +97,9 @@ def test_a_path_over_the_data(capsys):
     A, b = data(10, 40)
     target, x = cp.Parameter(10), cp.Variable(40)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - target) / 20 + 0.1 * PAR(x)))
-    for scale, result in zip([1, 1.2, -3], cvxpar.path(problem, target, [b, 1.2 * b, -3 * b], verbose=True)):
+    for scale, result in zip(
+        [1, 1.2, -3], cvxpar.path(problem, target, [b, 1.2 * b, -3 * b], verbose=True)
+    ):
         assert_optimal_by_hand(A, scale * b, PAR, 0.1, result[x])
     assert "3/3" in capsys.readouterr().err
 
@@ -101,7 +107,9 @@ def test_a_path_over_the_data(capsys):
 def test_a_path_is_warm_started():
     lam = cp.Parameter(nonneg=True)
     problem, x = least_squares(*data(20, 200), PAR, lam)
-    warm, cold = (cvxpar.path(problem, lam, np.geomspace(1, 0.5, 9), warm_start=w) for w in (None, False))
+    warm, cold = (
+        cvxpar.path(problem, lam, np.geomspace(1, 0.5, 9), warm_start=w) for w in (None, False)
+    )
     assert sum(r.iterations for r in warm) < 0.6 * sum(r.iterations for r in cold)
     assert_allclose(warm[-1][x], cold[-1][x], atol=1e-7)
 
@@ -119,7 +127,9 @@ def test_a_path_passes_through_infeasible_points_and_ctrl_c():
     assert len(cvxpar.path(problem, total, range(9), callback=interrupt)) == 3
 
 
-@pytest.mark.parametrize(("values", "words"), [([1, -1], "negative"), ([], "one or more"), ([np.nan], "NaN")])
+@pytest.mark.parametrize(
+    ("values", "words"), [([1, -1], "negative"), ([], "one or more"), ([np.nan], "NaN")]
+)
 def test_a_refused_path_changes_nothing(values, words):
     lam = cp.Parameter(value=5.0)
     problem, x = least_squares(*data(4, 5), PAR, lam)

@@ -5,7 +5,16 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import UNEVEN, data, global_by_enumeration, least_squares, logistic, pars, squares, textbook_admm
+from helpers import (
+    UNEVEN,
+    data,
+    global_by_enumeration,
+    least_squares,
+    logistic,
+    pars,
+    squares,
+    textbook_admm,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -81,7 +90,9 @@ def test_the_default_halves_textbook_admm():
     par, ratios = cvxpar.nonconvex(range(-7, 8)), []
     for seed in range(5):
         A, b = data(20, 200, seed)
-        ratios.append(cvxpar.solve(least_squares(A, b, par, 0.05)[0]).value / textbook_admm(A, b, par, 0.05))
+        ratios.append(
+            cvxpar.solve(least_squares(A, b, par, 0.05)[0]).value / textbook_admm(A, b, par, 0.05)
+        )
     assert np.median(ratios) <= 0.5 and max(ratios) <= 1
 
 
@@ -112,8 +123,13 @@ def test_admm_ends_at_a_local_minimum(family, case):
     assert result.lower_bound <= result.value == pytest.approx(problem.value)
     assert all(np.max(constraint.violation()) < 1e-7 for constraint in constraints)
     assert cvxpar.certify(problem).stationary
-    assert not np.isin(result.certificate.table.value, np.setdiff1d(par.breakpoints, UNEVEN)).any() or constraints
+    assert (
+        not np.isin(result.certificate.table.value, np.setdiff1d(par.breakpoints, UNEVEN)).any()
+        or constraints
+    )
     rng, variable = np.random.default_rng(0), problem.variables()[0]
     for _ in range(0 if constraints else 50):
-        variable.value = result[variable] + 1e-4 * rng.standard_normal(variable.shape) * (rng.random(variable.shape) < 0.2)
+        variable.value = result[variable] + 1e-4 * rng.standard_normal(variable.shape) * (
+            rng.random(variable.shape) < 0.2
+        )
         assert problem.objective.value >= result.value - 1e-9

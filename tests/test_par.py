@@ -59,7 +59,9 @@ def test_prox_matches_the_papers_formulas(lam):
     assert_allclose(cvxpar.quasiconvex(range(-12, 13)).prox(V, lam), sign * expected, atol=1e-14)
 
     low, middle = np.floor(V), np.floor(V) + 0.5
-    expected = np.where(V <= middle, np.clip(V - lam, low, middle), np.clip(V + lam, middle, low + 1))
+    expected = np.where(
+        middle >= V, np.clip(V - lam, low, middle), np.clip(V + lam, middle, low + 1)
+    )
     assert_allclose(cvxpar.nonconvex(range(-12, 13)).prox(V, lam), expected, atol=1e-14)
 
 
@@ -71,7 +73,12 @@ def test_ties_go_towards_zero_and_zero_is_positive():
     assert cvxpar.nonconvex([-1, 1]).round(0) == cvxpar.nonconvex([-1, 1]).prox(0, 2) == -1
     for family in FAMILIES:
         par = family([-1, -0.0, 1])
-        outputs = [par.prox([-0.0, -0.01], 0.1), par.prox(-0.0, 0), par.round(-0.1), par.value(-0.0)]
+        outputs = [
+            par.prox([-0.0, -0.01], 0.1),
+            par.prox(-0.0, 0),
+            par.round(-0.1),
+            par.value(-0.0),
+        ]
         assert not any(np.signbit(output).any() for output in outputs)
 
 
@@ -102,7 +109,9 @@ def test_conjugate_and_envelope_equal_brute_force(par):
     knots, values = par.breakpoints, par.value(par.breakpoints)
     y = np.linspace(-7, 7, 57) + 1e-3
     inside = (y >= par.slopes[0]) & (y <= par.slopes[-1])
-    assert_allclose(par.conjugate(y), np.where(inside, (np.outer(y, knots) - values).max(1), np.inf))
+    assert_allclose(
+        par.conjugate(y), np.where(inside, (np.outer(y, knots) - values).max(1), np.inf)
+    )
     if par.slopes[0] > par.slopes[-1]:
         with pytest.raises(ValueError, match="left_slope"):
             par.envelope()
@@ -122,9 +131,13 @@ def test_family_values():
     assert_allclose(cvxpar.convex([1, 2, 4], [-1, 3]).value([1, 2, 4]), [1, 0, 6])
     assert_allclose(cvxpar.symmetric([0, 1], [2, 1]).value([-3, 0.5]), [4, 1])
     points = [-3, -1.5, -0.5, 0.25, 0.75, 1.5, 2.5, 4]
-    assert_allclose(cvxpar.quasiconvex([-2, 0, 1, 3]).value(points), [2, 1, 0.5, 0.25, 0.5, 1, 1.5, 2.5])
+    assert_allclose(
+        cvxpar.quasiconvex([-2, 0, 1, 3]).value(points), [2, 1, 0.5, 0.25, 0.5, 1, 1.5, 2.5]
+    )
     assert_allclose(cvxpar.quasiconvex([-1, 1, 3]).value([-2, -1, 0, 1, 2, 3]), [1, 0, 0, 0, 1, 1])
-    assert_allclose(cvxpar.nonconvex(UNEVEN).value(V), np.abs(V[:, None] - UNEVEN).min(1), atol=1e-14)
+    assert_allclose(
+        cvxpar.nonconvex(UNEVEN).value(V), np.abs(V[:, None] - UNEVEN).min(1), atol=1e-14
+    )
     assert_allclose(cvxpar.interpolate(np.square, [0, 1, 2]).value([-1, 1.5, 3]), [-1, 2.5, 7])
     stairs = cvxpar.interpolate(lambda x: abs(x) ** 0.5, [-4, 0, 1, 4], staircase=True)
     assert_allclose(stairs.value([-4, -2, -1, 0.25, 0.5, 1, 2.5, 4]), [2, 2, 1, 0.5, 1, 1, 2, 2])

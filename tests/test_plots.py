@@ -35,7 +35,9 @@ def test_jumps_of_the_prox_are_not_joined(ax, family, jumps):
     assert np.isnan(line(family(UNEVEN).plot_prox(0.2, ax), "prox")[1]).sum() == jumps
 
 
-@pytest.mark.parametrize(("kind", "column"), [("solution", "value"), ("certificate", "negative_gradient")])
+@pytest.mark.parametrize(
+    ("kind", "column"), [("solution", "value"), ("certificate", "negative_gradient")]
+)
 def test_every_entry_is_drawn(ax, kind, column):
     result = cvxpar.solve(least_squares(*data(5, 30), cvxpar.convex(UNEVEN), 0.1)[0])
     table = result.certificate.table

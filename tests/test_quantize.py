@@ -5,7 +5,16 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import UNEVEN, all_points, data, error_feedback, huber, least_squares, logistic, squares
+from helpers import (
+    UNEVEN,
+    all_points,
+    data,
+    error_feedback,
+    huber,
+    least_squares,
+    logistic,
+    squares,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes, load_digits
 
@@ -25,7 +34,10 @@ LOSSES = {
 CONSTRAINTS = {
     "none": (lambda x: [], np.ones(len(POINTS), dtype=bool)),
     "equality": (lambda x: [cp.sum(x) == 7.5], POINTS.sum(axis=1) == 7.5),
-    "inequality": (lambda x: [np.arange(6) @ x <= 9.2, x[0] >= 1], (POINTS @ np.arange(6) <= 9.2) & (POINTS[:, 0] >= 1)),
+    "inequality": (
+        lambda x: [np.arange(6) @ x <= 9.2, x[0] >= 1],
+        (POINTS @ np.arange(6) <= 9.2) & (POINTS[:, 0] >= 1),
+    ),
     "ball": (lambda x: [cp.norm(x - 1) <= 1.7], np.linalg.norm(POINTS - 1, axis=1) <= 1.7),
 }
 
@@ -40,11 +52,15 @@ def test_finds_the_enumerated_optimum(monkeypatch, loss, constraint):
         A, _ = data(4 + seed, 6, seed)
         b, x = A @ np.random.default_rng(seed).uniform(0, 3, 6), cp.Variable(6)
         par = (cvxpar.nonconvex, cvxpar.convex, cvxpar.bridge)[seed % 3](ONE_SIDED)
-        optimum = np.min((LOSSES[loss](POINTS @ A.T, b) + 0.05 * par.value(POINTS).sum(axis=1))[allowed])
+        optimum = np.min(
+            (LOSSES[loss](POINTS @ A.T, b) + 0.05 * par.value(POINTS).sum(axis=1))[allowed]
+        )
         problem = cp.Problem(cp.Minimize(loss(A, b, x) + 0.05 * par(x)), limits(x))
         result = cvxpar.quantize(problem)
         assert allowed[np.all(x.value == POINTS, axis=1)].item()
-        assert result.lower_bound <= optimum * (1 + 1e-8) and result.value == pytest.approx(problem.value)
+        assert result.lower_bound <= optimum * (1 + 1e-8) and result.value == pytest.approx(
+            problem.value
+        )
         found.append(result.value <= optimum * (1 + 1e-9))
         assert found[-1] or result.status == "feasible"
     assert np.mean(found) >= 0.9
@@ -72,7 +88,11 @@ def test_beats_error_feedback_on_wide_problems(n, d, seeds):
 
 
 def test_never_loses_to_error_feedback():
-    (X, y), (pixels, digit), (A, b) = load_diabetes(return_X_y=True), load_digits(return_X_y=True), data(15, 10)
+    (X, y), (pixels, digit), (A, b) = (
+        load_diabetes(return_X_y=True),
+        load_digits(return_X_y=True),
+        data(15, 10),
+    )
     assert loss_ratio(X, y - y.mean(), 100 * LEVELS) <= 1 + 1e-9
     assert loss_ratio(pixels[:200], digit[:200], 0.05 * LEVELS) <= 1 + 1e-9
     assert loss_ratio(np.c_[A, A, 0 * A, A + 1e-9], b, UNEVEN) <= 1 + 1e-9
@@ -135,10 +155,14 @@ def test_columns_share_their_factorizations(monkeypatch):
     monkeypatch.setattr(block, "factor_sorted", lambda *args: calls.append(None) or real(*args))
     A, X = data(12, 10)[0], cp.Variable((10, 30))
     Y = A @ np.random.default_rng(0).normal(0, 2, X.shape)
-    cvxpar.quantize(cp.Problem(cp.Minimize(cp.sum_squares(A @ X - Y) + cvxpar.nonconvex(LEVELS)(X))))
+    cvxpar.quantize(
+        cp.Problem(cp.Minimize(cp.sum_squares(A @ X - Y) + cvxpar.nonconvex(LEVELS)(X)))
+    )
     assert len(calls) < 10
     for x, y in zip(X.value.T, Y.T):
-        assert np.linalg.norm(A @ x - y) <= np.linalg.norm(A @ error_feedback(A, y, LEVELS) - y) + 1e-9
+        assert (
+            np.linalg.norm(A @ x - y) <= np.linalg.norm(A @ error_feedback(A, y, LEVELS) - y) + 1e-9
+        )
 
 
 def test_a_large_sparse_problem_stays_sparse():
@@ -170,7 +194,11 @@ def test_limits_leave_a_point_on_the_levels():
     problem, x = least_squares(*data(20, 200), cvxpar.nonconvex(LEVELS), 1.0)
     for options in ({"time_limit": 0}, {"max_iter": 1}, {"callback": lambda iterate: True}):
         result = cvxpar.quantize(problem, **options)
-        assert result.status == "limit" and result.certificate.feasible and np.isin(x.value, LEVELS).all()
+        assert (
+            result.status == "limit"
+            and result.certificate.feasible
+            and np.isin(x.value, LEVELS).all()
+        )
 
 
 def test_needs_a_par():

@@ -9,9 +9,9 @@ import numpy as np
 
 from cvxpar._certificate import stationarity
 from cvxpar._certificate.curvature import curvature_bound
+from cvxpar._modelling.backend import Backend
 from cvxpar._modelling.duality import dual_bound
 from cvxpar._modelling.model import Bound, Model, NoOptimum, Point, best_bound
-from cvxpar._modelling.backend import Backend
 from cvxpar._modelling.relax import minimize
 from cvxpar._modelling.terms import FEASIBILITY
 
@@ -59,9 +59,10 @@ class Certificate:
     def __str__(self) -> str:
         verdicts = {name: getattr(self, name) for name in ("optimal", "stationary", "feasible")}
         verdict = next((name for name, holds in verdicts.items() if holds), "not feasible")
+        verdict += ", not proved optimal" if self.feasible and not self.optimal else ""
         return "\n".join(
             [
-                f"verdict        {verdict}{'' if self.optimal else ', not proved optimal'}",
+                f"verdict        {verdict}",
                 f"objective      {self.value:.10g}",
                 f"bound          {self.lower_bound:.10g}  ({self.bound_source})",
                 f"gap            {self.gap:.1e}",
@@ -85,7 +86,9 @@ def judge(model: Model, point: Point, tol: float, seconds: float = np.inf) -> Ce
     def closes() -> bool:
         return _closes(model, v, value, bound, tol)
 
-    if model.has_closed_dual and not (bound.exact and _closes(model, v, value, bound, min(tol, 1e-9))):
+    if model.has_closed_dual and not (
+        bound.exact and _closes(model, v, value, bound, min(tol, 1e-9))
+    ):
         # Aim well past `tol`: the gap reported should be the point's, not the method's.
         enough = value - model.allowed_gap(v, value, 1e-10) if feasible else np.inf
         closed_form = dual_bound(model, point, enough if model.is_convex else -np.inf)
@@ -94,7 +97,9 @@ def judge(model: Model, point: Point, tol: float, seconds: float = np.inf) -> Ce
     if seconds > 0 and not closes():
         if not model.is_convex:
             bound = best_bound(bound, curvature_bound(model, point, value))
-        elif bound.exact and (bound.value == -np.inf or len(model.coupling) or not model.has_closed_dual):
+        elif bound.exact and (
+            bound.value == -np.inf or len(model.coupling) or not model.has_closed_dual
+        ):
             solved = _solved(model, backend, v)
             bound, point = best_bound(bound, solved.bound), replace(point, pull=solved.pull)
     optimal = feasible and closes()
@@ -126,7 +131,9 @@ def no_point(bound: Bound, value: float = np.inf) -> Certificate:
     """The certificate of a solve that ended without a point."""
     gap = 0.0 if value == bound.value else np.inf
     table = stationarity.empty_table()
-    return Certificate(False, False, False, value, bound.value, gap, np.nan, np.nan, bound.source, table)
+    return Certificate(
+        False, False, False, value, bound.value, gap, np.nan, np.nan, bound.source, table
+    )
 
 
 def _standing(model: Model, v: np.ndarray) -> tuple[float, float, bool]:

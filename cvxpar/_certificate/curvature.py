@@ -46,7 +46,11 @@ def reduced_loss(model: Model, v: Array, entries: Array, duals: Point) -> Quadra
     are dropped, and the other entries are minimised out. None if the loss is not quadratic, is too large or has no such minimum.
     """
     smooth, rows = model.smooth, model.rows
-    if model.symbolic or not smooth.is_quadratic or not 0 < entries.size <= model.size <= _MAX_ENTRIES:
+    if (
+        model.symbolic
+        or not smooth.is_quadratic
+        or not 0 < entries.size <= model.size <= _MAX_ENTRIES
+    ):
         return None
     if smooth.design.height + np.count_nonzero(smooth.ridge) + len(rows) < entries.size:
         return None
@@ -86,7 +90,9 @@ def reduced_loss(model: Model, v: Array, entries: Array, duals: Point) -> Quadra
     return Quadratic(entries, value - removed[0, 0] / 2, reduced, inner - removed[1:, 1:])
 
 
-def shifted_bound(loss: Quadratic, steps: Array, costs: Array, minima: Minima, ceiling: float) -> float:
+def shifted_bound(
+    loss: Quadratic, steps: Array, costs: Array, minima: Minima, ceiling: float
+) -> float:
     """The best bound found. Each row of `steps` and `costs` samples one entry's cost.
 
     `ceiling` is the objective at the point, which no bound exceeds.
@@ -186,7 +192,7 @@ class _SmoothedDual:
 def curvature_bound(model: Model, point: Point, value: float) -> Bound:
     """The bound for a model whose PARs act on single entries."""
     if model.columns:
-        parts = [(part, Point(point.v[at])) for at, part in model.columns]
+        parts = zip((part for _, part in model.columns), model.column_points(point))
         total = sum(curvature_bound(m, p, m.objective(p.v)).value for m, p in parts)
         return Bound(total, SOURCE)
     h = model.separable
@@ -197,7 +203,9 @@ def curvature_bound(model: Model, point: Point, value: float) -> Bound:
     if loss is None:
         return Bound()
     v, zero = point.v[entries], np.zeros(entries.size)
-    pars = replace(h.take(entries), ridge=zero, linear=zero, lower=zero - np.inf, upper=zero + np.inf)
+    pars = replace(
+        h.take(entries), ridge=zero, linear=zero, lower=zero - np.inf, upper=zero + np.inf
+    )
 
     def minima(y: Array, d: Array) -> Array:
         x = pars.prox(1 / d)(v + y / d)[0] - v
@@ -208,7 +216,7 @@ def curvature_bound(model: Model, point: Point, value: float) -> Bound:
     samples = np.empty((entries.size, 2 * offsets.size + 1))
     for term in pars.terms:
         f, z = term.pieces, term.forward(v[term.column])[:, None]
-        nearby = (f.knots.searchsorted(z) + np.arange(offsets.size) - offsets.size // 2)
+        nearby = f.knots.searchsorted(z) + np.arange(offsets.size) - offsets.size // 2
         between = z + offsets * np.nan_to_num(f.spacing, nan=np.abs(z - f.knots[0]).max())
         z = np.hstack([z, f.knots[nearby.clip(0, f.knots.size - 1)], between.clip(*f.walls)])
         samples[term.column] = term.inverse(z.T).T

@@ -3,10 +3,10 @@
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._modelling.backend import Backend
 from cvxpar._modelling.duality import forces
 from cvxpar._modelling.local import majorant, on_concave_knot
 from cvxpar._modelling.model import Model, NoOptimum, Point
-from cvxpar._modelling.backend import Backend, run
 from cvxpar._modelling.program import Program
 from cvxpar._modelling.terms import DirectTerm, Term
 from cvxpar._typing import Array
@@ -78,7 +78,9 @@ def _local_optimum(model: Model, arguments: list[Array], upward: bool, backend: 
             region = majorant(term.take(argument.rows), z[argument.rows], upward)
             weight = term.weight[argument.rows]
             moved = argument.z - region.anchor / argument.unit
-            slopes = (weight * argument.unit / program.unit * s for s in (region.left, region.right))
+            slopes = (
+                weight * argument.unit / program.unit * s for s in (region.left, region.right)
+            )
             penalty += cp.sum(cp.maximum(*(cp.multiply(slope, moved) for slope in slopes)))
             program.constant += weight @ region.height
             for sign, end in ((-1, region.low), (1, region.high)):

@@ -83,7 +83,11 @@ def beam_search(
             miss = lower[j, j] * (values[j, option] - target[:, None])
             total = scores[:, None] + miss * miss / 2 + costs[j, option]
             total = (pruner.barred(j, values[j, option], total) if pruner else total).ravel()
-            keep = np.argpartition(total, width)[:width] if total.size > width else np.arange(total.size)
+            keep = (
+                np.argpartition(total, width)[:width]
+                if total.size > width
+                else np.arange(total.size)
+            )
             keep = keep[np.isfinite(total[keep])]
             parent, chosen = keep // reach, option.ravel()[keep]
             scores, origin, errors = total[keep], origin[parent], errors[parent]

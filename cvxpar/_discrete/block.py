@@ -47,7 +47,11 @@ class Block:
         # The continuous entries move by drift + follow @ x.
         inner = hessian[size:, size:]
         norms = np.sqrt(np.diag(inner)) + 1e-150
-        inverse = la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None] if free.size else inner
+        inverse = (
+            la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None]
+            if free.size
+            else inner
+        )
         self.drift, self.follow = -inverse @ gradient[size:], -inverse @ hessian[size:, :size]
         self.gradient = gradient[:size] + hessian[:size, size:] @ self.drift
         self.hessian = hessian[:size, :size] + hessian[:size, size:] @ self.follow
@@ -158,7 +162,12 @@ class Block:
             promise = gain if not self.room.size else rng.random(2 * size) + (then == now)
             lead = np.argpartition(promise, leads - 1)[:leads]
             # Row i pairs the move lead[i] with every other; the last row holds the single moves.
-            gains = np.vstack([gain[lead, None] + hessian[entry[lead]] * move * move[lead, None], 0 * move]) + gain
+            gains = (
+                np.vstack(
+                    [gain[lead, None] + hessian[entry[lead]] * move * move[lead, None], 0 * move]
+                )
+                + gain
+            )
             gains[:-1][entry[lead, None] == entry] = np.inf
             barred = barred_until[entry] >= step
             barred = np.r_[barred[lead], False][:, None] | barred
@@ -176,7 +185,10 @@ class Block:
             value += gains[row, column]
             for k in [column, *lead[row : row + 1]]:
                 rung[entry[k]] = then[k]
-                gradient, sums = gradient + self.hessian[entry[k]] * move[k], sums + limits[k] * move[k]
+                gradient, sums = (
+                    gradient + self.hessian[entry[k]] * move[k],
+                    sums + limits[k] * move[k],
+                )
                 barred_until[entry[k]] = step + rng.integers(1, 2 + min(size // 3, 10))
             if (standing := (float(self.excess(sums)), value)) < record:
                 best, record = rung.copy(), standing

@@ -36,7 +36,7 @@ def enumerate_all(search: Search, v: Array) -> bool:
     counts = ladder.last - ladder.first + 1
     if search.free.size or np.log(counts).sum() > np.log(20 * _budget(search)):
         return False
-    rungs = ladder.first + np.indices(counts[counts > 1]).reshape(np.sum(counts > 1), -1).T @ np.eye(ladder.size, dtype=int)[counts > 1] if np.any(counts > 1) else ladder.first[None]
+    rungs = ladder.first + np.array(list(itertools.product(*map(range, counts))))
     rungs = rungs[_meets_rows(search, rungs)]
     if len(rungs) > _budget(search):
         return False
@@ -87,9 +87,14 @@ def _moves(search: Search, rung: Array) -> Iterator[tuple[Array, Array]]:
     entry, step = np.tile(np.arange(ladder.size), 2), np.repeat([1, -1], ladder.size)
     order = rng.permutation(entry.size)
     singles = (order[i : i + 1] for i in range(order.size))
-    pairs = (np.array(pair) for pair in rng.permutation(list(itertools.combinations(order[:_MAX_PAIRED], 2))))
+    pairs = (
+        np.array(pair)
+        for pair in rng.permutation(list(itertools.combinations(order[:_MAX_PAIRED], 2)))
+    )
     strict = len(search.discrete_rows) and _meets_rows(search, rung[None])[0]
-    moves = (move for move in itertools.chain(singles, pairs) if np.unique(entry[move]).size == move.size)
+    moves = (
+        move for move in itertools.chain(singles, pairs) if np.unique(entry[move]).size == move.size
+    )
     while batch := list(itertools.islice(moves, 200)):
         allowed = np.ones(len(batch), dtype=bool)
         if strict:

@@ -38,7 +38,9 @@ def solve_neighbourhoods(search: Search, root: Array) -> None:
         centre = ladder.nearest(root)
         best = centre if search.best is None else ladder.nearest(search.best)
         # Entries on which the two disagree are the likeliest to be wrong.
-        doubt = np.abs(ladder.value(best) - root[ladder.entries]) / search.model.unit[ladder.entries]
+        doubt = (
+            np.abs(ladder.value(best) - root[ladder.entries]) / search.model.unit[ladder.entries]
+        )
         opened = np.argsort(-(doubt + 0.1) * search.rng.random(ladder.size))[:_MAX_OPEN]
         first, last = best.copy(), best.copy()
         first[opened] = np.minimum(best, centre - _RADIUS)[opened]
@@ -63,8 +65,13 @@ def _solve(
     """With `near`, the distance from that point replaces the cost of the levels."""
     search.monitor.check_time()
     lower, upper = model.lower.copy(), model.upper.copy()
-    lower[ladder.entries], upper[ladder.entries] = ladder.value(ladder.first), ladder.value(ladder.last)
-    boxed = model.variant(terms=(), lower=lower, upper=upper, integer=model.integer & ~search.discrete)
+    lower[ladder.entries], upper[ladder.entries] = (
+        ladder.value(ladder.first),
+        ladder.value(ladder.last),
+    )
+    boxed = model.variant(
+        terms=(), lower=lower, upper=upper, integer=model.integer & ~search.discrete
+    )
     try:
         program = program_for(boxed, search.value)
         problem = program.problem(_on_levels(program, ladder, near))
@@ -94,7 +101,9 @@ def _on_levels(program: Program, ladder: Ladder, near: Array | None) -> cp.Expre
     gaps = (each.value(rung + 1) - each.value(rung)) / unit[owner]
     rises = (each.cost(rung + 1) - each.cost(rung)) / program.unit
     if near is not None:
-        rises = np.diff(np.abs(each.value(np.stack([rung, rung + 1])) - near[each.entries]), axis=0)[0]
+        rises = np.diff(
+            np.abs(each.value(np.stack([rung, rung + 1])) - near[each.entries]), axis=0
+        )[0]
         rises = rises / unit[owner]
     follows = np.flatnonzero(owner[1:] == owner[:-1])
     irregular = np.abs(np.diff(gaps)) > 1e-11 * gaps[1:]
@@ -108,7 +117,11 @@ def _on_levels(program: Program, ladder: Ladder, near: Array | None) -> cp.Expre
     program.constraints.append(climbed == total @ cp.multiply(gaps, share))
     if counted.any():
         count = cp.Variable(int(counted.sum()), integer=True)
-        program.constraints += [(total @ share)[counted] == count, count >= 0, count <= counts[counted]]
+        program.constraints += [
+            (total @ share)[counted] == count,
+            count >= 0,
+            count <= counts[counted],
+        ]
     if not counted.all():
         binary, ordered = ~counted[owner], follows[~counted[owner[follows]]]
         program.constraints.append(share[binary] == cp.Variable(int(binary.sum()), boolean=True))

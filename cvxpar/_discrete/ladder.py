@@ -97,14 +97,18 @@ def ladder_of(model: Model) -> Ladder:
     parts += [_common_levels(model, terms, entry) for entry in np.flatnonzero(shared & covered)]
     parts = [part for part in parts if part[0].size]
     ends = np.cumsum([0, *(part[-1].size for part in parts)])
-    first, last = (np.repeat(e, [part[0].size for part in parts]) for e in (ends[:-1], ends[1:] - 1))
+    first, last = (
+        np.repeat(e, [part[0].size for part in parts]) for e in (ends[:-1], ends[1:] - 1)
+    )
     entries, *arrays = map(np.concatenate, zip(*parts))
     return _within(Ladder(entries, first, last, *arrays), *model.box)
 
 
 def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[Array, ...]:
     """The values that are levels of every PAR on one entry, and their total cost."""
-    rows = [term.take(slice(i, i + 1)) for term in terms for i in np.flatnonzero(term.column == entry)]
+    rows = [
+        term.take(slice(i, i + 1)) for term in terms for i in np.flatnonzero(term.column == entry)
+    ]
     values = np.sort(rows[0].inverse(rows[0].par.levels))
     costs = np.zeros(values.size)
     keep = values == np.round(values) if model.integer[entry] else np.ones(values.size, dtype=bool)
@@ -120,7 +124,9 @@ def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[A
 
 
 def _within(ladder: Ladder, lower: Array, upper: Array) -> Ladder:
-    slack = _SLACK * np.maximum(np.abs(ladder.value(ladder.first)), np.abs(ladder.value(ladder.last)))
+    slack = _SLACK * np.maximum(
+        np.abs(ladder.value(ladder.first)), np.abs(ladder.value(ladder.last))
+    )
     low, high = lower[ladder.entries] - slack, upper[ladder.entries] + slack
     first, last = ladder.below(low), ladder.below(high)
     first = first + (ladder.value(first) < low)
@@ -139,7 +145,10 @@ def relaxed(model: Model, ladder: Ladder) -> Model:
         assert hull is not None
         terms.append(replace(term, par=from_pieces(hull, levels)))
     lower, upper = model.lower.copy(), model.upper.copy()
-    lower[ladder.entries], upper[ladder.entries] = ladder.value(ladder.first), ladder.value(ladder.last)
+    lower[ladder.entries], upper[ladder.entries] = (
+        ladder.value(ladder.first),
+        ladder.value(ladder.last),
+    )
     continuous = np.zeros(model.size, dtype=bool)
     return model.variant(terms=tuple(terms), lower=lower, upper=upper, integer=continuous)
 
@@ -159,7 +168,9 @@ def lifted(model: Model) -> Model:
         children = tuple(
             replace(child, matrix=spread(child.matrix, old, width))
             if isinstance(child, Leaf)
-            else widened(child) if isinstance(child, Node) else child
+            else widened(child)
+            if isinstance(child, Node)
+            else child
             for child in node.children
         )
         return Node(node.atom, children)
@@ -176,7 +187,9 @@ def lifted(model: Model) -> Model:
     smooth = model.smooth
     entrywise = {name: padded(getattr(smooth, name)) for name in ("ridge", "centre", "linear")}
     return Model(
-        replace(smooth, design=Design(spread(smooth.design.matrix, old, width), width), **entrywise),
+        replace(
+            smooth, design=Design(spread(smooth.design.matrix, old, width), width), **entrywise
+        ),
         tuple(terms),
         rows,
         padded(model.lower, -np.inf),

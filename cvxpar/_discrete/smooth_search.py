@@ -48,9 +48,13 @@ def smooth_search(search: Search, root: Point) -> None:
             _offer(search, block.point(block.tabu(rungs[0], _TABU_STEPS, rng)))
         search.end_round()
     if search.best is not None:
-        block = Block(model, ladder.take(_neighbourhood(search, size, core)), search.free, search.best)
+        block = Block(
+            model, ladder.take(_neighbourhood(search, size, core)), search.free, search.best
+        )
         start = block.ladder.nearest(search.best)
-        _offer(search, block.point(block.tabu(start, int(3 * _TABU_STEPS * search.effort) + 5, rng)))
+        _offer(
+            search, block.point(block.tabu(start, int(3 * _TABU_STEPS * search.effort) + 5, rng))
+        )
     search.end_round()
 
 
@@ -103,7 +107,9 @@ def _finest_columns(search: Search) -> Array:
             if not usable.any():
                 break
             chosen.append(np.argmin(np.where(usable, left, np.inf)))
-            direction = columns[:, chosen[-1]] - times(basis, times(basis.T, columns[:, chosen[-1]]))
+            direction = columns[:, chosen[-1]] - times(
+                basis, times(basis.T, columns[:, chosen[-1]])
+            )
             basis = np.column_stack([basis, direction / np.linalg.norm(direction)])
             left -= times(columns.T, basis[:, -1].copy()) ** 2
         return np.array(chosen, dtype=int)
@@ -144,7 +150,9 @@ def _descended(search: Search, v: Array) -> Array:
     for _ in range(200):
         t = smooth.design.forward(v)
         gradient = smooth.gradient(v, smooth.slope(t))[ladder.entries]
-        curvature = (smooth.design.column_squares(smooth.curvature(t)) + smooth.ridge)[ladder.entries]
+        curvature = (smooth.design.column_squares(smooth.curvature(t)) + smooth.ridge)[
+            ladder.entries
+        ]
         then = ladder.clip(rung + np.array([[1], [-1]]))
         move = ladder.value(then) - v[ladder.entries]
         gains = move * (gradient + curvature * move / 2) + ladder.cost(then) - ladder.cost(rung)

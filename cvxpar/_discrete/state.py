@@ -40,7 +40,9 @@ class Search:
         if self.best is None:
             return False
         bound, tol = self.monitor.bound, self.monitor.options.tol
-        return self.value - bound.value <= self.model.allowed_gap(self.best, self.value, tol, bound.exact)
+        return self.value - bound.value <= self.model.allowed_gap(
+            self.best, self.value, tol, bound.exact
+        )
 
     def offer(self, v: Array) -> float:
         """Round v, re-fit its continuous entries, and keep it if it is the best so far.

@@ -51,7 +51,10 @@ class Pieces:
     @cached_property
     def span(self) -> tuple[int, int]:
         """The first and last piece inside the walls. A one-point domain has a flat piece 0."""
-        first, last = int(np.isinf(self.slopes[0])), self.knots.size - int(np.isinf(self.slopes[-1]))
+        first, last = (
+            int(np.isinf(self.slopes[0])),
+            self.knots.size - int(np.isinf(self.slopes[-1])),
+        )
         return (first, last) if first <= last else (0, 0)
 
     @cached_property
@@ -129,7 +132,9 @@ class Pieces:
         slopes = np.clip(pooled.x, left, right)
         # Corners of the hull are ends of pooled blocks that the end slopes do not cut off.
         around = np.r_[-np.inf, pooled.x, np.inf]
-        corners = pooled.blocks[(around[pooled.blocks + 1] >= left) & (around[pooled.blocks] <= right)]
+        corners = pooled.blocks[
+            (around[pooled.blocks + 1] >= left) & (around[pooled.blocks] <= right)
+        ]
         outline = np.r_[left, slopes[corners[:-1]], right]
         below = Pieces(self.knots[corners], self.values[corners], outline).inside(self.knots)
         blur = np.abs(self.values).max() + np.abs(self.knots * self.finite_slopes[1:]).max()

@@ -75,7 +75,9 @@ def run(problem: cp.Problem, u: cp.Variable, backend: Backend, accuracy: float =
             if not backend.is_default or str(raw.status) == "MaxTime":
                 return -np.inf
             if status != cp.USER_LIMIT:
-                error = abs(raw.obj_val - raw.obj_val_dual) + (raw.r_prim + raw.r_dual) * abs(raw.obj_val)
+                error = abs(raw.obj_val - raw.obj_val_dual) + (raw.r_prim + raw.r_dual) * abs(
+                    raw.obj_val
+                )
                 return problem.solution.opt_val - error
     if not doubted:
         _confirm_no_optimum(problem, u, Backend(seconds=backend.seconds))

@@ -34,6 +34,7 @@ class Design:
         self.width, self.index = width, index
         self.height = block.shape[0] * (1 if index is None else index.shape[1])
         self._remembered: dict[str, tuple[Array, Array]] = {}
+        self.last_factors: Any = None  # QR factors that one point of a path leaves for the next
         self._shared: dict[bytes, Any] | None = None
 
     @cached_property

@@ -22,15 +22,10 @@ def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool 
     `refine` allows a linear solve on the entries off the kinks, which removes rounding error.
     """
     if model.columns:
-        slopes = [None] * len(model.columns)
-        if point.slopes is not None:
-            slopes = list(point.slopes.reshape(len(slopes), -1))
-        share = (model.objective(point.v) - enough) / len(slopes)
-        total = 0.0
-        for (at, part), u in zip(model.columns, slopes):
-            v = point.v[at]
-            total += dual_bound(part, Point(v, slopes=u), part.objective(v) - share, refine).value
-        return Bound(total, SOURCE)
+        share = (model.objective(point.v) - enough) / len(model.columns)
+        parts = zip((part for _, part in model.columns), model.column_points(point))
+        bounds = [dual_bound(m, p, m.objective(p.v) - share, refine).value for m, p in parts]
+        return Bound(sum(bounds), SOURCE)
     dual = _Dual(model, point)
     attempts = [lambda: dual.value(*dual.repaired(dual.start))]
     if point.slopes is not None:

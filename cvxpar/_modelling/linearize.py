@@ -102,7 +102,9 @@ def linearize(atom: cp.Expression, read: Read) -> Affine:
         inner = read(args[0])
         width = int(inner.index.max()) + 1
         matrix = inner.as_matrix(width)
-        matrix = matrix.conj() if isinstance(atom, cp.conj) else getattr(matrix, type(atom).__name__)
+        matrix = (
+            matrix.conj() if isinstance(atom, cp.conj) else getattr(matrix, type(atom).__name__)
+        )
         return Affine.of(np.arange(width), matrix.copy()).plus(atom.numeric([inner.offset]))
     return _through_jacobians(atom, read)
 

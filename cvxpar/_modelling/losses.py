@@ -64,7 +64,9 @@ class RowLoss(ABC):
         factor = self.weight * self.scale
         y = np.divide(u, factor, out=np.zeros(u.size), where=factor != 0)
         # A row with no scale is a constant, whose conjugate is minus its value.
-        rows = np.where(factor != 0, self.phi_conjugate(y) - y * self.offset, -self.phi(self.offset))
+        rows = np.where(
+            factor != 0, self.phi_conjugate(y) - y * self.offset, -self.phi(self.offset)
+        )
         return float(self.weight @ rows)
 
     def rounding(self, t: Array) -> float:

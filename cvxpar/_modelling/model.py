@@ -228,7 +228,9 @@ class Model:
 
     def bounded(self, lower: Array, upper: Array) -> Model:
         """The model under further bounds, with the same scaling."""
-        return self.variant(lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper))
+        return self.variant(
+            lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper)
+        )
 
     def pinned(self, entries: Array, v: Array) -> Model:
         """The model with the masked entries held at their values in v."""
@@ -272,8 +274,16 @@ class Model:
             rows = (smooth.rows[0].part(slice(j * height, (j + 1) * height)),)
             entrywise = (smooth.ridge[at], smooth.centre[at], smooth.linear[at])
             loss = SmoothLoss(smooth.design.one_column, rows, *entrywise, smooth.constant / count)
-            own = [t.take(column_of[t.column] == j) for t in self.terms if isinstance(t, DirectTerm)]
+            own = [
+                t.take(column_of[t.column] == j) for t in self.terms if isinstance(t, DirectTerm)
+            ]
             terms = (replace(t, column=place[t.column], width=width) for t in own if t.column.size)
             limits = (self.box[0][at], self.box[1][at], self.integer[at])
             parts.append((at, Model(loss, tuple(terms), LinearRows.none(width), *limits)))
         return parts
+
+    def column_points(self, point: Point) -> list[Point]:
+        """The point's share for each of `columns`."""
+        count = len(self.columns)
+        slopes = [None] * count if point.slopes is None else point.slopes.reshape(count, -1)
+        return [Point(point.v[at], slopes=u) for (at, _), u in zip(self.columns, slopes)]

@@ -22,7 +22,6 @@ from cvxpar._typing import Array, Matrix
 SOLVER_SOURCE = "CVXPY solver, good to solver tolerance"
 
 
-
 @dataclass(frozen=True, eq=False)
 class Argument:
     """The rows of a term that can move, as a variable z in steps of `unit`."""
@@ -45,8 +44,12 @@ class Program:
     def __init__(self, model: Model, unit: float | None = None, near: Array | None = None) -> None:
         self.model, self.unit = model, unit or model.objective_unit
         self.free = np.flatnonzero(model.lower < model.upper)
-        self.base = np.where(model.lower < model.upper, model.centre if near is None else near, model.lower)
-        self.reference = model.reference if near is None else near + 1e-4 * (model.reference - model.centre)
+        self.base = np.where(
+            model.lower < model.upper, model.centre if near is None else near, model.lower
+        )
+        self.reference = (
+            model.reference if near is None else near + 1e-4 * (model.reference - model.centre)
+        )
         self.base[model.integer] = np.round(self.base[model.integer])
         self.step = model.unit[self.free]
         self.u = cp.Variable(max(self.free.size, 1))

@@ -13,9 +13,9 @@ from scipy.sparse.linalg import splu
 
 from cvxpar._linalg import dense, stack
 from cvxpar._modelling.affine import Affine
+from cvxpar._modelling.design import Design
 from cvxpar._modelling.linearize import Read, constant_value, flatten
 from cvxpar._modelling.losses import Huber, Logistic, RowLoss, Squares
-from cvxpar._modelling.design import Design
 from cvxpar._modelling.smooth import SmoothLoss
 from cvxpar._typing import Array, Matrix
 

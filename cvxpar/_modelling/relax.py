@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._modelling.atom import above_pieces, wall_constraints
+from cvxpar._modelling.backend import Backend
 from cvxpar._modelling.model import Model, Point
 from cvxpar._modelling.program import Argument, Program
-from cvxpar._modelling.backend import Backend
 from cvxpar._typing import Array
 
 MANY_PIECES = 48  # beyond this a term starts with a few of its pieces
@@ -85,7 +85,9 @@ class _WorkingSet:
     def grow(self) -> bool:
         """Add pieces between the known ones on either side of each entry that is off them."""
         z, first = self.z.value, np.arange(self.z.size) * self.count
-        own = [first + np.clip(self.f.knots.searchsorted(z + e), *self.f.span) for e in (-1e-7, 1e-7)]
+        own = [
+            first + np.clip(self.f.knots.searchsorted(z + e), *self.f.span) for e in (-1e-7, 1e-7)
+        ]
         missing = ~(np.isin(own[0], self.pairs) | np.isin(own[1], self.pairs)) & (self.weight > 0)
         if not missing.any():
             return False

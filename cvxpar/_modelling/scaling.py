@@ -53,7 +53,9 @@ def _affine_maps(model: Model) -> Iterator[tuple[Matrix, Array]]:
             yield term.matrix, np.full(term.offset.size, term.pieces.spacing)
     if model.smooth.rows:
         sizes = [
-            np.divide(loss.phi_size, loss.scale, out=np.zeros(loss.scale.size), where=loss.scale != 0)
+            np.divide(
+                loss.phi_size, loss.scale, out=np.zeros(loss.scale.size), where=loss.scale != 0
+            )
             for loss in model.smooth.rows
         ]
         yield model.smooth.design.matrix, np.concatenate(sizes)

@@ -1,8 +1,8 @@
 """ADMM on loss(v) + PAR(z) subject to M v + c = z, in scaled form.
 
-    v <- argmin loss(v) + rho/2 |M v + c - z + y|^2
-    z <- prox of PAR / rho at M v + c + y
-    y <- y + M v + c - z
+v <- argmin loss(v) + rho/2 |M v + c - z + y|^2
+z <- prox of PAR / rho at M v + c + y
+y <- y + M v + c - z
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,6 @@ from cvxpar._typing import Array
 _STAGE = 10  # iterations between changes of rho, each of which costs a factorization
 _MAX_ITER = 20_000
 _MAX_RUN = 2_000
-
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,10 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
     restarts = options.restarts or (6 if is_factorable(model) else 1)
     # A small first rho forgets its start; a larger one keeps more of it.
     shaken = [
-        (known[i % len(known)] + model.unit * rng.standard_normal(model.size), 5 ** rng.uniform(0, 2))
+        (
+            known[i % len(known)] + model.unit * rng.standard_normal(model.size),
+            5 ** rng.uniform(0, 2),
+        )
         for i in range(restarts)
     ]
     return [(v, 1.0) for v in known[: 1 + bool(start)]] + shaken
@@ -87,7 +89,9 @@ def _run(model: Model, v: Array, boost: float, monitor: Monitor) -> Point:
     try:
         for count, iterate in iterates:
             point = iterate.point
-            if iterate.residual <= options.tol / 100 or (options.polish and iterate.settled and count):
+            if iterate.residual <= options.tol / 100 or (
+                options.polish and iterate.settled and count
+            ):
                 break
     except cp.SolverError:
         if point is None:

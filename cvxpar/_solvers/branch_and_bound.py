@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._extras import require
+from cvxpar._modelling.backend import Backend, call_solver
 from cvxpar._modelling.model import Bound, Model
-from cvxpar._modelling.backend import Backend, call_solver, run
 from cvxpar._modelling.program import Program
 from cvxpar._typing import Array
 

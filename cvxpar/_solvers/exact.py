@@ -7,7 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from cvxpar._linalg import DENSE_FACTOR_LIMIT, Damped, cholesky, column_squares, outer_gram, scaled, stack
+from cvxpar._linalg import (
+    DENSE_FACTOR_LIMIT,
+    Damped,
+    cholesky,
+    column_squares,
+    outer_gram,
+    scaled,
+    stack,
+)
 from cvxpar._modelling.local import face, restricted
 from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.terms import LinearRows
@@ -57,7 +65,10 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
         b_eq=np.zeros(held.shape[0]),
         bounds=np.column_stack([(lower - v)[loose] / unit, (upper - v)[loose] / unit]),
         method="highs-ds",
-        options={"time_limit": min(max(monitor.seconds_left, 0), 1e9), "presolve": sp.issparse(held)},
+        options={
+            "time_limit": min(max(monitor.seconds_left, 0), 1e9),
+            "presolve": sp.issparse(held),
+        },
     )
     if not answer.success:
         return v
@@ -79,7 +90,9 @@ def _held(model: Model, entries: Array) -> Matrix:
     Linear inequalities are left out, since they need not stay as they are.
     """
     smooth, rows = model.smooth, model.coupling
-    blocks = [scaled(smooth.design.columns(entries, np.ones(entries.size)), smooth.peak_curvature > 0)]
+    blocks = [
+        scaled(smooth.design.columns(entries, np.ones(entries.size)), smooth.peak_curvature > 0)
+    ]
     blocks += [rows.matrix[rows.equal][:, entries]] if rows.equal.any() else []
     for node in (*(term.node for term in model.symbolic), *model.cones):
         for leaf in node.leaves():

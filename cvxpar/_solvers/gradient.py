@@ -95,7 +95,9 @@ def proximal_gradient(
         taken = None
         if accelerated and age:
             beta = age / (age + 3)
-            ahead = (now + beta * (now - old) for now, old in ((here.v, before.v), (here.t, before.t)))
+            ahead = (
+                now + beta * (now - old) for now, old in ((here.v, before.v), (here.t, before.t))
+            )
             taken = stepper(stepper.sample(*ahead))
         new_value = taken[0].loss + model.penalty(taken[0].v) if taken else np.inf
         age += 1
@@ -119,7 +121,9 @@ def proximal_gradient(
     return exact(model, polish(model, point, monitor), monitor) if options.polish else point
 
 
-def _first_sample(model: Model, stepper: _Stepper, start: Point | None, monitor: Monitor) -> _Sample:
+def _first_sample(
+    model: Model, stepper: _Stepper, start: Point | None, monitor: Monitor
+) -> _Sample:
     """The start, or failing that a point where the loss has a gradient."""
     for v in ([start.v] if start else []) + [model.centre]:
         sample = stepper.sample(model.clip(v))

@@ -9,6 +9,7 @@ from cvxpar._solvers import gradient, newton
 from cvxpar._solvers.admm import admm
 from cvxpar._solvers.conic import conic
 from cvxpar._solvers.exact import finished
+from cvxpar._solvers.homotopy import follow
 from cvxpar._solvers.mixed_integer import global_optimum
 from cvxpar._solvers.monitor import Monitor
 from cvxpar._solvers.options import Options
@@ -66,7 +67,9 @@ def _automatic(model: Model, options: Options) -> str:
         for option, owners in _OWNERS.items()
     ):
         return "admm"
-    return "conic" if options.solver or options.solver_options or newton.obstacle(model) else "newton"
+    return (
+        "conic" if options.solver or options.solver_options or newton.obstacle(model) else "newton"
+    )
 
 
 def _run(name: str, automatic: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
@@ -88,7 +91,11 @@ def _run(name: str, automatic: bool, model: Model, start: Point | None, monitor:
 
 
 def _newton(fall_back: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
-    point = newton.newton(model, start, monitor)
+    point = start and follow(model, start, monitor)
+    if point and monitor.closes(point, min(monitor.options.tol, newton.TOL), refine=True):
+        monitor.record(point)
+        return point  # its free columns are independent, so it is a vertex
+    point = newton.newton(model, point or start, monitor)
     if monitor.closes(point, refine=True):
         return finished(model, point, monitor, on_levels=True) if monitor.options.polish else point
     if fall_back:

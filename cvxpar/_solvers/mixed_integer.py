@@ -14,8 +14,8 @@ import numpy as np
 
 from cvxpar._discrete.search import rounded_start
 from cvxpar._function.pieces import Pieces
-from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
 from cvxpar._modelling.backend import run
+from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
 from cvxpar._modelling.program import Argument, Program
 from cvxpar._modelling.terms import Term
 from cvxpar._solvers.branch_and_bound import branch_and_bound, program_for

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxpar._modelling.backend import Backend
 from cvxpar._modelling.duality import dual_bound
 from cvxpar._modelling.model import Bound, Model, Point, best_bound
-from cvxpar._modelling.backend import Backend
 from cvxpar._solvers.options import Options
 from cvxpar._typing import Array
 

@@ -9,24 +9,20 @@ for each row of A and a piecewise-linear gradient, whose Jacobian involves only 
 the prox leaves off the kinks. Equalities are rows of A with a growing penalty.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from cvxpar._modelling.design import Systems
 from cvxpar._modelling.duality import forces
 from cvxpar._modelling.model import Model, Point
 from cvxpar._modelling.scaling import levelled
-from cvxpar._modelling.separable import Prox, Separable
-from cvxpar._modelling.design import Systems
 from cvxpar._solvers.monitor import Monitor
-from cvxpar._solvers.proximal_step import MAX_STEPS, P, STAT, ProximalStep, Quadratic
+from cvxpar._solvers.proximal_step import MAX_STEPS, ProximalStep, Quadratic
 from cvxpar._typing import Array
 
-_TOL = 1e-10  # the last digits cost about one iteration, and make the levels certain
+TOL = 1e-10  # the last digits cost about one iteration, and make the levels certain
 _MAX_OUTER = 100
 _MAX_SIGMA = 1e14
 _MAX_PENALTY = 1e12
-
 
 
 def obstacle(model: Model) -> str | None:
@@ -53,14 +49,15 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
     multipliers = np.zeros(len(model.coupling))
     if start and start.multipliers is not None:
         multipliers = start.multipliers[: len(model.rows)][model.rows.counts > 1]
-    unit_step = 1 / levelled(model.stiffness + (loss.column_curvature if len(model.coupling) else 0))
-    sigma = _first_sigma(model, unit_step) * (P["warm"] if start else 1)
+    unit_step = 1 / levelled(
+        model.stiffness + (loss.column_curvature if len(model.coupling) else 0)
+    )
+    sigma = _first_sigma(model, unit_step) * (100 if start else 1)
     systems = Systems(loss.design, steady=loss.is_quadratic and loss is model.smooth)
     t = loss.design.forward(v)
     u = None if start else np.zeros(t.size)
-    tol, penalty, idle, last_residual = min(monitor.options.tol, _TOL), 1.0, 0, np.inf
+    tol, penalty, idle, last_residual = min(monitor.options.tol, TOL), 1.0, 0, np.inf
     for _ in range(_MAX_OUTER):
-        STAT["outer"] += 1
         slope, curvature = loss.slope(t), loss.curvature(t).copy()
         curvature[count:] *= penalty
         slope[count:] = multipliers + penalty * slope[count:]
@@ -87,8 +84,8 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
             break
         if effort == MAX_STEPS or length < 0.1:
             sigma /= 10
-        elif not still:
-            sigma = min(sigma * (P["g1"] if effort <= 2 else P["g2"] if effort == 3 else P["grow"]), _MAX_SIGMA)
+        elif not still:  # a longer step converges faster but takes more Newton steps
+            sigma = min(sigma * (6 if effort <= 2 else 3 if effort == 3 else 2), _MAX_SIGMA)
         if apart and (penalty < 1e4 or residual > last_residual / 5):
             penalty = min(10 * penalty, _MAX_PENALTY)
         last_residual = residual
@@ -99,13 +96,13 @@ def _first_sigma(model: Model, unit_step: Array) -> float:
     """A step at which the prox holds a fair share of the entries on kinks."""
     assert model.separable is not None
     if model.smooth.design.height >= model.size:
-        return P["tall"]
+        return 0.3
     reach = [
         np.mean(t.weight * t.scale**2 * unit_step[t.column]) * t.pieces.kink / t.pieces.spacing
         for t in model.separable.terms
         if t.pieces.spacing > 0 and t.pieces.kink > 0
     ]
-    return float(np.clip(P["s0"] / max(reach), 1.0, 1e10)) if reach else 1.0
+    return float(np.clip(0.3 / max(reach), 1.0, 1e10)) if reach else 1.0
 
 
 def _backtrack(model: Model, loss: Quadratic, t: Array, new: Array, new_t: Array) -> float:

@@ -46,7 +46,11 @@ class Options:
         for name, value in given.items():
             if name in ("tol", "time_limit", "rho", "step"):
                 unlimited = name == "time_limit" and checks.as_number(value, name) == float("inf")
-                given[name] = None if unlimited else checks.as_positive(value, name, or_zero=name == "time_limit")
+                given[name] = (
+                    None
+                    if unlimited
+                    else checks.as_positive(value, name, or_zero=name == "time_limit")
+                )
             elif name in ("max_iter", "seed", "restarts"):
                 given[name] = checks.as_count(value, name, minimum=int(name == "max_iter"))
             elif name in ("warm_start", "verbose", "polish"):

@@ -77,9 +77,8 @@ def by_columns(method: Method, model: Model, start: Point | None, monitor: Monit
     if not model.columns:
         return method(model, start, monitor)
     model.check_box()
-    jobs = (
-        (partial(method, part, start and Point(start.v[at])), part) for at, part in model.columns
-    )
+    starts = model.column_points(start) if start else [None] * len(model.columns)
+    jobs = ((partial(method, part, each), part) for (_, part), each in zip(model.columns, starts))
     v = model.clip(start.v) if start else model.centre.copy()
     outcomes = []
     try:

@@ -105,4 +105,6 @@ class ConvexFinish:
             answer = replace(self._solved, v=answer.v)
         if not monitor.options.polish:
             return answer
-        return finished(model, answer, monitor, on_levels=answer.v is not point.v and model.has_closed_dual)
+        return finished(
+            model, answer, monitor, on_levels=answer.v is not point.v and model.has_closed_dual
+        )

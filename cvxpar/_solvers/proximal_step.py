@@ -13,8 +13,7 @@ from cvxpar._solvers.monitor import Monitor
 from cvxpar._typing import Array
 
 MAX_STEPS = 60
-P = dict(s0=.3, grow=2.0,g1=6,g2=3,tall=0.3, inner=1, ls=0.2, warm=1e2,ratio=15,min=3000,k1=1.5,k2=1,frac=.4,lim=60,cg=1e-3)
-STAT = dict(newton=0, prox=0, outer=0)
+_SCREEN_FROM = 3000  # entries, if they are also many times the rows
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class ProximalStep:
         """The new v, the slopes that go with it, and the number of Newton steps taken."""
         u = self._predicted() if u is None else u * (self.loss.root > 0)
         height, width = self.design.height, self.design.width
-        if width < max(P["ratio"] * height, P["min"]):
+        if width < max(15 * height, _SCREEN_FROM):
             return self._newton(u)
         # Most entries sit deep inside a kink, so work on the rest and then check them all.
         left, right = self.h.slopes(self.loss.v)
@@ -54,16 +53,12 @@ class ProximalStep:
             depth = np.minimum(force - left, right - force) / np.sqrt(self.loss.stiffness)
             if chosen.any() and not np.any((depth < 0) & ~chosen):
                 return v, u, effort
-            count = int(P["k1"] * np.count_nonzero(depth <= 0) + P["k2"] * height) + 20
-            if count + np.count_nonzero(chosen & (depth > 0)) > width * P["frac"]:
-                v, u, steps = self._newton(u, limit=P["lim"])
-                chosen[:] = False
-                if steps < P["lim"]:
-                    return v, u, effort + steps
-            else:
-                chosen[np.argpartition(depth, count)[:count]] = True
-                entries, v = np.flatnonzero(chosen), self.loss.v.copy()
-                v[entries], u, steps = self._part(entries)._newton(u)
+            count = int(1.5 * np.count_nonzero(depth <= 0)) + height + 20
+            if count + np.count_nonzero(chosen & (depth > 0)) > 0.4 * width:
+                return self._newton(u)
+            chosen[np.argpartition(depth, count)[:count]] = True
+            entries, v = np.flatnonzero(chosen), self.loss.v.copy()
+            v[entries], u, steps = self._part(entries)._newton(u)
             effort += steps
         return v, u, MAX_STEPS
 
@@ -74,31 +69,31 @@ class ProximalStep:
         systems = Systems(design, steady=False)
         return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.monitor)
 
-    def _newton(self, u: Array, limit: int = MAX_STEPS) -> tuple[Array, Array, int]:
+    def _newton(self, u: Array) -> tuple[Array, Array, int]:
         design, loss = self.design, self.loss
         p = np.divide(u - loss.slope, loss.root, out=np.zeros(u.size), where=loss.root > 0)
         y = loss.v - self.step * design.adjoint(u)
         v, moving = self.prox(y)
-        for effort in range(limit):
+        for effort in range(MAX_STEPS):
             self.monitor.check_time()
             gradient = p - loss.root * design.product(v - loss.v)
             progress = (v - loss.v) @ ((v - loss.v) / self.step)
+            # Stop once the error is below the size of the step, or below the rounding in y.
             noise = 1e-30 * (y * y * moving) @ loss.stiffness
-            if effort and gradient @ gradient <= P["inner"] ** 2 * progress + noise:
+            if effort and gradient @ gradient <= progress + noise:
                 return v, u, effort
             direction = -self._solve(moving, gradient)
-            STAT["newton"] += 1
             force = -design.adjoint(loss.root * direction)
             length, v, moving = self._search(y, v, force, direction, gradient @ direction)
             p, u = p + length * direction, u + length * loss.root * direction
             y += length * self.step * force
-        return v, u, limit
+        return v, u, MAX_STEPS
 
     def _solve(self, moving: Array, rhs: Array) -> Array:
         free = np.flatnonzero(moving)
         scale = np.sqrt(self.prox.gain[free])
         system = self.systems(self.loss.root, free, scale)
-        system.accuracy = P["cg"]
+        system.accuracy = 1e-3
         return system.rows(rhs)
 
     def _predicted(self) -> Array:
@@ -117,10 +112,9 @@ class ProximalStep:
         ray, bend = self.step * force, direction @ direction
         low, high, length = 0.0, 1.0, 1.0
         for _ in range(50):
-            STAT["prox"] += 1
             new, moving = self.prox(y + length * ray)
             derivative = initial + length * bend + force @ (new - v)
-            if abs(derivative) <= -P["ls"] * initial or (length == 1 and derivative < 0):
+            if abs(derivative) <= -0.2 * initial or (length == 1 and derivative < 0):
                 break
             low, high = (length, high) if derivative < 0 else (low, length)
             guess = length - derivative / (bend + (force * self.prox.gain * moving) @ force)

@@ -11,9 +11,9 @@ from scipy.sparse.linalg import splu
 
 from cvxpar._function.prox import prox
 from cvxpar._linalg import Solve, column_squares, dense, scaled, selection
+from cvxpar._modelling.backend import run
 from cvxpar._modelling.design import Systems
 from cvxpar._modelling.model import Model
-from cvxpar._modelling.backend import run
 from cvxpar._modelling.program import Program
 from cvxpar._modelling.scaling import levelled, typical
 from cvxpar._modelling.terms import DirectTerm
@@ -45,7 +45,9 @@ class Splitting:
         metrics = [
             stiffness[term.column] / term.scale**2
             if isinstance(term, DirectTerm)
-            else np.full(term.offset.size, 1 / typical(column_squares(term.matrix.T, 1 / stiffness)))
+            else np.full(
+                term.offset.size, 1 / typical(column_squares(term.matrix.T, 1 / stiffness))
+            )
             for term in model.terms
         ]
         metrics = [np.ones(metric.size) for metric in metrics] if plain else metrics
@@ -112,7 +114,9 @@ class CvxpyStep:
             # those terms go into a constraint.
             rest = cp.Variable()
             objective = cp.Minimize(cp.sum([*program.squares, rest, penalty]))
-            self.problem = cp.Problem(objective, [*program.constraints, cp.sum(program.others) <= rest])
+            self.problem = cp.Problem(
+                objective, [*program.constraints, cp.sum(program.others) <= rest]
+            )
 
     def __call__(self, target: Array, rho: float) -> Array:
         self.root_rho.value = np.sqrt(rho)
@@ -132,7 +136,9 @@ class FactoredStep:
         self.systems = Systems(self.smooth.design, steady=self.smooth.is_quadratic)
         diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
         # (rho, square roots of the rows' curvatures) -> a solver that also meets the equalities
-        self.factor = self._reduced if diagonal and len(self.rows) <= _MAX_SCHUR_ROWS else self._saddle
+        self.factor = (
+            self._reduced if diagonal and len(self.rows) <= _MAX_SCHUR_ROWS else self._saddle
+        )
         self.rho = np.nan
 
     def __call__(self, target: Array, rho: float) -> Array:
@@ -199,7 +205,9 @@ class NewtonStep(FactoredStep):
             rhs = pull + smooth.design.adjoint(curvature * t - smooth.slope(t))
             step = self.factor(rho, np.sqrt(curvature))(rhs) - v
             length, before = 1.0, value
-            while (value := merit(v + length * step)) > before + 1e-13 * abs(before) and length > 1e-12:
+            while (value := merit(v + length * step)) > before + 1e-13 * abs(
+                before
+            ) and length > 1e-12:
                 length /= 2
             v = v + length * step
             if before - value <= 1e-7 * abs(value - smooth.constant):

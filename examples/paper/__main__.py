@@ -6,7 +6,6 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from _shared import run
-
 from paper import algorithms, estimation, quantization, rounding, shapes
 
 

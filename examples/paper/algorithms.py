@@ -4,9 +4,9 @@ import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 from _shared import show
+from paper.setting import FAMILIES, regression
 
 import cvxpar
-from paper.setting import FAMILIES, regression
 
 LAM = 0.05
 PLAIN = {"pg": {}, "apg": {}, "admm": {"rho": 1.0, "rho_update": "fixed", "restarts": 0}}

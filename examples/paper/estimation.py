@@ -22,7 +22,9 @@ LAMS = {
 
 def sample(model, penalty, n, seed):
     rng, x = np.random.default_rng(seed), cp.Variable(D)
-    truth = rng.normal(0, 0.25, D) if penalty == "ridge" else rng.normal(0, 1, D) * (np.arange(D) < 10)
+    truth = (
+        rng.normal(0, 0.25, D) if penalty == "ridge" else rng.normal(0, 1, D) * (np.arange(D) < 10)
+    )
     A = rng.standard_normal((n, D))
     score = A @ truth + rng.normal(0, 0.1, n)
     if model == "linear":
@@ -50,19 +52,33 @@ def errors(model, penalty, n, seed):
 
 def main(quick=False):
     sizes, table = [100] if quick else [50, 100, 200, 400], {}
-    names = ["classical", *(f"step {step}" for step in STEPS), *(f"rate at {step}" for step in STEPS)]
+    names = [
+        "classical",
+        *(f"step {step}" for step in STEPS),
+        *(f"rate at {step}" for step in STEPS),
+    ]
     for model in LAMS:
-        _, axes = plt.subplots(2, 3, figsize=(12, 6.5), sharex=True, num=f"paper_estimation_{model}")
+        _, axes = plt.subplots(
+            2, 3, figsize=(12, 6.5), sharex=True, num=f"paper_estimation_{model}"
+        )
         for (top, bottom), penalty in zip(axes.T, FAMILIES):
             seeds = range(1 if quick else 3)
-            means = np.array([np.mean([errors(model, penalty, n, s) for s in seeds], axis=0) for n in sizes])
+            means = np.array(
+                [np.mean([errors(model, penalty, n, s) for s in seeds], axis=0) for n in sizes]
+            )
             table[f"{model}, {penalty}"] = dict(zip(names, means[sizes.index(100)]))
             for k, marker in enumerate(MARKERS[:4]):
-                (line,) = top.plot(sizes, means[:, k], marker=marker, fillstyle="none", label=names[k])
+                (line,) = top.plot(
+                    sizes, means[:, k], marker=marker, fillstyle="none", label=names[k]
+                )
                 if k:
-                    style = {"color": line.get_color(), "linestyle": line.get_linestyle(), "marker": marker}
+                    style = {
+                        "color": line.get_color(),
+                        "linestyle": line.get_linestyle(),
+                        "marker": marker,
+                    }
                     bottom.plot(sizes, means[:, k + 3], fillstyle="none", **style)
             top.set(title=f"{model}, {penalty}", ylabel="estimation error")
-            bottom.set(xlabel="n", ylabel="quantization rate")
+            bottom.set(xlabel="n", ylabel="quantization rate", ylim=(0, 1.05))
         axes[0, 0].legend()
     return show("estimation error at n = 100", table)

@@ -4,9 +4,9 @@ import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 from _shared import MARKERS, show
+from paper.setting import FAMILIES, regression
 
 import cvxpar
-from paper.setting import FAMILIES, regression
 
 D, LAMS = 200, np.geomspace(100, 1e-4, 13)
 
@@ -44,5 +44,7 @@ def main(quick=False):
         | {label: rate[i] for label, rate in shown.items()}
         for i, n in enumerate(sizes)
     }
-    by_lam = {"training loss": {f"lam = {lam:g}": loss for lam, loss in zip(LAMS[::-4], losses[::-4])}}
+    by_lam = {
+        "training loss": {f"lam = {lam:g}": loss for lam, loss in zip(LAMS[::-4], losses[::-4])}
+    }
     return show("quantization rate", table), show("n = 20", by_lam)

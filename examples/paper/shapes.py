@@ -9,7 +9,9 @@ LEVELS = range(-2, 3)
 
 
 def main(quick=False):
-    families = {name: getattr(cvxpar, name)(LEVELS) for name in ("convex", "quasiconvex", "nonconvex")}
+    families = {
+        name: getattr(cvxpar, name)(LEVELS) for name in ("convex", "quasiconvex", "nonconvex")
+    }
     _, axes = plt.subplots(3, 4, figsize=(12, 8), num="paper_families")
     for row, (name, par) in zip(axes, families.items()):
         par.plot(row[0]).set_title(name)

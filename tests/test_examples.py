@@ -1,0 +1,109 @@
+"""Every example, in its quick setting."""
+
+import importlib
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import matplotlib.pyplot as plt
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    yield lambda name: importlib.import_module(name).main(quick=True)
+    assert plt.get_fignums()
+    plt.close("all")
+
+
+def test_quickstart_imports_no_extra():
+    extras = ["matplotlib", "sklearn", "joblib", "pyscipopt"]
+    code = f"import sys, runpy; sys.modules.update(dict.fromkeys({extras})); runpy.run_path(sys.argv[1])"
+    output = subprocess.check_output(
+        [sys.executable, "-c", code, EXAMPLES / "quickstart.py"], text=True
+    )
+    assert "status     optimal" in output and "90.0%" in output
+
+
+def test_command_line_saves_the_figure(tmp_path):
+    subprocess.run(
+        [sys.executable, EXAMPLES / "portfolio.py", "--quick", "--out", tmp_path], check=True
+    )
+    assert (tmp_path / "portfolio.png").stat().st_size > 0
+
+
+def test_mimo(quick):
+    for rates in quick("mimo").values():
+        assert rates["quantize"] <= min(rates.values()) and rates["quantize"] < 0.1
+
+
+def test_fir_filter(quick):
+    ripple = {name: row["ripple"] for name, row in quick("fir_filter").items()}
+    assert ripple["remez, unrounded"] < ripple["quantize"] < ripple["remez, rounded"]
+
+
+def test_risk_score(quick):
+    full, rounded, ours = quick("risk_score").values()
+    assert full["training objective"] < ours["training objective"] < rounded["training objective"]
+    assert ours["held-out AUC"] > 0.97
+
+
+def test_portfolio(quick):
+    (lost,) = quick("portfolio").values()
+    assert 0 < lost["bound"] <= lost["quantize"] < lost["greedy rounding"]
+
+
+def test_tomography(quick):
+    plain, smooth, ours = quick("tomography").values()
+    assert ours["wrong pixels"] < plain["wrong pixels"] and ours["objective"] <= smooth["objective"]
+
+
+def test_digits(quick):
+    ternary, full = quick("digits").values()
+    assert ternary["weight bits"] == full["weight bits"] / 16 and ternary["quantize"] > 0.95
+
+
+def test_paper_shapes(quick):
+    quick("paper.shapes")
+    assert len(plt.figure("paper_families").axes) == 12
+
+
+def test_paper_quantization(quick):
+    rates, by_lam = quick("paper.quantization")
+    assert all(
+        row["least seen"] == pytest.approx(row["1 - n/d"], abs=0.02) for row in rates.values()
+    )
+    losses = list(by_lam["training loss"].values())
+    assert losses == sorted(losses)
+
+
+def test_paper_algorithms(quick):
+    excess = {name: row["after 150"] for name, row in quick("paper.algorithms").items()}
+    assert 0 < excess["convex, apg"] < excess["convex, pg"] < 0.1 < excess["nonconvex, pg"]
+
+
+def test_paper_rounding(quick):
+    losses = {name: row["median"] for name, row in quick("paper.rounding").items()}
+    assert losses.pop("quantize") < min(losses.values()) / 2
+
+
+def test_paper_estimation(quick):
+    for name, row in quick("paper.estimation").items():
+        assert row["step 0.01"] == pytest.approx(
+            row["classical"], rel=0.5 if "l0.5" in name else 0.02
+        )
+        assert row["rate at 0.1"] >= 0.5
+
+
+@pytest.mark.parametrize(
+    "lesson", sorted(EXAMPLES.glob("tutorial/*.py")), ids=lambda path: path.stem
+)
+def test_a_lesson_opens_as_a_notebook_and_its_assertions_hold(lesson):
+    assert {cell.cell_type for cell in jupytext.read(lesson).cells} == {"markdown", "code"}
+    runpy.run_path(str(lesson))
+    plt.close("all")
