@@ -154,7 +154,8 @@ def path(
     settings = Options.checked(options)
     session = Session(problem, replace(settings, verbose=False))
     values = _parameter_values(problem, parameter, values)
-    before, results = parameter.value, []
+    results: list[Result] = []
+    before = parameter.value
     bar, started = ProgressBar(len(values), settings.verbose), time.perf_counter()
     try:
         for value in values:

@@ -97,6 +97,10 @@ def plot_result(result: Result, kind: str, ax: Axes | None, **options: Any) -> A
     return kinds[kind](result, ax, **options)
 
 
+def _sorted(result: Result) -> np.recarray:
+    return np.sort(result.certificate.table, order=["value", "negative_gradient"]).view(np.recarray)
+
+
 def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:
     rank, on = np.arange(len(table)), table.on_level
     ax.plot(rank[on], heights[on], ".", color=_BLUE, markersize=4, label=f"on a level ({on.sum()})")
@@ -106,7 +110,7 @@ def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:
 
 
 def _solution(result: Result, ax: Axes | None) -> Axes:
-    ax, table = _axes(ax), np.sort(result.certificate.table, order="value")
+    ax, table = _axes(ax), _sorted(result)
     if result._levels.size:
         _level_lines(ax, result._levels, table.value)
     _entries(ax, table, table.value)
@@ -115,16 +119,16 @@ def _solution(result: Result, ax: Axes | None) -> Axes:
 
 
 def _certificate(result: Result, ax: Axes | None) -> Axes:
-    table = np.sort(result.certificate.table, order=["value", "negative_gradient"])
+    table = _sorted(result)
     if np.isnan(table.negative_gradient).all():
         raise ValueError("This certificate holds no gradients to draw.")
     ax, heights = _axes(ax), np.r_[table.negative_gradient, table.lower, table.upper]
     heights = heights[np.isfinite(heights)]
     pad = 0.1 * np.ptp(heights) or 1.0
     low, high = heights.min() - pad, heights.max() + pad
-    band = (np.r_[end, end[-1]].clip(low, high) for end in (table.lower, table.upper))
+    bottom, top = (np.r_[end, end[-1]].clip(low, high) for end in (table.lower, table.upper))
     edges, label = np.arange(len(table) + 1) - 0.5, "slopes that the PAR can balance"
-    ax.fill_between(edges, *band, step="post", facecolor="0.88", edgecolor="0.5", label=label)
+    ax.fill_between(edges, bottom, top, step="post", facecolor="0.88", edgecolor="0.5", label=label)
     _entries(ax, table, table.negative_gradient)
     ax.set(ylim=(low, high), ylabel="negative gradient")
     return ax
@@ -146,7 +150,7 @@ def _history(
     if field != "quantization_rate" and np.any(values > 0) and not np.any(values < 0):
         ax.set_yscale("log")
     series = len(ax.lines) % len(_COLOURS)
-    style = {
+    style: dict[str, Any] = {
         "color": _COLOURS[series],
         "linestyle": _STYLES[series],
         "label": label or result.method,

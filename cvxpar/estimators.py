@@ -63,7 +63,7 @@ def _fit_target(
     fit = _Fit(*data)
     problem = fit.problem(par(fit.coef))
     if quantize:
-        results = []
+        results: list[cvxpar.Result] = []
         for fit.alpha.value in alphas:
             results.append(cvxpar.quantize(problem, warm_start=bool(results), **options))
     else:

@@ -23,7 +23,8 @@ def quick(monkeypatch):
 
 def test_quickstart_imports_no_extra():
     extras = ["matplotlib", "sklearn", "joblib", "pyscipopt"]
-    code = f"import sys, runpy; sys.modules.update(dict.fromkeys({extras})); runpy.run_path(sys.argv[1])"
+    code = f"import sys, runpy; sys.modules.update(dict.fromkeys({extras}))"
+    code += "; runpy.run_path(sys.argv[1])"
     output = subprocess.check_output(
         [sys.executable, "-c", code, EXAMPLES / "quickstart.py"], text=True
     )

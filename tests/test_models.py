@@ -1,4 +1,4 @@
-"""However a convex problem is spelled, every method that takes it finds the hand-written optimum."""
+"""However a convex problem is spelled, each method finds the hand-written optimum."""
 
 import cvxpy as cp
 import numpy as np

@@ -37,9 +37,10 @@ def test_newton_equals_the_conic_optimum(seed, shape, design, loss, par, lam, eq
     A = DESIGNS[design](data(*shape, seed)[0])
     b = A @ np.cos(np.arange(shape[1])) * 2  # the logistic data are separable
     x = cp.Variable(shape[1])
-    build = lambda p: cp.Problem(
-        cp.Minimize(loss(A, b, x) + lam * p(x)), [cp.sum(x) == 1][:equality]
-    )  # noqa: E731
+
+    def build(p):
+        return cp.Problem(cp.Minimize(loss(A, b, x) + lam * p(x)), [cp.sum(x) == 1][:equality])
+
     result = cvxpar.solve(build(par), "newton", warm_start=False)
     assert result.status == "optimal"
     assert result.value == pytest.approx(

@@ -103,6 +103,7 @@ def judge(model: Model, point: Point, tol: float, seconds: float = np.inf) -> Ce
             solved = _solved(model, backend, v)
             bound, point = best_bound(bound, solved.bound), replace(point, pull=solved.pull)
     optimal = feasible and closes()
+    pull: np.ndarray | None
     if model.has_closed_dual:
         residual, pull = stationarity.from_forces(model, point)
         if residual > tol and not optimal and point.multipliers is None and len(model.coupling):

@@ -43,7 +43,8 @@ def reduced_loss(model: Model, v: Array, entries: Array, duals: Point) -> Quadra
     """A quadratic in the steps of `entries` that lies below the loss at every feasible point.
 
     The linear rows and the other entries' bounds enter through their multipliers at `duals`, cones
-    are dropped, and the other entries are minimised out. None if the loss is not quadratic, is too large or has no such minimum.
+    are dropped, and the other entries are minimised out. None if the loss is not quadratic, is too
+    large or has no such minimum.
     """
     smooth, rows = model.smooth, model.rows
     if (

@@ -62,8 +62,8 @@ class Block:
         hard = equal & ~matrix[:, size:].any(axis=1)
         moved = v[free] + self.drift
         self.limits = np.vstack([limits[~equal | hard], -limits[hard], self.follow, -self.follow])
-        room = [(tolerance - slack)[~equal | hard], (tolerance + slack)[hard]]
-        room = np.concatenate([*room, upper[free] - moved, moved - lower[free]])
+        margins = [(tolerance - slack)[~equal | hard], (tolerance + slack)[hard]]
+        room = np.concatenate([*margins, upper[free] - moved, moved - lower[free]])
         norms = np.abs(self.limits) @ model.unit[ladder.entries] + 1e-300
         kept = np.argsort(room / norms)[: min(_MAX_LIMITS, np.isfinite(room).sum())]
         self.limits, self.room = self.limits[kept] / norms[kept, None], room[kept] / norms[kept]

@@ -1,4 +1,4 @@
-"""Search that needs only to evaluate the objective: enumeration, or moves of one and two entries."""
+"""Search by evaluating the objective alone: enumeration, or moves of one and two entries."""
 
 import itertools
 from collections.abc import Iterator

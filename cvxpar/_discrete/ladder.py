@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -86,7 +87,7 @@ def ladder_of(model: Model) -> Ladder:
     terms = [term for term in model.terms if isinstance(term, DirectTerm)]
     columns = [term.column for term in terms] + [np.flatnonzero(model.integer)]
     shared = np.bincount(np.concatenate(columns), minlength=model.size) > 1
-    parts = []
+    parts: list[tuple[Array, ...]] = []
     for term in terms:
         for sign in (1, -1):  # mirrored where the scale is negative, so that rungs always rise
             rows = term.take(np.flatnonzero(~shared[term.column] & (sign * term.scale > 0)))
@@ -94,7 +95,9 @@ def ladder_of(model: Model) -> Ladder:
             fraction = (rows.factor, rows.shift, rows.divisor)
             parts.append((rows.column, rows.weight, *fraction, levels, term.pieces.inside(levels)))
     covered = np.isin(np.arange(model.size), np.concatenate(columns[:-1]))
-    parts += [_common_levels(model, terms, entry) for entry in np.flatnonzero(shared & covered)]
+    parts += [
+        _common_levels(model, terms, entry) for entry in np.flatnonzero(shared & covered).tolist()
+    ]
     parts = [part for part in parts if part[0].size]
     ends = np.cumsum([0, *(part[-1].size for part in parts)])
     first, last = (
@@ -185,7 +188,9 @@ def lifted(model: Model) -> Model:
         terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, width))
         start += column.size
     smooth = model.smooth
-    entrywise = {name: padded(getattr(smooth, name)) for name in ("ridge", "centre", "linear")}
+    entrywise: dict[str, Any] = {
+        name: padded(getattr(smooth, name)) for name in ("ridge", "centre", "linear")
+    }
     return Model(
         replace(
             smooth, design=Design(spread(smooth.design.matrix, old, width), width), **entrywise

@@ -87,8 +87,8 @@ def run(problem: cp.Problem, u: cp.Variable, backend: Backend, accuracy: float =
 def _confirm_no_optimum(problem: cp.Problem, u: cp.Variable, backend: Backend) -> None:
     """Raise `NoOptimum` if that is so. A badly scaled objective can make a solver say it falsely.
 
-    Infeasibility must show with a neutral objective. Unboundedness must show as an optimum that keeps
-    falling as a box around u grows.
+    Infeasibility must show with a neutral objective. Unboundedness must show as an optimum that
+    keeps falling as a box around u grows.
     """
     settings = _clarabel(1e-8, 1e-6)
     domain = [c for c in problem.objective.expr.domain if c.variables() and c.is_dcp()]

@@ -62,7 +62,7 @@ def _overtaken(f: Pieces) -> tuple[Array, Array]:
 
 
 def face(model: Model, term: Term, z: Array, tolerance: float) -> Region:
-    """Rows within `tolerance` steps of a breakpoint are held on it; the rest keep to their piece."""
+    """Rows within `tolerance` steps of a breakpoint are held on it; the rest keep their piece."""
     f = term.pieces
     knot = f.knots[nearest(f.knots, z)]
     z = np.where(np.abs(z - knot) <= tolerance * argument_unit(model, term), knot, z)

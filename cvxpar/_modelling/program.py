@@ -73,7 +73,8 @@ class Program:
     def _loss(self) -> tuple[list[cp.Expression], list[cp.Expression]]:
         """The loss's sums of squares, and its other terms."""
         model, smooth, free = self.model, self.model.smooth, self.free
-        squares, others = [], [cp.Constant(0.0)]
+        squares: list[cp.Expression] = []
+        others = [cp.Constant(0.0)]
         if smooth.linear[free].any():
             others.append((smooth.linear[free] * self.step / self.unit) @ self.u)
         for rows, at in smooth.blocks():

@@ -10,13 +10,14 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.transforms.indicator import indicator
 
-from cvxpar._linalg import dense
 from cvxpar._modelling.affine import Affine
 from cvxpar._modelling.atom import ParAtom
 from cvxpar._modelling.layout import Layout
-from cvxpar._modelling.linearize import constant_value, flat_value, linearize
+from cvxpar._modelling.linearize import flat_value, linearize
 from cvxpar._modelling.model import Model, Point
+from cvxpar._modelling.objective import is_logistic, split_objective
 from cvxpar._modelling.recognise import Block, SmoothBuilder, recognise, with_labels
+from cvxpar._modelling.smooth import SmoothLoss
 from cvxpar._modelling.symbolic import Fixed, Leaf, Node, SymbolicTerm
 from cvxpar._modelling.terms import LinearRows, Term, canonical, make_terms
 from cvxpar._typing import Array
@@ -85,14 +86,16 @@ class Reader:
             self._known[id(expr)] = (expr, result)
         return result
 
-    def _objective(self) -> tuple[Any, tuple[SymbolicTerm, ...]]:
+    def _objective(self) -> tuple[SmoothLoss, tuple[SymbolicTerm, ...]]:
         width = self.layout.size
-        weights, linear, constant = self._weights()
+        weights, linear, constant = split_objective(
+            self.problem.objective.expr, self.sign, self.affine, width
+        )
         blocks: dict[int, Block] = {}
         symbolic = []
         for atom, weight in weights:
             if atom.is_affine():  # the argument of a logistic atom, standing alone
-                key = next(id(a) for a, _ in weights if _is_logistic(a) and a.args[0] is atom)
+                key = next(id(a) for a, _ in weights if is_logistic(a) and a.args[0] is atom)
                 labelled = with_labels(blocks[key], weight) if key in blocks else None
                 if labelled:
                     blocks[key] = labelled
@@ -122,38 +125,6 @@ class Reader:
                     )
                 symbolic.append(SymbolicTerm(node, weight))
         return self._builder.build(list(blocks.values()), linear, constant), tuple(symbolic)
-
-    def _weights(self) -> tuple[list[tuple[cp.Expression, Array]], Array, float]:
-        """The objective as weights on its nonlinear atoms, a linear term and a constant.
-
-        It is an affine function of the variables and of those atoms, so the affine reader finds
-        the weights if each atom is given places of its own after the variables.
-        """
-        objective, width = self.problem.objective.expr, self.layout.size
-        if objective.is_constant():
-            return [], np.zeros(width), self.sign * constant_value(objective).item()
-        margins = _logistic_arguments(objective)
-        places: dict[int, tuple[cp.Expression, Array]] = {}
-        end = width
-
-        def read(expr: cp.Expression) -> Affine:
-            nonlocal end
-            margin = next((margin for margin in margins if _same(margin, expr)), None)
-            if margin is None and isinstance(expr, cp.Variable):
-                return self.affine(expr)
-            if margin is None and _is_linear_atom(expr):
-                return linearize(expr, read)
-            expr = expr if margin is None else margin
-            if id(expr) not in places:
-                places[id(expr)] = (expr, np.arange(end, end + expr.size))
-                end += expr.size
-            return Affine.of(places[id(expr)][1])
-
-        total = read(objective)
-        row = self.sign * np.real(dense(total.as_matrix(end))[0]) + 0.0
-        weights = [(atom, row[at]) for atom, at in places.values()]
-        weights.sort(key=lambda pair: pair[0].is_affine())
-        return weights, row[:width].copy(), self.sign * np.real(total.offset).item()
 
     def _tree(self, expr: Any) -> Node | Leaf | Fixed:
         if isinstance(expr, cp.Expression):
@@ -257,42 +228,6 @@ def _is_linear(constraint: cp.Constraint) -> bool:
     if not isinstance(constraint, _LINEAR):
         return False
     return constraint.expr.is_affine() and constraint.expr.is_real()
-
-
-def _is_linear_atom(expr: cp.Expression) -> bool:
-    return isinstance(expr, Atom) and expr.is_atom_affine()
-
-
-def _is_logistic(expr: cp.Expression) -> bool:
-    return isinstance(expr, cp.logistic) and expr.args[0].is_affine() and not expr.is_constant()
-
-
-def _logistic_arguments(expr: cp.Expression) -> list[cp.Expression]:
-    """The z of each logistic(z) term. A term -y @ z beside it makes a cross-entropy."""
-    if _is_logistic(expr):
-        return [expr.args[0]]
-    if _is_linear_atom(expr) and not expr.is_affine():
-        return [margin for arg in expr.args for margin in _logistic_arguments(arg)]
-    return []
-
-
-def _same(first: cp.Expression, second: cp.Expression) -> bool:
-    """Whether two expressions are spelled alike."""
-    if first is second:
-        return True
-    if type(first) is not type(second) or first.shape != second.shape:
-        return False
-    if isinstance(first, cp.Constant):
-        values = first.value, second.value
-        if any(sp.issparse(value) for value in values):
-            return all(map(sp.issparse, values)) and not (values[0] != values[1]).nnz
-        return np.array_equal(*values)
-    if not isinstance(first, Atom) or len(first.args) != len(second.args):
-        return False
-    data = [atom.get_data() or [] for atom in (first, second)]
-    plain = all(isinstance(item, int | str | tuple | slice | None) for item in data[0] + data[1])
-    same_data = plain and repr(data[0]) == repr(data[1]) and "array" not in repr(data[0])
-    return same_data and all(map(_same, first.args, second.args))
 
 
 def _frozen(expr: cp.Expression) -> cp.Expression:

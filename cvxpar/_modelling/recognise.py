@@ -142,7 +142,7 @@ class SmoothBuilder:
         ridge, centre = np.zeros(self.width), np.zeros(self.width)
         if diagonal:
             column, weight, scale, offset = map(np.concatenate, zip(*diagonal))
-            ridge = np.bincount(column, 2 * weight * scale**2, self.width)
+            ridge[:] = np.bincount(column, 2 * weight * scale**2, self.width)
             pull = np.bincount(column, -2 * weight * scale * offset, self.width)
             np.divide(pull, ridge, out=centre, where=ridge > 0)
             constant += weight @ (scale * centre[column] + offset) ** 2

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def wobble(size: int) -> Array:
-    """Fixed numbers between 0.5 and 1.5 in size that follow no pattern a model is likely to have."""
+    """Fixed numbers between 0.5 and 1.5 in size with no pattern that a model might share."""
     phase = np.sin(np.arange(1.0, size + 1) ** 1.5)
     return phase + np.copysign(0.5, phase)
 

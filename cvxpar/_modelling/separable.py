@@ -183,4 +183,4 @@ def _merged(first: DirectTerm, second: DirectTerm) -> DirectTerm | None:
     if not np.allclose(second.weight, share * first.weight, rtol=1e-14, atol=0):
         return None
     pieces = weighted_sum([(1.0, first.pieces), (share, second.pieces)])
-    return pieces and replace(first, par=from_pieces(pieces, pieces.knots))
+    return replace(first, par=from_pieces(pieces, pieces.knots)) if pieces else None

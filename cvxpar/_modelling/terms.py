@@ -21,7 +21,7 @@ Index = Array | slice
 
 @dataclass(frozen=True, eq=False)
 class DirectTerm:
-    """weight @ par(z) with z = (factor * v[column] + shift) / divisor: levels can be hit exactly."""
+    """weight @ par(z) with z = (factor * v[column] + shift) / divisor, so levels can be exact."""
 
     par: PAR
     weight: Array

@@ -126,7 +126,7 @@ def _iterates(model: Model, v: Array, monitor: Monitor, boost: float = 1.0) -> I
             monitor.offer(Point(model.clip(v)))
         point = Point(split.merged(v, z))
         gaps = np.linalg.norm(w - z), rho * np.linalg.norm(split.metric * (z - previous))
-        monitor.record(point, None, *gaps)
+        monitor.record(point, None, *map(float, gaps))
         apart, moved = split.norm(w - z), split.norm(z - previous)
         primal = apart / (split.norm(z - split.offset) + small + 1e-300)
         dual = moved / (split.norm(y) + 1e-6 * small + 1e-300)

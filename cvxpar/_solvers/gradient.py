@@ -109,7 +109,7 @@ def proximal_gradient(
         assert taken is not None
         before, (here, residual), value = here, taken, new_value
         point = Point(here.v)
-        monitor.record(point, value, np.linalg.norm(here.v - before.v), residual)
+        monitor.record(point, value, float(np.linalg.norm(here.v - before.v)), residual)
         if finish:
             if answer := finish(point, residual):
                 return answer

@@ -78,7 +78,7 @@ class _Walk:
         return free, np.asfortranarray(q), np.asfortranarray(r)
 
     def run(self, pending: Array, monitor: Monitor) -> bool:
-        """Feed `pending` into the residual. Returns False if the factors break down, or it drags."""
+        """Feed `pending` into the residual. False if the factors break down, or it drags."""
         remaining = 1.0
         for _ in range(1 + 2 * min(self.design.height, self.design.width) // _EVENTS):
             monitor.check_time()
@@ -90,7 +90,7 @@ class _Walk:
         return remaining == 0
 
     def _watched(self) -> tuple[Array, Array]:
-        """The entries near enough to leaving a kink to matter in the next events, and their columns.
+        """The entries near enough to leaving a kink to matter soon, and their columns.
 
         If another does leave, the walk's answer fails its check and Newton's method takes over.
         """
@@ -177,7 +177,7 @@ class _Knots:
     def _table(self, j: int) -> tuple[list[float], list[float]]:
         """Edges that run from the lower bound to the upper, and the slope between each pair."""
         h, k, row = self.h, self.owner[j], self.row[j]
-        key = (k, h.lower[j], h.upper[j], h.linear[j])
+        key: tuple[float, ...] = (k, h.lower[j], h.upper[j], h.linear[j])
         if k >= 0:
             term = h.terms[k]
             key += (term.weight[row], term.factor[row], term.shift[row], term.divisor[row])

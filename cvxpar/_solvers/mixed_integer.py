@@ -115,9 +115,9 @@ def _cases(model: Model, monitor: Monitor) -> Iterator[list[_Tails]]:
     limit = _Sublevel(model, monitor)
     for k, (term, reach) in enumerate(zip(model.terms, reaches)):
         f = term.pieces
-        for side in np.flatnonzero(np.isinf(f.walls)) if not _is_convex(term) else ():
+        for side in np.flatnonzero(np.isinf(f.walls)).tolist() if not _is_convex(term) else ():
             reach[:, side] = np.inf
-            for row in np.flatnonzero(term.weight > 0) if not _is_steep(f, side) else ():
+            for row in np.flatnonzero(term.weight > 0).tolist() if not _is_steep(f, side) else ():
                 sign = 2 * side - 1
                 reach[row, side] = max(limit(term, row, sign) - sign * f.knots[-side], 0)
                 if reach[row, side] == np.inf:
@@ -130,10 +130,10 @@ def _cases(model: Model, monitor: Monitor) -> Iterator[list[_Tails]]:
         )
     for choice in itertools.product(*([None, *sides] for sides in open_rows.values())):
         tails = [_Tails(reach.copy(), np.zeros(reach.shape, dtype=bool)) for reach in reaches]
-        for (k, row), side in zip(open_rows, choice):
-            if side is not None:
-                tails[k].reach[row], tails[k].forced[row, side] = 0, True
-                tails[k].reach[row, side] = np.inf
+        for (k, row), end in zip(open_rows, choice):
+            if end is not None:
+                tails[k].reach[row], tails[k].forced[row, end] = 0, True
+                tails[k].reach[row, end] = np.inf
         yield tails
 
 

@@ -70,12 +70,12 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
             length = _backtrack(model, quadratic, t, new, new_t)
             if length < 1:
                 new, new_t = v + length * (new - v), t + length * (new_t - t)
-        moved = np.linalg.norm(new - v)
+        moved = float(np.linalg.norm(new - v))
         v, t = new, new_t
         if effort < MAX_STEPS and length == 1:
             multipliers = u[count:]
         point = Point(v, _all_rows(model, multipliers), slopes=u[:count])
-        residual = np.linalg.norm(t[count:] + model.coupling.offset)
+        residual = float(np.linalg.norm(t[count:] + model.coupling.offset))
         monitor.record(point, model.objective(v, t[:count]), residual, moved)
         apart = bool(len(model.coupling)) and model.violation(v) > 1e-11
         still = moved <= 1e-9 * np.linalg.norm(v)

@@ -1,7 +1,7 @@
 """Independent work, in this process or through joblib."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -39,6 +39,7 @@ def _perform(task: Task, model: Model, options: Options, deadline: float, record
     seconds = deadline - time.time() if np.isfinite(deadline) else None
     monitor = Monitor(model, replace(options, time_limit=seconds, n_jobs=None))
     monitor = monitor if record else monitor.inner(model)
+    point: Point | None
     try:
         point, stop = task(monitor), None
     except Stop as reason:
@@ -55,7 +56,7 @@ def _outcomes(
     return parallel_map(calls, options.n_jobs)
 
 
-def run_each(tasks: list[Task], monitor: Monitor) -> list[Point]:
+def run_each(tasks: Sequence[Task], monitor: Monitor) -> list[Point]:
     """Run tasks on the monitor's model, and tell it of their iterations and best points."""
     options = monitor.options
     if options.n_jobs in (None, 1) or options.callback or options.max_iter or len(tasks) == 1:

@@ -1,7 +1,8 @@
-"""ADMM's x-step: minimise loss(v) + rho/2 * sum(metric * (M v + c - target)^2) under constraints."""
+"""ADMM's x-step: minimise loss(v) + rho/2 * sum(metric * (M v + c - target)^2) over feasible v."""
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Protocol
 
 import cvxpy as cp
@@ -52,7 +53,7 @@ class Splitting:
         ]
         metrics = [np.ones(metric.size) for metric in metrics] if plain else metrics
         ends = np.cumsum([0, *(offset.size for offset in offsets)])
-        self.parts = [(t, slice(*span)) for t, span in zip(model.terms, zip(ends, ends[1:]))]
+        self.parts = [(t, slice(*span)) for t, span in zip(model.terms, pairwise(ends))]
         loose = np.full(model.size, is_factorable(model) or not model.terms)
         for term in model.terms:
             if isinstance(term, DirectTerm):

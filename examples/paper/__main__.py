@@ -1,4 +1,4 @@
-"""Every figure and experiment of Ma and Xiao, "Quantization through Piecewise-Affine Regularization"."""
+"""The experiments of Ma and Xiao, "Quantization through Piecewise-Affine Regularization"."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The loss of the rounded iterate for the three families at 100 x 1000, with `quantize` beside it."""
+"""The loss of the rounded iterate for the three families at 100 x 1000, beside `quantize`."""
 
 import cvxpy as cp
 import matplotlib.pyplot as plt

@@ -14,7 +14,7 @@ FAMILIES = {
 
 
 def regression(n, d, seed, noise=0.1):
-    """A variable and its least-squares loss. The paper leaves the true x open; ours is 2 N(0, 1)."""
+    """A variable and its least-squares loss. The paper leaves x open; ours is 2 N(0, 1)."""
     rng, x = np.random.default_rng(seed), cp.Variable(d)
     A = rng.standard_normal((n, d))
     b = A @ rng.normal(0, 2, d) + rng.normal(0, noise, n)

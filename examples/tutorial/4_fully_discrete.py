@@ -66,4 +66,4 @@ print(proved)
 assert proved.status == "optimal"
 
 # %% [markdown]
-# **Try it.** Give each entry a grid of its own with `on_levels(x / step)`, where `step` is a vector.
+# **Try it.** Give each entry a grid of its own with `on_levels(x / step)`, for a vector `step`.
