@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import (
     UNEVEN,
+    all_points,
     data,
     global_by_enumeration,
     least_squares,
@@ -133,3 +134,29 @@ def test_admm_ends_at_a_local_minimum(family, case):
             rng.random(variable.shape) < 0.2
         )
         assert problem.objective.value >= result.value - 1e-9
+
+
+def test_global_with_a_logistic_loss():
+    (M, y), par, w = data(12, 2, noise=2), cvxpar.nonconvex(UNEVEN), cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(logistic(M, y, w) + 0.3 * par(w)))
+    points = all_points(np.union1d(np.linspace(-4, 4, 401), UNEVEN), 2)
+    values = np.logaddexp(0, -np.sign(y) * (points @ M.T)).mean(axis=1) + 0.3 * par.value(
+        points
+    ).sum(axis=1)
+    result, discrete = cvxpar.solve(problem, "global"), cvxpar.quantize(problem, "global")
+    assert result.status == discrete.status == "optimal"
+    assert values.min() - 1e-4 <= result.value <= values.min() + 1e-12
+    assert discrete.value == pytest.approx(values[np.isin(points, UNEVEN).all(axis=1)].min())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("atom", [cp.abs, cp.pos])
+def test_global_with_a_scaled_dense_argument(atom):
+    """CVXPY 1.9's own interval analysis gets this spelling wrong."""
+    w, par = cp.Variable(1), cvxpar.nonconvex(UNEVEN)
+    column, target = np.array([[1.0], [-2.0], [0.5]]), np.array([0.3, -1.0, -4.0])
+    objective = cp.sum(atom(3 * (column @ w - target))) + 20 * par(w)
+    result, values = cvxpar.solve(cp.Problem(cp.Minimize(objective)), "global"), []
+    for w.value in np.r_[UNEVEN, target / column[:, 0]][:, None]:
+        values.append(objective.value)
+    assert result.status == "optimal" and result.value == pytest.approx(min(values))

@@ -204,3 +204,11 @@ def test_limits_leave_a_point_on_the_levels():
 def test_needs_a_par():
     with pytest.raises(ValueError, match="needs a PAR"):
         cvxpar.quantize(cp.Problem(cp.Minimize(cp.square(cp.Variable()))))
+
+
+def test_a_loss_that_is_not_recognised_still_gets_error_feedback():
+    (A, b), x = data(10, 60), cp.Variable(60)
+    result = cvxpar.quantize(
+        cp.Problem(cp.Minimize(cp.norm(A @ x - b) + cvxpar.nonconvex(LEVELS)(x)))
+    )
+    assert result.value < 0.5 * np.linalg.norm(A @ error_feedback(A, b, LEVELS) - b)

@@ -76,7 +76,7 @@ class Block:
             hessian = (lower + np.tril(lower, -1).T)[np.ix_(entries, entries)]
         else:
             columns = design.columns(entries, np.ones(entries.size))
-            lower = np.tril(outer_gram(scaled(columns, np.sqrt(smooth.curvature(t))).T))
+            lower = np.tril(outer_gram(scaled(columns, np.sqrt(smooth.long_curvature(t))).T))
             hessian = lower + np.tril(lower, -1).T
         hessian[np.diag_indices(entries.size)] += smooth.ridge[entries]
         return hessian, smooth.gradient(self.v, smooth.slope(t))[entries]

@@ -10,17 +10,28 @@ from cvxpar._discrete.state import Search
 from cvxpar._linalg import selection
 from cvxpar._modelling.model import Bound, Model, NoOptimum
 from cvxpar._modelling.program import Program
-from cvxpar._solvers.branch_and_bound import Found, branch_and_bound, program_for
+from cvxpar._solvers.branch_and_bound import (
+    Found,
+    branch_and_bound,
+    outer_approximation,
+    program_for,
+)
 from cvxpar._typing import Array
 
 _NODES = 2000
 _MAX_OPEN = 40  # entries in one neighbourhood
 _RADIUS = 2
+_MAX_GAPS = 300  # between levels, in a problem that is searched whole
 
 
 def solve_whole(search: Search, nodes: int | None = None) -> None:
     """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
-    found = _solve(search, search.model, search.ladder, nodes)
+
+    def solve(tangents: list[Array]) -> tuple[Found, list[Array]]:
+        found = _solve(search, search.model, search.ladder, nodes, tangents=tangents)
+        return found, [v for v in (found.v, search.best) if v is not None]
+
+    found = outer_approximation(solve, search.model, search.monitor)
     if found.bound.value == np.inf and search.best is None:
         raise NoOptimum("infeasible")
     if found.bound.value < np.inf:
@@ -31,10 +42,10 @@ def solve_whole(search: Search, nodes: int | None = None) -> None:
 def solve_neighbourhoods(search: Search, root: Array) -> None:
     """Search a few rungs either side of the relaxation and the best point, for some entries."""
     ladder = search.ladder
-    if ladder.size <= _MAX_OPEN and np.all(ladder.last - ladder.first <= 2 * _RADIUS + 2):
+    if np.sum(ladder.last - ladder.first) <= _MAX_GAPS:
         solve_whole(search, _NODES)
         return
-    for _ in range(1 if ladder.size <= _MAX_OPEN else 4):
+    for _ in range(1 if ladder.size <= _MAX_OPEN else 2):
         centre = ladder.nearest(root)
         best = centre if search.best is None else ladder.nearest(search.best)
         # Entries on which the two disagree are the likeliest to be wrong.
@@ -60,7 +71,12 @@ def repair(search: Search, v: Array) -> None:
 
 
 def _solve(
-    search: Search, model: Model, ladder: Ladder, nodes: int | None, near: Array | None = None
+    search: Search,
+    model: Model,
+    ladder: Ladder,
+    nodes: int | None,
+    near: Array | None = None,
+    tangents: list[Array] | None = None,
 ) -> Found:
     """With `near`, the distance from that point replaces the cost of the levels."""
     search.monitor.check_time()
@@ -73,7 +89,7 @@ def _solve(
         terms=(), lower=lower, upper=upper, integer=model.integer & ~search.discrete
     )
     try:
-        program = program_for(boxed, search.value)
+        program = program_for(boxed, search.value, tangents or [])
         problem = program.problem(_on_levels(program, ladder, near))
         backend = search.monitor.backend(users=nodes is None)
         found = branch_and_bound(program, problem, backend, search.monitor.options.tol, nodes)

@@ -10,6 +10,7 @@ from cvxpar._certificate import curvature
 from cvxpar._discrete import integer_program
 from cvxpar._discrete.direct_search import enumerate_all, local_search
 from cvxpar._discrete.diving import dive
+from cvxpar._discrete.guide import quadratic_guide
 from cvxpar._discrete.ladder import lifted
 from cvxpar._discrete.smooth_search import smooth_search
 from cvxpar._discrete.state import Search
@@ -87,10 +88,11 @@ def _root(search: Search) -> Point:
 def _improve(search: Search, root: Point) -> None:
     model = search.model
     recognised = not model.symbolic and bool(model.smooth.rows or model.smooth.has_ridge)
-    if recognised:
+    if guide := model if recognised else quadratic_guide(model, root):
+        search.guide = guide
         smooth_search(search, root)
-        if not (model.cones or len(model.coupling)) or search.is_done:
-            return
+    if search.is_done or (recognised and not (model.cones or len(model.coupling))):
+        return
     if enumerate_all(search, root.v):
         return
     v = dive(search, root)

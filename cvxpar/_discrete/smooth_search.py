@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._discrete.block import Block
+from cvxpar._discrete.guide import constraint_force
 from cvxpar._discrete.state import Search
 from cvxpar._linalg import times
 from cvxpar._modelling.model import Point
@@ -20,11 +21,8 @@ _TABU_STEPS = 100
 
 def smooth_search(search: Search, root: Point) -> None:
     """Improve the search's best point. `root` is the optimum of its relaxation."""
-    model, ladder, rng = search.model, search.ladder, search.rng
-    pull = model.smooth.gradient(root.v)
-    if root.multipliers is not None and len(model.rows):
-        pull += model.coupling.matrix.T @ root.multipliers[model.rows.counts > 1]
-    anchor = (root.v, -pull)
+    model, ladder, rng = search.guide, search.ladder, search.rng
+    anchor = (root.v, -model.smooth.gradient(root.v) - constraint_force(model, root))
     _offer(search, root.v)
     _error_feedback(search, root)
     _offer(search, _swept(search, root.v, anchor))
@@ -34,6 +32,9 @@ def smooth_search(search: Search, root: Point) -> None:
     # More rounds where a block is a small part of the whole, and less work where it is large.
     rounds = _ROUNDS * min(np.sqrt(ladder.size / size), 3) * min(size / 24, _BLOCK / size, 1)
     width = int(max(_WIDTH * search.effort * min(150 / size, 1), 16))
+    # The less the quadratic says about the true objective, the more of the beam is worth judging.
+    faithful = model is search.model and model.smooth.is_quadratic and not model.cones
+    trials = 1 if faithful else 3 if search.free.size else 50
     for count in range(max(round(rounds * search.effort), 1)):
         if search.is_done:
             break
@@ -43,7 +44,7 @@ def smooth_search(search: Search, root: Point) -> None:
         damping = 10 ** rng.uniform(-5, -1.5)
         rungs = block.rounded(damping, width, anchor if count % 3 < 2 else None)
         if rungs is not None:
-            for rung in rungs[: 1 if model.smooth.is_quadratic else 4]:
+            for rung in rungs[:trials]:
                 search.offer(block.point(rung))
             _offer(search, block.point(block.tabu(rungs[0], _TABU_STEPS, rng)))
         search.end_round()
@@ -60,7 +61,7 @@ def smooth_search(search: Search, root: Point) -> None:
 
 def _error_feedback(search: Search, root: Point) -> None:
     """The plain method, in both orders, so that the answer is never worse than it."""
-    model, ladder = search.model, search.ladder
+    model, ladder = search.guide, search.ladder
     if ladder.size > _MAX_WHOLE:
         return
     start = model.centre if model.smooth.is_quadratic else root.v
@@ -79,7 +80,7 @@ def _swept(search: Search, v: Array, anchor: tuple[Array, Array]) -> Array:
     for start in range(0, off.size, size // 2):
         search.monitor.check_time()
         # Each block overlaps the next, which gives its last entries a second chance.
-        block = Block(search.model, ladder.take(off[start : start + size]), search.free, v)
+        block = Block(search.guide, ladder.take(off[start : start + size]), search.free, v)
         rungs = block.rounded(_GPTQ_DAMPING, 16, anchor)
         v = v if rungs is None else block.point(rungs[0])
         if start + size >= off.size:
@@ -92,11 +93,11 @@ def _finest_columns(search: Search) -> Array:
 
     Their lattice is the finest, so rounding on it loses least.
     """
-    ladder, smooth = search.ladder, search.model.smooth
+    ladder, smooth = search.ladder, search.guide.smooth
     design = smooth.design
     if sp.issparse(design.matrix) or not 0 < design.height < min(ladder.size / 2, _MAX_CORE):
         return np.zeros(0, dtype=int)
-    steps, root = search.model.unit[ladder.entries], np.sqrt(smooth.peak_curvature)
+    steps, root = search.guide.unit[ladder.entries], np.sqrt(smooth.peak_curvature)
 
     def compute() -> Array:
         columns = design.columns(ladder.entries, steps) * root[:, None]
@@ -119,7 +120,7 @@ def _finest_columns(search: Search) -> Array:
 
 def _neighbourhood(search: Search, size: int, core: Array) -> Array:
     """Rows of the ladder: `core` and a random set, or for sparse data a connected one."""
-    ladder, design, rng = search.ladder, search.model.smooth.design, search.rng
+    ladder, design, rng = search.ladder, search.guide.smooth.design, search.rng
     if size == ladder.size:
         return np.arange(size)
     closeness = rng.random(ladder.size)
@@ -128,7 +129,7 @@ def _neighbourhood(search: Search, size: int, core: Array) -> Array:
         links, reach = abs(design.matrix), np.zeros(design.width)
         reach[rng.choice(ladder.entries)] = 1
         for _ in range(8):
-            reach += links.T @ (links @ reach) / (reach @ search.model.stiffness)
+            reach += links.T @ (links @ reach) / (reach @ search.guide.stiffness)
             if np.count_nonzero(reach) > 2 * size:
                 break
         closeness = 1e-9 * closeness * reach.max() + reach[ladder.entries]
@@ -139,13 +140,13 @@ def _offer(search: Search, v: Array) -> None:
     """Offer the rounding of v, and where single moves lead from it."""
     v = search.ladder.placed(v, search.ladder.nearest(v))
     search.offer(v)
-    if not len(search.model.coupling):
+    if not len(search.guide.coupling):
         search.offer(_descended(search, v))
 
 
 def _descended(search: Search, v: Array) -> Array:
     """Take the moves of one entry by one rung that help, many at once while that works."""
-    model, ladder = search.model, search.ladder
+    model, ladder = search.guide, search.ladder
     smooth, rung, value, batch = model.smooth, ladder.nearest(v), model.objective(v), ladder.size
     for _ in range(200):
         t = smooth.design.forward(v)

@@ -22,6 +22,7 @@ class Search:
     def __init__(self, model: Model, monitor: Monitor, effort: float = 1.0) -> None:
         model.check_box()
         self.model, self.monitor, self.effort = model, monitor, effort
+        self.guide = model  # the smooth model that proposes points; `model` judges them
         self.rng = np.random.default_rng(monitor.options.seed)
         self.ladder = ladder_of(model)
         self.relaxed = relaxed(model, self.ladder)

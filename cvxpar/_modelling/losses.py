@@ -60,6 +60,10 @@ class RowLoss(ABC):
     def curvature(self, t: Array) -> Array:
         return self.weight * self.scale**2 * self.phi_curvature(self.scale * t + self.offset)
 
+    def long_curvature(self, t: Array) -> Array:
+        """A curvature that suits steps as long as the gap between levels."""
+        return self.curvature(t)
+
     def conjugate(self, u: Array) -> float:
         factor = self.weight * self.scale
         y = np.divide(u, factor, out=np.zeros(u.size), where=factor != 0)
@@ -118,6 +122,9 @@ class Huber(RowLoss):
     def phi_curvature(self, a: Array) -> Array:
         return 2.0 * (np.abs(a) <= 1)
 
+    def long_curvature(self, t: Array) -> Array:
+        return self.peak_curvature / np.maximum(np.abs(self.scale * t + self.offset), 1)
+
     def phi_conjugate(self, y: Array) -> Array:
         return np.where(np.abs(y) <= 2 + _DOMAIN_SLACK, y * y / 4, np.inf)
 
@@ -154,3 +161,14 @@ class Logistic(RowLoss):
         flip = self.label > 0.5  # logistic(a) - a is logistic(-a), with no cancellation
         a, label = cp.multiply(np.where(flip, -1.0, 1.0), a), np.abs(flip - self.label)
         return (self.weight / unit) @ cp.logistic(a) - (self.weight * label / unit) @ a
+
+    def minorant(self, a: cp.Expression, unit: float, touching: list[Array]) -> cp.Expression:
+        """Like `expression`, but the maximum of tangents: fixed ones, and one at each listed t."""
+        fixed = np.add.outer([-40, -6, -3, -1.5, -0.5, 0.5, 1.5, 3, 6, 40], 0 * self.offset)
+        points = [*fixed, *(self.scale * t + self.offset for t in touching)]
+        size = self.weight / unit
+        lines = [
+            size * (self.phi(p) - self.phi_slope(p) * p) + cp.multiply(size * self.phi_slope(p), a)
+            for p in points
+        ]
+        return cp.sum(cp.maximum(*lines))

@@ -8,18 +8,27 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxpar._function.par import PAR, from_pieces
 from cvxpar._linalg import column_squares, scaled
 from cvxpar._modelling.atom import wall_constraints
 from cvxpar._modelling.backend import Backend, run
-from cvxpar._modelling.losses import Squares
+from cvxpar._modelling.losses import Logistic, Squares
 from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
 from cvxpar._modelling.scaling import argument_unit
 from cvxpar._modelling.terms import FEASIBILITY, Term
 from cvxpar._typing import Array, Matrix
 
 SOLVER_SOURCE = "CVXPY solver, good to solver tolerance"
+
+
+class _Unbounded(Wrap):
+    """Hides an expression from CVXPY's interval analysis.
+
+    CVXPY 1.9 bounds c * (A @ u) by [0, 0] for a dense A and a free u, and hands that to HiGHS and
+    SCIP, which then cut off the optimum.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +47,18 @@ class Program:
     """The loss and constraints over u, where v = base + unit * u and pinned entries are left out.
 
     The objective is (the model's objective - `constant`) / `unit`. Given a point `near` the
-    optimum, it is the base, and expressions are scaled by their size there.
+    optimum, it is the base, and expressions are scaled by their size there. Given
+    `tangents`, a logistic loss is replaced by a piecewise-linear one that touches it there.
     """
 
-    def __init__(self, model: Model, unit: float | None = None, near: Array | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        unit: float | None = None,
+        near: Array | None = None,
+        tangents: list[Array] | None = None,
+    ) -> None:
+        self.tangents = tangents
         self.model, self.unit = model, unit or model.objective_unit
         self.free = np.flatnonzero(model.lower < model.upper)
         self.base = np.where(
@@ -68,7 +85,8 @@ class Program:
             return np.zeros((offset.size, 1)) @ self.u + offset
         if self.free.size < self.model.size:
             matrix = (sp.csc_array(matrix) if sp.issparse(matrix) else matrix)[:, self.free]
-        return scaled(matrix, columns=self.step) @ self.u + offset
+        expr = scaled(matrix, columns=self.step) @ self.u + offset
+        return _Unbounded(expr) if expr.is_real() else expr
 
     def _loss(self) -> tuple[list[cp.Expression], list[cp.Expression]]:
         """The loss's sums of squares, and its other terms."""
@@ -80,7 +98,12 @@ class Program:
         for rows, at in smooth.blocks():
             matrix = smooth.design.matrix
             matrix = scaled(matrix if len(smooth.rows) == 1 else matrix[at], rows.scale)
-            term = rows.expression(self.lift(matrix, rows.offset), self.unit)
+            argument = self.lift(matrix, rows.offset)
+            if isinstance(rows, Logistic) and self.tangents is not None:
+                touching = [smooth.design.product(v)[at] for v in self.tangents]
+                others.append(rows.minorant(argument, self.unit, touching))
+                continue
+            term = rows.expression(argument, self.unit)
             (squares if isinstance(rows, Squares) else others).append(term)
         if smooth.has_ridge:
             distance = self.base - smooth.centre

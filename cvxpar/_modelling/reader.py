@@ -19,7 +19,7 @@ from cvxpar._modelling.objective import is_logistic, split_objective
 from cvxpar._modelling.recognise import Block, SmoothBuilder, recognise, with_labels
 from cvxpar._modelling.smooth import SmoothLoss
 from cvxpar._modelling.symbolic import Fixed, Leaf, Node, SymbolicTerm
-from cvxpar._modelling.terms import LinearRows, Term, canonical, make_terms
+from cvxpar._modelling.terms import LinearRows, Term, canonical, joined_terms, make_terms
 from cvxpar._typing import Array
 
 _LINEAR = (Inequality, Equality, Zero, NonNeg, NonPos)
@@ -63,7 +63,7 @@ class Reader:
         self._implied: list[cp.Constraint] = []
         with np.errstate(invalid="ignore"):  # infinite data is reported below
             smooth, symbolic = self._objective()
-        numbers = [smooth.linear, smooth.ridge, smooth.constant, smooth.column_curvature]
+        numbers: list[Any] = [smooth.linear, smooth.ridge, smooth.constant, smooth.column_curvature]
         numbers += [loss.offset for loss in smooth.rows] + [t.weight for t in self._terms]
         numbers += [array for t in self._terms for array in (t.offset, getattr(t, "scale", 0))]
         if not all(np.isfinite(array).all() for array in numbers):
@@ -71,7 +71,7 @@ class Reader:
         rows, cones = self._constraints()
         lower, upper, integer = self.layout.attributes()
         domain = self._domains(lower, upper)
-        terms = tuple(self._terms)
+        terms = joined_terms(self._terms)
         return Model(smooth, terms, rows, lower, upper, integer, symbolic, cones, domain)
 
     def affine(self, expr: cp.Expression) -> Affine:

@@ -67,6 +67,9 @@ class SmoothLoss:
             return self.peak_curvature
         return np.maximum(self._joined("curvature", t), 1e-14 * self.peak_curvature)
 
+    def long_curvature(self, t: Array) -> Array:
+        return self._joined("long_curvature", t)
+
     def conjugate(self, u: Array) -> float:
         return sum(self._each("conjugate", u))
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +19,8 @@ from cvxpar._typing import Array, Matrix
 FEASIBILITY = 1e-8  # relative violation that a constraint may have
 
 Index = Array | slice
+
+_ROW_FIELDS = ("weight", "column", "factor", "shift", "divisor")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +78,7 @@ class DirectTerm:
     settled = argument
 
     def take(self, rows: Index) -> DirectTerm:
-        names = ("weight", "column", "factor", "shift", "divisor")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        return replace(self, **{name: getattr(self, name)[rows] for name in _ROW_FIELDS})
 
     def centred(self, par: PAR, weight: Array, origin: Array) -> DirectTerm:
         """weight @ par(z - origin)."""
@@ -139,6 +142,24 @@ def make_terms(par: PAR, weight: Array, argument: Affine, width: int) -> list[Te
         GeneralTerm(par, weight[~single], matrix[~single], offset[~single]),
     ]
     return [term for term in terms if term.weight.size]
+
+
+def joined_terms(terms: list[Term]) -> tuple[Term, ...]:
+    """One term for each run of direct terms with the same PAR on different entries.
+
+    A Python sum over single entries makes such a run.
+    """
+    joined: list[Term] = []
+    for _, group in groupby(terms, lambda term: (type(term), term.par)):
+        run = list(group)
+        if len(run) > 1 and isinstance(run[0], DirectTerm):
+            arrays: dict[str, Any] = {
+                name: np.concatenate([getattr(term, name) for term in run]) for name in _ROW_FIELDS
+            }
+            if np.unique(arrays["column"]).size == arrays["column"].size:
+                run = [replace(run[0], **arrays)]
+        joined += run
+    return tuple(joined)
 
 
 def canonical(matrix: Matrix) -> Matrix:

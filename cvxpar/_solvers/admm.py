@@ -17,7 +17,7 @@ from cvxpar._modelling.model import Model, Point
 from cvxpar._modelling.scaling import argument_unit, typical
 from cvxpar._solvers.monitor import Monitor
 from cvxpar._solvers.parallel import run_each
-from cvxpar._solvers.polish import ConvexFinish, exact, polish, relaxation
+from cvxpar._solvers.polish import ConvexFinish, exact, hop, polish, relaxation
 from cvxpar._solvers.x_step import Splitting, is_factorable, x_step
 from cvxpar._typing import Array
 
@@ -49,6 +49,8 @@ def admm(model: Model, start: Point | None, monitor: Monitor) -> Point:
         ends = run_each(runs, monitor)
         if not options.polish:
             return min(ends, key=lambda end: model.score(end.v))
+        if options.restarts != 0:
+            hop(model, monitor, trials=40 if is_factorable(model) else 10)
     if not monitor.bound.value > -np.inf:
         relaxation(model, monitor)
     assert monitor.best is not None
@@ -67,6 +69,11 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
     relaxed = relaxation(model, monitor)
     centre = relaxed.v if relaxed else model.centre
     monitor.offer(Point(centre))
+    if model.separable and model.has_closed_dual and not model.augmented.rows:
+        # Nothing ties the entries together, so each has its minimiser in closed form.
+        monitor.offer(Point(model.clip(model.separable.support(np.zeros(model.size), centre))))
+    if monitor.best and monitor.closes(monitor.best):
+        return []
     known = [centre, *([start.v] if start else []), *rounded_start(model, monitor)]
     for v in known if options.polish else ():
         polish(model, Point(model.clip(v)), monitor)

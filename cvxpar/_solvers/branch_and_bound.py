@@ -1,5 +1,6 @@
 """Handing a mixed-integer program to HiGHS, if it is linear, or to SCIP."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from cvxpar._extras import require
 from cvxpar._modelling.backend import Backend, call_solver
-from cvxpar._modelling.model import Bound, Model
+from cvxpar._modelling.losses import Logistic
+from cvxpar._modelling.model import Bound, Model, best_bound
 from cvxpar._modelling.program import Program
+from cvxpar._solvers.monitor import Monitor
 from cvxpar._typing import Array
 
 _SCIP_SETTINGS = {
@@ -35,11 +38,36 @@ def is_linear(model: Model) -> bool:
     return Program(model).problem().is_lp()
 
 
-def program_for(model: Model, incumbent: float) -> Program:
+def program_for(model: Model, incumbent: float, tangents: list[Array]) -> Program:
     """A program whose optimum is near 100, where the solvers' absolute tolerances are harmless."""
     size = min(abs(incumbent), abs(incumbent - model.smooth.constant))
     unit = model.objective_unit
-    return Program(model, float(np.clip(size / 100, 1e-5 * unit, unit)))
+    return Program(model, float(np.clip(size / 100, 1e-5 * unit, unit)), tangents=tangents)
+
+
+def outer_approximation(
+    solve: Callable[[list[Array]], tuple[Found, list[Array]]], model: Model, monitor: Monitor
+) -> Found:
+    """Repeat `solve(tangents)` until its bound meets the best point, if the loss is logistic.
+
+    CVXPY gives neither solver an exponential cone, so tangents stand in for that loss. `solve`
+    returns what it found, and the points at which to add tangents.
+    """
+    tangents: list[Array] = []
+    curved = any(isinstance(rows, Logistic) for rows in model.smooth.rows)
+    bound = Bound()
+    while True:
+        found, points = solve(tangents)
+        bound = best_bound(bound, found.bound)
+        fresh = [v for v in points if not any(np.allclose(v, old, 1e-9, 0) for old in tangents)]
+        best, value = monitor.best, monitor.best_value
+        slack = model.allowed_gap(points[0], value, monitor.options.tol) if best and points else 0
+        if (
+            not (curved and fresh and monitor.seconds_left > 0)
+            or value - bound.value <= slack < np.inf
+        ):
+            return Found(found.v, bound)
+        tangents += fresh
 
 
 def branch_and_bound(

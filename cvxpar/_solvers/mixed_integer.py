@@ -8,6 +8,7 @@ of this formulation is the convex envelope, which is as tight as one entry allow
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -15,10 +16,15 @@ import numpy as np
 from cvxpar._discrete.search import rounded_start
 from cvxpar._function.pieces import Pieces
 from cvxpar._modelling.backend import run
-from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
+from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.program import Argument, Program
 from cvxpar._modelling.terms import Term
-from cvxpar._solvers.branch_and_bound import branch_and_bound, program_for
+from cvxpar._solvers.branch_and_bound import (
+    Found,
+    branch_and_bound,
+    outer_approximation,
+    program_for,
+)
 from cvxpar._solvers.conic import conic
 from cvxpar._solvers.monitor import Monitor, Stop
 from cvxpar._solvers.polish import exact, polish, relaxation
@@ -58,26 +64,32 @@ def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point
     return exact(model, polish(model, monitor.best, monitor), monitor)
 
 
+def _solve_case(
+    model: Model, tails: list[_Tails], monitor: Monitor, tangents: list[Array]
+) -> tuple[Found, list[Array]]:
+    monitor.check_time()
+    program = program_for(model, monitor.best_value, tangents)
+    penalty = 0.0
+    for term, tail in zip(model.terms, tails):
+        argument = program.argument(term)
+        if argument and _is_convex(term):
+            penalty += program.convex_penalty(argument)
+        elif argument:
+            penalty += _increments(program, argument, tail)
+    problem = program.problem(penalty)
+    found = branch_and_bound(program, problem, monitor.backend(users=True), monitor.options.tol)
+    points = [] if found.v is None else [Point(model.clip(found.v))]
+    if points and monitor.seconds_left > 0:
+        points.append(polish(model, points[0], monitor))
+    for point in points:
+        monitor.offer(point)
+    return found, [point.v for point in points]
+
+
 def _search(model: Model, monitor: Monitor) -> None:
-    bounds = []
-    for tails in _cases(model, monitor):
-        monitor.check_time()
-        program = program_for(model, monitor.best_value)
-        penalty = 0.0
-        for term, tail in zip(model.terms, tails):
-            argument = program.argument(term)
-            if argument and _is_convex(term):
-                penalty += program.convex_penalty(argument)
-            elif argument:
-                penalty += _increments(program, argument, tail)
-        problem = program.problem(penalty)
-        found = branch_and_bound(program, problem, monitor.backend(users=True), monitor.options.tol)
-        bounds.append(found.bound)
-        if found.v is not None:
-            monitor.offer(Point(model.clip(found.v)))
-            if monitor.seconds_left > 0:
-                monitor.offer(polish(model, Point(model.clip(found.v)), monitor))
-    weakest: Bound = min(bounds, key=lambda bound: bound.value)
+    cases = (partial(_solve_case, model, tails, monitor) for tails in _cases(model, monitor))
+    bounds = [outer_approximation(case, model, monitor).bound for case in cases]
+    weakest = min(bounds, key=lambda bound: bound.value)
     if weakest.value == np.inf and monitor.best_value == np.inf:
         raise NoOptimum("infeasible")
     monitor.prove(weakest if weakest.value < np.inf else None)

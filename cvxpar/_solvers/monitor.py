@@ -86,7 +86,7 @@ class Monitor:
             return False
         if value - self.bound.value <= model.allowed_gap(v, value, tol, self.bound.exact):
             return True
-        if not (model.has_closed_dual and model.is_convex):
+        if not model.has_closed_dual:
             return False
         enough = value - model.allowed_gap(v, value, tol)
         self.prove(dual_bound(model, point, enough, refine))

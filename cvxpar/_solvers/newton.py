@@ -77,10 +77,10 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
         point = Point(v, _all_rows(model, multipliers), slopes=u[:count])
         residual = float(np.linalg.norm(t[count:] + model.coupling.offset))
         monitor.record(point, model.objective(v, t[:count]), residual, moved)
-        apart = bool(len(model.coupling)) and model.violation(v) > 1e-11
+        apart = bool(len(model.coupling)) and model.violation(v) > 1e-12
         still = moved <= 1e-9 * np.linalg.norm(v)
         idle = idle + 1 if still and (not apart or penalty == _MAX_PENALTY) else 0
-        if (effort <= 2 and monitor.closes(point, tol, refine=idle > 0)) or idle > 3:
+        if (effort <= 2 and not apart and monitor.closes(point, tol, refine=idle > 0)) or idle > 3:
             break
         if effort == MAX_STEPS or length < 0.1:
             sigma /= 10

@@ -5,12 +5,15 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._function.pieces import nearest
 from cvxpar._modelling.local import majorant, on_concave_knot, restricted
 from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.relax import minimize
+from cvxpar._modelling.terms import DirectTerm
 from cvxpar._solvers.convex import solve_convex
 from cvxpar._solvers.exact import finished
 from cvxpar._solvers.monitor import Monitor
+from cvxpar._typing import Array
 
 
 def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> Point:
@@ -50,6 +53,48 @@ def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> P
             break
         upward = [z >= region.high for z, region in zip(arguments, regions)]
     return point
+
+
+def hop(model: Model, monitor: Monitor, trials: int) -> None:
+    """Improve the monitor's best point: send an entry or two to a neighbouring level, and polish.
+
+    Entries off the levels go first, to the further of the two levels around them.
+    """
+    terms = [t for t in model.terms if isinstance(t, DirectTerm) and t.par.levels.size > 1]
+    terms = [term for term in terms if not term.par.is_convex]
+    rng = np.random.default_rng(monitor.options.seed)
+    moves: list[tuple[int, float]] = []
+    pending, value = [], np.inf
+    # A polish costs more as the problem grows, and one hop matters less.
+    for _ in range(int(trials * min(1, np.sqrt(30 / model.size))) if terms else 0):
+        if monitor.best is None or monitor.best_value == np.inf or monitor.closes(monitor.best):
+            return
+        if monitor.best_value < value - model.allowed_gap(monitor.best.v, monitor.best_value, 1e-7):
+            value, moves = monitor.best_value, _moves(terms, monitor.best.v, rng, trials)
+            pending = moves[::-1]
+        v = monitor.best.v.copy()
+        chosen = (
+            [pending.pop()] if pending else [moves[i] for i in rng.integers(len(moves), size=2)]
+        )
+        for entry, target in chosen:
+            v[entry] = target
+        polish(model, Point(model.clip(v)), monitor, rounds=3)
+
+
+def _moves(
+    terms: list[DirectTerm], v: Array, rng: np.random.Generator, count: int
+) -> list[tuple[int, float]]:
+    """Up to `count` pairs (entry, new value), the shortest moves first."""
+    entries, targets, lengths = [], [], []
+    for term in terms:
+        z, levels = term.argument(v), term.par.levels
+        for index in (nearest(levels, z) - 1, nearest(levels, z) + 1):
+            rows = np.flatnonzero((index >= 0) & (index < levels.size))
+            entries.append(term.column[rows])
+            targets.append(term.inverse(levels[index[rows]], rows))
+            lengths.append(np.abs(levels[index[rows]] - z[rows]) * rng.uniform(1, 1.01, rows.size))
+    order = np.argsort(np.concatenate(lengths))[:count]
+    return list(zip(np.concatenate(entries)[order], np.concatenate(targets)[order]))
 
 
 def exact(model: Model, point: Point, monitor: Monitor) -> Point:
