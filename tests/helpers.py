@@ -10,6 +10,8 @@ from scipy.optimize import lsq_linear
 import cvxpar
 
 TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+# CVXPY 1.8 finds the shape of a sum by summing an uninitialised array.
+UNINITIALISED = "ignore:.*encountered in reduce"
 UNEVEN = [-2.0, -0.7, 0.0, 0.9, 2.5]
 
 

@@ -4,7 +4,7 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import UNEVEN, by_hand, data, least_squares, pars, squares
+from helpers import UNEVEN, UNINITIALISED, by_hand, data, least_squares, pars, squares
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
@@ -15,7 +15,7 @@ A, B = data(8, 12)
 PARS = [cvxpar.convex(range(-3, 4)), cvxpar.convex(UNEVEN), cvxpar.ridge([-1, 0, 1])]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", UNINITIALISED)
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.OSQP, cp.SCS, cp.HIGHS])
 @pytest.mark.parametrize("par", PARS)
 def test_optimum_equals_the_hand_written_one(solver, par):

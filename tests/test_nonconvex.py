@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import (
     UNEVEN,
+    UNINITIALISED,
     all_points,
     data,
     global_by_enumeration,
@@ -149,7 +150,7 @@ def test_global_with_a_logistic_loss():
     assert discrete.value == pytest.approx(values[np.isin(points, UNEVEN).all(axis=1)].min())
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", UNINITIALISED)
 @pytest.mark.parametrize("atom", [cp.abs, cp.pos])
 def test_global_with_a_scaled_dense_argument(atom):
     """CVXPY 1.9's own interval analysis gets this spelling wrong."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxpar._certificate import curvature
 from cvxpar._discrete import integer_program
+from cvxpar._discrete.block import Block
 from cvxpar._discrete.direct_search import enumerate_all, local_search
 from cvxpar._discrete.diving import dive
 from cvxpar._discrete.guide import quadratic_guide
@@ -23,6 +24,7 @@ from cvxpar._solvers.parallel import by_columns
 from cvxpar._typing import Array
 
 NAMES = ("auto", "global")
+_FEW_ENTRIES, _RUNNERS_UP = 40, 16
 NOT_FOUND = "no feasible point on the levels was found, though one may exist"
 
 
@@ -126,13 +128,19 @@ def _curvature_bound(search: Search, v: Array, root: Point) -> Bound:
     return Bound(curvature.shifted_bound(loss, *table(32), minima, search.value), curvature.SOURCE)
 
 
-def rounded_start(model: Model, monitor: Monitor) -> list[Array]:
-    """A good point on the levels, if a quick search finds one: a start for nonconvex methods."""
+def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
+    """Good points on the levels, best first, from a quick search: starts for nonconvex methods."""
     if not (model.has_closed_dual and all(term.par.levels.size for term in model.terms)):
         return []
     try:
         search = Search(model, monitor.inner(model), effort=0.2)
-        smooth_search(search, solve_convex(search.relaxed, monitor))
+        root = solve_convex(search.relaxed, monitor)
     except NoOptimum:
         return []
-    return [] if search.best is None else [search.best]
+    smooth_search(search, root)
+    if search.best is None or model.size > _FEW_ENTRIES:
+        return [] if search.best is None else [search.best]
+    # With few entries a polish is cheap, and the optimum often lies beside a runner-up.
+    block = Block(model, search.ladder, search.free, search.best)
+    rungs = block.rounded(1e-3, 256)
+    return [search.best, *map(block.point, [] if rungs is None else rungs[1:_RUNNERS_UP])]

@@ -128,9 +128,9 @@ class Model:
         return lower, upper
 
     def check_box(self) -> None:
-        """Raise `NoOptimum` if the bounds alone, or a constant row, cannot be met."""
-        empty = self.rows.take(self.rows.counts == 0)
-        if np.any(self.box[0] > self.box[1]) or np.any(empty.excess(np.zeros(self.size)) > 0):
+        """Raise `NoOptimum` if the bounds cannot be met, or one linear row cannot within them."""
+        lower, upper = self.box
+        if np.any(lower > upper) or self.rows.any_unreachable(lower, upper):
             raise NoOptimum("infeasible")
 
     def clip(self, v: Array) -> Array:

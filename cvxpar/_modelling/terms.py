@@ -228,6 +228,20 @@ class LinearRows:
         value = self.matrix @ v + self.offset
         return np.where(self.equal, np.abs(value), np.maximum(value, 0))
 
+    def any_unreachable(self, lower: Array, upper: Array) -> bool:
+        """Whether some row fails at every point of the box, by more than the tolerance."""
+        if not len(self):
+            return False
+        data, column = self.matrix.data, self.matrix.indices
+        row = np.repeat(np.arange(len(self)), self.counts)
+        for sign, applies in ((1, True), (-1, self.equal)):
+            least = sign * data * np.where(sign * data > 0, lower[column], upper[column])
+            total = np.bincount(row, least, len(self)) + sign * self.offset
+            size = np.bincount(row, np.abs(least), len(self)) + np.abs(self.offset)
+            if np.any(applies & (total > 2 * FEASIBILITY * size)):
+                return True
+        return False
+
     def bounds(self) -> tuple[Array, Array, Array, Array]:
         """The rows on one entry, as (row, column, lower bound, upper bound)."""
         row = np.flatnonzero(self.counts == 1)

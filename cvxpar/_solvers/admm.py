@@ -12,7 +12,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._discrete.search import rounded_start
+from cvxpar._discrete.search import rounded_starts
 from cvxpar._modelling.model import Model, Point
 from cvxpar._modelling.scaling import argument_unit, typical
 from cvxpar._solvers.monitor import Monitor
@@ -50,7 +50,7 @@ def admm(model: Model, start: Point | None, monitor: Monitor) -> Point:
         if not options.polish:
             return min(ends, key=lambda end: model.score(end.v))
         if options.restarts != 0:
-            hop(model, monitor, trials=40 if is_factorable(model) else 10)
+            hop(model, monitor, trials=30 if is_factorable(model) else 10)
     if not monitor.bound.value > -np.inf:
         relaxation(model, monitor)
     assert monitor.best is not None
@@ -74,7 +74,7 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
         monitor.offer(Point(model.clip(model.separable.support(np.zeros(model.size), centre))))
     if monitor.best and monitor.closes(monitor.best):
         return []
-    known = [centre, *([start.v] if start else []), *rounded_start(model, monitor)]
+    known = [centre, *([start.v] if start else []), *rounded_starts(model, monitor)]
     for v in known if options.polish else ():
         polish(model, Point(model.clip(v)), monitor)
     restarts = options.restarts or (6 if is_factorable(model) else 1)

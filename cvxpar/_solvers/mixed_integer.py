@@ -13,7 +13,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._discrete.search import rounded_start
+from cvxpar._discrete.search import rounded_starts
 from cvxpar._function.pieces import Pieces
 from cvxpar._modelling.backend import run
 from cvxpar._modelling.model import Model, NoOptimum, Point
@@ -54,7 +54,7 @@ def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point
         if verdict.status == "unbounded" and model.has_integers:
             _check_feasible(model, monitor)
         raise
-    guesses = [point.v for point in (start, relaxed) if point] + rounded_start(model, monitor)
+    guesses = [point.v for point in (start, relaxed) if point] + rounded_starts(model, monitor)
     for v in guesses if not model.has_integers else ():
         monitor.offer(polish(model, Point(model.clip(v)), monitor))
     if not (monitor.best and monitor.closes(monitor.best)):

@@ -49,19 +49,19 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
     multipliers = np.zeros(len(model.coupling))
     if start and start.multipliers is not None:
         multipliers = start.multipliers[: len(model.rows)][model.rows.counts > 1]
-    unit_step = 1 / levelled(
-        model.stiffness + (loss.column_curvature if len(model.coupling) else 0)
-    )
+    tie = np.maximum(loss.column_curvature - model.smooth.column_curvature, 0)  # of the equalities
+    unit_step = 1 / levelled(model.stiffness + tie)
     sigma = _first_sigma(model, unit_step) * (100 if start else 1)
     systems = Systems(loss.design, steady=loss.is_quadratic and loss is model.smooth)
     t = loss.design.forward(v)
     u = None if start else np.zeros(t.size)
     tol, penalty, idle, last_residual = min(monitor.options.tol, TOL), 1.0, 0, np.inf
+    failures = 0
     for _ in range(_MAX_OUTER):
         slope, curvature = loss.slope(t), loss.curvature(t).copy()
         curvature[count:] *= penalty
         slope[count:] = multipliers + penalty * slope[count:]
-        quadratic = Quadratic(v, slope, np.sqrt(curvature), 1 / unit_step)
+        quadratic = Quadratic(v, slope, np.sqrt(curvature), 1 / unit_step + penalty * tie)
         step = ProximalStep(systems, model.separable, quadratic, sigma * unit_step, monitor)
         new, u, effort = step.solve(u)
         new_t = loss.design.forward(new)
@@ -77,10 +77,16 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
         point = Point(v, _all_rows(model, multipliers), slopes=u[:count])
         residual = float(np.linalg.norm(t[count:] + model.coupling.offset))
         monitor.record(point, model.objective(v, t[:count]), residual, moved)
-        apart = bool(len(model.coupling)) and model.violation(v) > 1e-12
         still = moved <= 1e-9 * np.linalg.norm(v)
-        idle = idle + 1 if still and (not apart or penalty == _MAX_PENALTY) else 0
-        if (effort <= 2 and not apart and monitor.closes(point, tol, refine=idle > 0)) or idle > 3:
+        apart = bool(len(model.coupling)) and model.violation(v) > (1e-10 if still else 1e-12)
+        stuck = penalty == _MAX_PENALTY and residual > 0.9 * last_residual
+        idle = idle + 1 if (stuck if apart else still) else 0
+        failures += effort == MAX_STEPS
+        if (
+            (effort <= 2 and not apart and monitor.closes(point, tol, refine=idle > 0))
+            or idle > 3
+            or failures > 8
+        ):
             break
         if effort == MAX_STEPS or length < 0.1:
             sigma /= 10
