@@ -11,6 +11,7 @@ the prox leaves off the kinks. Equalities are rows of A with a growing penalty.
 
 import numpy as np
 
+from cvxpar._function.pieces import EPS
 from cvxpar._modelling.design import Systems
 from cvxpar._modelling.duality import forces
 from cvxpar._modelling.model import Model, Point
@@ -70,7 +71,7 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
             length = _backtrack(model, quadratic, t, new, new_t)
             if length < 1:
                 new, new_t = v + length * (new - v), t + length * (new_t - t)
-        moved = float(np.linalg.norm(new - v))
+        moved, changed = float(np.linalg.norm(new - v)), new != v
         v, t = new, new_t
         if effort < MAX_STEPS and length == 1:
             multipliers = u[count:]
@@ -82,17 +83,22 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
         stuck = penalty == _MAX_PENALTY and residual > 0.9 * last_residual
         idle = idle + 1 if (stuck if apart else still) else 0
         failures += effort == MAX_STEPS
-        if (
-            (effort <= 2 and not apart and monitor.closes(point, tol, refine=idle > 0))
-            or idle > 3
-            or failures > 8
-        ):
+        if idle > 3 or failures > 8:
             break
-        if effort == MAX_STEPS or length < 0.1:
+        if effort <= 2 and not apart and monitor.closes(point, tol, refine=idle > 0):
+            break
+        # Rounding in v grows with the step, and would keep an equality from being met.
+        noise = (
+            EPS * np.linalg.norm(sigma * unit_step * loss.design.adjoint(u) * changed)
+            if apart
+            else 0
+        )
+        if effort == MAX_STEPS or length < 0.1 or noise > 0.01 * moved:
             sigma /= 10
-        elif not still:  # a longer step converges faster but takes more Newton steps
+        elif not still and noise <= 1e-4 * moved:
+            # A longer step converges faster, but takes more Newton steps.
             sigma = min(sigma * (6 if effort <= 2 else 3 if effort == 3 else 2), _MAX_SIGMA)
-        if apart and (penalty < 1e4 or residual > last_residual / 5):
+        if apart and (penalty < 1e4 or residual > last_residual / 20):
             penalty = min(10 * penalty, _MAX_PENALTY)
         last_residual = residual
     return with_bound_multipliers(model, point)
