@@ -108,3 +108,8 @@ def test_a_lesson_opens_as_a_notebook_and_its_assertions_hold(lesson):
     assert {cell.cell_type for cell in jupytext.read(lesson).cells} == {"markdown", "code"}
     runpy.run_path(str(lesson))
     plt.close("all")
+
+
+def test_overview(quick):
+    result = quick("overview")
+    assert result.status == "optimal" and result.quantization_rate >= 0.88
