@@ -107,7 +107,7 @@ def until_accurate(case, ours, fit, tolerances):
     """Time a peer at the loosest tolerance that reaches the gap, or at the last one tried."""
     for tol in tolerances:
         seconds, x = best_time(lambda tol=tol: fit(tol), repeats=3, budget=1)
-        if case.gap(x) <= GAP or seconds > 100 * ours:
+        if case.gap(x) <= GAP or seconds > 25 * ours:
             break
     return versus(case, ours, seconds, x)
 
@@ -137,7 +137,9 @@ def peers():
         arrays = (par.breakpoints.copy(), par.value(par.breakpoints), par.slopes.copy())
         A = sp.csc_matrix(case.A) if sp.issparse(case.A) else np.asfortranarray(case.A)
 
-        def fit(tol, epochs=2000, case=case, A=A, arrays=arrays):
+        most = 2000 if case.A.size <= 400_000 else 700  # unlimited, it runs for many minutes
+
+        def fit(tol, epochs=most, case=case, A=A, arrays=arrays):
             solver = AndersonCD(
                 tol=tol * case.lam, max_iter=20, max_epochs=epochs, fit_intercept=False
             )

@@ -84,7 +84,10 @@ class ProximalStep:
                 return v, u, effort
             direction = -self._solve(moving, gradient)
             force = -design.adjoint(loss.root * direction)
-            length, v, moving = self._search(y, v, force, direction, gradient @ direction)
+            found = self._search(y, v, force, direction, gradient @ direction)
+            if found is None:
+                return v, u, max(effort, 1)
+            length, v, moving = found
             p, u = p + length * direction, u + length * loss.root * direction
             y += length * self.step * force
         return v, u, MAX_STEPS
@@ -107,16 +110,19 @@ class ProximalStep:
 
     def _search(
         self, y: Array, v: Array, force: Array, direction: Array, initial: float
-    ) -> tuple[float, Array, Array]:
-        """A length near the root of the dual's derivative, which rises piecewise linearly."""
+    ) -> tuple[float, Array, Array] | None:
+        """A length near the root of the dual's derivative, which rises piecewise linearly.
+
+        None if there is no such root, which means that only rounding error is left.
+        """
         ray, bend = self.step * force, direction @ direction
         low, high, length = 0.0, 1.0, 1.0
         for _ in range(50):
             new, moving = self.prox(y + length * ray)
             derivative = initial + length * bend + force @ (new - v)
             if abs(derivative) <= -0.2 * initial or (length == 1 and derivative < 0):
-                break
+                return length, new, moving
             low, high = (length, high) if derivative < 0 else (low, length)
             guess = length - derivative / (bend + (force * self.prox.gain * moving) @ force)
             length = guess if low < guess < high else max((low + high) / 2 if low else 0, high / 10)
-        return length, new, moving
+        return None
