@@ -51,14 +51,14 @@ def scip_10_seconds(A, b):
 
 
 def dccp(A, b):
-    """Each entry is a sum of four signed bits, and each bit satisfies square(bit) >= 1."""
+    """The interpolant of x^2 / 2 lies above it, except on the levels."""
     importlib.import_module("dccp")  # registers its solve method
-
-    bits = cp.Variable((A.shape[1], 4))
-    x = bits @ np.array([0.5, 1, 2, 3.5])
-    limits = [cp.square(bits) >= 1, cp.abs(bits) <= 1]
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / (2 * len(b))), limits)
-    problem.solve(method="dccp", solver=cp.CLARABEL, seed=0, max_iter=60)
+    x = cp.Variable(A.shape[1], value=round_the_fit(A, b).clip(-6.9, 6.9))
+    on_levels = cvxpar.ridge(LEVELS).elementwise(x) <= cp.square(x) / 2
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(A @ x - b) / (2 * len(b))), [on_levels, x >= -7, x <= 7]
+    )
+    problem.solve(method="dccp", solver=cp.CLARABEL, seed=0, max_iter=40)
     return x.value
 
 

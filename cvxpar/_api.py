@@ -1,7 +1,6 @@
 """The entry points."""
 
 import contextlib
-import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -156,7 +155,7 @@ def path(
     values = _parameter_values(problem, parameter, values)
     results: list[Result] = []
     before = parameter.value
-    bar, started = ProgressBar(len(values), settings.verbose), time.perf_counter()
+    bar = ProgressBar(len(values), settings.verbose)
     try:
         for value in values:
             parameter.value = value
@@ -164,7 +163,6 @@ def path(
             start = session.point if results else session.users_start(model)
             start = start and Point(start.v, start.multipliers, slopes=start.slopes)
             chosen = methods.choose(method, model, settings)
-            session.started = started
             results.append(
                 session.run(chosen, model, None if settings.warm_start is False else start)
             )

@@ -127,7 +127,7 @@ def _certificate(result: Result, ax: Axes | None) -> Axes:
     pad = 0.1 * np.ptp(heights) or 1.0
     low, high = heights.min() - pad, heights.max() + pad
     bottom, top = (np.r_[end, end[-1]].clip(low, high) for end in (table.lower, table.upper))
-    edges, label = np.arange(len(table) + 1) - 0.5, "slopes that the PAR can balance"
+    edges, label = np.arange(len(table) + 1) - 0.5, "subdifferential"
     ax.fill_between(edges, bottom, top, step="post", facecolor="0.88", edgecolor="0.5", label=label)
     _entries(ax, table, table.negative_gradient)
     ax.set(ylim=(low, high), ylabel="negative gradient")

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -60,62 +61,71 @@ class Session:
         return Point(np.where(np.isfinite(v), v, model.centre))
 
     def run(self, method: Method, model: Model, start: Point | None) -> Result:
-        log = IterationLog() if self.options.verbose else None
-
-        def observer(record: Record, v: Array) -> bool:
-            sign, callback = self.reader.sign, self.options.callback
-            record = record._replace(
-                objective=sign * record.objective, rounded_loss=sign * record.rounded_loss
-            )
-            if log:
-                log(record)
-            return bool(callback and callback(Iterate(*record, self.reader.layout.values(v))))
-
+        observer = partial(self._observe, IterationLog() if self.options.verbose else None)
         monitor = Monitor(model, self.options, observer, self.started)
-        point, stop, status = None, "", None
         try:
-            point = method(model, start, monitor)
+            point, stop = self._attempt(method, start, monitor)
         except NoOptimum as verdict:
-            status, proof = verdict.status, proof_of(verdict)
-            certificate = no_point(proof, proof.value)
-        except (Stop, KeyboardInterrupt, cp.SolverError) as reason:
-            if isinstance(reason, cp.SolverError) and monitor.best is None:
-                raise
-            stop = str(reason) if isinstance(reason, Exception) else INTERRUPTED
-            point = self._best_so_far(monitor, start)
-        if point:
-            point = replace(point, bound=best_bound(point.bound, monitor.bound))
-            certificate = self._judged(
-                model, point, 0 if stop == INTERRUPTED else monitor.seconds_left
+            proof = proof_of(verdict)
+            point, status, certificate, message = (
+                None,
+                verdict.status,
+                no_point(proof, proof.value),
+                "",
             )
-            if self.discrete and not certificate.feasible:
-                point = None
-        if status is None and point is None:
-            certificate = no_point(monitor.bound)
-            stop = stop if "feasible" in stop else f"{stop}; no feasible point was found"
-        status = status or self._status(certificate, stop)
-        if status == "limit" and not stop:
-            stop = "the method ended without reaching tol"
-        self.point, self.started = point, time.perf_counter()
-        values = self.reader.layout.values(point.v) if point else {}
+        else:
+            point, certificate = self._certified(point, stop, monitor)
+            status = self._status(certificate, stop) if point else "limit"
+            message = _message(status, stop, model, point)
+        self.point, sign = point, self.reader.sign
         result = Result(
             status,
             model.quantization_rate(point.v) if point else np.nan,
-            in_users_sign(certificate, self.reader.sign),
+            in_users_sign(certificate, sign),
             monitor.method,
-            history_of(monitor.history, self.reader.sign),
-            stop if status == "limit" or stop == INTERRUPTED else _advice(model, point),
-            values,
+            history_of(monitor.history, sign),
+            message,
+            self.reader.layout.values(point.v) if point else {},
             np.unique(np.concatenate([[], *(term.par.levels for term in model.terms)])),
         )
-        if log:
+        if self.options.verbose:
             print(result)
         return result
 
-    def _best_so_far(self, monitor: Monitor, start: Point | None) -> Point | None:
-        if not self.discrete:
-            monitor.offer(Point(monitor.model.clip(start.v) if start else monitor.model.centre))
-        return monitor.best
+    def _observe(self, log: IterationLog | None, record: Record, v: Array) -> bool:
+        sign, callback = self.reader.sign, self.options.callback
+        record = record._replace(
+            objective=sign * record.objective, rounded_loss=sign * record.rounded_loss
+        )
+        if log:
+            log(record)
+        return bool(callback and callback(Iterate(*record, self.reader.layout.values(v))))
+
+    def _attempt(
+        self, method: Method, start: Point | None, monitor: Monitor
+    ) -> tuple[Point | None, str]:
+        """The method's point, or the best so far and the reason that it stopped."""
+        model = monitor.model
+        try:
+            return method(model, start, monitor), ""
+        except (Stop, KeyboardInterrupt, cp.SolverError) as reason:
+            if isinstance(reason, cp.SolverError) and monitor.best is None:
+                raise
+            if not self.discrete:
+                monitor.offer(Point(model.clip(start.v) if start else model.centre))
+            return monitor.best, str(reason) if isinstance(reason, Exception) else INTERRUPTED
+
+    def _certified(
+        self, point: Point | None, stop: str, monitor: Monitor
+    ) -> tuple[Point | None, Certificate]:
+        """The point with its certificate. A discrete answer that is not feasible is no answer."""
+        if point:
+            point = replace(point, bound=best_bound(point.bound, monitor.bound))
+            seconds = 0 if stop == INTERRUPTED else monitor.seconds_left
+            certificate = self._judged(monitor.model, point, seconds)
+            if certificate.feasible or not self.discrete:
+                return point, certificate
+        return None, no_point(monitor.bound)
 
     def _judged(self, model: Model, point: Point, seconds: float) -> Certificate:
         if self.discrete:
@@ -152,10 +162,18 @@ class Session:
                 variable.save_value(part)
 
 
-def _advice(model: Model, point: Point | None) -> str:
+def _message(status: str, stop: str, model: Model, point: Point | None) -> str:
+    if point is None:
+        return "; ".join(filter(None, [stop, "no feasible point was found, though one may exist"]))
+    if status == "limit" or stop == INTERRUPTED:
+        return stop or "the method ended without reaching tol"
+    return _advice(model, point)
+
+
+def _advice(model: Model, point: Point) -> str:
     """A warning when the levels look too narrow for the answer."""
     terms = [term for term in model.terms if term.par.levels.size > 4 and term.weight.any()]
-    if point is None or not terms:
+    if not terms:
         return ""
     outer = []
     for term in terms:

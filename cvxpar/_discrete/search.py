@@ -25,7 +25,6 @@ from cvxpar._typing import Array
 
 NAMES = ("auto", "global")
 _FEW_ENTRIES, _RUNNERS_UP = 40, 16
-NOT_FOUND = "no feasible point on the levels was found, though one may exist"
 
 
 def check_model(model: Model) -> None:
@@ -69,7 +68,7 @@ def _one_model(
     if monitor.bound.value == np.inf and search.best is None:
         raise NoOptimum("infeasible")
     if search.best is None:
-        raise Stop(NOT_FOUND)
+        raise Stop("the search ended")
     if not monitor.history:
         search.end_round()
     return Point(search.best[: model.size])

@@ -60,7 +60,7 @@ def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point
     if not (monitor.best and monitor.closes(monitor.best)):
         _search(model, monitor)
     if monitor.best is None:
-        raise Stop("the solver found no feasible point")
+        raise Stop("branch and bound ended")
     return exact(model, polish(model, monitor.best, monitor), monitor)
 
 
