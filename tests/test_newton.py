@@ -139,3 +139,16 @@ def test_a_refused_path_changes_nothing(values, words):
     assert lam.value == 5 and x.value is None
     with pytest.raises(ValueError, match="does not appear"):
         cvxpar.path(problem, cp.Parameter(), [1])
+
+
+@pytest.mark.parametrize("shared_intercept", [False, True])
+def test_a_path_over_a_matrix_variable(shared_intercept):
+    (A, b), lam = data(8, 20), cp.Parameter(nonneg=True)
+    X, c = cp.Variable((20, 2)), cp.Variable() if shared_intercept else 0
+
+    def build(par):
+        return cp.Problem(cp.Minimize(cp.sum_squares(A @ X + c - np.c_[b, b[::-1]]) + lam * par(X)))
+
+    path = cvxpar.path(build(PAR), lam, [30, 10, 3, 1])
+    for lam.value, result in zip(path.values, path):
+        assert result.value == pytest.approx(by_hand(build, PAR).value)

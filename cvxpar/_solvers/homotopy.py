@@ -26,7 +26,7 @@ def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
     smooth, h = model.smooth, model.separable
     if h is None or start.slopes is None or start.slopes.size != smooth.design.height:
         return None
-    if sp.issparse(smooth.design.block) or smooth.has_ridge or not smooth.is_quadratic:
+    if sp.issparse(smooth.design.matrix) or smooth.has_ridge or not smooth.is_quadratic:
         return None
     if len(model.coupling) or not smooth.rows or not smooth.peak_curvature.all():
         return None
