@@ -11,13 +11,13 @@ import numpy as np
 
 from cvxpar._certificate.certificate import Certificate, in_users_sign, judge, proof_of
 from cvxpar._discrete import search
+from cvxpar._driver import INTERRUPTED, Driver
 from cvxpar._function.checks import as_floats
 from cvxpar._modelling.layout import current_value
 from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.reader import Reader
 from cvxpar._progress import ProgressBar
 from cvxpar._result import Path, Result
-from cvxpar._session import INTERRUPTED, Session
 from cvxpar._solvers import methods
 from cvxpar._solvers.monitor import Monitor
 from cvxpar._solvers.options import Options, check_choice
@@ -77,11 +77,11 @@ def solve(
     options |= {"tol": tol, "max_iter": max_iter, "time_limit": time_limit, "seed": seed}
     options |= {"warm_start": warm_start, "verbose": verbose, "callback": callback}
     options |= {"solver": solver, "solver_options": solver_options}
-    session = Session(problem, Options.checked(options))
-    model = session.reader.read()
-    chosen = methods.choose(method, model, session.options)
-    result = session.run(chosen, model, session.users_start(model))
-    session.write(result)
+    driver = Driver(problem, Options.checked(options))
+    model = driver.reader.read()
+    chosen = methods.choose(method, model, driver.options)
+    result = driver.run(chosen, model, driver.users_start(model))
+    driver.write(result)
     return result
 
 
@@ -102,13 +102,13 @@ def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Resul
         as in `solve`; with "global", also `solver` and `solver_options`.
     """
     check_choice(method, search.NAMES, "method")
-    session = Session(problem, Options.checked(options), discrete=True)
-    methods.check_options(method, session.options)
-    model = session.reader.read()
+    driver = Driver(problem, Options.checked(options), discrete=True)
+    methods.check_options(method, driver.options)
+    model = driver.reader.read()
     search.check_model(model)
     chosen = partial(search.on_levels, method == "global")
-    result = session.run(chosen, model, session.users_start(model))
-    session.write(result)
+    result = driver.run(chosen, model, driver.users_start(model))
+    driver.write(result)
     return result
 
 
@@ -151,7 +151,7 @@ def path(
     """
     check_choice(method, methods.NAMES, "method")
     settings = Options.checked(options)
-    session = Session(problem, replace(settings, verbose=False))
+    driver = Driver(problem, replace(settings, verbose=False))
     values = _parameter_values(problem, parameter, values)
     results: list[Result] = []
     before = parameter.value
@@ -159,12 +159,12 @@ def path(
     try:
         for value in values:
             parameter.value = value
-            model = session.reader.read()
-            start = session.point if results else session.users_start(model)
+            model = driver.reader.read()
+            start = driver.point if results else driver.users_start(model)
             start = start and Point(start.v, start.multipliers, slopes=start.slopes)
             chosen = methods.choose(method, model, settings)
             results.append(
-                session.run(chosen, model, None if settings.warm_start is False else start)
+                driver.run(chosen, model, None if settings.warm_start is False else start)
             )
             bar.update(len(results))
             if results[-1].message.startswith(INTERRUPTED):
@@ -176,7 +176,7 @@ def path(
         parameter.value = values[len(results) - 1]
     finally:
         bar.close()
-    session.write(results[-1])
+    driver.write(results[-1])
     return Path(parameter.name(), values[: len(results)], results)
 
 

@@ -38,7 +38,7 @@ _CVXPY_STATUS = {
 }
 
 
-class Session:
+class Driver:
     """Solves one problem, once or along a path. `discrete` restricts it to the levels."""
 
     def __init__(self, problem: cp.Problem, options: Options, discrete: bool = False) -> None:
