@@ -72,6 +72,13 @@ def column_squares(matrix: Matrix, weights: Array) -> Array:
     return np.einsum("i,ij,ij->j", weights, matrix, matrix)
 
 
+def has_parallel_columns(unit_columns: Matrix) -> bool:
+    """Whether two columns of norm 1 agree up to sign, judged by one fingerprint of each."""
+    probe = np.sin(np.arange(1.0, unit_columns.shape[0] + 1) ** 1.5)
+    prints = np.sort(np.abs(unit_columns.T @ probe))
+    return bool(np.any(np.diff(prints) <= 1e-14 * prints[1:]))
+
+
 def times(matrix: Matrix, x: Array) -> Array:
     """matrix @ x for a vector x."""
     if isinstance(matrix, np.ndarray) and matrix.size > 5000:

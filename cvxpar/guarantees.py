@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cvxpar._function import checks
 from cvxpar._function.par import PAR
+from cvxpar._linalg import has_parallel_columns
 from cvxpar._typing import Array
 
 __all__ = [
@@ -77,7 +78,7 @@ def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
     A, f = _design(A), _par(par)._pieces
     n, d = A.shape
     norms = np.linalg.norm(A, axis=0)
-    prints = np.sort(np.abs(np.sin(np.arange(1.0, n + 1) ** 1.5) @ A) / np.where(norms, norms, 1))
+    directions = A / np.where(norms, norms, 1)
     convex_knots = f.knots[f.slopes[1:] > f.slopes[:-1]]
     problems = {
         "the PAR has a zero slope": np.any(f.slopes == 0),
@@ -85,7 +86,7 @@ def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
             convex_knots, par.levels
         ).all(),
         "the design has a zero column": not norms.all(),
-        "the design has parallel columns": n > 1 and np.any(np.diff(prints) <= 1e-14 * prints[1:]),
+        "the design has parallel columns": n > 1 and has_parallel_columns(directions),
         "the design's entries repeat, so it is not continuous": np.unique(A).size < 0.9 * A.size,
     }
     return QuantizationBound(

@@ -80,11 +80,7 @@ def _solve(
 ) -> Found:
     """With `near`, the distance from that point replaces the cost of the levels."""
     search.monitor.check_time()
-    lower, upper = model.lower.copy(), model.upper.copy()
-    lower[ladder.entries], upper[ladder.entries] = (
-        ladder.value(ladder.first),
-        ladder.value(ladder.last),
-    )
+    lower, upper = ladder.bounds(model)
     boxed = model.variant(
         terms=(), lower=lower, upper=upper, integer=model.integer & ~search.discrete
     )

@@ -74,6 +74,10 @@ class Ladder:
         v[self.entries] = self.value(rung)
         return v
 
+    def bounds(self, model: Model) -> tuple[Array, Array]:
+        """The model's bounds, with each of these entries held between its outer rungs."""
+        return self.placed(model.lower, self.first), self.placed(model.upper, self.last)
+
     def window(self, centre: Array, radius: int) -> tuple[Array, Array]:
         """Up to 2 * radius + 1 rungs around each centre, one entry a column, and which are real."""
         count = min(2 * radius + 1, int((self.last - self.first).max()) + 1)
@@ -147,11 +151,7 @@ def relaxed(model: Model, ladder: Ladder) -> Model:
         hull = Pieces(levels, heights, secant_slopes(levels, heights, -np.inf, np.inf)).hull
         assert hull is not None
         terms.append(replace(term, par=from_pieces(hull, levels)))
-    lower, upper = model.lower.copy(), model.upper.copy()
-    lower[ladder.entries], upper[ladder.entries] = (
-        ladder.value(ladder.first),
-        ladder.value(ladder.last),
-    )
+    lower, upper = ladder.bounds(model)
     continuous = np.zeros(model.size, dtype=bool)
     return model.variant(terms=tuple(terms), lower=lower, upper=upper, integer=continuous)
 

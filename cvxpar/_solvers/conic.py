@@ -22,7 +22,7 @@ def conic(model: Model, start: Point | None, monitor: Monitor) -> Point:
         if model.has_closed_dual and not monitor.closes(point, 1e-9, refine=True):
             # The solver's accuracy did not show every level; Newton steps settle the last few.
             settled = solve_convex(model, monitor, point)
-            point = finished(model, settled, monitor, on_levels=bool(settled.slopes is not None))
+            point = finished(model, settled, monitor, on_levels=settled.slopes is not None)
     if model.has_closed_dual and monitor.closes(point, refine=True):
         point = replace(point, bound=monitor.bound)
     monitor.record(point)

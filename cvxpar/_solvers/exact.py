@@ -12,6 +12,7 @@ from cvxpar._linalg import (
     Damped,
     cholesky,
     column_squares,
+    has_parallel_columns,
     outer_gram,
     scaled,
     stack,
@@ -114,8 +115,8 @@ def _independent(matrix: Matrix) -> bool:
     matrix = _normalised(matrix.T).T
     if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
         # Too large to factor: look only for zero and repeated columns.
-        prints = np.sort(np.abs(matrix.T @ np.sin(np.arange(1.0, height + 1) ** 1.5)))
-        return bool(prints[0] > 0 and np.all(np.diff(prints) > 1e-14 * prints[1:]))
+        filled = column_squares(matrix, np.ones(height)).all()
+        return bool(filled) and not has_parallel_columns(matrix)
     return cholesky(outer_gram(matrix.T), -1e-12) is not None
 
 

@@ -30,9 +30,6 @@ class Stop(Exception):
     """A limit was reached. The message says which."""
 
 
-TIME_LIMIT = "time_limit reached"
-
-
 class Monitor:
     """Watches one solve. `observer(record, v)` sees each iteration, and may return True to stop."""
 
@@ -71,7 +68,7 @@ class Monitor:
 
     def check_time(self) -> None:
         if self.seconds_left <= 0:
-            raise Stop(TIME_LIMIT)
+            raise Stop("time_limit reached")
 
     def prove(self, bound: Bound | None) -> None:
         """Keep `bound` if it is the best so far."""

@@ -88,7 +88,8 @@ def _moves(
     entries, targets, lengths = [], [], []
     for term in terms:
         z, levels = term.argument(v), term.par.levels
-        for index in (nearest(levels, z) - 1, nearest(levels, z) + 1):
+        closest = nearest(levels, z)
+        for index in (closest - 1, closest + 1):
             rows = np.flatnonzero((index >= 0) & (index < levels.size))
             entries.append(term.column[rows])
             targets.append(term.inverse(levels[index[rows]], rows))
