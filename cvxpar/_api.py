@@ -9,12 +9,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._certificate.certificate import Certificate, in_users_sign, judge, proof_of
+from cvxpar._certificate.certificate import Certificate, in_users_sign, judge
+from cvxpar._certificate.minimum import minimize
+from cvxpar._clock import INTERRUPTED, Stop
 from cvxpar._discrete import search
-from cvxpar._driver import INTERRUPTED, Driver
-from cvxpar._function.checks import as_floats
+from cvxpar._driver import Driver
+from cvxpar._function.checks import as_floats, check_unmasked
 from cvxpar._modelling.layout import current_value
-from cvxpar._modelling.model import Model, NoOptimum, Point
+from cvxpar._modelling.model import NoOptimum, Point
 from cvxpar._modelling.reader import Reader
 from cvxpar._progress import ProgressBar
 from cvxpar._result import Path, Result
@@ -73,11 +75,15 @@ def solve(
         `rho_update` ("fixed", "balance" or "grow") and `x_step` ("cvxpy" forces CVXPY). "pg" and
         "apg" take `step`, a fixed step in place of backtracking.
     """
-    check_choice(method, methods.NAMES, "method")
     options |= {"tol": tol, "max_iter": max_iter, "time_limit": time_limit, "seed": seed}
     options |= {"warm_start": warm_start, "verbose": verbose, "callback": callback}
     options |= {"solver": solver, "solver_options": solver_options}
-    driver = Driver(problem, Options.checked(options))
+    return _solve(problem, method, Options.checked(options))
+
+
+def _solve(problem: cp.Problem, method: str, options: Options) -> Result:
+    check_choice(method, methods.NAMES, "method")
+    driver = Driver(problem, options)
     model = driver.reader.read()
     chosen = methods.choose(method, model, driver.options)
     result = driver.run(chosen, model, driver.users_start(model))
@@ -116,24 +122,35 @@ def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
     """Judge the variables' current values, whoever computed them. Nothing is changed."""
     options, reader = Options.checked({"tol": tol}), Reader(problem)
     model = reader.read()
-    for variable in problem.variables():
+    monitor = Monitor(model, options)
+    point = Point(_current_point(reader, monitor))
+    if not model.is_convex:
+        with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
+            relaxation(model, monitor)
+    certificate = judge(
+        model, reader.evaluate, point, monitor.bound, options.tol, monitor.backend()
+    )
+    if monitor.clock.interrupted:
+        raise KeyboardInterrupt
+    return in_users_sign(certificate, reader.sign)
+
+
+def _current_point(reader: Reader, monitor: Monitor) -> np.ndarray:
+    """The variables' values. Those inside a partial_optimize take their best ones."""
+    model, inner = monitor.model, {variable.id for variable in reader.inner_variables}
+    outer = [x for x in reader.problem.variables() if x.size and x.id not in inner]
+    for variable in outer:
         if current_value(variable) is None:
             raise ValueError(f"Variable {variable.name()} has no value; solve, or set its .value.")
-    v = reader.layout.read()
-    if not np.isfinite(v).all():
+    v, given = reader.layout.read(), reader.layout.mask(outer)
+    if not np.isfinite(v[given]).all():
         raise ValueError("A variable's value contains NaN or infinity; give finite numbers.")
-    point = Point(v) if model.is_convex else _with_relaxed_bound(model, v, options)
-    return in_users_sign(judge(model, point, options.tol), reader.sign)
-
-
-def _with_relaxed_bound(model: Model, v: np.ndarray, options: Options) -> Point:
-    monitor = Monitor(model, options)
-    try:
-        with contextlib.suppress(cp.SolverError):
-            relaxation(model, monitor)
-    except NoOptimum as verdict:
-        return Point(v, bound=proof_of(verdict))
-    return Point(v, bound=monitor.bound)
+    v = np.where(np.isfinite(v), v, model.centre)
+    if not given.all():
+        with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
+            best = minimize(model.pinned(given, v).variant(terms=()), monitor.backend()).v
+            v = min(np.where(given, v, best), v, key=model.score)
+    return v
 
 
 def path(
@@ -185,6 +202,7 @@ def _parameter_values(problem: cp.Problem, parameter: cp.Parameter, values: Any)
         raise TypeError(f"parameter must be a cp.Parameter, not {type(parameter).__name__}.")
     if all(parameter is not other for other in problem.parameters()):
         raise ValueError(f"parameter {parameter.name()} does not appear in the problem.")
+    check_unmasked(values, "values")
     array = as_floats(list(values) if hasattr(values, "__next__") else values, "values")
     if array.shape[1:] != parameter.shape or not array.ndim or not len(array):
         raise ValueError(
@@ -203,6 +221,26 @@ def register_methods() -> None:
 
 
 def _for_cvxpy(
-    method: str, problem: cp.Problem, solver: str | None = None, **options: Any
+    method: str,
+    problem: cp.Problem,
+    solver: str | None = None,
+    *,
+    ignore_dpp: bool = False,
+    enforce_dpp: bool = False,
+    canon_backend: str | None = None,
+    **options: Any,
 ) -> float:
-    return solve(problem, method, solver=solver, **options).value
+    """Parameters are read afresh at each solve, so DPP matters only if it is to be enforced."""
+    for name in ("gp", "qcp", "nlp", "requires_grad"):
+        if options.pop(name, False):
+            raise ValueError(f"cvxpar does not support {name}=True; leave it out.")
+    if enforce_dpp and ignore_dpp:
+        raise cp.error.DPPError("enforce_dpp and ignore_dpp cannot both be True.")
+    if enforce_dpp and problem.is_dcp() and not problem.is_dpp():
+        raise cp.error.DPPError("The problem is not DPP, and enforce_dpp is True.")
+    if canon_backend is not None:
+        backends = [v for k, v in vars(cp.settings).items() if k.endswith("_CANON_BACKEND")]
+        check_choice(canon_backend, sorted(set(backends)), "canon_backend")
+    settings = replace(Options.checked(options | {"solver": solver}), canon_backend=canon_backend)
+    _solve(problem, method, settings)
+    return problem.value

@@ -1,32 +1,34 @@
 """One solve from end to end: problem, model, point, certificate, result, and back."""
 
-import time
-from dataclasses import replace
+import warnings
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
+from cvxpar._certificate.bound import proof_of
 from cvxpar._certificate.certificate import (
     Certificate,
     in_users_sign,
     judge,
     judge_on_levels,
     no_point,
-    proof_of,
 )
+from cvxpar._certificate.solver import Unproved
+from cvxpar._clock import INTERRUPTED, Clock, Stop
 from cvxpar._modelling.layout import current_value, stored_form
-from cvxpar._modelling.model import Model, NoOptimum, Point, best_bound
+from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.reader import Reader
+from cvxpar._modelling.write_back import store
 from cvxpar._progress import IterationLog
 from cvxpar._result import Iterate, Result, history_of
-from cvxpar._solvers.monitor import Monitor, Record, Stop
+from cvxpar._solvers.monitor import Monitor, Record
 from cvxpar._solvers.options import Options
 from cvxpar._solvers.parallel import Method
 from cvxpar._typing import Array
 
-INTERRUPTED = "interrupted"
+LIMIT_WARNING = "Solution may be inaccurate"  # CVXPY's words, so that one filter serves both
 _OURS = "cvxpar"
 _CVXPY_STATUS = {
     "optimal": cp.OPTIMAL,
@@ -42,7 +44,7 @@ class Driver:
     """Solves one problem, once or along a path. `discrete` restricts it to the levels."""
 
     def __init__(self, problem: cp.Problem, options: Options, discrete: bool = False) -> None:
-        self.started = time.perf_counter()
+        self.clock = Clock(options.time_limit)
         self.reader, self.options, self.discrete = Reader(problem), options, discrete
         self.point: Point | None = None
 
@@ -62,7 +64,7 @@ class Driver:
 
     def run(self, method: Method, model: Model, start: Point | None) -> Result:
         observer = partial(self._observe, IterationLog() if self.options.verbose else None)
-        monitor = Monitor(model, self.options, observer, self.started)
+        monitor = Monitor(model, self.options, observer, self.clock)
         try:
             point, stop = self._attempt(method, start, monitor)
         except NoOptimum as verdict:
@@ -74,7 +76,8 @@ class Driver:
                 "",
             )
         else:
-            point, certificate = self._certified(point, stop, monitor)
+            point, certificate = self._certified(point, monitor)
+            stop = INTERRUPTED if self.clock.interrupted else stop
             status = self._status(certificate, stop) if point else "limit"
             message = _message(status, stop, model, point)
         self.point, sign = point, self.reader.sign
@@ -109,31 +112,29 @@ class Driver:
         try:
             return method(model, start, monitor), ""
         except (Stop, KeyboardInterrupt, cp.SolverError) as reason:
-            if isinstance(reason, cp.SolverError) and monitor.best is None:
+            self.clock.interrupted |= isinstance(reason, KeyboardInterrupt)
+            failed = isinstance(reason, cp.SolverError) and not isinstance(reason, Unproved)
+            if failed and monitor.best is None:
                 raise
             if not self.discrete:
                 monitor.offer(Point(model.clip(start.v) if start else model.centre))
-            return monitor.best, str(reason) if isinstance(reason, Exception) else INTERRUPTED
+            return monitor.best, str(reason)
 
-    def _certified(
-        self, point: Point | None, stop: str, monitor: Monitor
-    ) -> tuple[Point | None, Certificate]:
+    def _certified(self, point: Point | None, monitor: Monitor) -> tuple[Point | None, Certificate]:
         """The point with its certificate. A discrete answer that is not feasible is no answer."""
         if point:
-            point = replace(point, bound=best_bound(point.bound, monitor.bound))
-            seconds = 0 if stop == INTERRUPTED else monitor.seconds_left
-            certificate = self._judged(monitor.model, point, seconds)
+            try:
+                certificate = self._judged(point, monitor)
+            except KeyboardInterrupt:
+                self.clock.interrupted = True
+                certificate = self._judged(point, monitor)
             if certificate.feasible or not self.discrete:
                 return point, certificate
         return None, no_point(monitor.bound)
 
-    def _judged(self, model: Model, point: Point, seconds: float) -> Certificate:
-        if self.discrete:
-            return judge_on_levels(model, point, self.options.tol)
-        try:
-            return judge(model, point, self.options.tol, seconds)
-        except KeyboardInterrupt:
-            return judge(model, point, self.options.tol, 0)
+    def _judged(self, point: Point, monitor: Monitor) -> Certificate:
+        case = (monitor.model, self.reader.evaluate, point, monitor.bound, self.options.tol)
+        return judge_on_levels(*case) if self.discrete else judge(*case, monitor.backend())
 
     def _status(self, certificate: Certificate, stop: str) -> str:
         if certificate.optimal:
@@ -149,17 +150,17 @@ class Driver:
             x.id: stored_form(x, result[x]) if point else current_value(x)
             for x in problem.variables()
         }
-        attributes = {_OURS: point and point.v.copy(), cp.settings.NUM_ITERS: result.iterations}
-        with np.errstate(invalid="ignore"):
-            problem.unpack(
-                Solution(_CVXPY_STATUS[result.status], result.value, values, {}, attributes)
-            )
+        attributes = {
+            _OURS: point and point.v.copy(),
+            cp.settings.NUM_ITERS: result.iterations,
+            cp.settings.SOLVE_TIME: self.clock.elapsed,
+        }
+        solution = Solution(_CVXPY_STATUS[result.status], result.value, values, {}, attributes)
         usable = point and result.certificate.stationary and not self.discrete
         duals = self.reader.duals(point if point and usable else Point(np.zeros(0)))
-        for constraint, dual in zip(problem.constraints, duals):
-            parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
-            for variable, part in zip(constraint.dual_variables, parts):
-                variable.save_value(part)
+        store(problem, solution, duals)
+        if result.status == "limit":
+            warnings.warn(f"{LIMIT_WARNING}: {result.message}.", UserWarning, stacklevel=4)
 
 
 def _message(status: str, stop: str, model: Model, point: Point | None) -> str:

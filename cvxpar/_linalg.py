@@ -17,10 +17,20 @@ from cvxpar._typing import Array, Matrix
 Solve = Callable[[Array], Array]
 
 DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
+_COPIED_ENTRIES = 1 << 15
 
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def sorted_sparse(matrix: Matrix) -> Matrix:
+    """`matrix`, or a tidy copy if SciPy would sort or merge its sparse entries in place."""
+    if not sp.issparse(matrix) or getattr(matrix, "has_canonical_format", True):
+        return matrix
+    matrix = matrix.copy()
+    matrix.sum_duplicates()
+    return matrix
 
 
 def selection(columns: Array, width: int, values: Array | None = None) -> Matrix:
@@ -36,7 +46,8 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     if not sp.issparse(matrix):
         matrix = matrix if rows is None else rows[:, None] * matrix
         return matrix if columns is None else matrix * columns
-    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    # The result shares the indices, so they must already be in their final order.
+    matrix = sorted_sparse(matrix if matrix.format in ("csr", "csc") else matrix.tocsr())
     outer, inner = (rows, columns) if matrix.format == "csr" else (columns, rows)
     data = matrix.data if outer is None else matrix.data * np.repeat(outer, np.diff(matrix.indptr))
     data = data if inner is None else data * inner[matrix.indices]
@@ -70,6 +81,18 @@ def column_squares(matrix: Matrix, weights: Array) -> Array:
     if weights.size and np.all(weights == weights[0]):
         return weights[0] * np.einsum("ij,ij->j", matrix, matrix)
     return np.einsum("i,ij,ij->j", weights, matrix, matrix)
+
+
+def absolute_product(matrix: Matrix, x: Array) -> Array:
+    """abs(matrix) @ abs(x), without a whole copy of a dense matrix."""
+    x = np.abs(x)
+    if sp.issparse(matrix):
+        return abs(matrix) @ x
+    count = max(_COPIED_ENTRIES // max(matrix.shape[1], 1), 1)
+    starts = range(0, max(len(matrix), 1), count)
+    return np.concatenate(
+        [np.einsum("ij,j...", np.abs(matrix[i : i + count]), x).T for i in starts]
+    )
 
 
 def has_parallel_columns(unit_columns: Matrix) -> bool:

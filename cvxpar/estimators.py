@@ -13,8 +13,10 @@ import scipy.sparse as sp
 from scipy.special import expit, log_expit, softmax
 
 import cvxpar
+from cvxpar._clock import INTERRUPTED
+from cvxpar._driver import LIMIT_WARNING
 from cvxpar._extras import require
-from cvxpar._linalg import column_squares
+from cvxpar._linalg import column_squares, sorted_sparse
 from cvxpar._solvers.parallel import parallel_map
 from cvxpar._typing import Array, Matrix
 
@@ -48,6 +50,7 @@ class _Fit:
         return cp.Problem(cp.Minimize(self.loss + self.alpha * penalty))
 
     def read(self, result: cvxpar.Result) -> tuple[Array, float]:
+        _raise_if_interrupted(result)
         if not result._values:
             raise ValueError(f"The fit has no answer ({result.status}); is the PAR bounded below?")
         coef = result[self.coef]
@@ -56,18 +59,29 @@ class _Fit:
         )
 
 
+def _raise_if_interrupted(result: cvxpar.Result) -> None:
+    """A solve keeps its best point after Ctrl-C. A fit must stop, or the next fold would start."""
+    if result.message.startswith(INTERRUPTED):
+        raise KeyboardInterrupt
+
+
 def _fit_target(
     data: tuple[Any, ...], par: cvxpar.PAR, alphas: Array, quantize: bool, options: dict[str, Any]
 ) -> list[tuple[Array, float, cvxpar.Result]]:
     """(coefficients, intercept, result) at each alpha."""
     fit = _Fit(*data)
     problem = fit.problem(par(fit.coef))
-    if quantize:
-        results: list[cvxpar.Result] = []
-        for fit.alpha.value in alphas:
-            results.append(cvxpar.quantize(problem, warm_start=bool(results), **options))
-    else:
-        results = list(cvxpar.path(problem, fit.alpha, alphas, **options))
+    results: list[cvxpar.Result] = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LIMIT_WARNING)  # a ConvergenceWarning follows
+        if quantize:
+            for fit.alpha.value in alphas:
+                results.append(cvxpar.quantize(problem, warm_start=bool(results), **options))
+                _raise_if_interrupted(results[-1])
+        else:
+            results = list(cvxpar.path(problem, fit.alpha, alphas, **options))
+    if len(results) < len(alphas):  # only Ctrl-C cuts a path short
+        raise KeyboardInterrupt
     return [(*fit.read(result), result) for result in results]
 
 
@@ -121,14 +135,30 @@ class _PARModel(BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the coefficients to dense, sparse or DataFrame input."""
+        """Fit the coefficients to dense, sparse or DataFrame input.
+
+        If it fails or is interrupted, the estimator stays as it was.
+        """
+        before = vars(self).copy()
+        try:
+            self._fit(X, y, sample_weight)
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         self._validate_params()
         checks = {"accept_sparse": ("csr", "csc"), "dtype": np.float64}
         X, y = validate_data(self, X, y, y_numeric=not is_classifier(self), **checks)
         weight = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
         if not weight.any():
             raise ValueError("sample_weight is all zero; give at least one sample a weight.")
-        X, targets = sp.csr_array(X) if sp.issparse(X) else X, self._targets(y, weight)
+        X, targets = (
+            sp.csr_array(sorted_sparse(X)) if sp.issparse(X) else X,
+            self._targets(y, weight),
+        )
         everything = np.arange(len(y))
         self.par_ = self.par or self._default_par(self._data(X, targets, weight, everything))
         alpha = self._alpha(X, y, targets, weight)
@@ -139,7 +169,6 @@ class _PARModel(BaseEstimator):
         self.levels_ = self.par_.levels
         self.quantization_rate_ = float(np.mean([result.quantization_rate for result in results]))
         self.n_iter_ = max(result.iterations for result in results)
-        return self
 
     def _alpha(self, X: Matrix, y: Array, targets: Array, weight: Array) -> float:
         return self.alpha
@@ -172,7 +201,7 @@ class _PARModel(BaseEstimator):
             message = (
                 f"A solve stopped short ({stopped[0].message}), with gap {stopped[0].gap:.1e}."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return fits
 
     def _scores(self, X: Any) -> Array:

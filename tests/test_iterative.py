@@ -1,5 +1,7 @@
 """ADMM and the proximal gradient methods, and the controls that all methods share."""
 
+from types import SimpleNamespace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from helpers import UNEVEN, data, huber, least_squares, logistic, squares
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
-from cvxpar._modelling import backend
+from cvxpar._certificate import solver
 
 A, B = data(20, 200)
 LEVELS = range(-7, 8)
@@ -177,13 +179,14 @@ def test_the_users_value_is_a_start():
 def test_an_inner_failure_is_retried_or_reported(monkeypatch, period):
     x = cp.Variable(8, value=np.ones(8))
     problem = cp.Problem(cp.Minimize(cp.norm1(A[:, :8] @ x - B) + cvxpar.convex(LEVELS)(x)))
-    real, calls = backend.call_solver, []
+    real, calls = solver.run_clarabel, []
+    failure = SimpleNamespace(status="NumericalError", x=[np.nan])
 
     def flaky(*args):
         calls.append(None)
-        return None if len(calls) % period == 0 else real(*args)
+        return failure if len(calls) % period == 0 else real(*args)
 
-    monkeypatch.setattr(backend, "call_solver", flaky)
+    monkeypatch.setattr(solver, "run_clarabel", flaky)
     if period == 3:
         assert cvxpar.solve(problem, "admm").status == "optimal"
     else:

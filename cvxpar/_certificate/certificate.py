@@ -2,18 +2,34 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._certificate import stationarity
+from cvxpar._certificate import minimum, stationarity
+from cvxpar._certificate.bound import (
+    Bound,
+    best_bound,
+    closes,
+    contradicts,
+    gap_scale,
+    proof_of,
+    termwise_bound,
+)
 from cvxpar._certificate.curvature import curvature_bound
+from cvxpar._certificate.dual_points import dual_bound
+from cvxpar._clock import Stop
+from cvxpar._modelling.agreement import agrees
 from cvxpar._modelling.backend import Backend
-from cvxpar._modelling.duality import dual_bound
-from cvxpar._modelling.model import Bound, Model, NoOptimum, Point, best_bound
-from cvxpar._modelling.relax import minimize
+from cvxpar._modelling.model import Evaluation, Model, NoOptimum, Point
 from cvxpar._modelling.terms import FEASIBILITY
+from cvxpar._typing import Array
+
+# Aim well past `tol`: the gap reported should be the point's, not the method's.
+_TIGHT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,55 +93,120 @@ def in_users_sign(certificate: Certificate, sign: float) -> Certificate:
     return replace(certificate, value=value + 0.0, lower_bound=bound + 0.0)
 
 
-def judge(model: Model, point: Point, tol: float, seconds: float = np.inf) -> Certificate:
-    """Judge a point of the model. A conic solver may be asked for help for up to `seconds`."""
-    v, backend = point.v, Backend(seconds=seconds)
-    value, infeasibility, feasible = _standing(model, v)
-    bound = point.bound or Bound()
+class _Case:
+    """A point as the user's own expressions see it, and the best bound that stands against it."""
 
-    def closes() -> bool:
-        return _closes(model, v, value, bound, tol)
+    def __init__(self, model: Model, v: Array, evaluate: Callable[[Array], Evaluation]) -> None:
+        self.model, self.v = model, v
+        seen = evaluate(v)
+        outside, violation = model.outside_domain(v), model.violation(v, seen)
+        self.value = np.inf if outside else float(seen.objective)
+        self.infeasibility = max(outside, violation)
+        self.feasible = bool(violation <= FEASIBILITY and self.value < np.inf)
+        self.bound = Bound()
+        self.is_faithful = agrees(model, v, seen)
+        if not self.is_faithful:
+            _report("its model differs from the problem at this point, so it gives no bound")
 
-    if model.has_closed_dual and not (
-        bound.exact and _closes(model, v, value, bound, min(tol, 1e-9))
-    ):
-        # Aim well past `tol`: the gap reported should be the point's, not the method's.
-        enough = value - model.allowed_gap(v, value, 1e-10) if feasible else np.inf
-        closed_form = dual_bound(model, point, enough if model.is_convex else -np.inf)
-        good = _closes(model, v, value, closed_form, min(tol, 1e-9))
-        bound = closed_form if good else best_bound(bound, closed_form)
-    if seconds > 0 and not closes():
-        if not model.is_convex:
-            bound = best_bound(bound, curvature_bound(model, point, value))
-        elif bound.exact and (
-            bound.value == -np.inf or len(model.coupling) or not model.has_closed_dual
+    def consider(self, bound: Bound) -> None:
+        """Keep a better bound. One that the point itself refutes is a bug, and is thrown away."""
+        if (
+            self.feasible
+            and self.is_faithful
+            and contradicts(self.model, self.v, self.value, bound)
         ):
-            solved = _solved(model, backend, v)
-            bound, point = best_bound(bound, solved.bound), replace(point, pull=solved.pull)
-    optimal = feasible and closes()
-    pull: np.ndarray | None
+            _report(f"the bound {bound.value:.17g} ({bound.source}) exceeds {self.value:.17g}")
+        elif self.is_faithful:
+            self.bound = best_bound(bound, self.bound)
+
+    def closes(self, tol: float) -> bool:
+        return closes(self.model, self.v, self.value, self.bound, tol)
+
+    def certificate(self, tol: float, residual: float, pull: Array | None) -> Certificate:
+        optimal = self.feasible and self.closes(tol)
+        stationary = optimal or bool(self.feasible and self.is_faithful and residual <= tol)
+        # `consider` has accounted for any excess over the value, and a lower bound is valid too.
+        lower = float(min(self.bound.value, self.value) if self.feasible else self.bound.value)
+        gap = self.value - lower if np.isfinite(self.value) else np.inf
+        measures = (self.value, lower, gap, self.infeasibility, float(residual))
+        table = stationarity.table(self.model, self.v, pull)
+        return Certificate(optimal, stationary, self.feasible, *measures, self.bound.source, table)
+
+
+def _report(fault: str) -> None:
+    warnings.warn(f"cvxpar found a fault in its own work: {fault}.", RuntimeWarning, stacklevel=2)
+
+
+def judge(
+    model: Model,
+    evaluate: Callable[[Array], Evaluation],
+    point: Point,
+    bound: Bound,
+    tol: float,
+    backend: Backend,
+) -> Certificate:
+    """Judge a point, given the `bound` proved so far. A solver may be asked for more witnesses."""
+    case = _Case(model, point.v, evaluate)
+    case.consider(bound)
+    residual, pull = np.nan, point.pull
     if model.has_closed_dual:
         residual, pull = stationarity.from_forces(model, point)
-        if residual > tol and not optimal and point.multipliers is None and len(model.coupling):
-            residual = min(residual, stationarity.from_descent(model, v, value, backend)[0])
-    elif model.is_convex and not model.has_integers:
-        residual, pull = stationarity.relative(model, v, value, bound.value), point.pull
+        if case.bound.source == minimum.SOURCE or not case.closes(min(tol, _TIGHT)):
+            _consider_closed_form(case, point, min(tol, _TIGHT))
+    closed_form_failed = case.bound.value == -np.inf or residual <= tol or len(model.coupling)
+    if not case.closes(tol):
+        case.consider(termwise_bound(model))
+    if backend.clock.seconds_left > 0 and not case.closes(tol):
+        if not model.is_convex:
+            case.consider(curvature_bound(model, point, case.value))
+        elif bound.source != minimum.SOURCE and (closed_form_failed or not model.has_closed_dual):
+            solved = _consider_solver(case, backend, tol)
+            pull = pull if model.has_closed_dual or not solved else solved.pull
+    if model.has_closed_dual:
+        unsure = residual > tol and point.multipliers is None and len(model.coupling)
+        if unsure and not case.closes(tol):
+            descent = stationarity.from_descent(model, case.v, case.value, backend, tol)
+            residual = min(residual, descent[0])
+    elif (model.is_convex and not model.has_integers) or not case.feasible:
+        residual = stationarity.relative(model, case.v, case.value, case.bound.value)
     else:
-        residual, pull = stationarity.from_descent(model, v, value, backend)
-    stationary = optimal or (feasible and residual <= tol)
-    verdict = (optimal, stationary, feasible, value, infeasibility, residual)
-    return _certificate(*verdict, bound, stationarity.table(model, v, pull))
+        residual, pull = stationarity.from_descent(model, case.v, case.value, backend, tol)
+    return case.certificate(tol, residual, pull)
 
 
-def judge_on_levels(model: Model, point: Point, tol: float) -> Certificate:
-    """Judge a point of the discrete problem, against the bound that comes with it."""
-    v, bound = point.v, point.bound or Bound()
-    value, infeasibility, feasible = _standing(model, v)
-    feasible = feasible and model.quantization_rate(v) == 1
-    optimal = feasible and _closes(model, v, value, bound, tol)
+def _consider_closed_form(case: _Case, point: Point, tol: float) -> None:
+    """The Fenchel bound. If it is tight it is preferred, since it needs no solver's translation."""
+    model, value, known = case.model, case.value, case.bound
+    enough = value - tol / 10 * gap_scale(model, value) if case.feasible else np.inf
+    case.bound = Bound()
+    case.consider(dual_bound(model, point, enough if model.is_convex else -np.inf))
+    if not case.closes(tol):
+        case.bound = best_bound(case.bound, known)
+
+
+def _consider_solver(case: _Case, backend: Backend, tol: float) -> Point | None:
+    try:
+        solved, bound = minimum.proved_minimum(case.model.envelope() or case.model, backend, tol)
+    except NoOptimum as verdict:
+        # A point can be feasible within the tolerance although none is exactly.
+        case.consider(Bound() if case.feasible else proof_of(verdict))
+        return None
+    except (cp.SolverError, Stop):
+        return None
+    case.consider(bound)
+    return solved
+
+
+def judge_on_levels(
+    model: Model, evaluate: Callable[[Array], Evaluation], point: Point, bound: Bound, tol: float
+) -> Certificate:
+    """Judge a point of the discrete problem, against the bound proved for that problem."""
+    case = _Case(model, point.v, evaluate)
+    case.feasible = case.feasible and model.quantization_rate(point.v) == 1
+    case.consider(termwise_bound(model))
+    case.consider(bound)
     pull = stationarity.from_forces(model, point)[1] if model.has_closed_dual else None
-    verdict = (optimal, optimal, feasible, value, infeasibility, np.nan)
-    return _certificate(*verdict, bound, stationarity.table(model, v, pull))
+    return case.certificate(tol, np.nan, pull)
 
 
 def no_point(bound: Bound, value: float = np.inf) -> Certificate:
@@ -135,48 +216,3 @@ def no_point(bound: Bound, value: float = np.inf) -> Certificate:
     return Certificate(
         False, False, False, value, bound.value, gap, np.nan, np.nan, bound.source, table
     )
-
-
-def _standing(model: Model, v: np.ndarray) -> tuple[float, float, bool]:
-    """The objective, the infeasibility, and whether v counts as feasible."""
-    outside, violation = model.outside_domain(v), model.violation(v)
-    value = np.inf if outside else model.objective(v)
-    return value, max(outside, violation), bool(violation <= FEASIBILITY and value < np.inf)
-
-
-def _closes(model: Model, v: np.ndarray, value: float, bound: Bound, tol: float) -> bool:
-    if not np.isfinite(value - bound.value if np.isfinite(value) else value):
-        return False
-    return bool(value - bound.value <= model.allowed_gap(v, value, tol, bound.exact))
-
-
-def _solved(model: Model, backend: Backend, v: np.ndarray) -> Point:
-    try:
-        return minimize(model.envelope() or model, backend)
-    except NoOptimum as verdict:
-        return Point(v, bound=proof_of(verdict))
-    except cp.SolverError:
-        return Point(v)
-
-
-def proof_of(verdict: NoOptimum) -> Bound:
-    value = np.inf if verdict.status == "infeasible" else -np.inf
-    return Bound(value, f"the problem is {verdict.status}", exact=False)
-
-
-def _certificate(
-    optimal: bool,
-    stationary: bool,
-    feasible: bool,
-    value: float,
-    infeasibility: float,
-    residual: float,
-    bound: Bound,
-    table: np.recarray,
-) -> Certificate:
-    # A bound above a feasible point's value is rounding error.
-    lower = float(min(bound.value, value) if feasible else bound.value)
-    gap = value - lower if np.isfinite(value) else np.inf
-    source = bound.source if bound.value > -np.inf or not bound.exact else "none found"
-    measures = (value, lower, gap, infeasibility, float(residual))
-    return Certificate(bool(optimal), bool(stationary), feasible, *measures, source, table)

@@ -17,8 +17,10 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import minimize
 
+from cvxpar._certificate.bound import Bound, sum_of_bounds
+from cvxpar._function.pieces import EPS
 from cvxpar._linalg import dense
-from cvxpar._modelling.model import Bound, Model, Point
+from cvxpar._modelling.model import Model, Point
 from cvxpar._typing import Array
 
 SOURCE = "convex envelope with the loss's curvature, closed form"
@@ -108,8 +110,10 @@ def shifted_bound(
 
     def exact(y: Array, d: Array) -> float:
         factor = la.cho_factor(hessian - np.diag(d), check_finite=False)
-        quadratic = (gradient + y) @ la.cho_solve(factor, gradient + y, check_finite=False) / 2
-        return float(loss.value - quadratic + minima(y * size, d * size**2).sum())
+        x = la.cho_solve(factor, gradient + y, check_finite=False)
+        terms = np.r_[loss.value, -(gradient + y) @ x / 2, minima(y * size, d * size**2)]
+        # An error in the matrix reaches the quadratic term through the square of x.
+        return float(terms.sum() - EPS * (np.abs(terms).sum() + np.abs(x).sum() ** 2))
 
     y, d = -gradient, np.full(size.size, 0.999 * smallest)
     best = exact(y, d)
@@ -194,8 +198,7 @@ def curvature_bound(model: Model, point: Point, value: float) -> Bound:
     """The bound for a model whose PARs act on single entries."""
     if model.columns:
         parts = zip((part for _, part in model.columns), model.column_points(point))
-        total = sum(curvature_bound(m, p, m.objective(p.v)).value for m, p in parts)
-        return Bound(total, SOURCE)
+        return sum_of_bounds([curvature_bound(m, p, m.objective(p.v)) for m, p in parts])
     h = model.separable
     if h is None or not h.terms or not np.isfinite(value):
         return Bound()
@@ -222,4 +225,19 @@ def curvature_bound(model: Model, point: Point, value: float) -> Bound:
         z = np.hstack([z, f.knots[nearby.clip(0, f.knots.size - 1)], between.clip(*f.walls)])
         samples[term.column] = term.inverse(z.T).T
     costs = np.column_stack([pars.values(column) for column in samples.T])
-    return Bound(shifted_bound(loss, samples - v[:, None], costs, minima, value), SOURCE)
+    return Bound(shifted_bound(loss, samples - v[:, None], costs, minima, value), SOURCE, point)
+
+
+def table_bound(
+    loss: Quadratic,
+    table: Callable[[int | None], tuple[Array, Array]],
+    ceiling: float,
+    duals: Point,
+) -> Bound:
+    """The bound for discrete entries. `table(radius)` lists their steps and costs, near or all."""
+    steps, costs = table(None)
+
+    def minima(y: Array, d: Array) -> Array:
+        return np.min(costs + steps * (d[:, None] * steps / 2 - y[:, None]), axis=1)
+
+    return Bound(shifted_bound(loss, *table(32), minima, ceiling), SOURCE, duals)

@@ -1,10 +1,16 @@
 """First-order conditions: a residual, and the table of forces behind it."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._certificate.bound import allowed_gap
+from cvxpar._certificate.dual_points import forces
+from cvxpar._certificate.minimum import proved_minimum
+from cvxpar._certificate.solver import Answer, run
+from cvxpar._clock import Stop
 from cvxpar._modelling.backend import Backend
-from cvxpar._modelling.duality import forces
 from cvxpar._modelling.local import majorant, on_concave_knot
 from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.program import Program
@@ -43,21 +49,23 @@ def from_forces(model: Model, point: Point) -> tuple[float, Array]:
 
 
 def from_descent(
-    model: Model, v: Array, value: float, backend: Backend
+    model: Model, v: Array, value: float, backend: Backend, tol: float
 ) -> tuple[float, Array | None]:
     """The relative decrease that a convex problem on the pieces around v can reach."""
-    if backend.seconds <= 0 or not np.isfinite(value):
+    if backend.clock.seconds_left <= 0 or not np.isfinite(value):
         return np.nan, None
     arguments = [term.settled(v) for term in model.terms]
     kinked = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
     worst, pull = 0.0, None
     for upward in (True, False)[: 1 + kinked]:
+        local = partial(_solve_local, arguments, upward)
         try:
-            solved = _local_optimum(model.pinned(model.integer, v), arguments, upward, backend)
+            solved, floor = proved_minimum(model.pinned(model.integer, v), backend, tol, local)
         except (NoOptimum, cp.SolverError):
             return np.inf, None
-        floor = solved.bound.value if solved.bound else -np.inf
-        worst, pull = max(worst, relative(model, v, value, floor)), solved.pull
+        except Stop:
+            return np.nan, None
+        worst, pull = max(worst, relative(model, v, value, floor.value)), solved.pull
     return worst, pull
 
 
@@ -65,13 +73,16 @@ def relative(model: Model, v: Array, value: float, floor: float) -> float:
     """The drop from `value` to `floor`, as the tolerance that would just forgive it."""
     if not np.isfinite(value):
         return np.inf
-    noise = model.allowed_gap(v, value, 0.0, exact=False)
+    noise = allowed_gap(model, v, value, 0.0)
     drop = max(value - floor - noise, 0.0)
-    return drop and drop / max(min(abs(value), abs(value - model.smooth.constant)), 1e-300)
+    with np.errstate(over="ignore"):
+        return drop and np.divide(drop, max(allowed_gap(model, v, value, 1.0) - noise, 1e-300))
 
 
-def _local_optimum(model: Model, arguments: list[Array], upward: bool, backend: Backend) -> Point:
-    program = Program(model)
+def _solve_local(
+    arguments: list[Array], upward: bool, program: Program, backend: Backend
+) -> Answer:
+    model = program.model
     penalty = 0.0
     for term, z in zip(model.terms, arguments):
         if argument := program.argument(term):
@@ -87,7 +98,7 @@ def _local_optimum(model: Model, arguments: list[Array], upward: bool, backend: 
                 if (at := np.flatnonzero(np.isfinite(end))).size:
                     limit = sign * argument.z[at] <= sign * end[at] / argument.unit
                     program.constraints.append(limit)
-    return program.solve(program.problem(penalty), backend)
+    return run(program, program.problem(penalty), backend)
 
 
 def band(term: Term, z: Array) -> tuple[Array, Array]:

@@ -58,7 +58,7 @@ class Block:
 
         slack = slack + matrix[:, size:] @ self.drift
         limits = matrix[:, :size] + matrix[:, size:] @ self.follow
-        tolerance = FEASIBILITY / 2 * rows.size_at(np.abs(v) + model.unit)[touched]
+        tolerance = FEASIBILITY / 2 * model.tolerance(rows).scale(v)[touched]
         hard = equal & ~matrix[:, size:].any(axis=1)
         moved = v[free] + self.drift
         self.limits = np.vstack([limits[~equal | hard], -limits[hard], self.follow, -self.follow])

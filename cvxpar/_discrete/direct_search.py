@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxpar._certificate.bound import trusted
 from cvxpar._discrete.state import Search
-from cvxpar._modelling.model import Bound
 from cvxpar._modelling.terms import FEASIBILITY
 from cvxpar._typing import Array
 
@@ -24,10 +24,10 @@ def _meets_rows(search: Search, rungs: Array) -> Array:
     rows, ladder = search.discrete_rows, search.ladder
     if not len(rows):
         return np.ones(len(rungs), dtype=bool)
-    matrix, x = rows.matrix[:, ladder.entries], ladder.value(rungs)
-    slack = (matrix @ x.T).T + rows.offset
-    size = (abs(matrix) @ (np.abs(x) + search.model.unit[ladder.entries]).T).T + np.abs(rows.offset)
-    return np.all(np.where(rows.equal, np.abs(slack), slack) <= FEASIBILITY * size, axis=1)
+    points = np.zeros((len(rungs), search.model.size))
+    points[:, ladder.entries] = ladder.value(rungs)
+    excess = rows.excess((rows.matrix @ points.T).T + rows.offset)
+    return np.all(excess <= FEASIBILITY * search.model.tolerance(rows).scale(points), axis=1)
 
 
 def enumerate_all(search: Search, v: Array) -> bool:
@@ -43,7 +43,7 @@ def enumerate_all(search: Search, v: Array) -> bool:
     for rung in rungs:
         search.offer(ladder.placed(v, rung))
         search.monitor.check_time()
-    search.monitor.prove(Bound(search.value, "every point was tried"))
+    search.monitor.prove(trusted(search.value, "every point was tried"))
     return True
 
 

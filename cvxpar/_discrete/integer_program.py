@@ -5,10 +5,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._certificate.bound import proof_of
 from cvxpar._discrete.ladder import Ladder
 from cvxpar._discrete.state import Search
 from cvxpar._linalg import selection
-from cvxpar._modelling.model import Bound, Model, NoOptimum
+from cvxpar._modelling.model import Model, NoOptimum
 from cvxpar._modelling.program import Program
 from cvxpar._solvers.branch_and_bound import (
     Found,
@@ -36,6 +37,7 @@ def solve_whole(search: Search, nodes: int | None = None) -> None:
         raise NoOptimum("infeasible")
     if found.bound.value < np.inf:
         search.monitor.prove(found.bound)
+    search.ending = found.ending or search.ending
     search.end_round()
 
 
@@ -89,8 +91,8 @@ def _solve(
         problem = program.problem(_on_levels(program, ladder, near))
         backend = search.monitor.backend(users=nodes is None)
         found = branch_and_bound(program, problem, backend, search.monitor.options.tol, nodes)
-    except NoOptimum:
-        return Found(None, Bound(np.inf, exact=False))
+    except NoOptimum as verdict:
+        return Found(None, proof_of(verdict))
     if found.v is not None:
         search.offer(found.v)
     return found

@@ -176,7 +176,7 @@ def lifted(model: Model) -> Model:
             else child
             for child in node.children
         )
-        return Node(node.atom, children)
+        return replace(node, children=children)
 
     rows = replace(model.rows, matrix=canonical(spread(model.rows.matrix, old, width)))
     terms: list[Term] = [replace(t, width=width) for t in model.terms if isinstance(t, DirectTerm)]

@@ -7,6 +7,8 @@ from importlib.util import find_spec
 import numpy as np
 
 from cvxpar._certificate import curvature
+from cvxpar._certificate.bound import Bound
+from cvxpar._clock import Stop
 from cvxpar._discrete import integer_program
 from cvxpar._discrete.block import Block
 from cvxpar._discrete.direct_search import enumerate_all, local_search
@@ -15,11 +17,11 @@ from cvxpar._discrete.guide import quadratic_guide
 from cvxpar._discrete.ladder import lifted
 from cvxpar._discrete.smooth_search import smooth_search
 from cvxpar._discrete.state import Search
-from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
+from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.terms import DirectTerm
 from cvxpar._solvers.branch_and_bound import is_linear
-from cvxpar._solvers.convex import solve_convex
-from cvxpar._solvers.monitor import Monitor, Stop
+from cvxpar._solvers.convex import solve_convex, solve_with_bound
+from cvxpar._solvers.monitor import Monitor
 from cvxpar._solvers.parallel import by_columns
 from cvxpar._typing import Array
 
@@ -55,7 +57,6 @@ def _one_model(
         arguments = [t.argument(start.v) for t in model.terms if not isinstance(t, DirectTerm)]
         search.offer(np.concatenate([start.v, *arguments]))
     root = _root(search)
-    monitor.prove(root.bound and replace(root.bound, source=f"relaxation: {root.bound.source}"))
     search.offer(root.v)
     if search.model.integer[search.free].any():
         integer_program.solve_whole(search)  # the heuristics cannot re-fit integer variables
@@ -68,7 +69,7 @@ def _one_model(
     if monitor.bound.value == np.inf and search.best is None:
         raise NoOptimum("infeasible")
     if search.best is None:
-        raise Stop("the search ended")
+        raise Stop(search.ending)
     if not monitor.history:
         search.end_round()
     return Point(search.best[: model.size])
@@ -76,10 +77,13 @@ def _one_model(
 
 def _root(search: Search) -> Point:
     try:
-        return solve_convex(search.relaxed, search.monitor)
+        root, bound = solve_with_bound(search.relaxed, search.monitor)
     except NoOptimum as verdict:
         if verdict.status == "infeasible":
             raise
+    else:
+        search.monitor.prove(replace(bound, source=f"relaxation: {bound.source}"))
+        return root
     # The levels are bounded, so the continuous entries run away from any feasible point.
     flat = search.model.without_loss()
     _one_model(False, 0.1, flat, None, search.monitor.inner(flat))
@@ -114,17 +118,12 @@ def _curvature_bound(search: Search, v: Array, root: Point) -> Bound:
     if loss is None or ladder.size * (ladder.last - ladder.first).max() > 1e7:
         return Bound()
 
-    def table(radius: int) -> tuple[Array, Array]:
-        rungs, real = ladder.window(ladder.nearest(v), radius)
+    def table(radius: int | None) -> tuple[Array, Array]:
+        rungs, real = ladder.window(ladder.nearest(v), radius or ladder.levels.size)
         steps = ladder.value(rungs) - v[ladder.entries]
         return steps.T, np.where(real, ladder.cost(rungs), np.inf).T
 
-    steps, costs = table(ladder.levels.size)
-
-    def minima(y: Array, d: Array) -> Array:
-        return np.min(costs + steps * (d[:, None] * steps / 2 - y[:, None]), axis=1)
-
-    return Bound(curvature.shifted_bound(loss, *table(32), minima, search.value), curvature.SOURCE)
+    return curvature.table_bound(loss, table, search.value, root)
 
 
 def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:

@@ -7,11 +7,13 @@ import hashlib
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._certificate.bound import closes
+from cvxpar._clock import Stop
 from cvxpar._discrete.ladder import ladder_of, relaxed
 from cvxpar._modelling.model import Model, NoOptimum, Point
+from cvxpar._modelling.projection import onto_rows
 from cvxpar._modelling.terms import FEASIBILITY
 from cvxpar._solvers.convex import solve_convex
-from cvxpar._solvers.exact import onto_equalities
 from cvxpar._solvers.monitor import Monitor
 from cvxpar._typing import Array
 
@@ -31,6 +33,7 @@ class Search:
         self.free = np.flatnonzero(~self.discrete)
         self.best: Array | None = None
         self.value = np.inf
+        self.ending = "the search ended"  # what to say if it finds no point
         rows = model.coupling
         self.discrete_rows = rows.take(abs(rows.matrix) @ ~self.discrete == 0)
         self._judged: dict[bytes, float] = {}
@@ -40,9 +43,8 @@ class Search:
         """Whether the bound proves the best point optimal."""
         if self.best is None:
             return False
-        bound, tol = self.monitor.bound, self.monitor.options.tol
-        return self.value - bound.value <= self.model.allowed_gap(
-            self.best, self.value, tol, bound.exact
+        return closes(
+            self.model, self.best, self.value, self.monitor.bound, self.monitor.options.tol
         )
 
     def offer(self, v: Array) -> float:
@@ -63,8 +65,7 @@ class Search:
     def _fitted(self, v: Array) -> Array | None:
         if not self.free.size:
             return v
-        rows = self.discrete_rows
-        if np.any(rows.excess(v) > FEASIBILITY * rows.size_at(np.abs(v) + self.model.unit)):
+        if np.any(self.model.row_violations(self.discrete_rows, v) > FEASIBILITY):
             return None
         v = np.where(self.model.integer, np.round(np.clip(v, *self.model.box)), v)
         pinned = self.model.pinned(self.discrete | self.model.integer, v).variant(terms=())
@@ -72,7 +73,9 @@ class Search:
             fitted = solve_convex(pinned, self.monitor, Point(pinned.clip(v))).v
         except (NoOptimum, cp.SolverError):
             return None
-        return np.where(self.discrete, v, onto_equalities(pinned, fitted))
+        except Stop:  # with no time for a re-fit, the point may still do as it is
+            return v
+        return np.where(self.discrete, v, onto_rows(pinned, fitted))
 
     def end_round(self) -> None:
         """Record the best point as one iteration. Raises `Stop` at a limit."""

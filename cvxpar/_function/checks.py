@@ -55,8 +55,15 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_unmasked(value: Any, name: str) -> None:
+    """NumPy drops a mask on conversion, which would bring the hidden entries back."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; drop them with .compressed(), or fill them.")
+
+
 def as_vector(value: Any, name: str, *, finite: bool = True) -> Array:
     """A private one-dimensional copy of `value`, with -0.0 turned into 0.0."""
+    check_unmasked(value, name)
     array = as_floats(value, name)
     if sum(length > 1 for length in array.shape) > 1:
         raise ValueError(f"{name} must be one-dimensional; got shape {array.shape}.")

@@ -11,6 +11,7 @@ from scipy.optimize import isotonic_regression
 from cvxpar._typing import Array
 
 EPS = float(np.finfo(float).eps)
+_STRAIGHT = 1e-7  # a relative change of slope that no solver can see
 
 
 def nearest(points: Array, v: Array) -> Array:
@@ -27,13 +28,14 @@ def secant_slopes(knots: Array, values: Array, left: float, right: float) -> Arr
     blur = np.abs(values[1:]) + np.abs(values[:-1])
     blur += np.abs(inner) * (np.abs(knots[1:]) + np.abs(knots[:-1]))
     slopes, error = np.r_[left, inner, right], np.r_[0, 2 * EPS * blur / gaps, 0]
-    starts_run = np.r_[True, np.abs(np.diff(slopes)) > error[1:] + error[:-1]]
-    run = np.cumsum(starts_run) - 1
-    slopes = slopes[starts_run][run]
-    if run[-1] > 0:
-        slopes[run == run[-1]] = right
-    slopes[-1] = right
-    return slopes + 0.0
+    run = np.cumsum(np.r_[True, np.abs(np.diff(slopes)) > error[1:] + error[:-1]]) - 1
+    # A run takes its best known slope. A short piece, whose slope is a blur, can join two runs
+    # that differ, so each piece keeps its own unless the run's is within its error.
+    order = np.lexsort([error, run])
+    best = order[np.searchsorted(run[order], run)]
+    with np.errstate(invalid="ignore"):
+        same = np.abs(slopes - slopes[best]) <= error + error[best]
+    return np.where(same, slopes[best], slopes) + 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +99,9 @@ class Pieces:
 
     @cached_property
     def kink(self) -> float:
-        """The usual change of slope at a knot, walls aside."""
-        jumps = np.abs(np.diff(self.slopes))
-        jumps = jumps[np.isfinite(jumps) & (jumps > 0)]
+        """The usual change of slope at a knot, walls and almost straight knots aside."""
+        jumps, finite = np.abs(np.diff(self.slopes)), np.abs(self.finite_slopes)
+        jumps = jumps[np.isfinite(jumps) & (jumps > _STRAIGHT * (finite[1:] + finite[:-1]))]
         return float(np.median(jumps) if jumps.size else np.abs(self.finite_slopes).max())
 
     def on_piece(self, piece: Array, v: Array) -> Array:

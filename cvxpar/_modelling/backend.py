@@ -1,138 +1,153 @@
-"""Calls to CVXPY's solvers: tight settings, retries, and a check on every verdict."""
+"""Compiling a CVXPY problem for a solver, with its options and the time that is left."""
 
+from __future__ import annotations
+
+import copy
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._modelling.model import NoOptimum
+from cvxpar._clock import Clock
+from cvxpar._modelling.standard_form import StandardForm
 
-
-def _clarabel(tol: float, reduced: float, **more: Any) -> dict[str, Any]:
-    tolerances = {"gap_abs": tol, "gap_rel": tol, "feas": tol}
-    return {
-        **{f"tol_{name}": value for name, value in tolerances.items()},
-        **{f"reduced_tol_{name}": reduced for name in tolerances},
-        "tol_infeas_rel": 1e-10,
-        "reduced_tol_infeas_rel": 1e-7,
-        **more,
-    }
-
-
-# Settings to try in turn. The defaults of the first-order solvers are too loose to show which
-# entries are on levels.
-_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
-    cp.CLARABEL: [
-        _clarabel(1e-11, 1e-8),
-        _clarabel(1e-10, 1e-8, max_step_fraction=0.9, max_iter=400),
-        _clarabel(1e-9, 1e-7, max_step_fraction=0.7, max_iter=400, equilibrate_enable=False),
-        _clarabel(1e-8, 1e-5, static_regularization_constant=1e-6),
-    ],
-    cp.OSQP: [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000}],
-    cp.SCS: [{"eps_abs": 1e-8, "eps_rel": 1e-8}],
+# Where each solver's time limit goes: the keyword that nests it, if any, and its name.
+_TIME_LIMITS: dict[str, tuple[str | None, str]] = {
+    "CBC": (None, "maximumSeconds"),
+    "CLARABEL": (None, "time_limit"),
+    "COPT": (None, "TimeLimit"),
+    "COSMO": (None, "time_limit"),
+    "CPLEX": ("cplex_params", "timelimit"),
+    "CUOPT": (None, "time_limit"),
+    "GLOP": (None, "time_limit_sec"),
+    "GLPK": (None, "tm_lim"),
+    "GLPK_MI": (None, "tm_lim"),
+    "GUROBI": (None, "TimeLimit"),
+    "HIGHS": (None, "time_limit"),
+    "MOSEK": ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
+    "OSQP": (None, "time_limit"),
+    "PDLP": (None, "time_limit_sec"),
+    "QPALM": (None, "time_limit"),
+    "SCIP": (None, "limits/time"),
+    "SCIPY": ("scipy_options", "time_limit"),
+    "SCS": (None, "time_limit_secs"),
+    "XPRESS": (None, "maxtime"),
 }
-_TIME_OPTION = {
-    cp.CLARABEL: "time_limit",
-    cp.OSQP: "time_limit",
-    cp.HIGHS: "time_limit",
-    cp.SCS: "time_limit_secs",
-}
+_WHOLE_UNITS = {"tm_lim": 1000, "maxtime": 1}  # limits that are integers, and their ticks a second
+_LEAST_SECONDS = 1e-3  # some solvers read 0 as no limit
+# Keywords whose options the solver takes just as it takes the others.
+_NESTED = ("highs_options", "scip_params")
+# These solvers never look for Ctrl-C.
+_DEAF = (cp.HIGHS, cp.SCIPY)
 
 
 @dataclass(frozen=True)
 class Backend:
-    """The CVXPY solver to call, its options and the time it may take."""
+    """The CVXPY solver to call, the user's options for it, and the time it may take."""
 
     solver: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
-    seconds: float = np.inf
+    clock: Clock = field(default_factory=Clock)
+    canon_backend: str | None = None
 
     @property
     def is_default(self) -> bool:
         return self.solver in (None, cp.CLARABEL) and not self.options
 
+    def default(self) -> Backend:
+        return replace(self, solver=None, options={})
 
-def run(problem: cp.Problem, u: cp.Variable, backend: Backend, accuracy: float = 0.0) -> float:
-    """Solve a convex problem in u and return a bound on its optimum: -inf if none can be trusted.
-
-    `accuracy` loosens Clarabel's first attempt. Raises `NoOptimum`, or `cp.SolverError` if every
-    attempt fails.
-    """
-    solver = backend.solver or cp.CLARABEL
-    attempts = _ATTEMPTS.get(solver, [{}])
-    if accuracy and solver == cp.CLARABEL:
-        attempts = [_clarabel(accuracy, 1e-6), *attempts[1:]]
-    doubted = False
-    for count, settings in enumerate(attempts):
-        status, raw = _attempt(problem, backend, settings, warm_start=not count)
-        if status in cp.settings.INF_OR_UNB:
-            if not doubted:
-                _confirm_no_optimum(problem, u, Backend(seconds=backend.seconds))
-            doubted = True
-        elif status in cp.settings.SOLUTION_PRESENT and np.isfinite(u.value).all():
-            if not backend.is_default or str(raw.status) == "MaxTime":
-                return -np.inf
-            if status != cp.USER_LIMIT:
-                error = abs(raw.obj_val - raw.obj_val_dual) + (raw.r_prim + raw.r_dual) * abs(
-                    raw.obj_val
-                )
-                return problem.solution.opt_val - error
-    if not doubted:
-        _confirm_no_optimum(problem, u, Backend(seconds=backend.seconds))
-    raise cp.SolverError(f"{solver} failed on a subproblem ({status}); try another solver=.")
+    def settings(self, solver: str, ours: dict[str, Any]) -> dict[str, Any]:
+        """Our settings under the user's, with the shorter of the two time limits."""
+        users = {k: copy.copy(v) if isinstance(v, dict) else v for k, v in self.options.items()}
+        for keyword in _NESTED:
+            users |= users.pop(keyword, {})
+        settings, seconds = ours | users, max(self.clock.seconds_left, _LEAST_SECONDS)
+        if solver in _TIME_LIMITS and seconds < np.inf:
+            keyword, name = _TIME_LIMITS[solver]
+            place = settings.setdefault(keyword, {}) if keyword else settings
+            limit = int(np.ceil(seconds * _WHOLE_UNITS[name])) if name in _WHOLE_UNITS else seconds
+            place[name] = min(place.get(name) or limit, limit)
+        return settings
 
 
-def _confirm_no_optimum(problem: cp.Problem, u: cp.Variable, backend: Backend) -> None:
-    """Raise `NoOptimum` if that is so. A badly scaled objective can make a solver say it falsely.
+class Compiled:
+    """A problem's data for one solver. Raises `cp.SolverError` if that solver cannot take it."""
 
-    Infeasibility must show with a neutral objective. Unboundedness must show as an optimum that
-    keeps falling as a box around u grows.
-    """
-    settings = _clarabel(1e-8, 1e-6)
-    domain = [c for c in problem.objective.expr.domain if c.variables() and c.is_dcp()]
-    for cost in (cp.sum_squares(u), 0 * cp.sum(u)):
-        feasibility = cp.Problem(cp.Minimize(cost), problem.constraints + domain)
-        status, _ = _attempt(feasibility, backend, settings)
-        if status not in (cp.SOLVER_ERROR, cp.USER_LIMIT):
-            break
-    if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-        raise NoOptimum("infeasible")
-    if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-        return
-    if _attempt(problem, backend, settings)[0] not in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
-        return
-    values, size = [], 1 + np.abs(feasibility.solution.primal_vars[u.id]).max()
-    for radius in size * np.array([1e2, 1e3, 1e4]):
-        boxed = cp.Problem(problem.objective, [*problem.constraints, u <= radius, u >= -radius])
-        if _attempt(boxed, backend, settings)[0] not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return
-        values.append(boxed.solution.opt_val)
-    first, second = -np.diff(values)
-    if second >= 0.99 * first > 1e-6 * abs(values[0]) + 1e-7:
-        raise NoOptimum("unbounded")
+    def __init__(self, problem: cp.Problem, solver: str, backend: Backend) -> None:
+        backend.clock.check()
+        self.problem, self.solver, self.clock = problem, solver, backend.clock
+        with warnings.catch_warnings(action="ignore"):
+            self.data, self._chain, self._inverse = problem.get_problem_data(
+                solver, canon_backend=backend.canon_backend, solver_opts=dict(backend.options)
+            )
 
+    @property
+    def offset(self) -> float:
+        """The objective's constant, which CVXPY keeps from the solver."""
+        return float(self._inverse[-1][cp.settings.OFFSET])
 
-def _attempt(
-    problem: cp.Problem, backend: Backend, settings: dict[str, Any], warm_start: bool = False
-) -> tuple[str, Any]:
-    solver, options = backend.solver or cp.CLARABEL, {**settings, **backend.options}
-    if np.isfinite(backend.seconds) and solver in _TIME_OPTION:
-        options.setdefault(_TIME_OPTION[solver], max(backend.seconds, 1e-3))
-    raw = call_solver(problem, solver, options, warm_start)
-    return cp.SOLVER_ERROR if raw is None else problem.status, raw
+    @cached_property
+    def form(self) -> StandardForm:
+        return StandardForm.of(self.data, self.offset)
 
+    def columns(self, variable: cp.Variable) -> slice:
+        """Where a variable with no attributes stands in the standard form."""
+        start = self.data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
+        return slice(start, start + variable.size)
 
-def call_solver(
-    problem: cp.Problem, solver: str, options: dict[str, Any], warm_start: bool = False
-) -> Any:
-    """Solve and return the solver's own answer, or None if it left nothing to unpack."""
-    with warnings.catch_warnings(action="ignore"):  # the certificate judges accuracy
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
+    def call(self, settings: dict[str, Any], warm_start: bool = False) -> Any:
+        """The solver's own answer, through CVXPY's interface; None if it failed."""
+        work: Callable[[], Any] = partial(
+            self._chain.solve_via_data, self.problem, self.data, warm_start, solver_opts=settings
+        )
         try:
-            raw = chain.solve_via_data(problem, data, warm_start, solver_opts=dict(options))
-            problem.unpack_results(raw, chain, inverse)
+            with warnings.catch_warnings(action="ignore"):
+                raw = self.clock.interruptible(work) if self.solver in _DEAF else work()
         except cp.SolverError:
             return None
-    return raw
+        self.clock.interrupted |= _caught_ctrl_c(raw)
+        return raw
+
+    def unpack(self, raw: Any) -> str:
+        """Write an answer to the problem's variables and constraints, and return its status."""
+        if raw is None:
+            return cp.SOLVER_ERROR
+        solution = self._chain.invert(raw, self._inverse)
+        if solution.status in cp.settings.SOLUTION_PRESENT:
+            if any(solution.primal_vars.get(x.id) is None for x in self.problem.variables()):
+                return cp.SOLVER_ERROR
+            # Problem.unpack would also evaluate the objective, which fails outside some domains.
+            for variable in self.problem.variables():
+                variable.save_value(solution.primal_vars[variable.id])
+            for constraint in self.problem.constraints:
+                if constraint.id in (solution.dual_vars or {}):
+                    constraint.save_dual_value(solution.dual_vars[constraint.id])
+        return solution.status
+
+    def unpack_iterate(self, raw: Any) -> None:
+        """Write Clarabel's last iterate, however it ended."""
+        self.unpack(_AsSolved(raw))
+
+
+class _AsSolved:
+    status = "Solved"
+
+    def __init__(self, raw: Any) -> None:
+        self._raw = raw
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, getattr(self._raw, name))  # Clarabel builds a new list at each read
+        return getattr(self, name)
+
+
+def _caught_ctrl_c(raw: Any) -> bool:
+    """SCS, OSQP and SCIP take the signal themselves, and tell of it only in their status."""
+    info = raw.get("info", raw) if isinstance(raw, dict) else getattr(raw, "info", None)
+    if isinstance(info, dict):
+        return "interrupt" in str(info.get("scip_status") or info.get("status"))
+    return "interrupt" in str(getattr(info, "status", ""))

@@ -10,7 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._linalg import Columns, Damped, column_squares, outer_gram, scaled, spread, times
+from cvxpar._linalg import (
+    Columns,
+    Damped,
+    absolute_product,
+    column_squares,
+    outer_gram,
+    scaled,
+    spread,
+    times,
+)
 from cvxpar._typing import Array, Matrix
 
 _BATCH = 1024  # columns copied at once
@@ -59,6 +68,11 @@ class Design:
         if self.index is None:
             return times(self.block, v)
         return (self.block @ v[self.index]).ravel(order="F")
+
+    def size_at(self, v: Array) -> Array:
+        """abs(A) @ abs(v): the size of the terms of A v."""
+        x = v if self.index is None else v[self.index]
+        return self._remember("size", v, lambda: absolute_product(self.block, x).ravel(order="F"))
 
     def adjoint(self, u: Array) -> Array:
         if self.index is None:

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from cvxpar._linalg import dense
 from cvxpar._modelling.affine import Affine, add
-from cvxpar._modelling.linearize import constant_value, flatten, positions
+from cvxpar._modelling.evaluate import constant_value
+from cvxpar._modelling.linearize import flatten, positions
 from cvxpar._typing import Array, Matrix
 
 _SYMMETRIC = ("symmetric", "PSD", "NSD", "hermitian")
@@ -52,11 +53,19 @@ class Layout:
         v = np.full(self.size, np.nan)
         for variable in self.variables:
             value = current_value(variable)
-            if value is not None:
+            if value is not None and variable.size:
                 for unit, part in self._parts[variable.id]:
                     numbers = np.real(flatten(value, variable.shape) / unit)
                     v[part.index[part.scale > 0, 0]] = numbers[part.scale > 0]
         return v
+
+    def mask(self, variables: list[cp.Variable]) -> Array:
+        """Which entries of v belong to the given variables."""
+        mask = np.zeros(self.size, dtype=bool)
+        for variable in variables:
+            for _, part in self._parts[variable.id]:
+                mask[part.index[part.scale != 0, 0]] = True
+        return mask
 
     def values(self, v: Array) -> dict[int, Array]:
         """Each variable's value at v, by its id."""
@@ -70,7 +79,7 @@ class Layout:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         integer = np.zeros(self.size, dtype=bool)
         for variable in self.variables:
-            if not any(variable.attributes.values()):
+            if not (variable.size and any(variable.attributes.values())):
                 continue
             part = self._parts[variable.id][0][1]
             used = part.scale > 0

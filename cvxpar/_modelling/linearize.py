@@ -6,47 +6,21 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.diag import diag_mat
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxpar._linalg import dense, selection
 from cvxpar._modelling.affine import Affine, add, concatenate
+from cvxpar._modelling.evaluate import constant_value, is_fixed
+from cvxpar._modelling.kinds import Kind, kind_of
 from cvxpar._typing import Array, Matrix
 
 # Atoms whose every output entry is one of their input entries.
-_REARRANGING = (
-    index,
-    special_index,
-    cp.reshape,
-    transpose,
-    Promote,
-    cp.broadcast_to,
-    Hstack,
-    Vstack,
-    Concatenate,
-    diag_mat,
-)
+_REARRANGING = {
+    *(Kind.INDEX, Kind.SPECIAL_INDEX, Kind.RESHAPE, Kind.TRANSPOSE, Kind.PROMOTE, Kind.BROADCAST),
+    *(Kind.HSTACK, Kind.VSTACK, Kind.CONCATENATE, Kind.DIAGONAL),
+}
 
 Read = Callable[[cp.Expression], Affine]
-
-
-def constant_value(expr: cp.Expression) -> Matrix:
-    """The value of a constant expression in double precision. Sparse stays sparse."""
-    value = expr.value
-    if sp.issparse(value) and not isinstance(value, sp.csc_array | sp.csr_array):
-        value = sp.csc_array(value) if value.ndim == 2 else value.toarray()
-    value = value if sp.issparse(value) else np.asarray(value)
-    return value.astype(np.result_type(value.dtype, float), copy=False)
+Linearize = Callable[[cp.Expression, Read], Affine]
 
 
 def flat_value(expr: cp.Expression, shape: tuple[int, ...]) -> Array:
@@ -69,48 +43,54 @@ def positions(shape: tuple[int, ...], start: int = 0) -> Array:
 
 def linearize(atom: cp.Expression, read: Read) -> Affine:
     """The map of one affine atom, given a way to read its arguments that are not constant."""
-    args, shape = atom.args, atom.shape
+    args, shape, kind = atom.args, atom.shape, kind_of(atom)
 
     def spread_out(arg: cp.Expression) -> Affine:
         if arg.size == atom.size:
             return read(arg)
         return read(arg).take(flatten(positions(arg.shape), shape))
 
-    if isinstance(atom, AddExpression):
-        total = add([spread_out(arg) for arg in args if not arg.is_constant()])
-        shifts = [flat_value(arg, shape) for arg in args if arg.is_constant()]
+    if kind is Kind.ADD:
+        total = add([spread_out(arg) for arg in args if not is_fixed(arg)])
+        shifts = [flat_value(arg, shape) for arg in args if is_fixed(arg)]
         return total.plus(np.sum(shifts, axis=0)) if shifts else total
-    if isinstance(atom, NegExpression):
+    if kind is Kind.NEGATE:
         return read(args[0]).times(np.array(-1.0))
-    if isinstance(atom, DivExpression):
+    if kind is Kind.DIVIDE:
         divisor = flat_value(args[1], shape)
         if not divisor.all():
             raise ValueError(f"The problem divides by zero in {atom}; use a nonzero divisor.")
         return spread_out(args[0]).over(divisor)
-    if isinstance(atom, cp.multiply):
-        factor, other = args if args[0].is_constant() else args[::-1]
+    if kind is Kind.MULTIPLY:
+        factor, other = args if is_fixed(args[0]) else args[::-1]
         return spread_out(other).times(flat_value(factor, shape))
-    if isinstance(atom, MulExpression) and all(0 < arg.ndim <= 2 for arg in args):
+    if kind is Kind.MATMUL and all(0 < arg.ndim <= 2 for arg in args):
         return _product(args[0], args[1], read)
-    if isinstance(atom, Sum):
+    if kind is Kind.SUM:
         return read(args[0]).left_multiplied(_summation(args[0].shape, atom.axis, atom.size))
-    if isinstance(atom, Wrap):
+    if kind is Kind.WRAP:
         return read(args[0])
-    if isinstance(atom, _REARRANGING):
+    if kind in _REARRANGING:
         return _rearranged(atom, read)
-    if isinstance(atom, cp.real | cp.imag | cp.conj):
+    if kind in (Kind.REAL, Kind.IMAG, Kind.CONJ):
         inner = read(args[0])
         width = int(inner.index.max()) + 1
         matrix = inner.as_matrix(width)
-        matrix = (
-            matrix.conj() if isinstance(atom, cp.conj) else getattr(matrix, type(atom).__name__)
-        )
+        matrix = matrix.conj() if kind is Kind.CONJ else getattr(matrix, kind.value)
         return Affine.of(np.arange(width), matrix.copy()).plus(atom.numeric([inner.offset]))
+    if kind is Kind.PERSPECTIVE:
+        raise TypeError("The perspective of an affine function is affine; write it as such.")
     return _through_jacobians(atom, read)
 
 
+def linearize_literally(atom: cp.Expression, read: Read) -> Affine:
+    """Like `linearize` and slower, but it assumes nothing about an atom that is linear."""
+    special = kind_of(atom) in (Kind.REAL, Kind.IMAG, Kind.CONJ, Kind.PERSPECTIVE)
+    return (linearize if special else _through_jacobians)(atom, read)
+
+
 def _product(left: cp.Expression, right: cp.Expression, read: Read) -> Affine:
-    if left.is_constant():
+    if is_fixed(left):
         matrix = constant_value(left)
         return read(right).left_multiplied(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix)
     matrix = constant_value(right)
@@ -133,7 +113,7 @@ def _rearranged(atom: cp.Expression, read: Read) -> Affine:
     """Run the atom on the positions of its inputs to see where each one goes."""
     parts, labels, start = [], [], 0
     for arg in atom.args:
-        constant = arg.is_constant()
+        constant = is_fixed(arg)
         parts.append(Affine.constant(flat_value(arg, arg.shape)) if constant else read(arg))
         labels.append(positions(arg.shape, start))
         start += arg.size
@@ -142,13 +122,12 @@ def _rearranged(atom: cp.Expression, read: Read) -> Affine:
 
 def _through_jacobians(atom: cp.Expression, read: Read) -> Affine:
     base = [
-        dense(constant_value(arg)) if arg.is_constant() else np.zeros(arg.shape)
-        for arg in atom.args
+        dense(constant_value(arg)) if is_fixed(arg) else np.zeros(arg.shape) for arg in atom.args
     ]
     terms = [
         read(arg).left_multiplied(_jacobian(atom, base, slot))
         for slot, arg in enumerate(atom.args)
-        if not arg.is_constant()
+        if not is_fixed(arg)
     ]
     return add(terms).plus(flatten(atom.numeric(base), atom.shape))
 
@@ -168,7 +147,14 @@ def _jacobian(atom: cp.Expression, base: list[Array], slot: int) -> Matrix:
         jacobian = sp.csr_array(atom._grad(base)[slot].T)
         if np.abs(jacobian @ probe - expected).max() <= 1e-10 * np.abs(expected).max():
             return jacobian
-    except (AssertionError, AttributeError, NotImplementedError, TypeError, ValueError):
+    except (
+        AssertionError,
+        AttributeError,
+        LookupError,
+        NotImplementedError,
+        TypeError,
+        ValueError,
+    ):
         pass
     columns = (apply(np.eye(1, size, column)[0])[:, None] for column in range(size))
     return sp.hstack([sp.csc_array(column) for column in columns], format="csr")

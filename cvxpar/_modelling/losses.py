@@ -12,7 +12,7 @@ from scipy.special import entr, expit
 
 from cvxpar._typing import Array
 
-_DOMAIN_SLACK = 1e-13
+_UNREACHED = 1e-13  # a mean logistic loss this small counts as its infimum, 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,13 @@ class RowLoss(ABC):
     def phi_curvature(self, a: Array) -> Array: ...
 
     @abstractmethod
-    def phi_conjugate(self, y: Array) -> Array: ...
+    def phi_conjugate(self, y: Array) -> Array:
+        """The conjugate, for y within `phi_slopes`."""
+
+    @property
+    @abstractmethod
+    def phi_slopes(self) -> tuple[Array | float, Array | float]:
+        """The least and the greatest slope of phi: the domain of its conjugate."""
 
     @abstractmethod
     def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
@@ -64,20 +70,23 @@ class RowLoss(ABC):
         """A curvature that suits steps as long as the gap between levels."""
         return self.curvature(t)
 
-    def conjugate(self, u: Array) -> float:
+    def conjugate(self, u: Array) -> tuple[Array, Array]:
+        """u moved into the conjugate's domain, and the terms whose sum is the conjugate there."""
         factor = self.weight * self.scale
         y = np.divide(u, factor, out=np.zeros(u.size), where=factor != 0)
-        # A row with no scale is a constant, whose conjugate is minus its value.
-        rows = np.where(
-            factor != 0, self.phi_conjugate(y) - y * self.offset, -self.phi(self.offset)
-        )
-        return float(self.weight @ rows)
+        y = np.clip(y, *self.phi_slopes)
+        terms = self.phi_conjugate(y), -y * self.offset
+        if not factor.all():  # a row with no scale is a constant, whose conjugate is minus itself
+            terms = np.where(factor != 0, terms[0], -self.phi(self.offset)), terms[1]
+        return y * factor, (self.weight * terms).ravel()
 
-    def rounding(self, t: Array) -> float:
-        """The error in the value that computing t in floating point can cause."""
-        size = np.abs(self.scale * t) + np.abs(self.offset)
-        slope = np.abs(self.phi_slope(self.scale * t + self.offset))
-        return float(self.weight @ (1e-14 * slope * size + (1e-10 * size) ** 2))
+    def rounding(self, t: Array, size: Array, relative: float) -> float:
+        """The error in the value when each t, a sum of terms of this `size`, errs by `relative`."""
+        a = self.scale * t + self.offset
+        error = relative * (np.abs(self.scale) * size + np.abs(self.offset))
+        # At an exact fit only the second-order term is left, and a linear solve costs a digit.
+        second = self.phi_curvature(a) * (10 * error) ** 2 / 2
+        return float(self.weight @ (np.abs(self.phi_slope(a)) * error + second))
 
     def part(self, rows: slice) -> RowLoss:
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
@@ -99,6 +108,10 @@ class Squares(RowLoss):
         return y * y / 4
 
     @property
+    def phi_slopes(self) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    @property
     def phi_size(self) -> Array:
         return np.abs(self.offset)
 
@@ -107,6 +120,18 @@ class Squares(RowLoss):
 
     def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
         return cp.sum_squares(cp.multiply(np.sqrt(self.weight / unit), a))
+
+
+@dataclass(frozen=True, eq=False)
+class Factored(Squares):
+    """A quadratic form, as the squares of its factor. The factor has a relative `error`."""
+
+    error: Array
+
+    def rounding(self, t: Array, size: Array, relative: float) -> float:
+        # Terms of a quadratic form cancel after they are squared, not before.
+        whole = np.abs(self.scale) * size + np.abs(self.offset)
+        return float(self.weight @ ((relative + self.error) * whole**2))
 
 
 class Huber(RowLoss):
@@ -126,7 +151,11 @@ class Huber(RowLoss):
         return self.peak_curvature / np.maximum(np.abs(self.scale * t + self.offset), 1)
 
     def phi_conjugate(self, y: Array) -> Array:
-        return np.where(np.abs(y) <= 2 + _DOMAIN_SLACK, y * y / 4, np.inf)
+        return y * y / 4
+
+    @property
+    def phi_slopes(self) -> tuple[float, float]:
+        return -2.0, 2.0
 
     def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
         size = np.sqrt(self.weight.max() / unit) or 1.0
@@ -149,13 +178,16 @@ class Logistic(RowLoss):
         return expit(a) * expit(-a)
 
     def phi_conjugate(self, y: Array) -> Array:
-        small = np.minimum(y + self.label, 1 - self.label - y)
-        p = np.maximum(small, 0)
-        return np.where(small >= -_DOMAIN_SLACK, (1 - p) * np.log1p(-p) - entr(p), np.inf)
+        p = np.maximum(np.minimum(y + self.label, 1 - self.label - y), 0)
+        return (1 - p) * np.log1p(-p) - entr(p)
 
-    def rounding(self, t: Array) -> float:
+    @property
+    def phi_slopes(self) -> tuple[Array, Array]:
+        return -self.label, 1 - self.label
+
+    def rounding(self, t: Array, size: Array, relative: float) -> float:
         # On separable data the infimum 0 is never reached, so no relative gap can close.
-        return super().rounding(t) + 1e-13 * float(self.weight.sum())
+        return super().rounding(t, size, relative) + _UNREACHED * float(self.weight.sum())
 
     def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
         flip = self.label > 0.5  # logistic(a) - a is logistic(-a), with no cancellation

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cvxpar._linalg import column_squares
-from cvxpar._modelling import scaling
+from cvxpar._linalg import column_squares, selection
+from cvxpar._modelling import residuals, scaling
 from cvxpar._modelling.design import Design
 from cvxpar._modelling.separable import Separable, separate
 from cvxpar._modelling.smooth import SmoothLoss
-from cvxpar._modelling.symbolic import Node, SymbolicTerm
+from cvxpar._modelling.symbolic import Leaf, Node, SymbolicTerm
 from cvxpar._modelling.terms import FEASIBILITY, DirectTerm, LinearRows, Term
+from cvxpar._modelling.tolerance import Resolution, RowTolerance
 from cvxpar._typing import Array
+
+ROUNDING = 1e-15  # the error of a computed sum, relative to the size of its terms
 
 
 class NoOptimum(Exception):
@@ -26,17 +30,13 @@ class NoOptimum(Exception):
         self.status = status
 
 
-@dataclass(frozen=True)
-class Bound:
-    """A lower bound on the optimum. It is `exact` unless it rests on a solver's tolerances."""
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The objective at a point, the values of the linear rows, and each cone's arguments."""
 
-    value: float = -np.inf
-    source: str = "none"
-    exact: bool = True
-
-
-def best_bound(*bounds: Bound | None) -> Bound:
-    return max((bound for bound in bounds if bound), key=lambda b: b.value, default=Bound())
+    objective: float
+    rows: Array
+    cones: list[list[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,6 @@ class Point:
     cone_duals: list[Any] | None = None  # of the other constraints
     slopes: Array | None = None  # a dual point: the slope of each row of the smooth loss
     pull: Array | None = None  # the force of loss and constraints on each PAR argument
-    bound: Bound | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,9 +174,61 @@ class Model:
     def objective(self, v: Array, t: Array | None = None) -> float:
         return self.loss(v, t) + self.penalty(v)
 
+    def leaves(self) -> Iterator[Leaf]:
+        """The affine maps through which the symbolic terms and the cones see v."""
+        for node in (*(term.node for term in self.symbolic), *self.cones):
+            yield from node.leaves()
+
+    def evaluate(self, v: Array) -> Evaluation:
+        cones = [node.arguments(v) for node in self.cones]
+        return Evaluation(self.objective(v), self.rows.value(v), cones)
+
+    def rounding(self, v: Array, either_way: bool = False) -> float:
+        """How far rounding can lift the objective at v, or with `either_way` also lower it."""
+        error = self.smooth.rounding(v, ROUNDING)
+        error += sum(term.rounding(v, ROUNDING, either_way) for term in self.symbolic)
+        for term in self.terms:
+            f, z = term.pieces, term.argument(v)
+            slope = np.maximum(*(np.abs(f.finite_slopes[piece]) for piece in f.sides(z)))
+            error += ROUNDING * term.weight @ (np.abs(f.inside(z)) + slope * term.size_at(v))
+        return float(error) if np.isfinite(error) else 0.0
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return Resolution(self)
+
+    @cached_property
+    def _tolerances(self) -> dict[Leaf | LinearRows, RowTolerance]:
+        return {}
+
+    def tolerance(self, rows: Leaf | LinearRows) -> RowTolerance:
+        if rows not in self._tolerances:
+            self._tolerances[rows] = RowTolerance(rows.matrix, rows.offset, self.resolution)
+        return self._tolerances[rows]
+
+    def row_violations(self, rows: LinearRows, v: Array, value: Array | None = None) -> Array:
+        """The relative violation of each row, whose `value` at v may be given."""
+        excess = rows.excess(rows.value(v) if value is None else value)
+        if not excess.any():
+            return excess
+        with np.errstate(over="ignore"):
+            return excess / self.tolerance(rows).scale(v)
+
+    def cone_violations(
+        self, v: Array, seen: Evaluation | None = None
+    ) -> list[residuals.Violation]:
+        arguments = seen.cones if seen else [node.arguments(v) for node in self.cones]
+        pairs = zip(self.cones, arguments)
+        return [residuals.violation(node, v, each, self.tolerance) for node, each in pairs]
+
+    def outside_atoms(self, v: Array) -> float:
+        """The largest relative step out of an atom's domain."""
+        steps = (residuals.violation(n, v, n.arguments(v), self.tolerance) for n in self.domain)
+        return max((step.relative for step in steps), default=0.0)
+
     def outside_domain(self, v: Array) -> float:
         """The largest relative step past a wall or out of an atom's domain; 0 if there is none."""
-        worst = max((node.violation(v, self.reference) for node in self.domain), default=0.0)
+        worst = self.outside_atoms(v)
         worst = worst if worst > FEASIBILITY else 0.0
         for term in self.terms:
             if np.isfinite(term.pieces.walls).any():
@@ -186,17 +237,22 @@ class Model:
                 worst = max(worst, beyond / (np.abs(term.pieces.knots).max() or 1.0))
         return float(worst)
 
-    def violation(self, v: Array) -> float:
-        """The largest relative violation of a constraint, a bound or integrality."""
-        worst = [node.violation(v, self.reference) for node in self.cones]
-        beyond = np.maximum(self.lower - v, v - self.upper)
-        if np.any(beyond > 0):
-            worst.append(np.max(beyond / (np.abs(v) + self.unit)))
+    def violation(self, v: Array, seen: Evaluation | None = None) -> float:
+        """The largest relative violation of a constraint, a bound or integrality.
+
+        `seen` replaces the model's own values of the constraints.
+        """
+        worst = [each.relative for each in self.cone_violations(v, seen)]
+        at = np.flatnonzero((v < self.lower) | (v > self.upper))
+        if at.size:
+            end = np.clip(v, self.lower, self.upper)[at]
+            scale = RowTolerance(selection(at, self.size), end, self.resolution).scale(v)
+            worst.append(np.max(np.abs(v[at] - end) / scale))
         if len(self.rows):
-            worst.append(np.max(self.rows.excess(v) / self.rows.size_at(np.abs(v) + self.unit)))
+            worst.append(self.row_violations(self.rows, v, seen.rows if seen else None).max())
         whole = v[self.integer]
         worst.append(np.abs(whole - np.round(whole)).max(initial=0))
-        return float(np.max(worst))
+        return float(np.nan_to_num(np.max(worst), nan=np.inf, posinf=np.inf))
 
     def is_feasible(self, v: Array) -> bool:
         return self.violation(v) <= FEASIBILITY and not self.outside_domain(v)
@@ -204,14 +260,6 @@ class Model:
     def score(self, v: Array) -> float:
         """The objective, or infinity if v is not feasible."""
         return self.objective(v) if self.is_feasible(v) else np.inf
-
-    def allowed_gap(self, v: Array, value: float, tol: float, exact: bool = True) -> float:
-        """The gap that counts as closed: `tol` of the objective, plus numerical noise.
-
-        An added constant cannot loosen it. The noise is what lets an optimum of 0 be certified.
-        """
-        noise = self.smooth.rounding(v) + (0.0 if exact else 1e-9 * scaling.step_cost(self, v))
-        return tol * min(abs(value), abs(value - self.smooth.constant)) + noise
 
     def quantization_rate(self, v: Array) -> float:
         counts = np.array([term.weight.size for term in self.terms])
@@ -241,7 +289,7 @@ class Model:
     def variant(self, **changes: Any) -> Model:
         """A related model on the same vector, which keeps this one's units."""
         model = replace(self, **changes)
-        for name in ("unit", "reference", "objective_unit", "stiffness"):
+        for name in ("unit", "reference", "objective_unit", "stiffness", "resolution"):
             model.__dict__[name] = getattr(self, name)
         return model
 

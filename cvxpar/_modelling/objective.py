@@ -7,19 +7,21 @@ from cvxpy.atoms.atom import Atom
 
 from cvxpar._linalg import dense
 from cvxpar._modelling.affine import Affine
-from cvxpar._modelling.linearize import Read, constant_value, linearize
+from cvxpar._modelling.evaluate import constant_value, is_fixed
+from cvxpar._modelling.kinds import Kind, kind_of
+from cvxpar._modelling.linearize import Linearize, Read
 from cvxpar._typing import Array
 
 
 def split_objective(
-    objective: cp.Expression, sign: float, affine: Read, width: int
+    objective: cp.Expression, sign: float, affine: Read, linearize: Linearize, width: int
 ) -> tuple[list[tuple[cp.Expression, Array]], Array, float]:
     """sign * objective as weights on its nonlinear atoms, a linear term and a constant.
 
     It is an affine function of the variables and of those atoms, so the affine reader finds
     the weights if each atom is given places of its own after the variables.
     """
-    if objective.is_constant():
+    if is_fixed(objective):
         return [], np.zeros(width), sign * constant_value(objective).item()
     margins = _logistic_arguments(objective)
     places: dict[int, tuple[cp.Expression, Array]] = {}
@@ -50,7 +52,7 @@ def _is_linear_atom(expr: cp.Expression) -> bool:
 
 
 def is_logistic(expr: cp.Expression) -> bool:
-    return isinstance(expr, cp.logistic) and expr.args[0].is_affine() and not expr.is_constant()
+    return kind_of(expr) is Kind.LOGISTIC and expr.args[0].is_affine() and not is_fixed(expr)
 
 
 def _logistic_arguments(expr: cp.Expression) -> list[cp.Expression]:
@@ -69,7 +71,7 @@ def _same(first: cp.Expression, second: cp.Expression) -> bool:
     if type(first) is not type(second) or first.shape != second.shape:
         return False
     if isinstance(first, cp.Constant):
-        values = first.value, second.value
+        values = constant_value(first), constant_value(second)
         if any(sp.issparse(value) for value in values):
             return all(map(sp.issparse, values)) and not (values[0] != values[1]).nnz
         return np.array_equal(*values)

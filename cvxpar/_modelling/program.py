@@ -13,14 +13,11 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpar._function.par import PAR, from_pieces
 from cvxpar._linalg import column_squares, scaled
 from cvxpar._modelling.atom import wall_constraints
-from cvxpar._modelling.backend import Backend, run
 from cvxpar._modelling.losses import Logistic, Squares
-from cvxpar._modelling.model import Bound, Model, NoOptimum, Point
+from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.scaling import argument_unit
 from cvxpar._modelling.terms import FEASIBILITY, Term
 from cvxpar._typing import Array, Matrix
-
-SOLVER_SOURCE = "CVXPY solver, good to solver tolerance"
 
 
 class _Unbounded(Wrap):
@@ -49,6 +46,7 @@ class Program:
     The objective is (the model's objective - `constant`) / `unit`. Given a point `near` the
     optimum, it is the base, and expressions are scaled by their size there. Given
     `tangents`, a logistic loss is replaced by a piecewise-linear one that touches it there.
+    Without `scale`, the variables and atoms keep the user's units.
     """
 
     def __init__(
@@ -57,18 +55,18 @@ class Program:
         unit: float | None = None,
         near: Array | None = None,
         tangents: list[Array] | None = None,
+        scale: bool = True,
     ) -> None:
-        self.tangents = tangents
-        self.model, self.unit = model, unit or model.objective_unit
+        self.tangents, self.scale = tangents, scale
+        self.model, self.unit = model, unit or (model.objective_unit if scale else 1.0)
         self.free = np.flatnonzero(model.lower < model.upper)
-        self.base = np.where(
-            model.lower < model.upper, model.centre if near is None else near, model.lower
-        )
-        self.reference = (
-            model.reference if near is None else near + 1e-4 * (model.reference - model.centre)
-        )
+        origin = near if near is not None else model.centre if scale else np.zeros(model.size)
+        self.base = np.where(model.lower < model.upper, origin, model.lower)
+        self.reference = model.reference if scale else None
+        if scale and near is not None:
+            self.reference = near + 1e-4 * (model.reference - model.centre)
         self.base[model.integer] = np.round(self.base[model.integer])
-        self.step = model.unit[self.free]
+        self.step = model.unit[self.free] if scale else np.ones(self.free.size)
         self.u = cp.Variable(max(self.free.size, 1))
         self.constant = model.smooth.constant + model.smooth.linear @ self.base
         self.arguments: list[Argument | None] = []
@@ -77,6 +75,18 @@ class Program:
         self.loss = cp.sum([*self.squares, *self.others, 0 * self.u[0]])
         self.cones = [node.expression(self.lift, self.reference) for node in model.cones]
         self.constraints = [*self._bounds(), *self._linear_rows(), *self.cones]
+        self.constraints += [
+            leaf.variable == leaf.expression(self.lift, None)
+            for leaf in model.leaves()
+            if leaf.variable is not None
+        ]
+
+    def box(self) -> tuple[Array, Array]:
+        """Bounds on u that every feasible point meets."""
+        if not self.free.size:
+            return np.zeros(1), np.zeros(1)
+        low, high = ((end - self.base)[self.free] / self.step for end in self.model.box)
+        return low, high
 
     def lift(self, matrix: Matrix, offset: Array) -> cp.Expression:
         """matrix @ v + offset as an expression in u."""
@@ -133,9 +143,11 @@ class Program:
         if not len(rows):
             return []
         size = self._row_sizes(rows.matrix)
-        slack = FEASIBILITY * rows.size_at(np.abs(self.base) + self.model.unit)
-        if np.any((size == 0) & (rows.excess(self.base) > slack)):
+        if not size.all() and np.any(
+            self.model.row_violations(rows, self.base)[size == 0] > FEASIBILITY
+        ):
             raise NoOptimum("infeasible")
+        size = size if self.scale else 1.0 * (size > 0)
         for equal in (True, False):
             at = np.flatnonzero((size > 0) & (rows.equal == equal))
             if at.size:
@@ -157,8 +169,10 @@ class Program:
         self.constant += term.weight[~moves] @ term.pieces.inside(still)
         argument = None
         if moves.any():
-            rows, unit = np.flatnonzero(moves), argument_unit(self.model, term)
-            height = unit * term.pieces.kink or self.unit / (term.weight.max() or 1.0)
+            rows, unit, height = np.flatnonzero(moves), 1.0, 1.0
+            if self.scale:
+                unit = argument_unit(self.model, term)
+                height = unit * term.pieces.kink or self.unit / (term.weight.max() or 1.0)
             par = from_pieces(term.pieces.rescaled(unit, height), term.par.levels / unit)
             z = cp.Variable(rows.size)
             link = self.lift(term.matrix[rows] / unit, term.offset[rows] / unit) == z
@@ -177,28 +191,27 @@ class Program:
     def problem(self, penalty: Any = 0.0, extra: list[cp.Constraint] | None = None) -> cp.Problem:
         return cp.Problem(cp.Minimize(self.loss + penalty), [*self.constraints, *(extra or ())])
 
-    def solve(self, problem: cp.Problem, backend: Backend) -> Point:
-        """Solve a convex problem built on this program."""
-        return self.point(run(problem, self.u, backend))
-
-    def vector(self) -> Array:
+    def vector(self, u: Array | None = None) -> Array:
+        """v for a value of u; by default for the last solution."""
         v = self.base.copy()
-        v[self.free] += self.step * self.u.value[: self.free.size]
+        v[self.free] += self.step * (self.u.value if u is None else u)[: self.free.size]
         v[self.model.integer] = np.round(v[self.model.integer])
         return v
 
-    def point(self, bound: float = -np.inf) -> Point:
-        """The last solution with its duals, in the model's units. `bound` is in the program's."""
+    def point(self) -> Point:
+        """The last solution with its duals, in the model's units."""
         model = self.model
-        proof = Bound(self.unit * bound + self.constant, SOLVER_SOURCE, exact=False)
-        point = Point(model.clip(self.vector()), bound=proof if np.isfinite(bound) else None)
-        if any(constraint.dual_variables[0].value is None for constraint in self.constraints):
+        point = Point(model.clip(self.vector()))
+        if (
+            all(constraint.dual_variables[0].value is None for constraint in self.constraints)
+            and self.constraints
+        ):
             return point
         multipliers = np.zeros(len(model.rows))
         for at, size, constraint in self._row_groups:
             multipliers[at] = self.unit * constraint.dual_value / size
         duals = [
-            [dual.value * self.unit / node.unit(self.reference) for dual in cone.dual_variables]
+            [_times(d.value, self.unit / node.unit(self.reference)) for d in cone.dual_variables]
             for node, cone in zip(model.cones, self.cones)
         ]
         pulls = [np.full(term.weight.size, np.nan) for term in model.terms]
@@ -206,4 +219,9 @@ class Program:
             if argument:
                 pull[argument.rows] = self.unit * argument.link.dual_value / argument.unit
         pull = np.concatenate([*pulls, []])
-        return Point(point.v, multipliers, duals, pull=pull, bound=point.bound)
+        return Point(point.v, multipliers, duals, pull=pull)
+
+
+def _times(dual: Array | None, factor: float) -> Array | None:
+    """CVXPY gives some kinds of constraint no dual."""
+    return None if dual is None else dual * factor

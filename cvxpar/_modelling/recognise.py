@@ -6,16 +6,15 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
 from scipy.sparse.linalg import splu
 
 from cvxpar._linalg import dense, stack
 from cvxpar._modelling.affine import Affine
 from cvxpar._modelling.design import Design
-from cvxpar._modelling.linearize import Read, constant_value, flatten
-from cvxpar._modelling.losses import Huber, Logistic, RowLoss, Squares
+from cvxpar._modelling.evaluate import constant_value
+from cvxpar._modelling.kinds import Kind, kind_of
+from cvxpar._modelling.linearize import Read, flatten
+from cvxpar._modelling.losses import Factored, Huber, Logistic, RowLoss, Squares
 from cvxpar._modelling.smooth import SmoothLoss
 from cvxpar._typing import Array, Matrix
 
@@ -25,25 +24,26 @@ Block = tuple[Affine, RowLoss]
 
 def recognise(atom: cp.Expression, weight: Array, read: Read, width: int) -> Block | None:
     """The term weight @ atom as a row loss, or None if it is not one."""
-    inner = atom.args[0]
-    if isinstance(atom, QuadForm) and inner.is_affine() and inner.is_real():
-        factor = _root(constant_value(atom.args[1]) * weight.item())
-        if factor is None:
+    inner, kind = atom.args[0], kind_of(atom)
+    if kind is Kind.QUAD_FORM and inner.is_affine() and inner.is_real():
+        factor, error = _root(constant_value(atom.args[1]) * weight.item())
+        if factor is None or not factor.shape[0]:
             return None
-        return _block(Squares, read(inner).left_multiplied(factor), np.ones(factor.shape[0]))
+        ones = np.ones(factor.shape[0])
+        return _block(Factored, read(inner).left_multiplied(factor), ones, error * ones)
     if np.any(weight < 0):
         return None
-    if isinstance(atom, cp.logistic) and inner.is_affine():
+    if kind is Kind.LOGISTIC and inner.is_affine():
         return _block(Logistic, read(inner), weight, np.zeros(weight.size))
-    if isinstance(atom, cp.huber) and inner.is_affine() and inner.is_real():
+    if kind is Kind.HUBER and inner.is_affine() and inner.is_real():
         threshold = constant_value(atom.get_data()[0])
         if threshold.size == 1 and threshold > 0:
             return _block(Huber, read(inner).over(threshold), weight * threshold**2)
-    if isinstance(atom, cp.quad_over_lin) and atom.args[1].is_constant():
+    if kind is Kind.QUAD_OVER_LIN and atom.args[1].is_constant():
         divisor = constant_value(atom.args[1]).item()
         if divisor > 0:
             return _squares(inner, _unreduced(atom, weight) / divisor, read, width)
-    if isinstance(atom, Power) and atom.p.value == 2:
+    if kind is Kind.POWER and atom.p.value == 2:
         return _squares(inner, weight, read, width)
     return None
 
@@ -60,9 +60,9 @@ def with_labels(block: Block, tilt: Array) -> Block | None:
 
 def _squares(inner: cp.Expression, weight: Array, read: Read, width: int) -> Block | None:
     """weight @ square(inner), seeing through abs and the 2-norm."""
-    if isinstance(inner, cp.abs):
+    if kind_of(inner) is Kind.ABS:
         return _squares(inner.args[0], weight, read, width)
-    if isinstance(inner, Pnorm) and inner.p == 2:
+    if kind_of(inner) is Kind.PNORM and inner.p == 2:
         return _squares(inner.args[0], _unreduced(inner, weight), read, width)
     if not inner.is_affine():
         return None
@@ -87,25 +87,29 @@ def _block(kind: Callable[..., RowLoss], argument: Affine, weight: Array, *more:
     return argument, kind(*(np.array(argument.unordered(array)) for array in arrays))
 
 
-def _root(matrix: Matrix) -> Matrix | None:
-    """R with R' R = matrix, or None if the matrix is not positive semidefinite."""
-    if np.iscomplexobj(matrix):
-        return None
+def _root(matrix: Matrix) -> tuple[Matrix | None, float]:
+    """R with R' R = matrix, and the relative size of the eigenvalues that it leaves out.
+
+    R is None if the matrix is not positive semidefinite.
+    """
+    if np.iscomplexobj(matrix) or not np.isfinite(abs(matrix).max()):
+        return None, 0.0
     matrix = (matrix + matrix.T) / 2
     if sp.issparse(matrix):
         root = _sparse_root(sp.csc_array(matrix))
         if root is not None or matrix.shape[0] > 3000:
-            return root
+            return root, 0.0
     matrix = np.atleast_2d(dense(matrix))
     size = np.sqrt(np.abs(np.diag(matrix)))
     size[size == 0] = 1
     values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
     if values[0] < -1e-10 * abs(values[-1]):
-        return None
+        return None, 0.0
     if np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix)):
-        return sp.diags_array(np.sqrt(np.diag(matrix)), format="csr")
+        return sp.diags_array(np.sqrt(np.diag(matrix)), format="csr"), 0.0
     keep = values > 1e-15 * values.size * values[-1]
-    return np.sqrt(values[keep])[:, None] * vectors[:, keep].T * size
+    root = np.sqrt(values[keep])[:, None] * vectors[:, keep].T * size
+    return root, float(np.abs(values[~keep]).max(initial=0))
 
 
 def _sparse_root(matrix: Matrix) -> Matrix | None:

@@ -1,14 +1,9 @@
-"""Minimising a convex model through CVXPY."""
-
-import time
-from dataclasses import replace
+"""A convex model as a CVXPY problem, in which a PAR with many pieces starts with a few."""
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpar._modelling.atom import above_pieces, wall_constraints
-from cvxpar._modelling.backend import Backend
-from cvxpar._modelling.model import Model, Point
 from cvxpar._modelling.program import Argument, Program
 from cvxpar._typing import Array
 
@@ -17,55 +12,27 @@ _FIRST_PIECES = 12
 _NEW_PIECES = np.linspace(0, 1, 7)
 
 
-def minimize(model: Model, backend: Backend) -> Point:
-    """The solver's optimum, with its duals and its bound.
+class Relaxation:
+    """The maximum of a few pieces lies below the PAR, so every stage gives a valid bound."""
 
-    If the solver fails, or its bound is loose, it tries again in units taken from its answer.
-    """
-    deadline = time.perf_counter() + backend.seconds
-    unit, near, best, failure = model.objective_unit, None, None, None
-    for _ in range(3):
-        try:
-            point = _minimize(Program(model, unit, near), backend, deadline)
-        except cp.SolverError as error:
-            failure, unit = error, 1e3 * unit
-        else:
-            near, value = point.v, model.objective(point.v)
-            gap = abs(value - point.bound.value) if point.bound else np.inf
-            best = (gap, point) if best is None or gap < best[0] else best
-            size = min(abs(value), abs(value - model.smooth.constant))
-            if not (point.bound and model.allowed_gap(near, value, 0, False) < size < np.inf):
-                break
-            # Clarabel's tolerances are absolute for an objective below 1.
-            if size > 1e-2 * unit and gap <= model.allowed_gap(near, value, 1e-8, False):
-                return point
-            unit = size / model.size
-        if time.perf_counter() > deadline:
-            break
-    if best is None:
-        assert failure is not None
-        raise failure
-    return best[1]
+    def __init__(self, program: Program) -> None:
+        self._program, self._penalty, self._sets = program, 0.0, []
+        for argument in filter(None, map(program.argument, program.model.terms)):
+            if argument.par.slopes.size > MANY_PIECES and argument.weight.any():
+                self._sets.append(_WorkingSet(argument))
+                self._penalty += argument.weight @ self._sets[-1].height
+            else:
+                self._penalty += program.convex_penalty(argument)
 
+    def problem(self) -> cp.Problem:
+        return self._program.problem(
+            self._penalty, [c for s in self._sets for c in s.constraints()]
+        )
 
-def _minimize(program: Program, backend: Backend, deadline: float) -> Point:
-    """A PAR with many pieces is replaced by the maximum of a few, which lies below it.
-
-    Pieces are added near the answer until every entry lies on one that is present.
-    """
-    penalty, sets = 0.0, []
-    for argument in filter(None, map(program.argument, program.model.terms)):
-        if argument.par.slopes.size > MANY_PIECES and argument.weight.any():
-            sets.append(_WorkingSet(argument))
-            penalty += argument.weight @ sets[-1].height
-        else:
-            penalty += program.convex_penalty(argument)
-    while True:
-        problem = program.problem(penalty, [c for each in sets for c in each.constraints()])
-        point = program.solve(problem, replace(backend, seconds=deadline - time.perf_counter()))
-        grew = [each.grow() for each in sets]
-        if not any(grew) or time.perf_counter() > deadline:
-            return point
+    def grow(self) -> bool:
+        """Add pieces near the last answer. False if every entry lies on one that is present."""
+        grew = [each.grow() for each in self._sets]
+        return any(grew)
 
 
 class _WorkingSet:

@@ -14,6 +14,9 @@ from cvxpar._typing import Array, Matrix
 if TYPE_CHECKING:
     from cvxpar._modelling.model import Model
 
+_SHORT = 1e-4  # of a step
+_RESIDUE = 1e-9  # a term this far below its neighbours is what rounding left of 0
+
 
 def wobble(size: int) -> Array:
     """Fixed numbers between 0.5 and 1.5 in size with no pattern that a model might share."""
@@ -29,6 +32,7 @@ def entry_units(model: Model) -> Array:
             spacing = term.pieces.spacing / np.abs(term.scale)
             unit[term.column] = np.fmin(unit[term.column], spacing)
     unit[model.integer] = 1.0
+    unpenalised = np.isnan(unit)
     for matrix, offset in _affine_maps(model) if np.isnan(unit).any() else ():
         unknown = np.isnan(unit)
         if not unknown.any():
@@ -36,9 +40,18 @@ def entry_units(model: Model) -> Array:
         # Each unknown entry should be able to balance the rest of the rows it stands in.
         matrix = abs(matrix)
         rest = np.sqrt(column_squares(matrix.T, np.where(unknown, 0, unit**2)) + abs(offset) ** 2)
+        rest[rest < _RESIDUE * rest.max(initial=0)] = 0
         count = np.sqrt(np.maximum((matrix != 0) @ unknown.astype(float), 1))
         need, reach = matrix.T @ (rest / count), column_squares(matrix, (rest > 0).astype(float))
-        np.divide(need, reach, out=unit, where=unknown & (need > 0) & (reach > 0))
+        touches = reach > _RESIDUE**2 * column_squares(matrix, np.ones(rest.size))
+        np.divide(need, reach, out=unit, where=unknown & (need > 0) & touches)
+    if model.smooth.linear.any():
+        # In a quadratic form the data stands in the linear term, and asks for a Newton step.
+        curvature = model.smooth.column_curvature + model.smooth.ridge
+        step = np.divide(
+            np.abs(model.smooth.linear), curvature, out=0 * curvature, where=curvature > 0
+        )
+        unit = np.where(unpenalised & (step > 0), np.fmax(unit, step), unit)
     if np.isnan(unit).any():
         ends = np.abs([*model.box, model.smooth.centre])
         hint = np.where(np.isfinite(ends), ends, 0).max(axis=0)
@@ -59,9 +72,7 @@ def _affine_maps(model: Model) -> Iterator[tuple[Matrix, Array]]:
             for loss in model.smooth.rows
         ]
         yield model.smooth.design.matrix, np.concatenate(sizes)
-    for node in (*(term.node for term in model.symbolic), *model.cones):
-        for leaf in node.leaves():
-            yield leaf.matrix, leaf.offset
+    yield from ((leaf.matrix, leaf.offset) for leaf in model.leaves())
     yield model.coupling.matrix, model.coupling.offset
 
 
@@ -95,10 +106,19 @@ def step_cost(model: Model, v: Array) -> float:
         moved[term.matrix.indices] = True
     here = model.loss(v)
     for step in (model.unit * wobble(model.size) * moved, model.unit * wobble(model.size)):
-        changes = np.abs([model.loss(v + step) - here, model.loss(v - step) - here])
-        if np.any(changes[np.isfinite(changes)] > 0):
-            return float(changes[np.isfinite(changes)].max())
+        whole = _largest(np.abs([model.loss(v + step) - here, model.loss(v - step) - here]))
+        if model.symbolic:
+            # An exponential grows past all reason over a whole step, so carry on its parabola.
+            up, down = (model.loss(v + sign * _SHORT * step) - here for sign in (1, -1))
+            parabola = abs(up - down) / (2 * _SHORT) + abs(up + down) / (2 * _SHORT**2)
+            whole = min(whole or np.inf, parabola) if 0 < parabola < np.inf else whole
+        if whole:
+            return whole
     return 0.0
+
+
+def _largest(values: Array) -> float:
+    return float(values[np.isfinite(values)].max(initial=0))
 
 
 def stiffness(model: Model) -> Array:

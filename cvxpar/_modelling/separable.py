@@ -91,33 +91,54 @@ class Separable:
         right[(self.ridge > 0) | np.isfinite(self.upper)] = np.inf
         return left, right
 
-    def support(self, y: Array, v: Array) -> Array:
-        """A maximiser of y * x - h(x) for each entry, where y lies within the end slopes.
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        """An x that maximises y * x - h(x) for each entry, and h(x), for y within the end slopes.
 
-        Where every x ties it returns v. For a PAR that is not convex, bounds are ignored.
+        For a PAR that is not convex the maximum is overestimated: the envelope stands in for it,
+        or with a ridge the bounds are dropped. Where there is no envelope, h(x) is -inf.
         """
-        force = y - self.linear
-        curved = self.ridge > 0
-        x = np.where(force > 0, np.inf, np.where(force < 0, -np.inf, v))
-        step = np.divide(1, self.ridge, out=np.zeros(v.size), where=curved)
-        x[curved] = (self.centre + step * force)[curved]
-        lower, upper = self.lower.copy(), self.upper.copy()
+        force, curved = y - self.linear, self.ridge > 0
+        step = np.divide(1, self.ridge, out=np.zeros(y.size), where=curved)
+        unpenalised = np.where(curved, self.centre + step * force, _far_end(force, 0, 0))
+        x = _within(unpenalised, 0.0, self.lower, self.upper)
+        penalty = np.zeros(y.size)
         for term in self.terms:
             term = term.take(np.flatnonzero(term.weight > 0)) if not term.weight.all() else term
-            at, f = term.column, term.pieces
-            hull = f.hull or f
-            slope = force[at] / (term.weight * term.scale)
-            z = hull.knots[hull.slopes[1:-1].searchsorted(slope)]
-            z = np.where(slope < f.slopes[0], -np.inf, np.where(slope > f.slopes[-1], np.inf, z))
-            bent = curved[at]
+            bent = curved[term.column]
+            if not bent.all():
+                part = term.take(np.flatnonzero(~bent)) if bent.any() else term
+                x[part.column], penalty[part.column] = self._envelope_support(part, force)
             if bent.any():
-                t = (step[at] * term.weight * term.scale**2)[bent]
-                z[bent] = prox(f, term.forward(x[at])[bent], t)
-            x[at] = term.inverse(z)
-            if not f.is_convex:
-                lower[at[np.isfinite(z)]], upper[at[np.isfinite(z)]] = -np.inf, np.inf
-        x = np.clip(x, lower, upper)
-        return np.where(np.isfinite(x), x, v)  # infinite only by rounding at an end slope
+                part = term.take(np.flatnonzero(bent))
+                x[part.column], penalty[part.column] = self._prox_support(part, unpenalised, step)
+        return x, penalty + self.linear * x + self.ridge * (x - self.centre) ** 2 / 2
+
+    def _envelope_support(self, term: DirectTerm, force: Array) -> tuple[Array, Array]:
+        at, hull = term.column, term.pieces.hull
+        if hull is None:
+            return np.zeros(at.size), np.full(at.size, -np.inf)
+        slope = force[at] / (term.weight * term.scale)
+        knot = term.inverse(hull.knots[hull.slopes[1:-1].searchsorted(slope)])
+        beyond = _far_end(slope, *hull.slopes[[0, -1]]) * term.scale
+        x = _within(knot + beyond, knot, self.lower[at], self.upper[at])
+        return x, term.weight * hull.inside(term.snapped(x))
+
+    def _prox_support(self, term: DirectTerm, target: Array, step: Array) -> tuple[Array, Array]:
+        at, f = term.column, term.pieces
+        x = term.inverse(prox(f, term.forward(target[at]), step[at] * term.weight * term.scale**2))
+        x = np.clip(x, self.lower[at], self.upper[at]) if f.is_convex else x
+        return x, term.weight * f.inside(term.snapped(x))
+
+
+def _far_end(slope: Array, left: float, right: float) -> Array:
+    """Minus or plus infinity where `slope` is beyond an end slope, and 0 between them."""
+    return np.where(slope < left, -np.inf, np.where(slope > right, np.inf, 0.0))
+
+
+def _within(x: Array, start: Array | float, lower: Array, upper: Array) -> Array:
+    """x clipped to its bounds. An endless ray is level to rounding, so its `start` serves."""
+    x = np.clip(x, lower, upper)
+    return np.where(np.isfinite(x), x, np.clip(start, lower, upper))
 
 
 class Prox:

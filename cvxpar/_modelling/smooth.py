@@ -70,8 +70,16 @@ class SmoothLoss:
     def long_curvature(self, t: Array) -> Array:
         return self._joined("long_curvature", t)
 
-    def conjugate(self, u: Array) -> float:
-        return sum(self._each("conjugate", u))
+    def conjugate(self, u: Array) -> tuple[Array, Array]:
+        """u moved into the rows' conjugate's domain, and the terms that sum to the conjugate."""
+        moved, terms = zip((u[:0], u[:0]), *self._each("conjugate", u))
+        return np.concatenate(moved), np.concatenate(terms)
+
+    def adjoint_size(self, u: Array) -> Array:
+        """A limit on the size of the terms in each entry of A' u, by Cauchy-Schwarz."""
+        peak = self.peak_curvature
+        energy = np.divide(u * u, peak, out=np.zeros(u.size), where=peak > 0).sum()
+        return np.sqrt(self.column_curvature * energy)
 
     def value(self, v: Array, t: Array | None = None) -> float:
         """The loss at v; `t` is A v, if the caller has it."""
@@ -86,10 +94,14 @@ class SmoothLoss:
         gradient = self.design.adjoint(u) + self.linear
         return gradient + self.ridge * (v - self.centre) if self.has_ridge else gradient
 
-    def rounding(self, v: Array) -> float:
-        size = np.abs(self.linear) @ np.abs(v) + abs(self.constant)
-        error = sum(self._each("rounding", self.design.forward(v))) + 1e-14 * size
-        return float(error + self.ridge @ (1e-10 * v) ** 2)
+    def rounding(self, v: Array, relative: float) -> float:
+        """The error in the value when each sum in it errs by `relative` of its terms."""
+        t, size = self.design.forward(v), self.design.size_at(v)
+        error = sum(loss.rounding(t[at], size[at], relative) for loss, at in self.blocks())
+        if self.has_ridge:
+            blur = relative * (np.abs(v) + np.abs(self.centre))
+            error += self.ridge @ (blur * np.abs(v - self.centre) + (10 * blur) ** 2 / 2)
+        return float(error + relative * (np.abs(self.linear) @ np.abs(v) + abs(self.constant)))
 
     def with_squares(self, matrix: Matrix, offset: Array, weight: Array) -> SmoothLoss:
         """This loss plus sum(weight * (matrix @ v + offset)^2)."""

@@ -9,46 +9,64 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.geo_mean import GeoMean
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.constraints import SOC, Equality, Inequality
 
 from cvxpar._function.par import from_pieces
-from cvxpar._linalg import dense
+from cvxpar._linalg import absolute_product, dense
 from cvxpar._modelling.atom import ParAtom
+from cvxpar._modelling.evaluate import Evaluator, numeric
+from cvxpar._modelling.kinds import Kind, kind_of
 from cvxpar._modelling.linearize import flatten
 from cvxpar._typing import Array, Matrix
 
 # (matrix, offset) -> the CVXPY vector matrix @ v + offset
 Lift = Callable[[Matrix, Array], cp.Expression]
+# The value to use for each leaf of a tree.
+LeafValues = Callable[["Leaf"], Array]
 
 # f(s x) = s f(x) for s > 0. The first group scales all its arguments, the second its first.
-_HOMOGENEOUS = (cp.maximum, cp.minimum, Inequality, Equality, SOC, cp.constraints.PSD)
-_HOMOGENEOUS_IN_FIRST = (
-    *(cp.abs, Pnorm, cp.norm1, cp.norm_inf, cp.max, cp.min, cp.sum_largest),
-    *(GeoMean, cp.lambda_max, cp.sigma_max, cp.normNuc),
-)
-_SMOOTH = (
-    *(cp.exp, cp.log, cp.logistic, cp.huber, cp.log_sum_exp, cp.entr, cp.kl_div, cp.rel_entr),
-    *(cp.xexp, cp.quad_over_lin, QuadForm, Power, GeoMean, cp.log_det, cp.MatrixFrac),
-)
+_HOMOGENEOUS = {Kind.MAXIMUM, Kind.MINIMUM, Kind.INEQUALITY, Kind.EQUALITY, Kind.SOC, Kind.PSD}
+_HOMOGENEOUS_IN_FIRST = {
+    *(Kind.ABS, Kind.PNORM, Kind.NORM1, Kind.NORM_INF, Kind.MAX, Kind.MIN, Kind.SUM_LARGEST),
+    *(Kind.GEO_MEAN, Kind.LAMBDA_MAX, Kind.LAMBDA_SUM_LARGEST, Kind.SIGMA_MAX, Kind.NORM_NUC),
+}
+_SMOOTH = {
+    *(Kind.EXP, Kind.LOG, Kind.LOG1P, Kind.LOGISTIC, Kind.HUBER, Kind.LOG_SUM_EXP, Kind.ENTR),
+    *(Kind.KL_DIV, Kind.REL_ENTR, Kind.XEXP, Kind.QUAD_OVER_LIN, Kind.QUAD_FORM, Kind.POWER),
+    *(Kind.GEO_MEAN, Kind.LOG_DET, Kind.MATRIX_FRAC),
+}
+KNOWN_ATOMS = _HOMOGENEOUS | _HOMOGENEOUS_IN_FIRST | _SMOOTH
+
+# CVXPY solves with a fraction for an exponent, but evaluates the exponent itself.
+_EXPONENT_ERROR, _FINE_DENOMINATOR = 1e-13, 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    """matrix @ v + offset, with the sign that DCP analysis knew it to have (0 for none)."""
+    """matrix @ v + offset, with the sign that DCP analysis knew it to have (0 for none).
+
+    Under an `Opaque` node, it gives the value of that node's `variable`.
+    """
 
     matrix: Matrix
     offset: Array
     shape: tuple[int, ...]
-    sign: int
+    sign: int = 0
+    variable: cp.Variable | None = None
 
     def value(self, v: Array) -> Array:
-        return (self.matrix @ v + self.offset).reshape(self.shape, order="F")
+        return self.shaped(self.matrix @ v + self.offset)
 
-    def expression(self, lift: Lift, reference: Array) -> cp.Expression:
+    def shaped(self, flat: Array) -> Array:
+        return flat.reshape(self.shape, order="F")
+
+    def size_at(self, v: Array) -> Array:
+        """The size of the terms that are summed in each entry."""
+        return self.shaped(absolute_product(self.matrix, v) + np.abs(self.offset))
+
+    def evaluate(self, values: LeafValues) -> Array:
+        return values(self)
+
+    def expression(self, lift: Lift, reference: Array | None) -> cp.Expression:
         expr = cp.reshape(lift(self.matrix, self.offset), self.shape, order="F")
         return {1: nonneg_wrap, -1: nonpos_wrap}[self.sign](expr) if self.sign else expr
 
@@ -65,10 +83,10 @@ class Fixed:
 
     constant: cp.Expression
 
-    def value(self, v: Array) -> Array:
+    def evaluate(self, values: LeafValues) -> Array:
         return self.constant.value
 
-    def expression(self, lift: Lift, reference: Array) -> cp.Expression:
+    def expression(self, lift: Lift, reference: Array | None) -> cp.Expression:
         return self.constant
 
     def leaves(self) -> Iterator[Leaf]:
@@ -80,18 +98,26 @@ class Node:
     """A CVXPY atom or constraint applied to subtrees."""
 
     atom: Any
-    children: tuple[Node | Leaf | Fixed, ...]
+    children: tuple[Tree, ...]
 
     def leaves(self) -> Iterator[Leaf]:
         for child in self.children:
             yield from child.leaves()
 
     def arguments(self, v: Array) -> list[Array]:
-        return [child.value(v) for child in self.children]
+        return [child.evaluate(lambda leaf: leaf.value(v)) for child in self.children]
 
     def value(self, v: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return dense(self.atom.numeric(self.arguments(v)))
+        return self.evaluate(lambda leaf: leaf.value(v))
+
+    def evaluate(self, values: LeafValues) -> Array:
+        return dense(numeric(self.atom, [child.evaluate(values) for child in self.children]))
+
+    @property
+    def solver_tolerance(self) -> float:
+        """The stated accuracy of any solver that CVXPY calls just to evaluate this tree."""
+        inner = (child.solver_tolerance for child in self.children if isinstance(child, Node))
+        return max(inner, default=0.0)
 
     def backward(self, v: Array, weight: Array) -> Array:
         """The gradient of weight @ value(v), by the chain rule on CVXPY's derivatives."""
@@ -108,40 +134,43 @@ class Node:
     def kink(self) -> str | None:
         """The name of an atom in this tree that is not differentiable, if there is one."""
         atom, children = self.atom, self.children
-        if not (atom.is_atom_affine() or isinstance(atom, _SMOOTH)):
+        if not (atom.is_atom_affine() or kind_of(atom) in _SMOOTH):
             return "a PAR inside the loss" if isinstance(atom, ParAtom) else type(atom).__name__
         first = children[0]
-        if (self._degree() or 0) > 1 and isinstance(first, Node) and first._kinks_only_at_zero():
+        if (self._degree() or 0) > 1 and type(first) is Node and first._kinks_only_at_zero():
             children = (*first.children, *children[1:])
         return next((name for c in children if isinstance(c, Node) and (name := c.kink())), None)
 
     def _kinks_only_at_zero(self) -> bool:
-        if isinstance(self.atom, cp.maximum | cp.minimum) and len(self.children) == 2:
+        if kind_of(self.atom) in (Kind.MAXIMUM, Kind.MINIMUM) and len(self.children) == 2:
             return any(isinstance(c, Fixed) and not np.any(c.constant.value) for c in self.children)
-        return isinstance(self.atom, cp.abs | Pnorm)
+        return kind_of(self.atom) in (Kind.ABS, Kind.PNORM)
 
     def _degree(self) -> float | None:
-        atom = self.atom
-        if isinstance(atom, _HOMOGENEOUS + _HOMOGENEOUS_IN_FIRST):
+        kind = kind_of(self.atom)
+        if kind in _HOMOGENEOUS or kind in _HOMOGENEOUS_IN_FIRST:
             return 1.0
-        if isinstance(atom, Power):
-            return None if atom.p_used is None else float(atom.p_used)
-        if isinstance(atom, cp.quad_over_lin | QuadForm) and isinstance(self.children[1], Fixed):
+        if kind is Kind.POWER:
+            return None if self.atom.p_used is None else float(self.atom.p.value)
+        if kind in (Kind.QUAD_OVER_LIN, Kind.QUAD_FORM) and isinstance(self.children[1], Fixed):
             return 2.0
         return None
 
-    def unit(self, reference: Array) -> float:
+    def unit(self, reference: Array | None) -> float:
         """The size of the arguments that `expression` scales, at a typical point."""
-        if self._degree() is None and not isinstance(self.atom, ParAtom):
+        if reference is None or (self._degree() is None and not isinstance(self.atom, ParAtom)):
             return 1.0
         arguments = self.arguments(reference)
-        arguments = arguments if isinstance(self.atom, _HOMOGENEOUS) else arguments[:1]
+        arguments = arguments if kind_of(self.atom) in _HOMOGENEOUS else arguments[:1]
         sizes = np.abs(np.concatenate([dense(argument).ravel() for argument in arguments]))
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
         return float(sizes.mean()) if sizes.size else 1.0
 
-    def expression(self, lift: Lift, reference: Array) -> Any:
-        """The atom or constraint over `lift`, with the solver's auxiliary variables near size 1."""
+    def expression(self, lift: Lift, reference: Array | None) -> Any:
+        """The atom or constraint over `lift`.
+
+        With a `reference` point, the solver's auxiliary variables are near size 1 there.
+        """
         atom, unit = self.atom, self.unit(reference)
         args = [child.expression(lift, reference) for child in self.children]
         if isinstance(atom, ParAtom):
@@ -150,30 +179,56 @@ class Node:
             par = from_pieces(f.rescaled(unit, height), atom.par.levels / unit)
             return height * ParAtom(args[0] / unit, par)
         if unit != 1:
-            count = len(args) if isinstance(atom, _HOMOGENEOUS) else 1
+            count = len(args) if kind_of(atom) in _HOMOGENEOUS else 1
             args[:count] = [arg / unit for arg in args[:count]]
         if isinstance(atom, cp.Constraint):
             return fresh_copy(atom, args)
-        return atom.copy(args) * unit ** (self._degree() or 0)
-
-    def violation(self, v: Array, reference: Array) -> float:
-        """How far v is from meeting this constraint, relative to the size of its two sides."""
-        arguments = [dense(argument) for argument in self.arguments(v)]
-        if isinstance(self.atom, Inequality | Equality):
-            with np.errstate(invalid="ignore"):
-                excess = arguments[0] - arguments[1]
-            excess = np.abs(excess) if isinstance(self.atom, Equality) else excess
-            size = np.abs(arguments[0]) + np.abs(arguments[1])
-        elif all(np.isfinite(argument).all() for argument in arguments):
-            excess = fresh_copy(self.atom, [cp.Constant(a) for a in arguments]).residual
-            size = max(np.abs(argument).max() for argument in arguments)
+        if kind_of(atom) is Kind.POWER and atom.approx_error > _EXPONENT_ERROR:
+            copy = cp.power(args[0], atom.p, max_denom=_FINE_DENOMINATOR)
         else:
-            return np.inf
-        if np.all(excess <= 0):
-            return 0.0
-        if not np.all(excess < np.inf):
-            return np.inf
-        return float(np.max(np.maximum(excess, 0) / (size + 0.1 * self.unit(reference))))
+            copy = atom.copy(args)
+        return copy * unit ** (self._degree() or 0)
+
+
+class Opaque(Node):
+    """An expression that goes to CVXPY untouched, with a leaf for each of its variables."""
+
+    def evaluate(self, values: LeafValues) -> Array:
+        given = {
+            leaf.variable.id: values(leaf) for leaf in self.leaves() if leaf.variable is not None
+        }
+        return dense(Evaluator(given)(self.atom))
+
+    @property
+    def solver_tolerance(self) -> float:
+        return 1e-8 if _holds(self.atom, Kind.SUPPORT_FUNCTION) else 0.0  # Clarabel's default
+
+    def kink(self) -> str | None:
+        return type(self.atom).__name__
+
+    def expression(self, lift: Lift, reference: Array | None) -> Any:
+        return self.atom
+
+
+Tree = Node | Leaf | Fixed
+
+
+def _holds(expr: Any, kind: Kind) -> bool:
+    return kind_of(expr) is kind or any(_holds(arg, kind) for arg in getattr(expr, "args", ()))
+
+
+def nearby_values(tree: Tree, v: Array, reach: LeafValues) -> list[Array]:
+    """The tree's values with its leaves moved by up to `reach`: up, down and towards zero."""
+    here = {leaf: (leaf.value(v), reach(leaf)) for leaf in tree.leaves()}
+    moves: list[Callable[[Array, Array], Array]] = [
+        np.add,
+        np.subtract,
+        lambda x, step: x - np.sign(x) * np.minimum(np.abs(x), step),
+    ]
+    return [
+        dense(tree.evaluate({leaf: move(*pair) for leaf, pair in here.items()}.__getitem__))
+        for move in moves
+    ]
 
 
 def fresh_copy(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
@@ -190,9 +245,31 @@ class SymbolicTerm:
     weight: Array
 
     def value(self, v: Array) -> float:
-        used = self.weight != 0
-        value = float(self.weight[used] @ flatten(self.node.value(v), self.node.atom.shape)[used])
+        value = float(self._weighted(self.node.value(v)).sum())
         return value if value > -np.inf else np.inf  # NaN or -inf: outside the domain
 
-    def expression(self, lift: Lift, reference: Array, unit: float) -> cp.Expression:
+    def _weighted(self, values: Array) -> Array:
+        used = self.weight != 0
+        with np.errstate(over="ignore"):
+            return self.weight[used] * np.real(flatten(values, self.node.atom.shape)[used])
+
+    def rounding(self, v: Array, relative: float, either_way: bool) -> float:
+        """How far the value can fall, or rise too, when each sum in it errs by `relative`."""
+        here = self._weighted(self.node.value(v))
+        if not np.isfinite(here).all():
+            return 0.0
+        nearby = nearby_values(self.node, v, lambda leaf: relative * leaf.size_at(v))
+        falls = np.nan_to_num([here - self._weighted(each) for each in nearby], posinf=0, neginf=0)
+        change = (np.abs(falls) if either_way else falls).max(axis=0, initial=0).sum()
+        size, solved = np.abs(here).sum(), self.node.solver_tolerance
+        return float(change + relative * size + solved * (size + np.abs(self.weight).sum()))
+
+    @property
+    def is_nonneg(self) -> bool:
+        atom, weight = self.node.atom, self.weight
+        return bool(
+            np.all((weight == 0) | np.where(weight > 0, atom.is_nonneg(), atom.is_nonpos()))
+        )
+
+    def expression(self, lift: Lift, reference: Array | None, unit: float) -> cp.Expression:
         return (self.weight / unit) @ cp.vec(self.node.expression(lift, reference), order="F")

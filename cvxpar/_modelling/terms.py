@@ -69,13 +69,22 @@ class DirectTerm:
         return np.minimum(*ends), np.maximum(*ends)
 
     def argument(self, v: Array) -> Array:
+        return self.snapped(v[self.column])
+
+    def snapped(self, x: Array) -> Array:
         """z, put on a breakpoint or level where only the rounding of the scaling keeps it off."""
-        z = self.forward(v[self.column])
+        z = self.forward(x)
         if self.is_plain:
             return z
         return _snapped(self.par, z, 4 * EPS * (np.abs(z) + np.abs(self.offset)))
 
     settled = argument
+
+    def size_at(self, v: Array) -> Array:
+        """The size of the terms whose rounding reaches z."""
+        if self.is_plain:
+            return np.zeros(self.column.size)
+        return np.abs(self.scale * v[self.column]) + np.abs(self.offset)
 
     def take(self, rows: Index) -> DirectTerm:
         return replace(self, **{name: getattr(self, name)[rows] for name in _ROW_FIELDS})
@@ -102,9 +111,11 @@ class GeneralTerm:
     def _sizes(self) -> Matrix:
         return abs(self.matrix)
 
+    def size_at(self, v: Array) -> Array:
+        return self._sizes @ np.abs(v) + np.abs(self.offset)
+
     def argument(self, v: Array) -> Array:
-        size = self._sizes @ np.abs(v) + np.abs(self.offset)
-        return _snapped(self.par, self.matrix @ v + self.offset, 8 * EPS * size)
+        return _snapped(self.par, self.matrix @ v + self.offset, 8 * EPS * self.size_at(v))
 
     def settled(self, v: Array) -> Array:
         """z, put on a breakpoint or level that is within the feasibility tolerance."""
@@ -215,17 +226,11 @@ class LinearRows:
         """The number of entries of v in each row."""
         return np.diff(self.matrix.indptr)
 
-    @cached_property
-    def _sizes(self) -> Matrix:
-        return abs(self.matrix)
+    def value(self, v: Array) -> Array:
+        return self.matrix @ v + self.offset
 
-    def size_at(self, magnitude: Array) -> Array:
-        """The size of each row's terms when the entries of v have the given magnitudes."""
-        size = self._sizes @ magnitude + np.abs(self.offset)
-        return np.where(size > 0, size, 1.0)
-
-    def excess(self, v: Array) -> Array:
-        value = self.matrix @ v + self.offset
+    def excess(self, value: Array) -> Array:
+        """How far each row's `value` is from being allowed."""
         return np.where(self.equal, np.abs(value), np.maximum(value, 0))
 
     def any_unreachable(self, lower: Array, upper: Array) -> bool:

@@ -5,11 +5,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
+from cvxpar._certificate.bound import allowed_gap, gap_scale
 from cvxpar._linalg import (
     DENSE_FACTOR_LIMIT,
-    Damped,
+    absolute_product,
     cholesky,
     column_squares,
     has_parallel_columns,
@@ -19,7 +19,9 @@ from cvxpar._linalg import (
 )
 from cvxpar._modelling.local import face, restricted
 from cvxpar._modelling.model import Model, NoOptimum, Point
-from cvxpar._modelling.terms import LinearRows
+from cvxpar._modelling.native import run_highs
+from cvxpar._modelling.projection import least_move, onto_rows
+from cvxpar._modelling.standard_form import Dimensions, StandardForm
 from cvxpar._solvers.convex import solve_convex
 from cvxpar._solvers.monitor import Monitor
 from cvxpar._typing import Array, Matrix
@@ -27,6 +29,8 @@ from cvxpar._typing import Array, Matrix
 # How near a breakpoint, in steps, an entry must be to be tried on it.
 _THRESHOLDS = (1e-4, 1e-6, 1e-8, 1e-2)
 _ROUNDING = 1e-10
+_SOLVER_ERROR = 1e-8  # of the terms of a residual
+_SMALL = 1e-3  # an objective below this, in its units, shows a solver's error
 
 
 def snap(model: Model, v: Array, monitor: Monitor) -> Array:
@@ -58,20 +62,22 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
     cost = flat.smooth.linear[loose] * unit
     sides = scaled(limits.matrix[:, loose], columns=unit)
     norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + 1e-300
-    answer = linprog(
+    room = np.minimum(np.maximum(-limits.value(v), 0), 1e15 * norms) / norms
+    blocks = [_normalised(scaled(held, columns=unit)), scaled(sides, 1 / norms)]
+    form = StandardForm(
+        None,
         cost / (np.abs(cost).max() or 1),
-        A_ub=scaled(sides, 1 / norms),
-        b_ub=np.minimum(np.maximum(-(limits.matrix @ v + limits.offset), 0), 1e15 * norms) / norms,
-        A_eq=_normalised(scaled(held, columns=unit)),
-        b_eq=np.zeros(held.shape[0]),
-        bounds=np.column_stack([(lower - v)[loose] / unit, (upper - v)[loose] / unit]),
-        method="highs-ds",
-        options={
-            "time_limit": min(max(monitor.seconds_left, 0), 1e9),
-            "presolve": sp.issparse(held),
-        },
+        0.0,
+        sp.vstack([sp.csc_array(block) for block in blocks], format="csc"),
+        np.r_[np.zeros(held.shape[0]), room],
+        Dimensions(held.shape[0], room.size),
+        (lower - v)[loose] / unit,
+        (upper - v)[loose] / unit,
+        np.zeros(loose.size, dtype=bool),
     )
-    if not answer.success:
+    options = {"solver": "simplex", "presolve": "on" if sp.issparse(held) else "off"}
+    answer = run_highs(form, monitor.backend().settings(cp.HIGHS, options), monitor.clock)
+    if answer.x is None or answer.status != "optimal":
         return v
     moved = v.copy()
     moved[loose] += unit * answer.x
@@ -95,10 +101,9 @@ def _held(model: Model, entries: Array) -> Matrix:
         scaled(smooth.design.columns(entries, np.ones(entries.size)), smooth.peak_curvature > 0)
     ]
     blocks += [rows.matrix[rows.equal][:, entries]] if rows.equal.any() else []
-    for node in (*(term.node for term in model.symbolic), *model.cones):
-        for leaf in node.leaves():
-            block = leaf.matrix[:, entries]
-            blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
+    for leaf in model.leaves():
+        block = leaf.matrix[:, entries]
+        blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
     return _normalised(stack(blocks, axis=0))
 
 
@@ -141,30 +146,39 @@ def _refit(model: Model, v: Array, threshold: float, monitor: Monitor) -> Array 
             v = solve_convex(flat, monitor, Point(flat.clip(v))).v
         except (NoOptimum, cp.SolverError):
             break
-        best, held, threshold = onto_equalities(flat, v), count, min(threshold, 1e-7)
+        best, held, threshold = onto_rows(flat, v), count, min(threshold, 1e-7)
     return best
 
 
-def onto_equalities(model: Model, v: Array) -> Array:
-    """Remove a solver's leftover error from the equality rows, by the least move."""
-    rows: LinearRows = model.coupling.take(model.coupling.equal)
-    free = np.flatnonzero((model.box[0] < v) & (v < model.box[1]))
-    if not len(rows) or not free.size:
+def exact_fit(model: Model, v: Array) -> Array:
+    """Make the residuals that a solver left near 0 exactly 0, to rounding, if that is better.
+
+    An optimum of 0 can be certified no other way.
+    """
+    maps = [(leaf.matrix, leaf.offset) for leaf in model.leaves() if np.isrealobj(leaf.matrix)]
+    maps += [
+        (scaled(model.smooth.design.matrix[at], loss.scale), loss.offset)
+        for loss, at in model.smooth.blocks()
+    ]
+    maps.append((model.coupling.matrix, model.coupling.offset))
+    matrix, offset = (
+        stack([m for m, _ in maps], axis=0),
+        np.concatenate([np.real(o) for _, o in maps]),
+    )
+    size = absolute_product(matrix, np.abs(v) + model.unit) + np.abs(offset)
+    rows = np.flatnonzero(np.abs(matrix @ v + offset) <= _SOLVER_ERROR * size)
+    if not rows.size:
         return v
-    matrix = scaled(rows.matrix[:, free], columns=model.unit[free])
-    size = 1e5 / (np.sqrt(column_squares(matrix.T, np.ones(free.size))) + 1e-300)
-    size[size > 1e290] = 0
-    system, new = Damped(scaled(matrix, size).T), v.copy()
-    for _ in range(2):
-        new[free] -= model.unit[free] * system.across(size * (rows.matrix @ new + rows.offset))
-    new = model.clip(new)
-    return new if model.violation(new) <= max(model.violation(v), 1e-12) else v
+    lower, upper = _face(model, v, _ROUNDING).box
+    matrix = (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[rows]
+    new = least_move(model, v, matrix, offset[rows], (lower < v) & (v < upper))
+    return new if model.score(new) < model.score(v) else v
 
 
 def _no_worse(model: Model, new: Array, old: Array) -> bool:
     """Whether `new` is feasible and as good as `old`, to the accuracy of the solver behind both."""
     value = model.objective(old)
-    slack = model.allowed_gap(old, value, 2e-9, exact=not (model.symbolic or model.cones))
+    slack = allowed_gap(model, old, value, 2e-9 if model.is_numeric else 2e-8)
     return model.is_feasible(new) and (
         model.objective(new) <= value + slack or not model.is_feasible(old)
     )
@@ -173,4 +187,7 @@ def _no_worse(model: Model, new: Array, old: Array) -> bool:
 def finished(model: Model, point: Point, monitor: Monitor, on_levels: bool) -> Point:
     """A convex optimum made exact. Its duals stay valid, as they do for every optimum."""
     v = point.v if on_levels else snap(model, point.v, monitor)
-    return replace(point, v=vertex(model, v, monitor))
+    v = vertex(model, v, monitor)
+    if not on_levels and 0 < gap_scale(model, model.objective(v)) < _SMALL * model.objective_unit:
+        v = exact_fit(model, v)
+    return replace(point, v=v)

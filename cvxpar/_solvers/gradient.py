@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxpar._certificate.minimum import minimize
+from cvxpar._clock import Stop
 from cvxpar._modelling.model import Model, Point
-from cvxpar._modelling.relax import minimize
 from cvxpar._modelling.scaling import levelled
-from cvxpar._solvers.monitor import Monitor, Stop
+from cvxpar._solvers.monitor import Monitor
 from cvxpar._solvers.polish import ConvexFinish, exact, polish, relaxation
 from cvxpar._typing import Array
 
@@ -49,7 +50,7 @@ class _Stepper:
 
     def sample(self, v: Array, t: Array | None = None) -> _Sample:
         t = self.model.smooth.design.forward(v) if t is None else t
-        inside = not (self.model.domain and any(node.violation(v, v) for node in self.model.domain))
+        inside = not self.model.outside_atoms(v)
         return _Sample(v, t, self.model.loss(v, t) if inside else np.inf)
 
     def gradient(self, at: _Sample) -> Array:

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+from cvxpar._certificate.minimum import proved_minimum
 from cvxpar._modelling.model import Model, Point
-from cvxpar._modelling.relax import minimize
 from cvxpar._solvers import gradient, newton
 from cvxpar._solvers.admm import admm
 from cvxpar._solvers.conic import conic
@@ -102,6 +102,6 @@ def _newton(fall_back: bool, model: Model, start: Point | None, monitor: Monitor
         monitor.method = "conic"
         return conic(model, start, monitor)
     # Only a conic solver can tell a hard problem from one with no optimum.
-    solved = minimize(model, monitor.backend())
-    monitor.prove(solved.bound)
+    solved, bound = proved_minimum(model, monitor.backend(), monitor.options.tol)
+    monitor.prove(bound)
     return replace(solved, v=point.v)

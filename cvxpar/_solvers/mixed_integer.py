@@ -5,6 +5,7 @@ the cheaper ones fill first unaided, so one binary for each concave kink is enou
 of this formulation is the convex envelope, which is as tight as one entry allows.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,9 +14,10 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._certificate.solver import checked_bound, run
+from cvxpar._clock import Stop
 from cvxpar._discrete.search import rounded_starts
 from cvxpar._function.pieces import Pieces
-from cvxpar._modelling.backend import run
 from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.program import Argument, Program
 from cvxpar._modelling.terms import Term
@@ -26,7 +28,7 @@ from cvxpar._solvers.branch_and_bound import (
     program_for,
 )
 from cvxpar._solvers.conic import conic
-from cvxpar._solvers.monitor import Monitor, Stop
+from cvxpar._solvers.monitor import Monitor
 from cvxpar._solvers.polish import exact, polish, relaxation
 from cvxpar._typing import Array
 
@@ -59,8 +61,7 @@ def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point
         monitor.offer(polish(model, Point(model.clip(v)), monitor))
     if not (monitor.best and monitor.closes(monitor.best)):
         _search(model, monitor)
-    if monitor.best is None:
-        raise Stop("branch and bound ended")
+    assert monitor.best is not None
     return exact(model, polish(model, monitor.best, monitor), monitor)
 
 
@@ -79,22 +80,26 @@ def _solve_case(
     problem = program.problem(penalty)
     found = branch_and_bound(program, problem, monitor.backend(users=True), monitor.options.tol)
     points = [] if found.v is None else [Point(model.clip(found.v))]
-    if points and monitor.seconds_left > 0:
-        points.append(polish(model, points[0], monitor))
-    for point in points:
-        monitor.offer(point)
+    if points:
+        monitor.offer(points[0])
+        with contextlib.suppress(Stop):  # the bound is still worth keeping
+            points.append(polish(model, points[0], monitor))
     return found, [point.v for point in points]
 
 
 def _search(model: Model, monitor: Monitor) -> None:
     cases = (partial(_solve_case, model, tails, monitor) for tails in _cases(model, monitor))
-    bounds = [outer_approximation(case, model, monitor).bound for case in cases]
-    weakest = min(bounds, key=lambda bound: bound.value)
-    if weakest.value == np.inf and monitor.best_value == np.inf:
+    weakest = min(
+        (outer_approximation(case, model, monitor) for case in cases), key=lambda f: f.bound.value
+    )
+    if weakest.bound.value == np.inf and monitor.best_value == np.inf:
         raise NoOptimum("infeasible")
-    monitor.prove(weakest if weakest.value < np.inf else None)
-    if monitor.best:
-        monitor.record(monitor.best)
+    monitor.prove(weakest.bound if weakest.bound.value < np.inf else None)
+    if monitor.best_value == np.inf:
+        monitor.check_time()
+        raise Stop(weakest.ending)
+    assert monitor.best is not None
+    monitor.record(monitor.best)
 
 
 def _is_convex(term: Term) -> bool:
@@ -170,9 +175,10 @@ class _Sublevel:
         z = program.lift(term.matrix[[row]] / unit, term.offset[[row]] / unit)
         problem = cp.Problem(cp.Minimize(-sign * cp.sum(z)), [*program.constraints, *extra])
         try:
-            furthest = -run(problem, program.u, self.monitor.backend())
+            answer = run(program, problem, self.monitor.backend())
         except (NoOptimum, cp.SolverError):
             return np.inf
+        furthest = -checked_bound(answer.witness, self.monitor.clock)
         # A limit this far out would act as a big-M that the solver's tolerances can slip through.
         return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < 1e5 else np.inf
 

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cvxpar._certificate.bound import Bound, best_bound, closes, gap_scale, termwise_bound
+from cvxpar._certificate.dual_points import dual_bound
+from cvxpar._clock import Clock, Stop
 from cvxpar._modelling.backend import Backend
-from cvxpar._modelling.duality import dual_bound
-from cvxpar._modelling.model import Bound, Model, Point, best_bound
+from cvxpar._modelling.model import Model, Point
 from cvxpar._solvers.options import Options
 from cvxpar._typing import Array
 
@@ -26,10 +27,6 @@ class Record(NamedTuple):
     time: float
 
 
-class Stop(Exception):
-    """A limit was reached. The message says which."""
-
-
 class Monitor:
     """Watches one solve. `observer(record, v)` sees each iteration, and may return True to stop."""
 
@@ -38,10 +35,10 @@ class Monitor:
         model: Model,
         options: Options,
         observer: Callable[[Record, Array], bool] | None = None,
-        started: float | None = None,
+        clock: Clock | None = None,
     ) -> None:
         self.model, self.options, self.observer = model, options, observer
-        self.started = time.perf_counter() if started is None else started
+        self.clock = clock or Clock(options.time_limit)
         self.history: list[Record] = []
         self.best: Point | None = None
         self.bound = Bound()
@@ -51,24 +48,24 @@ class Monitor:
 
     def inner(self, model: Model) -> Monitor:
         """A monitor for a subproblem: it shares the deadline and records nothing."""
-        monitor = Monitor(model, replace(self.options, max_iter=None), started=self.started)
+        monitor = Monitor(model, replace(self.options, max_iter=None), clock=self.clock)
         monitor._recording = False
         return monitor
 
     @property
     def seconds_left(self) -> float:
-        limit = self.options.time_limit
-        return np.inf if limit is None else limit - (time.perf_counter() - self.started)
+        return self.clock.seconds_left
 
     def backend(self, users: bool = False) -> Backend:
         """Clarabel, or with `users` the solver that was asked for, with the time that is left."""
-        if not users:
-            return Backend(seconds=self.seconds_left)
-        return Backend(self.options.solver, self.options.solver_options or {}, self.seconds_left)
+        options = self.options
+        backend = Backend(
+            options.solver, options.solver_options or {}, self.clock, options.canon_backend
+        )
+        return backend if users else backend.default()
 
     def check_time(self) -> None:
-        if self.seconds_left <= 0:
-            raise Stop("time_limit reached")
+        self.clock.check()
 
     def prove(self, bound: Bound | None) -> None:
         """Keep `bound` if it is the best so far."""
@@ -81,13 +78,9 @@ class Monitor:
         value = model.score(v)
         if not np.isfinite(value):
             return False
-        if value - self.bound.value <= model.allowed_gap(v, value, tol, self.bound.exact):
-            return True
-        if not model.has_closed_dual:
-            return False
-        enough = value - model.allowed_gap(v, value, tol)
-        self.prove(dual_bound(model, point, enough, refine))
-        return self.bound.value >= enough
+        if model.has_closed_dual and value - self.bound.value > tol * gap_scale(model, value):
+            self.prove(dual_bound(model, point, value - tol * gap_scale(model, value), refine))
+        return closes(model, v, value, best_bound(self.bound, termwise_bound(model)), tol)
 
     def offer(self, point: Point, objective: float | None = None) -> None:
         """Keep the point if it is the best so far. Any feasible point beats any other."""
@@ -119,8 +112,9 @@ class Monitor:
         self.check_time()
 
     def append(self, record: Record, v: Array) -> None:
-        elapsed = time.perf_counter() - self.started
-        self.history.append(record._replace(iteration=len(self.history) + 1, time=elapsed))
+        self.history.append(
+            record._replace(iteration=len(self.history) + 1, time=self.clock.elapsed)
+        )
         if self.observer and self.observer(self.history[-1], v):
             raise Stop("stopped by the callback")
         if len(self.history) == self.options.max_iter:

@@ -11,9 +11,9 @@ the prox leaves off the kinks. Equalities are rows of A with a growing penalty.
 
 import numpy as np
 
+from cvxpar._certificate.dual_points import forces
 from cvxpar._function.pieces import EPS
 from cvxpar._modelling.design import Systems
-from cvxpar._modelling.duality import forces
 from cvxpar._modelling.model import Model, Point
 from cvxpar._modelling.scaling import levelled
 from cvxpar._solvers.monitor import Monitor

@@ -36,12 +36,14 @@ class Options:
     rho_update: str = "auto"
     x_step: str = "auto"
     step: float | None = None
+    canon_backend: str | None = None  # only CVXPY's own solve method takes it
 
     @staticmethod
     def checked(given: dict[str, Any]) -> Options:
         """Options from a user's keywords, where None stands for the default."""
+        names = [field.name for field in fields(Options) if field.name != "canon_backend"]
         for name in given:
-            check_choice(name, [field.name for field in fields(Options)], "option", TypeError)
+            check_choice(name, names, "option", TypeError)
         given = {name: value for name, value in given.items() if value is not None}
         for name, value in given.items():
             if name in ("tol", "time_limit", "rho", "step"):

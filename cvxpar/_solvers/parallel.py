@@ -1,6 +1,5 @@
 """Independent work, in this process or through joblib."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cvxpar._certificate.bound import Bound, sum_of_bounds
+from cvxpar._clock import Clock, Stop
 from cvxpar._extras import require
-from cvxpar._modelling.model import Bound, Model, Point
-from cvxpar._solvers.monitor import Monitor, Record, Stop
+from cvxpar._modelling.model import Model, Point
+from cvxpar._solvers.monitor import Monitor, Record
 from cvxpar._solvers.options import Options
 
 Method = Callable[[Model, Point | None, Monitor], Point]
@@ -34,10 +35,9 @@ class _Outcome:
     stop: str | None
 
 
-def _perform(task: Task, model: Model, options: Options, deadline: float, record: bool) -> _Outcome:
-    """Run a task under a monitor of its own. The deadline is wall-clock time, which hosts share."""
-    seconds = deadline - time.time() if np.isfinite(deadline) else None
-    monitor = Monitor(model, replace(options, time_limit=seconds, n_jobs=None))
+def _perform(task: Task, model: Model, options: Options, clock: Clock, record: bool) -> _Outcome:
+    """Run a task under a monitor of its own."""
+    monitor = Monitor(model, replace(options, n_jobs=None), clock=clock)
     monitor = monitor if record else monitor.inner(model)
     point: Point | None
     try:
@@ -51,8 +51,7 @@ def _outcomes(
     jobs: Iterable[tuple[Task, Model]], monitor: Monitor, record: bool
 ) -> Iterator[_Outcome]:
     options = replace(monitor.options, callback=None)
-    deadline = time.time() + monitor.seconds_left
-    calls = (partial(_perform, *job, options, deadline, record) for job in jobs)
+    calls = (partial(_perform, *job, options, monitor.clock, record) for job in jobs)
     return parallel_map(calls, options.n_jobs)
 
 
@@ -90,8 +89,7 @@ def by_columns(method: Method, model: Model, start: Point | None, monitor: Monit
             monitor.record(Point(v.copy()))
     finally:
         if len(outcomes) == len(model.columns):
-            weakest = min((outcome.bound for outcome in outcomes), key=lambda bound: bound.exact)
-            monitor.prove(replace(weakest, value=sum(o.bound.value for o in outcomes)))
+            monitor.prove(sum_of_bounds([outcome.bound for outcome in outcomes]))
     for outcome in outcomes:
         if outcome.stop:
             raise Stop(outcome.stop)

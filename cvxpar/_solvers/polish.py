@@ -5,12 +5,13 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._certificate.bound import allowed_gap
+from cvxpar._certificate.minimum import proved_minimum
 from cvxpar._function.pieces import nearest
 from cvxpar._modelling.local import majorant, on_concave_knot, restricted
 from cvxpar._modelling.model import Model, NoOptimum, Point
-from cvxpar._modelling.relax import minimize
 from cvxpar._modelling.terms import DirectTerm
-from cvxpar._solvers.convex import solve_convex
+from cvxpar._solvers.convex import solve_convex, solve_with_bound
 from cvxpar._solvers.exact import finished
 from cvxpar._solvers.monitor import Monitor
 from cvxpar._typing import Array
@@ -41,12 +42,12 @@ def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> P
         except cp.SolverError:
             break
         new_value = model.score(new.v)
-        noise = model.allowed_gap(new.v, new_value, 1e-8) if np.isfinite(new_value) else 0.0
+        noise = allowed_gap(model, new.v, new_value, 1e-8) if np.isfinite(new_value) else 0.0
         if not new_value <= value + noise or new_value == np.inf:
             break
         idle = idle + 1 if new_value >= value - noise else 0
         multipliers = None if new.multipliers is None else new.multipliers[: len(model.rows)]
-        point, value = replace(new, multipliers=multipliers, pull=None, bound=None), new_value
+        point, value = replace(new, multipliers=multipliers, pull=None), new_value
         monitor.offer(point, value)
         arguments = [term.settled(point.v) for term in model.terms]
         if idle > any(on_concave_knot(*each).any() for each in zip(model.terms, arguments)):
@@ -69,7 +70,9 @@ def hop(model: Model, monitor: Monitor, trials: int) -> None:
     for _ in range(int(trials * min(1, np.sqrt(30 / model.size))) if terms else 0):
         if monitor.best is None or monitor.best_value == np.inf or monitor.closes(monitor.best):
             return
-        if monitor.best_value < value - model.allowed_gap(monitor.best.v, monitor.best_value, 1e-7):
+        if monitor.best_value < value - allowed_gap(
+            model, monitor.best.v, monitor.best_value, 1e-7
+        ):
             value, moves = monitor.best_value, _moves(terms, monitor.best.v, rng, trials)
             pending = moves[::-1]
         v = monitor.best.v.copy()
@@ -116,8 +119,8 @@ def relaxation(model: Model, monitor: Monitor) -> Point | None:
     envelope = model.envelope()
     if envelope is None:
         return None
-    point = solve_convex(envelope, monitor)
-    monitor.prove(point.bound)
+    point, bound = solve_with_bound(envelope, monitor)
+    monitor.prove(bound)
     return point
 
 
@@ -143,8 +146,8 @@ class ConvexFinish:
             unsure = monitor.bound.value == -np.inf or not model.is_feasible(answer.v)
             if self._solved is None and unsure:
                 # No closed-form bound exists here; the solver also tells if no optimum does.
-                self._solved = minimize(model, monitor.backend())
-                monitor.prove(self._solved.bound)
+                self._solved, bound = proved_minimum(model, monitor.backend(), monitor.options.tol)
+                monitor.prove(bound)
             if not monitor.closes(answer):
                 return answer if residual <= 1e-14 else None
         if self._solved:

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from cvxpar._certificate.solver import run
 from cvxpar._function.prox import prox
 from cvxpar._linalg import Solve, column_squares, dense, scaled, selection
-from cvxpar._modelling.backend import run
 from cvxpar._modelling.design import Systems
 from cvxpar._modelling.model import Model
 from cvxpar._modelling.program import Program
@@ -122,7 +122,7 @@ class CvxpyStep:
     def __call__(self, target: Array, rho: float) -> Array:
         self.root_rho.value = np.sqrt(rho)
         self.target.value = np.sqrt(rho) * self.root * (target - self.origin)
-        run(self.problem, self.program.u, self.monitor.backend(users=True), accuracy=1e-9)
+        run(self.program, self.problem, self.monitor.backend(users=True), accuracy=1e-9)
         self.monitor.check_time()
         return self.program.vector()
 

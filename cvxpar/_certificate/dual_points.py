@@ -1,46 +1,37 @@
-"""The Fenchel dual of smooth(A v) + separable(v) under equalities, evaluated without a solver.
+"""Dual points for the Fenchel bound, derived from a primal point.
 
-For any row slopes u and multipliers m, with y = -(A' u + E' m),
-
-    optimum >= -smooth*(u) + m @ offset - sum_j h_j*(y_j).
-
-The work lies in choosing u and m so that every h_j*(y_j) is finite and the bound is tight.
+The work lies in choosing slopes and multipliers for which every conjugate is finite and the bound
+is tight. Nothing here is trusted: `fenchel_bound` checks whatever it is handed.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from cvxpar._modelling.model import Bound, Model, Point
+from cvxpar._certificate.bound import Bound, best_bound, sum_of_bounds
+from cvxpar._certificate.fenchel import NEGLIGIBLE, fenchel_bound
+from cvxpar._modelling.model import Model, Point
 from cvxpar._typing import Array
 
-SOURCE = "Fenchel duality gap, closed form"
 _DAMPING = 1e11
 
 
 def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool = True) -> Bound:
-    """A lower bound built from `point`. It stops trying once it reaches `enough`.
+    """The best bound from the dual points that `point` suggests, or the first to reach `enough`.
 
     `refine` allows a linear solve on the entries off the kinks, which removes rounding error.
     """
     if model.columns:
         share = (model.objective(point.v) - enough) / len(model.columns)
         parts = zip((part for _, part in model.columns), model.column_points(point))
-        bounds = [dual_bound(m, p, m.objective(p.v) - share, refine).value for m, p in parts]
-        return Bound(sum(bounds), SOURCE)
-    dual = _Dual(model, point)
-    attempts = [lambda: dual.value(*dual.repaired(dual.start))]
-    if point.slopes is not None:
-        hint = np.r_[point.slopes, dual.start[point.slopes.size :]]
-        attempts.insert(0, lambda: dual.value(*dual.repaired(hint)))
-        del attempts[1 + refine :]  # a solver's own dual point is seldom beaten
-    attempts.append(lambda: dual.value(0 * dual.start, np.zeros(model.size)))
-    if refine:
-        attempts.append(lambda: dual.value(*dual.repaired(dual.stationary())))
-    best = -np.inf
-    for attempt in attempts:
-        best = max(best, attempt())
-        if best >= enough:
+        bounds = [dual_bound(m, p, m.objective(p.v) - share, refine) for m, p in parts]
+        return sum_of_bounds(bounds)
+    dual, best = _Dual(model, point), Bound()
+    for u in dual.suggestions(point.slopes, refine):
+        best = best_bound(best, fenchel_bound(model, u[: dual.count], u[dual.count :]))
+        if best.value >= enough:
             break
-    return Bound(best, SOURCE)
+    return best
 
 
 def forces(model: Model, point: Point) -> tuple[Array, Array]:
@@ -72,45 +63,42 @@ class _Dual:
         return -self.loss.design.adjoint(u)
 
     def force_size(self, u: Array) -> Array:
-        peak = self.loss.peak_curvature
-        energy = np.divide(u * u, peak, out=np.zeros(u.size), where=peak > 0).sum()
-        return np.sqrt(self.loss.column_curvature * energy) + np.abs(self.h.linear)
+        return self.loss.adjoint_size(u) + np.abs(self.h.linear)
 
-    def outside(self, u: Array, y: Array) -> Array:
-        """The entries whose conjugate is infinite at y, by more than rounding."""
-        left, right = self.h.end_slopes
-        return np.maximum(left - y, y - right) > 1e-13 * self.force_size(u)
+    def suggestions(self, slopes: Array | None, refine: bool) -> Iterator[Array]:
+        """Dual points, the cheapest first. A method's own `slopes` are seldom beaten."""
+        if slopes is not None:
+            yield self.repaired(np.r_[slopes, self.start[slopes.size :]])
+        if slopes is None or refine:
+            yield self.repaired(self.start)
+        yield 0 * self.start
+        if refine:
+            yield self.repaired(self.stationary())
 
-    def value(self, u: Array, y: Array) -> float:
-        h = self.h
-        if self.outside(u, y).any():
-            return -np.inf
-        x = h.support(np.clip(y, *h.end_slopes), self.v)
-        entries = np.minimum(h.values(x) - y * x, h.values(self.v) - y * self.v).sum()
-        smooth, constant = self.model.smooth, u[self.count :] @ self.model.coupling.offset
-        value = float(entries - smooth.conjugate(u[: self.count]) + constant + smooth.constant)
-        return value if value < np.inf else -np.inf
+    def repaired(self, u: Array) -> Array:
+        """A dual point near u that shrinking can bring within the end slopes.
 
-    def repaired(self, u: Array) -> tuple[Array, Array]:
-        """A dual point near u whose forces lie within the end slopes, and those forces.
-
-        Shrinking u mends an entry whose end slopes lie on both sides of 0. The others, such as an
-        intercept, must be put exactly on an end slope first.
+        Shrinking mends an entry whose end slopes lie on both sides of 0. The others, such as an
+        intercept, must be put exactly on an end slope.
         """
         left, right = self.h.end_slopes
-        y, held = self.force(u), np.zeros(self.v.size, dtype=bool)
-        target = np.zeros(self.v.size)
+        if np.all((left < 0) & (right > 0)):
+            return u
+        held, target = np.zeros(self.v.size, dtype=bool), np.zeros(self.v.size)
         for _ in range(10):
-            stuck = self.outside(u, y) & np.where(y > right, right <= 0, left >= 0)
+            y = self.force(u)
+            outside = np.maximum(left - y, y - right) > NEGLIGIBLE / 4 * self.force_size(u)
+            stuck = outside & np.where(y > right, right <= 0, left >= 0)
             if not (stuck & ~held).any():
                 break
             stuck = (stuck | (left == right)) & ~held
             target[stuck], held = np.clip(y, left, right)[stuck], held | stuck
             u = self.aligned(u, np.flatnonzero(held), target[held])
-            y = self.force(u)
-        over = self.outside(u, y) & ~held
-        share = np.min(np.clip(y, left, right)[over] / y[over], initial=1.0) if y[over].all() else 0
-        return max(share, 0) * u, max(share, 0) * y
+        # A multiplier that is only rounding error is all there is in the entry of a slack.
+        peak = self.loss.peak_curvature
+        share = np.divide(np.abs(u), np.sqrt(peak), out=np.zeros(u.size), where=peak > 0)
+        noise = share <= NEGLIGIBLE * np.linalg.norm(share)
+        return np.where(noise & (np.arange(u.size) >= self.count), 0.0, u)
 
     def stationary(self) -> Array:
         """The dual point that exactly balances each entry lying inside an affine piece."""

@@ -1,0 +1,90 @@
+"""What a conic solver's iterate proves.
+
+For any x0, and any z in the dual cone, every feasible x has
+
+    x'Px / 2 + q'x >= -x0'P x0 / 2 - b'z + r'x,  where r = P x0 + q + A'z.
+
+The residual r is charged against the bounds on x. Where there is none, r must be rounding error.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._certificate.cones import Cones
+from cvxpar._function.pieces import EPS
+from cvxpar._modelling.standard_form import ConicWitness, StandardForm
+from cvxpar._typing import Array, Matrix
+
+NEGLIGIBLE = 1e-13  # a residual that a change of this share in each coefficient would remove
+_GROWTH = 1e4
+_DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
+
+
+@dataclass(frozen=True, eq=False)
+class ConeSystem:
+    """Equations free @ x + conic @ z + constant = 0, for any x and a z in the dual cones."""
+
+    free: Matrix
+    conic: Matrix
+    constant: Array
+    cones: Cones
+
+    def residual(self, x: Array, z: Array) -> tuple[Array, Array]:
+        """Each equation's residual, and the size of its terms."""
+        size = abs(self.free) @ np.abs(x) + abs(self.conic) @ np.abs(z) + np.abs(self.constant)
+        return self.free @ x + self.conic @ z + self.constant, size
+
+    def take(self, rows: Array) -> "ConeSystem":
+        free, conic = (sp.csr_array(matrix)[rows] for matrix in (self.free, self.conic))
+        return replace(self, free=free, conic=conic, constant=self.constant[rows])
+
+
+def dual_system(form: StandardForm) -> ConeSystem:
+    return ConeSystem(form.P, form.A.T, form.q, Cones(form.cones))
+
+
+def ray_system(form: StandardForm) -> ConeSystem:
+    """A direction x with P x = 0 along which the slack -A x, a map of z, stays in the cones."""
+    cones, size = Cones(form.cones), form.q.size
+    conic = sp.vstack([cones.dual_to_primal(), sp.csr_array((size, cones.size))])
+    return ConeSystem(sp.vstack([form.A, form.P]), conic, np.zeros(cones.size + size), cones)
+
+
+def dual_value(witness: ConicWitness) -> tuple[float, float]:
+    """A lower bound on the standard form's optimum, and the size of the terms that sum to it."""
+    form, x, system = witness.form, witness.x, dual_system(witness.form)
+    if not (np.isfinite(x).all() and np.isfinite(witness.z).all()):
+        return -np.inf, 0.0
+    void = np.isinf(form.b)  # rows that always hold
+    z = np.where(void, 0.0, system.cones.into_dual(witness.z))
+    residual, size = system.residual(x, z)
+    end = np.where(residual > 0, form.lower, form.upper)
+    charges = np.multiply(residual, end, out=np.zeros(x.size), where=residual != 0)
+    # A dual point can grow until any residual looks small beside it, as it does where the
+    # objective falls without a ray. So its size counts only up to a limit set by the objective.
+    limit = _GROWTH * np.abs(np.r_[form.q, form.P @ x]).max() or np.inf
+    counted = system.residual(x, np.minimum(np.abs(z), limit))[1]
+    noise = np.abs(residual) + EPS * size <= NEGLIGIBLE * counted
+    charges[noise] = np.maximum(charges, -np.abs(residual * x))[noise]
+    charges[~noise & np.isinf(form.upper - form.lower) & (np.abs(residual) <= EPS * size)] = -np.inf
+    terms = np.r_[-x * (form.P @ x) / 2, -form.b[~void] * z[~void], charges, form.offset]
+    value, total = terms.sum(), np.abs(terms).sum()
+    return (float(value - EPS * total), float(total)) if np.isfinite(value) else (-np.inf, 0.0)
+
+
+def proves_infeasible(witness: ConicWitness) -> bool:
+    """Whether z is a Farkas ray: it bounds the objective 0 by a positive number."""
+    value, size = dual_value(replace(witness, form=witness.form.without_objective()))
+    return value > _DECISIVE * size
+
+
+def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
+    """Whether the objective falls without end along x, from any feasible point."""
+    system = ray_system(form)
+    residual, size = system.residual(x, system.cones.into_dual(z))
+    holds = (np.abs(residual) <= NEGLIGIBLE * size) | np.r_[
+        np.isinf(form.b), np.zeros(x.size, bool)
+    ]
+    return bool(holds.all() and -form.q @ x > _DECISIVE * np.abs(form.q) @ np.abs(x))

@@ -1,0 +1,77 @@
+"""The time left to a solve, which Ctrl-C cuts to nothing."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+INTERRUPTED = "interrupted"
+_POLL = 0.05  # seconds; on Windows a longer wait would hold Ctrl-C back
+_GRACE = 2.0  # seconds that a cancelled solver gets to hand over its best point
+
+
+class Stop(Exception):
+    """A limit was reached. The message says which."""
+
+
+class Clock:
+    def __init__(self, limit: float | None = None) -> None:
+        self.started = time.perf_counter()
+        self.limit = float("inf") if limit is None else limit
+        self.interrupted = False
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def seconds_left(self) -> float:
+        return 0.0 if self.interrupted else self.limit - self.elapsed
+
+    def check(self) -> None:
+        if self.seconds_left <= 0:
+            raise Stop(INTERRUPTED if self.interrupted else "time_limit reached")
+
+    def interruptible(self, work: Callable[[], T], cancel: Callable[[], Any] | None = None) -> T:
+        """Run compiled code in a thread, so that this one can hear Ctrl-C.
+
+        Ctrl-C stops the clock and calls `cancel`. Work that still goes on is left behind, and
+        the KeyboardInterrupt is raised.
+        """
+        outcome: Future[T] = Future()
+        done = threading.Event()
+
+        def run() -> None:
+            try:
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+            done.set()
+
+        try:
+            threading.Thread(target=run, daemon=True).start()
+            while not done.wait(_POLL):
+                pass
+        except KeyboardInterrupt:
+            self.interrupted = True
+            if cancel is None:
+                raise
+            grace = Clock(_GRACE)
+            while not done.is_set():
+                cancel()
+                if not done.wait(_POLL) and grace.seconds_left <= 0:
+                    raise
+        return outcome.result()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only wall-clock time means the same to another process or host.
+        return _until, (time.time() + self.seconds_left,)
+
+
+def _until(deadline: float) -> Clock:
+    return Clock(deadline - time.time())
