@@ -19,6 +19,7 @@ from joblib import Parallel, delayed
 import cvxpar
 
 TOL = 1e-6
+SECONDS = 10  # a solve takes a hundredth of this, unless branch and bound meets numerical trouble
 FAULTS = ("false claim", "crash")
 
 
@@ -90,7 +91,7 @@ def compare(case, rng):
         points = oracles.ORACLES[case.task](case)
     judge, (problem, x, c) = Judge(case, points), case.problem()
     call = cvxpar.quantize if case.task == "quantize" else cvxpar.solve
-    result = call(problem, case.method)
+    result = call(problem, case.method, time_limit=SECONDS)
     yield f"{case.task}: {result.status}", ""
     if result.status in ("infeasible", "unbounded"):
         # Every drawn objective is bounded below but a Poisson loss with no walls and no weight.
@@ -99,6 +100,8 @@ def compare(case, rng):
         return
     if case.task == "convex" and result.status != "optimal":
         yield "unproved", f"{result!r}: {result.message}"
+    elif "time_limit" in result.message:
+        yield "out of time", repr(result)
     if x.value is None:
         yield from (("false claim", fault) for fault in judge.refutations(result.certificate))
         return

@@ -60,7 +60,7 @@ TABLES = (datasets.load_breast_cancer, datasets.load_wine, datasets.load_iris, d
 
 @dataclass
 class Draw:
-    """cost * (loss(A x + c, y) + lam * par(x)), with E x = e, G x <= g and |x - centre| <= radius."""
+    """cost * (loss(A x + c, y) + lam * par(x)), with E x = e, G x <= g and x in a ball."""
 
     task: str  # "convex", "nonconvex" or "quantize"
     method: str
@@ -124,8 +124,10 @@ def draw(seed):
     loss, data = pick(*LOSSES, "squares", "squares"), pick(*DATA)
     most = {"convex": 12, "quantize": 4, "nonconvex": 4 if loss in PIECEWISE_LINEAR else 2}[task]
     A = _data(rng, data, pick(6, 12, 30, 30, 60), int(rng.integers(2, most + 1)))
-    n, d = A.shape
+    d = A.shape[1]
     levels = _levels(rng, few=task != "convex") * pick(1, 1, 0.5, 0.1)
+    if loss == "poisson" and rng.random() < 0.9:  # or else the optimum is often beyond 1e20
+        levels = levels / max(np.abs(A).sum(axis=1).max() * np.abs(levels).max() / 30, 1)
     truth = rng.uniform(levels[0], levels[-1], d) * pick(0.5, 1, 1, 2)
     truth = levels[rng.integers(levels.size, size=d)] if rng.random() < 0.15 else truth
     intercept = loss != "linear" and rng.random() < 0.5

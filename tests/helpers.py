@@ -67,7 +67,10 @@ def by_hand(build, *pars):
     reference = cp.Problem(problem.objective, problem.constraints + walls)
     try:
         reference.solve(solver=cp.CLARABEL, **TIGHT)
-    except cp.SolverError:
+    except BaseException as error:  # Clarabel can panic at tight tolerances
+        if type(error).__name__ not in ("SolverError", "PanicException"):
+            raise
+        reference = cp.Problem(reference.objective, reference.constraints)
         reference.solve(solver=cp.CLARABEL)
     return reference
 

@@ -94,7 +94,7 @@ def convex_points(draw):
 
 
 def nonconvex_points(draw):
-    """A hand-written mixed-integer program if it is linear, and otherwise every choice of pieces."""
+    """A hand-written mixed-integer program if it is linear, or else each choice of pieces."""
     model = _ByHand(draw)
     x, pieces = model.x, model.pieces
     pieces[:, :2] = pieces[:, :2].clip(-1e4, 1e4)

@@ -1,7 +1,5 @@
 """ADMM and the proximal gradient methods, and the controls that all methods share."""
 
-from types import SimpleNamespace
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -180,11 +178,10 @@ def test_an_inner_failure_is_retried_or_reported(monkeypatch, period):
     x = cp.Variable(8, value=np.ones(8))
     problem = cp.Problem(cp.Minimize(cp.norm1(A[:, :8] @ x - B) + cvxpar.convex(LEVELS)(x)))
     real, calls = solver.run_clarabel, []
-    failure = SimpleNamespace(status="NumericalError", x=[np.nan])
 
     def flaky(*args):
         calls.append(None)
-        return failure if len(calls) % period == 0 else real(*args)
+        return None if len(calls) % period == 0 else real(*args)
 
     monkeypatch.setattr(solver, "run_clarabel", flaky)
     if period == 3:

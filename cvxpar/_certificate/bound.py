@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpar._modelling.model import Model, NoOptimum, Point
+from cvxpar._modelling.model import ROUNDING, Model, NoOptimum, Point
 from cvxpar._typing import Array
 
 _VANISHING = 1e-3  # the share of the cheapest step that stands in for an objective of 0
@@ -95,6 +95,10 @@ def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
         return False
     inside = model.clip(v)
     excuse = _BOUND_ROUNDING * model.rounding(v, either_way=True) + bound.tolerance
+    for term in model.terms:  # a PAR's lines are rounded too, even where its value is exactly 0
+        f = term.pieces
+        size = np.abs(f.values).max() + np.abs(f.finite_slopes).max() * np.abs(f.knots).max()
+        excuse += ROUNDING * term.weight.sum() * size
     excuse += max(model.objective(inside) - model.objective(v), 0)
     if bound.duals:
         excuse += _gain_from_violations(model, inside, bound.duals)

@@ -151,7 +151,7 @@ def judge(
     residual, pull = np.nan, point.pull
     if model.has_closed_dual:
         residual, pull = stationarity.from_forces(model, point)
-        if case.bound.source == minimum.SOURCE or not case.closes(min(tol, _TIGHT)):
+        if case.bound.source in minimum.SOURCES or not case.closes(min(tol, _TIGHT)):
             _consider_closed_form(case, point, min(tol, _TIGHT))
     closed_form_failed = case.bound.value == -np.inf or residual <= tol or len(model.coupling)
     if not case.closes(tol):
@@ -159,7 +159,9 @@ def judge(
     if backend.clock.seconds_left > 0 and not case.closes(tol):
         if not model.is_convex:
             case.consider(curvature_bound(model, point, case.value))
-        elif bound.source != minimum.SOURCE and (closed_form_failed or not model.has_closed_dual):
+        elif bound.source not in minimum.SOURCES and (
+            closed_form_failed or not model.has_closed_dual
+        ):
             solved = _consider_solver(case, backend, tol)
             pull = pull if model.has_closed_dual or not solved else solved.pull
     if model.has_closed_dual:

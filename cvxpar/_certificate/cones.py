@@ -28,8 +28,12 @@ class _Family(ABC):
     def moves(self, z: Array) -> Moves:
         """Directions in which a short step from z stays in the dual cone, to first order."""
 
-    def from_primal(self) -> Array | None:
-        """The diagonal or full matrix that maps the dual cone onto the cone; None if self-dual."""
+    def magnitudes(self, z: Array) -> Array:
+        """The size against which each entry's rounding error is small: its cone sets it."""
+        return np.abs(z)
+
+    def to_primal(self) -> Array | None:
+        """The matrix that maps the dual cone onto the cone; None if self-dual."""
         return None
 
 
@@ -44,6 +48,9 @@ class _Nonnegative(_Family):
 class _SecondOrder(_Family):
     def into_dual(self, z: Array) -> Array:
         return np.c_[np.maximum(z[:, 0], np.linalg.norm(z[:, 1:], axis=1)), z[:, 1:]]
+
+    def magnitudes(self, z: Array) -> Array:
+        return np.broadcast_to(np.abs(z[:, :1]), z.shape)
 
     def moves(self, z: Array) -> Moves:
         """The Jordan product with z: an arrow matrix."""
@@ -65,6 +72,10 @@ class _Semidefinite(_Family):
         values, vectors = np.linalg.eigh((z / self.factor)[:, self.place])
         lift = (vectors * np.maximum(-values, 0)[:, None, :]) @ vectors.swapaxes(1, 2)
         return z + lift[:, self.i, self.j] * self.factor
+
+    def magnitudes(self, z: Array) -> Array:
+        diagonal = np.sqrt(np.abs(z[:, np.diag(self.place)]))
+        return diagonal[:, self.i] * diagonal[:, self.j]
 
     def moves(self, z: Array) -> Moves:
         """D Z + Z D for each symmetric unit matrix D."""
@@ -94,13 +105,16 @@ class _Exponential(_Family):
             u, v + np.where(v_lack < w_lack, v_lack, 0), w + np.where(v_lack < w_lack, 0, w_lack)
         ]
 
+    def magnitudes(self, z: Array) -> Array:
+        return np.abs(z) + np.abs(z[:, :1]) * [0, 1, 0]
+
     def moves(self, z: Array) -> Moves:
         u, v, w = z.T
         v_margin, w_margin = np.nan_to_num(self._margins(z), posinf=0, neginf=0)
         data = np.c_[u, v, w, u, w, v_margin, w_margin]
         return np.array([0, 1, 2, 1, 2, 1, 2]), np.array([0, 0, 0, 1, 1, 2, 3]), data
 
-    def from_primal(self) -> Array:
+    def to_primal(self) -> Array:
         return np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]])
 
 
@@ -117,12 +131,15 @@ class _Power(_Family):
         u = np.maximum(z[:, :-1], 0)
         return np.c_[u, np.clip(z[:, -1], -self._mean(u), self._mean(u))]
 
+    def magnitudes(self, z: Array) -> Array:
+        return np.c_[np.abs(z[:, :-1]), self._mean(np.abs(z[:, :-1]))]
+
     def moves(self, z: Array) -> Moves:
         u, w, every = z[:, :-1], z[:, -1:], np.arange(z.shape[1])
         data = np.c_[u, self.alpha * w, self._mean(u) - np.abs(w[:, 0])]
         return np.r_[every[:-1], 0 * every + every[-1]], np.r_[every[:-1], every], data
 
-    def from_primal(self) -> Array:
+    def to_primal(self) -> Array:
         return np.diag(np.r_[1 / self.alpha, 1])
 
 
@@ -149,6 +166,12 @@ class Cones:
             z[rows] = family.into_dual(z[rows])
         return z
 
+    def magnitudes(self, z: Array) -> Array:
+        sizes = np.abs(z)
+        for family, rows in self._families:
+            sizes[rows] = family.magnitudes(z[rows])
+        return sizes
+
     def moves(self, z: Array) -> Matrix:
         """A matrix whose columns are the directions of `_Family.moves`, the zero cone aside."""
         blocks = []
@@ -164,7 +187,7 @@ class Cones:
         """The linear map that takes the dual cones onto the cones themselves."""
         entries = sp.lil_array((self.size, self.size))
         for family, rows in self._families:
-            block = family.from_primal()
+            block = family.to_primal()
             if block is None:
                 entries[rows.ravel(), rows.ravel()] = 1
             else:

@@ -18,7 +18,8 @@ from cvxpar._modelling.standard_form import ConicWitness, StandardForm
 from cvxpar._typing import Array, Matrix
 
 NEGLIGIBLE = 1e-13  # a residual that a change of this share in each coefficient would remove
-_GROWTH = 1e4
+_GROWTH = 1e4  # how far a dual point may outgrow the objective's gradient
+_REACH, _SOLVER_ACCURACY = 10, 1e-7
 _DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
 
 
@@ -31,10 +32,13 @@ class ConeSystem:
     constant: Array
     cones: Cones
 
-    def residual(self, x: Array, z: Array) -> tuple[Array, Array]:
-        """Each equation's residual, and the size of its terms."""
-        size = abs(self.free) @ np.abs(x) + abs(self.conic) @ np.abs(z) + np.abs(self.constant)
-        return self.free @ x + self.conic @ z + self.constant, size
+    def residual(self, x: Array, z: Array) -> Array:
+        return self.free @ x + self.conic @ z + self.constant
+
+    def size(self, x: Array, z: Array, limit: float = np.inf) -> Array:
+        """The size of each equation's terms, where no entry of z counts for more than `limit`."""
+        z = np.minimum(self.cones.magnitudes(z), limit)
+        return abs(self.free) @ np.abs(x) + abs(self.conic) @ z + np.abs(self.constant)
 
     def take(self, rows: Array) -> "ConeSystem":
         free, conic = (sp.csr_array(matrix)[rows] for matrix in (self.free, self.conic))
@@ -59,19 +63,34 @@ def dual_value(witness: ConicWitness) -> tuple[float, float]:
         return -np.inf, 0.0
     void = np.isinf(form.b)  # rows that always hold
     z = np.where(void, 0.0, system.cones.into_dual(witness.z))
-    residual, size = system.residual(x, z)
+    residual, size = system.residual(x, z), system.size(x, z)
     end = np.where(residual > 0, form.lower, form.upper)
     charges = np.multiply(residual, end, out=np.zeros(x.size), where=residual != 0)
     # A dual point can grow until any residual looks small beside it, as it does where the
     # objective falls without a ray. So its size counts only up to a limit set by the objective.
     limit = _GROWTH * np.abs(np.r_[form.q, form.P @ x]).max() or np.inf
-    counted = system.residual(x, np.minimum(np.abs(z), limit))[1]
-    noise = np.abs(residual) + EPS * size <= NEGLIGIBLE * counted
+    noise = np.abs(residual) + EPS * size <= NEGLIGIBLE * system.size(x, z, limit)
     charges[noise] = np.maximum(charges, -np.abs(residual * x))[noise]
     charges[~noise & np.isinf(form.upper - form.lower) & (np.abs(residual) <= EPS * size)] = -np.inf
     terms = np.r_[-x * (form.P @ x) / 2, -form.b[~void] * z[~void], charges, form.offset]
     value, total = terms.sum(), np.abs(terms).sum()
     return (float(value - EPS * total), float(total)) if np.isfinite(value) else (-np.inf, 0.0)
+
+
+def semidefinite_value(witness: ConicWitness) -> float:
+    """A bound that forgives a residual at the solver's accuracy, for semidefinite programs alone.
+
+    Their dual cones often hold no exact solution near the solver's. The residual is charged at
+    several times the size of the solver's own x, and there is no bound unless that charge is small.
+    """
+    form, x, system = witness.form, witness.x, dual_system(witness.form)
+    if not form.cones.psd:
+        return -np.inf
+    reach = _REACH * (np.abs(x) + np.abs(x).mean())
+    near = replace(form, lower=np.maximum(form.lower, -reach), upper=np.minimum(form.upper, reach))
+    value, total = dual_value(replace(witness, form=near))
+    charge = np.abs(system.residual(x, system.cones.into_dual(witness.z))) @ reach
+    return value if charge <= _SOLVER_ACCURACY * total else -np.inf
 
 
 def proves_infeasible(witness: ConicWitness) -> bool:
@@ -83,7 +102,8 @@ def proves_infeasible(witness: ConicWitness) -> bool:
 def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
     """Whether the objective falls without end along x, from any feasible point."""
     system = ray_system(form)
-    residual, size = system.residual(x, system.cones.into_dual(z))
+    z = system.cones.into_dual(z)
+    residual, size = system.residual(x, z), system.size(x, z)
     holds = (np.abs(residual) <= NEGLIGIBLE * size) | np.r_[
         np.isinf(form.b), np.zeros(x.size, bool)
     ]

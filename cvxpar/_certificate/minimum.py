@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._certificate.bound import Bound, best_bound, closes, gap_scale, termwise_bound
+from cvxpar._certificate.conic import semidefinite_value
 from cvxpar._certificate.solver import Answer, checked_bound, run
 from cvxpar._clock import Clock, Stop
 from cvxpar._function.pieces import EPS
@@ -18,7 +19,10 @@ from cvxpar._modelling.relax import Relaxation
 from cvxpar._modelling.terms import FEASIBILITY
 
 SOURCE = "conic solver's dual point, checked"
+LOOSE_SOURCE = "conic solver's dual point, good to solver tolerance"
+SOURCES = (SOURCE, LOOSE_SOURCE)
 _ACCURATE = 1e-8  # a relative gap at which no other scaling is tried
+_ZOOM = 1e-3  # for a second look at an optimum of 0
 _RESOLVED = 1e-10  # an objective below this, in the program's units, is 0 to the solver
 
 # Solves a program, whose variables then hold the answer.
@@ -49,9 +53,12 @@ class _Candidate:
 
 def program_bound(program: Program, answer: Answer, point: Point, clock: Clock) -> Bound:
     """What an answer's witness proves, in the model's units."""
-    scaled = program.unit * checked_bound(answer.witness, clock)
-    rounding = EPS * (abs(scaled) + abs(program.constant))
-    return best_bound(Bound(scaled + program.constant - rounding, SOURCE, point))
+    value, source = checked_bound(answer.witness, clock), SOURCE
+    if value == -np.inf and answer.witness:
+        value, source = semidefinite_value(answer.witness), LOOSE_SOURCE
+    value *= program.unit
+    rounding = EPS * (abs(value) + abs(program.constant))
+    return best_bound(Bound(value + program.constant - rounding, source, point))
 
 
 def minimize(model: Model, backend: Backend) -> Point:
@@ -102,12 +109,16 @@ def _candidates(model: Model, backend: Backend, solve: Solve) -> Iterator[_Candi
                 break
             yield candidate
             given, size = True, gap_scale(model, candidate.value)
-            if not (
-                candidate.answer.converged and _RESOLVED * candidate.program.unit < size < np.inf
-            ):
+            if not (candidate.answer.converged and size < np.inf):
                 break
             # Clarabel's tolerances are absolute for an objective below 1.
-            unit, near = size / model.size, candidate.point.v
+            near, before = candidate.point.v, candidate.program.unit
+            if size > _RESOLVED * before:
+                unit = size / model.size
+            elif unit is None and termwise_bound(model).value < model.smooth.constant:
+                unit = _ZOOM * before
+            else:
+                break
     if not given:
         assert failure is not None
         raise failure

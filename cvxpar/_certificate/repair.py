@@ -13,19 +13,23 @@ from cvxpar._linalg import scaled
 from cvxpar._typing import Array, Matrix
 
 _STEPS = 8
-_DAMPING = 1e-9  # singular values below this are left alone
+_DAMPING = 1e-13  # singular values below this are left alone
+_DIVERGED = 1e4  # residuals that grow this much show that no solution is near
 _VANISHED = 1e-6  # an entry that a step shrinks to this share of itself was meant to be 0
 
 
 def repaired(system: ConeSystem, x: Array, z: Array, clock: Clock) -> tuple[Array, Array]:
     """Gauss-Newton steps that change each entry in proportion to its size."""
     cones = system.cones
-    z = cones.into_dual(z)
+    z, first = cones.into_dual(z), None
     for _ in range(_STEPS):
-        residual, size = system.residual(x, z)
+        residual, size = system.residual(x, z), system.size(x, z)
         if not np.isfinite(size).all() or clock.seconds_left <= 0:
             break
         if np.all(np.abs(residual) <= NEGLIGIBLE / 2 * size):
+            break
+        first = first or np.abs(residual).max()
+        if np.abs(residual).max() > _DIVERGED * first:
             break
         # An entry with no sign to keep may also grow from 0, as far as the residuals reach.
         reach, unsigned = np.abs(residual).max(), np.abs(z[: cones.free])

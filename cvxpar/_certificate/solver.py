@@ -115,7 +115,8 @@ def _attempts(
     for each in settings:
         if backend.clock.seconds_left <= 0:
             return
-        yield run_clarabel(form, backend.settings(cp.CLARABEL, each), backend.clock)
+        if raw := run_clarabel(form, backend.settings(cp.CLARABEL, each), backend.clock):
+            yield raw
 
 
 def _witness(form: StandardForm, raw: Any) -> ConicWitness:
@@ -177,7 +178,8 @@ def _improved(witness: ConicWitness, clock: Clock) -> Iterator[ConicWitness]:
 def _costly(witness: ConicWitness) -> Array:
     """The entries whose residual, charged against their bounds, would show in the bound."""
     form, x = witness.form, witness.x
-    residual, size = conic.dual_system(form).residual(x, witness.z)
+    system = conic.dual_system(form)
+    residual, size = system.residual(x, witness.z), system.size(x, witness.z)
     residual = np.where(np.abs(residual) > conic.NEGLIGIBLE * size, residual, 0)
     distance = np.abs(np.where(residual > 0, form.lower, form.upper) - x)
     charge = np.multiply(np.abs(residual), distance, out=np.zeros(x.size), where=residual != 0)

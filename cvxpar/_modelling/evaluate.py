@@ -1,6 +1,6 @@
 """The values of the user's own expressions, computed without writing to their variables."""
 
-import copy
+import contextlib
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +17,8 @@ from cvxpar._typing import Array, Matrix
 
 # What an atom may raise outside its domain: a singular matrix, or a failed inner solve.
 _UNDEFINED = (ArithmeticError, AssertionError, ValueError, cp.SolverError)
+_LEAST_PERSPECTIVE = 1e-100  # stands in for s = 0, where the value is a limit
+SUPPORT_TOLERANCE = 1e-9  # of the solve that evaluates a support function
 
 
 class Evaluator:
@@ -46,20 +48,34 @@ class Evaluator:
             return np.zeros(())
         if kind is Kind.PARTIAL_PROBLEM:
             return self(expr.args[0].objective.expr)
-        if kind in (Kind.PERSPECTIVE, Kind.SUPPORT_FUNCTION) or not isinstance(expr, Atom):
-            return self._through_variables(expr)
+        if kind is Kind.SUPPORT_FUNCTION:
+            return _support(expr._parent, dense(self(expr.args[0])))
+        if kind is Kind.PERSPECTIVE:
+            return self._perspective(expr)
+        if not isinstance(expr, Atom):
+            raise TypeError(f"cvxpar cannot read {type(expr).__name__}; write it with atoms.")
         return numeric(expr, [self(arg) for arg in expr.args])
 
-    def _through_variables(self, expr: cp.Expression) -> Array:
-        """These expressions write to their variables as they evaluate, so a copy does the work."""
-        duplicate, stand_ins = detached(expr)
-        for variable, stand_in in zip(expr.variables(), stand_ins):
-            stand_in.save_value(np.array(self(variable)))
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return np.reshape(np.array(duplicate.value, dtype=float), expr.shape)
-        except _UNDEFINED:
-            return np.full(expr.shape, np.nan)
+    def _perspective(self, atom: Atom) -> Array:
+        """s f(x / s). CVXPY's own evaluation writes to the variables, and refuses a small s."""
+        s = float(np.ravel(self(atom.args[0]))[0])
+        if s <= 0 and atom.f_recession is not None:
+            return self(atom.f_recession)
+        s = max(s, _LEAST_PERSPECTIVE)
+        return s * Evaluator({x.id: self(x) / s for x in atom.f.variables()})(atom.f)
+
+
+def _support(region: Any, y: Array) -> Array:
+    """The largest y @ x over a set. CVXPY's own evaluation rounds y, and writes to x."""
+    stand_ins = {
+        x.id: _stand_in(x) for part in (region.x, *region.constraints) for x in part.variables()
+    }
+    x, limits = stand_ins[region.x.id], [_rebuilt(c, stand_ins) for c in region.constraints]
+    problem = cp.Problem(cp.Maximize(cp.vdot(y.reshape(x.shape, order="F"), x)), limits)
+    settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SUPPORT_TOLERANCE / 10)
+    with contextlib.suppress(*_UNDEFINED), warnings.catch_warnings(action="ignore"):
+        return np.array(problem.solve(cp.CLARABEL, **settings))
+    return np.array(np.nan)
 
 
 def numeric(atom: Atom, arguments: list[Matrix]) -> Matrix:
@@ -91,11 +107,37 @@ def constant_value(expr: cp.Expression) -> Matrix:
 
 
 def detached(expr: cp.Expression) -> tuple[cp.Expression, list[cp.Variable]]:
-    """A copy of `expr` on new variables, and those variables. The data is shared."""
-    stand_ins = [_stand_in(variable) for variable in expr.variables()]
-    memo: dict[int, Any] = {id(leaf): leaf for leaf in (*expr.constants(), *expr.parameters())}
-    memo |= {id(old): new for old, new in zip(expr.variables(), stand_ins)}
-    return copy.deepcopy(expr, memo), stand_ins
+    """A copy of `expr` on new variables, and those variables.
+
+    Like an `Evaluator`, it leaves the constraints of indicators and partial problems to the caller.
+    """
+    stand_ins = {variable.id: _stand_in(variable) for variable in expr.variables()}
+    return _rebuilt(expr, stand_ins), list(stand_ins.values())
+
+
+def fresh_copy(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
+    """The same kind of constraint on other arguments. `Constraint.copy` would keep the id."""
+    return type(constraint)(*args, *constraint.get_data()[:-1])
+
+
+def _rebuilt(node: Any, stand_ins: dict[int, cp.Variable]) -> Any:
+    """Like `tree_copy`, which misses what these kinds of node hold beside their arguments."""
+    kind = kind_of(node)
+    if node is None or (isinstance(node, cp.Expression) and is_fixed(node)):
+        return cp.Constant(constant_value(node)) if node is not None and node.variables() else node
+    if isinstance(node, cp.Variable):
+        return stand_ins[node.id]
+    if kind is Kind.PERSPECTIVE:
+        parts = (node.f, node.args[0], node.f_recession)
+        return cp.perspective(*(_rebuilt(part, stand_ins) for part in parts))
+    if kind is Kind.PARTIAL_PROBLEM:
+        return _rebuilt(node.args[0].objective.expr, stand_ins)
+    args = [_rebuilt(arg, stand_ins) for arg in node.args]
+    if kind is Kind.SUPPORT_FUNCTION:
+        return node._parent(*args)
+    if kind is Kind.INDICATOR:
+        return cp.Constant(0.0)
+    return fresh_copy(node, args) if isinstance(node, cp.Constraint) else node.copy(args)
 
 
 def _stand_in(variable: cp.Variable) -> cp.Variable:

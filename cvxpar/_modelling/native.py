@@ -19,7 +19,7 @@ _CVXPY_KEYWORDS = ("use_quad_obj", "accept_unknown")
 
 
 def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> Any:
-    """Clarabel's own solution object. It takes no bounds on x."""
+    """Clarabel's own solution object, or None if it breaks down. It ignores the bounds on x."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     for name, value in options.items():
@@ -35,7 +35,12 @@ def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> A
         solver = clarabel.DefaultSolver(P, form.q, form.A, form.b, _cones(form.cones), settings)
         if not brief:
             solver.set_termination_callback(lambda info: clock.seconds_left <= 0)
-        return solver.solve()
+        try:
+            return solver.solve()
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
+                raise
+            return None
 
     return work() if brief else clock.interruptible(work, cancel=lambda: None)
 

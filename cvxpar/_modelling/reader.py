@@ -1,6 +1,8 @@
 """Reading a user's `cp.Problem` into a `Model`, and writing an answer back."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -195,22 +197,22 @@ class Reader:
         pairs = zip(expr.variables(), stand_ins)
         return Opaque(duplicate, tuple(self._leaf(*pair) for pair in pairs if pair[0].size))
 
-    def _note_all(self, node: Any) -> None:
-        """Note every atom in an expression, or in the problems and constraints that it holds."""
-        if isinstance(node, cp.Constraint):
-            self._domain.append(node)
-        elif is_fixed(node):
+    def _note_all(self, expr: cp.Expression) -> None:
+        """Note every atom in an expression. As in CVXPY, its constraints join the problem's."""
+        if is_fixed(expr):
             return
-        elif kind_of(node) is Kind.PARTIAL_PROBLEM:
-            inner, outer = node.args[0], {variable.id for variable in node.dont_opt_vars}
+        if kind_of(expr) is Kind.INDICATOR:
+            self._implied += expr.args
+        elif kind_of(expr) is Kind.PARTIAL_PROBLEM:
+            inner, outer = expr.args[0], {variable.id for variable in expr.dont_opt_vars}
             self.inner_variables += [x for x in inner.variables() if x.id not in outer]
-            for part in (inner.objective.expr, *inner.constraints):
-                self._note_all(part)
-            return
-        elif isinstance(node, Atom):
-            self._note(node)
-        for arg in node.args:
-            self._note_all(arg)
+            self._implied += inner.constraints
+            self._note_all(inner.objective.expr)
+        else:
+            if isinstance(expr, Atom):
+                self._note(expr)
+            for arg in expr.args:
+                self._note_all(arg)
 
     def _note(self, atom: Atom) -> None:
         """Keep an atom's domain. A nested PAR adds a weightless term instead, for its levels."""
@@ -227,8 +229,9 @@ class Reader:
         else:
             self._domain += atom._domain()
 
-    def _all_constraints(self) -> list[cp.Constraint]:
-        return [*self.problem.constraints, *self._implied]
+    def _all_constraints(self) -> Iterator[cp.Constraint]:
+        """Those that are implied while this runs are included."""
+        return chain(self.problem.constraints, self._implied)
 
     def _constraints(self) -> tuple[LinearRows, tuple[Node, ...]]:
         for variable in self.layout.variables:
@@ -271,7 +274,7 @@ class Reader:
 
     def _domains(self, lower: Array, upper: Array) -> tuple[Node, ...]:
         """The atoms' domains. Those that bound single entries also tighten the bounds."""
-        terms, nodes = list(self._terms), []
+        terms, implied, nodes = list(self._terms), list(self._implied), []
         for constraint in [
             c for c in self._domain if c.is_dcp() and not all(map(is_fixed, c.args))
         ]:
@@ -280,7 +283,7 @@ class Reader:
                 _, column, low, high = self._rows(constraint, self.affine(constraint.expr)).bounds()
                 np.maximum.at(lower, column, low)
                 np.minimum.at(upper, column, high)
-        self._terms = terms
+        self._terms, self._implied = terms, implied
         return tuple(nodes)
 
     def duals(self, point: Point) -> list[Any]:

@@ -11,9 +11,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._linalg import dense
-from cvxpar._modelling.evaluate import constant_value
+from cvxpar._modelling.evaluate import constant_value, fresh_copy
 from cvxpar._modelling.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
-from cvxpar._modelling.symbolic import Leaf, Node, Tree, fresh_copy, nearby_values
+from cvxpar._modelling.symbolic import Leaf, Node, Tree, nearby_values
 from cvxpar._modelling.terms import FEASIBILITY
 from cvxpar._modelling.tolerance import RowTolerance
 from cvxpar._typing import Array
@@ -63,7 +63,6 @@ def _comparison(node: Node, v: Array, sides: list[Array], tolerances: Tolerances
         gains = sign * (side - np.array(nearby_values(child, v, reach)).reshape(-1, *side.shape))
         gains = np.abs(gains) if kind in EQUALITIES else np.real(gains)
         scale = scale + np.nan_to_num(gains, posinf=0).max(axis=0).clip(0) / FEASIBILITY
-    scale = scale + node.solver_tolerance / FEASIBILITY
     violated, scale = np.broadcast_arrays(excess > 0, scale)
     return Violation(float(np.max(excess[violated] / scale[violated])), scale[violated].max())
 

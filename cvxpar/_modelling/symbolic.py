@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpar._function.par import from_pieces
 from cvxpar._linalg import absolute_product, dense
 from cvxpar._modelling.atom import ParAtom
-from cvxpar._modelling.evaluate import Evaluator, numeric
+from cvxpar._modelling.evaluate import SUPPORT_TOLERANCE, Evaluator, fresh_copy, numeric
 from cvxpar._modelling.kinds import Kind, kind_of
 from cvxpar._modelling.linearize import flatten
 from cvxpar._typing import Array, Matrix
@@ -38,6 +38,7 @@ KNOWN_ATOMS = _HOMOGENEOUS | _HOMOGENEOUS_IN_FIRST | _SMOOTH
 
 # CVXPY solves with a fraction for an exponent, but evaluates the exponent itself.
 _EXPONENT_ERROR, _FINE_DENOMINATOR = 1e-13, 2**22
+_APPROXIMATION = 1e-10  # the relative error that a fine fraction or quadrature leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +114,14 @@ class Node:
     def evaluate(self, values: LeafValues) -> Array:
         return dense(numeric(self.atom, [child.evaluate(values) for child in self.children]))
 
-    @property
-    def solver_tolerance(self) -> float:
-        """The stated accuracy of any solver that CVXPY calls just to evaluate this tree."""
-        inner = (child.solver_tolerance for child in self.children if isinstance(child, Node))
-        return max(inner, default=0.0)
+    def inexactness(self, value: Array) -> Array:
+        """How far the tree's value may lie from that of the form in which it is solved."""
+        inner = [child.inexactness(value) for child in self.children if isinstance(child, Node)]
+        own = _APPROXIMATION * np.abs(value) * self._has_inexact_exponent()
+        return np.max([own, *inner], axis=0)
+
+    def _has_inexact_exponent(self) -> bool:
+        return kind_of(self.atom) is Kind.POWER and self.atom.approx_error > _EXPONENT_ERROR
 
     def backward(self, v: Array, weight: Array) -> Array:
         """The gradient of weight @ value(v), by the chain rule on CVXPY's derivatives."""
@@ -183,8 +187,8 @@ class Node:
             args[:count] = [arg / unit for arg in args[:count]]
         if isinstance(atom, cp.Constraint):
             return fresh_copy(atom, args)
-        if kind_of(atom) is Kind.POWER and atom.approx_error > _EXPONENT_ERROR:
-            copy = cp.power(args[0], atom.p, max_denom=_FINE_DENOMINATOR)
+        if self._has_inexact_exponent():
+            copy = cp.power(args[0], float(atom.p.value), max_denom=_FINE_DENOMINATOR)
         else:
             copy = atom.copy(args)
         return copy * unit ** (self._degree() or 0)
@@ -199,9 +203,10 @@ class Opaque(Node):
         }
         return dense(Evaluator(given)(self.atom))
 
-    @property
-    def solver_tolerance(self) -> float:
-        return 1e-8 if _holds(self.atom, Kind.SUPPORT_FUNCTION) else 0.0  # Clarabel's default
+    def inexactness(self, value: Array) -> Array:
+        if _holds(self.atom, Kind.SUPPORT_FUNCTION):
+            return SUPPORT_TOLERANCE * (np.abs(value) + 1)
+        return _APPROXIMATION * np.abs(value) * bool(getattr(self.atom, "quad_approx", None))
 
     def kink(self) -> str | None:
         return type(self.atom).__name__
@@ -231,12 +236,6 @@ def nearby_values(tree: Tree, v: Array, reach: LeafValues) -> list[Array]:
     ]
 
 
-def fresh_copy(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
-    """The same kind of constraint on other arguments. `Constraint.copy` would keep the id."""
-    data = constraint.get_data()[:-1]
-    return type(constraint)(*args, *data)
-
-
 @dataclass(frozen=True, eq=False)
 class SymbolicTerm:
     """weight @ node, a convex term of the loss."""
@@ -255,14 +254,15 @@ class SymbolicTerm:
 
     def rounding(self, v: Array, relative: float, either_way: bool) -> float:
         """How far the value can fall, or rise too, when each sum in it errs by `relative`."""
-        here = self._weighted(self.node.value(v))
+        value = self.node.value(v)
+        here = self._weighted(value)
         if not np.isfinite(here).all():
             return 0.0
         nearby = nearby_values(self.node, v, lambda leaf: relative * leaf.size_at(v))
         falls = np.nan_to_num([here - self._weighted(each) for each in nearby], posinf=0, neginf=0)
         change = (np.abs(falls) if either_way else falls).max(axis=0, initial=0).sum()
-        size, solved = np.abs(here).sum(), self.node.solver_tolerance
-        return float(change + relative * size + solved * (size + np.abs(self.weight).sum()))
+        inexact = np.abs(self._weighted(self.node.inexactness(value))).sum()
+        return float(change + relative * np.abs(here).sum() + inexact)
 
     @property
     def is_nonneg(self) -> bool:

@@ -71,7 +71,7 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
     monitor.offer(Point(centre))
     if model.separable and model.has_closed_dual and not model.augmented.rows:
         # Nothing ties the entries together, so each has its minimiser in closed form.
-        monitor.offer(Point(model.clip(model.separable.support(np.zeros(model.size), centre))))
+        monitor.offer(Point(model.clip(model.separable.conjugate(np.zeros(model.size))[0])))
     if monitor.best and monitor.closes(monitor.best):
         return []
     known = [centre, *([start.v] if start else []), *rounded_starts(model, monitor)]
