@@ -71,8 +71,8 @@ class _Dual:
             yield self.repaired(np.r_[slopes, self.start[slopes.size :]])
         if slopes is None or refine:
             yield self.repaired(self.start)
-        yield 0 * self.start
         if refine:
+            yield 0 * self.start
             yield self.repaired(self.stationary())
 
     def repaired(self, u: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxpar._linalg import absolute_product, dense
 from cvxpar._modelling.model import ROUNDING, Evaluation, Model
-from cvxpar._modelling.scaling import wobble
+from cvxpar._modelling.scaling import level_units, wobble
 from cvxpar._modelling.symbolic import Tree
 from cvxpar._typing import Array
 
@@ -18,7 +18,9 @@ _TRIAL_STEP = 0.1  # short, so that a steep term does not drown the others
 
 def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> bool:
     """Compare at a point with no pattern; at a positive one if the first is outside a domain."""
-    step = _TRIAL_STEP * model.unit * wobble(model.size)
+    # A recognised loss has no domain and cannot overflow, so any length will do for it.
+    unit = model.unit if model.symbolic or model.cones else level_units(model, default=1.0)
+    step = _TRIAL_STEP * unit * wobble(model.size)
     v = model.centre + step
     seen = evaluate(v)
     if seen.objective == np.inf:

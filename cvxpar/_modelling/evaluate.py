@@ -40,7 +40,7 @@ class Evaluator:
 
     def _computed(self, expr: cp.Expression) -> Matrix:
         kind = kind_of(expr)
-        if not expr.size:
+        if 0 in expr.shape:
             return np.zeros(expr.shape)
         if isinstance(expr, cp.Constant | cp.Parameter):
             return sorted_sparse(expr.value)
@@ -91,7 +91,7 @@ def numeric(atom: Atom, arguments: list[Matrix]) -> Matrix:
 
 def is_fixed(expr: cp.Expression) -> bool:
     """Whether no variable affects the value. CVXPY misses this for a sum over nothing."""
-    if not expr.size or expr.is_constant():
+    if 0 in expr.shape or expr.is_constant():
         return True
     return isinstance(expr, Atom) and all(map(is_fixed, expr.args))
 

@@ -252,7 +252,7 @@ class Model:
             worst.append(self.row_violations(self.rows, v, seen.rows if seen else None).max())
         whole = v[self.integer]
         worst.append(np.abs(whole - np.round(whole)).max(initial=0))
-        return float(np.nan_to_num(np.max(worst), nan=np.inf, posinf=np.inf))
+        return float(max(worst)) if sum(worst) >= 0 else np.inf  # NaN counts as infinite
 
     def is_feasible(self, v: Array) -> bool:
         return self.violation(v) <= FEASIBILITY and not self.outside_domain(v)

@@ -24,14 +24,20 @@ def wobble(size: int) -> Array:
     return phase + np.copysign(0.5, phase)
 
 
-def entry_units(model: Model) -> Array:
-    """Level spacings where a PAR gives them; elsewhere, what the data asks of each entry."""
+def level_units(model: Model, default: float) -> Array:
+    """The level spacing of each entry that has one."""
     unit = np.full(model.size, np.nan)
     for term in model.terms:
         if isinstance(term, DirectTerm):
             spacing = term.pieces.spacing / np.abs(term.scale)
             unit[term.column] = np.fmin(unit[term.column], spacing)
     unit[model.integer] = 1.0
+    return np.where(np.isnan(unit), default, unit)
+
+
+def entry_units(model: Model) -> Array:
+    """Level spacings where a PAR gives them; elsewhere, what the data asks of each entry."""
+    unit = level_units(model, default=np.nan)
     unpenalised = np.isnan(unit)
     for matrix, offset in _affine_maps(model) if np.isnan(unit).any() else ():
         unknown = np.isnan(unit)

@@ -71,15 +71,24 @@ class Monitor:
         """Keep `bound` if it is the best so far."""
         self.bound = best_bound(self.bound, bound)
 
-    def closes(self, point: Point, tol: float | None = None, refine: bool = False) -> bool:
-        """The stopping rule: the point is feasible and a bound is within `tol` of its value."""
+    def closes(
+        self, point: Point, tol: float | None = None, refine: bool = False, quick: bool = False
+    ) -> bool:
+        """The stopping rule: the point is feasible and a bound is within `tol` of its value.
+
+        `refine` allows a linear solve for a better bound. `quick` leaves out the allowance for
+        rounding, which costs a pass over the data and matters only once the point is still.
+        """
         model, v = self.model, point.v
         tol = self.options.tol if tol is None else tol
         value = model.score(v)
         if not np.isfinite(value):
             return False
-        if model.has_closed_dual and value - self.bound.value > tol * gap_scale(model, value):
-            self.prove(dual_bound(model, point, value - tol * gap_scale(model, value), refine))
+        enough = value - tol * gap_scale(model, value)
+        if model.has_closed_dual and self.bound.value < enough:
+            self.prove(dual_bound(model, point, enough, refine))
+        if quick or self.bound.value >= enough:
+            return self.bound.value >= enough
         return closes(model, v, value, best_bound(self.bound, termwise_bound(model)), tol)
 
     def offer(self, point: Point, objective: float | None = None) -> None:

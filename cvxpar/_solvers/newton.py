@@ -85,7 +85,11 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
         failures += effort == MAX_STEPS
         if idle > 3 or failures > 8:
             break
-        if effort <= 2 and not apart and monitor.closes(point, tol, refine=idle > 0):
+        if (
+            effort <= 2
+            and not apart
+            and monitor.closes(point, tol, refine=idle > 0, quick=not idle)
+        ):
             break
         # Rounding in v grows with the step, and would keep an equality from being met.
         noise = (
