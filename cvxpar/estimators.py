@@ -139,12 +139,11 @@ class _PARModel(BaseEstimator):
 
         If it fails or is interrupted, the estimator stays as it was.
         """
-        before = vars(self).copy()
+        before = dict(vars(self))
         try:
             self._fit(X, y, sample_weight)
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
         return self
 

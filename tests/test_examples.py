@@ -69,6 +69,13 @@ def test_digits(quick):
     assert ternary["weight bits"] == full["weight bits"] / 16 and ternary["quantize"] > 0.95
 
 
+def test_certified_fits(quick):
+    fits = quick("certified_fits")
+    assert len(fits) == 8
+    for result, plain in fits.values():
+        assert result.status == "optimal" and result.value == pytest.approx(plain, rel=1e-6)
+
+
 def test_paper_shapes(quick):
     quick("paper.shapes")
     assert len(plt.figure("paper_families").axes) == 12

@@ -108,9 +108,9 @@ def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
 def _gain_from_violations(model: Model, v: Array, duals: Point) -> float:
     """The multipliers times the point's violations, and twice that for their own rounding."""
     rows, gain = model.rows, 0.0
-    if duals.multipliers is not None and duals.multipliers.size >= len(rows):
-        noise = np.finfo(float).eps * model.tolerance(rows).size(v) if len(rows) else 0
-        gain += np.abs(duals.multipliers[: len(rows)]) @ (rows.excess(rows.value(v)) + noise)
+    if len(rows) and duals.multipliers is not None and duals.multipliers.size >= len(rows):
+        missed = rows.excess(rows.value(v)) + ROUNDING * model.tolerance(rows).size(v)
+        gain += float(np.abs(duals.multipliers[: len(rows)]) @ missed)
     for violation, dual in zip(model.cone_violations(v), duals.cone_duals or ()):
         gain += (
             violation.relative

@@ -15,6 +15,7 @@ from cvxpar._typing import Array
 
 SOURCE = "Fenchel duality gap, closed form"
 NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the terms behind it
+_ROOM = 1e-6  # the most that is given up by shrinking y clear of its rounding error
 
 
 def fenchel_bound(model: Model, slopes: Array, multipliers: Array) -> Bound:
@@ -23,16 +24,14 @@ def fenchel_bound(model: Model, slopes: Array, multipliers: Array) -> Bound:
     assert h is not None
     u, conjugate = smooth.conjugate(slopes)
     y, size = _dual_entries(model, u, multipliers)
+    noise = NEGLIGIBLE * (size + np.abs(h.linear))
+    share = _share_within(y, *h.end_slopes, noise)
+    if share < 1:
+        u, conjugate = smooth.conjugate(share * u)
+        multipliers, y, size = share * multipliers, share * y, share * size
     nearest = np.clip(y, *h.end_slopes)
-    outside = np.abs(y - nearest) > NEGLIGIBLE * (size + np.abs(h.linear))
-    if outside.any():
-        share = max(np.min(nearest[outside] / y[outside]), 0) if y[outside].all() else 0
-        u, conjugate = smooth.conjugate(min(share, 1) * u)
-        multipliers = min(share, 1) * multipliers
-        y, size = min(share, 1) * y, min(share, 1) * size
-        nearest = np.clip(y, *h.end_slopes)
-        if np.any(np.abs(y - nearest) > NEGLIGIBLE * (size + np.abs(h.linear))):
-            return Bound()
+    if np.any(np.abs(y - nearest) > NEGLIGIBLE * (size + np.abs(h.linear))):
+        return Bound()
     x, values = h.conjugate(nearest)
     terms = (values, -y * x, -conjugate, multipliers * rows.offset, np.array([smooth.constant]))
     rounding = EPS * (sum(np.abs(term).sum() for term in terms) + size @ np.abs(x))
@@ -42,6 +41,18 @@ def fenchel_bound(model: Model, slopes: Array, multipliers: Array) -> Bound:
     every = np.zeros(len(model.rows))
     every[model.rows.counts > 1] = multipliers
     return Bound(value, SOURCE, Point(x, every))
+
+
+def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
+    """The largest factor, up to 1, that brings y within the end slopes if any does.
+
+    Where there is room, y is brought inside by its `noise`. Elsewhere it may be outside by that.
+    """
+    end = np.where(y > 0, right, left)
+    roomy = (noise <= _ROOM * np.abs(end)) & np.all((left <= 0) & (right >= 0))
+    target = end - np.sign(y) * noise * roomy
+    over = np.sign(y) * (y - np.where(y != 0, target, 0)) > noise * ~roomy
+    return float(np.clip(target[over] / y[over], 0, 1).min(initial=1))
 
 
 def _dual_entries(model: Model, u: Array, multipliers: Array) -> tuple[Array, Array]:

@@ -63,9 +63,12 @@ class Backend:
 
     def settings(self, solver: str, ours: dict[str, Any]) -> dict[str, Any]:
         """Our settings under the user's, with the shorter of the two time limits."""
-        users = {k: copy.copy(v) if isinstance(v, dict) else v for k, v in self.options.items()}
-        for keyword in _NESTED:
-            users |= users.pop(keyword, {})
+        users: dict[str, Any] = {
+            name: copy.copy(value) if isinstance(value, dict) else value
+            for name, value in self.options.items()
+        }
+        for nested in _NESTED:
+            users |= users.pop(nested, {})
         settings, seconds = ours | users, max(self.clock.seconds_left, _LEAST_SECONDS)
         if solver in _TIME_LIMITS and seconds < np.inf:
             keyword, name = _TIME_LIMITS[solver]

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._modelling.affine import Affine
+from cvxpar._modelling.kinds import Kind, kind_of
 from cvxpar._modelling.smooth import SmoothLoss
-from cvxpar._modelling.symbolic import Node, SymbolicTerm
+from cvxpar._modelling.symbolic import Leaf, Node, SymbolicTerm
 from cvxpar._modelling.terms import DirectTerm, Term
 from cvxpar._typing import Array
 
@@ -45,7 +46,7 @@ def check_objective(
             term.scale if isinstance(term, DirectTerm) else term.matrix,
         ]
     for each in symbolic:
-        data += [each.weight, *_leaf_data(each.node)]
+        data += [each.weight, *_coefficients(each.node)]
     if not all(map(_is_finite, data)):
         raise ValueError("The objective's data contains infinity; give finite numbers.")
 
@@ -59,7 +60,7 @@ def check_rows(problem: cp.Problem, position: int, rows: Affine) -> None:
 
 
 def check_cone(problem: cp.Problem, position: int, node: Node) -> None:
-    if not all(map(_is_finite, _leaf_data(node))):
+    if not all(map(_is_finite, _coefficients(node))):
         _refuse(problem, position)
 
 
@@ -79,9 +80,15 @@ def _holds(constraint: cp.Constraint, constant: cp.Constant) -> bool:
     return any(constant is each for each in constraint.constants())
 
 
-def _leaf_data(node: Node) -> Iterator[Any]:
-    for leaf in node.leaves():
-        yield from (leaf.matrix, leaf.offset)
+def _coefficients(node: Node) -> Iterator[Any]:
+    """The numbers in a tree's affine maps, and the factors on its atoms."""
+    for child in node.children:
+        if isinstance(child, Node):
+            yield from _coefficients(child)
+        elif isinstance(child, Leaf):
+            yield from (child.matrix, child.offset)
+        elif kind_of(node.atom) in (Kind.MATMUL, Kind.MULTIPLY):
+            yield child.constant.value
 
 
 def _entries(value: Any) -> Array:

@@ -84,9 +84,13 @@ def numeric(atom: Atom, arguments: list[Matrix]) -> Matrix:
         return atom.par._pieces.inside(dense(arguments[0]))
     try:
         with np.errstate(all="ignore"):
-            return atom.numeric(arguments)
+            value = atom.numeric(arguments)
     except _UNDEFINED:
         return np.full(atom.shape, np.nan)
+    kind = kind_of(atom)
+    if kind is Kind.QUAD_OVER_LIN or (kind is Kind.POWER and atom.p.value < 0):
+        return np.where(dense(arguments[-1]) < 0, np.nan, value)  # the far side of a pole
+    return value
 
 
 def is_fixed(expr: cp.Expression) -> bool:

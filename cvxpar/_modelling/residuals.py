@@ -89,7 +89,7 @@ def _scale(tree: Tree, value: Array, v: Array, tolerances: Tolerances) -> Array:
 
 def _second_order(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
     def norms(X: Array) -> Array:
-        return np.linalg.norm(X, axis=cone.axis if X.ndim == 2 else None)
+        return np.ravel(np.linalg.norm(X, axis=cone.axis if X.ndim == 2 else None))
 
     excess = norms(arguments[1]) - arguments[0].ravel()
     return excess / (scales[0].ravel() + norms(scales[1]) + _TINY)

@@ -1,0 +1,32 @@
+"""A few hundred draws of the differential test. `python tests/differential.py N` runs more."""
+
+from dataclasses import replace
+
+import differential
+import pytest
+
+import cvxpar
+
+BATCH = 30
+
+
+@pytest.mark.parametrize("first", range(0, 300, BATCH))
+def test_no_false_claim_and_no_crash(first):
+    events = [event for seed in range(first, first + BATCH) for event in differential.check(seed)]
+    assert [detail for kind, detail in events if kind in differential.FAULTS] == []
+    assert sum(kind == "unproved" for kind, _ in events) <= 1
+
+
+@pytest.mark.parametrize(
+    "lie",
+    [
+        lambda c: replace(c, lower_bound=c.value + 1e-4 * abs(c.value)),
+        lambda c: replace(c, optimal=c.feasible),
+        lambda c: replace(c, value=1.001 * c.value),
+    ],
+)
+def test_it_notices_a_lie(monkeypatch, lie):
+    honest = cvxpar.certify
+    monkeypatch.setattr(cvxpar, "certify", lambda problem: lie(honest(problem)))
+    kinds = (kind for seed in range(10) for kind, _ in differential.check(seed))
+    assert "false claim" in kinds
