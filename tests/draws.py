@@ -137,7 +137,7 @@ def draw(seed):
     family = pick(*(CONVEX if task == "convex" else NONCONVEX + CONVEX * (task == "quantize")))
     par = family(levels * step, rng)
     lam = pick(0.3, 0.1, 0.01, 1.0, 0.7, 0.05, 10 ** rng.uniform(-4, 2), pick(0, 1e-8, 1e-6, 1e4))
-    lam = lam if step == 1 else lam / (np.ptp(par.value(par.levels)) or step)
+    lam = lam if step == 1 else lam / (step * np.abs(par.slopes[np.isfinite(par.slopes)]).max())
 
     # The constraints pass near a point on the levels, so most discrete problems are feasible.
     rule, inside = pick(*CONSTRAINTS), levels[rng.integers(levels.size, size=d)]

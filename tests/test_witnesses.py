@@ -33,8 +33,8 @@ def exact_dual_value(A, b, par, lam, u, intercept):
     y = -A.T @ u
     if np.isfinite(par.slopes[0]):
         ends = lam * exact(par.slopes[[0, -1]])
-        u = u * min([1, *(ends[int(each > 0)] / each for each in y if each)])
-        y = -A.T @ u
+        share = min([1, *(ends[int(each > 0)] / each for each in y if each)])
+        u, y = share * u, share * y
     knots, values = exact(par.breakpoints), exact(par.value(par.breakpoints))
     return -u @ u / 4 - u @ b - sum(max(each * knots - lam * values) for each in y)
 
@@ -54,8 +54,9 @@ def test_fenchel_bounds_hold_in_exact_arithmetic(seed, par, lam, mean, intercept
     checked = []
 
     def spy(model, slopes, multipliers):
-        checked.append((slopes, fenchel_bound(model, slopes, multipliers).value))
-        return fenchel_bound(model, slopes, multipliers)
+        bound = fenchel_bound(model, slopes, multipliers)
+        checked.extend([(bound.duals.slopes, bound.value)] if bound.duals else [])
+        return bound
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(dual_points, "fenchel_bound", spy)
@@ -63,10 +64,10 @@ def test_fenchel_bounds_hold_in_exact_arithmetic(seed, par, lam, mean, intercept
         x.value = np.clip(x.value + 0.1, -3, 3)
         wrong = cvxpar.certify(problem)
     proved = [exact_dual_value(A, b, par, lam, u, intercept) for u, _ in checked]
-    # With an intercept the exact dual point is a projection of ours, which moves it by rounding.
-    slack = Fraction(1, 10**13) * intercept
-    for (_, bound), dual in zip(checked, proved):
-        assert bound == -np.inf or Fraction(bound) <= dual + slack * (abs(dual) + 1)
+    # An intercept, or end slopes as small as rounding error, leave u just outside the domain.
+    slack = 1e-13 * (intercept or lam < 1e-3) * (np.abs(A) @ np.abs(result[x]) + np.abs(b))
+    for (u, bound), dual in zip(checked, proved):
+        assert Fraction(bound) <= dual + Fraction(np.abs(u) @ slack)
     assert result.status == "optimal" and not wrong.optimal
     assert result.value <= max(proved) * (1 + 1e-6)
 

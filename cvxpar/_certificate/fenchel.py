@@ -40,7 +40,7 @@ def fenchel_bound(model: Model, slopes: Array, multipliers: Array) -> Bound:
         return Bound()
     every = np.zeros(len(model.rows))
     every[model.rows.counts > 1] = multipliers
-    return Bound(value, SOURCE, Point(x, every))
+    return Bound(value, SOURCE, Point(x, every, slopes=u))
 
 
 def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
