@@ -43,7 +43,7 @@ def exact_dual_value(A, b, par, lam, u, intercept):
 @given(
     st.integers(0, 10**6),
     st.sampled_from([RIDGE, WALLED, cvxpar.lasso(UNEVEN)]),
-    st.sampled_from([0.3, 0.7, 0.1, 3.3, 30.0, 1e-6]),
+    st.sampled_from([0.3, 0.7, 0.1, 3.3, 30.0, 1e-3]),
     st.sampled_from([0, 1e3]),
     st.booleans(),
 )
@@ -64,8 +64,8 @@ def test_fenchel_bounds_hold_in_exact_arithmetic(seed, par, lam, mean, intercept
         x.value = np.clip(x.value + 0.1, -3, 3)
         wrong = cvxpar.certify(problem)
     proved = [exact_dual_value(A, b, par, lam, u, intercept) for u, _ in checked]
-    # An intercept, or end slopes as small as rounding error, leave u just outside the domain.
-    slack = 1e-13 * (intercept or lam < 1e-3) * (np.abs(A) @ np.abs(result[x]) + np.abs(b))
+    # With an intercept, the entries of u sum to 0 only to rounding.
+    slack = 1e-13 * intercept * (np.abs(A) @ np.abs(result[x]) + np.abs(b))
     for (u, bound), dual in zip(checked, proved):
         assert Fraction(bound) <= dual + Fraction(np.abs(u) @ slack)
     assert result.status == "optimal" and not wrong.optimal

@@ -12,6 +12,7 @@ from cvxpar._modelling.standard_form import Dimensions
 from cvxpar._typing import Array, Matrix
 
 _TINY = 1e-300  # keeps an exponential that underflows from passing for 0
+_LEAST_MARGIN = 1e-12
 
 # For each cone of a family, the nonzeros of a matrix: (entry of z, direction, coefficient).
 Moves = tuple[Array, Array, Array]
@@ -26,7 +27,7 @@ class _Family(ABC):
 
     @abstractmethod
     def moves(self, z: Array) -> Moves:
-        """Directions in which a short step from z stays in the dual cone, to first order."""
+        """Directions from z, each about as long as a step that stays in the dual cone."""
 
     def magnitudes(self, z: Array) -> Array:
         """The size against which each entry's rounding error is small: its cone sets it."""
@@ -53,10 +54,11 @@ class _SecondOrder(_Family):
         return np.broadcast_to(np.abs(z[:, :1]), z.shape)
 
     def moves(self, z: Array) -> Moves:
-        """The Jordan product with z: an arrow matrix."""
         every, tail = np.arange(z.shape[1]), np.arange(1, z.shape[1])
-        data = np.c_[z[:, 0 * every], z[:, 1:], z[:, 1:]]
-        return np.r_[every, tail, 0 * tail], np.r_[every, 0 * tail, tail], data
+        margin = z[:, 0] - np.linalg.norm(z[:, 1:], axis=1)
+        turn = _tangent_length(margin, z[:, 0])
+        data = np.c_[z, turn * z[:, 1:], turn * z[:, 0 * tail], margin]
+        return np.r_[every, 0 * tail, tail, 0], np.r_[0 * every, tail, tail, z.shape[1]], data
 
 
 class _Semidefinite(_Family):
@@ -111,7 +113,7 @@ class _Exponential(_Family):
     def moves(self, z: Array) -> Moves:
         u, v, w = z.T
         v_margin, w_margin = np.nan_to_num(self._margins(z), posinf=0, neginf=0)
-        data = np.c_[u, v, w, u, w, v_margin, w_margin]
+        data = np.c_[z, _tangent_length(w_margin, w) * np.c_[u, w], v_margin, w_margin]
         return np.array([0, 1, 2, 1, 2, 1, 2]), np.array([0, 0, 0, 1, 1, 2, 3]), data
 
     def to_primal(self) -> Array:
@@ -136,11 +138,18 @@ class _Power(_Family):
 
     def moves(self, z: Array) -> Moves:
         u, w, every = z[:, :-1], z[:, -1:], np.arange(z.shape[1])
-        data = np.c_[u, self.alpha * w, self._mean(u) - np.abs(w[:, 0])]
-        return np.r_[every[:-1], 0 * every + every[-1]], np.r_[every[:-1], every], data
+        margin = self._mean(u) - np.abs(w[:, 0])
+        data = np.c_[_tangent_length(margin, self._mean(u)) * np.c_[u, self.alpha * w], margin, z]
+        entries = np.r_[every[:-1], 0 * every + every[-1], every]
+        return entries, np.r_[every[:-1], every, 0 * every + every.size], data
 
     def to_primal(self) -> Array:
         return np.diag(np.r_[1 / self.alpha, 1])
+
+
+def _tangent_length(margin: Array, size: Array) -> Array:
+    """The relative step along a curved boundary that uses up the margin, as a column."""
+    return np.sqrt(np.clip(margin / (size + _TINY), _LEAST_MARGIN, 1))[:, None]
 
 
 class Cones:

@@ -46,13 +46,12 @@ def fenchel_bound(model: Model, slopes: Array, multipliers: Array) -> Bound:
 def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
     """The largest factor, up to 1, that brings y within the end slopes if any does.
 
-    Where there is room, y is brought inside by its `noise`. Elsewhere it may be outside by that.
+    Where that costs little, y ends inside by its `noise`. Elsewhere it may be outside by that.
     """
-    end = np.where(y > 0, right, left)
-    roomy = (noise <= _ROOM * np.abs(end)) & np.all((left <= 0) & (right >= 0))
-    target = end - np.sign(y) * noise * roomy
-    over = np.sign(y) * (y - np.where(y != 0, target, 0)) > noise * ~roomy
-    return float(np.clip(target[over] / y[over], 0, 1).min(initial=1))
+    room = np.where(y > 0, right, -left)
+    clear = (noise <= _ROOM * np.abs(y)) & np.all((left <= 0) & (right >= 0)) & (room > 0)
+    over = (np.abs(y) + np.where(clear, noise, -noise) > room) & (y != 0)
+    return float(np.clip(room[over] / (np.abs(y) + noise * clear)[over], 0, 1).min(initial=1))
 
 
 def _dual_entries(model: Model, u: Array, multipliers: Array) -> tuple[Array, Array]:
