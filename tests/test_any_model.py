@@ -53,7 +53,7 @@ MODELS = {
     "quantum_rel_entr": lambda m: (cp.quantum_rel_entr(m.P, m.C), [cp.trace(m.P) == 1]),
     "log_det": lambda m: cp.trace(m.C @ m.S) - cp.log_det(m.S),
     "tr_inv": lambda m: cp.tr_inv(m.S) + cp.trace(m.C @ m.S),
-    "lambda_max": lambda m: cp.lambda_max(m.S - m.C) + cp.sum_squares(m.S),
+    "lambda_max": lambda m: cp.lambda_max(m.S - m.C) + cp.sum_squares(m.S - 1),
     "lambda_sum_largest": lambda m: cp.lambda_sum_largest(m.S, 1) + cp.sum_squares(m.S - m.C),
     "sigma_max": lambda m: cp.sigma_max(m.X - 2 * m.A[:3, :2]),
     "normNuc": lambda m: cp.normNuc(m.X - m.A[:3, :2]),
@@ -148,4 +148,6 @@ def check(name, seed):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", MODELS)
 def test_same_optimum_as_plain_cvxpy(name, seed):
+    if name.startswith("empty") and cp.__version__.startswith("1.8"):
+        pytest.skip("CVXPY 1.8 has no empty expressions")
     check(name, seed)

@@ -111,7 +111,7 @@ class _Exponential(_Family):
         return np.abs(z) + np.abs(z[:, :1]) * [0, 1, 0]
 
     def moves(self, z: Array) -> Moves:
-        u, v, w = z.T
+        u, _, w = z.T
         v_margin, w_margin = np.nan_to_num(self._margins(z), posinf=0, neginf=0)
         data = np.c_[z, _tangent_length(w_margin, w) * np.c_[u, w], v_margin, w_margin]
         return np.array([0, 1, 2, 1, 2, 1, 2]), np.array([0, 0, 0, 1, 1, 2, 3]), data
