@@ -86,6 +86,8 @@ MODELS = {
     "quad_over_lin": lambda m: cp.quad_over_lin(m.r, m.t) + m.t,
     "kl_div": lambda m: cp.sum(cp.kl_div(np.abs(m.b), np.abs(m.A) @ m.x)),
     "rel_entr": lambda m: (cp.sum(cp.rel_entr(m.x, np.abs(m.c))), [cp.sum(m.x) == 1]),
+    "zero count": lambda m: cp.sum(m.x) - np.arange(3) @ cp.log(m.x),
+    "apex": lambda m: cp.quad_over_lin(m.x, m.t) + m.t + 1,
     "xexp": lambda m: cp.xexp(m.s) - 3 * m.s + m.fit,
     "log1p": lambda m: m.fit - cp.sum(cp.log1p(m.x)),
     "log_normcdf": lambda m: -cp.sum(cp.log_normcdf(m.r)),
@@ -101,6 +103,10 @@ MODELS = {
     "kron": lambda m: cp.norm1(cp.kron(m.C, m.X) - 1),
     "exponential cone": lambda m: (m.fit, [cp.ExpCone(m.x[0], m.x[1], m.x[2])]),
     "exponential cones": lambda m: (m.fit, [cp.ExpCone(m.r[:2], np.ones(2), m.x[:2] + 2)]),
+    "cone with a constant": lambda m: (
+        m.fit,
+        [cp.ExpCone(cp.hstack([0, m.t]), np.ones(2), m.x[:2] + 1)],
+    ),
     "power cone": lambda m: (m.fit, [cp.PowCone3D(m.x[0], m.x[1], m.x[2], 0.3)]),
     "wide power cone": lambda m: (
         m.fit,

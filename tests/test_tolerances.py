@@ -69,6 +69,40 @@ def test_a_steep_loss_does_not_loosen_the_gap():
     assert cvxpar.solve(cp.Problem(cp.Minimize(objective))).status == "optimal"
 
 
+@pytest.mark.parametrize("large", [1e3, 1e6, 1e9])
+def test_a_large_entry_of_a_matrix_excuses_no_other(large):
+    X, distance = cp.Variable((2, 2), symmetric=True), cvxpar.symmetric([0], [1])
+    result = cvxpar.solve(
+        cp.Problem(cp.Minimize(distance(X[1, 1] + 1)), [X >> 0, X[0, 0] == large])
+    )
+    assert result.status == "optimal" and result.value == pytest.approx(1)
+    limits = [X >> 0, X[0, 1] == 1, X[1, 1] <= 1 / large]
+    assert not judged(distance(X[0, 0]), limits, [(X, [[large / 2, 1], [1, 1 / large]])]).feasible
+
+
+@pytest.mark.parametrize("large", [1e8, 1e12])
+def test_terms_that_cancel_do_not_hide_the_constant_side(large):
+    x = cp.Variable(2)
+    objective, limits = cvxpar.symmetric([0], [1])(x[0] - x[1]), [x[0] - x[1] == 1]
+    assert not judged(objective, limits, [(x, [large, large])]).feasible
+    assert judged(objective, limits, [(x, [large + 1, large])]).optimal
+
+
+def test_a_tiny_violation_cannot_buy_a_better_value():
+    x = cp.Variable(2)
+    objective, limits = 1e6 * (x[0] - x[1]) + WALLED(x) + 1, [x[0] >= x[1], x[1] == 1]
+    certificate = judged(objective, limits, [(x, [1 - 1e-9, 1])])
+    assert certificate.infeasibility < 1e-8 and not (certificate.feasible or certificate.optimal)
+    assert certificate.value < certificate.lower_bound == pytest.approx(2)
+
+
+@pytest.mark.parametrize("loss", [cp.norm1, cp.norm, cp.sum_squares])
+def test_an_optimum_at_the_origin_is_proved(loss):
+    A, x = data(8, 5)[0], cp.Variable(5)
+    problem = cp.Problem(cp.Minimize(loss(A @ x) + 0.3 * cvxpar.ridge([-1, 0, 1])(cp.diff(x))))
+    assert cvxpar.solve(problem).status == "optimal"
+
+
 def test_a_pole_nearby_excuses_nothing():
     x = cp.Variable()
     assert not judged(WALLED(x), [cp.inv_pos(x) <= 1], [(x, 1e-12)]).feasible

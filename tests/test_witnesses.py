@@ -200,6 +200,15 @@ def test_a_distant_optimum_is_not_cut_off(seed, lam):
     assert result.status != "optimal" or result.value <= known * (1 + 1e-5)
 
 
+@pytest.mark.parametrize("price", [1e-3, 1e-4, 1e-5])
+def test_rounding_is_charged_where_the_optimum_is_large(price):
+    t = cp.Variable()
+    result = cvxpar.solve(
+        cp.Problem(cp.Minimize(price * cvxpar.symmetric([0], [1])(t) - cp.sqrt(t)))
+    )
+    assert -np.inf < result.lower_bound <= -0.25 / price * (1 - 1e-9)
+
+
 def test_a_bound_above_a_feasible_value_is_thrown_away(monkeypatch):
     problem, x = least_squares(*data(10, 4), WALLED, 0.1)
     x.value = np.ones(4)

@@ -62,7 +62,8 @@ def gap_scale(model: Model, value: float) -> float:
 def allowed_gap(model: Model, v: Array, value: float, tol: float) -> float:
     """The gap that counts as closed at v: `tol` of the objective, plus its rounding error."""
     scale, rounding = gap_scale(model, value), model.rounding(v)
-    if scale <= rounding:
+    # A bound from the terms' least values is exact, so it proves an optimum of 0 unaided.
+    if scale <= rounding and termwise_bound(model).value < model.smooth.constant:
         scale = max(scale, _VANISHING * _cheapest_step(model))
     return tol * scale + rounding
 
@@ -72,13 +73,21 @@ def closes(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bo
     if not (np.isfinite(value) and np.isfinite(bound.value)):
         return False
     gap = value - bound.value
+    if gap < 0:
+        return not undercuts(model, v, value, bound, tol)
     return bool(gap <= tol * gap_scale(model, value) or gap <= allowed_gap(model, v, value, tol))
+
+
+def undercuts(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bool:
+    """Whether v owes more than `tol` of its value to violations, however small they look."""
+    excess = bound.value - value - bound.tolerance - tol * gap_scale(model, value)
+    return bool(
+        excess > 0 and excess > _bound_rounding(model, v) + tol * _VANISHING * _cheapest_step(model)
+    )
 
 
 def _cheapest_step(model: Model) -> float:
     """The least that a linear term or a PAR charges for the smallest step that has a meaning."""
-    if termwise_bound(model).value >= model.smooth.constant:
-        return 0.0  # that bound is exact, so an optimum of 0 needs no help
     sizes = model.resolution.sizes
     costs = [np.abs(model.smooth.linear) * sizes]
     for term in model.terms:
@@ -89,16 +98,21 @@ def _cheapest_step(model: Model) -> float:
     return float(every[every > 0].min(initial=every.max()))
 
 
+def _bound_rounding(model: Model, v: Array) -> float:
+    error = _BOUND_ROUNDING * model.rounding(v, either_way=True)
+    for term in model.terms:  # a PAR's lines are rounded too, even where its value is exactly 0
+        f = term.pieces
+        size = np.abs(f.values).max() + np.abs(f.finite_slopes).max() * np.abs(f.knots).max()
+        error += ROUNDING * term.weight.sum() * size
+    return error
+
+
 def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
     """Whether the bound lies above the value of the feasible point v by more than is explained."""
     if bound.value <= value:
         return False
     inside = model.clip(v)
-    excuse = _BOUND_ROUNDING * model.rounding(v, either_way=True) + bound.tolerance
-    for term in model.terms:  # a PAR's lines are rounded too, even where its value is exactly 0
-        f = term.pieces
-        size = np.abs(f.values).max() + np.abs(f.finite_slopes).max() * np.abs(f.knots).max()
-        excuse += ROUNDING * term.weight.sum() * size
+    excuse = _bound_rounding(model, v) + bound.tolerance
     excuse += max(model.objective(inside) - model.objective(v), 0)
     if bound.duals:
         excuse += _gain_from_violations(model, inside, bound.duals)
@@ -112,11 +126,9 @@ def _gain_from_violations(model: Model, v: Array, duals: Point) -> float:
         missed = rows.excess(rows.value(v)) + ROUNDING * model.tolerance(rows).size(v)
         gain += float(np.abs(duals.multipliers[: len(rows)]) @ missed)
     for violation, dual in zip(model.cone_violations(v), duals.cone_duals or ()):
-        gain += (
-            violation.relative
-            * violation.scale
-            * sum(np.abs(part).sum() for part in dual if part is not None)
-        )
+        if violation.relative:  # CVXPY gives some cones no dual, and then anything is possible
+            size = sum(np.inf if part is None else np.abs(part).sum() for part in dual)
+            gain += violation.relative * violation.scale * size
     moved = np.concatenate([[], *(np.abs(t.settled(v) - t.argument(v)) for t in model.terms)])
     if duals.pull is not None and duals.pull.size == moved.size:
         gain += np.abs(np.nan_to_num(duals.pull)) @ moved

@@ -18,6 +18,7 @@ from cvxpar._certificate.bound import (
     gap_scale,
     proof_of,
     termwise_bound,
+    undercuts,
 )
 from cvxpar._certificate.curvature import curvature_bound
 from cvxpar._certificate.dual_points import dual_bound
@@ -43,7 +44,8 @@ class Certificate:
     stationary
         The point is feasible and no direction lowers the objective to first order.
     feasible
-        The constraints hold to a relative 1e-8, and no wall is passed.
+        The constraints hold to a relative 1e-8, no wall is passed, and the violations do not lower
+        the objective by more than the tolerance, as far as the bound can tell.
     value
         The objective, with the user's sign; infinitely bad beyond a wall.
     lower_bound
@@ -123,14 +125,16 @@ class _Case:
         return closes(self.model, self.v, self.value, self.bound, tol)
 
     def certificate(self, tol: float, residual: float, pull: Array | None) -> Certificate:
-        optimal = self.feasible and self.closes(tol)
-        stationary = optimal or bool(self.feasible and self.is_faithful and residual <= tol)
-        # `consider` has accounted for any excess over the value, and a lower bound is valid too.
-        lower = float(min(self.bound.value, self.value) if self.feasible else self.bound.value)
+        # Violations within the tolerance can still buy a value that no feasible point has.
+        feasible = self.feasible and not undercuts(self.model, self.v, self.value, self.bound, tol)
+        optimal = feasible and self.closes(tol)
+        stationary = optimal or bool(feasible and self.is_faithful and residual <= tol)
+        # Any excess over the value is now accounted for, and a lower bound is valid too.
+        lower = float(min(self.bound.value, self.value) if feasible else self.bound.value)
         gap = self.value - lower if np.isfinite(self.value) else np.inf
         measures = (self.value, lower, gap, self.infeasibility, float(residual))
         table = stationarity.table(self.model, self.v, pull)
-        return Certificate(optimal, stationary, self.feasible, *measures, self.bound.source, table)
+        return Certificate(optimal, stationary, feasible, *measures, self.bound.source, table)
 
 
 def _report(fault: str) -> None:

@@ -113,8 +113,10 @@ class _Exponential(_Family):
     def moves(self, z: Array) -> Moves:
         u, _, w = z.T
         v_margin, w_margin = np.nan_to_num(self._margins(z), posinf=0, neginf=0)
-        data = np.c_[z, _tangent_length(w_margin, w) * np.c_[u, w], v_margin, w_margin]
-        return np.array([0, 1, 2, 1, 2, 1, 2]), np.array([0, 0, 0, 1, 1, 2, 3]), data
+        turn = _tangent_length(w_margin, w)
+        depth = turn**2  # deep inside, each entry can move on its own
+        data = np.c_[(1 - depth) * z, turn * np.c_[u, w], v_margin, w_margin, depth[:, 0] * u]
+        return np.array([0, 1, 2, 1, 2, 1, 2, 0]), np.array([0, 0, 0, 1, 1, 2, 3, 4]), data
 
     def to_primal(self) -> Array:
         return np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]])

@@ -19,7 +19,9 @@ from cvxpar._typing import Array, Matrix
 
 NEGLIGIBLE = 1e-13  # a residual that a change of this share in each coefficient would remove
 _GROWTH = 1e4  # how far a dual point may outgrow the objective's gradient
-_REACH, _SOLVER_ACCURACY = 10, 1e-7
+REACH = 30  # times the solver's own x, at which a residual is charged if nothing bounds x
+_DOUBT = 1e-3
+_SOLVER_ACCURACY = 1e-7
 _DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
 
 
@@ -70,10 +72,15 @@ def dual_value(witness: ConicWitness) -> tuple[float, float]:
     # objective falls without a ray. So its size counts only up to a limit set by the objective.
     limit = _GROWTH * np.abs(np.r_[form.q, form.P @ x]).max() or np.inf
     noise = np.abs(residual) + EPS * size <= NEGLIGIBLE * system.size(x, z, limit)
-    charges[noise] = np.maximum(charges, -np.abs(residual * x))[noise]
+    # Even rounding error counts where x is large, and the optimum may lie further out still.
+    charges[noise] = np.maximum(charges, -(np.abs(residual) + EPS * size) * REACH * np.abs(x))[
+        noise
+    ]
     charges[~noise & np.isinf(form.upper - form.lower) & (np.abs(residual) <= EPS * size)] = -np.inf
     terms = np.r_[-x * (form.P @ x) / 2, -form.b[~void] * z[~void], charges, form.offset]
     value, total = terms.sum(), np.abs(terms).sum()
+    # An x whose own value is far above the bound says little of where the optimum lies.
+    value -= _DOUBT * max(x @ (form.P @ x) / 2 + form.q @ x + form.offset - value, 0)
     return (float(value - EPS * total), float(total)) if np.isfinite(value) else (-np.inf, 0.0)
 
 
@@ -86,7 +93,7 @@ def semidefinite_value(witness: ConicWitness) -> float:
     form, x, system = witness.form, witness.x, dual_system(witness.form)
     if not form.cones.psd:
         return -np.inf
-    reach = _REACH * (np.abs(x) + np.abs(x).mean())
+    reach = REACH * np.abs(x) + np.abs(x).mean()
     near = replace(form, lower=np.maximum(form.lower, -reach), upper=np.minimum(form.upper, reach))
     value, total = dual_value(replace(witness, form=near))
     charge = np.abs(system.residual(x, system.cones.into_dual(witness.z))) @ reach

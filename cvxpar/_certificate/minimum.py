@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -37,9 +38,9 @@ class _Candidate:
     value: float
     violation: float
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        return max(self.violation, FEASIBILITY), self.value
+    def rank(self, floor: float = -np.inf) -> tuple[float, float]:
+        """Lower is better. A value below a proved `floor` is bought with violations."""
+        return max(self.violation, FEASIBILITY), max(self.value, 2 * floor - self.value)
 
     @property
     def looks_optimal(self) -> bool:
@@ -68,7 +69,7 @@ def minimize(model: Model, backend: Backend) -> Point:
         tried.append(candidate)
         if candidate.looks_optimal or not backend.is_default:
             break
-    return min(tried, key=lambda each: each.rank).point
+    return min(tried, key=_Candidate.rank).point
 
 
 def proved_minimum(
@@ -82,7 +83,7 @@ def proved_minimum(
             bound,
             program_bound(candidate.program, candidate.answer, candidate.point, backend.clock),
         )
-        best = min(tried, key=lambda each: each.rank)
+        best = min(tried, key=partial(_Candidate.rank, floor=bound.value))
         goal = min(tol, _ACCURATE) if len(tried) == 1 else tol / 2
         proved = best.violation <= FEASIBILITY and closes(
             model, best.point.v, best.value, bound, goal
@@ -109,7 +110,10 @@ def _candidates(model: Model, backend: Backend, solve: Solve) -> Iterator[_Candi
                 break
             yield candidate
             given, size = True, gap_scale(model, candidate.value)
-            if not (candidate.answer.converged and size < np.inf):
+            if (
+                not (candidate.answer.converged or candidate.violation <= FEASIBILITY)
+                or size == np.inf
+            ):
                 break
             # Clarabel's tolerances are absolute for an objective below 1.
             near, before = candidate.point.v, candidate.program.unit
@@ -130,6 +134,11 @@ def _candidate(program: Program, backend: Backend, solve: Solve) -> _Candidate:
     point = program.point()
     if not model.is_feasible(point.v):
         point = replace(point, v=onto_rows(model, point.v))
+    if model.objective(point.v) == np.inf:  # clipped onto a pole at the edge of a domain
+        margin = np.minimum(_RESOLVED * model.unit, (model.upper - model.lower) / 2)
+        point = replace(
+            point, v=model.clip(np.clip(point.v, model.lower + margin, model.upper - margin))
+        )
     violation = max(model.violation(point.v), model.outside_domain(point.v))
     value = model.objective(point.v)
     return _Candidate(program, answer, point, value, violation if value < np.inf else np.inf)

@@ -15,19 +15,23 @@ from cvxpar._typing import Array, Matrix
 _STEPS = 8
 _DAMPING = 1e-13  # singular values below this are left alone
 _DIVERGED = 1e4  # residuals that grow this much show that no solution is near
+_ROUNDING = 1e-15
+_TINY = 1e-300
 _VANISHED = 1e-6  # an entry that a step shrinks to this share of itself was meant to be 0
 
 
 def repaired(system: ConeSystem, x: Array, z: Array, clock: Clock) -> tuple[Array, Array]:
     """Gauss-Newton steps that change each entry in proportion to its size."""
     cones = system.cones
-    z, first = cones.into_dual(z), None
+    z, first, last = cones.into_dual(z), None, np.inf
     for _ in range(_STEPS):
         residual, size = system.residual(x, z), system.size(x, z)
         if not np.isfinite(size).all() or clock.seconds_left <= 0:
             break
-        if np.all(np.abs(residual) <= NEGLIGIBLE / 2 * size):
+        error = np.max(np.abs(residual) / (size + _TINY), initial=0)
+        if error <= _ROUNDING or last / 4 < error <= NEGLIGIBLE / 2:
             break
+        last = error
         first = first or np.abs(residual).max()
         if np.abs(residual).max() > _DIVERGED * first:
             break
@@ -50,7 +54,7 @@ def _stepped(values: Array, step: Array) -> Array:
 def _least_norm(matrix: Matrix, rhs: Array) -> Array:
     """The shortest solution of matrix @ step = rhs, by a sparse factor that squares nothing."""
     size = abs(matrix).sum(axis=1)
-    scale = np.divide(1, size, out=np.zeros(size.size), where=size > 1e-300)
+    scale = np.divide(1, size, out=np.zeros(size.size), where=size > _TINY)
     matrix, rhs = scaled(matrix, scale), scale * rhs
     height, width = matrix.shape
     blocks = [

@@ -180,7 +180,8 @@ def _costly(witness: ConicWitness) -> Array:
     form, x = witness.form, witness.x
     system = conic.dual_system(form)
     residual, size = system.residual(x, witness.z), system.size(x, witness.z)
-    residual = np.where(np.abs(residual) > conic.NEGLIGIBLE * size, residual, 0)
     distance = np.abs(np.where(residual > 0, form.lower, form.upper) - x)
+    noise = np.abs(residual) <= conic.NEGLIGIBLE * size
+    distance[noise] = np.minimum(distance, conic.REACH * np.abs(x))[noise]
     charge = np.multiply(np.abs(residual), distance, out=np.zeros(x.size), where=residual != 0)
     return charge > _CHEAP_CHARGE * abs(form.q @ x + x @ (form.P @ x) / 2 + form.offset)

@@ -17,6 +17,7 @@ from cvxpar._typing import Array, Matrix
 
 # What an atom may raise outside its domain: a singular matrix, or a failed inner solve.
 _UNDEFINED = (ArithmeticError, AssertionError, ValueError, cp.SolverError)
+_HUGE = 1e250
 _LEAST_PERSPECTIVE = 1e-100  # stands in for s = 0, where the value is a limit
 SUPPORT_TOLERANCE = 1e-9  # of the solve that evaluates a support function
 
@@ -82,15 +83,33 @@ def numeric(atom: Atom, arguments: list[Matrix]) -> Matrix:
     """An atom's value, or NaN where it has none. A PAR's argument is moved inside its walls."""
     if isinstance(atom, ParAtom):
         return atom.par._pieces.inside(dense(arguments[0]))
+    kind = kind_of(atom)
     try:
         with np.errstate(all="ignore"):
             value = atom.numeric(arguments)
+            if (
+                kind in (Kind.MULTIPLY, Kind.MATMUL)
+                and not sp.issparse(value)
+                and np.isnan(value).any()
+            ):
+                return _weighted_infinities(atom, arguments)
     except _UNDEFINED:
         return np.full(atom.shape, np.nan)
-    kind = kind_of(atom)
+    if kind is Kind.QUAD_OVER_LIN and not abs(arguments[0]).sum():
+        value = np.zeros(atom.shape)  # its limit at 0 / 0
     if kind is Kind.QUAD_OVER_LIN or (kind is Kind.POWER and atom.p.value < 0):
         return np.where(dense(arguments[-1]) < 0, np.nan, value)  # the far side of a pole
     return value
+
+
+def _weighted_infinities(product: Atom, arguments: list[Matrix]) -> Array:
+    """A product in which a weight of 0 removes an infinite value, as in 0 * log(0)."""
+    huge = [
+        value if is_fixed(arg) else np.nan_to_num(value, nan=np.nan, posinf=_HUGE, neginf=-_HUGE)
+        for arg, value in zip(product.args, arguments)
+    ]
+    value = dense(product.numeric(huge))
+    return np.where(np.abs(value) > _HUGE**0.8, value * np.inf, value)
 
 
 def is_fixed(expr: cp.Expression) -> bool:

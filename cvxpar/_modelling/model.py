@@ -185,12 +185,16 @@ class Model:
 
     def rounding(self, v: Array, either_way: bool = False) -> float:
         """How far rounding can lift the objective at v, or with `either_way` also lower it."""
-        error = self.smooth.rounding(v, ROUNDING)
-        error += sum(term.rounding(v, ROUNDING, either_way) for term in self.symbolic)
+        # An entry that is 0 but for rounding is measured by the data.
+        magnitude = np.abs(v) + self.resolution.sizes * (v != 0)
+        error = self.smooth.rounding(v, magnitude, ROUNDING)
+        error += sum(term.rounding(v, magnitude, ROUNDING, either_way) for term in self.symbolic)
         for term in self.terms:
             f, z = term.pieces, term.argument(v)
             slope = np.maximum(*(np.abs(f.finite_slopes[piece]) for piece in f.sides(z)))
-            error += ROUNDING * term.weight @ (np.abs(f.inside(z)) + slope * term.size_at(v))
+            error += (
+                ROUNDING * term.weight @ (np.abs(f.inside(z)) + slope * term.size_at(magnitude))
+            )
         return float(error) if np.isfinite(error) else 0.0
 
     @cached_property

@@ -34,6 +34,8 @@ def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> A
     def work() -> Any:
         solver = clarabel.DefaultSolver(P, form.q, form.A, form.b, _cones(form.cones), settings)
         if not brief:
+            if clock.seconds_left <= 0:
+                return None
             solver.set_termination_callback(lambda info: clock.seconds_left <= 0)
         try:
             return solver.solve()

@@ -82,7 +82,7 @@ def _share(node: Node, v: Array, tolerances: Tolerances) -> float:
 
 def _scale(tree: Tree, value: Array, v: Array, tolerances: Tolerances) -> Array:
     if isinstance(tree, Leaf):
-        return _leaf_scale(tree, value, v, tolerances)
+        return _leaf_scale(tree, value, v, tolerances) + _TINY
     floor = min((tolerances(leaf).floor.max() for leaf in tree.leaves()), default=0.0)
     return np.abs(value) + floor + _TINY
 
@@ -96,9 +96,10 @@ def _second_order(cone: cp.Constraint, arguments: list[Array], scales: list[Arra
 
 
 def _semidefinite(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
-    (X,), (scale,) = arguments, scales
-    smallest = np.linalg.eigvalsh((X + X.conj().swapaxes(-1, -2)) / 2)[..., 0]
-    return -smallest / scale.max(axis=(-1, -2))
+    """Each diagonal entry may rise by a share of its own size, not of the largest."""
+    root = np.sqrt(np.diagonal(scales[0], axis1=-2, axis2=-1))
+    X = np.nan_to_num(arguments[0] / root[..., None] / root[..., None, :])
+    return -np.linalg.eigvalsh(X / 2 + X.conj().swapaxes(-1, -2) / 2)[..., 0]
 
 
 def _exponential(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
@@ -126,7 +127,8 @@ def _power(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> 
 
 def _by_cvxpy(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
     residual = fresh_copy(cone, [cp.Constant(argument) for argument in arguments]).residual
-    return np.asarray(residual) / max(scale.max() for scale in scales)
+    relative = np.asarray(residual) / max(scale.max() for scale in scales)
+    return np.maximum(relative, FEASIBILITY / 10)  # it comes from a solver, and is never exact
 
 
 _CONES: dict[Kind | None, Callable[[cp.Constraint, list[Array], list[Array]], Array]] = {

@@ -94,12 +94,12 @@ class SmoothLoss:
         gradient = self.design.adjoint(u) + self.linear
         return gradient + self.ridge * (v - self.centre) if self.has_ridge else gradient
 
-    def rounding(self, v: Array, relative: float) -> float:
+    def rounding(self, v: Array, magnitude: Array, relative: float) -> float:
         """The error in the value when each sum in it errs by `relative` of its terms."""
-        t, size = self.design.forward(v), self.design.size_at(v)
+        t, size = self.design.forward(v), self.design.size_at(magnitude)
         error = sum(loss.rounding(t[at], size[at], relative) for loss, at in self.blocks())
         if self.has_ridge:
-            blur = relative * (np.abs(v) + np.abs(self.centre))
+            blur = relative * (magnitude + np.abs(self.centre))
             error += self.ridge @ (blur * np.abs(v - self.centre) + (10 * blur) ** 2 / 2)
         return float(error + relative * (np.abs(self.linear) @ np.abs(v) + abs(self.constant)))
 

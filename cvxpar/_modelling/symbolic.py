@@ -117,7 +117,7 @@ class Node:
     def inexactness(self, value: Array) -> Array:
         """How far the tree's value may lie from that of the form in which it is solved."""
         inner = [child.inexactness(value) for child in self.children if isinstance(child, Node)]
-        own = _APPROXIMATION * np.abs(value) * self._has_inexact_exponent()
+        own = np.where(self._has_inexact_exponent(), _APPROXIMATION * np.abs(value), 0)
         return np.max([own, *inner], axis=0)
 
     def _has_inexact_exponent(self) -> bool:
@@ -206,7 +206,9 @@ class Opaque(Node):
     def inexactness(self, value: Array) -> Array:
         if _holds(self.atom, Kind.SUPPORT_FUNCTION):
             return SUPPORT_TOLERANCE * (np.abs(value) + 1)
-        return _APPROXIMATION * np.abs(value) * bool(getattr(self.atom, "quad_approx", None))
+        return np.where(
+            bool(getattr(self.atom, "quad_approx", None)), _APPROXIMATION * np.abs(value), 0
+        )
 
     def kink(self) -> str | None:
         return type(self.atom).__name__
@@ -252,13 +254,13 @@ class SymbolicTerm:
         with np.errstate(over="ignore"):
             return self.weight[used] * np.real(flatten(values, self.node.atom.shape)[used])
 
-    def rounding(self, v: Array, relative: float, either_way: bool) -> float:
+    def rounding(self, v: Array, magnitude: Array, relative: float, either_way: bool) -> float:
         """How far the value can fall, or rise too, when each sum in it errs by `relative`."""
         value = self.node.value(v)
         here = self._weighted(value)
         if not np.isfinite(here).all():
             return 0.0
-        nearby = nearby_values(self.node, v, lambda leaf: relative * leaf.size_at(v))
+        nearby = nearby_values(self.node, v, lambda leaf: relative * leaf.size_at(magnitude))
         falls = np.nan_to_num([here - self._weighted(each) for each in nearby], posinf=0, neginf=0)
         change = (np.abs(falls) if either_way else falls).max(axis=0, initial=0).sum()
         inexact = np.abs(self._weighted(self.node.inexactness(value))).sum()

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _STEP_SHARE = 1e-3  # of a level step, by which a row may miss however large its terms are
 _ROUNDING_SHARE = 0.25  # the same, where rounding error alone is larger than that
 _STEP_RANGE = 1e-7  # a step this far below a row's largest is beyond any solver's accuracy
+_CANCELLED = 1e-5  # the weight of terms that cancel, which leaves room for their rounding
 _PASSES = 3
 
 
@@ -61,7 +62,8 @@ class Resolution:
                 columns = (sp.csc_array(matrix) if sp.issparse(matrix) else matrix)[:, unknown]
                 reach = np.maximum(reach, _column_maxima(scaled(abs(columns), share)))
             sizes[unknown] = np.divide(1, reach, out=np.zeros(reach.size), where=reach > 1e-300)
-        return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+        # The data says nothing of the rest, so they get the strictest size in sight.
+        return np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
 
 
 def _affine_maps(model: Model) -> Iterator[tuple[Matrix, Array]]:
@@ -71,6 +73,7 @@ def _affine_maps(model: Model) -> Iterator[tuple[Matrix, Array]]:
         offset = np.concatenate([loss.offset for loss in smooth.rows])
         yield smooth.design.matrix, np.divide(offset, scale, out=0 * offset, where=scale != 0)
     yield from ((leaf.matrix, leaf.offset) for leaf in model.leaves())
+    yield from ((term.matrix, term.offset - term.par.breakpoints[0]) for term in model.terms)
     yield model.rows.matrix, model.rows.offset
     yield smooth.linear[None], np.zeros(1)
     for data in (smooth.centre, model.lower, model.upper):
@@ -114,10 +117,16 @@ class RowTolerance:
     def scale(self, v: Array) -> Array:
         """The size of the terms, held down where a share of that would rival a level step."""
         size = self.size(v)
+        # Terms that cancel must not hide a constant side that is far smaller than they are.
+        held = np.where(
+            self._offset > 0,
+            np.minimum(size, _STEP_SHARE * self._offset / FEASIBILITY + _CANCELLED * size),
+            size,
+        )
         limit, rounding = _STEP_SHARE * self._step, 8 * EPS * size
         if np.any(rounding > limit):
             continuous = 8 * EPS * (self._sizes @ np.abs(v * self._continuous).T).T
             limit = np.maximum(
                 limit, np.minimum(rounding, _ROUNDING_SHARE * self._step + continuous)
             )
-        return np.maximum(np.minimum(size + self.floor, limit / FEASIBILITY), 1e-300)
+        return np.maximum(np.minimum(held + self.floor, limit / FEASIBILITY), 1e-300)

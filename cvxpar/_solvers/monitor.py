@@ -87,9 +87,14 @@ class Monitor:
         enough = value - tol * gap_scale(model, value)
         if model.has_closed_dual and self.bound.value < enough:
             self.prove(dual_bound(model, point, enough, refine))
-        if quick or self.bound.value >= enough:
-            return self.bound.value >= enough
-        return closes(model, v, value, best_bound(self.bound, termwise_bound(model)), tol)
+        if quick and self.bound.value < enough:
+            return False
+        bound = (
+            self.bound
+            if self.bound.value >= enough
+            else best_bound(self.bound, termwise_bound(model))
+        )
+        return closes(model, v, value, bound, tol)
 
     def offer(self, point: Point, objective: float | None = None) -> None:
         """Keep the point if it is the best so far. Any feasible point beats any other."""
