@@ -20,8 +20,8 @@ from cvxpar._typing import Array, Matrix
 NEGLIGIBLE = 1e-13  # a residual that a change of this share in each coefficient would remove
 _GROWTH = 1e4  # how far a dual point may outgrow the objective's gradient
 REACH = 30  # times the solver's own x, at which a residual is charged if nothing bounds x
-_DOUBT = 1e-3
-_SOLVER_ACCURACY = 1e-7
+_DOUBT = 1e-3  # of a witness's own gap, given up because its x may be far from the optimum
+_SOLVER_ACCURACY = 1e-7  # of the dual objective's terms
 _DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
 
 
@@ -65,23 +65,28 @@ def dual_value(witness: ConicWitness) -> tuple[float, float]:
         return -np.inf, 0.0
     void = np.isinf(form.b)  # rows that always hold
     z = np.where(void, 0.0, system.cones.into_dual(witness.z))
-    residual, size = system.residual(x, z), system.size(x, z)
+    quadratic = x * (form.P @ x) / 2
+    terms = np.r_[-quadratic, -form.b[~void] * z[~void], _charges(form, system, x, z), form.offset]
+    value, total = terms.sum(), np.abs(terms).sum()
+    value -= _DOUBT * max(quadratic.sum() + form.q @ x + form.offset - value, 0)
+    return (float(value - EPS * total), float(total)) if np.isfinite(value) else (-np.inf, 0.0)
+
+
+def _charges(form: StandardForm, system: ConeSystem, x: Array, z: Array) -> Array:
+    """The least that each entry of r'x can be; -inf where nothing limits it."""
+    residual, rounding = system.residual(x, z), EPS * system.size(x, z)
     end = np.where(residual > 0, form.lower, form.upper)
-    charges = np.multiply(residual, end, out=np.zeros(x.size), where=residual != 0)
+    against_bounds = np.multiply(residual, end, out=np.zeros(x.size), where=residual != 0)
+    # Where rounding hides the residual's sign, a bound on one side is no help.
+    against_bounds[(np.abs(residual) <= rounding) & np.isinf(form.upper - form.lower)] = -np.inf
     # A dual point can grow until any residual looks small beside it, as it does where the
     # objective falls without a ray. So its size counts only up to a limit set by the objective.
     limit = _GROWTH * np.abs(np.r_[form.q, form.P @ x]).max() or np.inf
-    noise = np.abs(residual) + EPS * size <= NEGLIGIBLE * system.size(x, z, limit)
-    # Even rounding error counts where x is large, and the optimum may lie further out still.
-    charges[noise] = np.maximum(charges, -(np.abs(residual) + EPS * size) * REACH * np.abs(x))[
-        noise
-    ]
-    charges[~noise & np.isinf(form.upper - form.lower) & (np.abs(residual) <= EPS * size)] = -np.inf
-    terms = np.r_[-x * (form.P @ x) / 2, -form.b[~void] * z[~void], charges, form.offset]
-    value, total = terms.sum(), np.abs(terms).sum()
-    # An x whose own value is far above the bound says little of where the optimum lies.
-    value -= _DOUBT * max(x @ (form.P @ x) / 2 + form.q @ x + form.offset - value, 0)
-    return (float(value - EPS * total), float(total)) if np.isfinite(value) else (-np.inf, 0.0)
+    error = np.abs(residual) + rounding
+    as_noise = np.where(
+        error <= NEGLIGIBLE * system.size(x, z, limit), -error * REACH * np.abs(x), -np.inf
+    )
+    return np.maximum(against_bounds, as_noise)
 
 
 def semidefinite_value(witness: ConicWitness) -> float:
@@ -111,7 +116,6 @@ def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
     system = ray_system(form)
     z = system.cones.into_dual(z)
     residual, size = system.residual(x, z), system.size(x, z)
-    holds = (np.abs(residual) <= NEGLIGIBLE * size) | np.r_[
-        np.isinf(form.b), np.zeros(x.size, bool)
-    ]
+    void = np.r_[np.isinf(form.b), np.zeros(x.size, dtype=bool)]
+    holds = void | (np.abs(residual) <= NEGLIGIBLE * size)
     return bool(holds.all() and -form.q @ x > _DECISIVE * np.abs(form.q) @ np.abs(x))

@@ -79,16 +79,12 @@ def proved_minimum(
     tried, bound = [], Bound() if solve else termwise_bound(model)
     for candidate in _candidates(model, backend, solve or _solve_whole):
         tried.append(candidate)
-        bound = best_bound(
-            bound,
-            program_bound(candidate.program, candidate.answer, candidate.point, backend.clock),
-        )
+        program, answer, point = candidate.program, candidate.answer, candidate.point
+        bound = best_bound(bound, program_bound(program, answer, point, backend.clock))
         best = min(tried, key=partial(_Candidate.rank, floor=bound.value))
         goal = min(tol, _ACCURATE) if len(tried) == 1 else tol / 2
-        proved = best.violation <= FEASIBILITY and closes(
-            model, best.point.v, best.value, bound, goal
-        )
-        if proved or not backend.is_default:
+        proved = closes(model, best.point.v, best.value, bound, goal)
+        if (proved and best.violation <= FEASIBILITY) or not backend.is_default:
             break
     return best.point, bound
 
@@ -110,10 +106,8 @@ def _candidates(model: Model, backend: Backend, solve: Solve) -> Iterator[_Candi
                 break
             yield candidate
             given, size = True, gap_scale(model, candidate.value)
-            if (
-                not (candidate.answer.converged or candidate.violation <= FEASIBILITY)
-                or size == np.inf
-            ):
+            usable = candidate.answer.converged or candidate.violation <= FEASIBILITY
+            if not usable or size == np.inf:
                 break
             # Clarabel's tolerances are absolute for an objective below 1.
             near, before = candidate.point.v, candidate.program.unit
@@ -136,9 +130,8 @@ def _candidate(program: Program, backend: Backend, solve: Solve) -> _Candidate:
         point = replace(point, v=onto_rows(model, point.v))
     if model.objective(point.v) == np.inf:  # clipped onto a pole at the edge of a domain
         margin = np.minimum(_RESOLVED * model.unit, (model.upper - model.lower) / 2)
-        point = replace(
-            point, v=model.clip(np.clip(point.v, model.lower + margin, model.upper - margin))
-        )
+        inside = np.clip(point.v, model.lower + margin, model.upper - margin)
+        point = replace(point, v=model.clip(inside))
     violation = max(model.violation(point.v), model.outside_domain(point.v))
     value = model.objective(point.v)
     return _Candidate(program, answer, point, value, violation if value < np.inf else np.inf)

@@ -13,9 +13,10 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpar._function.par import PAR, from_pieces
 from cvxpar._linalg import column_squares, scaled
 from cvxpar._modelling.atom import wall_constraints
-from cvxpar._modelling.losses import Logistic, Squares
+from cvxpar._modelling.losses import Factored, Logistic, Squares
 from cvxpar._modelling.model import Model, NoOptimum, Point
 from cvxpar._modelling.scaling import argument_unit
+from cvxpar._modelling.symbolic import Reference
 from cvxpar._modelling.terms import FEASIBILITY, Term
 from cvxpar._typing import Array, Matrix
 
@@ -62,9 +63,11 @@ class Program:
         self.free = np.flatnonzero(model.lower < model.upper)
         origin = near if near is not None else model.centre if scale else np.zeros(model.size)
         self.base = np.where(model.lower < model.upper, origin, model.lower)
-        self.reference = model.reference if scale else None
-        if scale and near is not None:
-            self.reference = near + 1e-4 * (model.reference - model.centre)
+        self.is_near = near is not None
+        typical = near + 1e-4 * (model.reference - model.centre) if near is not None else None
+        self.reference = (
+            Reference(self.base, model.reference if typical is None else typical) if scale else None
+        )
         self.base[model.integer] = np.round(self.base[model.integer])
         self.step = model.unit[self.free] if scale else np.ones(self.free.size)
         self.u = cp.Variable(max(self.free.size, 1))
@@ -103,18 +106,25 @@ class Program:
         model, smooth, free = self.model, self.model.smooth, self.free
         squares: list[cp.Expression] = []
         others = [cp.Constant(0.0)]
-        if smooth.linear[free].any():
-            others.append((smooth.linear[free] * self.step / self.unit) @ self.u)
+        linear = smooth.linear
         for rows, at in smooth.blocks():
             matrix = smooth.design.matrix
             matrix = scaled(matrix if len(smooth.rows) == 1 else matrix[at], rows.scale)
-            argument = self.lift(matrix, rows.offset)
+            offset = rows.offset
+            if isinstance(rows, Factored) and self.is_near:
+                # Its slope nearly cancels the linear term, which is best done before the solver.
+                here, offset = matrix @ self.base + offset, -(matrix @ self.base)
+                linear = linear + matrix.T @ (2 * rows.weight * here)
+                self.constant += rows.weight @ here**2
+            argument = self.lift(matrix, offset)
             if isinstance(rows, Logistic) and self.tangents is not None:
                 touching = [smooth.design.product(v)[at] for v in self.tangents]
                 others.append(rows.minorant(argument, self.unit, touching))
                 continue
             term = rows.expression(argument, self.unit)
             (squares if isinstance(rows, Squares) else others).append(term)
+        if linear[free].any():
+            others.append((linear[free] * self.step / self.unit) @ self.u)
         if smooth.has_ridge:
             distance = self.base - smooth.centre
             self.constant += smooth.ridge @ np.where(model.lower < model.upper, 0, distance**2) / 2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -38,7 +38,15 @@ KNOWN_ATOMS = _HOMOGENEOUS | _HOMOGENEOUS_IN_FIRST | _SMOOTH
 
 # CVXPY solves with a fraction for an exponent, but evaluates the exponent itself.
 _EXPONENT_ERROR, _FINE_DENOMINATOR = 1e-13, 2**22
+_LARGEST_EXPONENT = 50
 _APPROXIMATION = 1e-10  # the relative error that a fine fraction or quadrature leaves
+
+
+class Reference(NamedTuple):
+    """Where a program is centred, and a typical point around that."""
+
+    base: Array
+    typical: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +75,7 @@ class Leaf:
     def evaluate(self, values: LeafValues) -> Array:
         return values(self)
 
-    def expression(self, lift: Lift, reference: Array | None) -> cp.Expression:
+    def expression(self, lift: Lift, reference: Reference | None) -> cp.Expression:
         expr = cp.reshape(lift(self.matrix, self.offset), self.shape, order="F")
         return {1: nonneg_wrap, -1: nonpos_wrap}[self.sign](expr) if self.sign else expr
 
@@ -87,7 +95,7 @@ class Fixed:
     def evaluate(self, values: LeafValues) -> Array:
         return self.constant.value
 
-    def expression(self, lift: Lift, reference: Array | None) -> cp.Expression:
+    def expression(self, lift: Lift, reference: Reference | None) -> cp.Expression:
         return self.constant
 
     def leaves(self) -> Iterator[Leaf]:
@@ -160,20 +168,20 @@ class Node:
             return 2.0
         return None
 
-    def unit(self, reference: Array | None) -> float:
+    def unit(self, reference: Reference | None) -> float:
         """The size of the arguments that `expression` scales, at a typical point."""
         if reference is None or (self._degree() is None and not isinstance(self.atom, ParAtom)):
             return 1.0
-        arguments = self.arguments(reference)
+        arguments = self.arguments(reference.typical)
         arguments = arguments if kind_of(self.atom) in _HOMOGENEOUS else arguments[:1]
         sizes = np.abs(np.concatenate([dense(argument).ravel() for argument in arguments]))
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
         return float(sizes.mean()) if sizes.size else 1.0
 
-    def expression(self, lift: Lift, reference: Array | None) -> Any:
+    def expression(self, lift: Lift, reference: Reference | None) -> Any:
         """The atom or constraint over `lift`.
 
-        With a `reference` point, the solver's auxiliary variables are near size 1 there.
+        With a `reference`, the solver's auxiliary variables are near size 1 there.
         """
         atom, unit = self.atom, self.unit(reference)
         args = [child.expression(lift, reference) for child in self.children]
@@ -182,6 +190,9 @@ class Node:
             height = unit * (np.abs(f.finite_slopes).max() or 1.0)
             par = from_pieces(f.rescaled(unit, height), atom.par.levels / unit)
             return height * ParAtom(args[0] / unit, par)
+        if kind_of(atom) is Kind.EXP and reference is not None:
+            shift = np.clip(np.nan_to_num(self.arguments(reference.base)[0]), 0, _LARGEST_EXPONENT)
+            return cp.multiply(np.exp(shift), cp.exp(args[0] - shift))
         if unit != 1:
             count = len(args) if kind_of(atom) in _HOMOGENEOUS else 1
             args[:count] = [arg / unit for arg in args[:count]]
@@ -213,7 +224,7 @@ class Opaque(Node):
     def kink(self) -> str | None:
         return type(self.atom).__name__
 
-    def expression(self, lift: Lift, reference: Array | None) -> Any:
+    def expression(self, lift: Lift, reference: Reference | None) -> Any:
         return self.atom
 
 
@@ -273,5 +284,5 @@ class SymbolicTerm:
             np.all((weight == 0) | np.where(weight > 0, atom.is_nonneg(), atom.is_nonpos()))
         )
 
-    def expression(self, lift: Lift, reference: Array | None, unit: float) -> cp.Expression:
+    def expression(self, lift: Lift, reference: Reference | None, unit: float) -> cp.Expression:
         return (self.weight / unit) @ cp.vec(self.node.expression(lift, reference), order="F")
