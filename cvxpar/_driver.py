@@ -1,7 +1,10 @@
 """One solve from end to end: problem, model, point, certificate, result, and back."""
 
+import sys
+import traceback
 import warnings
 from functools import partial
+from itertools import takewhile
 
 import cvxpy as cp
 import numpy as np
@@ -160,7 +163,17 @@ class Driver:
         duals = self.reader.duals(point if point and usable else Point(np.zeros(0)))
         store(problem, solution, duals)
         if result.status == "limit":
-            warnings.warn(f"{LIMIT_WARNING}: {result.message}.", UserWarning, stacklevel=4)
+            warnings.warn(f"{LIMIT_WARNING}: {result.message}.", UserWarning, _users_frame())
+
+
+def _users_frame() -> int:
+    """The stack level, for a warning from the caller, of the first frame outside the libraries."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
+    )
+    return 1 + sum(
+        1 for _ in takewhile(lambda name: name.startswith(("cvxpar.", "cvxpy.")), modules)
+    )
 
 
 def _message(status: str, stop: str, model: Model, point: Point | None) -> str:

@@ -206,12 +206,14 @@ def test_solver_stats_are_fresh(call):
     assert stats.solve_time >= result.history.time[-1]
 
 
-@pytest.mark.parametrize("call", [cvxpar.solve, lambda p, **more: p.solve(method="par", **more)])
+@pytest.mark.parametrize(
+    "call", [cvxpar.solve, cvxpar.quantize, lambda p, **more: p.solve(method="par", **more)]
+)
 def test_a_limit_warns(call):
-    problem = small()
+    problem = least_squares(*data(10, 30), WALLED, 0.1)[0]
     with pytest.warns(UserWarning, match="inaccurate: max_iter reached") as caught:
         call(problem, max_iter=1)
-    assert problem.status == cp.USER_LIMIT and "cvxpar" not in caught[0].filename.split("/")[-2]
+    assert problem.status == cp.USER_LIMIT and caught[0].filename == __file__
 
 
 def test_no_point_leaves_no_stale_value():

@@ -85,8 +85,34 @@ def test_a_failing_scaled_program_gives_way_to_the_users_units(monkeypatch, call
     assert result.status == "optimal" and result.value == pytest.approx(expected)
 
 
+@pytest.fixture
+def well_scaled(monkeypatch):
+    """Fail unless the first program of each solve is good enough."""
+    real = minimum._candidates
+
+    def first_only(*args):
+        yield next(real(*args))
+
+    monkeypatch.setattr(minimum, "_candidates", first_only)
+
+
+def test_a_steep_loss_does_not_set_the_objectives_unit(well_scaled):
+    rng, x = np.random.default_rng(0), cp.Variable(15)
+    X, counts = rng.uniform(0, 10, (100, 15)), rng.poisson(2.0, 100)
+    loss = cp.sum(cp.exp(X @ x) - cp.multiply(counts, X @ x)) / 100
+    assert cvxpar.solve(cp.Problem(cp.Minimize(loss + 0.01 * WALLED(x)))).status == "optimal"
+
+
+@pytest.mark.parametrize("bend", [1e-12, 1e-10])
+def test_an_almost_straight_breakpoint_does_not_set_it(well_scaled, bend):
+    x, tables = cp.Variable(2), [[0, 3 * price, 9 * price + bend] for price in (2.0, 2.1)]
+    cost = sum(cvxpar.PAR([0, 3, 9], values)(entry) for values, entry in zip(tables, x))
+    result = cvxpar.solve(cp.Problem(cp.Minimize(cost), [cp.sum(x) >= 8, x[0] <= 2 * x[1] + 0.5]))
+    assert result.status == "optimal" and result.value == pytest.approx(2 * 5.5 + 2.1 * 2.5)
+
+
 @pytest.mark.parametrize("gram", [False, True])
-def test_an_intercept_beside_centred_columns(gram):
+def test_an_intercept_beside_centred_columns(well_scaled, gram):
     """Its products with them are rounding residue, which must not set its unit."""
     for seed in range(6):
         (X, y), w = data(30, 3, seed, noise=1), cp.Variable(4)
