@@ -28,7 +28,8 @@ def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> A
                 setattr(settings, name, value)
         except (AttributeError, TypeError) as error:
             raise TypeError(f"Clarabel refuses the setting {name}={value!r}.") from error
-    P = sp.triu(form.P, format="csc")
+    diagonal = form.P.nnz == np.count_nonzero(form.P.diagonal())  # as for any sum of squares
+    P = form.P if diagonal else sp.triu(form.P, format="csc")
     brief = form.A.nnz + P.nnz < _BRIEF and not form.cones.psd
 
     def work() -> Any:

@@ -38,7 +38,6 @@ def level_units(model: Model, default: float) -> Array:
 def entry_units(model: Model) -> Array:
     """Level spacings where a PAR gives them; elsewhere, what the data asks of each entry."""
     unit = level_units(model, default=np.nan)
-    unpenalised = np.isnan(unit)
     for matrix, offset in _affine_maps(model) if np.isnan(unit).any() else ():
         unknown = np.isnan(unit)
         if not unknown.any():
@@ -51,13 +50,6 @@ def entry_units(model: Model) -> Array:
         need, reach = matrix.T @ (rest / count), column_squares(matrix, (rest > 0).astype(float))
         touches = reach > _RESIDUE**2 * column_squares(matrix, np.ones(rest.size))
         np.divide(need, reach, out=unit, where=unknown & (need > 0) & touches)
-    if model.smooth.linear.any():
-        # In a quadratic form the data stands in the linear term, and asks for a Newton step.
-        curvature = model.smooth.column_curvature + model.smooth.ridge
-        step = np.divide(
-            np.abs(model.smooth.linear), curvature, out=0 * curvature, where=curvature > 0
-        )
-        unit = np.where(unpenalised & (step > 0), np.fmax(unit, step), unit)
     if np.isnan(unit).any():
         ends = np.abs([*model.box, model.smooth.centre])
         hint = np.where(np.isfinite(ends), ends, 0).max(axis=0)
