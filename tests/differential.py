@@ -45,7 +45,9 @@ class Judge:
         miss = oracles.violation(case, x)
         if certificate.feasible and (miss > 1e-7 or value == np.inf):
             yield f"feasible, with a violation of {miss:.1e} and the value {value}"
-        if not certificate.feasible and miss <= 1e-13 and np.isfinite(value):
+        # Far from 0, even a relative miss of 1e-13 can be a fair share of a level step.
+        clearly_met = miss <= min(1e-13, 1e-6 * case.step / (np.abs(x).max() + case.step))
+        if not certificate.feasible and clearly_met and np.isfinite(value):
             yield "not feasible, but it is"
         if np.isfinite(value) and not abs(certificate.value - value) <= 1e-9 * abs(
             value
