@@ -128,6 +128,15 @@ def test_an_intercept_beside_centred_columns(well_scaled, gram):
         assert result.value == pytest.approx(by_hand(build, WALLED).value)
 
 
+@pytest.mark.parametrize("spread", [1, 20])
+def test_a_loss_that_is_flat_at_the_start_does_not_set_the_objectives_unit(well_scaled, spread):
+    for seed in range(6):
+        (X, y), w, c = data(30, 8, seed, noise=1), cp.Variable(8), cp.Variable()
+        X = spread * (X - X.mean(axis=0)) / X.std(axis=0)
+        objective = cp.norm1(X @ w + c - y - 50) / 30 + 0.01 * WALLED(w)
+        assert cvxpar.solve(cp.Problem(cp.Minimize(objective))).status == "optimal"
+
+
 def test_every_kind_is_one_of_cvxpys_classes():
     def family(cls):
         return {cls}.union(*map(family, cls.__subclasses__()))

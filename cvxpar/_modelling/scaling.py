@@ -103,14 +103,17 @@ def step_cost(model: Model, v: Array) -> float:
     for term in model.terms:
         moved[term.matrix.indices] = True
     here = model.loss(v)
+    residue = _RESIDUE * abs(here)  # an absolute loss can be flat along centred columns
     for step in (model.unit * wobble(model.size) * moved, model.unit * wobble(model.size)):
         whole = _largest(np.abs([model.loss(v + step) - here, model.loss(v - step) - here]))
         if model.symbolic:
             # An exponential grows past all reason over a whole step, so carry on its parabola.
             up, down = (model.loss(v + sign * _SHORT * step) - here for sign in (1, -1))
             parabola = abs(up - down) / (2 * _SHORT) + abs(up + down) / (2 * _SHORT**2)
-            whole = min(whole or np.inf, parabola) if 0 < parabola < np.inf else whole
-        if whole:
+            whole = (
+                min(whole or np.inf, parabola) if residue / _SHORT < parabola < np.inf else whole
+            )
+        if whole > residue:
             return whole
     return 0.0
 
