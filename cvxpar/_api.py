@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._certificate.bound import proof_of
 from cvxpar._certificate.certificate import Certificate, in_users_sign, judge
 from cvxpar._certificate.minimum import minimize
 from cvxpar._clock import INTERRUPTED, Stop
@@ -125,8 +126,11 @@ def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
     monitor = Monitor(model, options)
     point = Point(_current_point(reader, monitor))
     if not model.is_convex:
-        with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
-            relaxation(model, monitor)
+        try:
+            with contextlib.suppress(cp.SolverError, Stop):
+                relaxation(model, monitor)
+        except NoOptimum as verdict:
+            monitor.prove(proof_of(verdict))
     certificate = judge(
         model, reader.evaluate, point, monitor.bound, options.tol, monitor.backend()
     )

@@ -164,6 +164,14 @@ def test_curvature_lifts_the_bound_above_the_envelopes():
     assert "curvature" in result.certificate.bound_source
 
 
+@pytest.mark.parametrize("family", [cvxpar.convex, cvxpar.nonconvex])
+def test_an_infeasible_problem_has_an_infinite_bound(family):
+    x = cp.Variable(2, value=np.ones(2))
+    problem = cp.Problem(cp.Minimize(family(UNEVEN)(x)), [cp.norm(x) <= 1, cp.sum(x) >= 4])
+    certificate = cvxpar.certify(problem)
+    assert not certificate.feasible and certificate.lower_bound == np.inf
+
+
 def test_needs_values():
     with pytest.raises(ValueError, match="has no value"):
         cvxpar.certify(least_squares(*data(3, 3), PAR, 1)[0])
