@@ -1,6 +1,6 @@
 """Piecewise-affine regularizers for CVXPY: steer a convex model onto discrete values."""
 
-from cvxpar import guarantees
+from cvxpar import _pickles, guarantees
 from cvxpar._api import certify, path, quantize, solve
 from cvxpar._api import register_methods as _register_methods
 from cvxpar._certificate.certificate import Certificate
@@ -44,8 +44,5 @@ __all__ = [
     "symmetric",
 ]
 
-# Pickles name these classes by their public path, which outlives any move of their files.
-for _public in (PAR, Certificate, Path, Result):
-    _public.__module__ = __name__
-
+_pickles.register(globals())
 _register_methods()

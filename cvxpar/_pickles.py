@@ -1,0 +1,34 @@
+"""The paths by which pickles name cvxpar's objects. They outlive any move of the files."""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from cvxpar._certificate.certificate import Certificate
+from cvxpar._function.par import PAR
+from cvxpar._modelling.atom import ParAtom, par_canon
+from cvxpar._modelling.reader import NotDCPError
+from cvxpar._result import Iterate, Path, Result
+
+# New pickles say cvxpar.<name>. No name may be removed.
+_LASTING: dict[str, Any] = {
+    "PAR": PAR,
+    "Certificate": Certificate,
+    "Path": Path,
+    "Result": Result,
+    "_Iterate": Iterate,
+    "_NotDCPError": NotDCPError,
+    "_ParAtom": ParAtom,
+    "_par_canon": par_canon,  # a compiled problem keeps CVXPY's table of canonical forms
+}
+# Modules that are gone, and what older pickles look for in them.
+_FORMER: dict[str, dict[str, Any]] = {}
+
+
+def register(namespace: dict[str, Any]) -> None:
+    """Give each object its lasting name in the package's `namespace`, and revive old modules."""
+    for name, item in _LASTING.items():
+        item.__module__, item.__qualname__, namespace[name] = "cvxpar", name, item
+    for path, contents in _FORMER.items():
+        sys.modules[path] = ModuleType(path)
+        vars(sys.modules[path]).update(contents)
