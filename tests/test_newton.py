@@ -92,6 +92,21 @@ def test_a_path_equals_cold_solves(method, shape):
     for value, result in zip(values, path):
         assert result.status == "optimal"
         assert_optimal_by_hand(A, b, PAR, value, result[x])
+        fresh, y = least_squares(A, b, PAR, value)
+        assert cvxpar.solve(fresh, "conic").value == pytest.approx(result.value, rel=1e-8)
+        assert_allclose(result[x], y.value, atol=1e-6)
+        assert_array_equal(result[x] % 1 == 0, y.value % 1 == 0)
+
+
+@pytest.mark.parametrize("shape", [(20, 200), (40, 10), (10, 2000)])
+def test_a_least_squares_path_follows_the_kinks_without_newton_steps(shape):
+    (A, b), lam = data(*shape), cp.Parameter(nonneg=True)
+    problem, x = least_squares(A, b, PAR, lam)
+    path = cvxpar.path(problem, lam, np.geomspace(1, 0.1, 12))
+    assert [result.iterations for result in path[1:]] == [1] * 11
+    assert np.any((path[0][x] % 1 == 0) != (path[-1][x] % 1 == 0))
+    for value, result in zip(path.values, path):
+        assert_optimal_by_hand(A, b, PAR, value, result[x])
 
 
 def test_a_path_over_the_data(capsys):

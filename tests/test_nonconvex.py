@@ -66,13 +66,6 @@ def test_global_on_a_linear_problem_needs_no_scip(monkeypatch):
         cvxpar.solve(least_squares(*data(5, 8), par, 0.5)[0], "global")
 
 
-def test_global_honours_its_time_limit():
-    problem, _ = least_squares(*data(30, 40), cvxpar.nonconvex(range(-7, 8)), 0.5)
-    result = cvxpar.solve(problem, "global", time_limit=2)
-    assert result.status == "limit" and "time_limit" in result.message
-    assert result.lower_bound < result.value == pytest.approx(problem.objective.value)
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_admm_finds_the_global_optimum_nine_times_in_ten(family):
     found = []

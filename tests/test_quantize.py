@@ -98,6 +98,18 @@ def test_never_loses_to_error_feedback():
     assert loss_ratio(np.c_[A, A, 0 * A, A + 1e-9], b, UNEVEN) <= 1 + 1e-9
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_under_inequalities_no_move_of_one_or_two_entries_helps(seed):
+    """Beam search alone ends a fifth or more above the best of these neighbours."""
+    (A, b), G = data(50, 40, seed), data(6, 40, seed=5)[0]
+    problem, x = least_squares(A, b, cvxpar.nonconvex(LEVELS), 1.0, lambda x: [G @ x <= -3])
+    result = cvxpar.quantize(problem)
+    moves = np.r_[np.eye(40), -np.eye(40), np.zeros((1, 40))]
+    near = x.value + (moves[:, None] + moves).reshape(-1, 40)
+    near = near[np.all(near @ G.T <= -3, axis=1) & np.isin(near, LEVELS).all(axis=1)]
+    assert LOSSES[squares](near @ A.T, b).min() == pytest.approx(result.value)
+
+
 def test_curvature_tightens_the_bound():
     A, b = data(60, 40)
     result = cvxpar.quantize(least_squares(A, b, cvxpar.nonconvex(LEVELS), 1.0)[0])
