@@ -9,22 +9,22 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._certificate.bound import proof_of
+from cvxpar._base.clock import INTERRUPTED, Stop
+from cvxpar._base.inputs import as_floats, check_unmasked
 from cvxpar._certificate.certificate import Certificate, in_users_sign, judge
-from cvxpar._certificate.minimum import minimize
-from cvxpar._clock import INTERRUPTED, Stop
+from cvxpar._certificate.checks.bound import proof_of
+from cvxpar._certificate.witnesses.minimum import minimize
+from cvxpar._control.monitor import Monitor
+from cvxpar._control.options import Options, check_choice
+from cvxpar._control.progress import ProgressBar
 from cvxpar._discrete import search
 from cvxpar._driver import Driver
-from cvxpar._function.checks import as_floats, check_unmasked
-from cvxpar._modelling.layout import current_value
-from cvxpar._modelling.model import NoOptimum, Point
-from cvxpar._modelling.reader import Reader
-from cvxpar._progress import ProgressBar
+from cvxpar._methods import choice as methods
+from cvxpar._methods.polish import relaxation
+from cvxpar._model.model import NoOptimum, Point
+from cvxpar._parse.layout import current_value
+from cvxpar._parse.reader import Reader
 from cvxpar._result import Path, Result
-from cvxpar._solvers import methods
-from cvxpar._solvers.monitor import Monitor
-from cvxpar._solvers.options import Options, check_choice
-from cvxpar._solvers.polish import relaxation
 
 
 def solve(

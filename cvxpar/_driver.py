@@ -10,7 +10,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
-from cvxpar._certificate.bound import proof_of
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import INTERRUPTED, Clock, Stop
 from cvxpar._certificate.certificate import (
     Certificate,
     in_users_sign,
@@ -18,18 +19,17 @@ from cvxpar._certificate.certificate import (
     judge_on_levels,
     no_point,
 )
-from cvxpar._certificate.solver import Unproved
-from cvxpar._clock import INTERRUPTED, Clock, Stop
-from cvxpar._modelling.layout import current_value, stored_form
-from cvxpar._modelling.model import Model, NoOptimum, Point
-from cvxpar._modelling.reader import Reader
-from cvxpar._modelling.write_back import store
-from cvxpar._progress import IterationLog
+from cvxpar._certificate.checks.bound import proof_of
+from cvxpar._certificate.witnesses.solver import Unproved
+from cvxpar._control.monitor import Monitor, Record
+from cvxpar._control.options import Options
+from cvxpar._control.parallel import Method
+from cvxpar._control.progress import IterationLog
+from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._parse.layout import current_value, stored_form
+from cvxpar._parse.reader import Reader
+from cvxpar._parse.write_back import store
 from cvxpar._result import Iterate, Result, history_of
-from cvxpar._solvers.monitor import Monitor, Record
-from cvxpar._solvers.options import Options
-from cvxpar._solvers.parallel import Method
-from cvxpar._typing import Array
 
 LIMIT_WARNING = "Solution may be inaccurate"  # CVXPY's words, so that one filter serves both
 _OURS = "cvxpar"

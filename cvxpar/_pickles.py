@@ -5,9 +5,9 @@ from types import ModuleType
 from typing import Any
 
 from cvxpar._certificate.certificate import Certificate
+from cvxpar._function.atom import ParAtom, par_canon
 from cvxpar._function.par import PAR
-from cvxpar._modelling.atom import ParAtom, par_canon
-from cvxpar._modelling.reader import NotDCPError
+from cvxpar._parse.reader import NotDCPError
 from cvxpar._result import Iterate, Path, Result
 
 # New pickles say cvxpar.<name>. No name may be removed.
@@ -22,7 +22,10 @@ _LASTING: dict[str, Any] = {
     "_par_canon": par_canon,  # a compiled problem keeps CVXPY's table of canonical forms
 }
 # Modules that are gone, and what older pickles look for in them.
-_FORMER: dict[str, dict[str, Any]] = {}
+_FORMER: dict[str, dict[str, Any]] = {
+    "cvxpar._modelling": {},
+    "cvxpar._modelling.atom": {"ParAtom": ParAtom, "par_canon": par_canon},
+}
 
 
 def register(namespace: dict[str, Any]) -> None:

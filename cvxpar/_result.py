@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, overload
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._base.arrays import Array
 from cvxpar._certificate.certificate import Certificate
-from cvxpar._solvers.monitor import Record
-from cvxpar._typing import Array
+from cvxpar._control.monitor import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +101,7 @@ class Result:
         The history takes ``optimum=``, an exact value to measure against, ``field=``, the column
         to draw, and ``label=``.
         """
-        from cvxpar._plots import plot_result
+        from cvxpar._base.plots import plot_result
 
         return plot_result(self, kind, ax, **options)
 
@@ -160,7 +160,7 @@ class Path(Sequence[Result]):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each PAR argument against the parameter. Needs the extra ``plot``."""
-        from cvxpar._plots import plot_path
+        from cvxpar._base.plots import plot_path
 
         return plot_path(self, ax)
 

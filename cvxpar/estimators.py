@@ -13,12 +13,12 @@ import scipy.sparse as sp
 from scipy.special import expit, log_expit, softmax
 
 import cvxpar
-from cvxpar._clock import INTERRUPTED
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.clock import INTERRUPTED
+from cvxpar._base.extras import require
+from cvxpar._base.linalg import column_squares, sorted_sparse
+from cvxpar._control.parallel import parallel_map
 from cvxpar._driver import LIMIT_WARNING
-from cvxpar._extras import require
-from cvxpar._linalg import column_squares, sorted_sparse
-from cvxpar._solvers.parallel import parallel_map
-from cvxpar._typing import Array, Matrix
 
 require("sklearn", "sklearn", "cvxpar.estimators")
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpar._function import checks
+from cvxpar._base import inputs as checks
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import has_parallel_columns
 from cvxpar._function.par import PAR
-from cvxpar._linalg import has_parallel_columns
-from cvxpar._typing import Array
 
 __all__ = [
     "excess_risk_bound",

@@ -1,1 +1,1 @@
-"""Judging a point: feasibility, stationarity and a bound. It imports no solver method."""
+"""Deciding what is proved about a point."""

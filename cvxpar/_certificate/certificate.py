@@ -9,8 +9,10 @@ from dataclasses import dataclass, field, replace
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._certificate import minimum, stationarity
-from cvxpar._certificate.bound import (
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Stop
+from cvxpar._certificate import stationarity
+from cvxpar._certificate.checks.bound import (
     Bound,
     best_bound,
     closes,
@@ -20,14 +22,13 @@ from cvxpar._certificate.bound import (
     termwise_bound,
     undercuts,
 )
-from cvxpar._certificate.curvature import curvature_bound
-from cvxpar._certificate.dual_points import dual_bound
-from cvxpar._clock import Stop
-from cvxpar._modelling.agreement import agrees
-from cvxpar._modelling.backend import Backend
-from cvxpar._modelling.model import Evaluation, Model, NoOptimum, Point
-from cvxpar._modelling.terms import FEASIBILITY
-from cvxpar._typing import Array
+from cvxpar._certificate.checks.curvature import curvature_bound
+from cvxpar._certificate.witnesses import minimum
+from cvxpar._certificate.witnesses.dual_points import dual_bound
+from cvxpar._conic.backend import Backend
+from cvxpar._model.model import Evaluation, Model, NoOptimum, Point
+from cvxpar._model.terms import FEASIBILITY
+from cvxpar._parse.agreement import agrees
 
 # Aim well past `tol`: the gap reported should be the point's, not the method's.
 _TIGHT = 1e-9

@@ -5,17 +5,17 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._certificate.bound import allowed_gap
-from cvxpar._certificate.dual_points import forces
-from cvxpar._certificate.minimum import proved_minimum
-from cvxpar._certificate.solver import Answer, run
-from cvxpar._clock import Stop
-from cvxpar._modelling.backend import Backend
-from cvxpar._modelling.local import majorant, on_concave_knot
-from cvxpar._modelling.model import Model, NoOptimum, Point
-from cvxpar._modelling.program import Program
-from cvxpar._modelling.terms import DirectTerm, Term
-from cvxpar._typing import Array
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Stop
+from cvxpar._certificate.checks.bound import allowed_gap
+from cvxpar._certificate.witnesses.dual_points import forces
+from cvxpar._certificate.witnesses.minimum import proved_minimum
+from cvxpar._certificate.witnesses.solver import Answer, run
+from cvxpar._conic.backend import Backend
+from cvxpar._conic.program import Program
+from cvxpar._model.local import majorant, on_concave_knot
+from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._model.terms import DirectTerm, Term
 
 _COLUMNS = np.dtype(
     [("value", float), ("on_level", bool)]

@@ -1,1 +1,1 @@
-"""The discrete problem: every PAR argument on a level."""
+"""Searching the points whose PAR arguments are all on levels."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from cvxpar._typing import Array
+from cvxpar._base.arrays import Array
 
 _CHUNK = 32  # entries whose errors are fed forward at once
 

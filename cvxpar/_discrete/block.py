@@ -6,12 +6,12 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import dense, outer_gram, scaled
 from cvxpar._discrete.beam import Factor, beam_search, factor_in_order, factor_sorted
-from cvxpar._discrete.ladder import Ladder
-from cvxpar._linalg import dense, outer_gram, scaled
-from cvxpar._modelling.model import Model
-from cvxpar._modelling.terms import FEASIBILITY
-from cvxpar._typing import Array
+from cvxpar._discrete.level_table import Ladder
+from cvxpar._model.model import Model
+from cvxpar._model.terms import FEASIBILITY
 
 _MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
 _MAX_LIMITS = 40

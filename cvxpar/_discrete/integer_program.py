@@ -5,19 +5,19 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._certificate.bound import proof_of
-from cvxpar._discrete.ladder import Ladder
-from cvxpar._discrete.state import Search
-from cvxpar._linalg import selection
-from cvxpar._modelling.model import Model, NoOptimum
-from cvxpar._modelling.program import Program
-from cvxpar._solvers.branch_and_bound import (
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import selection
+from cvxpar._certificate.checks.bound import proof_of
+from cvxpar._conic.program import Program
+from cvxpar._discrete.branch_and_bound import (
     Found,
     branch_and_bound,
     outer_approximation,
     program_for,
 )
-from cvxpar._typing import Array
+from cvxpar._discrete.level_table import Ladder
+from cvxpar._discrete.state import Search
+from cvxpar._model.model import Model, NoOptimum
 
 _NODES = 2000
 _MAX_OPEN = 40  # entries in one neighbourhood

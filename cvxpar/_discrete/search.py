@@ -6,24 +6,24 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from cvxpar._certificate import curvature
-from cvxpar._certificate.bound import Bound
-from cvxpar._clock import Stop
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Stop
+from cvxpar._certificate.checks import curvature
+from cvxpar._certificate.checks.bound import Bound
+from cvxpar._control.monitor import Monitor
+from cvxpar._control.parallel import by_columns
+from cvxpar._convex.subproblem import solve_convex, solve_with_bound
 from cvxpar._discrete import integer_program
 from cvxpar._discrete.block import Block
+from cvxpar._discrete.branch_and_bound import is_linear
 from cvxpar._discrete.direct_search import enumerate_all, local_search
 from cvxpar._discrete.diving import dive
-from cvxpar._discrete.guide import quadratic_guide
-from cvxpar._discrete.ladder import lifted
+from cvxpar._discrete.level_table import lifted
 from cvxpar._discrete.smooth_search import smooth_search
 from cvxpar._discrete.state import Search
-from cvxpar._modelling.model import Model, NoOptimum, Point
-from cvxpar._modelling.terms import DirectTerm
-from cvxpar._solvers.branch_and_bound import is_linear
-from cvxpar._solvers.convex import solve_convex, solve_with_bound
-from cvxpar._solvers.monitor import Monitor
-from cvxpar._solvers.parallel import by_columns
-from cvxpar._typing import Array
+from cvxpar._discrete.surrogate import quadratic_guide
+from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._model.terms import DirectTerm
 
 NAMES = ("auto", "global")
 _FEW_ENTRIES, _RUNNERS_UP = 40, 16

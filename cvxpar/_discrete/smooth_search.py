@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import times
 from cvxpar._discrete.block import Block
-from cvxpar._discrete.guide import constraint_force
 from cvxpar._discrete.state import Search
-from cvxpar._linalg import times
-from cvxpar._modelling.model import Point
-from cvxpar._typing import Array
+from cvxpar._discrete.surrogate import constraint_force
+from cvxpar._model.model import Point
 
 _MAX_WHOLE = 2000  # entries that plain error-feedback rounding takes at once
 _GPTQ_DAMPING = 0.01

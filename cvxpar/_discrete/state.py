@@ -7,15 +7,15 @@ import hashlib
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._certificate.bound import closes
-from cvxpar._clock import Stop
-from cvxpar._discrete.ladder import ladder_of, relaxed
-from cvxpar._modelling.model import Model, NoOptimum, Point
-from cvxpar._modelling.projection import onto_rows
-from cvxpar._modelling.terms import FEASIBILITY
-from cvxpar._solvers.convex import solve_convex
-from cvxpar._solvers.monitor import Monitor
-from cvxpar._typing import Array
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Stop
+from cvxpar._certificate.checks.bound import closes
+from cvxpar._control.monitor import Monitor
+from cvxpar._convex.subproblem import solve_convex
+from cvxpar._discrete.level_table import ladder_of, relaxed
+from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._model.projection import onto_rows
+from cvxpar._model.terms import FEASIBILITY
 
 
 class Search:

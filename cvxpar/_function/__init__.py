@@ -1,1 +1,1 @@
-"""PARs as plain functions of NumPy arrays."""
+"""The PAR, on NumPy arrays and as a CVXPY atom."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpar._function import checks
+from cvxpar._base import inputs as checks
+from cvxpar._base.arrays import Array
 from cvxpar._function.par import PAR, from_pieces
 from cvxpar._function.pieces import EPS, Pieces, secant_slopes
-from cvxpar._typing import Array
 
 
 def grid(step: float, limit: float) -> Array:

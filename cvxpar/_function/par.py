@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpar._function import checks
+from cvxpar._base import inputs as checks
+from cvxpar._base.arrays import Array
 from cvxpar._function.pieces import Pieces, nearest, secant_slopes
 from cvxpar._function.prox import prox
-from cvxpar._typing import Array
 
 if TYPE_CHECKING:
     from cvxpy import Expression
@@ -105,7 +105,7 @@ class PAR:
 
     def elementwise(self, expr: Expression | ArrayLike) -> Expression:
         """The PAR of each entry of `expr`, as a CVXPY expression of the same shape."""
-        from cvxpar._modelling.atom import ParAtom  # on use: this layer needs only NumPy
+        from cvxpar._function.atom import ParAtom  # on use: this layer needs only NumPy
 
         return ParAtom(expr, self)
 
@@ -180,13 +180,13 @@ class PAR:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the function, its levels and its walls. Needs the extra ``plot``."""
-        from cvxpar._plots import plot_par
+        from cvxpar._base.plots import plot_par
 
         return plot_par(self, ax)
 
     def plot_prox(self, t: float, ax: Axes | None = None) -> Axes:
         """Draw the proximal map at step `t`. Needs the extra ``plot``."""
-        from cvxpar._plots import plot_prox
+        from cvxpar._base.plots import plot_prox
 
         return plot_prox(self, t, ax)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from cvxpar._typing import Array
+from cvxpar._base.arrays import Array
 
 EPS = float(np.finfo(float).eps)
 _STRAIGHT = 1e-7  # a relative change of slope that no solver can see

@@ -5,8 +5,8 @@ Each function takes a vector `v` and a step `t` that is a scalar or a vector lik
 
 import numpy as np
 
+from cvxpar._base.arrays import Array
 from cvxpar._function.pieces import Pieces
-from cvxpar._typing import Array
 
 _CHUNK = 1 << 15  # candidates held at once
 

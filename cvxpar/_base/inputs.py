@@ -1,0 +1,90 @@
+"""Conversion of user input to float arrays, with errors that name the argument."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array
+
+MAX_LEVELS = 1_000_000
+
+
+def as_floats(value: Any, name: str) -> Array:
+    """`value` as a float64 array of any shape. It may share memory with `value`."""
+    if hasattr(value, "is_dcp"):
+        raise TypeError(f"{name} must hold numbers, not a CVXPY expression; pass its .value.")
+    if sp.issparse(value):
+        value = value.toarray()
+    elif isinstance(value, set | frozenset):
+        value = sorted(value)
+    try:
+        array = np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a real number or an array of them: {error}") from error
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; pass its real and imaginary parts separately.")
+    raise TypeError(f"{name} must be a real number or an array of them, not {value!r}.")
+
+
+def as_number(value: Any, name: str) -> float:
+    """`value` as one float, which may be infinite."""
+    array = as_floats(value, name)
+    if array.ndim or np.isnan(array):
+        raise ValueError(f"{name} must be a single number and not NaN; got {value!r}.")
+    return float(array)
+
+
+def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """`value` as one finite float above zero."""
+    number = as_number(value, name)
+    if not np.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        sign = "nonnegative" if or_zero else "positive"
+        raise ValueError(f"{name} must be {sign} and finite; got {value!r}.")
+    return number
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer; got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {value}.")
+    return int(value)
+
+
+def check_unmasked(value: Any, name: str) -> None:
+    """NumPy drops a mask on conversion, which would bring the hidden entries back."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; drop them with .compressed(), or fill them.")
+
+
+def as_vector(value: Any, name: str, *, finite: bool = True) -> Array:
+    """A private one-dimensional copy of `value`, with -0.0 turned into 0.0."""
+    check_unmasked(value, name)
+    array = as_floats(value, name)
+    if sum(length > 1 for length in array.shape) > 1:
+        raise ValueError(f"{name} must be one-dimensional; got shape {array.shape}.")
+    if np.isnan(array).any():
+        raise ValueError(f"{name} contains NaN; give finite numbers.")
+    if finite and np.isinf(array).any():
+        raise ValueError(f"{name} contains infinity; give finite numbers.")
+    return array.ravel() + 0.0
+
+
+def as_levels(value: Any, name: str = "levels") -> Array:
+    """`value` as a sorted vector of distinct finite floats."""
+    levels = np.sort(as_vector(value, name))
+    if not levels.size:
+        raise ValueError(f"{name} is empty; give at least one value.")
+    repeated = levels[1:][np.diff(levels) == 0]
+    if repeated.size:
+        raise ValueError(f"{name} has the repeated value {repeated[0]:g}; list each value once.")
+    return levels
+
+
+def check_length(array: Array, expected: int, name: str, rule: str) -> None:
+    if array.size != expected:
+        raise ValueError(f"{name} must have length {expected} ({rule}); got {array.size}.")

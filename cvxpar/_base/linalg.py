@@ -1,0 +1,222 @@
+"""Linear algebra that treats dense and sparse matrices alike.
+
+NumPy and SciPy each bring a BLAS with its own threads, and the two stall one another when calls
+alternate. So the products and factorizations of the inner loops all go through SciPy's.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas, lapack
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from cvxpar._base.arrays import Array, Matrix
+
+Solve = Callable[[Array], Array]
+
+DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
+_COPIED_ENTRIES = 1 << 15
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def sorted_sparse(matrix: Matrix) -> Matrix:
+    """`matrix`, or a tidy copy if SciPy would sort or merge its sparse entries in place."""
+    if not sp.issparse(matrix) or getattr(matrix, "has_canonical_format", True):
+        return matrix
+    matrix = matrix.copy()
+    matrix.sum_duplicates()
+    return matrix
+
+
+def selection(columns: Array, width: int, values: Array | None = None) -> Matrix:
+    """The sparse matrix whose row i has `values[i]`, or 1, in column `columns[i]`."""
+    data = np.ones(columns.size) if values is None else np.array(values)
+    return sp.csr_array((data, columns.copy(), np.arange(columns.size + 1)), (columns.size, width))
+
+
+def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns)."""
+    rows = None if rows is None or np.all(rows == 1) else rows
+    columns = None if columns is None or np.all(columns == 1) else columns
+    if not sp.issparse(matrix):
+        matrix = matrix if rows is None else rows[:, None] * matrix
+        return matrix if columns is None else matrix * columns
+    # The result shares the indices, so they must already be in their final order.
+    matrix = sorted_sparse(matrix if matrix.format in ("csr", "csc") else matrix.tocsr())
+    outer, inner = (rows, columns) if matrix.format == "csr" else (columns, rows)
+    data = matrix.data if outer is None else matrix.data * np.repeat(outer, np.diff(matrix.indptr))
+    data = data if inner is None else data * inner[matrix.indices]
+    return type(matrix)((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def stack(blocks: Sequence[Matrix], axis: int) -> Matrix:
+    """Join matrices. The result is dense only if most of it already was."""
+    if len(blocks) == 1:
+        return blocks[0]
+    sizes = np.array([block.shape[0] * block.shape[1] for block in blocks], dtype=float)
+    if 2 * sizes @ [not sp.issparse(block) for block in blocks] > sizes.sum():
+        return np.concatenate([dense(block) for block in blocks], axis=axis)
+    join = sp.hstack if axis else sp.vstack
+    return join([sp.csc_array(block) for block in blocks], format="csc")
+
+
+def spread(matrix: Matrix, columns: Array, width: int) -> Matrix:
+    """A matrix of the given width that has column i of `matrix` added at `columns[i]`."""
+    if columns.size == width and np.array_equal(columns, np.arange(width)):
+        return matrix
+    if 3 * columns.size < width:
+        matrix = sp.csr_array(matrix)
+    return matrix @ selection(columns, width)
+
+
+def column_squares(matrix: Matrix, weights: Array) -> Array:
+    """The diagonal of matrix.T @ diag(weights) @ matrix."""
+    if sp.issparse(matrix):
+        return matrix.power(2).T @ weights
+    if weights.size and np.all(weights == weights[0]):
+        return weights[0] * np.einsum("ij,ij->j", matrix, matrix)
+    return np.einsum("i,ij,ij->j", weights, matrix, matrix)
+
+
+def absolute_product(matrix: Matrix, x: Array) -> Array:
+    """abs(matrix) @ abs(x), without a whole copy of a dense matrix."""
+    x = np.abs(x)
+    if sp.issparse(matrix):
+        return abs(matrix) @ x
+    count = max(_COPIED_ENTRIES // max(matrix.shape[1], 1), 1)
+    starts = range(0, max(len(matrix), 1), count)
+    return np.concatenate(
+        [np.einsum("ij,j...", np.abs(matrix[i : i + count]), x).T for i in starts]
+    )
+
+
+def has_parallel_columns(unit_columns: Matrix) -> bool:
+    """Whether two columns of norm 1 agree up to sign, judged by one fingerprint of each."""
+    probe = np.sin(np.arange(1.0, unit_columns.shape[0] + 1) ** 1.5)
+    prints = np.sort(np.abs(unit_columns.T @ probe))
+    return bool(np.any(np.diff(prints) <= 1e-14 * prints[1:]))
+
+
+def times(matrix: Matrix, x: Array) -> Array:
+    """matrix @ x for a vector x."""
+    if isinstance(matrix, np.ndarray) and matrix.size > 5000:
+        if matrix.flags.f_contiguous:
+            return blas.dgemv(1.0, matrix, x)
+        if matrix.flags.c_contiguous:
+            return blas.dgemv(1.0, matrix.T, x, trans=1)
+    return matrix @ x
+
+
+def outer_gram(matrix: Matrix, sign: float = 1.0, into: Array | None = None) -> Array:
+    """The lower triangle of sign * matrix @ matrix.T in Fortran order, added to `into` if given."""
+    if sp.issparse(matrix) or not matrix.size:
+        product = np.asfortranarray(sign * dense(matrix @ matrix.T))
+        return product if into is None else into + product
+    flipped = matrix.flags.c_contiguous
+    extra = {} if into is None else {"beta": 1.0, "c": into, "overwrite_c": True}
+    return blas.dsyrk(sign, matrix.T if flipped else matrix, trans=flipped, lower=True, **extra)
+
+
+def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:
+    """The factor of lower + shift * I, in place; None if that is not positive definite."""
+    np.einsum("ii->i", lower)[:] += shift
+    factor, failed = lapack.dpotrf(lower, lower=True, overwrite_a=True, clean=False)
+    return None if failed else factor
+
+
+class Columns:
+    """diag(rows) @ matrix[:, columns] @ diag(scale), applied without copying the columns."""
+
+    def __init__(self, matrix: Matrix, rows: Array, columns: Array, scale: Array) -> None:
+        self.matrix, self.rows, self.columns, self.scale = matrix, rows, columns, scale
+        self.shape = (rows.size, columns.size)
+
+    def forward(self, x: Array) -> Array:
+        full = np.zeros(self.matrix.shape[1])
+        full[self.columns] = self.scale * x
+        return self.rows * times(self.matrix, full)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.scale * times(self.matrix.T, self.rows * y)[self.columns]
+
+
+class Damped:
+    """Solves with I + B B' and I + B' B by factoring just one of them.
+
+    Given a matrix B it picks the smaller. A large sparse one is never factored densely: it gets a
+    sparse factor if it is banded, and conjugate gradients otherwise. Given `Columns`, it needs
+    `gram`, which builds the lower triangle of B B' (if `wide`) or of B' B.
+    """
+
+    def __init__(
+        self, block: Matrix, gram: Callable[[], Array] | None = None, wide: bool | None = None
+    ) -> None:
+        self.wide = block.shape[0] <= block.shape[1] if wide is None else wide
+        self.accuracy = 1e-10  # of conjugate gradients
+        self._solve: Solve
+        if gram:
+            self._forward, self._adjoint = block.forward, block.adjoint
+            self._solve = self._factored(gram)
+            return
+        across = block.T
+        self._forward, self._adjoint = partial(times, block), partial(times, across)
+        side = block if self.wide else across
+        size = side.shape[0]
+        if size == 0:
+            self._solve = np.copy
+        elif not sp.issparse(side) or size <= DENSE_FACTOR_LIMIT:
+            self._solve = self._factored(lambda: outer_gram(side))
+        elif _bandwidth(side) < min(size / 20, np.sqrt(1e10 / size)):
+            self._solve = splu(sp.csc_array(side @ side.T + sp.eye_array(size))).solve
+        else:
+            self._solve = self._iterative(side)
+
+    def rows(self, rhs: Array) -> Array:
+        """(I + B B')^-1 rhs."""
+        if self.wide:
+            return self._solve(rhs)
+        return rhs - self._forward(self._solve(self._adjoint(rhs)))
+
+    def columns(self, rhs: Array) -> Array:
+        """(I + B' B)^-1 rhs."""
+        return rhs - self._adjoint(self.across(rhs)) if self.wide else self._solve(rhs)
+
+    def across(self, rhs: Array) -> Array:
+        """B (I + B' B)^-1 rhs."""
+        return self._solve(self._forward(rhs)) if self.wide else self._forward(self._solve(rhs))
+
+    @staticmethod
+    def _factored(gram: Callable[[], Array]) -> Solve:
+        # Where B is huge, rounding can outweigh the identity; a little more diagonal mends it.
+        for jitter in (0.0, 1e-14, 1e-12, 1e-9, 1e-6):
+            matrix = gram()
+            factor = cholesky(matrix, 1 + (jitter and jitter * matrix.diagonal()))
+            if factor is not None:
+                return partial(_substitute, factor)
+        raise np.linalg.LinAlgError("A linear system is not positive definite; check the data.")
+
+    def _iterative(self, side: Matrix) -> Solve:
+        size, across = side.shape[0], side.T
+        diagonal = 1 + column_squares(across, np.ones(side.shape[1]))
+        system = LinearOperator((size, size), lambda x: x + side @ (across @ x), dtype=float)
+        jacobi = LinearOperator((size, size), lambda x: x / diagonal, dtype=float)
+        return lambda rhs: cg(system, rhs, rtol=self.accuracy, maxiter=5000, M=jacobi)[0]
+
+
+def _substitute(factor: Array, rhs: Array) -> Array:
+    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=1), lower=1, trans=1)
+
+
+def _bandwidth(side: Matrix) -> float:
+    """The half bandwidth of side @ side.T."""
+    side = sp.csc_array(side)
+    starts = side.indptr[:-1][np.diff(side.indptr) > 0]
+    if not starts.size:
+        return 0.0
+    spans = np.maximum.reduceat(side.indices, starts) - np.minimum.reduceat(side.indices, starts)
+    return float(spans.max())

@@ -1,0 +1,1 @@
+"""Turning a witness into a bound that is valid whatever the witness."""

@@ -1,0 +1,1 @@
+"""Finding witnesses for the checks, which trust none of them."""

@@ -1,0 +1,71 @@
+"""Bringing a solver's residuals, about 1e-10, down to rounding error, so that a check can pass.
+
+Nothing here is trusted: the result is a witness like any other.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.clock import Clock
+from cvxpar._base.linalg import scaled
+from cvxpar._certificate.checks.conic import NEGLIGIBLE, ConeSystem
+
+_STEPS = 8
+_DAMPING = 1e-13  # singular values below this are left alone
+_DIVERGED = 1e4  # residuals that grow this much show that no solution is near
+_ROUNDING = 1e-15
+_TINY = 1e-300
+_VANISHED = 1e-6  # an entry that a step shrinks to this share of itself was meant to be 0
+
+
+def repaired(system: ConeSystem, x: Array, z: Array, clock: Clock) -> tuple[Array, Array]:
+    """Gauss-Newton steps that change each entry in proportion to its size."""
+    cones = system.cones
+    z, first, last = cones.into_dual(z), None, np.inf
+    for _ in range(_STEPS):
+        residual, size = system.residual(x, z), system.size(x, z)
+        if not np.isfinite(size).all() or clock.seconds_left <= 0:
+            break
+        error = np.max(np.abs(residual) / (size + _TINY), initial=0)
+        if error <= _ROUNDING or last / 4 < error <= NEGLIGIBLE / 2:
+            break
+        last = error
+        first = first or np.abs(residual).max()
+        if np.abs(residual).max() > _DIVERGED * first:
+            break
+        # An entry with no sign to keep may also grow from 0, as far as the residuals reach.
+        reach, unsigned = np.abs(residual).max(), np.abs(z[: cones.free])
+        x_moves = sp.diags_array(np.abs(x) + reach * (x != 0))
+        free_moves = sp.diags_array(unsigned + reach * (unsigned != 0), shape=(z.size, cones.free))
+        z_moves = sp.hstack([free_moves, cones.moves(z)], format="csc")
+        matrix = sp.hstack([system.free @ x_moves, system.conic @ z_moves], format="csr")
+        step = _least_norm(matrix, -residual)
+        x = _stepped(x, x_moves @ step[: x.size])
+        z = cones.into_dual(_stepped(z, z_moves @ step[x.size :]))
+    return x, z
+
+
+def _stepped(values: Array, step: Array) -> Array:
+    return np.where(np.abs(values + step) <= _VANISHED * np.abs(values), 0.0, values + step)
+
+
+def _least_norm(matrix: Matrix, rhs: Array) -> Array:
+    """The shortest solution of matrix @ step = rhs, by a sparse factor that squares nothing."""
+    size = abs(matrix).sum(axis=1)
+    scale = np.divide(1, size, out=np.zeros(size.size), where=size > _TINY)
+    matrix, rhs = scaled(matrix, scale), scale * rhs
+    height, width = matrix.shape
+    blocks = [
+        [_DAMPING * sp.eye_array(width), matrix.T],
+        [matrix, -_DAMPING * sp.eye_array(height)],
+    ]
+    step = np.zeros(width)
+    try:
+        factor = splu(sp.block_array(blocks, format="csc"))
+    except RuntimeError:
+        return step
+    for _ in range(3):
+        step += factor.solve(np.r_[np.zeros(width), rhs - matrix @ step])[:width]
+    return step

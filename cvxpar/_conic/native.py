@@ -1,0 +1,157 @@
+"""Direct calls to Clarabel, HiGHS and SCIP.
+
+CVXPY's interfaces give no way to cancel them, and drop their bounds when they stop with no point.
+"""
+
+import contextlib
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.clock import Clock
+from cvxpar._base.extras import require
+from cvxpar._conic.standard_form import Dimensions, StandardForm, TreeSearch
+
+_BRIEF = 10_000  # nonzeros that Clarabel is through with before anyone would press Ctrl-C
+_CVXPY_KEYWORDS = ("use_quad_obj", "accept_unknown")
+
+
+def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> Any:
+    """Clarabel's own solution object, or None if it breaks down. It ignores the bounds on x."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    for name, value in options.items():
+        try:
+            if name not in _CVXPY_KEYWORDS:
+                setattr(settings, name, value)
+        except (AttributeError, TypeError) as error:
+            raise TypeError(f"Clarabel refuses the setting {name}={value!r}.") from error
+    diagonal = form.P.nnz == np.count_nonzero(form.P.diagonal())  # as for any sum of squares
+    P = form.P if diagonal else sp.triu(form.P, format="csc")
+    brief = form.A.nnz + P.nnz < _BRIEF and not form.cones.psd
+
+    def work() -> Any:
+        solver = clarabel.DefaultSolver(P, form.q, form.A, form.b, _cones(form.cones), settings)
+        if not brief:
+            if clock.seconds_left <= 0:
+                return None
+            solver.set_termination_callback(lambda info: clock.seconds_left <= 0)
+        try:
+            return solver.solve()
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
+                raise
+            return None
+
+    return work() if brief else clock.interruptible(work, cancel=lambda: None)
+
+
+def _cones(dims: Dimensions) -> list[Any]:
+    return [
+        *([clarabel.ZeroConeT(dims.zero)] if dims.zero else []),
+        *([clarabel.NonnegativeConeT(dims.nonneg)] if dims.nonneg else []),
+        *map(clarabel.SecondOrderConeT, dims.soc),
+        *map(clarabel.PSDTriangleConeT, dims.psd),
+        *(clarabel.ExponentialConeT() for _ in range(dims.exp)),
+        *map(clarabel.PowerConeT, dims.p3d),
+        *(clarabel.GenPowerConeT(alpha, 1) for alpha in dims.pnd),
+    ]
+
+
+def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
+    """A linear program, with or without integers."""
+    highspy = require("highspy", "global", "A linear program")
+    lp, highs = highspy.HighsLp(), highspy.Highs()
+    lp.num_row_, lp.num_col_ = form.A.shape
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = form.q, form.lower, form.upper
+    lp.row_lower_ = np.where(np.arange(form.b.size) < form.cones.zero, form.b, -np.inf)
+    lp.row_upper_ = form.b
+    matrix = lp.a_matrix_
+    matrix.start_, matrix.index_, matrix.value_ = form.A.indptr, form.A.indices, form.A.data
+    events = [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
+    if form.integer.any():
+        lp.integrality_ = [highspy.HighsVarType(int(whole)) for whole in form.integer]
+        events = [highs.cbMipInterrupt]
+    options = {"log_to_console": False, **options}
+    file = options.pop("write_model_file", None)
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise ValueError(f"HiGHS refuses the option {name}={value!r}.")
+    highs.passModel(lp)
+    if file:
+        highs.writeModel(file)
+    for event in events:
+        event.subscribe(lambda call: call.interrupt(clock.seconds_left <= 0))
+    incumbents = [None]
+    highs.cbMipImprovingSolution.subscribe(
+        lambda call: incumbents.append(np.array(call.data_out.mip_solution))  # type: ignore[arg-type]
+    )
+
+    def work() -> None:
+        highs.run()
+        highspy.Highs.resetGlobalScheduler(False)  # its workers must end before this thread does
+
+    try:
+        clock.interruptible(work, cancel=lambda: None)
+    except KeyboardInterrupt:  # its heuristics and first linear program do not look up
+        return TreeSearch(incumbents[-1], -np.inf, "interrupted")
+    info, status = highs.getInfo(), highs.modelStatusToString(highs.getModelStatus()).lower()
+    found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
+    x = np.array(highs.getSolution().col_value) if found else None
+    failed = "error" in status or "unbounded" in status or not form.integer.any()
+    bound = info.mip_dual_bound if info.valid and not failed else -np.inf
+    bound = np.inf if status == "infeasible" else bound if bound < np.inf else -np.inf
+    return TreeSearch(x, bound + form.offset, status)
+
+
+def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
+    """A program with linear and second-order cone constraints."""
+    pyscipopt = require("pyscipopt", "global", "Branch and bound on a nonlinear problem")
+    scip, rows = pyscipopt.Model(), sp.csr_array(form.A)
+    scip.hideOutput()
+    x = [
+        scip.addVar(obj=cost, vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high))
+        for cost, whole, low, high in zip(form.q, form.integer, form.lower, form.upper)
+    ]
+
+    def row(i: int) -> Any:
+        clock.check()
+        at = slice(rows.indptr[i], rows.indptr[i + 1])
+        return pyscipopt.quicksum(a * x[j] for a, j in zip(rows.data[at], rows.indices[at]))
+
+    start = form.cones.zero + form.cones.nonneg
+    for i in np.flatnonzero(form.b[:start] < np.inf).tolist():
+        scip.addCons(row(i) == form.b[i] if i < form.cones.zero else row(i) <= form.b[i])
+    for size in form.cones.soc:
+        head, *tail = slacks = [scip.addVar(lb=None if k else 0) for k in range(size)]
+        for i, slack in enumerate(slacks, start):
+            scip.addCons(slack == form.b[i] - row(i))
+        scip.addCons(pyscipopt.quicksum(each * each for each in tail) <= head * head)
+        start += size
+    seconds = min(options.get("limits/time", np.inf), max(clock.seconds_left, 0))
+    for name, value in (options | {"limits/time": min(seconds, 1e20)}).items():
+        try:
+            scip.setParam(name, value)
+        except KeyError as error:
+            raise KeyError(f"SCIP has no parameter {name!r}.") from error
+    scip.setParam("misc/catchctrlc", False)
+
+    def cancel() -> None:
+        with contextlib.suppress(Exception):  # refused between two stages; it is asked again
+            scip.interruptSolve()
+
+    try:
+        clock.interruptible(scip.optimizeNogil, cancel)
+        status, bound = scip.getStatus(), scip.getDualbound()
+    except Exception as error:  # PySCIPOpt raises the bare class for numerical trouble
+        status, bound = str(error), -np.inf
+    best = scip.getBestSol() if scip.getNSols() else None
+    bound = np.inf if status == "infeasible" else bound if abs(bound) < scip.infinity() else -np.inf
+    point = None if best is None else np.array([best[each] for each in x])
+    return TreeSearch(point, bound + form.offset, status)
+
+
+def _finite(end: float) -> float | None:
+    return end if np.isfinite(end) else None

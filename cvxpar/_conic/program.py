@@ -1,0 +1,237 @@
+"""A model as a well-scaled CVXPY problem in private variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import Wrap
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import column_squares, scaled
+from cvxpar._function.atom import wall_constraints
+from cvxpar._function.par import PAR, from_pieces
+from cvxpar._model.losses import Factored, Logistic, Squares
+from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._model.terms import FEASIBILITY, Term
+from cvxpar._model.units import argument_unit
+from cvxpar._symbolic.tree import Reference
+
+
+class _Unbounded(Wrap):
+    """Hides an expression from CVXPY's interval analysis.
+
+    CVXPY 1.9 bounds c * (A @ u) by [0, 0] for a dense A and a free u, and hands that to HiGHS and
+    SCIP, which then cut off the optimum.
+    """
+
+
+@dataclass(frozen=True, eq=False)
+class Argument:
+    """The rows of a term that can move, as a variable z in steps of `unit`."""
+
+    rows: Array
+    z: cp.Variable
+    link: cp.Constraint
+    unit: float
+    par: PAR  # the term's PAR as a function of z, with kinks of size about 1
+    weight: Array  # its weights in the program's objective
+
+
+class Program:
+    """The loss and constraints over u, where v = base + unit * u and pinned entries are left out.
+
+    The objective is (the model's objective - `constant`) / `unit`. Given a point `near` the
+    optimum, it is the base, and expressions are scaled by their size there. Given
+    `tangents`, a logistic loss is replaced by a piecewise-linear one that touches it there.
+    Without `scale`, the variables and atoms keep the user's units.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        unit: float | None = None,
+        near: Array | None = None,
+        tangents: list[Array] | None = None,
+        scale: bool = True,
+    ) -> None:
+        self.tangents, self.scale = tangents, scale
+        self.model, self.unit = model, unit or (model.objective_unit if scale else 1.0)
+        self.free = np.flatnonzero(model.lower < model.upper)
+        origin = near if near is not None else model.centre if scale else np.zeros(model.size)
+        self.base = np.where(model.lower < model.upper, origin, model.lower)
+        self.is_near = near is not None
+        typical = near + 1e-4 * (model.reference - model.centre) if near is not None else None
+        self.reference = (
+            Reference(self.base, model.reference if typical is None else typical) if scale else None
+        )
+        self.base[model.integer] = np.round(self.base[model.integer])
+        self.step = model.unit[self.free] if scale else np.ones(self.free.size)
+        self.u = cp.Variable(max(self.free.size, 1))
+        self.constant = model.smooth.constant + model.smooth.linear @ self.base
+        self.arguments: list[Argument | None] = []
+        self.squares, self.others = self._loss()
+        # The zero term keeps u in every problem built from this loss.
+        self.loss = cp.sum([*self.squares, *self.others, 0 * self.u[0]])
+        self.cones = [node.expression(self.lift, self.reference) for node in model.cones]
+        self.constraints = [*self._bounds(), *self._linear_rows(), *self.cones]
+        self.constraints += [
+            leaf.variable == leaf.expression(self.lift, None)
+            for leaf in model.leaves()
+            if leaf.variable is not None
+        ]
+
+    def box(self) -> tuple[Array, Array]:
+        """Bounds on u that every feasible point meets."""
+        if not self.free.size:
+            return np.zeros(1), np.zeros(1)
+        low, high = ((end - self.base)[self.free] / self.step for end in self.model.box)
+        return low, high
+
+    def lift(self, matrix: Matrix, offset: Array) -> cp.Expression:
+        """matrix @ v + offset as an expression in u."""
+        offset = matrix @ self.base + offset
+        if not self.free.size:
+            return np.zeros((offset.size, 1)) @ self.u + offset
+        if self.free.size < self.model.size:
+            matrix = (sp.csc_array(matrix) if sp.issparse(matrix) else matrix)[:, self.free]
+        expr = scaled(matrix, columns=self.step) @ self.u + offset
+        return _Unbounded(expr) if expr.is_real() else expr
+
+    def _loss(self) -> tuple[list[cp.Expression], list[cp.Expression]]:
+        """The loss's sums of squares, and its other terms."""
+        model, smooth, free = self.model, self.model.smooth, self.free
+        squares: list[cp.Expression] = []
+        others = [cp.Constant(0.0)]
+        linear = smooth.linear
+        for rows, at in smooth.blocks():
+            matrix = smooth.design.matrix
+            matrix = scaled(matrix if len(smooth.rows) == 1 else matrix[at], rows.scale)
+            offset = rows.offset
+            if isinstance(rows, Factored) and self.is_near:
+                # Its slope nearly cancels the linear term, which is best done before the solver.
+                here, offset = matrix @ self.base + offset, -(matrix @ self.base)
+                linear = linear + matrix.T @ (2 * rows.weight * here)
+                self.constant += rows.weight @ here**2
+            argument = self.lift(matrix, offset)
+            if isinstance(rows, Logistic) and self.tangents is not None:
+                touching = [smooth.design.product(v)[at] for v in self.tangents]
+                others.append(rows.minorant(argument, self.unit, touching))
+                continue
+            term = rows.expression(argument, self.unit)
+            (squares if isinstance(rows, Squares) else others).append(term)
+        if linear[free].any():
+            others.append((linear[free] * self.step / self.unit) @ self.u)
+        if smooth.has_ridge:
+            distance = self.base - smooth.centre
+            self.constant += smooth.ridge @ np.where(model.lower < model.upper, 0, distance**2) / 2
+            if free.size:
+                root = np.sqrt(smooth.ridge[free] / (2 * self.unit))
+                moved = cp.multiply(root * self.step, self.u) + root * distance[free]
+                squares.append(cp.sum_squares(moved))
+        others += [t.expression(self.lift, self.reference, self.unit) for t in model.symbolic]
+        return squares, others
+
+    def _bounds(self) -> list[cp.Constraint]:
+        if not self.free.size:
+            return [self.u == 0]
+        constraints = []
+        for sign, bound in ((-1, self.model.lower), (1, self.model.upper)):
+            end = (bound - self.base)[self.free] / self.step
+            at = np.flatnonzero(np.isfinite(end))
+            constraints += [sign * self.u[at] <= sign * end[at]] if at.size else []
+        whole = np.flatnonzero(self.model.integer[self.free])
+        if whole.size:
+            constraints.append(self.u[whole] == cp.Variable(whole.size, integer=True))
+        return constraints
+
+    def _linear_rows(self) -> list[cp.Constraint]:
+        rows, self._row_groups = self.model.rows, []
+        if not len(rows):
+            return []
+        size = self._row_sizes(rows.matrix)
+        if not size.all() and np.any(
+            self.model.row_violations(rows, self.base)[size == 0] > FEASIBILITY
+        ):
+            raise NoOptimum("infeasible")
+        size = size if self.scale else 1.0 * (size > 0)
+        for equal in (True, False):
+            at = np.flatnonzero((size > 0) & (rows.equal == equal))
+            if at.size:
+                value = self.lift(scaled(rows.matrix[at], 1 / size[at]), rows.offset[at] / size[at])
+                self._row_groups.append((at, size[at], value == 0 if equal else value <= 0))
+        return [constraint for _, _, constraint in self._row_groups]
+
+    def _row_sizes(self, matrix: Matrix) -> Array:
+        steps = np.zeros(self.model.size)
+        steps[self.free] = self.step
+        return np.sqrt(column_squares(matrix.T, steps**2))
+
+    def argument(self, term: Term) -> Argument | None:
+        """Declare a term's argument. Rows that cannot move go into `constant`."""
+        moves = self._row_sizes(term.matrix) > 0
+        still = term.settled(self.base)[~moves]
+        if np.any((still < term.pieces.walls[0]) | (still > term.pieces.walls[1])):
+            raise NoOptimum("infeasible")
+        self.constant += term.weight[~moves] @ term.pieces.inside(still)
+        argument = None
+        if moves.any():
+            rows, unit, height = np.flatnonzero(moves), 1.0, 1.0
+            if self.scale:
+                unit = argument_unit(self.model, term)
+                height = unit * term.pieces.kink or self.unit / (term.weight.max() or 1.0)
+            par = from_pieces(term.pieces.rescaled(unit, height), term.par.levels / unit)
+            z = cp.Variable(rows.size)
+            link = self.lift(term.matrix[rows] / unit, term.offset[rows] / unit) == z
+            argument = Argument(rows, z, link, unit, par, term.weight[rows] * height / self.unit)
+            self.constraints.append(link)
+        self.arguments.append(argument)
+        return argument
+
+    def convex_penalty(self, argument: Argument) -> cp.Expression | float:
+        """A convex term's cost. Rows with no weight get their walls alone."""
+        z, used = argument.z, argument.weight > 0
+        if not used.all():
+            self.constraints += wall_constraints(argument.par._pieces, z[~used])
+        return argument.weight[used] @ argument.par.elementwise(z[used]) if used.any() else 0.0
+
+    def problem(self, penalty: Any = 0.0, extra: list[cp.Constraint] | None = None) -> cp.Problem:
+        return cp.Problem(cp.Minimize(self.loss + penalty), [*self.constraints, *(extra or ())])
+
+    def vector(self, u: Array | None = None) -> Array:
+        """v for a value of u; by default for the last solution."""
+        v = self.base.copy()
+        v[self.free] += self.step * (self.u.value if u is None else u)[: self.free.size]
+        v[self.model.integer] = np.round(v[self.model.integer])
+        return v
+
+    def point(self) -> Point:
+        """The last solution with its duals, in the model's units."""
+        model = self.model
+        point = Point(model.clip(self.vector()))
+        if (
+            all(constraint.dual_variables[0].value is None for constraint in self.constraints)
+            and self.constraints
+        ):
+            return point
+        multipliers = np.zeros(len(model.rows))
+        for at, size, constraint in self._row_groups:
+            multipliers[at] = self.unit * constraint.dual_value / size
+        duals = [
+            [_times(d.value, self.unit / node.unit(self.reference)) for d in cone.dual_variables]
+            for node, cone in zip(model.cones, self.cones)
+        ]
+        pulls = [np.full(term.weight.size, np.nan) for term in model.terms]
+        for pull, argument in zip(pulls, self.arguments):
+            if argument:
+                pull[argument.rows] = self.unit * argument.link.dual_value / argument.unit
+        pull = np.concatenate([*pulls, []])
+        return Point(point.v, multipliers, duals, pull=pull)
+
+
+def _times(dual: Array | None, factor: float) -> Array | None:
+    """CVXPY gives some kinds of constraint no dual."""
+    return None if dual is None else dual * factor

@@ -1,0 +1,1 @@
+"""The options, limits, history and parallel work that every method shares."""

@@ -1,0 +1,135 @@
+"""The history, the limits and the best point so far, for every method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Clock, Stop
+from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, termwise_bound
+from cvxpar._certificate.witnesses.dual_points import dual_bound
+from cvxpar._conic.backend import Backend
+from cvxpar._control.options import Options
+from cvxpar._model.model import Model, Point
+
+
+class Record(NamedTuple):
+    iteration: int
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    quantization_rate: float
+    rounded_loss: float
+    time: float
+
+
+class Monitor:
+    """Watches one solve. `observer(record, v)` sees each iteration, and may return True to stop."""
+
+    def __init__(
+        self,
+        model: Model,
+        options: Options,
+        observer: Callable[[Record, Array], bool] | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        self.model, self.options, self.observer = model, options, observer
+        self.clock = clock or Clock(options.time_limit)
+        self.history: list[Record] = []
+        self.best: Point | None = None
+        self.bound = Bound()
+        self.method = ""
+        self._rank = (True, np.inf)
+        self._recording = True
+
+    def inner(self, model: Model) -> Monitor:
+        """A monitor for a subproblem: it shares the deadline and records nothing."""
+        monitor = Monitor(model, replace(self.options, max_iter=None), clock=self.clock)
+        monitor._recording = False
+        return monitor
+
+    @property
+    def seconds_left(self) -> float:
+        return self.clock.seconds_left
+
+    def backend(self, users: bool = False) -> Backend:
+        """Clarabel, or with `users` the solver that was asked for, with the time that is left."""
+        options = self.options
+        backend = Backend(
+            options.solver, options.solver_options or {}, self.clock, options.canon_backend
+        )
+        return backend if users else backend.default()
+
+    def check_time(self) -> None:
+        self.clock.check()
+
+    def prove(self, bound: Bound | None) -> None:
+        """Keep `bound` if it is the best so far."""
+        self.bound = best_bound(self.bound, bound)
+
+    def closes(
+        self, point: Point, tol: float | None = None, refine: bool = False, quick: bool = False
+    ) -> bool:
+        """The stopping rule: the point is feasible and a bound is within `tol` of its value.
+
+        `refine` allows a linear solve for a better bound. `quick` leaves out the allowance for
+        rounding, which costs a pass over the data and matters only once the point is still.
+        """
+        model, v = self.model, point.v
+        tol = self.options.tol if tol is None else tol
+        value = model.score(v)
+        if not np.isfinite(value):
+            return False
+        enough = value - tol * gap_scale(model, value)
+        if model.has_closed_dual and self.bound.value < enough:
+            self.prove(dual_bound(model, point, enough, refine))
+        if quick and self.bound.value < enough:
+            return False
+        bound = (
+            self.bound
+            if self.bound.value >= enough
+            else best_bound(self.bound, termwise_bound(model))
+        )
+        return closes(model, v, value, bound, tol)
+
+    def offer(self, point: Point, objective: float | None = None) -> None:
+        """Keep the point if it is the best so far. Any feasible point beats any other."""
+        objective = self.model.objective(point.v) if objective is None else objective
+        if (False, objective) <= self._rank and np.isfinite(point.v).all():
+            feasible = self.model.is_feasible(point.v)
+            rank = (False, objective) if feasible else (True, self.model.violation(point.v))
+            if rank <= self._rank:
+                self.best, self._rank = point, rank
+
+    @property
+    def best_value(self) -> float:
+        return np.inf if self._rank[0] else self._rank[1]
+
+    def record(
+        self,
+        point: Point,
+        objective: float | None = None,
+        primal_residual: float = np.nan,
+        dual_residual: float = np.nan,
+    ) -> None:
+        """End an iteration. Raises `Stop` at a limit."""
+        if self._recording:
+            model, v = self.model, point.v
+            objective = model.objective(v) if objective is None else objective
+            self.offer(point, objective)
+            measures = (model.quantization_rate(v), model.loss(model.rounded(v)))
+            self.append(Record(0, objective, primal_residual, dual_residual, *measures, 0.0), v)
+        self.check_time()
+
+    def append(self, record: Record, v: Array) -> None:
+        self.history.append(
+            record._replace(iteration=len(self.history) + 1, time=self.clock.elapsed)
+        )
+        if self.observer and self.observer(self.history[-1], v):
+            raise Stop("stopped by the callback")
+        if len(self.history) == self.options.max_iter:
+            raise Stop("max_iter reached")

@@ -1,0 +1,1 @@
+"""Solving a convex model, with its entries exactly on their levels."""

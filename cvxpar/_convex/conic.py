@@ -1,0 +1,28 @@
+"""The conic method: a CVXPY solver, then entries put exactly on their levels."""
+
+from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
+from cvxpar._control.monitor import Monitor
+from cvxpar._convex.exact import finished
+from cvxpar._convex.subproblem import solve_convex
+from cvxpar._model.model import Model, Point
+
+
+def conic(model: Model, start: Point | None, monitor: Monitor) -> Point:
+    """An interior-point solver has no use for `start`."""
+    model.check_box()
+    backend = monitor.backend(users=True)
+    if model.has_closed_dual:  # the closed form gives the bound
+        point = minimize(model, backend)
+    else:
+        point, bound = proved_minimum(model, backend, monitor.options.tol)
+        monitor.prove(bound)
+    monitor.offer(point)
+    monitor.check_time()
+    if monitor.options.polish:
+        point = finished(model, point, monitor, on_levels=False)
+        if model.has_closed_dual and not monitor.closes(point, 1e-9, refine=True):
+            # The solver's accuracy did not show every level; Newton steps settle the last few.
+            settled = solve_convex(model, monitor, point)
+            point = finished(model, settled, monitor, on_levels=settled.slopes is not None)
+    monitor.record(point)
+    return point

@@ -1,0 +1,205 @@
+"""Following a least-squares optimum from one problem of a path to the next, kink by kink.
+
+The optimum is piecewise linear in the PAR's weight and in the right-hand side. Between events,
+where an entry reaches a kink or leaves one, the free entries solve one least-squares problem
+whose QR factors are updated. An event costs far less than a Newton step.
+"""
+
+from bisect import bisect_left
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack, qr, qr_delete, qr_insert
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import times
+from cvxpar._control.monitor import Monitor
+from cvxpar._model.model import Model, Point
+from cvxpar._model.separable import Separable
+
+_EVENTS = 48  # between looks at all the entries
+_IN_PLACE = {"overwrite_qru": True, "check_finite": False}
+
+
+def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
+    """The model's optimum, if `start` is that of a neighbouring problem and the way is short."""
+    smooth, h = model.smooth, model.separable
+    if h is None or start.slopes is None or start.slopes.size != smooth.design.height:
+        return None
+    if sp.issparse(smooth.design.matrix) or smooth.has_ridge or not smooth.is_quadratic:
+        return None
+    if len(model.coupling) or not smooth.rows or not smooth.peak_curvature.all():
+        return None
+    v, root = model.clip(start.v), np.sqrt(smooth.peak_curvature)
+    left, right = h.slopes(v)
+    inside, force = left == right, -smooth.design.adjoint(start.slopes)
+    # The old forces, scaled by the change in weight, must balance v under the new PAR.
+    factor = left[inside] @ force[inside] / (force[inside] @ force[inside] + 1e-300)
+    if not left[inside].any():
+        room = np.where(force > 0, right, left)[force != 0] / force[force != 0]
+        factor = min(room[room > 0].min(initial=1.0), 1.0)
+    force *= factor
+    miss = np.abs(force - np.clip(force, left, right)).max()
+    if not factor > 0 or miss > 1e-5 * np.abs(force).max() or inside.sum() > root.size:
+        return None
+    pending = (smooth.slope(smooth.design.forward(v)) - factor * start.slopes) / root
+    walk = _Walk(model, v, force, left, right)
+    if not walk.run(pending, monitor):
+        return None
+    return Point(
+        walk.v, np.zeros(len(model.rows)), slopes=smooth.slope(smooth.design.forward(walk.v))
+    )
+
+
+class _Walk:
+    """The free entries with their pieces and QR factors, and the force on every entry."""
+
+    def __init__(self, model: Model, v: Array, force: Array, left: Array, right: Array) -> None:
+        assert model.separable is not None
+        self.design, self.root = model.smooth.design, np.sqrt(model.smooth.peak_curvature)
+        self.norms = np.sqrt(model.smooth.column_curvature)
+        self.v, self.force, self.knots = v, force, _Knots(model.separable)
+        # A free entry's force is constant, so its band is opened up to raise no event.
+        inside = left == right
+        self.left, self.right = np.where(inside, -np.inf, left), np.where(inside, np.inf, right)
+        self.free, self.q, self.r = self._factors(np.flatnonzero(inside))
+        self.low, self.high = np.zeros((2, v.size))
+        for j in self.free.tolist():
+            self.low[j], self.high[j] = self.knots.piece(j, v[j], 1)
+
+    def _factors(self, free: Array) -> tuple[Array, Array, Array]:
+        """The last walk's factors if it ended on these entries, and otherwise new ones."""
+        last, self.design.last_factors = self.design.last_factors, None
+        if last and np.array_equal(last[0], self.root) and np.array_equal(np.sort(last[1]), free):
+            return last[1:]
+        columns = self.root[:, None] * self.design.matrix[:, free]
+        mode = "economic" if self.design.height > self.design.width else "full"
+        q, r = qr(columns, mode=mode, check_finite=False)
+        return free, np.asfortranarray(q), np.asfortranarray(r)
+
+    def run(self, pending: Array, monitor: Monitor) -> bool:
+        """Feed `pending` into the residual. False if the factors break down, or it drags."""
+        remaining = 1.0
+        for _ in range(1 + 2 * min(self.design.height, self.design.width) // _EVENTS):
+            monitor.check_time()
+            remaining = self._advance(pending, remaining)
+            if not remaining > 0:
+                break
+        if remaining == 0:
+            self.design.last_factors = (self.root, self.free, self.q, self.r)
+        return remaining == 0
+
+    def _watched(self) -> tuple[Array, Array]:
+        """The entries near enough to leaving a kink to matter soon, and their columns.
+
+        If another does leave, the walk's answer fails its check and Newton's method takes over.
+        """
+        count = max(2 * self.design.height, 500)
+        if self.design.width < 3 * count:
+            return np.arange(self.design.width), self.design.matrix
+        depth = np.minimum(self.force - self.left, self.right - self.force) / (self.norms + 1e-300)
+        depth[self.free] = -np.inf
+        entries = np.sort(np.argpartition(depth, count)[:count])
+        return entries, self.design.columns(entries, np.ones(count))
+
+    def _advance(self, pending: Array, remaining: float) -> float:
+        """Pass a few events, and return the share of `pending` left; NaN on a breakdown."""
+        entries, columns = self._watched()
+        force, left, right = self.force[entries], self.left[entries], self.right[entries]
+        fed = np.zeros(pending.size)
+        for _ in range(_EVENTS):
+            free, basis = self.free, self.q[:, : self.free.size]
+            along = times(basis.T, pending)
+            move = lapack.dtrtrs(self.r, -along)[0] if free.size else along
+            stop, i = _first_to_arrive(self.v[free], move, self.low[free], self.high[free])
+            length, k = min(stop, remaining), None
+            if free.size < pending.size:
+                shift = self.root * (times(basis, along) - pending)
+                push = times(columns.T, shift)
+                release, nearest = _first_to_arrive(force, push, left, right)
+                length, k = (release, nearest) if release < length else (length, None)
+                force += length * push
+                fed += length * shift
+            self.v[free] += length * move
+            remaining -= length
+            if not remaining:
+                return 0.0
+            j = free[i] if k is None else entries[k]
+            if k is None:
+                self._hold(i, j, self.high[j] if move[i] > 0 else self.low[j])
+            elif not self._release(j, 1 if push[k] > 0 else -1):
+                return np.nan
+            at = entries.searchsorted(j)
+            left[at], right[at] = self.left[j], self.right[j]
+        self.force += self.design.adjoint(fed)
+        return remaining
+
+    def _hold(self, i: int, j: int, knot: float) -> None:
+        self.free = np.concatenate([self.free[:i], self.free[i + 1 :]])
+        self.v[j] = knot
+        self.left[j], self.right[j] = self.knots.band(j, knot)
+        self.q, self.r = qr_delete(
+            self.q, self.r, i, which="col", overwrite_qr=True, check_finite=False
+        )
+
+    def _release(self, j: int, direction: int) -> bool:
+        column, count = self.root * self.design.matrix[:, j], self.free.size
+        try:
+            self.q, self.r = qr_insert(self.q, self.r, column, count, which="col", **_IN_PLACE)
+        except (np.linalg.LinAlgError, ValueError):
+            return False
+        self.free = np.append(self.free, j)
+        self.low[j], self.high[j] = self.knots.piece(j, self.v[j], direction)
+        self.left[j], self.right[j] = -np.inf, np.inf
+        return bool(abs(self.r[count, count]) > 1e-9 * self.norms[j])
+
+
+def _first_to_arrive(x: Array, speed: Array, low: Array, high: Array) -> tuple[float, int]:
+    """When the first entry of x + t * speed reaches an end of its interval, and which it is."""
+    if not x.size:
+        return np.inf, 0
+    delay = np.where(speed > 0, high, low) - x
+    delay = np.divide(delay, speed, out=np.full(x.size, np.inf), where=speed != 0)
+    first = int(delay.argmin())
+    return max(float(delay[first]), 0.0), first
+
+
+class _Knots:
+    """Each entry's knots and slopes in the units of v, with its bounds as the outer knots."""
+
+    def __init__(self, h: Separable) -> None:
+        self.h = h
+        self.owner, self.row = np.full((2, h.lower.size), -1)
+        for k, term in enumerate(h.terms):
+            self.owner[term.column], self.row[term.column] = k, np.arange(term.column.size)
+        self._tables: dict[tuple[float, ...], tuple[list[float], list[float]]] = {}
+
+    def _table(self, j: int) -> tuple[list[float], list[float]]:
+        """Edges that run from the lower bound to the upper, and the slope between each pair."""
+        h, k, row = self.h, self.owner[j], self.row[j]
+        key: tuple[float, ...] = (k, h.lower[j], h.upper[j], h.linear[j])
+        if k >= 0:
+            term = h.terms[k]
+            key += (term.weight[row], term.factor[row], term.shift[row], term.divisor[row])
+        if key not in self._tables:
+            knots, slopes = np.zeros(0), np.zeros(1)
+            if k >= 0 and term.weight[row]:
+                order = 1 if term.scale[row] > 0 else -1
+                knots = term.inverse(term.pieces.knots, row)[::order]
+                slopes = term.weight[row] * term.scale[row] * term.pieces.finite_slopes[::order]
+            first, last = knots.searchsorted(h.lower[j], "right"), knots.searchsorted(h.upper[j])
+            edges = np.r_[h.lower[j], knots[first:last], h.upper[j]]
+            self._tables[key] = edges.tolist(), (slopes[first : last + 1] + h.linear[j]).tolist()
+        return self._tables[key]
+
+    def piece(self, j: int, x: float, direction: int) -> tuple[float, float]:
+        """The ends of the piece that entry j enters from x."""
+        edges = self._table(j)[0]
+        end = bisect_left(edges, x)
+        end = min(max(end + (direction > 0 and edges[end] == x), 1), len(edges) - 1)
+        return edges[end - 1], edges[end]
+
+    def band(self, j: int, knot: float) -> tuple[float, float]:
+        edges, slopes = self._table(j)
+        at = bisect_left(edges, knot)
+        return slopes[at - 1] if at else -np.inf, slopes[at] if at < len(slopes) else np.inf

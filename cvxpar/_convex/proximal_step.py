@@ -1,0 +1,128 @@
+"""One proximal point step of the Newton method, solved through its dual."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._control.monitor import Monitor
+from cvxpar._model.design import Design, Systems
+from cvxpar._model.separable import Prox, Separable
+
+MAX_STEPS = 60
+_SCREEN_FROM = 3000  # entries, if they are also many times the rows
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The loss near v: the rows of A v have these slopes, and curvatures root^2."""
+
+    v: Array
+    slope: Array
+    root: Array
+    stiffness: Array  # about the curvature along each entry of v
+
+
+class ProximalStep:
+    """Minimises the dual of one proximal step over p, where the slopes are u = slope + root * p."""
+
+    def __init__(
+        self, systems: Systems, h: Separable, loss: Quadratic, step: Array, monitor: Monitor
+    ) -> None:
+        self.systems, self.design = systems, systems.design
+        self.h, self.loss, self.step, self.monitor = h, loss, step, monitor
+
+    @cached_property
+    def prox(self) -> Prox:
+        return self.h.prox(self.step)
+
+    def solve(self, u: Array | None) -> tuple[Array, Array, int]:
+        """The new v, the slopes that go with it, and the number of Newton steps taken."""
+        u = self._predicted() if u is None else u * (self.loss.root > 0)
+        height, width = self.design.height, self.design.width
+        if width < max(15 * height, _SCREEN_FROM):
+            return self._newton(u)
+        # Most entries sit deep inside a kink, so work on the rest and then check them all.
+        left, right = self.h.slopes(self.loss.v)
+        chosen, effort, v = np.zeros(width, dtype=bool), 0, self.loss.v
+        while effort < MAX_STEPS:
+            force = -self.design.adjoint(u)
+            depth = np.minimum(force - left, right - force) / np.sqrt(self.loss.stiffness)
+            if chosen.any() and not np.any((depth < 0) & ~chosen):
+                return v, u, effort
+            count = int(1.5 * np.count_nonzero(depth <= 0)) + height + 20
+            if count + np.count_nonzero(chosen & (depth > 0)) > 0.4 * width:
+                return self._newton(u)
+            chosen[np.argpartition(depth, count)[:count]] = True
+            entries, v = np.flatnonzero(chosen), self.loss.v.copy()
+            v[entries], u, steps = self._part(entries)._newton(u)
+            effort += steps
+        return v, u, MAX_STEPS
+
+    def _part(self, entries: Array) -> ProximalStep:
+        """The same step with only the listed entries free to move."""
+        design = Design(self.design.columns(entries, np.ones(entries.size)), entries.size)
+        loss = replace(self.loss, v=self.loss.v[entries], stiffness=self.loss.stiffness[entries])
+        systems = Systems(design, steady=False)
+        return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.monitor)
+
+    def _newton(self, u: Array) -> tuple[Array, Array, int]:
+        design, loss = self.design, self.loss
+        p = np.divide(u - loss.slope, loss.root, out=np.zeros(u.size), where=loss.root > 0)
+        y = loss.v - self.step * design.adjoint(u)
+        v, moving = self.prox(y)
+        for effort in range(MAX_STEPS):
+            self.monitor.check_time()
+            gradient = p - loss.root * design.product(v - loss.v)
+            progress = (v - loss.v) @ ((v - loss.v) / self.step)
+            # Stop once the error is below the size of the step, or below the rounding in y.
+            noise = 1e-30 * (y * y * moving) @ loss.stiffness
+            if effort and gradient @ gradient <= progress + noise:
+                return v, u, effort
+            direction = -self._solve(moving, gradient)
+            force = -design.adjoint(loss.root * direction)
+            found = self._search(y, v, force, direction, gradient @ direction)
+            if found is None:
+                return v, u, max(effort, 1)
+            length, v, moving = found
+            p, u = p + length * direction, u + length * loss.root * direction
+            y += length * self.step * force
+        return v, u, MAX_STEPS
+
+    def _solve(self, moving: Array, rhs: Array) -> Array:
+        free = np.flatnonzero(moving)
+        scale = np.sqrt(self.prox.gain[free])
+        system = self.systems(self.loss.root, free, scale)
+        system.accuracy = 1e-3
+        return system.rows(rhs)
+
+    def _predicted(self) -> Array:
+        """The slopes after the step if no entry left its kink or its piece: for a warm start."""
+        loss = self.loss
+        left, right = self.h.slopes(loss.v)
+        inside = left == right
+        pull = np.where(inside, self.design.adjoint(loss.slope) + left, 0)
+        p = -self._solve(inside, loss.root * self.design.product(self.prox.gain * pull))
+        return loss.slope + loss.root * p
+
+    def _search(
+        self, y: Array, v: Array, force: Array, direction: Array, initial: float
+    ) -> tuple[float, Array, Array] | None:
+        """A length near the root of the dual's derivative, which rises piecewise linearly.
+
+        None if there is no such root, which means that only rounding error is left.
+        """
+        ray, bend = self.step * force, direction @ direction
+        low, high, length = 0.0, 1.0, 1.0
+        for _ in range(50):
+            new, moving = self.prox(y + length * ray)
+            derivative = initial + length * bend + force @ (new - v)
+            if abs(derivative) <= -0.2 * initial or (length == 1 and derivative < 0):
+                return length, new, moving
+            low, high = (length, high) if derivative < 0 else (low, length)
+            guess = length - derivative / (bend + (force * self.prox.gain * moving) @ force)
+            length = guess if low < guess < high else max((low + high) / 2 if low else 0, high / 10)
+        return None

@@ -1,0 +1,30 @@
+"""Convex subproblems, solved by the quickest method that applies."""
+
+from cvxpar._certificate.checks.bound import Bound, best_bound, termwise_bound
+from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
+from cvxpar._control.monitor import Monitor
+from cvxpar._convex.newton import newton, obstacle
+from cvxpar._model.model import Model, Point
+
+
+def solve_convex(model: Model, monitor: Monitor, start: Point | None = None) -> Point:
+    """The optimum of a convex model. Raises `NoOptimum` if there is none."""
+    solved = _by_newton(model, monitor, start)
+    return solved[0] if solved else minimize(model, monitor.backend())
+
+
+def solve_with_bound(model: Model, monitor: Monitor) -> tuple[Point, Bound]:
+    """The same, with a checked bound."""
+    solved = _by_newton(model, monitor, None)
+    return solved or proved_minimum(model, monitor.backend(), monitor.options.tol)
+
+
+def _by_newton(model: Model, monitor: Monitor, start: Point | None) -> tuple[Point, Bound] | None:
+    model.check_box()
+    if obstacle(model) is not None:
+        return None
+    inner = monitor.inner(model)
+    point = newton(model, start, inner)
+    if not inner.closes(point, min(monitor.options.tol, 1e-8), refine=True):
+        return None
+    return point, best_bound(inner.bound, termwise_bound(model))

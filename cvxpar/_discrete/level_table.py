@@ -1,0 +1,206 @@
+"""The levels that each entry of v may take, and what each costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import selection, spread
+from cvxpar._function.par import from_pieces
+from cvxpar._function.pieces import Pieces, secant_slopes
+from cvxpar._model.design import Design
+from cvxpar._model.model import Model, NoOptimum
+from cvxpar._model.terms import DirectTerm, GeneralTerm, Index, LinearRows, Term, canonical
+from cvxpar._symbolic.tree import Leaf, Node
+
+_SLACK = 1e-12  # a level this near a bound, relatively, is within it
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """Entry `entries[i]` of v may stand on the rungs `first[i]` to `last[i]`, which rise.
+
+    A rung is an index into `levels` and `heights`, which entries with the same PAR share.
+    """
+
+    entries: Array
+    first: Array
+    last: Array
+    weight: Array
+    factor: Array
+    shift: Array
+    divisor: Array
+    levels: Array
+    heights: Array
+
+    @property
+    def size(self) -> int:
+        return self.entries.size
+
+    def take(self, rows: Index) -> Ladder:
+        names = ("entries", "first", "last", "weight", "factor", "shift", "divisor")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def value(self, rung: Array) -> Array:
+        """The value of v on each rung. The last axis runs over the entries."""
+        return (self.levels[rung] * self.divisor - self.shift) / self.factor + 0.0
+
+    def cost(self, rung: Array) -> Array:
+        return self.weight * self.heights[rung]
+
+    def clip(self, rung: Array) -> Array:
+        return np.minimum(np.maximum(rung, self.first), self.last)
+
+    def below(self, x: Array) -> Array:
+        """The highest rung at or below each x, or the first rung."""
+        rung = self.first
+        for power in reversed(range(int((self.last - self.first).max(initial=0)).bit_length())):
+            trial = np.minimum(rung + (1 << power), self.last)
+            rung = np.where(self.value(trial) <= x, trial, rung)
+        return rung
+
+    def nearest(self, v: Array) -> Array:
+        x = v[self.entries]
+        low = self.below(x)
+        high = self.clip(low + 1)
+        return np.where(self.value(high) - x < x - self.value(low), high, low)
+
+    def placed(self, v: Array, rung: Array) -> Array:
+        v = v.copy()
+        v[self.entries] = self.value(rung)
+        return v
+
+    def bounds(self, model: Model) -> tuple[Array, Array]:
+        """The model's bounds, with each of these entries held between its outer rungs."""
+        return self.placed(model.lower, self.first), self.placed(model.upper, self.last)
+
+    def window(self, centre: Array, radius: int) -> tuple[Array, Array]:
+        """Up to 2 * radius + 1 rungs around each centre, one entry a column, and which are real."""
+        count = min(2 * radius + 1, int((self.last - self.first).max()) + 1)
+        start = np.maximum(np.minimum(centre - radius, self.last + 1 - count), self.first)
+        rungs = start + np.arange(count)[:, None]
+        return np.minimum(rungs, self.last), rungs <= self.last
+
+
+def ladder_of(model: Model) -> Ladder:
+    """The ladder of a model whose terms are all direct. Raises if an entry has no level left."""
+    terms = [term for term in model.terms if isinstance(term, DirectTerm)]
+    columns = [term.column for term in terms] + [np.flatnonzero(model.integer)]
+    shared = np.bincount(np.concatenate(columns), minlength=model.size) > 1
+    parts: list[tuple[Array, ...]] = []
+    for term in terms:
+        for sign in (1, -1):  # mirrored where the scale is negative, so that rungs always rise
+            rows = term.take(np.flatnonzero(~shared[term.column] & (sign * term.scale > 0)))
+            levels = term.par.levels[::sign]
+            fraction = (rows.factor, rows.shift, rows.divisor)
+            parts.append((rows.column, rows.weight, *fraction, levels, term.pieces.inside(levels)))
+    covered = np.isin(np.arange(model.size), np.concatenate(columns[:-1]))
+    parts += [
+        _common_levels(model, terms, entry) for entry in np.flatnonzero(shared & covered).tolist()
+    ]
+    parts = [part for part in parts if part[0].size]
+    ends = np.cumsum([0, *(part[-1].size for part in parts)])
+    first, last = (
+        np.repeat(e, [part[0].size for part in parts]) for e in (ends[:-1], ends[1:] - 1)
+    )
+    entries, *arrays = map(np.concatenate, zip(*parts))
+    return _within(Ladder(entries, first, last, *arrays), *model.box)
+
+
+def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[Array, ...]:
+    """The values that are levels of every PAR on one entry, and their total cost."""
+    rows = [
+        term.take(slice(i, i + 1)) for term in terms for i in np.flatnonzero(term.column == entry)
+    ]
+    values = np.sort(rows[0].inverse(rows[0].par.levels))
+    costs = np.zeros(values.size)
+    keep = values == np.round(values) if model.integer[entry] else np.ones(values.size, dtype=bool)
+    for row in rows:
+        z = row.forward(values)
+        level = row.par.round(z)
+        keep &= np.abs(z - level) <= 8e-16 * (np.abs(z) + np.abs(row.offset))
+        costs += row.weight * row.pieces.inside(level)
+    if not keep.any():
+        raise NoOptimum("infeasible")
+    one = np.ones(1)
+    return np.array([entry]), one, one, 0 * one, one, values[keep], costs[keep]
+
+
+def _within(ladder: Ladder, lower: Array, upper: Array) -> Ladder:
+    slack = _SLACK * np.maximum(
+        np.abs(ladder.value(ladder.first)), np.abs(ladder.value(ladder.last))
+    )
+    low, high = lower[ladder.entries] - slack, upper[ladder.entries] + slack
+    first, last = ladder.below(low), ladder.below(high)
+    first = first + (ladder.value(first) < low)
+    if np.any((first > last) | (ladder.value(last) > high)):
+        raise NoOptimum("infeasible")
+    return replace(ladder, first=first, last=last)
+
+
+def relaxed(model: Model, ladder: Ladder) -> Model:
+    """The convex model whose terms are the hulls of the PARs' values on their levels."""
+    terms = []
+    for term in model.terms:
+        levels = term.par.levels
+        heights = term.pieces.inside(levels)
+        hull = Pieces(levels, heights, secant_slopes(levels, heights, -np.inf, np.inf)).hull
+        assert hull is not None
+        terms.append(replace(term, par=from_pieces(hull, levels)))
+    lower, upper = ladder.bounds(model)
+    continuous = np.zeros(model.size, dtype=bool)
+    return model.variant(terms=tuple(terms), lower=lower, upper=upper, integer=continuous)
+
+
+def lifted(model: Model) -> Model:
+    """The model with a new entry of v, tied by an equality, for each general PAR argument."""
+    general = [term for term in model.terms if isinstance(term, GeneralTerm)]
+    if not general:
+        return model
+    extra = sum(term.offset.size for term in general)
+    width, old = model.size + extra, np.arange(model.size)
+
+    def padded(array: Array, fill: float = 0) -> Array:
+        return np.r_[array, np.full(extra, fill, dtype=array.dtype)]
+
+    def widened(node: Node) -> Node:
+        children = tuple(
+            replace(child, matrix=spread(child.matrix, old, width))
+            if isinstance(child, Leaf)
+            else widened(child)
+            if isinstance(child, Node)
+            else child
+            for child in node.children
+        )
+        return replace(node, children=children)
+
+    rows = replace(model.rows, matrix=canonical(spread(model.rows.matrix, old, width)))
+    terms: list[Term] = [replace(t, width=width) for t in model.terms if isinstance(t, DirectTerm)]
+    start = model.size
+    for term in general:
+        column, one = np.arange(start, start + term.offset.size), np.ones(term.offset.size)
+        tie = sp.csr_array(spread(term.matrix, old, width)) - selection(column, width)
+        rows = rows.joined(LinearRows(canonical(tie), term.offset, one > 0))
+        terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, width))
+        start += column.size
+    smooth = model.smooth
+    entrywise: dict[str, Any] = {
+        name: padded(getattr(smooth, name)) for name in ("ridge", "centre", "linear")
+    }
+    return Model(
+        replace(
+            smooth, design=Design(spread(smooth.design.matrix, old, width), width), **entrywise
+        ),
+        tuple(terms),
+        rows,
+        padded(model.lower, -np.inf),
+        padded(model.upper, np.inf),
+        padded(model.integer),
+        tuple(replace(term, node=widened(term.node)) for term in model.symbolic),
+        tuple(map(widened, model.cones)),
+        tuple(map(widened, model.domain)),
+    )

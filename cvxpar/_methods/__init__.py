@@ -1,0 +1,1 @@
+"""The methods that take any PAR, and the choice among all methods."""

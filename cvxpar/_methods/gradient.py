@@ -1,0 +1,136 @@
+"""The proximal gradient method, plain and accelerated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Stop
+from cvxpar._certificate.witnesses.minimum import minimize
+from cvxpar._control.monitor import Monitor
+from cvxpar._methods.polish import ConvexFinish, exact, polish, relaxation
+from cvxpar._model.model import Model, Point
+from cvxpar._model.units import levelled
+
+_MAX_ITER = 100_000
+_MAX_NONCONVEX = 5_000  # before the polish takes over
+
+
+def obstacle(model: Model) -> str | None:
+    """Why the method does not apply, or None if it does."""
+    if len(model.rows) or model.cones or model.has_integers:
+        return "the problem has a constraint"
+    for term in model.symbolic:
+        if kink := term.node.kink():
+            return f"the loss is not smooth ({kink})"
+    if model.separable is None:
+        return "a PAR's argument mixes entries, or PARs overlap"
+    if model.separable.has_bounds and not model.is_convex:
+        return "a variable is bounded and a PAR is not convex"
+    return None
+
+
+@dataclass(frozen=True)
+class _Sample:
+    v: Array
+    t: Array  # A v
+    loss: float
+
+
+class _Stepper:
+    """v -> prox(v - step * gradient), with the step fixed or found by backtracking."""
+
+    def __init__(self, model: Model, fixed: float | None) -> None:
+        assert model.separable is not None
+        self.model, self.fixed, self.length = model, fixed, fixed or 1.0
+        zero = np.zeros(model.size)
+        self.h = replace(model.separable, ridge=zero, linear=zero)
+        self.shape = np.ones(model.size) if fixed else 1 / levelled(model.stiffness)
+        self._fixed_prox = self.h.prox(self.length * self.shape)
+
+    def sample(self, v: Array, t: Array | None = None) -> _Sample:
+        t = self.model.smooth.design.forward(v) if t is None else t
+        inside = not self.model.outside_atoms(v)
+        return _Sample(v, t, self.model.loss(v, t) if inside else np.inf)
+
+    def gradient(self, at: _Sample) -> Array:
+        smooth = self.model.smooth
+        gradient = smooth.gradient(at.v, smooth.slope(at.t))
+        return gradient + sum(term.node.backward(at.v, term.weight) for term in self.model.symbolic)
+
+    def __call__(self, at: _Sample) -> tuple[_Sample, float] | None:
+        """The next point and its relative fixed-point residual; None if no step can be taken."""
+        gradient = self.gradient(at) if np.isfinite(at.loss) else np.full(1, np.nan)
+        if not np.isfinite(gradient).all():
+            return None
+        self.length *= 1.0 if self.fixed else 1.05
+        for _ in range(200):
+            step = self.length * self.shape
+            prox = self._fixed_prox if self.fixed else self.h.prox(step)
+            new = self.sample(prox(at.v - step * gradient)[0])
+            move = new.v - at.v
+            energy = move @ (move / step)
+            ceiling = at.loss + gradient @ move + energy / 2 + 1e-14 * abs(at.loss)
+            if self.fixed or (new.loss <= ceiling and self._has_gradient(new)):
+                return new, float(np.sqrt(energy / ((step * gradient) @ gradient + 1e-300)))
+            self.length /= 2
+        return None
+
+    def _has_gradient(self, at: _Sample) -> bool:
+        """False on the edge of a domain where the slope is infinite, as entropy's is at 0."""
+        return not self.model.domain or bool(np.isfinite(self.gradient(at)).all())
+
+
+def proximal_gradient(
+    model: Model, start: Point | None, monitor: Monitor, accelerated: bool = False
+) -> Point:
+    """Momentum restarts, with a plain step, whenever it would raise the objective."""
+    model.check_box()
+    options, stepper = monitor.options, _Stepper(model, monitor.options.step)
+    here = _first_sample(model, stepper, start, monitor)
+    before, value, age = here, here.loss + model.penalty(here.v), 0
+    monitor.offer(Point(here.v), value)
+    finish = ConvexFinish(model, monitor) if model.is_convex else None
+    short = options.polish and not finish
+    for _ in range(options.max_iter or (_MAX_NONCONVEX if short else _MAX_ITER)):
+        taken = None
+        if accelerated and age:
+            beta = age / (age + 3)
+            ahead = (
+                now + beta * (now - old) for now, old in ((here.v, before.v), (here.t, before.t))
+            )
+            taken = stepper(stepper.sample(*ahead))
+        new_value = taken[0].loss + model.penalty(taken[0].v) if taken else np.inf
+        age += 1
+        if not new_value <= value:
+            taken, age = stepper(here), 1
+            if taken is None or not taken[0].loss < 1e150:
+                raise Stop("the iterates diverged; lower step" if options.step else "no step helps")
+            new_value = taken[0].loss + model.penalty(taken[0].v)
+        assert taken is not None
+        before, (here, residual), value = here, taken, new_value
+        point = Point(here.v)
+        monitor.record(point, value, float(np.linalg.norm(here.v - before.v)), residual)
+        if finish:
+            if answer := finish(point, residual):
+                return answer
+        elif residual <= (1e-4 if options.polish else options.tol / 100) or value < -1e100:
+            break
+    if finish:
+        return point
+    relaxation(model, monitor)
+    return exact(model, polish(model, point, monitor), monitor) if options.polish else point
+
+
+def _first_sample(
+    model: Model, stepper: _Stepper, start: Point | None, monitor: Monitor
+) -> _Sample:
+    """The start, or failing that a point where the loss has a gradient."""
+    for v in ([start.v] if start else []) + [model.centre]:
+        sample = stepper.sample(model.clip(v))
+        if np.isfinite(sample.loss) and np.isfinite(stepper.gradient(sample)).all():
+            return sample
+    # An interior-point solver keeps strictly inside the domain when it has nothing to minimise.
+    idle = tuple(replace(term, weight=0 * term.weight) for term in model.symbolic)
+    domain = model.without_loss().bounded(*model.box).variant(symbolic=idle, terms=())
+    return stepper.sample(minimize(domain, monitor.backend()).v)

@@ -1,0 +1,217 @@
+"""ADMM's x-step: minimise loss(v) + rho/2 * sum(metric * (M v + c - target)^2) over feasible v."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Protocol
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import Solve, column_squares, dense, scaled, selection
+from cvxpar._certificate.witnesses.solver import run
+from cvxpar._conic.program import Program
+from cvxpar._control.monitor import Monitor
+from cvxpar._function.prox import prox
+from cvxpar._model.design import Systems
+from cvxpar._model.model import Model
+from cvxpar._model.terms import DirectTerm
+from cvxpar._model.units import levelled, typical
+
+_FEATHER = 1e-6  # the relative weight that keeps unpenalised entries from making a system singular
+_MAX_SCHUR_ROWS = 200
+_MAX_PLAIN_OBJECTIVE = 1000
+
+
+def is_factorable(model: Model) -> bool:
+    """Whether the x-step needs only linear systems: a recognised loss, under equalities alone."""
+    unbounded = np.isinf(model.lower).all() and np.isinf(model.upper).all()
+    return bool(model.is_numeric and model.rows.equal.all() and unbounded)
+
+
+class Splitting:
+    """z = M v + c, the arguments of all the terms, with a weight for each in the penalty.
+
+    The weights follow the loss's curvature, so that rho = 1 is a sensible size in any units;
+    `plain` makes them 1, as in the paper.
+    """
+
+    def __init__(self, model: Model, plain: bool) -> None:
+        self.model = model
+        stiffness = levelled(model.stiffness)
+        matrices, offsets = [t.matrix for t in model.terms], [t.offset for t in model.terms]
+        metrics = [
+            stiffness[term.column] / term.scale**2
+            if isinstance(term, DirectTerm)
+            else np.full(
+                term.offset.size, 1 / typical(column_squares(term.matrix.T, 1 / stiffness))
+            )
+            for term in model.terms
+        ]
+        metrics = [np.ones(metric.size) for metric in metrics] if plain else metrics
+        ends = np.cumsum([0, *(offset.size for offset in offsets)])
+        self.parts = [(t, slice(*span)) for t, span in zip(model.terms, pairwise(ends))]
+        loose = np.full(model.size, is_factorable(model) or not model.terms)
+        for term in model.terms:
+            if isinstance(term, DirectTerm):
+                loose[term.column] = False
+        extra = np.flatnonzero(loose)
+        self.matrix = sp.vstack([*matrices, selection(extra, model.size)], format="csr")
+        self.across = sp.csr_array(self.matrix.T)
+        self.offset = np.concatenate([*offsets, np.zeros(extra.size)])
+        self.metric = np.concatenate([*metrics, _FEATHER * stiffness[extra]])
+        steps = (term.weight / self.metric[at] for term, at in self.parts)
+        self._steps = [step[0] if np.all(step == step[0]) else step for step in steps]
+
+    def forward(self, v: Array) -> Array:
+        return self.matrix @ v + self.offset
+
+    def prox(self, w: Array, rho: float) -> Array:
+        z = w.copy()
+        for (term, at), step in zip(self.parts, self._steps):
+            z[at] = prox(term.pieces, w[at], step / rho)
+        return z
+
+    def merged(self, v: Array, z: Array) -> Array:
+        """v with its directly penalised entries taken from z, where they are on levels."""
+        v = v.copy()
+        for term, at in self.parts:
+            if isinstance(term, DirectTerm):
+                v[term.column] = z[at] if term.is_plain else term.inverse(z[at])
+        return self.model.clip(v)
+
+    def norm(self, w: Array) -> float:
+        return float(np.sqrt((w * w) @ self.metric))
+
+
+class XStep(Protocol):
+    def __call__(self, target: Array, rho: float) -> Array: ...
+
+
+def x_step(split: Splitting, monitor: Monitor) -> XStep:
+    if monitor.options.x_step == "auto" and is_factorable(split.model):
+        return FactoredStep(split) if split.model.smooth.is_quadratic else NewtonStep(split)
+    return CvxpyStep(split, monitor)
+
+
+class CvxpyStep:
+    """Any DCP loss and constraints, compiled once. Raises if the solver fails on every attempt."""
+
+    def __init__(self, split: Splitting, monitor: Monitor) -> None:
+        self.monitor, self.program = monitor, Program(split.model)
+        self.root = np.sqrt(split.metric / (2 * self.program.unit))
+        self.origin = split.forward(self.program.base)
+        matrix = scaled(split.matrix, self.root)
+        moved = self.program.lift(matrix, -(matrix @ self.program.base))
+        # Of the ways to spell the penalty, only this one is DPP with memory linear in the size.
+        self.root_rho, self.target = cp.Parameter(nonneg=True), cp.Parameter(self.root.size)
+        penalty, program = cp.sum_squares(self.root_rho * moved - self.target), self.program
+        self.problem = program.problem(penalty)
+        if self.root.size > _MAX_PLAIN_OBJECTIVE:
+            # CVXPY builds a dense array of the objective's linear terms by its parameters, so
+            # those terms go into a constraint.
+            rest = cp.Variable()
+            objective = cp.Minimize(cp.sum([*program.squares, rest, penalty]))
+            self.problem = cp.Problem(
+                objective, [*program.constraints, cp.sum(program.others) <= rest]
+            )
+
+    def __call__(self, target: Array, rho: float) -> Array:
+        self.root_rho.value = np.sqrt(rho)
+        self.target.value = np.sqrt(rho) * self.root * (target - self.origin)
+        run(self.program, self.problem, self.monitor.backend(users=True), accuracy=1e-9)
+        self.monitor.check_time()
+        return self.program.vector()
+
+
+class FactoredStep:
+    """A quadratic loss under equalities. It factors once for each value of rho."""
+
+    def __init__(self, split: Splitting) -> None:
+        self.split, self.rows, self.smooth = split, split.model.rows, split.model.smooth
+        self.pull = -self.smooth.gradient(np.zeros(split.model.size))
+        self.coupling = split.across @ scaled(split.matrix, split.metric)
+        self.systems = Systems(self.smooth.design, steady=self.smooth.is_quadratic)
+        diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
+        # (rho, square roots of the rows' curvatures) -> a solver that also meets the equalities
+        self.factor = (
+            self._reduced if diagonal and len(self.rows) <= _MAX_SCHUR_ROWS else self._saddle
+        )
+        self.rho = np.nan
+
+    def __call__(self, target: Array, rho: float) -> Array:
+        split = self.split
+        if rho != self.rho:
+            self.rho, self.solve = rho, self.factor(rho, np.sqrt(self.smooth.peak_curvature))
+        return self.solve(self.pull + split.across @ (rho * split.metric * (target - split.offset)))
+
+    def _reduced(self, rho: float, root: Array) -> Solve:
+        """Factor the smaller of A A' and A' A, then correct for the few equalities."""
+        scale = (self.smooth.ridge + rho * self.coupling.diagonal()) ** -0.5
+        system = self.systems(root, np.arange(scale.size), scale)
+        rows = self.rows
+
+        def free(rhs: Array) -> Array:
+            return scale * system.columns(scale * rhs)
+
+        if not len(rows):
+            return free
+        response = np.column_stack([free(row) for row in dense(rows.matrix)])
+        size = np.sqrt(np.diag(rows.matrix @ response)) + 1e-300
+        inverse = np.linalg.pinv(rows.matrix @ response / size / size[:, None], hermitian=True)
+
+        def constrained(rhs: Array) -> Array:
+            v = free(rhs)
+            return v - response @ (inverse @ ((rows.matrix @ v + rows.offset) / size) / size)
+
+        return constrained
+
+    def _saddle(self, rho: float, root: Array) -> Solve:
+        """One sparse factorization, which never forms A' A."""
+        rows, smooth = self.rows, self.smooth
+        inner = rho * self.coupling + sp.diags_array(smooth.ridge)
+        scale = (inner.diagonal() + smooth.column_curvature) ** -0.5
+        data = sp.csr_array(scaled(smooth.design.matrix, root, scale))
+        size = np.sqrt(column_squares(rows.matrix.T, scale**2)) + 1e-300
+        sides = sp.vstack([data, scaled(rows.matrix, 1 / size, scale)])
+        give = np.r_[np.ones(data.shape[0]), np.full(len(rows), 1e-12)]
+        blocks = [[scaled(inner, scale, scale), sides.T], [sides, sp.diags_array(-give)]]
+        factor = splu(sp.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        tail = np.r_[np.zeros(data.shape[0]), -rows.offset / size]
+        return lambda rhs: scale * factor.solve(np.r_[scale * rhs, tail])[: scale.size]
+
+
+class NewtonStep(FactoredStep):
+    """A logistic or Huber loss under equalities, by Newton's method from the last answer."""
+
+    def __init__(self, split: Splitting) -> None:
+        super().__init__(split)
+        self.v = self.factor(1.0, np.sqrt(self.smooth.peak_curvature))(np.zeros(split.model.size))
+
+    def __call__(self, target: Array, rho: float) -> Array:
+        split, smooth, v = self.split, self.smooth, self.v
+        pull = split.across @ (rho * split.metric * (target - split.offset))
+        pull += smooth.ridge * smooth.centre - smooth.linear
+
+        def merit(x: Array) -> float:
+            return smooth.value(x) + rho * split.norm(split.forward(x) - target) ** 2 / 2
+
+        value = merit(v)
+        for _ in range(100):
+            t = smooth.design.forward(v)
+            curvature = smooth.curvature(t)
+            rhs = pull + smooth.design.adjoint(curvature * t - smooth.slope(t))
+            step = self.factor(rho, np.sqrt(curvature))(rhs) - v
+            length, before = 1.0, value
+            while (value := merit(v + length * step)) > before + 1e-13 * abs(
+                before
+            ) and length > 1e-12:
+                length /= 2
+            v = v + length * step
+            if before - value <= 1e-7 * abs(value - smooth.constant):
+                break
+        self.v = v
+        return v

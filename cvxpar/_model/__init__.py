@@ -1,0 +1,1 @@
+"""A problem as losses, PAR terms and constraints on one flat vector."""

@@ -1,0 +1,185 @@
+"""The data matrix of a smooth loss, and the linear systems built on it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import (
+    Columns,
+    Damped,
+    absolute_product,
+    column_squares,
+    outer_gram,
+    scaled,
+    spread,
+    times,
+)
+
+_BATCH = 1024  # columns copied at once
+_MAX_SHARED = 16
+
+T = TypeVar("T")
+
+
+class Design:
+    """The linear map v -> vec(block @ v[index]), or block @ v when there is no index.
+
+    It remembers what is costly to compute from the matrix, so models that share a design (the
+    points of a path, the columns of a matrix variable) compute it once.
+    """
+
+    def __init__(self, block: Matrix, width: int, index: Array | None = None) -> None:
+        if index is not None and index.shape[1] == 1:
+            block, index = spread(block, index[:, 0], width), None
+        self.block = sp.csc_array(block) if sp.issparse(block) else block
+        self._transposed = self.block.T
+        self.width, self.index = width, index
+        self.height = block.shape[0] * (1 if index is None else index.shape[1])
+        self._remembered: dict[str, tuple[Array, Array]] = {}
+        self.last_factors: Any = None  # QR factors that one point of a path leaves for the next
+        self._shared: dict[bytes, Any] | None = None
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        if self.index is None:
+            return self.block
+        repeated = sp.kron(sp.eye_array(self.index.shape[1]), self.block, format="csc")
+        return sp.csc_array(spread(repeated, self.index.ravel(order="F"), self.width))
+
+    @cached_property
+    def one_column(self) -> Design:
+        """The design of a single column of a matrix variable."""
+        design = Design(self.block, self.block.shape[1])
+        design._shared = {}
+        return design
+
+    def forward(self, v: Array) -> Array:
+        """A v. A point is often measured several times in a row, so the last product is kept."""
+        return self._remember("forward", v, lambda: self.product(v))
+
+    def product(self, v: Array) -> Array:
+        if self.index is None:
+            return times(self.block, v)
+        return (self.block @ v[self.index]).ravel(order="F")
+
+    def size_at(self, v: Array) -> Array:
+        """abs(A) @ abs(v): the size of the terms of A v."""
+        x = v if self.index is None else v[self.index]
+        return self._remember("size", v, lambda: absolute_product(self.block, x).ravel(order="F"))
+
+    def adjoint(self, u: Array) -> Array:
+        if self.index is None:
+            return times(self._transposed, u)
+        return self._gather(self.block.T @ u.reshape(self.block.shape[0], -1, order="F"))
+
+    def _gather(self, values: Array) -> Array:
+        assert self.index is not None
+        return np.bincount(self.index.ravel(), values.ravel(), self.width)
+
+    def column_squares(self, weights: Array) -> Array:
+        """The diagonal of A' diag(weights) A."""
+        if self.index is None:
+            return self._remember("squares", weights, lambda: column_squares(self.block, weights))
+        each = weights.reshape(-1, self.block.shape[0])
+        return self._gather(np.column_stack([self.one_column.column_squares(w) for w in each]))
+
+    def gram(self, weights: Array) -> Array:
+        """The lower triangle of A' diag(weights) A."""
+        return self._remember(
+            "gram", weights, lambda: outer_gram(scaled(self.matrix, np.sqrt(weights)).T)
+        )
+
+    def columns(self, columns: Array, scale: Array) -> Matrix:
+        """A[:, columns] @ diag(scale), as a new matrix."""
+        if sp.issparse(self.matrix):
+            return scaled(self.matrix[:, columns], columns=scale)
+        row_major = self.matrix.flags.c_contiguous
+        block = self.matrix.take(columns, axis=1) if row_major else self.matrix[:, columns]
+        block *= scale
+        return block
+
+    def damped(self, rows: Array, columns: Array, scale: Array) -> Damped:
+        """The `Damped` system of B = diag(rows) A[:, columns] diag(scale)."""
+        return Damped(scaled(self.columns(columns, scale), rows))
+
+    def shared(self, key: tuple[Array | None, ...], compute: Callable[[], T]) -> T:
+        """`compute()`, kept for the other columns of a matrix variable that ask with this key."""
+        if self._shared is None:
+            return compute()
+        digest = hashlib.blake2b()
+        for array in key:
+            digest.update(b"" if array is None else np.ascontiguousarray(array).data)
+        name = digest.digest()
+        if name in self._shared:
+            return self._shared[name]
+        result = compute()
+        if len(self._shared) < _MAX_SHARED:
+            self._shared[name] = result
+        return result
+
+    def _remember(self, name: str, key: Array, compute: Callable[[], Array]) -> Array:
+        known = self._remembered.get(name)
+        if known is None or not np.array_equal(known[0], key):
+            known = self._remembered[name] = (key.copy(), compute())
+        return known[1]
+
+
+class Systems:
+    """A run of `Design.damped` systems in which few columns change from one to the next.
+
+    For a dense wide A it keeps A diag(weights) A' and corrects it by the columns that changed.
+    For a dense tall A with `steady` row weights, it cuts each system from one Gram matrix.
+    """
+
+    def __init__(self, design: Design, steady: bool) -> None:
+        self.design, self.steady = design, steady
+        self._weights = np.zeros(design.width)
+        self._gram: Array | None = None
+
+    def __call__(self, rows: Array, columns: Array, scale: Array) -> Damped:
+        design = self.design
+        if sp.issparse(design.matrix) or not (columns.size and rows.size):
+            return design.damped(rows, columns, scale)
+        block = Columns(design.matrix, rows, columns, scale)
+        if 3 * columns.size > 2 * design.height:
+            largest = scale.max()
+            gram = self._updated(columns, (scale / largest) ** 2)
+            return Damped(block, lambda: _rescaled(gram, largest * rows), wide=True)
+        if self.steady and design.height > design.width and 4 * columns.size > design.width:
+            gram = design.gram(rows**2).T.take(columns, axis=0).take(columns, axis=1).T
+            return Damped(block, lambda: _rescaled(gram, scale), wide=False)
+        return design.damped(rows, columns, scale)
+
+    def _updated(self, columns: Array, values: Array) -> Array:
+        weights = np.zeros(self.design.width)
+        weights[columns] = values
+        change = weights - self._weights
+        changed = np.flatnonzero(np.abs(change) > 1e-12 * weights)
+        # Removing a heavy column from among light ones would leave only rounding error.
+        uneven = values.min() < 1e-3 and np.any(change[changed] < 0)
+        if self._gram is None or changed.size >= columns.size or uneven:
+            self._gram, change, changed = None, weights, columns
+        for sign in (1.0, -1.0):
+            part = changed[sign * change[changed] > 0]
+            for start in range(0, part.size, _BATCH):
+                at = part[start : start + _BATCH]
+                block = self.design.columns(at, np.sqrt(sign * change[at]))
+                self._gram = outer_gram(block, sign, self._gram)
+        self._weights = weights
+        assert self._gram is not None
+        return self._gram
+
+
+def _rescaled(gram: Array, scale: Array) -> Array:
+    if scale[0] == scale[-1] and np.all(scale == scale[0]):
+        return gram * scale[0] ** 2
+    result = gram * scale
+    result *= scale[:, None]
+    return result

@@ -1,0 +1,139 @@
+"""Typical sizes of a model's entries and objective, which make solvers blind to units."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import column_squares
+from cvxpar._model.terms import DirectTerm, GeneralTerm, Term
+
+if TYPE_CHECKING:
+    from cvxpar._model.model import Model
+
+_SHORT = 1e-4  # of a step
+_RESIDUE = 1e-9  # a term this far below its neighbours is what rounding left of 0
+
+
+def wobble(size: int) -> Array:
+    """Fixed numbers between 0.5 and 1.5 in size with no pattern that a model might share."""
+    phase = np.sin(np.arange(1.0, size + 1) ** 1.5)
+    return phase + np.copysign(0.5, phase)
+
+
+def level_units(model: Model, default: float) -> Array:
+    """The level spacing of each entry that has one."""
+    unit = np.full(model.size, np.nan)
+    for term in model.terms:
+        if isinstance(term, DirectTerm):
+            spacing = term.pieces.spacing / np.abs(term.scale)
+            unit[term.column] = np.fmin(unit[term.column], spacing)
+    unit[model.integer] = 1.0
+    return np.where(np.isnan(unit), default, unit)
+
+
+def entry_units(model: Model) -> Array:
+    """Level spacings where a PAR gives them; elsewhere, what the data asks of each entry."""
+    unit = level_units(model, default=np.nan)
+    for matrix, offset in _affine_maps(model) if np.isnan(unit).any() else ():
+        unknown = np.isnan(unit)
+        if not unknown.any():
+            break
+        # Each unknown entry should be able to balance the rest of the rows it stands in.
+        matrix = abs(matrix)
+        rest = np.sqrt(column_squares(matrix.T, np.where(unknown, 0, unit**2)) + abs(offset) ** 2)
+        rest[rest < _RESIDUE * rest.max(initial=0)] = 0
+        count = np.sqrt(np.maximum((matrix != 0) @ unknown.astype(float), 1))
+        need, reach = matrix.T @ (rest / count), column_squares(matrix, (rest > 0).astype(float))
+        touches = reach > _RESIDUE**2 * column_squares(matrix, np.ones(rest.size))
+        np.divide(need, reach, out=unit, where=unknown & (need > 0) & touches)
+    if np.isnan(unit).any():
+        ends = np.abs([*model.box, model.smooth.centre])
+        hint = np.where(np.isfinite(ends), ends, 0).max(axis=0)
+        unit = np.where(np.isnan(unit) & (hint > 0), hint, unit)
+        unit[np.isnan(unit)] = typical(unit)
+    return unit
+
+
+def _affine_maps(model: Model) -> Iterator[tuple[Matrix, Array]]:
+    for term in model.terms:
+        if isinstance(term, GeneralTerm) and term.pieces.spacing > 0:
+            yield term.matrix, np.full(term.offset.size, term.pieces.spacing)
+    if model.smooth.rows:
+        sizes = [
+            np.divide(
+                loss.phi_size, loss.scale, out=np.zeros(loss.scale.size), where=loss.scale != 0
+            )
+            for loss in model.smooth.rows
+        ]
+        yield model.smooth.design.matrix, np.concatenate(sizes)
+    yield from ((leaf.matrix, leaf.offset) for leaf in model.leaves())
+    yield model.coupling.matrix, model.coupling.offset
+
+
+def typical(values: Array) -> float:
+    """The median of the positive finite values, or 1."""
+    values = values[np.isfinite(values) & (values > 0)]
+    return float(np.median(values)) if values.size else 1.0
+
+
+def argument_unit(model: Model, term: Term) -> float:
+    """A typical step for the arguments of a term."""
+    if term.pieces.spacing > 0:
+        return term.pieces.spacing
+    return typical(np.sqrt(column_squares(term.matrix.T, model.unit**2)))
+
+
+def objective_unit(model: Model) -> float:
+    """The height of a typical kink, kept within reach of the loss's own scale."""
+    kinks = [term.weight * term.pieces.kink * argument_unit(model, term) for term in model.terms]
+    heights = np.concatenate([*kinks, [0.0]])
+    loss = step_cost(model, model.centre) / model.size
+    if not heights.any():
+        return loss or 1.0
+    return float(np.clip(typical(heights), 1e-3 * loss, 1e2 * loss)) if loss else typical(heights)
+
+
+def step_cost(model: Model, v: Array) -> float:
+    """How much the loss changes when the penalised entries each move by a typical step."""
+    moved = np.zeros(model.size, dtype=bool)
+    for term in model.terms:
+        moved[term.matrix.indices] = True
+    here = model.loss(v)
+    residue = _RESIDUE * abs(here)  # an absolute loss can be flat along centred columns
+    for step in (model.unit * wobble(model.size) * moved, model.unit * wobble(model.size)):
+        whole = _largest(np.abs([model.loss(v + step) - here, model.loss(v - step) - here]))
+        if model.symbolic:
+            # An exponential grows past all reason over a whole step, so carry on its parabola.
+            up, down = (model.loss(v + sign * _SHORT * step) - here for sign in (1, -1))
+            parabola = abs(up - down) / (2 * _SHORT) + abs(up + down) / (2 * _SHORT**2)
+            whole = (
+                min(whole or np.inf, parabola) if residue / _SHORT < parabola < np.inf else whole
+            )
+        if whole > residue:
+            return whole
+    return 0.0
+
+
+def _largest(values: Array) -> float:
+    return float(values[np.isfinite(values)].max(initial=0))
+
+
+def stiffness(model: Model) -> Array:
+    curvature = model.smooth.column_curvature + model.smooth.ridge
+    if model.symbolic or not curvature.any():
+        return curvature + model.objective_unit / model.unit**2
+    if curvature.all():
+        return curvature
+    return np.where(curvature > 0, curvature, typical(curvature * model.unit**2) / model.unit**2)
+
+
+def levelled(curvature: Array) -> Array:
+    """Curvatures rounded to powers of 16 about their median: equal steps make a prox cheaper."""
+    middle = np.median(curvature[:: 1 + curvature.size // 1000])
+    if curvature.max() < 4 * middle and curvature.min() > middle / 4:
+        return np.full(curvature.size, middle)
+    return middle * 16.0 ** np.round(np.log2(curvature / middle) / 4)

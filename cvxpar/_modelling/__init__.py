@@ -1,1 +1,0 @@
-"""The CVXPY side: the atom, and the model that every solver reads."""

@@ -1,0 +1,1 @@
+"""Reading a `cp.Problem` into a model, and writing an answer back."""

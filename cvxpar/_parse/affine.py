@@ -1,0 +1,176 @@
+"""Affine maps of the flat variable vector, kept in a form that avoids copying data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import scaled, selection, spread, stack
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """v -> scale * vec(matrix @ v[index])[order] + offset, flattened in Fortran order.
+
+    `matrix` and `order` are None for the identity. `index` has one column for each column of a
+    matrix variable, so `A @ W` holds A once. With no matrix, `ratio` may hold three columns
+    (p, q, r) that give the map as (p * v[index] + q) / r, without the rounding of 1 / r.
+    """
+
+    matrix: Matrix | None
+    index: Array
+    scale: Array
+    offset: Array
+    order: Array | None = None
+    ratio: Array | None = None
+
+    @staticmethod
+    def of(index: Array, matrix: Matrix | None = None, order: Array | None = None) -> Affine:
+        index = index[:, None] if index.ndim == 1 else index
+        size = index.size if matrix is None else matrix.shape[0] * index.shape[1]
+        return Affine(matrix, index, np.broadcast_to(1.0, size), np.broadcast_to(0.0, size), order)
+
+    @staticmethod
+    def constant(values: Array) -> Affine:
+        return Affine(None, np.zeros((values.size, 1), dtype=int), np.zeros(values.size), values)
+
+    @property
+    def size(self) -> int:
+        return self.offset.size
+
+    def __call__(self, v: Array) -> Array:
+        core = v[self.index] if self.matrix is None else self.matrix @ v[self.index]
+        core = core.ravel(order="F")
+        return self.scale * (core if self.order is None else core[self.order]) + self.offset
+
+    def fraction(self) -> tuple[Array, Array, Array]:
+        """The (p, q, r) of `ratio`."""
+        if self.ratio is None:
+            return self.scale, self.offset, np.broadcast_to(1.0, self.size)
+        return self.ratio[:, 0], self.ratio[:, 1], self.ratio[:, 2]
+
+    def times(self, factor: Array) -> Affine:
+        ratio = self._ratio(factor, factor, 0.0, 1.0) if self.ratio is not None else None
+        return replace(self, scale=self.scale * factor, offset=self.offset * factor, ratio=ratio)
+
+    def over(self, divisor: Array) -> Affine:
+        ratio = self._ratio(1.0, 1.0, 0.0, divisor) if self.matrix is None else None
+        return replace(self, scale=self.scale / divisor, offset=self.offset / divisor, ratio=ratio)
+
+    def plus(self, shift: Array) -> Affine:
+        ratio = self._ratio(1.0, 1.0, shift, 1.0) if self.ratio is not None else None
+        return replace(self, offset=self.offset + shift, ratio=ratio)
+
+    def _ratio(self, *changes: Array | float) -> Array:
+        (p, q, r), (p_factor, q_factor, shift, r_factor) = self.fraction(), changes
+        return np.column_stack([p * p_factor, q * q_factor + shift * r, r * r_factor])
+
+    def take(self, rows: Array) -> Affine:
+        scale, offset = self.scale[rows], self.offset[rows]
+        if self.matrix is None:
+            ratio = None if self.ratio is None else self.ratio[rows]
+            return Affine(None, self.index[rows], scale, offset, ratio=ratio)
+        rows = rows if self.order is None else self.order[rows]
+        if rows.size == self.size and np.all(np.bincount(rows) == 1):
+            order = None if np.all(rows[1:] > rows[:-1]) else rows
+            return Affine(self.matrix, self.index, scale, offset, order)
+        matrix = self._expanded()
+        matrix = sp.csr_array(matrix)[rows] if sp.issparse(matrix) else matrix[rows]
+        return Affine(matrix, self.index.reshape(-1, 1, order="F"), scale, offset)
+
+    def left_multiplied(self, left: Matrix) -> Affine:
+        """left @ E, where E is this map shaped to have `left.shape[1]` rows."""
+        columns = self.size // left.shape[1]
+        offset = (left @ self.offset.reshape(-1, columns, order="F")).ravel(order="F")
+        scale = self._row_scale(columns, None)
+        if self.matrix is None and scale is not None:
+            index = self.index.reshape(-1, columns, order="F")
+            return Affine.of(index, scaled(left, columns=scale)).plus(offset)
+        shared = self._shared(columns, None)
+        if shared is None:
+            left, shared = sp.kron(sp.eye_array(columns), left, format="csr"), self._flat()
+        return Affine.of(shared[1], left @ shared[0]).plus(offset)
+
+    def as_matrix(self, width: int) -> Matrix:
+        """The linear part as one matrix with a column for each entry of v."""
+        if self.matrix is None:
+            matrix = selection(self.index[:, 0], width, self.scale)
+            matrix.eliminate_zeros()
+            return matrix
+        matrix, index = self._flat()
+        return spread(matrix, index[:, 0], width)
+
+    def unordered(self, values: Array) -> Array:
+        """Per-entry values, moved to the order of vec(matrix @ v[index])."""
+        return values if self.order is None else values[np.argsort(self.order)]
+
+    def _expanded(self) -> Matrix:
+        columns = self.index.shape[1]
+        if columns == 1:
+            return self.matrix
+        return sp.kron(sp.eye_array(columns), self.matrix, format="csr")
+
+    def _flat(self) -> tuple[Matrix, Array]:
+        """The linear part as (matrix, index) with a single column of indices."""
+        if self.matrix is None:
+            index, position = np.unique(self.index, return_inverse=True)
+            return selection(position.ravel(), index.size, self.scale), index[:, None]
+        matrix = self._expanded()
+        if self.order is not None:
+            matrix = selection(self.order, self.size) @ matrix
+        return scaled(matrix, self.scale), self.index.reshape(-1, 1, order="F")
+
+    def _row_scale(self, columns: int, order: Array | None) -> Array | None:
+        """The scale of each row, if all columns agree on it."""
+        scale = replace(self, order=order).unordered(self.scale).reshape(-1, columns, order="F")
+        return scale[:, 0] if np.all(scale == scale[:, :1]) else None
+
+    def _shared(self, columns: int, order: Array | None) -> tuple[Matrix, Array] | None:
+        """The linear part as one matrix for all columns, if it has that form."""
+        if columns == 1 and order is None:
+            return self._flat()
+        scale = self._row_scale(columns, order)
+        if scale is None:
+            return None
+        if self.matrix is None:
+            index = replace(self, order=order).unordered(self.index)
+            index = index.reshape(-1, columns, order="F")
+            index, position = np.unique(index, axis=0, return_inverse=True)
+            return selection(position.ravel(), len(index), scale), index
+        same_order = np.array_equal(self.order, order)  # type: ignore[arg-type]
+        if self.index.shape[1] != columns or not same_order:
+            return None
+        return scaled(self.matrix, scale), self.index
+
+
+def add(terms: list[Affine]) -> Affine:
+    if len(terms) == 1:
+        return terms[0]
+    lead = max(terms, key=lambda term: term.index.shape[1])
+    order = lead.order
+    blocks = [block for term in terms if (block := term._shared(lead.index.shape[1], order))]
+    if len(blocks) < len(terms):
+        blocks, order = [term._flat() for term in terms], None
+    matrices, indices = zip(*blocks)
+    total = Affine.of(np.concatenate(indices), stack(matrices, axis=1), order)
+    return total.plus(np.sum([term.offset for term in terms], axis=0))
+
+
+def concatenate(parts: list[Affine]) -> Affine:
+    if len(parts) == 1:
+        return parts[0]
+    offset = np.concatenate([part.offset for part in parts])
+    index = np.concatenate([part.index.ravel() for part in parts])
+    if all(part.matrix is None for part in parts):
+        scale = np.concatenate([part.scale for part in parts])
+        ratio = np.concatenate([np.column_stack(part.fraction()) for part in parts])
+        return Affine(None, index[:, None], scale, offset, ratio=ratio)
+    index = np.unique(index)
+    blocks = [
+        spread(matrix, index.searchsorted(columns[:, 0]), index.size)
+        for matrix, columns in (part._flat() for part in parts)
+    ]
+    return Affine.of(index, stack(blocks, axis=0)).plus(offset)

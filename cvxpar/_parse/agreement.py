@@ -1,0 +1,55 @@
+"""Whether a model gives the same numbers as the expressions that it was read from."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import absolute_product, dense
+from cvxpar._model.model import ROUNDING, Evaluation, Model
+from cvxpar._model.units import level_units, wobble
+from cvxpar._symbolic.tree import Tree
+
+# Two ways to compute one number may differ by this share of its terms. A misreading is far larger.
+_MISMATCH = 1e-9
+_TRIAL_STEP = 0.1  # short, so that a steep term does not drown the others
+
+
+def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> bool:
+    """Compare at a point with no pattern; at a positive one if the first is outside a domain."""
+    # A recognised loss has no domain and cannot overflow, so any length will do for it.
+    unit = model.unit if model.symbolic or model.cones else level_units(model, default=1.0)
+    step = _TRIAL_STEP * unit * wobble(model.size)
+    v = model.centre + step
+    seen = evaluate(v)
+    if seen.objective == np.inf:
+        v = np.abs(model.centre) + np.abs(step)
+        seen = evaluate(v)
+    return agrees(model, v, seen)
+
+
+def agrees(model: Model, v: Array, seen: Evaluation) -> bool:
+    """Whether the model's values at v are those `seen` in the user's expressions."""
+    own = model.evaluate(v)
+    if not _close(own.objective, seen.objective, lambda: model.rounding(v, True) / ROUNDING):
+        return False
+    if not _close(own.rows, seen.rows, lambda: absolute_product(model.rows.matrix, v)):
+        return False
+    return all(
+        _close(dense(ours), dense(theirs), partial(_leaf_size, child, v))
+        for node, *arguments in zip(model.cones, own.cones, seen.cones)
+        for child, ours, theirs in zip(node.children, *arguments)
+    )
+
+
+def _leaf_size(tree: Tree, v: Array) -> float:
+    return max((leaf.size_at(v).max(initial=0) for leaf in tree.leaves()), default=0.0)
+
+
+def _close(ours: Array | float, theirs: Array | float, size: Callable[[], Array | float]) -> bool:
+    """Entries that are not finite say nothing: the two may leave a domain at different points."""
+    with np.errstate(invalid="ignore"):
+        apart = np.abs(np.ravel(ours) - np.ravel(theirs)) - _MISMATCH * np.abs(np.ravel(theirs))
+    apart = np.where(np.isfinite(apart), apart, 0)
+    return bool(np.all(apart <= 0) or np.all(apart <= _MISMATCH * size()))

@@ -1,0 +1,104 @@
+"""Errors for data that is missing, NaN or infinite, which say where it stands."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array
+from cvxpar._model.smooth import SmoothLoss
+from cvxpar._model.terms import DirectTerm, Term
+from cvxpar._parse.affine import Affine
+from cvxpar._symbolic.kinds import Kind, kind_of
+from cvxpar._symbolic.tree import Leaf, Node, SymbolicTerm
+
+
+def check_constants(problem: cp.Problem) -> None:
+    for constant in problem.constants():
+        if _has_nan(constant.value):
+            holders = (i for i, c in enumerate(problem.constraints) if _holds(c, constant))
+            place = _place(problem, next(holders, len(problem.constraints)))
+            raise ValueError(
+                f"The data of shape {constant.shape} in {place} contains NaN; "
+                "drop or fill the missing values."
+            )
+
+
+def check_parameters(problem: cp.Problem) -> None:
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            raise ValueError(f"Parameter {parameter.name()} has no value; set its .value.")
+        if _has_nan(parameter.value):
+            raise ValueError(f"Parameter {parameter.name()} contains NaN; give it numbers.")
+
+
+def check_objective(
+    smooth: SmoothLoss, symbolic: tuple[SymbolicTerm, ...], terms: list[Term]
+) -> None:
+    data: list[Any] = [smooth.linear, smooth.ridge, smooth.constant, smooth.column_curvature]
+    data += [loss.offset for loss in smooth.rows]
+    for term in terms:
+        data += [
+            term.weight,
+            term.offset,
+            term.scale if isinstance(term, DirectTerm) else term.matrix,
+        ]
+    for each in symbolic:
+        data += [each.weight, *_coefficients(each.node)]
+    if not all(map(_is_finite, data)):
+        raise ValueError("The objective's data contains infinity; give finite numbers.")
+
+
+def check_rows(problem: cp.Problem, position: int, rows: Affine) -> None:
+    """A side may be infinite, as in x <= inf. A coefficient may not."""
+    if not (_is_finite(rows.scale) and (rows.matrix is None or _is_finite(rows.matrix))):
+        _refuse(problem, position)
+    if _has_nan(rows.offset):
+        _refuse(problem, position)
+
+
+def check_cone(problem: cp.Problem, position: int, node: Node) -> None:
+    if not all(map(_is_finite, _coefficients(node))):
+        _refuse(problem, position)
+
+
+def _refuse(problem: cp.Problem, position: int) -> None:
+    raise ValueError(
+        f"A coefficient in {_place(problem, position)} is infinite or NaN; give finite numbers. "
+        "Only the constant side of a comparison may be infinite."
+    )
+
+
+def _place(problem: cp.Problem, position: int) -> str:
+    """Constraints beyond the problem's own come from indicators in the objective."""
+    return f"constraints[{position}]" if position < len(problem.constraints) else "the objective"
+
+
+def _holds(constraint: cp.Constraint, constant: cp.Constant) -> bool:
+    return any(constant is each for each in constraint.constants())
+
+
+def _coefficients(node: Node) -> Iterator[Any]:
+    """The numbers in a tree's affine maps, and the factors on its atoms."""
+    for child in node.children:
+        if isinstance(child, Node):
+            yield from _coefficients(child)
+        elif isinstance(child, Leaf):
+            yield from (child.matrix, child.offset)
+        elif kind_of(node.atom) in (Kind.MATMUL, Kind.MULTIPLY):
+            yield child.constant.value
+
+
+def _entries(value: Any) -> Array:
+    return np.asarray(value.data if sp.issparse(value) else value)
+
+
+def _has_nan(value: Any) -> bool:
+    entries = _entries(value)
+    return bool(entries.size and np.isnan(entries.min()))
+
+
+def _is_finite(value: Any) -> bool:
+    return bool(np.isfinite(_entries(value)).all())

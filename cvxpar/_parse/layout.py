@@ -1,0 +1,137 @@
+"""The user's variables as one flat real vector v."""
+
+import warnings
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import dense
+from cvxpar._parse.affine import Affine, add
+from cvxpar._parse.linearize import flatten, positions
+from cvxpar._symbolic.evaluate import constant_value
+
+_SYMMETRIC = ("symmetric", "PSD", "NSD", "hermitian")
+
+
+class Layout:
+    """Gives each free real number in the variables a place in v.
+
+    A symmetric matrix takes places for one triangle, a sparse one for its pattern, and a complex
+    one for its real and imaginary parts.
+    """
+
+    def __init__(self, variables: list[cp.Variable]) -> None:
+        self.variables = variables
+        self.size = 0
+        self._parts = {variable.id: self._place(variable) for variable in variables}
+        self.maps = {
+            key: add([part if unit == 1 else part.times(np.array(unit)) for unit, part in parts])
+            for key, parts in self._parts.items()
+        }
+
+    def _place(self, variable: cp.Variable) -> list[tuple[complex, Affine]]:
+        units: list[complex] = [] if variable.is_imag() else [1]
+        units += [1j] if variable.is_complex() else []
+        parts = []
+        for unit in units:
+            labels, scale = _pattern(variable, imaginary=unit != 1)
+            if scale is None:
+                part, count = Affine.of(self.size + labels), labels.size
+            else:
+                used = np.unique(labels[scale != 0])
+                index = np.where(scale != 0, self.size + used.searchsorted(labels), 0)
+                part, count = replace(Affine.of(index), scale=scale), used.size
+            parts.append((unit, part))
+            self.size += count
+        return parts
+
+    def read(self) -> Array:
+        """The variables' current values, with NaN for those that have none."""
+        v = np.full(self.size, np.nan)
+        for variable in self.variables:
+            value = current_value(variable)
+            if value is not None and variable.size:
+                for unit, part in self._parts[variable.id]:
+                    numbers = np.real(flatten(value, variable.shape) / unit)
+                    v[part.index[part.scale > 0, 0]] = numbers[part.scale > 0]
+        return v
+
+    def mask(self, variables: list[cp.Variable]) -> Array:
+        """Which entries of v belong to the given variables."""
+        mask = np.zeros(self.size, dtype=bool)
+        for variable in variables:
+            for _, part in self._parts[variable.id]:
+                mask[part.index[part.scale != 0, 0]] = True
+        return mask
+
+    def values(self, v: Array) -> dict[int, Array]:
+        """Each variable's value at v, by its id."""
+        return {
+            variable.id: self.maps[variable.id](v).reshape(variable.shape, order="F")
+            for variable in self.variables
+        }
+
+    def attributes(self) -> tuple[Array, Array, Array]:
+        """Lower bounds, upper bounds and the mask of integer entries."""
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        integer = np.zeros(self.size, dtype=bool)
+        for variable in self.variables:
+            if not (variable.size and any(variable.attributes.values())):
+                continue
+            part = self._parts[variable.id][0][1]
+            used = part.scale > 0
+            low, high, whole = (array[used] for array in _entry_attributes(variable))
+            np.maximum.at(lower, part.index[used, 0], low)
+            np.minimum.at(upper, part.index[used, 0], high)
+            integer[part.index[used, 0][whole]] = True
+        return lower, upper, integer
+
+
+def current_value(variable: cp.Variable) -> Matrix | None:
+    if not variable.attributes["sparsity"]:
+        return variable.value
+    with warnings.catch_warnings(action="ignore"):  # CVXPY discourages a dense read
+        return variable.value
+
+
+def stored_form(variable: cp.Variable, value: Array) -> Matrix:
+    """A copy of `value` in the form that CVXPY's solvers leave in a variable."""
+    return sp.diags_array(np.diag(value)) if variable.attributes["diag"] else value.copy()
+
+
+def _pattern(variable: cp.Variable, imaginary: bool) -> tuple[Array, Array | None]:
+    """A label for each entry, equal where entries are tied, and its factor: 1, -1 or 0."""
+    labels, attributes = positions(variable.shape), variable.attributes
+    scale = np.ones(variable.shape)
+    if any(attributes[name] for name in _SYMMETRIC):
+        mirror = labels.swapaxes(-1, -2)
+        scale = np.sign(labels - mirror) * scale if imaginary else scale
+        labels = np.minimum(labels, mirror)
+    elif attributes["diag"]:
+        scale = np.eye(variable.shape[0])
+    elif attributes["sparsity"]:
+        scale = np.zeros(variable.shape)
+        scale[variable.sparse_idx] = 1
+    else:
+        return labels.ravel(order="F"), None
+    return labels.ravel(order="F"), scale.ravel(order="F")
+
+
+def _entry_attributes(variable: cp.Variable) -> tuple[Array, Array, Array]:
+    attributes, shape = variable.attributes, variable.shape
+    low, high = (
+        flatten(constant_value(end) if isinstance(end, cp.Expression) else dense(end), shape)
+        for end in variable.bounds or (-np.inf, np.inf)
+    )
+    boolean, integer = (np.zeros(shape or 1, dtype=bool) for _ in range(2))
+    for mask, chosen in ((boolean, variable.boolean_idx), (integer, variable.integer_idx)):
+        if len(chosen):
+            mask[tuple(chosen)] = True
+    boolean, integer = boolean.ravel(order="F"), integer.ravel(order="F")
+    low = np.where(boolean | bool(attributes["nonneg"] or attributes["pos"]), low.clip(0), low)
+    high = np.where(boolean, np.minimum(high, 1), high)
+    high = np.minimum(high, 0) if attributes["nonpos"] or attributes["neg"] else high
+    return low, high, boolean | integer

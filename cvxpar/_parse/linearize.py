@@ -1,0 +1,160 @@
+"""Reading an affine CVXPY expression into an `Affine` map."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import dense, selection
+from cvxpar._parse.affine import Affine, add, concatenate
+from cvxpar._symbolic.evaluate import constant_value, is_fixed
+from cvxpar._symbolic.kinds import Kind, kind_of
+
+# Atoms whose every output entry is one of their input entries.
+_REARRANGING = {
+    *(Kind.INDEX, Kind.SPECIAL_INDEX, Kind.RESHAPE, Kind.TRANSPOSE, Kind.PROMOTE, Kind.BROADCAST),
+    *(Kind.HSTACK, Kind.VSTACK, Kind.CONCATENATE, Kind.DIAGONAL),
+}
+
+Read = Callable[[cp.Expression], Affine]
+Linearize = Callable[[cp.Expression, Read], Affine]
+
+
+def flat_value(expr: cp.Expression, shape: tuple[int, ...]) -> Array:
+    return flatten(constant_value(expr), shape)
+
+
+def flatten(value: Matrix, shape: tuple[int, ...]) -> Array:
+    """`value` broadcast to `shape`, in Fortran order."""
+    value = dense(value)
+    size = int(np.prod(shape))
+    if value.size == 1:
+        return np.broadcast_to(value.reshape(()), size)
+    return (value if value.size == size else np.broadcast_to(value, shape)).ravel(order="F")
+
+
+def positions(shape: tuple[int, ...], start: int = 0) -> Array:
+    """An array of the given shape that holds each entry's flat position."""
+    return np.arange(start, start + int(np.prod(shape))).reshape(shape, order="F")
+
+
+def linearize(atom: cp.Expression, read: Read) -> Affine:
+    """The map of one affine atom, given a way to read its arguments that are not constant."""
+    args, shape, kind = atom.args, atom.shape, kind_of(atom)
+
+    def spread_out(arg: cp.Expression) -> Affine:
+        if arg.size == atom.size:
+            return read(arg)
+        return read(arg).take(flatten(positions(arg.shape), shape))
+
+    if kind is Kind.ADD:
+        total = add([spread_out(arg) for arg in args if not is_fixed(arg)])
+        shifts = [flat_value(arg, shape) for arg in args if is_fixed(arg)]
+        return total.plus(np.sum(shifts, axis=0)) if shifts else total
+    if kind is Kind.NEGATE:
+        return read(args[0]).times(np.array(-1.0))
+    if kind is Kind.DIVIDE:
+        divisor = flat_value(args[1], shape)
+        if not divisor.all():
+            raise ValueError(f"The problem divides by zero in {atom}; use a nonzero divisor.")
+        return spread_out(args[0]).over(divisor)
+    if kind is Kind.MULTIPLY:
+        factor, other = args if is_fixed(args[0]) else args[::-1]
+        return spread_out(other).times(flat_value(factor, shape))
+    if kind is Kind.MATMUL and all(0 < arg.ndim <= 2 for arg in args):
+        return _product(args[0], args[1], read)
+    if kind is Kind.SUM:
+        return read(args[0]).left_multiplied(_summation(args[0].shape, atom.axis, atom.size))
+    if kind is Kind.WRAP:
+        return read(args[0])
+    if kind in _REARRANGING:
+        return _rearranged(atom, read)
+    if kind in (Kind.REAL, Kind.IMAG, Kind.CONJ):
+        inner = read(args[0])
+        width = int(inner.index.max()) + 1
+        matrix = inner.as_matrix(width)
+        matrix = matrix.conj() if kind is Kind.CONJ else getattr(matrix, kind.value)
+        return Affine.of(np.arange(width), matrix.copy()).plus(atom.numeric([inner.offset]))
+    if kind is Kind.PERSPECTIVE:
+        raise TypeError("The perspective of an affine function is affine; write it as such.")
+    return _through_jacobians(atom, read)
+
+
+def linearize_literally(atom: cp.Expression, read: Read) -> Affine:
+    """Like `linearize` and slower, but it assumes nothing about an atom that is linear."""
+    special = kind_of(atom) in (Kind.REAL, Kind.IMAG, Kind.CONJ, Kind.PERSPECTIVE)
+    return (linearize if special else _through_jacobians)(atom, read)
+
+
+def _product(left: cp.Expression, right: cp.Expression, read: Read) -> Affine:
+    if is_fixed(left):
+        matrix = constant_value(left)
+        return read(right).left_multiplied(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix)
+    matrix = constant_value(right)
+    matrix = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix.T
+    if left.ndim == 1:
+        return read(left).left_multiplied(matrix)
+    # E @ C is the transpose of C' @ E'.
+    flipped = read(left).take(positions(left.shape).ravel()).left_multiplied(matrix)
+    return flipped.take(positions((matrix.shape[0], left.shape[0])).ravel())
+
+
+def _summation(shape: tuple[int, ...], axis: Any, size: int) -> Matrix:
+    if size == 1:
+        return np.ones((1, int(np.prod(shape))))
+    kept = np.ones(shape).sum(axis=axis, keepdims=True).shape
+    return selection(flatten(positions(kept), shape), size).T
+
+
+def _rearranged(atom: cp.Expression, read: Read) -> Affine:
+    """Run the atom on the positions of its inputs to see where each one goes."""
+    parts, labels, start = [], [], 0
+    for arg in atom.args:
+        constant = is_fixed(arg)
+        parts.append(Affine.constant(flat_value(arg, arg.shape)) if constant else read(arg))
+        labels.append(positions(arg.shape, start))
+        start += arg.size
+    return concatenate(parts).take(flatten(atom.numeric(labels), atom.shape).astype(int))
+
+
+def _through_jacobians(atom: cp.Expression, read: Read) -> Affine:
+    base = [
+        dense(constant_value(arg)) if is_fixed(arg) else np.zeros(arg.shape) for arg in atom.args
+    ]
+    terms = [
+        read(arg).left_multiplied(_jacobian(atom, base, slot))
+        for slot, arg in enumerate(atom.args)
+        if not is_fixed(arg)
+    ]
+    return add(terms).plus(flatten(atom.numeric(base), atom.shape))
+
+
+def _jacobian(atom: cp.Expression, base: list[Array], slot: int) -> Matrix:
+    """CVXPY's derivative if it passes a check, and otherwise one built column by column."""
+    shape, size = base[slot].shape, base[slot].size
+    origin = flatten(atom.numeric(base), atom.shape)
+
+    def apply(x: Array) -> Array:
+        values = [*base[:slot], x.reshape(shape, order="F"), *base[slot + 1 :]]
+        return flatten(atom.numeric(values), atom.shape) - origin
+
+    probe = np.cos(np.arange(size))
+    expected = apply(probe)
+    try:
+        jacobian = sp.csr_array(atom._grad(base)[slot].T)
+        if np.abs(jacobian @ probe - expected).max() <= 1e-10 * np.abs(expected).max():
+            return jacobian
+    except (
+        AssertionError,
+        AttributeError,
+        LookupError,
+        NotImplementedError,
+        TypeError,
+        ValueError,
+    ):
+        pass
+    columns = (apply(np.eye(1, size, column)[0])[:, None] for column in range(size))
+    return sp.hstack([sp.csc_array(column) for column in columns], format="csr")

@@ -1,0 +1,1 @@
+"""What CVXPY's atoms are, and what they come to at a point."""

@@ -1,0 +1,288 @@
+"""Loss terms and constraints that stay CVXPY atoms, as trees over affine maps of v."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import absolute_product, dense
+from cvxpar._function.atom import ParAtom
+from cvxpar._function.par import from_pieces
+from cvxpar._parse.linearize import flatten
+from cvxpar._symbolic.evaluate import SUPPORT_TOLERANCE, Evaluator, fresh_copy, numeric
+from cvxpar._symbolic.kinds import Kind, kind_of
+
+# (matrix, offset) -> the CVXPY vector matrix @ v + offset
+Lift = Callable[[Matrix, Array], cp.Expression]
+# The value to use for each leaf of a tree.
+LeafValues = Callable[["Leaf"], Array]
+
+# f(s x) = s f(x) for s > 0. The first group scales all its arguments, the second its first.
+_HOMOGENEOUS = {Kind.MAXIMUM, Kind.MINIMUM, Kind.INEQUALITY, Kind.EQUALITY, Kind.SOC, Kind.PSD}
+_HOMOGENEOUS_IN_FIRST = {
+    *(Kind.ABS, Kind.PNORM, Kind.NORM1, Kind.NORM_INF, Kind.MAX, Kind.MIN, Kind.SUM_LARGEST),
+    *(Kind.GEO_MEAN, Kind.LAMBDA_MAX, Kind.LAMBDA_SUM_LARGEST, Kind.SIGMA_MAX, Kind.NORM_NUC),
+}
+_SMOOTH = {
+    *(Kind.EXP, Kind.LOG, Kind.LOG1P, Kind.LOGISTIC, Kind.HUBER, Kind.LOG_SUM_EXP, Kind.ENTR),
+    *(Kind.KL_DIV, Kind.REL_ENTR, Kind.XEXP, Kind.QUAD_OVER_LIN, Kind.QUAD_FORM, Kind.POWER),
+    *(Kind.GEO_MEAN, Kind.LOG_DET, Kind.MATRIX_FRAC),
+}
+KNOWN_ATOMS = _HOMOGENEOUS | _HOMOGENEOUS_IN_FIRST | _SMOOTH
+
+# CVXPY solves with a fraction for an exponent, but evaluates the exponent itself.
+_EXPONENT_ERROR, _FINE_DENOMINATOR = 1e-13, 2**22
+_LARGEST_EXPONENT = 50
+_APPROXIMATION = 1e-10  # the relative error that a fine fraction or quadrature leaves
+
+
+class Reference(NamedTuple):
+    """Where a program is centred, and a typical point around that."""
+
+    base: Array
+    typical: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """matrix @ v + offset, with the sign that DCP analysis knew it to have (0 for none).
+
+    Under an `Opaque` node, it gives the value of that node's `variable`.
+    """
+
+    matrix: Matrix
+    offset: Array
+    shape: tuple[int, ...]
+    sign: int = 0
+    variable: cp.Variable | None = None
+
+    def value(self, v: Array) -> Array:
+        return self.shaped(self.matrix @ v + self.offset)
+
+    def shaped(self, flat: Array) -> Array:
+        return flat.reshape(self.shape, order="F")
+
+    def size_at(self, v: Array) -> Array:
+        """The size of the terms that are summed in each entry."""
+        return self.shaped(absolute_product(self.matrix, v) + np.abs(self.offset))
+
+    def evaluate(self, values: LeafValues) -> Array:
+        return values(self)
+
+    def expression(self, lift: Lift, reference: Reference | None) -> cp.Expression:
+        expr = cp.reshape(lift(self.matrix, self.offset), self.shape, order="F")
+        return {1: nonneg_wrap, -1: nonpos_wrap}[self.sign](expr) if self.sign else expr
+
+    def leaves(self) -> Iterator[Leaf]:
+        yield self
+
+    def backward(self, v: Array, weight: Array) -> Array:
+        return self.matrix.T @ weight
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """A constant argument, with any Parameters at their values."""
+
+    constant: cp.Expression
+
+    def evaluate(self, values: LeafValues) -> Array:
+        return self.constant.value
+
+    def expression(self, lift: Lift, reference: Reference | None) -> cp.Expression:
+        return self.constant
+
+    def leaves(self) -> Iterator[Leaf]:
+        yield from ()
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A CVXPY atom or constraint applied to subtrees."""
+
+    atom: Any
+    children: tuple[Tree, ...]
+
+    def leaves(self) -> Iterator[Leaf]:
+        for child in self.children:
+            yield from child.leaves()
+
+    def arguments(self, v: Array) -> list[Array]:
+        return [child.evaluate(lambda leaf: leaf.value(v)) for child in self.children]
+
+    def value(self, v: Array) -> Array:
+        return self.evaluate(lambda leaf: leaf.value(v))
+
+    def evaluate(self, values: LeafValues) -> Array:
+        return dense(numeric(self.atom, [child.evaluate(values) for child in self.children]))
+
+    def inexactness(self, value: Array) -> Array:
+        """How far the tree's value may lie from that of the form in which it is solved."""
+        inner = [child.inexactness(value) for child in self.children if isinstance(child, Node)]
+        own = np.where(self._has_inexact_exponent(), _APPROXIMATION * np.abs(value), 0)
+        return np.max([own, *inner], axis=0)
+
+    def _has_inexact_exponent(self) -> bool:
+        return kind_of(self.atom) is Kind.POWER and self.atom.approx_error > _EXPONENT_ERROR
+
+    def backward(self, v: Array, weight: Array) -> Array:
+        """The gradient of weight @ value(v), by the chain rule on CVXPY's derivatives."""
+        gradient = np.zeros(v.size)
+        for child, jacobian in zip(self.children, self.atom._grad(self.arguments(v))):
+            if isinstance(child, Fixed):
+                continue
+            if jacobian is None:
+                return np.full(v.size, np.nan)
+            pulled = jacobian * weight if np.ndim(jacobian) < 2 else jacobian @ weight
+            gradient += child.backward(v, np.ravel(pulled))
+        return gradient
+
+    def kink(self) -> str | None:
+        """The name of an atom in this tree that is not differentiable, if there is one."""
+        atom, children = self.atom, self.children
+        if not (atom.is_atom_affine() or kind_of(atom) in _SMOOTH):
+            return "a PAR inside the loss" if isinstance(atom, ParAtom) else type(atom).__name__
+        first = children[0]
+        if (self._degree() or 0) > 1 and type(first) is Node and first._kinks_only_at_zero():
+            children = (*first.children, *children[1:])
+        return next((name for c in children if isinstance(c, Node) and (name := c.kink())), None)
+
+    def _kinks_only_at_zero(self) -> bool:
+        if kind_of(self.atom) in (Kind.MAXIMUM, Kind.MINIMUM) and len(self.children) == 2:
+            return any(isinstance(c, Fixed) and not np.any(c.constant.value) for c in self.children)
+        return kind_of(self.atom) in (Kind.ABS, Kind.PNORM)
+
+    def _degree(self) -> float | None:
+        kind = kind_of(self.atom)
+        if kind in _HOMOGENEOUS or kind in _HOMOGENEOUS_IN_FIRST:
+            return 1.0
+        if kind is Kind.POWER:
+            return None if self.atom.p_used is None else float(self.atom.p.value)
+        if kind in (Kind.QUAD_OVER_LIN, Kind.QUAD_FORM) and isinstance(self.children[1], Fixed):
+            return 2.0
+        return None
+
+    def unit(self, reference: Reference | None) -> float:
+        """The size of the arguments that `expression` scales, at a typical point."""
+        if reference is None or (self._degree() is None and not isinstance(self.atom, ParAtom)):
+            return 1.0
+        arguments = self.arguments(reference.typical)
+        arguments = arguments if kind_of(self.atom) in _HOMOGENEOUS else arguments[:1]
+        sizes = np.abs(np.concatenate([dense(argument).ravel() for argument in arguments]))
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        return float(sizes.mean()) if sizes.size else 1.0
+
+    def expression(self, lift: Lift, reference: Reference | None) -> Any:
+        """The atom or constraint over `lift`.
+
+        With a `reference`, the solver's auxiliary variables are near size 1 there.
+        """
+        atom, unit = self.atom, self.unit(reference)
+        args = [child.expression(lift, reference) for child in self.children]
+        if isinstance(atom, ParAtom):
+            f = atom.par._pieces
+            height = unit * (np.abs(f.finite_slopes).max() or 1.0)
+            par = from_pieces(f.rescaled(unit, height), atom.par.levels / unit)
+            return height * ParAtom(args[0] / unit, par)
+        if kind_of(atom) is Kind.EXP and reference is not None:
+            shift = np.clip(np.nan_to_num(self.arguments(reference.base)[0]), 0, _LARGEST_EXPONENT)
+            return cp.multiply(np.exp(shift), cp.exp(args[0] - shift))
+        if unit != 1:
+            count = len(args) if kind_of(atom) in _HOMOGENEOUS else 1
+            args[:count] = [arg / unit for arg in args[:count]]
+        if isinstance(atom, cp.Constraint):
+            return fresh_copy(atom, args)
+        if self._has_inexact_exponent():
+            copy = cp.power(args[0], float(atom.p.value), max_denom=_FINE_DENOMINATOR)
+        else:
+            copy = atom.copy(args)
+        return copy * unit ** (self._degree() or 0)
+
+
+class Opaque(Node):
+    """An expression that goes to CVXPY untouched, with a leaf for each of its variables."""
+
+    def evaluate(self, values: LeafValues) -> Array:
+        given = {
+            leaf.variable.id: values(leaf) for leaf in self.leaves() if leaf.variable is not None
+        }
+        return dense(Evaluator(given)(self.atom))
+
+    def inexactness(self, value: Array) -> Array:
+        if _holds(self.atom, Kind.SUPPORT_FUNCTION):
+            return SUPPORT_TOLERANCE * (np.abs(value) + 1)
+        return np.where(
+            bool(getattr(self.atom, "quad_approx", None)), _APPROXIMATION * np.abs(value), 0
+        )
+
+    def kink(self) -> str | None:
+        return type(self.atom).__name__
+
+    def expression(self, lift: Lift, reference: Reference | None) -> Any:
+        return self.atom
+
+
+Tree = Node | Leaf | Fixed
+
+
+def _holds(expr: Any, kind: Kind) -> bool:
+    return kind_of(expr) is kind or any(_holds(arg, kind) for arg in getattr(expr, "args", ()))
+
+
+def nearby_values(tree: Tree, v: Array, reach: LeafValues) -> list[Array]:
+    """The tree's values with its leaves moved by up to `reach`: up, down and towards zero."""
+    here = {leaf: (leaf.value(v), reach(leaf)) for leaf in tree.leaves()}
+    moves: list[Callable[[Array, Array], Array]] = [
+        np.add,
+        np.subtract,
+        lambda x, step: x - np.sign(x) * np.minimum(np.abs(x), step),
+    ]
+    return [
+        dense(tree.evaluate({leaf: move(*pair) for leaf, pair in here.items()}.__getitem__))
+        for move in moves
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class SymbolicTerm:
+    """weight @ node, a convex term of the loss."""
+
+    node: Node
+    weight: Array
+
+    def value(self, v: Array) -> float:
+        value = float(self._weighted(self.node.value(v)).sum())
+        return value if value > -np.inf else np.inf  # NaN or -inf: outside the domain
+
+    def _weighted(self, values: Array) -> Array:
+        used = self.weight != 0
+        with np.errstate(over="ignore"):
+            return self.weight[used] * np.real(flatten(values, self.node.atom.shape)[used])
+
+    def rounding(self, v: Array, magnitude: Array, relative: float, either_way: bool) -> float:
+        """How far the value can fall, or rise too, when each sum in it errs by `relative`."""
+        value = self.node.value(v)
+        here = self._weighted(value)
+        if not np.isfinite(here).all():
+            return 0.0
+        nearby = nearby_values(self.node, v, lambda leaf: relative * leaf.size_at(magnitude))
+        falls = np.nan_to_num([here - self._weighted(each) for each in nearby], posinf=0, neginf=0)
+        change = (np.abs(falls) if either_way else falls).max(axis=0, initial=0).sum()
+        inexact = np.abs(self._weighted(self.node.inexactness(value))).sum()
+        return float(change + relative * np.abs(here).sum() + inexact)
+
+    @property
+    def is_nonneg(self) -> bool:
+        atom, weight = self.node.atom, self.weight
+        return bool(
+            np.all((weight == 0) | np.where(weight > 0, atom.is_nonneg(), atom.is_nonpos()))
+        )
+
+    def expression(self, lift: Lift, reference: Reference | None, unit: float) -> cp.Expression:
+        return (self.weight / unit) @ cp.vec(self.node.expression(lift, reference), order="F")
