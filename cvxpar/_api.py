@@ -10,18 +10,19 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.clock import INTERRUPTED, Stop
-from cvxpar._base.inputs import as_floats, check_unmasked
-from cvxpar._certificate.certificate import Certificate, in_users_sign, judge
+from cvxpar._base.inputs import as_floats, check_choice, check_unmasked
+from cvxpar._certificate.certificate import Certificate, in_users_sign
 from cvxpar._certificate.checks.bound import proof_of
+from cvxpar._certificate.judge import judge
 from cvxpar._certificate.witnesses.minimum import minimize
 from cvxpar._control.monitor import Monitor
-from cvxpar._control.options import Options, check_choice
+from cvxpar._control.options import Options
 from cvxpar._control.progress import ProgressBar
+from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete import search
 from cvxpar._driver import Driver
 from cvxpar._methods import choice as methods
-from cvxpar._methods.polish import relaxation
-from cvxpar._model.model import NoOptimum, Point
+from cvxpar._model.point import NoOptimum, Point
 from cvxpar._parse.layout import current_value
 from cvxpar._parse.reader import Reader
 from cvxpar._result import Path, Result

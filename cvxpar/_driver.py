@@ -12,24 +12,21 @@ from cvxpy.reductions.solution import Solution
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import INTERRUPTED, Clock, Stop
-from cvxpar._certificate.certificate import (
-    Certificate,
-    in_users_sign,
-    judge,
-    judge_on_levels,
-    no_point,
-)
+from cvxpar._certificate.certificate import Certificate, in_users_sign
 from cvxpar._certificate.checks.bound import proof_of
+from cvxpar._certificate.judge import judge, judge_on_levels, no_point
 from cvxpar._certificate.witnesses.solver import Unproved
-from cvxpar._control.monitor import Monitor, Record
+from cvxpar._control.history import Record, history_of
+from cvxpar._control.monitor import Monitor
 from cvxpar._control.options import Options
 from cvxpar._control.parallel import Method
 from cvxpar._control.progress import IterationLog
-from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum, Point
 from cvxpar._parse.layout import current_value, stored_form
 from cvxpar._parse.reader import Reader
 from cvxpar._parse.write_back import store
-from cvxpar._result import Iterate, Result, history_of
+from cvxpar._result import Iterate, Result
 
 LIMIT_WARNING = "Solution may be inaccurate"  # CVXPY's words, so that one filter serves both
 _OURS = "cvxpar"

@@ -11,12 +11,9 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._certificate.certificate import Certificate
-from cvxpar._control.monitor import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_HISTORY = np.dtype([(name, int if name == "iteration" else float) for name in Record._fields])
 
 
 def _lookup(values: dict[int, Array], variable: cp.Variable) -> Array:
@@ -130,13 +127,6 @@ class Result:
         )
         lines["note"] = self.message
         return "\n".join(f"{name:<11}{text}" for name, text in lines.items() if text)
-
-
-def history_of(records: list[Record], sign: float) -> np.recarray:
-    history = np.array(records, dtype=_HISTORY).view(np.recarray)
-    history.objective *= sign
-    history.rounded_loss *= sign
-    return history
 
 
 class Path(Sequence[Result]):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpar._base import inputs as checks
+from cvxpar._base import inputs
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import has_parallel_columns
 from cvxpar._function.par import PAR
@@ -99,9 +99,9 @@ def ridge_distances(d: int, step: float, lam: float) -> RidgeDistances:
 
     The grid must be wide enough to hold both solutions.
     """
-    d, step = checks.as_count(d, "d"), checks.as_positive(step, "step")
+    d, step = inputs.as_count(d, "d"), inputs.as_positive(step, "step")
     euclidean = float(np.sqrt(d / 2) * step)
-    return RidgeDistances(euclidean, euclidean * checks.as_positive(lam, "lam") ** 0.5)
+    return RidgeDistances(euclidean, euclidean * inputs.as_positive(lam, "lam") ** 0.5)
 
 
 def excess_risk_bound(
@@ -115,8 +115,8 @@ def excess_risk_bound(
     """
     A = _design(A)
     n, d = A.shape
-    sigma, norm = checks.as_positive(sigma, "sigma"), checks.as_positive(norm, "norm")
-    step = norm / d**0.5 if step is None else checks.as_positive(step, "step")
+    sigma, norm = inputs.as_positive(sigma, "sigma"), inputs.as_positive(norm, "norm")
+    step = norm / d**0.5 if step is None else inputs.as_positive(step, "step")
     bias, variance = d * step**2 + norm**2, sigma**2 * float(np.sum(A * A)) / n**2
     return ExcessRiskBound(2 * (bias * variance) ** 0.5, (variance / bias) ** 0.5, step)
 
@@ -135,8 +135,8 @@ def lasso_error_bound(
     smallest eigenvalue always serves. `lam` must be at least ``2 * max(abs(A.T @ noise)) /
     (nu * n)``, which is the default.
     """
-    A, noise, f = _design(A), checks.as_vector(noise, "noise"), _par(par)._pieces
-    checks.check_length(noise, len(A), "noise", "one for each row of A")
+    A, noise, f = _design(A), inputs.as_vector(noise, "noise"), _par(par)._pieces
+    inputs.check_length(noise, len(A), "noise", "one for each row of A")
     if np.isinf(f.slopes).any() or par.value(0.0) != 0:
         raise ValueError("par must be 0 at 0 and have no walls; use lasso, bridge or quasiconvex.")
     away = f.knots != 0
@@ -149,11 +149,11 @@ def lasso_error_bound(
             "par must grow at least like nu * abs(x) for some nu > 0; this one does not."
         )
     least = 2 * float(np.abs(A.T @ noise).max()) / (nu * len(A))
-    lam = least if lam is None else checks.as_positive(lam, "lam")
+    lam = least if lam is None else inputs.as_positive(lam, "lam")
     if lam < least:
         raise ValueError(f"lam must be at least {least:.4g} for the bound to hold; got {lam}.")
     a_max = float(np.abs(f.slopes).max())
-    size = checks.as_count(sparsity, "sparsity", 0) ** 0.5 / checks.as_positive(gamma, "gamma")
+    size = inputs.as_count(sparsity, "sparsity", 0) ** 0.5 / inputs.as_positive(gamma, "gamma")
     return LassoErrorBound(3 * lam * a_max * size, lam, nu, a_max, 3 * a_max / nu)
 
 
@@ -163,7 +163,7 @@ def storage_bits(x: ArrayLike, par: PAR, float_bits: int = 32) -> int:
     Each entry off the levels also costs a float, and must be marked: by one more code word or by
     a list of positions, whichever is shorter. The table of levels is not counted.
     """
-    x, count = checks.as_floats(x, "x"), _par(par).levels.size
+    x, count = inputs.as_floats(x, "x"), _par(par).levels.size
     off = int(np.count_nonzero(x != par.round(x)))
 
     def width(symbols: int) -> int:
@@ -171,11 +171,11 @@ def storage_bits(x: ArrayLike, par: PAR, float_bits: int = 32) -> int:
 
     listed = (x.size - off) * width(count) + off * width(x.size)
     marked = x.size * width(count + 1)
-    return min(listed, marked) + off * checks.as_count(float_bits, "float_bits")
+    return min(listed, marked) + off * inputs.as_count(float_bits, "float_bits")
 
 
 def _design(A: ArrayLike) -> Array:
-    A = checks.as_floats(A, "A")
+    A = inputs.as_floats(A, "A")
     if A.ndim != 2 or not A.size or not np.isfinite(A).all():
         raise ValueError(f"A must be a matrix of finite numbers; got shape {A.shape}.")
     return A

@@ -1,5 +1,7 @@
 """Conversion of user input to float arrays, with errors that name the argument."""
 
+import difflib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -88,3 +90,13 @@ def as_levels(value: Any, name: str = "levels") -> Array:
 def check_length(array: Array, expected: int, name: str, rule: str) -> None:
     if array.size != expected:
         raise ValueError(f"{name} must have length {expected} ({rule}); got {array.size}.")
+
+
+def check_choice(
+    value: Any, choices: Iterable[str], name: str, error: type[Exception] = ValueError
+) -> None:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        close = difflib.get_close_matches(str(value), choices, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise error(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(choices)}.")

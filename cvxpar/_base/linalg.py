@@ -4,19 +4,14 @@ NumPy and SciPy each bring a BLAS with its own threads, and the two stall one an
 alternate. So the products and factorizations of the inner loops all go through SciPy's.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
-from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from cvxpar._base.arrays import Array, Matrix
 
-Solve = Callable[[Array], Array]
-
-DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
 _COPIED_ENTRIES = 1 << 15
 
 
@@ -129,94 +124,23 @@ def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:
     return None if failed else factor
 
 
-class Columns:
-    """diag(rows) @ matrix[:, columns] @ diag(scale), applied without copying the columns."""
-
-    def __init__(self, matrix: Matrix, rows: Array, columns: Array, scale: Array) -> None:
-        self.matrix, self.rows, self.columns, self.scale = matrix, rows, columns, scale
-        self.shape = (rows.size, columns.size)
-
-    def forward(self, x: Array) -> Array:
-        full = np.zeros(self.matrix.shape[1])
-        full[self.columns] = self.scale * x
-        return self.rows * times(self.matrix, full)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.scale * times(self.matrix.T, self.rows * y)[self.columns]
+def canonical(matrix: Matrix) -> Matrix:
+    """A CSR copy that stores each nonzero once and nothing else."""
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
 
 
-class Damped:
-    """Solves with I + B B' and I + B' B by factoring just one of them.
-
-    Given a matrix B it picks the smaller. A large sparse one is never factored densely: it gets a
-    sparse factor if it is banded, and conjugate gradients otherwise. Given `Columns`, it needs
-    `gram`, which builds the lower triangle of B B' (if `wide`) or of B' B.
-    """
-
-    def __init__(
-        self, block: Matrix, gram: Callable[[], Array] | None = None, wide: bool | None = None
-    ) -> None:
-        self.wide = block.shape[0] <= block.shape[1] if wide is None else wide
-        self.accuracy = 1e-10  # of conjugate gradients
-        self._solve: Solve
-        if gram:
-            self._forward, self._adjoint = block.forward, block.adjoint
-            self._solve = self._factored(gram)
-            return
-        across = block.T
-        self._forward, self._adjoint = partial(times, block), partial(times, across)
-        side = block if self.wide else across
-        size = side.shape[0]
-        if size == 0:
-            self._solve = np.copy
-        elif not sp.issparse(side) or size <= DENSE_FACTOR_LIMIT:
-            self._solve = self._factored(lambda: outer_gram(side))
-        elif _bandwidth(side) < min(size / 20, np.sqrt(1e10 / size)):
-            self._solve = splu(sp.csc_array(side @ side.T + sp.eye_array(size))).solve
-        else:
-            self._solve = self._iterative(side)
-
-    def rows(self, rhs: Array) -> Array:
-        """(I + B B')^-1 rhs."""
-        if self.wide:
-            return self._solve(rhs)
-        return rhs - self._forward(self._solve(self._adjoint(rhs)))
-
-    def columns(self, rhs: Array) -> Array:
-        """(I + B' B)^-1 rhs."""
-        return rhs - self._adjoint(self.across(rhs)) if self.wide else self._solve(rhs)
-
-    def across(self, rhs: Array) -> Array:
-        """B (I + B' B)^-1 rhs."""
-        return self._solve(self._forward(rhs)) if self.wide else self._forward(self._solve(rhs))
-
-    @staticmethod
-    def _factored(gram: Callable[[], Array]) -> Solve:
-        # Where B is huge, rounding can outweigh the identity; a little more diagonal mends it.
-        for jitter in (0.0, 1e-14, 1e-12, 1e-9, 1e-6):
-            matrix = gram()
-            factor = cholesky(matrix, 1 + (jitter and jitter * matrix.diagonal()))
-            if factor is not None:
-                return partial(_substitute, factor)
-        raise np.linalg.LinAlgError("A linear system is not positive definite; check the data.")
-
-    def _iterative(self, side: Matrix) -> Solve:
-        size, across = side.shape[0], side.T
-        diagonal = 1 + column_squares(across, np.ones(side.shape[1]))
-        system = LinearOperator((size, size), lambda x: x + side @ (across @ x), dtype=float)
-        jacobi = LinearOperator((size, size), lambda x: x / diagonal, dtype=float)
-        return lambda rhs: cg(system, rhs, rtol=self.accuracy, maxiter=5000, M=jacobi)[0]
+def flatten(value: Matrix, shape: tuple[int, ...]) -> Array:
+    """`value` broadcast to `shape`, in Fortran order."""
+    value = dense(value)
+    size = int(np.prod(shape))
+    if value.size == 1:
+        return np.broadcast_to(value.reshape(()), size)
+    return (value if value.size == size else np.broadcast_to(value, shape)).ravel(order="F")
 
 
-def _substitute(factor: Array, rhs: Array) -> Array:
-    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=1), lower=1, trans=1)
-
-
-def _bandwidth(side: Matrix) -> float:
-    """The half bandwidth of side @ side.T."""
-    side = sp.csc_array(side)
-    starts = side.indptr[:-1][np.diff(side.indptr) > 0]
-    if not starts.size:
-        return 0.0
-    spans = np.maximum.reduceat(side.indices, starts) - np.minimum.reduceat(side.indices, starts)
-    return float(spans.max())
+def positions(shape: tuple[int, ...], start: int = 0) -> Array:
+    """An array of the given shape that holds each entry's flat position."""
+    return np.arange(start, start + int(np.prod(shape))).reshape(shape, order="F")

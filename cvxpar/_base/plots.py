@@ -8,79 +8,33 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.extras import require
-from cvxpar._base.inputs import as_positive
-from cvxpar._control.options import check_choice
+from cvxpar._base.inputs import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cvxpar._function.par import PAR
     from cvxpar._result import Path, Result
 
 # From Okabe and Ito's palette for the colour-blind.
 _COLOURS = ("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
 _STYLES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-_BLUE, _ORANGE = _COLOURS[:2]
-_MAX_MARKED = 41  # levels; more would merge into a smear
+BLUE, _ORANGE = _COLOURS[:2]
+MAX_MARKED = 41  # levels; more would merge into a smear
 
 
-def _axes(ax: Axes | None) -> Axes:
+def axes_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     pyplot = require("matplotlib.pyplot", "plot", "Plotting")
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _level_lines(ax: Axes, levels: Array, values: Array) -> None:
+def level_lines(ax: Axes, levels: Array, values: Array) -> None:
     """Grey lines at the levels that the values reach, and at the next one out."""
     low = max(levels.searchsorted(values.min(), side="right") - 1, 0)
     shown = levels[low : levels.searchsorted(values.max()) + 1]
-    for level in shown if shown.size <= _MAX_MARKED else ():
+    for level in shown if shown.size <= MAX_MARKED else ():
         ax.axhline(level, color="0.85", linewidth=0.8, zorder=0)
-
-
-def _margin(par: PAR) -> float:
-    return 0.2 * float(np.ptp(par.breakpoints)) or 1.0
-
-
-def plot_par(par: PAR, ax: Axes | None) -> Axes:
-    ax, knots, walls = _axes(ax), par.breakpoints, par._pieces.walls
-    ends = knots[0] - _margin(par), knots[-1] + _margin(par)
-    x = np.clip(np.r_[ends[0], knots, ends[1]], *walls)
-    ax.plot(x, par.value(x), color=_BLUE, label="PAR")
-    if par.levels.size <= _MAX_MARKED:
-        ax.plot(par.levels, par.value(par.levels), "o", color=_BLUE, markersize=5, label="levels")
-    bottom, top = ax.get_ylim()
-    top += 0.15 * (top - bottom)
-    for wall, end in zip(walls, ends):
-        if np.isfinite(wall):
-            ax.vlines(wall, par.value(wall), top, color=_BLUE, linewidth=3)
-            ax.axvspan(wall, end, facecolor="none", edgecolor="0.7", hatch="///", linewidth=0)
-    ax.set(xlim=ends, ylim=(bottom, top), xlabel="x", ylabel="PAR(x)")
-    return ax
-
-
-def plot_prox(par: PAR, t: float, ax: Axes | None) -> Axes:
-    t, f = as_positive(t, "t", or_zero=True), par._pieces
-    ax, reach = _axes(ax), t * f.finite_slopes
-    ends = f.knots[0] + reach.min() - _margin(par), f.knots[-1] + reach.max() + _margin(par)
-    v = np.unique(np.r_[np.linspace(*ends, 2001), f.knots + reach[:-1], f.knots + reach[1:]])
-    z = par.prox(v, t)
-    # Away from its jumps the prox has slope 0 or 1, so any greater rise is a jump.
-    jumps = np.flatnonzero(np.diff(z) > np.diff(v) + 1e-6 * np.ptp(v))
-    ax.plot(ends, ends, color="0.6", linestyle="--", linewidth=0.8, label="identity")
-    ax.plot(
-        np.insert(v, jumps + 1, np.nan), np.insert(z, jumps + 1, np.nan), color=_BLUE, label="prox"
-    )
-    ax.vlines(v[jumps], z[jumps], z[jumps + 1], color=_BLUE, linestyle=":", linewidth=1)
-    if jumps.size <= _MAX_MARKED:
-        both = np.r_[jumps, jumps + 1]
-        ax.plot(v[both], z[both], "o", color=_BLUE, markersize=3)
-    if par.levels.size:
-        _level_lines(ax, par.levels, z)
-    pad = 0.1 * np.ptp(z) or 1.0
-    ax.set(xlim=ends, ylim=(z[0] - pad, z[-1] + pad), xlabel="v", ylabel=f"prox of v at t = {t:g}")
-    return ax
 
 
 def plot_result(result: Result, kind: str, ax: Axes | None, **options: Any) -> Axes:
@@ -103,16 +57,16 @@ def _sorted(result: Result) -> np.recarray:
 
 def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:
     rank, on = np.arange(len(table)), table.on_level
-    ax.plot(rank[on], heights[on], ".", color=_BLUE, markersize=4, label=f"on a level ({on.sum()})")
+    ax.plot(rank[on], heights[on], ".", color=BLUE, markersize=4, label=f"on a level ({on.sum()})")
     ax.plot(rank[~on], heights[~on], "x", color=_ORANGE, markersize=5, label=f"off ({(~on).sum()})")
     ax.set_xlabel("entry, in order of value")
     ax.legend(loc="upper left")
 
 
 def _solution(result: Result, ax: Axes | None) -> Axes:
-    ax, table = _axes(ax), _sorted(result)
+    ax, table = axes_or_new(ax), _sorted(result)
     if result._levels.size:
-        _level_lines(ax, result._levels, table.value)
+        level_lines(ax, result._levels, table.value)
     _entries(ax, table, table.value)
     ax.set_ylabel("value")
     return ax
@@ -122,7 +76,7 @@ def _certificate(result: Result, ax: Axes | None) -> Axes:
     table = _sorted(result)
     if np.isnan(table.negative_gradient).all():
         raise ValueError("This certificate holds no gradients to draw.")
-    ax, heights = _axes(ax), np.r_[table.negative_gradient, table.lower, table.upper]
+    ax, heights = axes_or_new(ax), np.r_[table.negative_gradient, table.lower, table.upper]
     heights = heights[np.isfinite(heights)]
     pad = 0.1 * np.ptp(heights) or 1.0
     low, high = heights.min() - pad, heights.max() + pad
@@ -142,7 +96,7 @@ def _history(
     label: str | None = None,
 ) -> Axes:
     check_choice(field, result.history.dtype.names or (), "field")
-    ax, values, name = _axes(ax), result.history[field], field.replace("_", " ")
+    ax, values, name = axes_or_new(ax), result.history[field], field.replace("_", " ")
     if optimum is not None:
         exact = float(getattr(optimum, "value", optimum))  # type: ignore[arg-type]
         values = np.maximum(np.abs(values - exact), 1e-16 * abs(exact))
@@ -168,10 +122,10 @@ def plot_path(path: Path, ax: Axes | None) -> Axes:
     scalar = path.values.ndim == 1
     x = path.values[solved] if scalar else np.array(solved)
     values = np.array([path[i].certificate.table.value for i in solved])
-    ax, many = _axes(ax), values.shape[1] > 20
-    ax.plot(x, values, color=_BLUE, linewidth=0.8 if many else 1.3, alpha=0.4 if many else 0.9)
+    ax, many = axes_or_new(ax), values.shape[1] > 20
+    ax.plot(x, values, color=BLUE, linewidth=0.8 if many else 1.3, alpha=0.4 if many else 0.9)
     if path[solved[0]]._levels.size:
-        _level_lines(ax, path[solved[0]]._levels, values)
+        level_lines(ax, path[solved[0]]._levels, values)
     if x.min() > 0 and x.max() > 20 * x.min():
         ax.set_xscale("log")
     ax.set(xlabel=path._name if scalar else f"step of {path._name}", ylabel="value of each entry")

@@ -14,7 +14,8 @@ from cvxpar._certificate.witnesses.solver import Answer, run
 from cvxpar._conic.backend import Backend
 from cvxpar._conic.program import Program
 from cvxpar._model.local import majorant, on_concave_knot
-from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.terms import DirectTerm, Term
 
 _COLUMNS = np.dtype(

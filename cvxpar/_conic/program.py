@@ -12,11 +12,13 @@ from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import column_squares, scaled
+from cvxpar._base.precision import FEASIBILITY
 from cvxpar._function.atom import wall_constraints
 from cvxpar._function.par import PAR, from_pieces
 from cvxpar._model.losses import Factored, Logistic, Squares
-from cvxpar._model.model import Model, NoOptimum, Point
-from cvxpar._model.terms import FEASIBILITY, Term
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum, Point
+from cvxpar._model.terms import Term
 from cvxpar._model.units import argument_unit
 from cvxpar._symbolic.tree import Reference
 

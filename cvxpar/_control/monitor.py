@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +12,10 @@ from cvxpar._base.clock import Clock, Stop
 from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, termwise_bound
 from cvxpar._certificate.witnesses.dual_points import dual_bound
 from cvxpar._conic.backend import Backend
+from cvxpar._control.history import Record
 from cvxpar._control.options import Options
-from cvxpar._model.model import Model, Point
-
-
-class Record(NamedTuple):
-    iteration: int
-    objective: float
-    primal_residual: float
-    dual_residual: float
-    quantization_rate: float
-    rounded_loss: float
-    time: float
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 
 
 class Monitor:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import difflib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
 import cvxpy as cp
 
-from cvxpar._base import inputs as checks
+from cvxpar._base import inputs
 from cvxpar._base.extras import require
+from cvxpar._base.inputs import check_choice
 
 RHO_UPDATES = ("auto", "fixed", "balance", "grow")
 X_STEPS = ("auto", "cvxpy")
@@ -47,14 +47,14 @@ class Options:
         given = {name: value for name, value in given.items() if value is not None}
         for name, value in given.items():
             if name in ("tol", "time_limit", "rho", "step"):
-                unlimited = name == "time_limit" and checks.as_number(value, name) == float("inf")
+                unlimited = name == "time_limit" and inputs.as_number(value, name) == float("inf")
                 given[name] = (
                     None
                     if unlimited
-                    else checks.as_positive(value, name, or_zero=name == "time_limit")
+                    else inputs.as_positive(value, name, or_zero=name == "time_limit")
                 )
             elif name in ("max_iter", "seed", "restarts"):
-                given[name] = checks.as_count(value, name, minimum=int(name == "max_iter"))
+                given[name] = inputs.as_count(value, name, minimum=int(name == "max_iter"))
             elif name in ("warm_start", "verbose", "polish"):
                 if value not in (True, False):
                     raise TypeError(f"{name} must be True or False; got {value!r}.")
@@ -76,15 +76,5 @@ class Options:
             raise TypeError("callback must be a function of one argument.")
         if not isinstance(self.solver_options, dict | None):
             raise TypeError("solver_options must be a dict of the solver's keywords.")
-        if self.n_jobs is not None and checks.as_count(self.n_jobs, "n_jobs", -(10**6)) == 0:
+        if self.n_jobs is not None and inputs.as_count(self.n_jobs, "n_jobs", -(10**6)) == 0:
             raise ValueError("n_jobs must not be 0; use 1 for one process or -1 for all cores.")
-
-
-def check_choice(
-    value: Any, choices: Iterable[str], name: str, error: type[Exception] = ValueError
-) -> None:
-    choices = list(choices)
-    if not isinstance(value, str) or value not in choices:
-        close = difflib.get_close_matches(str(value), choices, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise error(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(choices)}.")

@@ -10,9 +10,11 @@ import numpy as np
 from cvxpar._base.clock import Clock, Stop
 from cvxpar._base.extras import require
 from cvxpar._certificate.checks.bound import Bound, sum_of_bounds
-from cvxpar._control.monitor import Monitor, Record
+from cvxpar._control.history import Record
+from cvxpar._control.monitor import Monitor
 from cvxpar._control.options import Options
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 
 Method = Callable[[Model, Point | None, Monitor], Point]
 Task = Callable[[Monitor], Point]

@@ -3,7 +3,7 @@
 import sys
 import time
 
-from cvxpar._control.monitor import Record
+from cvxpar._control.history import Record
 
 
 class IterationLog:

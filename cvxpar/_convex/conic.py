@@ -4,7 +4,8 @@ from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.exact import finished
 from cvxpar._convex.subproblem import solve_convex
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 
 
 def conic(model: Model, start: Point | None, monitor: Monitor) -> Point:

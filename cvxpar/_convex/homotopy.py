@@ -14,7 +14,8 @@ from scipy.linalg import lapack, qr, qr_delete, qr_insert
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import times
 from cvxpar._control.monitor import Monitor
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 from cvxpar._model.separable import Separable
 
 _EVENTS = 48  # between looks at all the entries

@@ -12,12 +12,13 @@ the prox leaves off the kinks. Equalities are rows of A with a growing penalty.
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._certificate.witnesses.dual_points import forces
+from cvxpar._base.precision import EPS
 from cvxpar._control.monitor import Monitor
+from cvxpar._convex.multipliers import with_bound_multipliers
 from cvxpar._convex.proximal_step import MAX_STEPS, ProximalStep, Quadratic
-from cvxpar._function.pieces import EPS
-from cvxpar._model.design import Systems
-from cvxpar._model.model import Model, Point
+from cvxpar._convex.systems import Systems
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 from cvxpar._model.units import levelled
 
 TOL = 1e-10  # the last digits cost about one iteration, and make the levels certain
@@ -140,20 +141,3 @@ def _all_rows(model: Model, coupling: Array) -> Array:
     multipliers = np.zeros(len(model.rows))
     multipliers[model.rows.counts > 1] = coupling
     return multipliers
-
-
-def with_bound_multipliers(model: Model, point: Point) -> Point:
-    """Give each active single-entry row the force that the PARs cannot supply."""
-    row, column, low, high = model.rows.bounds()
-    if not row.size or point.multipliers is None:
-        return point
-    free = model.variant(rows=model.coupling).separable
-    assert free is not None
-    force = forces(model, point)[0]
-    left_over = (force - np.clip(force, *free.slopes(point.v)))[column]
-    at_end = np.where(left_over > 0, point.v[column] >= high, point.v[column] <= low)
-    chosen = np.flatnonzero(at_end)[np.unique(column[at_end], return_index=True)[1]]
-    multipliers = np.where(model.rows.counts == 1, 0.0, point.multipliers)
-    coefficient = model.rows.matrix.data[model.rows.matrix.indptr[row[chosen]]]
-    multipliers[row[chosen]] = left_over[chosen] / coefficient
-    return Point(point.v, multipliers, slopes=point.slopes)

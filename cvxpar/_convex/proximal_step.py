@@ -9,7 +9,8 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._control.monitor import Monitor
-from cvxpar._model.design import Design, Systems
+from cvxpar._convex.systems import Systems
+from cvxpar._model.design import Design
 from cvxpar._model.separable import Prox, Separable
 
 MAX_STEPS = 60

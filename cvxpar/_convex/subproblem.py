@@ -4,7 +4,8 @@ from cvxpar._certificate.checks.bound import Bound, best_bound, termwise_bound
 from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.newton import newton, obstacle
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 
 
 def solve_convex(model: Model, monitor: Monitor, start: Point | None = None) -> Point:
@@ -28,3 +29,16 @@ def _by_newton(model: Model, monitor: Monitor, start: Point | None) -> tuple[Poi
     if not inner.closes(point, min(monitor.options.tol, 1e-8), refine=True):
         return None
     return point, best_bound(inner.bound, termwise_bound(model))
+
+
+def relaxation(model: Model, monitor: Monitor) -> Point | None:
+    """The optimum with each PAR replaced by its convex envelope. It proves a bound.
+
+    The envelope has the PAR's walls and end slopes, so `NoOptimum` holds for the model too.
+    """
+    envelope = model.envelope()
+    if envelope is None:
+        return None
+    point, bound = solve_with_bound(envelope, monitor)
+    monitor.prove(bound)
+    return point

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import dense, outer_gram, scaled
+from cvxpar._base.precision import FEASIBILITY
 from cvxpar._discrete.beam import Factor, beam_search, factor_in_order, factor_sorted
 from cvxpar._discrete.level_table import Ladder
 from cvxpar._model.model import Model
-from cvxpar._model.terms import FEASIBILITY
 
 _MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
 _MAX_LIMITS = 40

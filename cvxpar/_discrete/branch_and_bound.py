@@ -18,7 +18,8 @@ from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import TreeSearch
 from cvxpar._control.monitor import Monitor
 from cvxpar._model.losses import Logistic
-from cvxpar._model.model import Model, NoOptimum
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum
 
 _SCIP_SETTINGS = {
     "numerics/feastol": 1e-7,

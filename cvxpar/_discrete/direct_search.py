@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import FEASIBILITY
 from cvxpar._certificate.checks.bound import trusted
 from cvxpar._discrete.state import Search
-from cvxpar._model.terms import FEASIBILITY
 
 _EVALUATIONS = 12_000
 _REFITS = 150  # with continuous entries, each evaluation is a convex solve

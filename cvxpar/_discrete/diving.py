@@ -6,7 +6,7 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._convex.subproblem import solve_convex
 from cvxpar._discrete.state import Search
-from cvxpar._model.model import NoOptimum, Point
+from cvxpar._model.point import NoOptimum, Point
 
 _STAGES = 12
 _MANY = 100  # with more entries than this, those already on levels are fixed at once

@@ -17,7 +17,8 @@ from cvxpar._discrete.branch_and_bound import (
 )
 from cvxpar._discrete.level_table import Ladder
 from cvxpar._discrete.state import Search
-from cvxpar._model.model import Model, NoOptimum
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum
 
 _NODES = 2000
 _MAX_OPEN = 40  # entries in one neighbourhood

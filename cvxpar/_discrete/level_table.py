@@ -3,19 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import selection, spread
-from cvxpar._function.par import from_pieces
-from cvxpar._function.pieces import Pieces, secant_slopes
-from cvxpar._model.design import Design
-from cvxpar._model.model import Model, NoOptimum
-from cvxpar._model.terms import DirectTerm, GeneralTerm, Index, LinearRows, Term, canonical
-from cvxpar._symbolic.tree import Leaf, Node
+from cvxpar._base.arrays import Array, Index
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum
+from cvxpar._model.terms import DirectTerm
 
 _SLACK = 1e-12  # a level this near a bound, relatively, is within it
 
@@ -140,67 +134,3 @@ def _within(ladder: Ladder, lower: Array, upper: Array) -> Ladder:
     if np.any((first > last) | (ladder.value(last) > high)):
         raise NoOptimum("infeasible")
     return replace(ladder, first=first, last=last)
-
-
-def relaxed(model: Model, ladder: Ladder) -> Model:
-    """The convex model whose terms are the hulls of the PARs' values on their levels."""
-    terms = []
-    for term in model.terms:
-        levels = term.par.levels
-        heights = term.pieces.inside(levels)
-        hull = Pieces(levels, heights, secant_slopes(levels, heights, -np.inf, np.inf)).hull
-        assert hull is not None
-        terms.append(replace(term, par=from_pieces(hull, levels)))
-    lower, upper = ladder.bounds(model)
-    continuous = np.zeros(model.size, dtype=bool)
-    return model.variant(terms=tuple(terms), lower=lower, upper=upper, integer=continuous)
-
-
-def lifted(model: Model) -> Model:
-    """The model with a new entry of v, tied by an equality, for each general PAR argument."""
-    general = [term for term in model.terms if isinstance(term, GeneralTerm)]
-    if not general:
-        return model
-    extra = sum(term.offset.size for term in general)
-    width, old = model.size + extra, np.arange(model.size)
-
-    def padded(array: Array, fill: float = 0) -> Array:
-        return np.r_[array, np.full(extra, fill, dtype=array.dtype)]
-
-    def widened(node: Node) -> Node:
-        children = tuple(
-            replace(child, matrix=spread(child.matrix, old, width))
-            if isinstance(child, Leaf)
-            else widened(child)
-            if isinstance(child, Node)
-            else child
-            for child in node.children
-        )
-        return replace(node, children=children)
-
-    rows = replace(model.rows, matrix=canonical(spread(model.rows.matrix, old, width)))
-    terms: list[Term] = [replace(t, width=width) for t in model.terms if isinstance(t, DirectTerm)]
-    start = model.size
-    for term in general:
-        column, one = np.arange(start, start + term.offset.size), np.ones(term.offset.size)
-        tie = sp.csr_array(spread(term.matrix, old, width)) - selection(column, width)
-        rows = rows.joined(LinearRows(canonical(tie), term.offset, one > 0))
-        terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, width))
-        start += column.size
-    smooth = model.smooth
-    entrywise: dict[str, Any] = {
-        name: padded(getattr(smooth, name)) for name in ("ridge", "centre", "linear")
-    }
-    return Model(
-        replace(
-            smooth, design=Design(spread(smooth.design.matrix, old, width), width), **entrywise
-        ),
-        tuple(terms),
-        rows,
-        padded(model.lower, -np.inf),
-        padded(model.upper, np.inf),
-        padded(model.integer),
-        tuple(replace(term, node=widened(term.node)) for term in model.symbolic),
-        tuple(map(widened, model.cones)),
-        tuple(map(widened, model.domain)),
-    )

@@ -12,21 +12,20 @@ from cvxpar._certificate.checks import curvature
 from cvxpar._certificate.checks.bound import Bound
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.parallel import by_columns
-from cvxpar._convex.subproblem import solve_convex, solve_with_bound
+from cvxpar._convex.subproblem import solve_with_bound
 from cvxpar._discrete import integer_program
-from cvxpar._discrete.block import Block
+from cvxpar._discrete.block_search import smooth_search
 from cvxpar._discrete.branch_and_bound import is_linear
 from cvxpar._discrete.direct_search import enumerate_all, local_search
 from cvxpar._discrete.diving import dive
-from cvxpar._discrete.level_table import lifted
-from cvxpar._discrete.smooth_search import smooth_search
+from cvxpar._discrete.lifting import lifted
 from cvxpar._discrete.state import Search
 from cvxpar._discrete.surrogate import quadratic_guide
-from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.terms import DirectTerm
 
 NAMES = ("auto", "global")
-_FEW_ENTRIES, _RUNNERS_UP = 40, 16
 
 
 def check_model(model: Model) -> None:
@@ -124,21 +123,3 @@ def _curvature_bound(search: Search, v: Array, root: Point) -> Bound:
         return steps.T, np.where(real, ladder.cost(rungs), np.inf).T
 
     return curvature.table_bound(loss, table, search.value, root)
-
-
-def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
-    """Good points on the levels, best first, from a quick search: starts for nonconvex methods."""
-    if not (model.has_closed_dual and all(term.par.levels.size for term in model.terms)):
-        return []
-    try:
-        search = Search(model, monitor.inner(model), effort=0.2)
-        root = solve_convex(search.relaxed, monitor)
-    except NoOptimum:
-        return []
-    smooth_search(search, root)
-    if search.best is None or model.size > _FEW_ENTRIES:
-        return [] if search.best is None else [search.best]
-    # With few entries a polish is cheap, and the optimum often lies beside a runner-up.
-    block = Block(model, search.ladder, search.free, search.best)
-    rungs = block.rounded(1e-3, 256)
-    return [search.best, *map(block.point, [] if rungs is None else rungs[1:_RUNNERS_UP])]

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import hashlib
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
+from cvxpar._base.precision import FEASIBILITY
 from cvxpar._certificate.checks.bound import closes
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import solve_convex
-from cvxpar._discrete.level_table import ladder_of, relaxed
-from cvxpar._model.model import Model, NoOptimum, Point
+from cvxpar._discrete.level_table import Ladder, ladder_of
+from cvxpar._function.par import from_pieces
+from cvxpar._function.pieces import Pieces, secant_slopes
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.projection import onto_rows
-from cvxpar._model.terms import FEASIBILITY
 
 
 class Search:
@@ -82,3 +86,17 @@ class Search:
         if self.best is not None:
             self.monitor.record(Point(self.best[: self.monitor.model.size]))
         self.monitor.check_time()
+
+
+def relaxed(model: Model, ladder: Ladder) -> Model:
+    """The convex model whose terms are the hulls of the PARs' values on their levels."""
+    terms = []
+    for term in model.terms:
+        levels = term.par.levels
+        heights = term.pieces.inside(levels)
+        hull = Pieces(levels, heights, secant_slopes(levels, heights, -np.inf, np.inf)).hull
+        assert hull is not None
+        terms.append(replace(term, par=from_pieces(hull, levels)))
+    lower, upper = ladder.bounds(model)
+    continuous = np.zeros(model.size, dtype=bool)
+    return model.variant(terms=tuple(terms), lower=lower, upper=upper, integer=continuous)

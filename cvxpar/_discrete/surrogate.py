@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpar._base.linalg import stack
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 from cvxpar._model.units import wobble
 
 

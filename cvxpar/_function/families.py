@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpar._base import inputs as checks
+from cvxpar._base import inputs
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import EPS
 from cvxpar._function.par import PAR, from_pieces
-from cvxpar._function.pieces import EPS, Pieces, secant_slopes
+from cvxpar._function.pieces import Pieces, secant_slopes
 
 
 def grid(step: float, limit: float) -> Array:
@@ -18,9 +19,9 @@ def grid(step: float, limit: float) -> Array:
 
     A multiple that passes `limit` only by rounding, as ``3 * 0.1`` passes 0.3, is kept.
     """
-    step = checks.as_positive(step, "step")
-    count = np.floor(checks.as_positive(limit, "limit", or_zero=True) / step * (1 + 4 * EPS))
-    if 2 * count + 1 > checks.MAX_LEVELS:
+    step = inputs.as_positive(step, "step")
+    count = np.floor(inputs.as_positive(limit, "limit", or_zero=True) / step * (1 + 4 * EPS))
+    if 2 * count + 1 > inputs.MAX_LEVELS:
         raise ValueError(
             f"This grid has {2 * count + 1:.3g} levels, over the limit of a million; "
             "raise step or lower limit."
@@ -34,12 +35,12 @@ def symmetric(levels: ArrayLike, slopes: ArrayLike) -> PAR:
     `levels` holds 0 and the positive levels; they are mirrored. The slope right of the largest
     level may be infinite, which makes walls.
     """
-    half = checks.as_levels(levels)
+    half = inputs.as_levels(levels)
     if half[0] != 0:
         raise ValueError("levels must start at 0 and hold no negatives: symmetric mirrors them.")
-    right = checks.as_vector(slopes, "slopes", finite=False)
-    checks.check_length(right, half.size, "slopes", "one to the right of each level")
-    right = right[np.argsort(checks.as_vector(levels, "levels"))]
+    right = inputs.as_vector(slopes, "slopes", finite=False)
+    inputs.check_length(right, half.size, "slopes", "one to the right of each level")
+    right = right[np.argsort(inputs.as_vector(levels, "levels"))]
     if np.isinf(right[:-1]).any() or right[-1] == -np.inf:
         raise ValueError("slopes must be finite, except that the last may be inf.")
     values = np.r_[0.0, np.cumsum(right[:-1] * np.diff(half))]
@@ -54,9 +55,9 @@ def convex(levels: ArrayLike, slopes: ArrayLike | None = None) -> PAR:
     `slopes` has one increasing slope for each gap, from left to right. The default is the gap's
     midpoint, which interpolates ``x**2 / 2`` up to a constant.
     """
-    knots = checks.as_levels(levels)
-    inner = _middles(knots) if slopes is None else checks.as_vector(slopes, "slopes")
-    checks.check_length(inner, knots.size - 1, "slopes", "one for each gap between levels")
+    knots = inputs.as_levels(levels)
+    inner = _middles(knots) if slopes is None else inputs.as_vector(slopes, "slopes")
+    inputs.check_length(inner, knots.size - 1, "slopes", "one for each gap between levels")
     if np.any(np.diff(inner) < 0):
         raise ValueError(
             "slopes must be increasing for a convex PAR; use PAR or symmetric for falling slopes."
@@ -70,7 +71,7 @@ def quasiconvex(levels: ArrayLike) -> PAR:
 
     The slope is 1 again past the outer levels. A gap with 0 inside it is flat throughout.
     """
-    chosen = checks.as_levels(levels)
+    chosen = inputs.as_levels(levels)
     knots, rise = _stairs(chosen, np.sign(_middles(chosen)) / 2)
     rise[(knots[:-1] < 0) & (knots[1:] > 0)] = 0.0
     pieces = _integrate(knots, np.r_[-1.0, rise, 1.0], zero_at=int(np.abs(knots).argmin()))
@@ -79,7 +80,7 @@ def quasiconvex(levels: ArrayLike) -> PAR:
 
 def nonconvex(levels: ArrayLike) -> PAR:
     """The distance to the nearest level."""
-    chosen = checks.as_levels(levels)
+    chosen = inputs.as_levels(levels)
     knots = _interleave(chosen, _middles(chosen))
     values = _interleave(np.zeros(chosen.size), np.diff(chosen) / 2)
     return from_pieces(Pieces(knots, values, np.tile([-1.0, 1.0], chosen.size)), chosen)
@@ -92,13 +93,13 @@ def interpolate(f: Callable[[Any], Any], levels: ArrayLike, staircase: bool = Fa
     going away from 0, each gap makes its whole rise on its first half and is flat on its second,
     so every level attracts. The end slopes are then those of the outer rises.
     """
-    chosen = checks.as_levels(levels)
+    chosen = inputs.as_levels(levels)
     if chosen.size < 2:
         raise ValueError("levels must hold at least two values to interpolate between.")
     if not callable(f):
         raise TypeError("f must be a function; to give values directly, use PAR(levels, values).")
-    values = checks.as_vector([f(level) for level in chosen], "f(levels)")
-    checks.check_length(values, chosen.size, "f(levels)", "one number for each level")
+    values = inputs.as_vector([f(level) for level in chosen], "f(levels)")
+    inputs.check_length(values, chosen.size, "f(levels)", "one number for each level")
     ends = (np.diff(values) / np.diff(chosen))[[0, -1]]
     if staircase:
         ends *= np.where(_holds_zero(chosen), 1, 2)[[0, -1]]
@@ -115,14 +116,14 @@ def lasso(levels: ArrayLike, rise: float = 0.05) -> PAR:
 
     The growth is what puts kinks at the nonzero levels; ``rise=0`` gives ``abs(x)`` itself.
     """
-    rise = checks.as_positive(rise, "rise", or_zero=True)
-    reach = np.abs(checks.as_levels(levels)).max() or 1.0
+    rise = inputs.as_positive(rise, "rise", or_zero=True)
+    reach = np.abs(inputs.as_levels(levels)).max() or 1.0
     return _stand_in(lambda x: x + rise * x**2 / (2 * reach), levels, staircase=False)
 
 
 def bridge(levels: ArrayLike, p: float = 0.5, staircase: bool = True) -> PAR:
     """A stand-in for ``abs(x)**p`` with ``0 < p <= 1``. See `interpolate` for `staircase`."""
-    p = checks.as_positive(p, "p")
+    p = inputs.as_positive(p, "p")
     if p > 1:
         raise ValueError(f"p must be at most 1; got {p}. For a higher power, use interpolate.")
     return _stand_in(lambda x: x**p, levels, staircase)
@@ -130,7 +131,7 @@ def bridge(levels: ArrayLike, p: float = 0.5, staircase: bool = True) -> PAR:
 
 def scad(levels: ArrayLike, threshold: float = 1.0, a: float = 3.7, staircase: bool = True) -> PAR:
     """A stand-in for SCAD: slope 1 up to `threshold`, falling to 0 at ``a * threshold``."""
-    threshold, a = checks.as_positive(threshold, "threshold"), checks.as_positive(a, "a")
+    threshold, a = inputs.as_positive(threshold, "threshold"), inputs.as_positive(a, "a")
     if a <= 1:
         raise ValueError(f"a must exceed 1; got {a}.")
     width = (a - 1) * threshold
@@ -145,7 +146,7 @@ def mcp(
     levels: ArrayLike, threshold: float = 1.0, gamma: float = 3.0, staircase: bool = True
 ) -> PAR:
     """A stand-in for MCP: slope 1 at 0, falling to 0 at ``gamma * threshold``."""
-    width = checks.as_positive(threshold, "threshold") * checks.as_positive(gamma, "gamma")
+    width = inputs.as_positive(threshold, "threshold") * inputs.as_positive(gamma, "gamma")
     return _stand_in(lambda x: _fading(x, width), levels, staircase)
 
 
@@ -157,7 +158,7 @@ def _fading(x: Array, width: float) -> Array:
 
 def _stand_in(f: Callable[[Array], Array], levels: ArrayLike, staircase: bool) -> PAR:
     """Interpolate ``f(abs(x))`` as if the levels went on, so the outer ones attract too."""
-    chosen = checks.as_levels(levels)
+    chosen = inputs.as_levels(levels)
     gaps = np.diff(chosen)[[0, -1]] if chosen.size > 1 else np.ones(2)
     outer = chosen[[0, -1]]
     rises = np.abs(f(np.abs(outer + gaps * [-1, 1])) - f(np.abs(outer)))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpar._base import inputs as checks
+from cvxpar._base import inputs
 from cvxpar._base.arrays import Array
 from cvxpar._function.pieces import Pieces, nearest, secant_slopes
 from cvxpar._function.prox import prox
@@ -47,19 +47,19 @@ class PAR:
         right_slope: float = np.inf,
         levels: ArrayLike | None = None,
     ) -> None:
-        knots = checks.as_levels(breakpoints, "breakpoints")
-        heights = checks.as_vector(values, "values")
-        checks.check_length(heights, knots.size, "values", "one for each breakpoint")
-        heights = heights[np.argsort(checks.as_vector(breakpoints, "breakpoints"))]
-        left = checks.as_number(left_slope, "left_slope")
-        right = checks.as_number(right_slope, "right_slope")
+        knots = inputs.as_levels(breakpoints, "breakpoints")
+        heights = inputs.as_vector(values, "values")
+        inputs.check_length(heights, knots.size, "values", "one for each breakpoint")
+        heights = heights[np.argsort(inputs.as_vector(breakpoints, "breakpoints"))]
+        left = inputs.as_number(left_slope, "left_slope")
+        right = inputs.as_number(right_slope, "right_slope")
         if left == np.inf or right == -np.inf:
             raise ValueError("A wall rises outwards: use left_slope=-inf or right_slope=inf.")
         pieces = Pieces(knots, heights, secant_slopes(knots, heights, left, right))
         if levels is None:
             chosen = knots[pieces.slopes[1:] > pieces.slopes[:-1]]
         else:
-            chosen = checks.as_levels(levels)
+            chosen = inputs.as_levels(levels)
             if chosen[0] < pieces.walls[0] or chosen[-1] > pieces.walls[1]:
                 raise ValueError(
                     f"levels must lie between the walls {pieces.walls}; "
@@ -111,7 +111,7 @@ class PAR:
 
     def value(self, v: ArrayLike) -> Array:
         """The PAR of each entry; infinite beyond a wall."""
-        v = checks.as_floats(v, "v")
+        v = inputs.as_floats(v, "v")
         f = self._pieces
         with np.errstate(invalid="ignore"):
             value = f.inside(v)
@@ -126,7 +126,7 @@ class PAR:
         `t` is nonnegative and broadcasts against `v`. Walls hold at ``t = 0`` too. Where two
         minimisers tie in floating point, the one nearer zero wins, and then the lower one.
         """
-        v, step = checks.as_floats(v, "v"), checks.as_floats(t, "t")
+        v, step = inputs.as_floats(v, "v"), inputs.as_floats(t, "t")
         if not np.all((step >= 0) & np.isfinite(step)):
             raise ValueError("t must be nonnegative and finite.")
         try:
@@ -146,28 +146,28 @@ class PAR:
 
     def round(self, v: ArrayLike) -> Array:
         """The level nearest each entry. A tie goes to the level nearer zero, then the lower."""
-        v = checks.as_floats(v, "v")
+        v = inputs.as_floats(v, "v")
         if not self._levels.size:
             raise ValueError("This PAR's slope never rises, so it has no levels; pass levels=.")
         return np.where(np.isnan(v), np.nan, self._levels[nearest(self._levels, v)])[()]
 
     def quantization_rate(self, v: ArrayLike, tol: float = 0.0) -> float:
         """The share of entries within `tol` of a level."""
-        v, tol = checks.as_floats(v, "v"), checks.as_positive(tol, "tol", or_zero=True)
+        v, tol = inputs.as_floats(v, "v"), inputs.as_positive(tol, "tol", or_zero=True)
         if not v.size:
             raise ValueError("v is empty; a quantization rate needs at least one entry.")
         return float(np.mean(np.abs(v - self.round(v)) <= tol)) if self._levels.size else 0.0
 
     def subdifferential(self, v: ArrayLike) -> tuple[Array, Array]:
         """The ends (low, high) of each entry's Clarke subdifferential; NaN beyond a wall."""
-        v, f = checks.as_floats(v, "v"), self._pieces
+        v, f = inputs.as_floats(v, "v"), self._pieces
         left, right = (f.slopes[piece] for piece in f.sides(v))
         empty = np.where((v >= f.walls[0]) & (v <= f.walls[1]), 0.0, np.nan)
         return np.minimum(left, right) + empty, np.maximum(left, right) + empty
 
     def conjugate(self, y: ArrayLike) -> Array:
         """The convex conjugate ``sup_z y * z - par(z)`` of each entry."""
-        return self._pieces.conjugate(checks.as_floats(y, "y")) + 0.0
+        return self._pieces.conjugate(inputs.as_floats(y, "y")) + 0.0
 
     def envelope(self) -> PAR:
         """The largest convex function below this one, with the same levels."""
@@ -180,13 +180,13 @@ class PAR:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the function, its levels and its walls. Needs the extra ``plot``."""
-        from cvxpar._base.plots import plot_par
+        from cvxpar._function.plots import plot_par
 
         return plot_par(self, ax)
 
     def plot_prox(self, t: float, ax: Axes | None = None) -> Axes:
         """Draw the proximal map at step `t`. Needs the extra ``plot``."""
-        from cvxpar._base.plots import plot_prox
+        from cvxpar._function.plots import plot_prox
 
         return plot_prox(self, t, ax)
 

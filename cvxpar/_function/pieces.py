@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import EPS
 
-EPS = float(np.finfo(float).eps)
 _STRAIGHT = 1e-7  # a relative change of slope that no solver can see
 
 

@@ -15,10 +15,15 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.parallel import run_each
-from cvxpar._discrete.search import rounded_starts
-from cvxpar._methods.polish import ConvexFinish, exact, hop, polish, relaxation
-from cvxpar._methods.x_step import Splitting, is_factorable, x_step
-from cvxpar._model.model import Model, Point
+from cvxpar._convex.subproblem import relaxation
+from cvxpar._discrete.starts import rounded_starts
+from cvxpar._methods.convex_finish import ConvexFinish
+from cvxpar._methods.perturbation import hop
+from cvxpar._methods.polish import exact, polish
+from cvxpar._methods.splitting import Splitting, is_factorable
+from cvxpar._methods.x_step import x_step
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 from cvxpar._model.units import argument_unit, typical
 
 _STAGE = 10  # iterations between changes of rho, each of which costs a factorization

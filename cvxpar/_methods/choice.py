@@ -13,8 +13,9 @@ from cvxpar._convex.exact import finished
 from cvxpar._convex.homotopy import follow
 from cvxpar._methods import gradient
 from cvxpar._methods.admm import admm
-from cvxpar._methods.mixed_integer import global_optimum
-from cvxpar._model.model import Model, Point
+from cvxpar._methods.global_optimum import global_optimum
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 
 NAMES = ("auto", "conic", "newton", "admm", "pg", "apg", "global")
 

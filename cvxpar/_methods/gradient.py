@@ -8,8 +8,11 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
 from cvxpar._certificate.witnesses.minimum import minimize
 from cvxpar._control.monitor import Monitor
-from cvxpar._methods.polish import ConvexFinish, exact, polish, relaxation
-from cvxpar._model.model import Model, Point
+from cvxpar._convex.subproblem import relaxation
+from cvxpar._methods.convex_finish import ConvexFinish
+from cvxpar._methods.polish import exact, polish
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 from cvxpar._model.units import levelled
 
 _MAX_ITER = 100_000

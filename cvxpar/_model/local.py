@@ -8,7 +8,8 @@ from cvxpar._base.arrays import Array
 from cvxpar._function.families import symmetric
 from cvxpar._function.pieces import Pieces, nearest
 from cvxpar._model.model import Model
-from cvxpar._model.terms import DirectTerm, LinearRows, Term
+from cvxpar._model.rows import LinearRows
+from cvxpar._model.terms import DirectTerm, Term
 from cvxpar._model.units import argument_unit
 
 _ABS = symmetric([0], [1])

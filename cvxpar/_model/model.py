@@ -11,44 +11,18 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import column_squares, selection
+from cvxpar._base.precision import FEASIBILITY, ROUNDING
 from cvxpar._model import residuals
 from cvxpar._model import units as scaling
 from cvxpar._model.design import Design
+from cvxpar._model.point import Evaluation, NoOptimum, Point
+from cvxpar._model.rows import LinearRows
 from cvxpar._model.separable import Separable, separate
 from cvxpar._model.smooth import SmoothLoss
-from cvxpar._model.terms import FEASIBILITY, DirectTerm, LinearRows, Term
+from cvxpar._model.symbolic import SymbolicTerm
+from cvxpar._model.terms import DirectTerm, Term
 from cvxpar._model.tolerance import Resolution, RowTolerance
-from cvxpar._symbolic.tree import Leaf, Node, SymbolicTerm
-
-ROUNDING = 1e-15  # the error of a computed sum, relative to the size of its terms
-
-
-class NoOptimum(Exception):
-    """The model is proved "infeasible" or "unbounded"."""
-
-    def __init__(self, status: str) -> None:
-        super().__init__(status)
-        self.status = status
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The objective at a point, the values of the linear rows, and each cone's arguments."""
-
-    objective: float
-    rows: Array
-    cones: list[list[Array]]
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """A value of v, with whatever its solver learned that can help to judge it."""
-
-    v: Array
-    multipliers: Array | None = None  # of the linear rows
-    cone_duals: list[Any] | None = None  # of the other constraints
-    slopes: Array | None = None  # a dual point: the slope of each row of the smooth loss
-    pull: Array | None = None  # the force of loss and constraints on each PAR argument
+from cvxpar._symbolic.tree import Leaf, Node
 
 
 @dataclass(frozen=True, eq=False)

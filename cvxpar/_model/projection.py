@@ -3,7 +3,8 @@
 import numpy as np
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import Damped, column_squares, scaled
+from cvxpar._base.damped import Damped
+from cvxpar._base.linalg import column_squares, scaled
 from cvxpar._model.model import Model
 
 _STIFFNESS = 1e5  # of the rows against the move; the second pass removes what the first leaves

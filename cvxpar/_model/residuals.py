@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import dense
-from cvxpar._model.terms import FEASIBILITY
+from cvxpar._base.precision import FEASIBILITY
 from cvxpar._model.tolerance import RowTolerance
 from cvxpar._symbolic.evaluate import constant_value, fresh_copy
 from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of

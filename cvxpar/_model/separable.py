@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpar._base.arrays import Array
+from cvxpar._base.arrays import Array, Index
 from cvxpar._function.par import from_pieces
 from cvxpar._function.pieces import weighted_sum
 from cvxpar._function.prox import convex_prox, prox
 from cvxpar._model.smooth import SmoothLoss
-from cvxpar._model.terms import DirectTerm, Index, Term
+from cvxpar._model.terms import DirectTerm, Term
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import absolute_product, scaled
-from cvxpar._function.pieces import EPS
-from cvxpar._model.terms import FEASIBILITY, canonical
+from cvxpar._base.linalg import absolute_product, canonical, scaled
+from cvxpar._base.precision import EPS, FEASIBILITY
 
 if TYPE_CHECKING:
     from cvxpar._model.model import Model

@@ -7,7 +7,9 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import absolute_product, dense
-from cvxpar._model.model import ROUNDING, Evaluation, Model
+from cvxpar._base.precision import ROUNDING
+from cvxpar._model.model import Model
+from cvxpar._model.point import Evaluation
 from cvxpar._model.units import level_units, wobble
 from cvxpar._symbolic.tree import Tree
 

@@ -9,10 +9,11 @@ import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
 from cvxpar._model.smooth import SmoothLoss
+from cvxpar._model.symbolic import SymbolicTerm
 from cvxpar._model.terms import DirectTerm, Term
 from cvxpar._parse.affine import Affine
 from cvxpar._symbolic.kinds import Kind, kind_of
-from cvxpar._symbolic.tree import Leaf, Node, SymbolicTerm
+from cvxpar._symbolic.tree import Leaf, Node
 
 
 def check_constants(problem: cp.Problem) -> None:

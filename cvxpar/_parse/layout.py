@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import dense
+from cvxpar._base.linalg import dense, flatten, positions
 from cvxpar._parse.affine import Affine, add
-from cvxpar._parse.linearize import flatten, positions
 from cvxpar._symbolic.evaluate import constant_value
 
 _SYMMETRIC = ("symmetric", "PSD", "NSD", "hermitian")

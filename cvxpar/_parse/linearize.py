@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import dense, selection
+from cvxpar._base.linalg import dense, flatten, positions, selection
 from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._symbolic.evaluate import constant_value, is_fixed
 from cvxpar._symbolic.kinds import Kind, kind_of
@@ -25,20 +25,6 @@ Linearize = Callable[[cp.Expression, Read], Affine]
 
 def flat_value(expr: cp.Expression, shape: tuple[int, ...]) -> Array:
     return flatten(constant_value(expr), shape)
-
-
-def flatten(value: Matrix, shape: tuple[int, ...]) -> Array:
-    """`value` broadcast to `shape`, in Fortran order."""
-    value = dense(value)
-    size = int(np.prod(shape))
-    if value.size == 1:
-        return np.broadcast_to(value.reshape(()), size)
-    return (value if value.size == size else np.broadcast_to(value, shape)).ravel(order="F")
-
-
-def positions(shape: tuple[int, ...], start: int = 0) -> Array:
-    """An array of the given shape that holds each entry's flat position."""
-    return np.arange(start, start + int(np.prod(shape))).reshape(shape, order="F")
 
 
 def linearize(atom: cp.Expression, read: Read) -> Affine:

@@ -11,21 +11,26 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import dense
+from cvxpar._base.linalg import canonical, dense, flatten
 from cvxpar._function.atom import ParAtom
-from cvxpar._model.model import Evaluation, Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Evaluation, Point
+from cvxpar._model.rows import LinearRows
 from cvxpar._model.smooth import SmoothLoss
-from cvxpar._model.terms import LinearRows, Term, canonical, joined_terms, make_terms
+from cvxpar._model.symbolic import SymbolicTerm
+from cvxpar._model.terms import Term
 from cvxpar._parse import data_checks
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.agreement import agrees_somewhere
 from cvxpar._parse.layout import Layout
-from cvxpar._parse.linearize import flat_value, flatten, linearize, linearize_literally
+from cvxpar._parse.linearize import flat_value, linearize, linearize_literally
 from cvxpar._parse.objective import is_logistic, split_objective
-from cvxpar._parse.recognise import Block, SmoothBuilder, recognise, with_labels
+from cvxpar._parse.recognise import LossBlock, recognise, with_labels
+from cvxpar._parse.smooth_builder import SmoothBuilder
+from cvxpar._parse.terms import joined_terms, make_terms
 from cvxpar._symbolic.evaluate import Evaluator, constant_value, detached, is_fixed
 from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
-from cvxpar._symbolic.tree import KNOWN_ATOMS, Fixed, Leaf, Node, Opaque, SymbolicTerm, Tree
+from cvxpar._symbolic.tree import KNOWN_ATOMS, Fixed, Leaf, Node, Opaque, Tree
 
 # CVXPY solves quantum entropies by a quadrature, but evaluates them exactly. With these nodes and
 # square roots, the two agree to about 1e-12 for eigenvalues within a factor of 1000.
@@ -129,7 +134,7 @@ class Reader:
         weights, linear, constant = split_objective(
             self.problem.objective.expr, self.sign, self.affine, self._linearize, width
         )
-        blocks: dict[int, Block] = {}
+        blocks: dict[int, LossBlock] = {}
         symbolic = []
         for atom, weight in weights:
             if atom.is_affine():  # the argument of a logistic atom, standing alone
@@ -156,7 +161,7 @@ class Reader:
                 symbolic.append(self._symbolic(atom, weight))
         return self._builder.build(list(blocks.values()), linear, constant), tuple(symbolic)
 
-    def _recognised(self, atom: cp.Expression, weight: Array) -> Block | None:
+    def _recognised(self, atom: cp.Expression, weight: Array) -> LossBlock | None:
         if self._literal or kind_of(atom) not in KNOWN_ATOMS:
             return None
         return recognise(atom, weight, self.affine, self.layout.size)

@@ -129,15 +129,6 @@ def constant_value(expr: cp.Expression) -> Matrix:
     return value.astype(np.result_type(value.dtype, float), copy=False)
 
 
-def detached(expr: cp.Expression) -> tuple[cp.Expression, list[cp.Variable]]:
-    """A copy of `expr` on new variables, and those variables.
-
-    Like an `Evaluator`, it leaves the constraints of indicators and partial problems to the caller.
-    """
-    stand_ins = {variable.id: _stand_in(variable) for variable in expr.variables()}
-    return _rebuilt(expr, stand_ins), list(stand_ins.values())
-
-
 def fresh_copy(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
     """The same kind of constraint on other arguments. `Constraint.copy` would keep the id."""
     return type(constraint)(*args, *constraint.get_data()[:-1])
@@ -170,3 +161,12 @@ def _stand_in(variable: cp.Variable) -> cp.Variable:
         return cp.Variable(variable.shape, **{"hermitian" if square else "complex": True})
     signs = {"nonneg": variable.is_nonneg(), "nonpos": variable.is_nonpos()}
     return cp.Variable(variable.shape, symmetric=square, **signs)
+
+
+def detached(expr: cp.Expression) -> tuple[cp.Expression, list[cp.Variable]]:
+    """A copy of `expr` on new variables, and those variables.
+
+    Like an `Evaluator`, it leaves the constraints of indicators and partial problems to the caller.
+    """
+    stand_ins = {variable.id: _stand_in(variable) for variable in expr.variables()}
+    return _rebuilt(expr, stand_ins), list(stand_ins.values())

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxpar
-from cvxpar._certificate import certificate
+from cvxpar._certificate import judge
 from cvxpar._certificate.checks import conic
 from cvxpar._certificate.checks.bound import trusted
 from cvxpar._certificate.checks.cones import Cones
@@ -214,7 +214,7 @@ def test_rounding_is_charged_where_the_optimum_is_large(price):
 def test_a_bound_above_a_feasible_value_is_thrown_away(monkeypatch):
     problem, x = least_squares(*data(10, 4), WALLED, 0.1)
     x.value = np.ones(4)
-    monkeypatch.setattr(certificate, "dual_bound", lambda *args: trusted(1e3, "a bug"))
+    monkeypatch.setattr(judge, "dual_bound", lambda *args: trusted(1e3, "a bug"))
     with pytest.warns(RuntimeWarning, match="a bug"):
         judged = cvxpar.certify(problem)
     assert not judged.optimal and judged.lower_bound <= cvxpar.solve(problem, "conic").value

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
 from cvxpar._convex import newton
-from cvxpar._model.model import Point
+from cvxpar._model.point import Point
 
 PAR = cvxpar.convex(range(-7, 8))
 DESIGNS = {

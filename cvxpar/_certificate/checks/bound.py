@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._model.model import ROUNDING, Model, NoOptimum, Point
+from cvxpar._base.precision import ROUNDING
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum, Point
 
 _VANISHING = 1e-3  # the share of the cheapest step that stands in for an objective of 0
 _BOUND_ROUNDING = 100  # a bound has more sums behind it than a value has

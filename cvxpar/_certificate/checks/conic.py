@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.precision import EPS
 from cvxpar._certificate.checks.cones import Cones
 from cvxpar._conic.standard_form import ConicWitness, StandardForm
-from cvxpar._function.pieces import EPS
 
 NEGLIGIBLE = 1e-13  # a residual that a change of this share in each coefficient would remove
 _GROWTH = 1e4  # how far a dual point may outgrow the objective's gradient

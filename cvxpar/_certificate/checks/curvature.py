@@ -19,9 +19,10 @@ from scipy.optimize import minimize
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import dense
+from cvxpar._base.precision import EPS
 from cvxpar._certificate.checks.bound import Bound, sum_of_bounds
-from cvxpar._function.pieces import EPS
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 
 SOURCE = "convex envelope with the loss's curvature, closed form"
 _MAX_ENTRIES = 2000

@@ -9,9 +9,10 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import column_squares
+from cvxpar._base.precision import EPS
 from cvxpar._certificate.checks.bound import Bound
-from cvxpar._function.pieces import EPS
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 
 SOURCE = "Fenchel duality gap, closed form"
 NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the terms behind it

@@ -11,7 +11,8 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._certificate.checks.bound import Bound, best_bound, sum_of_bounds
 from cvxpar._certificate.checks.fenchel import NEGLIGIBLE, fenchel_bound
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 
 _DAMPING = 1e11
 

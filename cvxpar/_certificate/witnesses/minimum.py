@@ -8,16 +8,16 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.clock import Clock, Stop
+from cvxpar._base.precision import EPS, FEASIBILITY
 from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, termwise_bound
 from cvxpar._certificate.checks.conic import semidefinite_value
 from cvxpar._certificate.witnesses.solver import Answer, checked_bound, run
 from cvxpar._conic.backend import Backend
 from cvxpar._conic.cutting_planes import Relaxation
 from cvxpar._conic.program import Program
-from cvxpar._function.pieces import EPS
-from cvxpar._model.model import Model, Point
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
 from cvxpar._model.projection import onto_rows
-from cvxpar._model.terms import FEASIBILITY
 
 SOURCE = "conic solver's dual point, checked"
 LOOSE_SOURCE = "conic solver's dual point, good to solver tolerance"
@@ -27,7 +27,7 @@ _ZOOM = 1e-3  # for a second look at an optimum of 0
 _RESOLVED = 1e-10  # an objective below this, in the program's units, is 0 to the solver
 
 # Solves a program, whose variables then hold the answer.
-Solve = Callable[[Program, Backend], Answer]
+SolveProgram = Callable[[Program, Backend], Answer]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ def minimize(model: Model, backend: Backend) -> Point:
 
 
 def proved_minimum(
-    model: Model, backend: Backend, tol: float, solve: Solve | None = None
+    model: Model, backend: Backend, tol: float, solve: SolveProgram | None = None
 ) -> tuple[Point, Bound]:
     """Like `minimize`, with the best bound that the solver's dual points prove."""
     tried, bound = [], Bound() if solve else termwise_bound(model)
@@ -89,7 +89,7 @@ def proved_minimum(
     return best.point, bound
 
 
-def _candidates(model: Model, backend: Backend, solve: Solve) -> Iterator[_Candidate]:
+def _candidates(model: Model, backend: Backend, solve: SolveProgram) -> Iterator[_Candidate]:
     """Answers in our units and then in the user's, each followed by one in units taken from it.
 
     At least one is given, or an error is raised.
@@ -122,7 +122,7 @@ def _candidates(model: Model, backend: Backend, solve: Solve) -> Iterator[_Candi
         raise failure
 
 
-def _candidate(program: Program, backend: Backend, solve: Solve) -> _Candidate:
+def _candidate(program: Program, backend: Backend, solve: SolveProgram) -> _Candidate:
     backend.clock.check()
     model, answer = program.model, solve(program, backend)
     point = program.point()

@@ -16,7 +16,7 @@ from cvxpar._conic.backend import Backend, Compiled
 from cvxpar._conic.native import run_clarabel
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import ConicWitness, StandardForm
-from cvxpar._model.model import NoOptimum
+from cvxpar._model.point import NoOptimum
 
 
 def _clarabel(tol: float, reduced: float, **more: Any) -> dict[str, Any]:

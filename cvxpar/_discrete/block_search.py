@@ -8,7 +8,7 @@ from cvxpar._base.linalg import times
 from cvxpar._discrete.block import Block
 from cvxpar._discrete.state import Search
 from cvxpar._discrete.surrogate import constraint_force
-from cvxpar._model.model import Point
+from cvxpar._model.point import Point
 
 _MAX_WHOLE = 2000  # entries that plain error-feedback rounding takes at once
 _GPTQ_DAMPING = 0.01

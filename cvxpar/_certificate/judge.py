@@ -1,0 +1,162 @@
+"""Judging a point: its feasibility, the best bound that stands, and its stationarity."""
+
+import warnings
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Stop
+from cvxpar._base.precision import FEASIBILITY
+from cvxpar._certificate import stationarity
+from cvxpar._certificate.certificate import Certificate
+from cvxpar._certificate.checks.bound import (
+    Bound,
+    best_bound,
+    closes,
+    contradicts,
+    gap_scale,
+    proof_of,
+    termwise_bound,
+    undercuts,
+)
+from cvxpar._certificate.checks.curvature import curvature_bound
+from cvxpar._certificate.witnesses import minimum
+from cvxpar._certificate.witnesses.dual_points import dual_bound
+from cvxpar._conic.backend import Backend
+from cvxpar._model.model import Model
+from cvxpar._model.point import Evaluation, NoOptimum, Point
+from cvxpar._parse.agreement import agrees
+
+# Aim well past `tol`: the gap reported should be the point's, not the method's.
+_TIGHT = 1e-9
+
+
+class _Case:
+    """A point as the user's own expressions see it, and the best bound that stands against it."""
+
+    def __init__(self, model: Model, v: Array, evaluate: Callable[[Array], Evaluation]) -> None:
+        self.model, self.v = model, v
+        seen = evaluate(v)
+        outside, violation = model.outside_domain(v), model.violation(v, seen)
+        self.value = np.inf if outside else float(seen.objective)
+        self.infeasibility = max(outside, violation)
+        self.feasible = bool(violation <= FEASIBILITY and self.value < np.inf)
+        self.bound = Bound()
+        self.is_faithful = agrees(model, v, seen)
+        if not self.is_faithful:
+            _report("its model differs from the problem at this point, so it gives no bound")
+
+    def consider(self, bound: Bound) -> None:
+        """Keep a better bound. One that the point itself refutes is a bug, and is thrown away."""
+        if (
+            self.feasible
+            and self.is_faithful
+            and contradicts(self.model, self.v, self.value, bound)
+        ):
+            _report(f"the bound {bound.value:.17g} ({bound.source}) exceeds {self.value:.17g}")
+        elif self.is_faithful:
+            self.bound = best_bound(bound, self.bound)
+
+    def closes(self, tol: float) -> bool:
+        return closes(self.model, self.v, self.value, self.bound, tol)
+
+    def certificate(self, tol: float, residual: float, pull: Array | None) -> Certificate:
+        # Violations within the tolerance can still buy a value that no feasible point has.
+        feasible = self.feasible and not undercuts(self.model, self.v, self.value, self.bound, tol)
+        optimal = feasible and self.closes(tol)
+        stationary = optimal or bool(feasible and self.is_faithful and residual <= tol)
+        # Any excess over the value is now accounted for, and a lower bound is valid too.
+        lower = float(min(self.bound.value, self.value) if feasible else self.bound.value)
+        gap = self.value - lower if np.isfinite(self.value) else np.inf
+        measures = (self.value, lower, gap, self.infeasibility, float(residual))
+        table = stationarity.table(self.model, self.v, pull)
+        return Certificate(optimal, stationary, feasible, *measures, self.bound.source, table)
+
+
+def _report(fault: str) -> None:
+    warnings.warn(f"cvxpar found a fault in its own work: {fault}.", RuntimeWarning, stacklevel=2)
+
+
+def judge(
+    model: Model,
+    evaluate: Callable[[Array], Evaluation],
+    point: Point,
+    bound: Bound,
+    tol: float,
+    backend: Backend,
+) -> Certificate:
+    """Judge a point, given the `bound` proved so far. A solver may be asked for more witnesses."""
+    case = _Case(model, point.v, evaluate)
+    case.consider(bound)
+    residual, pull = np.nan, point.pull
+    if model.has_closed_dual:
+        residual, pull = stationarity.from_forces(model, point)
+        if case.bound.source in minimum.SOURCES or not case.closes(min(tol, _TIGHT)):
+            _consider_closed_form(case, point, min(tol, _TIGHT))
+    closed_form_failed = case.bound.value == -np.inf or residual <= tol or len(model.coupling)
+    if not case.closes(tol):
+        case.consider(termwise_bound(model))
+    if backend.clock.seconds_left > 0 and not case.closes(tol):
+        if not model.is_convex:
+            case.consider(curvature_bound(model, point, case.value))
+        elif bound.source not in minimum.SOURCES and (
+            closed_form_failed or not model.has_closed_dual
+        ):
+            solved = _consider_solver(case, backend, tol)
+            pull = pull if model.has_closed_dual or not solved else solved.pull
+    if model.has_closed_dual:
+        unsure = residual > tol and point.multipliers is None and len(model.coupling)
+        if unsure and not case.closes(tol):
+            descent = stationarity.from_descent(model, case.v, case.value, backend, tol)
+            residual = min(residual, descent[0])
+    elif (model.is_convex and not model.has_integers) or not case.feasible:
+        residual = stationarity.relative(model, case.v, case.value, case.bound.value)
+    else:
+        residual, pull = stationarity.from_descent(model, case.v, case.value, backend, tol)
+    return case.certificate(tol, residual, pull)
+
+
+def _consider_closed_form(case: _Case, point: Point, tol: float) -> None:
+    """The Fenchel bound. If it is tight it is preferred, since it needs no solver's translation."""
+    model, value, known = case.model, case.value, case.bound
+    enough = value - tol / 10 * gap_scale(model, value) if case.feasible else np.inf
+    case.bound = Bound()
+    case.consider(dual_bound(model, point, enough if model.is_convex else -np.inf))
+    if not case.closes(tol):
+        case.bound = best_bound(case.bound, known)
+
+
+def _consider_solver(case: _Case, backend: Backend, tol: float) -> Point | None:
+    try:
+        solved, bound = minimum.proved_minimum(case.model.envelope() or case.model, backend, tol)
+    except NoOptimum as verdict:
+        # A point can be feasible within the tolerance although none is exactly.
+        case.consider(Bound() if case.feasible else proof_of(verdict))
+        return None
+    except (cp.SolverError, Stop):
+        return None
+    case.consider(bound)
+    return solved
+
+
+def judge_on_levels(
+    model: Model, evaluate: Callable[[Array], Evaluation], point: Point, bound: Bound, tol: float
+) -> Certificate:
+    """Judge a point of the discrete problem, against the bound proved for that problem."""
+    case = _Case(model, point.v, evaluate)
+    case.feasible = case.feasible and model.quantization_rate(point.v) == 1
+    case.consider(termwise_bound(model))
+    case.consider(bound)
+    pull = stationarity.from_forces(model, point)[1] if model.has_closed_dual else None
+    return case.certificate(tol, np.nan, pull)
+
+
+def no_point(bound: Bound, value: float = np.inf) -> Certificate:
+    """The certificate of a solve that ended without a point."""
+    gap = 0.0 if value == bound.value else np.inf
+    table = stationarity.empty_table()
+    return Certificate(
+        False, False, False, value, bound.value, gap, np.nan, np.nan, bound.source, table
+    )

@@ -1,0 +1,49 @@
+"""Re-solving a model with the entries near breakpoints held on them."""
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._certificate.checks.bound import allowed_gap
+from cvxpar._control.monitor import Monitor
+from cvxpar._convex.subproblem import solve_convex
+from cvxpar._model.local import face, restricted
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum, Point
+from cvxpar._model.projection import onto_rows
+
+ON_BREAKPOINT = 1e-10
+
+
+def face_near(model: Model, v: Array, threshold: float) -> Model:
+    regions = [face(model, term, term.argument(v), threshold) for term in model.terms]
+    flat = restricted(model, regions, v)
+    near = [np.abs(v - end) <= threshold * model.unit for end in model.box]
+    ends = np.where(near[0], model.box[0], model.box[1])
+    held = (near[0] | near[1]) & (flat.lower < flat.upper)
+    return flat.pinned(held, ends) if held.any() else flat
+
+
+def refit(model: Model, v: Array, threshold: float, monitor: Monitor) -> Array | None:
+    """The optimum on the face near v, repeated while more entries arrive at breakpoints."""
+    best, held = None, (0, 0)
+    for _ in range(3):
+        flat = face_near(model, v, threshold)
+        count = (int(np.sum(flat.lower == flat.upper)), int(flat.rows.equal.sum()))
+        if best is not None and count == held:
+            break
+        try:
+            v = solve_convex(flat, monitor, Point(flat.clip(v))).v
+        except (NoOptimum, cp.SolverError):
+            break
+        best, held, threshold = onto_rows(flat, v), count, min(threshold, 1e-7)
+    return best
+
+
+def no_worse(model: Model, new: Array, old: Array) -> bool:
+    """Whether `new` is feasible and as good as `old`, to the accuracy of the solver behind both."""
+    value = model.objective(old)
+    slack = allowed_gap(model, old, value, 2e-9 if model.is_numeric else 2e-8)
+    return model.is_feasible(new) and (
+        model.objective(new) <= value + slack or not model.is_feasible(old)
+    )

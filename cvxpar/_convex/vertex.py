@@ -1,0 +1,104 @@
+"""Moving an optimum that is not unique to a vertex, where most entries are on breakpoints."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.damped import DENSE_FACTOR_LIMIT
+from cvxpar._base.linalg import (
+    cholesky,
+    column_squares,
+    has_parallel_columns,
+    outer_gram,
+    scaled,
+    stack,
+)
+from cvxpar._conic.native import run_highs
+from cvxpar._conic.standard_form import Dimensions, StandardForm
+from cvxpar._control.monitor import Monitor
+from cvxpar._convex.faces import ON_BREAKPOINT, face_near, no_worse, refit
+from cvxpar._model.model import Model
+
+
+def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
+    """Among the points that the loss cannot tell from v, one with the most entries on breakpoints.
+
+    With A v held fixed, what is left on the current pieces is a linear program, and its basic
+    solutions have at most rank(A) entries off the ends of their pieces.
+    """
+    if model.has_closed_dual and _independent(_held(model, _off_kinks(model, v))):
+        return v
+    flat = face_near(model, v, ON_BREAKPOINT)
+    lower, upper = flat.box
+    loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
+    if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
+        return v
+    rows, held = flat.coupling, _held(flat, loose)
+    if _independent(held):
+        return v
+    unit, limits = model.unit[loose], rows.take(~rows.equal)
+    cost = flat.smooth.linear[loose] * unit
+    sides = scaled(limits.matrix[:, loose], columns=unit)
+    norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + 1e-300
+    room = np.minimum(np.maximum(-limits.value(v), 0), 1e15 * norms) / norms
+    blocks = [_normalised(scaled(held, columns=unit)), scaled(sides, 1 / norms)]
+    form = StandardForm(
+        None,
+        cost / (np.abs(cost).max() or 1),
+        0.0,
+        sp.vstack([sp.csc_array(block) for block in blocks], format="csc"),
+        np.r_[np.zeros(held.shape[0]), room],
+        Dimensions(held.shape[0], room.size),
+        (lower - v)[loose] / unit,
+        (upper - v)[loose] / unit,
+        np.zeros(loose.size, dtype=bool),
+    )
+    options = {"solver": "simplex", "presolve": "on" if sp.issparse(held) else "off"}
+    answer = run_highs(form, monitor.backend().settings(cp.HIGHS, options), monitor.clock)
+    if answer.x is None or answer.status != "optimal":
+        return v
+    moved = v.copy()
+    moved[loose] += unit * answer.x
+    new = refit(model, model.clip(moved), 1e-8, monitor)
+    return new if new is not None and no_worse(model, new, v) else v
+
+
+def _off_kinks(model: Model, v: Array) -> Array:
+    assert model.separable is not None
+    left, right = model.separable.slopes(v)
+    return np.flatnonzero((left >= right) & (model.smooth.ridge == 0))
+
+
+def _held(model: Model, entries: Array) -> Matrix:
+    """The listed columns of each linear map through which the loss and constraints see v.
+
+    Linear inequalities are left out, since they need not stay as they are.
+    """
+    smooth, rows = model.smooth, model.coupling
+    blocks = [
+        scaled(smooth.design.columns(entries, np.ones(entries.size)), smooth.peak_curvature > 0)
+    ]
+    blocks += [rows.matrix[rows.equal][:, entries]] if rows.equal.any() else []
+    for leaf in model.leaves():
+        block = leaf.matrix[:, entries]
+        blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
+    return _normalised(stack(blocks, axis=0))
+
+
+def _normalised(matrix: Matrix) -> Matrix:
+    norms = np.sqrt(column_squares(matrix.T, np.ones(matrix.shape[1])))
+    return scaled(matrix, 1 / np.where(norms > 0, norms, 1))
+
+
+def _independent(matrix: Matrix) -> bool:
+    """Whether the columns are linearly independent, as far as that is cheap to tell."""
+    height, width = matrix.shape
+    if not 0 < width <= height:
+        return width == 0
+    matrix = _normalised(matrix.T).T
+    if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
+        # Too large to factor: look only for zero and repeated columns.
+        filled = column_squares(matrix, np.ones(height)).all()
+        return bool(filled) and not has_parallel_columns(matrix)
+    return cholesky(outer_gram(matrix.T), -1e-12) is not None

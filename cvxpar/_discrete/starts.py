@@ -1,0 +1,30 @@
+"""Points on the levels for the nonconvex methods to start from."""
+
+from cvxpar._base.arrays import Array
+from cvxpar._control.monitor import Monitor
+from cvxpar._convex.subproblem import solve_convex
+from cvxpar._discrete.block import Block
+from cvxpar._discrete.block_search import smooth_search
+from cvxpar._discrete.state import Search
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum
+
+_FEW_ENTRIES, _RUNNERS_UP = 40, 16
+
+
+def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
+    """Good points on the levels, best first, from a quick search: starts for nonconvex methods."""
+    if not (model.has_closed_dual and all(term.par.levels.size for term in model.terms)):
+        return []
+    try:
+        search = Search(model, monitor.inner(model), effort=0.2)
+        root = solve_convex(search.relaxed, monitor)
+    except NoOptimum:
+        return []
+    smooth_search(search, root)
+    if search.best is None or model.size > _FEW_ENTRIES:
+        return [] if search.best is None else [search.best]
+    # With few entries a polish is cheap, and the optimum often lies beside a runner-up.
+    block = Block(model, search.ladder, search.free, search.best)
+    rungs = block.rounded(1e-3, 256)
+    return [search.best, *map(block.point, [] if rungs is None else rungs[1:_RUNNERS_UP])]

@@ -1,0 +1,98 @@
+"""Limits on how far past its outer knots an argument may go, for the global method."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._certificate.witnesses.solver import checked_bound, run
+from cvxpar._conic.program import Program
+from cvxpar._control.monitor import Monitor
+from cvxpar._function.pieces import Pieces
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum
+from cvxpar._model.terms import Term
+
+_MAX_CASES = 20_000
+
+
+@dataclass(frozen=True)
+class Tails:
+    """For each row and side (left, right): how far past the outer knot its argument may go.
+
+    Where `forced` is set, the row lies in that tail.
+    """
+
+    reach: Array
+    forced: Array
+
+
+def tail_cases(model: Model, monitor: Monitor) -> Iterator[list[Tails]]:
+    """Tails that between them cover every point better than the incumbent.
+
+    A steep tail needs no limit. Any other gets the limit that the convex relaxation proves. If
+    there is none, the row is either in the tail or not, and both cases are solved.
+    """
+    reaches = [np.zeros((term.weight.size, 2)) for term in model.terms]
+    open_rows: dict[tuple[int, int], list[int]] = {}
+    limit = _Sublevel(model, monitor)
+    for k, (term, reach) in enumerate(zip(model.terms, reaches)):
+        f = term.pieces
+        for side in np.flatnonzero(np.isinf(f.walls)).tolist() if not term.is_convex else ():
+            reach[:, side] = np.inf
+            for row in np.flatnonzero(term.weight > 0).tolist() if not _is_steep(f, side) else ():
+                sign = 2 * side - 1
+                reach[row, side] = max(limit(term, row, sign) - sign * f.knots[-side], 0)
+                if reach[row, side] == np.inf:
+                    reach[row, side] = 0
+                    open_rows.setdefault((k, row), []).append(side)
+    if np.prod([1.0 + len(sides) for sides in open_rows.values()]) > _MAX_CASES:
+        raise ValueError(
+            f'method="global" finds no limit on {len(open_rows)} entries whose PAR flattens out '
+            "past its last level. Bound the variable, or use a PAR with walls."
+        )
+    for choice in itertools.product(*([None, *sides] for sides in open_rows.values())):
+        tails = [Tails(reach.copy(), np.zeros(reach.shape, dtype=bool)) for reach in reaches]
+        for (k, row), end in zip(open_rows, choice):
+            if end is not None:
+                tails[k].reach[row], tails[k].forced[row, end] = 0, True
+                tails[k].reach[row, end] = np.inf
+        yield tails
+
+
+def _is_steep(f: Pieces, side: int) -> bool:
+    """Whether no piece is steeper than this tail, so that using the tail early never pays."""
+    slopes = f.slopes[f.span[0] : f.span[1] + 1]
+    return bool(f.slopes[-1] >= slopes.max() if side else f.slopes[0] <= slopes.min())
+
+
+class _Sublevel:
+    """Limits on an argument over the points whose relaxed objective is below the incumbent's."""
+
+    def __init__(self, model: Model, monitor: Monitor) -> None:
+        self.model, self.monitor = model, monitor
+
+    def __call__(self, term: Term, row: int, sign: int) -> float:
+        """An upper limit on sign * z[row]; infinite if none is found."""
+        self.monitor.check_time()
+        envelope, incumbent = self.model.envelope(), self.monitor.best_value
+        program = Program(envelope or self.model.variant(integer=self.model.integer & False))
+        extra = []
+        if envelope and np.isfinite(incumbent):
+            arguments = filter(None, map(program.argument, envelope.terms))
+            total = program.loss + sum(map(program.convex_penalty, arguments))
+            ceiling = (incumbent - program.constant) / program.unit
+            extra = [total <= ceiling + 1e-3 * (1 + abs(ceiling))]
+        unit = np.abs(term.matrix[[row]] @ self.model.unit).item() or 1.0
+        z = program.lift(term.matrix[[row]] / unit, term.offset[[row]] / unit)
+        problem = cp.Problem(cp.Minimize(-sign * cp.sum(z)), [*program.constraints, *extra])
+        try:
+            answer = run(program, problem, self.monitor.backend())
+        except (NoOptimum, cp.SolverError):
+            return np.inf
+        furthest = -checked_bound(answer.witness, self.monitor.clock)
+        # A limit this far out would act as a big-M that the solver's tolerances can slip through.
+        return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < 1e5 else np.inf

@@ -1,0 +1,88 @@
+"""The linear constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array, Index, Matrix
+from cvxpar._base.precision import FEASIBILITY
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRows:
+    """matrix @ v + offset <= 0, with equality where `equal` is set."""
+
+    matrix: Matrix
+    offset: Array
+    equal: Array
+
+    @staticmethod
+    def none(width: int) -> LinearRows:
+        return LinearRows(sp.csr_array((0, width)), np.zeros(0), np.zeros(0, dtype=bool))
+
+    @staticmethod
+    def between(matrix: Matrix, offset: Array, low: Array, high: Array) -> LinearRows:
+        """low <= matrix @ v + offset <= high."""
+        upper, lower = np.isfinite(high), np.isfinite(low) & (low < high)
+        return LinearRows(
+            sp.vstack([matrix[upper], -matrix[lower]], format="csr"),
+            np.r_[(offset - high)[upper], (low - offset)[lower]],
+            np.r_[(low == high)[upper], np.zeros(lower.sum(), dtype=bool)],
+        )
+
+    def __len__(self) -> int:
+        return self.offset.size
+
+    def joined(self, *others: LinearRows) -> LinearRows:
+        if not others:
+            return self
+        parts = (self, *others)
+        return LinearRows(
+            sp.vstack([part.matrix for part in parts], format="csr"),
+            np.concatenate([part.offset for part in parts]),
+            np.concatenate([part.equal for part in parts]),
+        )
+
+    def take(self, rows: Index) -> LinearRows:
+        if not len(self):
+            return self
+        return LinearRows(self.matrix[rows], self.offset[rows], self.equal[rows])
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of entries of v in each row."""
+        return np.diff(self.matrix.indptr)
+
+    def value(self, v: Array) -> Array:
+        return self.matrix @ v + self.offset
+
+    def excess(self, value: Array) -> Array:
+        """How far each row's `value` is from being allowed."""
+        return np.where(self.equal, np.abs(value), np.maximum(value, 0))
+
+    def any_unreachable(self, lower: Array, upper: Array) -> bool:
+        """Whether some row fails at every point of the box, by more than the tolerance."""
+        if not len(self):
+            return False
+        data, column = self.matrix.data, self.matrix.indices
+        row = np.repeat(np.arange(len(self)), self.counts)
+        for sign, applies in ((1, True), (-1, self.equal)):
+            least = sign * data * np.where(sign * data > 0, lower[column], upper[column])
+            total = np.bincount(row, least, len(self)) + sign * self.offset
+            size = np.bincount(row, np.abs(least), len(self)) + np.abs(self.offset)
+            if np.any(applies & (total > 2 * FEASIBILITY * size)):
+                return True
+        return False
+
+    def bounds(self) -> tuple[Array, Array, Array, Array]:
+        """The rows on one entry, as (row, column, lower bound, upper bound)."""
+        row = np.flatnonzero(self.counts == 1)
+        at = self.matrix.indptr[row]
+        coefficient, equal = self.matrix.data[at], self.equal[row]
+        end = -self.offset[row] / coefficient + 0.0
+        low = np.where(equal | (coefficient < 0), end, -np.inf)
+        return row, self.matrix.indices[at], low, np.where(equal | (coefficient > 0), end, np.inf)

@@ -1,0 +1,48 @@
+"""Factoring a quadratic form, so that it can be read as a sum of squares."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxpar._base.arrays import Matrix
+from cvxpar._base.linalg import dense
+
+
+def square_root(matrix: Matrix) -> tuple[Matrix | None, float]:
+    """R with R' R = matrix, and the relative size of the eigenvalues that it leaves out.
+
+    R is None if the matrix is not positive semidefinite.
+    """
+    if np.iscomplexobj(matrix) or not np.isfinite(abs(matrix).max()):
+        return None, 0.0
+    matrix = (matrix + matrix.T) / 2
+    if sp.issparse(matrix):
+        root = _sparse_root(sp.csc_array(matrix))
+        if root is not None or matrix.shape[0] > 3000:
+            return root, 0.0
+    matrix = np.atleast_2d(dense(matrix))
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size[size == 0] = 1
+    values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
+    if values[0] < -1e-10 * abs(values[-1]):
+        return None, 0.0
+    if np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix)):
+        return sp.diags_array(np.sqrt(np.diag(matrix)), format="csr"), 0.0
+    keep = values > 1e-15 * values.size * values[-1]
+    root = np.sqrt(values[keep])[:, None] * vectors[:, keep].T * size
+    return root, float(np.abs(values[~keep]).max(initial=0))
+
+
+def _sparse_root(matrix: Matrix) -> Matrix | None:
+    """Without pivoting, the LU factors of a positive definite matrix are L and D L'."""
+    if matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
+        diagonal = matrix.diagonal()
+        return sp.diags_array(np.sqrt(diagonal), format="csr") if diagonal.min() >= 0 else None
+    try:
+        lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    pivots = lu.U.diagonal()
+    if pivots.min() <= 1e-12 * pivots.max() or not np.array_equal(lu.perm_r, lu.perm_c):
+        return None
+    return sp.csc_array(sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c]

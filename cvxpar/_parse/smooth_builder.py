@@ -1,0 +1,71 @@
+"""Joining the recognised losses into one `SmoothLoss`."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import stack
+from cvxpar._model.design import Design
+from cvxpar._model.losses import Squares
+from cvxpar._model.smooth import SmoothLoss
+from cvxpar._parse.affine import Affine
+from cvxpar._parse.recognise import LossBlock
+
+
+class SmoothBuilder:
+    """Assembles blocks into a `SmoothLoss`, reusing the design while its matrices stay the same."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self._arguments: list[Affine] = []
+        self._design = Design(np.zeros((0, width)), width)
+
+    def build(self, blocks: list[LossBlock], linear: Array, constant: float) -> SmoothLoss:
+        diagonal, kept = [], []
+        for argument, loss in blocks:
+            entries = self._entrywise(argument) if isinstance(loss, Squares) else None
+            if entries is None:
+                kept.append((argument, loss))
+            else:
+                diagonal.append((entries[0], loss.weight, loss.scale * entries[1], loss.offset))
+        ridge, centre = np.zeros(self.width), np.zeros(self.width)
+        if diagonal:
+            column, weight, scale, offset = map(np.concatenate, zip(*diagonal))
+            ridge[:] = np.bincount(column, 2 * weight * scale**2, self.width)
+            pull = np.bincount(column, -2 * weight * scale * offset, self.width)
+            np.divide(pull, ridge, out=centre, where=ridge > 0)
+            constant += weight @ (scale * centre[column] + offset) ** 2
+        design = self._design_for([argument for argument, _ in kept])
+        return SmoothLoss(design, tuple(loss for _, loss in kept), ridge, centre, linear, constant)
+
+    def _entrywise(self, argument: Affine) -> tuple[Array, Array] | None:
+        """The column and coefficient of each row, if no row has two."""
+        if argument.matrix is None:
+            return argument.index[:, 0], np.ones(argument.size)
+        if not sp.issparse(argument.matrix) or argument.matrix.nnz > argument.matrix.shape[0]:
+            return None
+        matrix = sp.coo_array(self._bare(argument))
+        if np.bincount(matrix.row).max(initial=0) > 1:
+            return None
+        column, coefficient = np.zeros(argument.size, dtype=int), np.zeros(argument.size)
+        column[matrix.row], coefficient[matrix.row] = matrix.col, matrix.data
+        return column, coefficient
+
+    def _bare(self, argument: Affine) -> Matrix:
+        return replace(argument, scale=np.ones(argument.size), order=None).as_matrix(self.width)
+
+    def _design_for(self, arguments: list[Affine]) -> Design:
+        unchanged = len(arguments) == len(self._arguments) and all(
+            new.matrix is old.matrix and np.array_equal(new.index, old.index)
+            for new, old in zip(arguments, self._arguments)
+        )
+        if not unchanged:
+            if len(arguments) == 1 and arguments[0].matrix is not None:
+                self._design = Design(arguments[0].matrix, self.width, arguments[0].index)
+            else:
+                blocks = [self._bare(argument) for argument in arguments]
+                self._design = Design(stack(blocks or [np.zeros((0, self.width))], 0), self.width)
+            self._arguments = arguments
+        return self._design
