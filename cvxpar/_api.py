@@ -22,6 +22,7 @@ from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete import search
 from cvxpar._driver import Driver
 from cvxpar._methods import choice as methods
+from cvxpar._model.feasibility import score
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._parse.layout import current_value
 from cvxpar._parse.reader import Reader
@@ -154,7 +155,7 @@ def _current_point(reader: Reader, monitor: Monitor) -> np.ndarray:
     if not given.all():
         with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
             best = minimize(model.pinned(given, v).variant(terms=()), monitor.backend()).v
-            v = min(np.where(given, v, best), v, key=model.score)
+            v = min(np.where(given, v, best), v, key=partial(score, model))
     return v
 
 

@@ -188,7 +188,7 @@ def _advice(model: Model, point: Point) -> str:
         return ""
     outer = []
     for term in terms:
-        z, (low, high) = term.settled(point.v), term.par.levels[[0, -1]]
+        z, (low, high) = term.snapped(point.v), term.par.levels[[0, -1]]
         # An outer level at 0 is a sign constraint, where entries are meant to gather.
         outer.append(((z <= low) & (low != 0)) | ((z >= high) & (high != 0)))
     share = np.concatenate(outer).mean()

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any, overload
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._base import plots
 from cvxpar._base.arrays import Array
+from cvxpar._base.inputs import check_choice
 from cvxpar._certificate.certificate import Certificate
 
 if TYPE_CHECKING:
@@ -98,9 +100,18 @@ class Result:
         The history takes ``optimum=``, an exact value to measure against, ``field=``, the column
         to draw, and ``label=``.
         """
-        from cvxpar._base.plots import plot_result
-
-        return plot_result(self, kind, ax, **options)
+        check_choice(kind, ("solution", "certificate", "history"), "kind")
+        if kind == "history":
+            return plots.plot_history(self.history, self.method, ax, **options)
+        table = self.certificate.table
+        if not len(table):
+            raise ValueError(
+                f"This result has no PAR arguments to draw; its status is {self.status}."
+            )
+        table = np.sort(table, order=["value", "negative_gradient"]).view(np.recarray)
+        if kind == "solution":
+            return plots.plot_solution(table, self._levels, ax, **options)
+        return plots.plot_certificate(table, ax, **options)
 
     def __repr__(self) -> str:
         return (
@@ -111,20 +122,16 @@ class Result:
     def __str__(self) -> str:
         lines = {"status": self.status}
         if self._values:
-            table, gap = self.certificate.table, f"{self.gap:.1e}"
+            table, size = self.certificate.table, abs(self.value)
+            relative = f"  ({self.gap / size:.1e} relative)" if 0 < size < np.inf else ""
             lines["objective"] = f"{self.value:.10g}"
             lines["bound"] = f"{self.lower_bound:.10g}  ({self.certificate.bound_source})"
-            lines["gap"] = gap + (
-                f"  ({self.gap / abs(self.value):.1e} relative)"
-                if 0 < abs(self.value) < np.inf
-                else ""
-            )
+            lines["gap"] = f"{self.gap:.1e}{relative}"
             if len(table):
                 share = f"{self.quantization_rate:.1%}"
                 lines["on levels"] = f"{share}  ({table.on_level.sum()} of {len(table)} entries)"
-        lines["method"] = (
-            f"{self.method}, {self.iterations} iteration{'s' * (self.iterations != 1)}"
-        )
+        noun = "iteration" if self.iterations == 1 else "iterations"
+        lines["method"] = f"{self.method}, {self.iterations} {noun}"
         lines["note"] = self.message
         return "\n".join(f"{name:<11}{text}" for name, text in lines.items() if text)
 
@@ -150,9 +157,14 @@ class Path(Sequence[Result]):
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each PAR argument against the parameter. Needs the extra ``plot``."""
-        from cvxpar._base.plots import plot_path
-
-        return plot_path(self, ax)
+        solved = [i for i, result in enumerate(self) if len(result.certificate.table)]
+        if not solved:
+            raise ValueError("This path has no point with PAR arguments to draw.")
+        x, name = self.values[solved], self._name
+        if x.ndim > 1:
+            x, name = np.array(solved), f"step of {name}"
+        values = np.array([self[i].certificate.table.value for i in solved])
+        return plots.plot_path(x, name, values, self[solved[0]]._levels, ax)
 
     def __repr__(self) -> str:
         return f"Path({len(self)} values of {self._name})"

@@ -12,13 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit, log_expit, softmax
 
-import cvxpar
+from cvxpar._api import path, quantize, solve
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.clock import INTERRUPTED
 from cvxpar._base.extras import require
 from cvxpar._base.linalg import column_squares, sorted_sparse
 from cvxpar._control.parallel import parallel_map
 from cvxpar._driver import LIMIT_WARNING
+from cvxpar._function.families import ridge
+from cvxpar._function.par import PAR
+from cvxpar._result import Result
 
 require("sklearn", "sklearn", "cvxpar.estimators")
 
@@ -49,7 +52,7 @@ class _Fit:
     def problem(self, penalty: cp.Expression) -> cp.Problem:
         return cp.Problem(cp.Minimize(self.loss + self.alpha * penalty))
 
-    def read(self, result: cvxpar.Result) -> tuple[Array, float]:
+    def read(self, result: Result) -> tuple[Array, float]:
         _raise_if_interrupted(result)
         if not result._values:
             raise ValueError(f"The fit has no answer ({result.status}); is the PAR bounded below?")
@@ -59,27 +62,27 @@ class _Fit:
         )
 
 
-def _raise_if_interrupted(result: cvxpar.Result) -> None:
+def _raise_if_interrupted(result: Result) -> None:
     """A solve keeps its best point after Ctrl-C. A fit must stop, or the next fold would start."""
     if result.message.startswith(INTERRUPTED):
         raise KeyboardInterrupt
 
 
 def _fit_target(
-    data: tuple[Any, ...], par: cvxpar.PAR, alphas: Array, quantize: bool, options: dict[str, Any]
-) -> list[tuple[Array, float, cvxpar.Result]]:
+    data: tuple[Any, ...], par: PAR, alphas: Array, on_levels: bool, options: dict[str, Any]
+) -> list[tuple[Array, float, Result]]:
     """(coefficients, intercept, result) at each alpha."""
     fit = _Fit(*data)
     problem = fit.problem(par(fit.coef))
-    results: list[cvxpar.Result] = []
+    results: list[Result] = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", LIMIT_WARNING)  # a ConvergenceWarning follows
-        if quantize:
+        if on_levels:
             for fit.alpha.value in alphas:
-                results.append(cvxpar.quantize(problem, warm_start=bool(results), **options))
+                results.append(quantize(problem, warm_start=bool(results), **options))
                 _raise_if_interrupted(results[-1])
         else:
-            results = list(cvxpar.path(problem, fit.alpha, alphas, **options))
+            results = list(path(problem, fit.alpha, alphas, **options))
     if len(results) < len(alphas):  # only Ctrl-C cuts a path short
         raise KeyboardInterrupt
     return [(*fit.read(result), result) for result in results]
@@ -91,12 +94,12 @@ def _ridge_fit(data: tuple[Any, ...]) -> Array:
     fit, share = _Fit(*data), weight / weight.sum()
     spread = np.mean(column_squares(X, share) - (X.T @ share) ** 2)
     fit.alpha.value = 1e-3 * (spread if spread > 1e-12 * np.mean(column_squares(X, share)) else 1.0)
-    return fit.read(cvxpar.solve(fit.problem(cp.sum_squares(fit.coef) / 2)))[0]
+    return fit.read(solve(fit.problem(cp.sum_squares(fit.coef) / 2)))[0]
 
 
 class _PARModel(BaseEstimator):
     _parameter_constraints: ClassVar[dict[str, Any]] = {
-        "par": [cvxpar.PAR, None],
+        "par": [PAR, None],
         "alpha": [Interval(Real, 0, None, closed="left")],
         "alphas": [Interval(Integral, 1, None, closed="left"), "array-like"],
         "cv": ["cv_object"],
@@ -112,7 +115,7 @@ class _PARModel(BaseEstimator):
 
     def __init__(
         self,
-        par: cvxpar.PAR | None = None,
+        par: PAR | None = None,
         alpha: float = 0.01,
         *,
         n_levels: int = 15,
@@ -180,13 +183,13 @@ class _PARModel(BaseEstimator):
             (X, y[rows], weight[rows], is_classifier(self), self.fit_intercept) for y in targets
         ]
 
-    def _default_par(self, datas: list[tuple[Any, ...]]) -> cvxpar.PAR:
+    def _default_par(self, datas: list[tuple[Any, ...]]) -> PAR:
         """A ridge PAR on even levels that span a lightly shrunk fit."""
         fits = parallel_map((partial(_ridge_fit, data) for data in datas), self.n_jobs)
         reach = max(np.abs(coef).max() for coef in fits) or 1.0
         # Rounded, so that noise in the fit's last digits does not move the levels.
         step = float(f"{2 * reach / (self.n_levels - 1):.2g}")
-        return cvxpar.ridge((np.arange(self.n_levels) - (self.n_levels - 1) / 2) * step)
+        return ridge((np.arange(self.n_levels) - (self.n_levels - 1) / 2) * step)
 
     def _fits(self, datas: list[tuple[Any, ...]], alphas: Array) -> list[Any]:
         state = self.random_state
@@ -297,7 +300,7 @@ class PARClassifier(ClassifierMixin, _PARModel):
 class _CrossValidated(_PARModel):
     def __init__(
         self,
-        par: cvxpar.PAR | None = None,
+        par: PAR | None = None,
         alphas: Any = 20,
         *,
         cv: Any = None,
@@ -342,9 +345,9 @@ class _CrossValidated(_PARModel):
             return alphas
         share = weight / weight.sum()
         residuals = targets - (targets @ share)[:, None] * self.fit_intercept
-        force = np.abs(X.T @ (residuals * share).T).max() / (2 if is_classifier(self) else 1)
+        steepest = np.abs(X.T @ (residuals * share).T).max() / (2 if is_classifier(self) else 1)
         slopes = np.abs(self.par_.slopes[np.isfinite(self.par_.slopes)])
-        largest = (force or 1.0) / (slopes[slopes > 0].min() if slopes.any() else 1.0)
+        largest = (steepest or 1.0) / (slopes[slopes > 0].min() if slopes.any() else 1.0)
         return largest * np.geomspace(1, 1e-4, int(self.alphas))
 
 

@@ -13,6 +13,10 @@ from cvxpar._base.linalg import cholesky, column_squares, outer_gram, times
 
 Solve = Callable[[Array], Array]
 DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
+_MAX_BAND_WORK = 1e10  # operations in a banded factorization: a few seconds
+_CG_ACCURACY = 1e-10  # near that of a factorization, unless the caller asks for less
+# Where B is huge, rounding can outweigh the identity. These shares of the diagonal are then added.
+_JITTERS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6)
 
 
 class Columns:
@@ -43,7 +47,7 @@ class Damped:
         self, block: Matrix, gram: Callable[[], Array] | None = None, wide: bool | None = None
     ) -> None:
         self.wide = block.shape[0] <= block.shape[1] if wide is None else wide
-        self.accuracy = 1e-10  # of conjugate gradients
+        self.accuracy = _CG_ACCURACY
         self._solve: Solve
         if gram:
             self._forward, self._adjoint = block.forward, block.adjoint
@@ -57,7 +61,7 @@ class Damped:
             self._solve = np.copy
         elif not sp.issparse(side) or size <= DENSE_FACTOR_LIMIT:
             self._solve = self._factored(lambda: outer_gram(side))
-        elif _bandwidth(side) < min(size / 20, np.sqrt(1e10 / size)):
+        elif _bandwidth(side) < min(size / 20, np.sqrt(_MAX_BAND_WORK / size)):
             self._solve = splu(sp.csc_array(side @ side.T + sp.eye_array(size))).solve
         else:
             self._solve = self._iterative(side)
@@ -78,8 +82,7 @@ class Damped:
 
     @staticmethod
     def _factored(gram: Callable[[], Array]) -> Solve:
-        # Where B is huge, rounding can outweigh the identity; a little more diagonal mends it.
-        for jitter in (0.0, 1e-14, 1e-12, 1e-9, 1e-6):
+        for jitter in _JITTERS:
             matrix = gram()
             factor = cholesky(matrix, 1 + (jitter and jitter * matrix.diagonal()))
             if factor is not None:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.precision import SAME_NUMBER
 
 _COPIED_ENTRIES = 1 << 15
 
@@ -94,7 +95,7 @@ def has_parallel_columns(unit_columns: Matrix) -> bool:
     """Whether two columns of norm 1 agree up to sign, judged by one fingerprint of each."""
     probe = np.sin(np.arange(1.0, unit_columns.shape[0] + 1) ** 1.5)
     prints = np.sort(np.abs(unit_columns.T @ probe))
-    return bool(np.any(np.diff(prints) <= 1e-14 * prints[1:]))
+    return bool(np.any(np.diff(prints) <= SAME_NUMBER * prints[1:]))
 
 
 def times(matrix: Matrix, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Figures. Series differ by marker and line style as well as by colour."""
+"""Figures from plain arrays. Series differ by marker and line style as well as by colour."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._base.extras import require
 from cvxpar._base.inputs import check_choice
+from cvxpar._base.precision import EPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cvxpar._result import Path, Result
 
 # From Okabe and Ito's palette for the colour-blind.
 _COLOURS = ("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
@@ -37,24 +37,6 @@ def level_lines(ax: Axes, levels: Array, values: Array) -> None:
         ax.axhline(level, color="0.85", linewidth=0.8, zorder=0)
 
 
-def plot_result(result: Result, kind: str, ax: Axes | None, **options: Any) -> Axes:
-    kinds: dict[str, Any] = {
-        "solution": _solution,
-        "certificate": _certificate,
-        "history": _history,
-    }
-    check_choice(kind, kinds, "kind")
-    if kind != "history" and not len(result.certificate.table):
-        raise ValueError(
-            f"This result has no PAR arguments to draw; its status is {result.status}."
-        )
-    return kinds[kind](result, ax, **options)
-
-
-def _sorted(result: Result) -> np.recarray:
-    return np.sort(result.certificate.table, order=["value", "negative_gradient"]).view(np.recarray)
-
-
 def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:
     rank, on = np.arange(len(table)), table.on_level
     ax.plot(rank[on], heights[on], ".", color=BLUE, markersize=4, label=f"on a level ({on.sum()})")
@@ -63,17 +45,15 @@ def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:
     ax.legend(loc="upper left")
 
 
-def _solution(result: Result, ax: Axes | None) -> Axes:
-    ax, table = axes_or_new(ax), _sorted(result)
-    if result._levels.size:
-        level_lines(ax, result._levels, table.value)
+def plot_solution(table: np.recarray, levels: Array, ax: Axes | None) -> Axes:
+    ax = axes_or_new(ax)
+    level_lines(ax, levels, table.value)
     _entries(ax, table, table.value)
     ax.set_ylabel("value")
     return ax
 
 
-def _certificate(result: Result, ax: Axes | None) -> Axes:
-    table = _sorted(result)
+def plot_certificate(table: np.recarray, ax: Axes | None) -> Axes:
     if np.isnan(table.negative_gradient).all():
         raise ValueError("This certificate holds no gradients to draw.")
     ax, heights = axes_or_new(ax), np.r_[table.negative_gradient, table.lower, table.upper]
@@ -88,18 +68,19 @@ def _certificate(result: Result, ax: Axes | None) -> Axes:
     return ax
 
 
-def _history(
-    result: Result,
+def plot_history(
+    history: np.recarray,
+    method: str,
     ax: Axes | None,
-    optimum: Result | float | None = None,
+    optimum: Any = None,
     field: str = "objective",
     label: str | None = None,
 ) -> Axes:
-    check_choice(field, result.history.dtype.names or (), "field")
-    ax, values, name = axes_or_new(ax), result.history[field], field.replace("_", " ")
+    check_choice(field, history.dtype.names or (), "field")
+    ax, values, name = axes_or_new(ax), history[field], field.replace("_", " ")
     if optimum is not None:
-        exact = float(getattr(optimum, "value", optimum))  # type: ignore[arg-type]
-        values = np.maximum(np.abs(values - exact), 1e-16 * abs(exact))
+        exact = float(getattr(optimum, "value", optimum))
+        values = np.maximum(np.abs(values - exact), EPS * abs(exact))
         name = f"{name}, distance from the optimum"
     if field != "quantization_rate" and np.any(values > 0) and not np.any(values < 0):
         ax.set_yscale("log")
@@ -107,26 +88,19 @@ def _history(
     style: dict[str, Any] = {
         "color": _COLOURS[series],
         "linestyle": _STYLES[series],
-        "label": label or result.method,
+        "label": label or method,
     }
-    ax.plot(result.history.iteration, values, marker="o" if values.size == 1 else "", **style)
+    ax.plot(history.iteration, values, marker="o" if values.size == 1 else "", **style)
     ax.set(xlabel="iteration", ylabel=name)
     ax.legend()
     return ax
 
 
-def plot_path(path: Path, ax: Axes | None) -> Axes:
-    solved = [i for i, result in enumerate(path) if len(result.certificate.table)]
-    if not solved:
-        raise ValueError("This path has no point with PAR arguments to draw.")
-    scalar = path.values.ndim == 1
-    x = path.values[solved] if scalar else np.array(solved)
-    values = np.array([path[i].certificate.table.value for i in solved])
+def plot_path(x: Array, xlabel: str, values: Array, levels: Array, ax: Axes | None) -> Axes:
     ax, many = axes_or_new(ax), values.shape[1] > 20
     ax.plot(x, values, color=BLUE, linewidth=0.8 if many else 1.3, alpha=0.4 if many else 0.9)
-    if path[solved[0]]._levels.size:
-        level_lines(ax, path[solved[0]]._levels, values)
+    level_lines(ax, levels, values)
     if x.min() > 0 and x.max() > 20 * x.min():
         ax.set_xscale("log")
-    ax.set(xlabel=path._name if scalar else f"step of {path._name}", ylabel="value of each entry")
+    ax.set(xlabel=xlabel, ylabel="value of each entry")
     return ax

@@ -1,9 +1,12 @@
-"""The tolerances that more than one part relies on. Each of the others stands in its own file."""
+"""The tolerances that several files rely on. Each of the others stands at the top of its file."""
 
 import numpy as np
 
 EPS = float(np.finfo(float).eps)
-
+TINY = 1e-300  # keeps a divisor from being 0, and changes no other number
 ROUNDING = 1e-15  # the error of a computed sum, relative to the size of its terms
-
-FEASIBILITY = 1e-8  # relative violation that a constraint may have
+SAME_NUMBER = 1e-14  # two short computations of one number differ by less than this share
+MERIT_NOISE = 1e-13  # a line search forgives this relative rise, or rounding would end it
+TIGHT_GAP = 1e-9  # aimed for whatever `tol` is, so that a gap is the point's and not the method's
+SOLVER_ACCURACY = 1e-8  # the relative gap or residual that a convex solve can be relied on for
+FEASIBILITY = 1e-8  # the relative violation that a constraint may have

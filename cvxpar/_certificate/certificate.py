@@ -33,8 +33,8 @@ class Certificate:
     table
         The paper's optimality conditions, as a record array with a row for each entry of each
         PAR's argument: its `value`, whether it is `on_level`, the `negative_gradient` of the loss
-        (with the constraints' forces), the band from `lower` to `upper` that the weighted PAR can
-        balance, and the `violation`, the distance outside that band.
+        (with the constraints' multipliers), the band from `lower` to `upper` that the weighted PAR
+        can balance, and the `violation`, the distance outside that band.
     """
 
     optimal: bool

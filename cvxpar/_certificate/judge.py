@@ -25,6 +25,7 @@ from cvxpar._certificate.checks.curvature import curvature_bound
 from cvxpar._certificate.witnesses import minimum
 from cvxpar._certificate.witnesses.dual_points import dual_bound
 from cvxpar._conic.backend import Backend
+from cvxpar._model.feasibility import outside_domain, worst_violation
 from cvxpar._model.model import Model
 from cvxpar._model.point import Evaluation, NoOptimum, Point
 from cvxpar._parse.agreement import agrees
@@ -39,7 +40,7 @@ class _Case:
     def __init__(self, model: Model, v: Array, evaluate: Callable[[Array], Evaluation]) -> None:
         self.model, self.v = model, v
         seen = evaluate(v)
-        outside, violation = model.outside_domain(v), model.violation(v, seen)
+        outside, violation = outside_domain(model, v), worst_violation(model, v, seen)
         self.value = np.inf if outside else float(seen.objective)
         self.infeasibility = max(outside, violation)
         self.feasible = bool(violation <= FEASIBILITY and self.value < np.inf)
@@ -90,9 +91,9 @@ def judge(
     """Judge a point, given the `bound` proved so far. A solver may be asked for more witnesses."""
     case = _Case(model, point.v, evaluate)
     case.consider(bound)
-    residual, pull = np.nan, point.pull
+    residual, pull = np.nan, point.negative_gradient
     if model.has_closed_dual:
-        residual, pull = stationarity.from_forces(model, point)
+        residual, pull = stationarity.from_gradient(model, point)
         if case.bound.source in minimum.SOURCES or not case.closes(min(tol, _TIGHT)):
             _consider_closed_form(case, point, min(tol, _TIGHT))
     closed_form_failed = case.bound.value == -np.inf or residual <= tol or len(model.coupling)
@@ -105,7 +106,7 @@ def judge(
             closed_form_failed or not model.has_closed_dual
         ):
             solved = _consider_solver(case, backend, tol)
-            pull = pull if model.has_closed_dual or not solved else solved.pull
+            pull = pull if model.has_closed_dual or not solved else solved.negative_gradient
     if model.has_closed_dual:
         unsure = residual > tol and point.multipliers is None and len(model.coupling)
         if unsure and not case.closes(tol):
@@ -149,7 +150,7 @@ def judge_on_levels(
     case.feasible = case.feasible and model.quantization_rate(point.v) == 1
     case.consider(termwise_bound(model))
     case.consider(bound)
-    pull = stationarity.from_forces(model, point)[1] if model.has_closed_dual else None
+    pull = stationarity.from_gradient(model, point)[1] if model.has_closed_dual else None
     return case.certificate(tol, np.nan, pull)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
 from cvxpar._certificate.checks.bound import allowed_gap
-from cvxpar._certificate.witnesses.dual_points import forces
+from cvxpar._certificate.witnesses.dual_points import negative_gradient
 from cvxpar._certificate.witnesses.minimum import proved_minimum
 from cvxpar._certificate.witnesses.solver import Answer, run
 from cvxpar._conic.backend import Backend
@@ -24,11 +24,11 @@ _COLUMNS = np.dtype(
 )
 
 
-def from_forces(model: Model, point: Point) -> tuple[float, Array]:
+def from_gradient(model: Model, point: Point) -> tuple[float, Array]:
     """The steepest descent along one entry, relative to the forces on it; and each row's pull."""
     h, v = model.separable, model.clip(point.v)
     assert h is not None
-    force, size = forces(model, point)
+    force, size = negative_gradient(model, point)
     left, right = h.slopes(v)
     descent = np.maximum(np.maximum(force - right, left - force), 0)
     size = size + h.ridge * (np.abs(v - h.centre) + 1e-7 * np.abs(v)) + descent
@@ -55,7 +55,7 @@ def from_descent(
     """The relative decrease that a convex problem on the pieces around v can reach."""
     if backend.clock.seconds_left <= 0 or not np.isfinite(value):
         return np.nan, None
-    arguments = [term.settled(v) for term in model.terms]
+    arguments = [term.snapped(v) for term in model.terms]
     kinked = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
     worst, pull = 0.0, None
     for upward in (True, False)[: 1 + kinked]:
@@ -66,7 +66,7 @@ def from_descent(
             return np.inf, None
         except Stop:
             return np.nan, None
-        worst, pull = max(worst, relative(model, v, value, floor.value)), solved.pull
+        worst, pull = max(worst, relative(model, v, value, floor.value)), solved.negative_gradient
     return worst, pull
 
 
@@ -114,7 +114,7 @@ def table(model: Model, v: Array, pull: Array | None) -> np.recarray:
         return empty_table()
     parts = []
     for term in model.terms:
-        z = term.settled(v)
+        z = term.snapped(v)
         on_level = z == term.par.round(z) if term.par.levels.size else np.zeros(z.size, dtype=bool)
         parts.append((z, on_level, *band(term, z)))
     z, on_level, low, high = map(np.concatenate, zip(*parts))

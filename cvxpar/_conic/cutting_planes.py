@@ -7,18 +7,19 @@ from cvxpar._base.arrays import Array
 from cvxpar._conic.program import Argument, Program
 from cvxpar._function.atom import above_pieces, wall_constraints
 
-MANY_PIECES = 48  # beyond this a term starts with a few of its pieces
+_MANY_PIECES = 48  # beyond this a term starts with a few of its pieces
 _FIRST_PIECES = 12
 _NEW_PIECES = np.linspace(0, 1, 7)
+_ON_KNOT = 1e-7  # of a step: within the solver's error of a knot, either piece will do
 
 
-class Relaxation:
+class CuttingPlanes:
     """The maximum of a few pieces lies below the PAR, so every stage gives a valid bound."""
 
     def __init__(self, program: Program) -> None:
         self._program, self._penalty, self._sets = program, 0.0, []
         for argument in filter(None, map(program.argument, program.model.terms)):
-            if argument.par.slopes.size > MANY_PIECES and argument.weight.any():
+            if argument.par.slopes.size > _MANY_PIECES and argument.weight.any():
                 self._sets.append(_WorkingSet(argument))
                 self._penalty += argument.weight @ self._sets[-1].height
             else:
@@ -52,9 +53,8 @@ class _WorkingSet:
     def grow(self) -> bool:
         """Add pieces between the known ones on either side of each entry that is off them."""
         z, first = self.z.value, np.arange(self.z.size) * self.count
-        own = [
-            first + np.clip(self.f.knots.searchsorted(z + e), *self.f.span) for e in (-1e-7, 1e-7)
-        ]
+        sides = (self.f.knots.searchsorted(z + way * _ON_KNOT) for way in (-1, 1))
+        own = [first + np.clip(piece, *self.f.span) for piece in sides]
         missing = ~(np.isin(own[0], self.pairs) | np.isin(own[1], self.pairs)) & (self.weight > 0)
         if not missing.any():
             return False

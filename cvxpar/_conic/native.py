@@ -7,6 +7,7 @@ import contextlib
 from typing import Any
 
 import clarabel
+import highspy
 import numpy as np
 import scipy.sparse as sp
 
@@ -62,7 +63,6 @@ def _cones(dims: Dimensions) -> list[Any]:
 
 def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
     """A linear program, with or without integers."""
-    highspy = require("highspy", "global", "A linear program")
     lp, highs = highspy.HighsLp(), highspy.Highs()
     lp.num_row_, lp.num_col_ = form.A.shape
     lp.col_cost_, lp.col_lower_, lp.col_upper_ = form.q, form.lower, form.upper
@@ -130,8 +130,9 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
             scip.addCons(slack == form.b[i] - row(i))
         scip.addCons(pyscipopt.quicksum(each * each for each in tail) <= head * head)
         start += size
-    seconds = min(options.get("limits/time", np.inf), max(clock.seconds_left, 0))
-    for name, value in (options | {"limits/time": min(seconds, 1e20)}).items():
+    # Building the model took some of the time that the options allow.
+    seconds = min(options.get("limits/time", np.inf), max(clock.seconds_left, 0), scip.infinity())
+    for name, value in (options | {"limits/time": seconds}).items():
         try:
             scip.setParam(name, value)
         except KeyError as error:

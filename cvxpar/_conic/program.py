@@ -13,14 +13,16 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import column_squares, scaled
 from cvxpar._base.precision import FEASIBILITY
+from cvxpar._conic.trees import TreeWriter
 from cvxpar._function.atom import wall_constraints
 from cvxpar._function.par import PAR, from_pieces
+from cvxpar._model.feasibility import row_violations
 from cvxpar._model.losses import Factored, Logistic, Squares
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.terms import Term
-from cvxpar._model.units import argument_unit
-from cvxpar._symbolic.tree import Reference
+
+_NEAR = 1e-4  # of a step: how far a first answer is expected to be from the optimum
 
 
 class _Unbounded(Wrap):
@@ -61,30 +63,26 @@ class Program:
         scale: bool = True,
     ) -> None:
         self.tangents, self.scale = tangents, scale
-        self.model, self.unit = model, unit or (model.objective_unit if scale else 1.0)
+        self.model, self.unit = model, unit or (model.units.objective if scale else 1.0)
         self.free = np.flatnonzero(model.lower < model.upper)
         origin = near if near is not None else model.centre if scale else np.zeros(model.size)
         self.base = np.where(model.lower < model.upper, origin, model.lower)
-        self.is_near = near is not None
-        typical = near + 1e-4 * (model.reference - model.centre) if near is not None else None
-        self.reference = (
-            Reference(self.base, model.reference if typical is None else typical) if scale else None
-        )
+        self.is_near, typical = near is not None, model.units.typical_point
+        if near is not None:
+            typical = near + _NEAR * (typical - model.centre)
+        self._write = TreeWriter(self.lift, self.base, typical if scale else None)
         self.base[model.integer] = np.round(self.base[model.integer])
-        self.step = model.unit[self.free] if scale else np.ones(self.free.size)
+        self.step = model.units.step[self.free] if scale else np.ones(self.free.size)
         self.u = cp.Variable(max(self.free.size, 1))
         self.constant = model.smooth.constant + model.smooth.linear @ self.base
         self.arguments: list[Argument | None] = []
         self.squares, self.others = self._loss()
         # The zero term keeps u in every problem built from this loss.
         self.loss = cp.sum([*self.squares, *self.others, 0 * self.u[0]])
-        self.cones = [node.expression(self.lift, self.reference) for node in model.cones]
+        self.cones = [self._write(node) for node in model.cones]
         self.constraints = [*self._bounds(), *self._linear_rows(), *self.cones]
-        self.constraints += [
-            leaf.variable == leaf.expression(self.lift, None)
-            for leaf in model.leaves()
-            if leaf.variable is not None
-        ]
+        stand_ins = (leaf for leaf in model.leaves() if leaf.variable is not None)
+        self.constraints += [leaf.variable == self._write(leaf) for leaf in stand_ins]
 
     def box(self) -> tuple[Array, Array]:
         """Bounds on u that every feasible point meets."""
@@ -134,7 +132,8 @@ class Program:
                 root = np.sqrt(smooth.ridge[free] / (2 * self.unit))
                 moved = cp.multiply(root * self.step, self.u) + root * distance[free]
                 squares.append(cp.sum_squares(moved))
-        others += [t.expression(self.lift, self.reference, self.unit) for t in model.symbolic]
+        for each in model.symbolic:
+            others.append((each.weight / self.unit) @ cp.vec(self._write(each.node), order="F"))
         return squares, others
 
     def _bounds(self) -> list[cp.Constraint]:
@@ -155,10 +154,10 @@ class Program:
         if not len(rows):
             return []
         size = self._row_sizes(rows.matrix)
-        if not size.all() and np.any(
-            self.model.row_violations(rows, self.base)[size == 0] > FEASIBILITY
-        ):
-            raise NoOptimum("infeasible")
+        if not size.all():  # these rows have no entry that can move
+            missed = row_violations(self.model, rows, self.base) > FEASIBILITY
+            if missed[size == 0].any():
+                raise NoOptimum("infeasible")
         size = size if self.scale else 1.0 * (size > 0)
         for equal in (True, False):
             at = np.flatnonzero((size > 0) & (rows.equal == equal))
@@ -175,7 +174,7 @@ class Program:
     def argument(self, term: Term) -> Argument | None:
         """Declare a term's argument. Rows that cannot move go into `constant`."""
         moves = self._row_sizes(term.matrix) > 0
-        still = term.settled(self.base)[~moves]
+        still = term.snapped(self.base)[~moves]
         if np.any((still < term.pieces.walls[0]) | (still > term.pieces.walls[1])):
             raise NoOptimum("infeasible")
         self.constant += term.weight[~moves] @ term.pieces.inside(still)
@@ -183,7 +182,7 @@ class Program:
         if moves.any():
             rows, unit, height = np.flatnonzero(moves), 1.0, 1.0
             if self.scale:
-                unit = argument_unit(self.model, term)
+                unit = self.model.units.argument(term)
                 height = unit * term.pieces.kink or self.unit / (term.weight.max() or 1.0)
             par = from_pieces(term.pieces.rescaled(unit, height), term.par.levels / unit)
             z = cp.Variable(rows.size)
@@ -214,24 +213,20 @@ class Program:
         """The last solution with its duals, in the model's units."""
         model = self.model
         point = Point(model.clip(self.vector()))
-        if (
-            all(constraint.dual_variables[0].value is None for constraint in self.constraints)
-            and self.constraints
-        ):
+        if self.constraints and all(c.dual_variables[0].value is None for c in self.constraints):
             return point
         multipliers = np.zeros(len(model.rows))
         for at, size, constraint in self._row_groups:
             multipliers[at] = self.unit * constraint.dual_value / size
         duals = [
-            [_times(d.value, self.unit / node.unit(self.reference)) for d in cone.dual_variables]
+            [_times(d.value, self.unit / self._write.unit(node)) for d in cone.dual_variables]
             for node, cone in zip(model.cones, self.cones)
         ]
-        pulls = [np.full(term.weight.size, np.nan) for term in model.terms]
-        for pull, argument in zip(pulls, self.arguments):
+        links = [np.full(term.weight.size, np.nan) for term in model.terms]
+        for link, argument in zip(links, self.arguments):
             if argument:
-                pull[argument.rows] = self.unit * argument.link.dual_value / argument.unit
-        pull = np.concatenate([*pulls, []])
-        return Point(point.v, multipliers, duals, pull=pull)
+                link[argument.rows] = self.unit * argument.link.dual_value / argument.unit
+        return Point(point.v, multipliers, duals, negative_gradient=np.concatenate([*links, []]))
 
 
 def _times(dual: Array | None, factor: float) -> Array | None:

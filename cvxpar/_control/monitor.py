@@ -14,6 +14,7 @@ from cvxpar._certificate.witnesses.dual_points import dual_bound
 from cvxpar._conic.backend import Backend
 from cvxpar._control.history import Record
 from cvxpar._control.options import Options
+from cvxpar._model.feasibility import is_feasible, score, worst_violation
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
@@ -72,7 +73,7 @@ class Monitor:
         """
         model, v = self.model, point.v
         tol = self.options.tol if tol is None else tol
-        value = model.score(v)
+        value = score(model, v)
         if not np.isfinite(value):
             return False
         enough = value - tol * gap_scale(model, value)
@@ -91,8 +92,8 @@ class Monitor:
         """Keep the point if it is the best so far. Any feasible point beats any other."""
         objective = self.model.objective(point.v) if objective is None else objective
         if (False, objective) <= self._rank and np.isfinite(point.v).all():
-            feasible = self.model.is_feasible(point.v)
-            rank = (False, objective) if feasible else (True, self.model.violation(point.v))
+            feasible = is_feasible(self.model, point.v)
+            rank = (False, objective) if feasible else (True, worst_violation(self.model, point.v))
             if rank <= self._rank:
                 self.best, self._rank = point, rank
 

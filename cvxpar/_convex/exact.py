@@ -15,6 +15,7 @@ from cvxpar._certificate.checks.bound import gap_scale
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.faces import ON_BREAKPOINT, face_near, no_worse, refit
 from cvxpar._convex.vertex import vertex
+from cvxpar._model.feasibility import score
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 from cvxpar._model.projection import least_move
@@ -49,20 +50,20 @@ def exact_fit(model: Model, v: Array) -> Array:
         stack([m for m, _ in maps], axis=0),
         np.concatenate([np.real(o) for _, o in maps]),
     )
-    size = absolute_product(matrix, np.abs(v) + model.unit) + np.abs(offset)
+    size = absolute_product(matrix, np.abs(v) + model.units.step) + np.abs(offset)
     rows = np.flatnonzero(np.abs(matrix @ v + offset) <= _SOLVER_ERROR * size)
     if not rows.size:
         return v
     lower, upper = face_near(model, v, ON_BREAKPOINT).box
     matrix = (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[rows]
     new = least_move(model, v, matrix, offset[rows], (lower < v) & (v < upper))
-    return new if model.score(new) < model.score(v) else v
+    return new if score(model, new) < score(model, v) else v
 
 
 def finished(model: Model, point: Point, monitor: Monitor, on_levels: bool) -> Point:
     """A convex optimum made exact. Its duals stay valid, as they do for every optimum."""
     v = point.v if on_levels else snap(model, point.v, monitor)
     v = vertex(model, v, monitor)
-    if not on_levels and 0 < gap_scale(model, model.objective(v)) < _SMALL * model.objective_unit:
+    if not on_levels and 0 < gap_scale(model, model.objective(v)) < _SMALL * model.units.objective:
         v = exact_fit(model, v)
     return replace(point, v=v)

@@ -7,6 +7,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._certificate.checks.bound import allowed_gap
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import solve_convex
+from cvxpar._model.feasibility import is_feasible
 from cvxpar._model.local import face, restricted
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
@@ -18,7 +19,7 @@ ON_BREAKPOINT = 1e-10
 def face_near(model: Model, v: Array, threshold: float) -> Model:
     regions = [face(model, term, term.argument(v), threshold) for term in model.terms]
     flat = restricted(model, regions, v)
-    near = [np.abs(v - end) <= threshold * model.unit for end in model.box]
+    near = [np.abs(v - end) <= threshold * model.units.step for end in model.box]
     ends = np.where(near[0], model.box[0], model.box[1])
     held = (near[0] | near[1]) & (flat.lower < flat.upper)
     return flat.pinned(held, ends) if held.any() else flat
@@ -44,6 +45,6 @@ def no_worse(model: Model, new: Array, old: Array) -> bool:
     """Whether `new` is feasible and as good as `old`, to the accuracy of the solver behind both."""
     value = model.objective(old)
     slack = allowed_gap(model, old, value, 2e-9 if model.is_numeric else 2e-8)
-    return model.is_feasible(new) and (
-        model.objective(new) <= value + slack or not model.is_feasible(old)
+    return is_feasible(model, new) and (
+        model.objective(new) <= value + slack or not is_feasible(model, old)
     )

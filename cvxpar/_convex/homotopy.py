@@ -33,18 +33,22 @@ def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
         return None
     v, root = model.clip(start.v), np.sqrt(smooth.peak_curvature)
     left, right = h.slopes(v)
-    inside, force = left == right, -smooth.design.adjoint(start.slopes)
-    # The old forces, scaled by the change in weight, must balance v under the new PAR.
-    factor = left[inside] @ force[inside] / (force[inside] @ force[inside] + 1e-300)
+    inside, correlation = left == right, -smooth.design.adjoint(start.slopes)
+    # The old correlations, scaled by the change in weight, must balance v under the new PAR.
+    factor = (
+        left[inside] @ correlation[inside] / (correlation[inside] @ correlation[inside] + 1e-300)
+    )
     if not left[inside].any():
-        room = np.where(force > 0, right, left)[force != 0] / force[force != 0]
+        room = (
+            np.where(correlation > 0, right, left)[correlation != 0] / correlation[correlation != 0]
+        )
         factor = min(room[room > 0].min(initial=1.0), 1.0)
-    force *= factor
-    miss = np.abs(force - np.clip(force, left, right)).max()
-    if not factor > 0 or miss > 1e-5 * np.abs(force).max() or inside.sum() > root.size:
+    correlation *= factor
+    miss = np.abs(correlation - np.clip(correlation, left, right)).max()
+    if not factor > 0 or miss > 1e-5 * np.abs(correlation).max() or inside.sum() > root.size:
         return None
     pending = (smooth.slope(smooth.design.forward(v)) - factor * start.slopes) / root
-    walk = _Walk(model, v, force, left, right)
+    walk = _Walk(model, v, correlation, left, right)
     if not walk.run(pending, monitor):
         return None
     return Point(
@@ -53,14 +57,16 @@ def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
 
 
 class _Walk:
-    """The free entries with their pieces and QR factors, and the force on every entry."""
+    """The free entries with their pieces and QR factors, and the correlation on every entry."""
 
-    def __init__(self, model: Model, v: Array, force: Array, left: Array, right: Array) -> None:
+    def __init__(
+        self, model: Model, v: Array, correlation: Array, left: Array, right: Array
+    ) -> None:
         assert model.separable is not None
         self.design, self.root = model.smooth.design, np.sqrt(model.smooth.peak_curvature)
         self.norms = np.sqrt(model.smooth.column_curvature)
-        self.v, self.force, self.knots = v, force, _Knots(model.separable)
-        # A free entry's force is constant, so its band is opened up to raise no event.
+        self.v, self.correlation, self.knots = v, correlation, _Knots(model.separable)
+        # A free entry's correlation is constant, so its band is opened up to raise no event.
         inside = left == right
         self.left, self.right = np.where(inside, -np.inf, left), np.where(inside, np.inf, right)
         self.free, self.q, self.r = self._factors(np.flatnonzero(inside))
@@ -98,7 +104,9 @@ class _Walk:
         count = max(2 * self.design.height, 500)
         if self.design.width < 3 * count:
             return np.arange(self.design.width), self.design.matrix
-        depth = np.minimum(self.force - self.left, self.right - self.force) / (self.norms + 1e-300)
+        depth = np.minimum(self.correlation - self.left, self.right - self.correlation) / (
+            self.norms + 1e-300
+        )
         depth[self.free] = -np.inf
         entries = np.sort(np.argpartition(depth, count)[:count])
         return entries, self.design.columns(entries, np.ones(count))
@@ -106,7 +114,11 @@ class _Walk:
     def _advance(self, pending: Array, remaining: float) -> float:
         """Pass a few events, and return the share of `pending` left; NaN on a breakdown."""
         entries, columns = self._watched()
-        force, left, right = self.force[entries], self.left[entries], self.right[entries]
+        correlation, left, right = (
+            self.correlation[entries],
+            self.left[entries],
+            self.right[entries],
+        )
         fed = np.zeros(pending.size)
         for _ in range(_EVENTS):
             free, basis = self.free, self.q[:, : self.free.size]
@@ -116,10 +128,10 @@ class _Walk:
             length, k = min(stop, remaining), None
             if free.size < pending.size:
                 shift = self.root * (times(basis, along) - pending)
-                push = times(columns.T, shift)
-                release, nearest = _first_to_arrive(force, push, left, right)
+                rate = times(columns.T, shift)
+                release, nearest = _first_to_arrive(correlation, rate, left, right)
                 length, k = (release, nearest) if release < length else (length, None)
-                force += length * push
+                correlation += length * rate
                 fed += length * shift
             self.v[free] += length * move
             remaining -= length
@@ -128,11 +140,11 @@ class _Walk:
             j = free[i] if k is None else entries[k]
             if k is None:
                 self._hold(i, j, self.high[j] if move[i] > 0 else self.low[j])
-            elif not self._release(j, 1 if push[k] > 0 else -1):
+            elif not self._release(j, 1 if rate[k] > 0 else -1):
                 return np.nan
             at = entries.searchsorted(j)
             left[at], right[at] = self.left[j], self.right[j]
-        self.force += self.design.adjoint(fed)
+        self.correlation += self.design.adjoint(fed)
         return remaining
 
     def _hold(self, i: int, j: int, knot: float) -> None:

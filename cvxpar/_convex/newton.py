@@ -17,9 +17,10 @@ from cvxpar._control.monitor import Monitor
 from cvxpar._convex.multipliers import with_bound_multipliers
 from cvxpar._convex.proximal_step import MAX_STEPS, ProximalStep, Quadratic
 from cvxpar._convex.systems import Systems
+from cvxpar._model.feasibility import worst_violation
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
-from cvxpar._model.units import levelled
+from cvxpar._model.units import binned
 
 TOL = 1e-10  # the last digits cost about one iteration, and make the levels certain
 _MAX_OUTER = 100
@@ -27,7 +28,7 @@ _MAX_SIGMA = 1e14
 _MAX_PENALTY = 1e12
 
 
-def obstacle(model: Model) -> str | None:
+def unsupported(model: Model) -> str | None:
     """Why the method does not apply, or None if it does."""
     if not model.is_convex:
         return "a PAR is not convex"
@@ -52,7 +53,7 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
     if start and start.multipliers is not None:
         multipliers = start.multipliers[: len(model.rows)][model.rows.counts > 1]
     tie = np.maximum(loss.column_curvature - model.smooth.column_curvature, 0)  # of the equalities
-    unit_step = 1 / levelled(model.stiffness + tie)
+    unit_step = 1 / binned(model.units.curvature + tie)
     sigma = _first_sigma(model, unit_step) * (100 if start else 1)
     systems = Systems(loss.design, steady=loss.is_quadratic and loss is model.smooth)
     t = loss.design.forward(v)
@@ -80,7 +81,9 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
         residual = float(np.linalg.norm(t[count:] + model.coupling.offset))
         monitor.record(point, model.objective(v, t[:count]), residual, moved)
         still = moved <= 1e-9 * np.linalg.norm(v)
-        apart = bool(len(model.coupling)) and model.violation(v) > (1e-10 if still else 1e-12)
+        apart = bool(len(model.coupling)) and worst_violation(model, v) > (
+            1e-10 if still else 1e-12
+        )
         stuck = penalty == _MAX_PENALTY and residual > 0.9 * last_residual
         idle = idle + 1 if (stuck if apart else still) else 0
         failures += effort == MAX_STEPS

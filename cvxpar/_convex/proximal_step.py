@@ -24,7 +24,7 @@ class Quadratic:
     v: Array
     slope: Array
     root: Array
-    stiffness: Array  # about the curvature along each entry of v
+    curvature: Array  # about the curvature along each entry of v
 
 
 class ProximalStep:
@@ -48,25 +48,27 @@ class ProximalStep:
             return self._newton(u)
         # Most entries sit deep inside a kink, so work on the rest and then check them all.
         left, right = self.h.slopes(self.loss.v)
-        chosen, effort, v = np.zeros(width, dtype=bool), 0, self.loss.v
-        while effort < MAX_STEPS:
-            force = -self.design.adjoint(u)
-            depth = np.minimum(force - left, right - force) / np.sqrt(self.loss.stiffness)
+        chosen, steps, v = np.zeros(width, dtype=bool), 0, self.loss.v
+        while steps < MAX_STEPS:
+            correlation = -self.design.adjoint(u)
+            depth = np.minimum(correlation - left, right - correlation) / np.sqrt(
+                self.loss.curvature
+            )
             if chosen.any() and not np.any((depth < 0) & ~chosen):
-                return v, u, effort
+                return v, u, steps
             count = int(1.5 * np.count_nonzero(depth <= 0)) + height + 20
             if count + np.count_nonzero(chosen & (depth > 0)) > 0.4 * width:
                 return self._newton(u)
             chosen[np.argpartition(depth, count)[:count]] = True
             entries, v = np.flatnonzero(chosen), self.loss.v.copy()
-            v[entries], u, steps = self._part(entries)._newton(u)
-            effort += steps
+            v[entries], u, more = self._part(entries)._newton(u)
+            steps += more
         return v, u, MAX_STEPS
 
     def _part(self, entries: Array) -> ProximalStep:
         """The same step with only the listed entries free to move."""
         design = Design(self.design.columns(entries, np.ones(entries.size)), entries.size)
-        loss = replace(self.loss, v=self.loss.v[entries], stiffness=self.loss.stiffness[entries])
+        loss = replace(self.loss, v=self.loss.v[entries], curvature=self.loss.curvature[entries])
         systems = Systems(design, steady=False)
         return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.monitor)
 
@@ -75,22 +77,22 @@ class ProximalStep:
         p = np.divide(u - loss.slope, loss.root, out=np.zeros(u.size), where=loss.root > 0)
         y = loss.v - self.step * design.adjoint(u)
         v, moving = self.prox(y)
-        for effort in range(MAX_STEPS):
+        for steps in range(MAX_STEPS):
             self.monitor.check_time()
             gradient = p - loss.root * design.product(v - loss.v)
             progress = (v - loss.v) @ ((v - loss.v) / self.step)
             # Stop once the error is below the size of the step, or below the rounding in y.
-            noise = 1e-30 * (y * y * moving) @ loss.stiffness
-            if effort and gradient @ gradient <= progress + noise:
-                return v, u, effort
+            noise = 1e-30 * (y * y * moving) @ loss.curvature
+            if steps and gradient @ gradient <= progress + noise:
+                return v, u, steps
             direction = -self._solve(moving, gradient)
-            force = -design.adjoint(loss.root * direction)
-            found = self._search(y, v, force, direction, gradient @ direction)
+            correlation = -design.adjoint(loss.root * direction)
+            found = self._search(y, v, correlation, direction, gradient @ direction)
             if found is None:
-                return v, u, max(effort, 1)
+                return v, u, max(steps, 1)
             length, v, moving = found
             p, u = p + length * direction, u + length * loss.root * direction
-            y += length * self.step * force
+            y += length * self.step * correlation
         return v, u, MAX_STEPS
 
     def _solve(self, moving: Array, rhs: Array) -> Array:
@@ -105,25 +107,27 @@ class ProximalStep:
         loss = self.loss
         left, right = self.h.slopes(loss.v)
         inside = left == right
-        pull = np.where(inside, self.design.adjoint(loss.slope) + left, 0)
-        p = -self._solve(inside, loss.root * self.design.product(self.prox.gain * pull))
+        gradient = np.where(inside, self.design.adjoint(loss.slope) + left, 0)
+        p = -self._solve(inside, loss.root * self.design.product(self.prox.gain * gradient))
         return loss.slope + loss.root * p
 
     def _search(
-        self, y: Array, v: Array, force: Array, direction: Array, initial: float
+        self, y: Array, v: Array, correlation: Array, direction: Array, initial: float
     ) -> tuple[float, Array, Array] | None:
         """A length near the root of the dual's derivative, which rises piecewise linearly.
 
         None if there is no such root, which means that only rounding error is left.
         """
-        ray, bend = self.step * force, direction @ direction
+        ray, curvature = self.step * correlation, direction @ direction
         low, high, length = 0.0, 1.0, 1.0
         for _ in range(50):
             new, moving = self.prox(y + length * ray)
-            derivative = initial + length * bend + force @ (new - v)
+            derivative = initial + length * curvature + correlation @ (new - v)
             if abs(derivative) <= -0.2 * initial or (length == 1 and derivative < 0):
                 return length, new, moving
             low, high = (length, high) if derivative < 0 else (low, length)
-            guess = length - derivative / (bend + (force * self.prox.gain * moving) @ force)
+            guess = length - derivative / (
+                curvature + (correlation * self.prox.gain * moving) @ correlation
+            )
             length = guess if low < guess < high else max((low + high) / 2 if low else 0, high / 10)
         return None

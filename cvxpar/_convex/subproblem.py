@@ -3,7 +3,7 @@
 from cvxpar._certificate.checks.bound import Bound, best_bound, termwise_bound
 from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
 from cvxpar._control.monitor import Monitor
-from cvxpar._convex.newton import newton, obstacle
+from cvxpar._convex.newton import newton, unsupported
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
@@ -22,7 +22,7 @@ def solve_with_bound(model: Model, monitor: Monitor) -> tuple[Point, Bound]:
 
 def _by_newton(model: Model, monitor: Monitor, start: Point | None) -> tuple[Point, Bound] | None:
     model.check_box()
-    if obstacle(model) is not None:
+    if unsupported(model) is not None:
         return None
     inner = monitor.inner(model)
     point = newton(model, start, inner)

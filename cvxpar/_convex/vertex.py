@@ -37,7 +37,7 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
     rows, held = flat.coupling, _held(flat, loose)
     if _independent(held):
         return v
-    unit, limits = model.unit[loose], rows.take(~rows.equal)
+    unit, limits = model.units.step[loose], rows.take(~rows.equal)
     cost = flat.smooth.linear[loose] * unit
     sides = scaled(limits.matrix[:, loose], columns=unit)
     norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + 1e-300

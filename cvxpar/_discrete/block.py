@@ -10,7 +10,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import dense, outer_gram, scaled
 from cvxpar._base.precision import FEASIBILITY
 from cvxpar._discrete.beam import Factor, beam_search, factor_in_order, factor_sorted
-from cvxpar._discrete.level_table import Ladder
+from cvxpar._discrete.level_table import LevelTable
 from cvxpar._model.model import Model
 
 _MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
@@ -27,12 +27,12 @@ class Block:
     Equalities enter the quadratic as stiff penalties.
     """
 
-    def __init__(self, model: Model, ladder: Ladder, free: Array, v: Array) -> None:
-        self.model, self.ladder, self.v = model, ladder, v
+    def __init__(self, model: Model, table: LevelTable, free: Array, v: Array) -> None:
+        self.model, self.table, self.v = model, table, v
         lower, upper = model.box
         free = free[(lower[free] < upper[free])] if free.size <= _MAX_FREE else free[:0]
-        self.free, self.start = free, v[ladder.entries]
-        both, size = np.r_[ladder.entries, free], ladder.size
+        self.free, self.start = free, v[table.entries]
+        both, size = np.r_[table.entries, free], table.size
         hessian, gradient = self._taylor(both)
         self.scale = np.diag(hessian)[:size].copy()  # the loss's own curvature, for damping
         rows = model.coupling
@@ -41,7 +41,7 @@ class Block:
         matrix, equal = dense(matrix[touched]), rows.equal[touched]
         slack = (rows.matrix @ v + rows.offset)[touched]
         if equal.any():
-            stiff = _EQUALITY_STIFFNESS / (matrix[equal] ** 2 @ (1 / model.stiffness[both]))
+            stiff = _EQUALITY_STIFFNESS / (matrix[equal] ** 2 @ (1 / model.units.curvature[both]))
             hessian += matrix[equal].T @ (stiff[:, None] * matrix[equal])
             gradient += matrix[equal].T @ (stiff * slack[equal])
         # The continuous entries move by drift + follow @ x.
@@ -64,7 +64,7 @@ class Block:
         self.limits = np.vstack([limits[~equal | hard], -limits[hard], self.follow, -self.follow])
         margins = [(tolerance - slack)[~equal | hard], (tolerance + slack)[hard]]
         room = np.concatenate([*margins, upper[free] - moved, moved - lower[free]])
-        norms = np.abs(self.limits) @ model.unit[ladder.entries] + 1e-300
+        norms = np.abs(self.limits) @ model.units.step[table.entries] + 1e-300
         kept = np.argsort(room / norms)[: min(_MAX_LIMITS, np.isfinite(room).sum())]
         self.limits, self.room = self.limits[kept] / norms[kept, None], room[kept] / norms[kept]
 
@@ -81,17 +81,17 @@ class Block:
         hessian[np.diag_indices(entries.size)] += smooth.ridge[entries]
         return hessian, smooth.gradient(self.v, smooth.slope(t))[entries]
 
-    def point(self, rung: Array) -> Array:
-        v = self.ladder.placed(self.v, rung)
-        v[self.free] += self.drift + self.follow @ (v[self.ladder.entries] - self.start)
+    def point(self, index: Array) -> Array:
+        v = self.table.placed(self.v, index)
+        v[self.free] += self.drift + self.follow @ (v[self.table.entries] - self.start)
         return v
 
-    def ranked(self, rungs: Array) -> Array:
-        """The rows of `rungs`, best first: by violation of the limits, and then by objective."""
-        x = self.ladder.value(rungs) - self.start
+    def ranked(self, indices: Array) -> Array:
+        """The rows of `indices`, best first: by violation of the limits, and then by objective."""
+        x = self.table.value(indices) - self.start
         curved = la.blas.dgemm(0.5, x, self.hessian) + self.gradient
-        objective = np.sum(curved * x + self.ladder.cost(rungs), axis=1)
-        return rungs[np.lexsort([objective, self.excess(x @ self.limits.T)])]
+        objective = np.sum(curved * x + self.table.cost(indices), axis=1)
+        return indices[np.lexsort([objective, self.excess(x @ self.limits.T)])]
 
     def excess(self, sums: Array) -> Array:
         return np.maximum(sums - self.room, 0).sum(axis=-1)
@@ -109,18 +109,18 @@ class Block:
         is the relaxation's optimum and the PARs' subgradient there. Moving that slope from the
         costs to the quadratic lets the search see early what a level will cost.
         """
-        ladder = self.ladder
-        rungs, real = ladder.window(ladder.nearest(self.v), _RADIUS)
-        values, costs = ladder.value(rungs), ladder.cost(rungs)
+        table = self.table
+        indices, real = table.window(table.nearest(self.v), _RADIUS)
+        values, costs = table.value(indices), table.cost(indices)
         x = values - self.start
         slope, curvature = _parabola(x, costs)
         if anchor:
-            slope = anchor[1][ladder.entries] - curvature * (anchor[0][ladder.entries] - self.start)
+            slope = anchor[1][table.entries] - curvature * (anchor[0][table.entries] - self.start)
         costs = costs - x * (slope + curvature * x / 2)
         costs = np.where(real, costs - costs.min(axis=0), np.inf)
         costs[costs < 1e-9 * curvature * x.var(axis=0)] = 0
-        steps = self.model.unit[ladder.entries]
-        typical = np.mean(self.scale * steps**2) or self.model.objective_unit
+        steps = self.model.units.step[table.entries]
+        typical = np.mean(self.scale * steps**2) or self.model.units.objective
         held = damping * (self.scale.mean() or 1 if order is not None else typical / steps**2)
         factor = self._factor(self.hessian + np.diag(curvature + held), steps, order)
         if factor is None:
@@ -128,7 +128,7 @@ class Block:
         centre = -factor.solve(self.gradient + slope)
         limits = (self.limits, self.room - self.limits @ centre)
         choices = beam_search(factor, centre, x, costs, width, limits)
-        return self.ranked(np.take_along_axis(rungs, choices, axis=0))
+        return self.ranked(np.take_along_axis(indices, choices, axis=0))
 
     def _factor(self, matrix: Array, steps: Array, order: Array | None) -> Factor | None:
         """Columns of a matrix variable meet the same matrices, so they share the factors."""
@@ -139,23 +139,25 @@ class Block:
         design = self.model.smooth.design
         return design.shared((matrix, steps, order), compute)
 
-    def tabu(self, rung: Array, steps: int, rng: np.random.Generator) -> Array:
-        """The best rungs met on a walk of moves of one or two entries by one rung.
+    def tabu(self, index: Array, steps: int, rng: np.random.Generator) -> Array:
+        """The best indices met on a walk of moves of one or two entries by one index.
 
         An entry that has moved is barred for a few steps, unless moving it sets a record.
         """
-        ladder, size = self.ladder, self.ladder.size
+        table, size = self.table, self.table.size
         entry, direction = np.tile(np.arange(size), 2), np.repeat([1, -1], size)
-        both, hessian = ladder.take(entry), self.hessian[:, entry]
-        x = ladder.value(rung) - self.start
+        both, hessian = table.take(entry), self.hessian[:, entry]
+        x = table.value(index) - self.start
         gradient, sums = self.gradient + self.hessian @ x, self.limits @ x
         diagonal, limits = np.diag(self.hessian)[entry], self.limits[:, entry].T
-        penalty = 10 * np.mean(self.scale * self.model.unit[ladder.entries] ** 2) * size + 1e-300
-        rung, value, barred_until = rung.copy(), 0.0, np.zeros(size)
-        best, record = rung.copy(), (float(self.excess(sums)), 0.0)
+        penalty = (
+            10 * np.mean(self.scale * self.model.units.step[table.entries] ** 2) * size + 1e-300
+        )
+        index, value, barred_until = index.copy(), 0.0, np.zeros(size)
+        best, record = index.copy(), (float(self.excess(sums)), 0.0)
         leads = min(2 * size, 64 if self.room.size else 24)
         for step in range(1, steps + 1):
-            now, then = rung[entry], both.clip(rung[entry] + direction)
+            now, then = index[entry], both.clip(index[entry] + direction)
             move = both.value(then) - both.value(now)
             gain = move * (gradient[entry] + diagonal * move / 2) + both.cost(then) - both.cost(now)
             gain[then == now] = np.inf
@@ -184,14 +186,14 @@ class Block:
                 continue
             value += gains[row, column]
             for k in [column, *lead[row : row + 1]]:
-                rung[entry[k]] = then[k]
+                index[entry[k]] = then[k]
                 gradient, sums = (
                     gradient + self.hessian[entry[k]] * move[k],
                     sums + limits[k] * move[k],
                 )
                 barred_until[entry[k]] = step + rng.integers(1, 2 + min(size // 3, 10))
             if (standing := (float(self.excess(sums)), value)) < record:
-                best, record = rung.copy(), standing
+                best, record = index.copy(), standing
         return best
 
 

@@ -7,7 +7,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import times
 from cvxpar._discrete.block import Block
 from cvxpar._discrete.state import Search
-from cvxpar._discrete.surrogate import constraint_force
+from cvxpar._discrete.surrogate import constraint_gradient
 from cvxpar._model.point import Point
 
 _MAX_WHOLE = 2000  # entries that plain error-feedback rounding takes at once
@@ -19,18 +19,18 @@ _ROUNDS = 12
 _TABU_STEPS = 100
 
 
-def smooth_search(search: Search, root: Point) -> None:
+def block_search(search: Search, root: Point) -> None:
     """Improve the search's best point. `root` is the optimum of its relaxation."""
-    model, ladder, rng = search.guide, search.ladder, search.rng
-    anchor = (root.v, -model.smooth.gradient(root.v) - constraint_force(model, root))
+    model, table, rng = search.surrogate, search.table, search.rng
+    anchor = (root.v, -model.smooth.gradient(root.v) - constraint_gradient(model, root))
     _offer(search, root.v)
     _error_feedback(search, root)
     _offer(search, _swept(search, root.v, anchor))
     search.end_round()
     core = _finest_columns(search)
-    size = min(ladder.size, int(1.2 * core.size) + 24 if core.size else _BLOCK)
+    size = min(table.size, int(1.2 * core.size) + 24 if core.size else _BLOCK)
     # More rounds where a block is a small part of the whole, and less work where it is large.
-    rounds = _ROUNDS * min(np.sqrt(ladder.size / size), 3) * min(size / 24, _BLOCK / size, 1)
+    rounds = _ROUNDS * min(np.sqrt(table.size / size), 3) * min(size / 24, _BLOCK / size, 1)
     width = int(max(_WIDTH * search.effort * min(150 / size, 1), 16))
     # The less the quadratic says about the true objective, the more of the beam is worth judging.
     faithful = model is search.model and model.smooth.is_quadratic and not model.cones
@@ -38,21 +38,21 @@ def smooth_search(search: Search, root: Point) -> None:
     for count in range(max(round(rounds * search.effort), 1)):
         if search.is_done:
             break
-        whole = ladder.size == size
+        whole = table.size == size
         v = search.best if search.best is not None and (count % 2 or not whole) else root.v
-        block = Block(model, ladder.take(_neighbourhood(search, size, core)), search.free, v)
+        block = Block(model, table.take(_neighbourhood(search, size, core)), search.free, v)
         damping = 10 ** rng.uniform(-5, -1.5)
-        rungs = block.rounded(damping, width, anchor if count % 3 < 2 else None)
-        if rungs is not None:
-            for rung in rungs[:trials]:
-                search.offer(block.point(rung))
-            _offer(search, block.point(block.tabu(rungs[0], _TABU_STEPS, rng)))
+        indices = block.rounded(damping, width, anchor if count % 3 < 2 else None)
+        if indices is not None:
+            for index in indices[:trials]:
+                search.offer(block.point(index))
+            _offer(search, block.point(block.tabu(indices[0], _TABU_STEPS, rng)))
         search.end_round()
     if search.best is not None:
         block = Block(
-            model, ladder.take(_neighbourhood(search, size, core)), search.free, search.best
+            model, table.take(_neighbourhood(search, size, core)), search.free, search.best
         )
-        start = block.ladder.nearest(search.best)
+        start = block.table.nearest(search.best)
         _offer(
             search, block.point(block.tabu(start, int(3 * _TABU_STEPS * search.effort) + 5, rng))
         )
@@ -61,46 +61,46 @@ def smooth_search(search: Search, root: Point) -> None:
 
 def _error_feedback(search: Search, root: Point) -> None:
     """The plain method, in both orders, so that the answer is never worse than it."""
-    model, ladder = search.guide, search.ladder
-    if ladder.size > _MAX_WHOLE:
+    model, table = search.surrogate, search.table
+    if table.size > _MAX_WHOLE:
         return
     start = model.centre if model.smooth.is_quadratic else root.v
-    block = Block(model, ladder, search.free, start)
-    for order in (np.argsort(ladder.entries), np.argsort(-ladder.entries)):
+    block = Block(model, table, search.free, start)
+    for order in (np.argsort(table.entries), np.argsort(-table.entries)):
         search.monitor.check_time()
-        rungs = block.rounded(_GPTQ_DAMPING, 1, order=order)
-        if rungs is not None:
-            _offer(search, block.point(rungs[0]))
+        indices = block.rounded(_GPTQ_DAMPING, 1, order=order)
+        if indices is not None:
+            _offer(search, block.point(indices[0]))
 
 
 def _swept(search: Search, v: Array, anchor: tuple[Array, Array]) -> Array:
     """Round the entries that are off the levels, a block at a time."""
-    ladder, size = search.ladder, _BLOCK
-    off = np.flatnonzero(ladder.value(ladder.nearest(v)) != v[ladder.entries])
+    table, size = search.table, _BLOCK
+    off = np.flatnonzero(table.value(table.nearest(v)) != v[table.entries])
     for start in range(0, off.size, size // 2):
         search.monitor.check_time()
         # Each block overlaps the next, which gives its last entries a second chance.
-        block = Block(search.guide, ladder.take(off[start : start + size]), search.free, v)
-        rungs = block.rounded(_GPTQ_DAMPING, 16, anchor)
-        v = v if rungs is None else block.point(rungs[0])
+        block = Block(search.surrogate, table.take(off[start : start + size]), search.free, v)
+        indices = block.rounded(_GPTQ_DAMPING, 16, anchor)
+        v = v if indices is None else block.point(indices[0])
         if start + size >= off.size:
             break
     return v
 
 
 def _finest_columns(search: Search) -> Array:
-    """For wide dense data, rows of the ladder whose columns span it with a small volume.
+    """For wide dense data, rows of the table whose columns span it with a small volume.
 
     Their lattice is the finest, so rounding on it loses least.
     """
-    ladder, smooth = search.ladder, search.guide.smooth
+    table, smooth = search.table, search.surrogate.smooth
     design = smooth.design
-    if sp.issparse(design.matrix) or not 0 < design.height < min(ladder.size / 2, _MAX_CORE):
+    if sp.issparse(design.matrix) or not 0 < design.height < min(table.size / 2, _MAX_CORE):
         return np.zeros(0, dtype=int)
-    steps, root = search.guide.unit[ladder.entries], np.sqrt(smooth.peak_curvature)
+    steps, root = search.surrogate.units.step[table.entries], np.sqrt(smooth.peak_curvature)
 
     def compute() -> Array:
-        columns = design.columns(ladder.entries, steps) * root[:, None]
+        columns = design.columns(table.entries, steps) * root[:, None]
         whole = np.einsum("ij,ij->j", columns, columns)
         left, basis, chosen = whole.copy(), np.zeros((design.height, 0)), []
         for _ in range(design.height):
@@ -115,59 +115,59 @@ def _finest_columns(search: Search) -> Array:
             left -= times(columns.T, basis[:, -1].copy()) ** 2
         return np.array(chosen, dtype=int)
 
-    return design.shared((ladder.entries, steps, root), compute)
+    return design.shared((table.entries, steps, root), compute)
 
 
 def _neighbourhood(search: Search, size: int, core: Array) -> Array:
-    """Rows of the ladder: `core` and a random set, or for sparse data a connected one."""
-    ladder, design, rng = search.ladder, search.guide.smooth.design, search.rng
-    if size == ladder.size:
+    """Rows of the table: `core` and a random set, or for sparse data a connected one."""
+    table, design, rng = search.table, search.surrogate.smooth.design, search.rng
+    if size == table.size:
         return np.arange(size)
-    closeness = rng.random(ladder.size)
+    closeness = rng.random(table.size)
     closeness[core] += 1
     if sp.issparse(design.matrix):
         links, reach = abs(design.matrix), np.zeros(design.width)
-        reach[rng.choice(ladder.entries)] = 1
+        reach[rng.choice(table.entries)] = 1
         for _ in range(8):
-            reach += links.T @ (links @ reach) / (reach @ search.guide.stiffness)
+            reach += links.T @ (links @ reach) / (reach @ search.surrogate.units.curvature)
             if np.count_nonzero(reach) > 2 * size:
                 break
-        closeness = 1e-9 * closeness * reach.max() + reach[ladder.entries]
+        closeness = 1e-9 * closeness * reach.max() + reach[table.entries]
     return np.sort(np.argpartition(-closeness, size)[:size])
 
 
 def _offer(search: Search, v: Array) -> None:
     """Offer the rounding of v, and where single moves lead from it."""
-    v = search.ladder.placed(v, search.ladder.nearest(v))
+    v = search.table.placed(v, search.table.nearest(v))
     search.offer(v)
-    if not len(search.guide.coupling):
+    if not len(search.surrogate.coupling):
         search.offer(_descended(search, v))
 
 
 def _descended(search: Search, v: Array) -> Array:
-    """Take the moves of one entry by one rung that help, many at once while that works."""
-    model, ladder = search.guide, search.ladder
-    smooth, rung, value, batch = model.smooth, ladder.nearest(v), model.objective(v), ladder.size
+    """Take the moves of one entry by one index that help, many at once while that works."""
+    model, table = search.surrogate, search.table
+    smooth, index, value, batch = model.smooth, table.nearest(v), model.objective(v), table.size
     for _ in range(200):
         t = smooth.design.forward(v)
-        gradient = smooth.gradient(v, smooth.slope(t))[ladder.entries]
+        gradient = smooth.gradient(v, smooth.slope(t))[table.entries]
         curvature = (smooth.design.column_squares(smooth.curvature(t)) + smooth.ridge)[
-            ladder.entries
+            table.entries
         ]
-        then = ladder.clip(rung + np.array([[1], [-1]]))
-        move = ladder.value(then) - v[ladder.entries]
-        gains = move * (gradient + curvature * move / 2) + ladder.cost(then) - ladder.cost(rung)
-        then, gain = then[gains.argmin(axis=0), np.arange(ladder.size)], gains.min(axis=0)
+        then = table.clip(index + np.array([[1], [-1]]))
+        move = table.value(then) - v[table.entries]
+        gains = move * (gradient + curvature * move / 2) + table.cost(then) - table.cost(index)
+        then, gain = then[gains.argmin(axis=0), np.arange(table.size)], gains.min(axis=0)
         helpful = np.argsort(gain)[: np.count_nonzero(gain < 0)]
         batch = min(2 * batch, helpful.size)
         while batch:
-            trial = rung.copy()
+            trial = index.copy()
             trial[helpful[:batch]] = then[helpful[:batch]]
-            if (new := model.objective(ladder.placed(v, trial))) < value:
+            if (new := model.objective(table.placed(v, trial))) < value:
                 break
             batch //= 2
         if not batch:
             break
-        rung, v, value = trial, ladder.placed(v, trial), new
+        index, v, value = trial, table.placed(v, trial), new
         search.monitor.check_time()
     return v

@@ -49,7 +49,7 @@ def is_linear(model: Model) -> bool:
 
 
 def _unit_for(model: Model, incumbent: float) -> float:
-    unit = model.objective_unit
+    unit = model.units.objective
     return float(np.clip(gap_scale(model, incumbent) / _OPTIMUM_SIZE, 1e-5 * unit, unit))
 
 

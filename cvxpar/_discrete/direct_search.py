@@ -9,6 +9,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.precision import FEASIBILITY
 from cvxpar._certificate.checks.bound import trusted
 from cvxpar._discrete.state import Search
+from cvxpar._model.feasibility import worst_violation
 
 _EVALUATIONS = 12_000
 _REFITS = 150  # with continuous entries, each evaluation is a convex solve
@@ -19,29 +20,29 @@ def _budget(search: Search) -> int:
     return int(search.effort * (_REFITS if search.free.size else _EVALUATIONS))
 
 
-def _meets_rows(search: Search, rungs: Array) -> Array:
-    """Which rows of `rungs` meet the linear constraints on the discrete entries alone."""
-    rows, ladder = search.discrete_rows, search.ladder
+def _meets_rows(search: Search, indices: Array) -> Array:
+    """Which rows of `indices` meet the linear constraints on the discrete entries alone."""
+    rows, table = search.discrete_rows, search.table
     if not len(rows):
-        return np.ones(len(rungs), dtype=bool)
-    points = np.zeros((len(rungs), search.model.size))
-    points[:, ladder.entries] = ladder.value(rungs)
+        return np.ones(len(indices), dtype=bool)
+    points = np.zeros((len(indices), search.model.size))
+    points[:, table.entries] = table.value(indices)
     excess = rows.excess((rows.matrix @ points.T).T + rows.offset)
     return np.all(excess <= FEASIBILITY * search.model.tolerance(rows).scale(points), axis=1)
 
 
 def enumerate_all(search: Search, v: Array) -> bool:
     """Try every point, if there are few and nothing continuous. Returns whether it did."""
-    ladder = search.ladder
-    counts = ladder.last - ladder.first + 1
+    table = search.table
+    counts = table.last - table.first + 1
     if search.free.size or np.log(counts).sum() > np.log(20 * _budget(search)):
         return False
-    rungs = ladder.first + np.array(list(itertools.product(*map(range, counts))))
-    rungs = rungs[_meets_rows(search, rungs)]
-    if len(rungs) > _budget(search):
+    indices = table.first + np.array(list(itertools.product(*map(range, counts))))
+    indices = indices[_meets_rows(search, indices)]
+    if len(indices) > _budget(search):
         return False
-    for rung in rungs:
-        search.offer(ladder.placed(v, rung))
+    for index in indices:
+        search.offer(table.placed(v, index))
         search.monitor.check_time()
     search.monitor.prove(trusted(search.value, "every point was tried"))
     return True
@@ -49,57 +50,59 @@ def enumerate_all(search: Search, v: Array) -> bool:
 
 def local_search(search: Search, v: Array) -> None:
     """Descend from the best point (or v), then from random kicks of it, until the budget ends."""
-    ladder, rng = search.ladder, search.rng
-    spent, budget = 0, min(_budget(search), 50 * ladder.size**2)
+    table, rng = search.table, search.rng
+    spent, budget = 0, min(_budget(search), 50 * table.size**2)
 
-    def standing(rung: Array) -> tuple[float, float]:
+    def standing(index: Array) -> tuple[float, float]:
         nonlocal spent
         spent += 1
         search.monitor.check_time()
-        point = ladder.placed(v, rung)
+        point = table.placed(v, index)
         value = search.offer(point)
-        return (0.0, value) if value < np.inf else (search.model.violation(point) + 1e-9, 0.0)
+        return (
+            (0.0, value) if value < np.inf else (worst_violation(search.model, point) + 1e-9, 0.0)
+        )
 
-    rung = ladder.nearest(v if search.best is None else search.best)
+    index = table.nearest(v if search.best is None else search.best)
     while spent < budget and not search.is_done:
-        here, improved = standing(rung), True
+        here, improved = standing(index), True
         while improved and spent < budget:
             improved = False
-            for at, step in _moves(search, rung):
-                trial = rung.copy()
+            for at, step in _moves(search, index):
+                trial = index.copy()
                 trial[at] += step
-                if np.any(trial[at] != ladder.take(at).clip(trial[at])):
+                if np.any(trial[at] != table.take(at).clip(trial[at])):
                     continue
                 if (there := standing(trial)) < here:
-                    rung, here, improved = trial, there, True
+                    index, here, improved = trial, there, True
                 if spent >= budget or (improved and (at.size > 1 or len(search.discrete_rows))):
                     break
         search.end_round()
-        rung = ladder.nearest(v if search.best is None else search.best)
-        kicked = rng.integers(ladder.size, size=3)
-        rung[kicked] += rng.choice([-2, -1, 1, 2], size=3)
-        rung = ladder.clip(rung)
+        index = table.nearest(v if search.best is None else search.best)
+        kicked = rng.integers(table.size, size=3)
+        index[kicked] += rng.choice([-2, -1, 1, 2], size=3)
+        index = table.clip(index)
 
 
-def _moves(search: Search, rung: Array) -> Iterator[tuple[Array, Array]]:
+def _moves(search: Search, index: Array) -> Iterator[tuple[Array, Array]]:
     """Single moves, then pairs, in random order. A point that meets the rows keeps meeting them."""
-    ladder, rng = search.ladder, search.rng
-    entry, step = np.tile(np.arange(ladder.size), 2), np.repeat([1, -1], ladder.size)
+    table, rng = search.table, search.rng
+    entry, step = np.tile(np.arange(table.size), 2), np.repeat([1, -1], table.size)
     order = rng.permutation(entry.size)
     singles = (order[i : i + 1] for i in range(order.size))
     pairs = (
         np.array(pair)
         for pair in rng.permutation(list(itertools.combinations(order[:_MAX_PAIRED], 2)))
     )
-    strict = len(search.discrete_rows) and _meets_rows(search, rung[None])[0]
+    strict = len(search.discrete_rows) and _meets_rows(search, index[None])[0]
     moves = (
         move for move in itertools.chain(singles, pairs) if np.unique(entry[move]).size == move.size
     )
     while batch := list(itertools.islice(moves, 200)):
         allowed = np.ones(len(batch), dtype=bool)
         if strict:
-            trials = np.tile(rung, (len(batch), 1))
+            trials = np.tile(index, (len(batch), 1))
             for trial, move in zip(trials, batch):
                 trial[entry[move]] += step[move]
-            allowed = _meets_rows(search, ladder.clip(trials))
+            allowed = _meets_rows(search, table.clip(trials))
         yield from ((entry[move], step[move]) for move in itertools.compress(batch, allowed))

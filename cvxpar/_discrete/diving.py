@@ -14,25 +14,25 @@ _MANY = 100  # with more entries than this, those already on levels are fixed at
 
 def dive(search: Search, root: Point) -> Array:
     """Offer the end of a dive, and return it. A fixing that is infeasible is taken back."""
-    ladder, v = search.ladder, root.v
-    fixed = np.zeros(ladder.size, dtype=bool)
-    stages, setbacks, most = _STAGES, 0, ladder.size
+    table, v = search.table, root.v
+    fixed = np.zeros(table.size, dtype=bool)
+    stages, setbacks, most = _STAGES, 0, table.size
     flipped = False
     while setbacks < 2 * _STAGES:
-        rung = ladder.nearest(v)
-        error = (v[ladder.entries] - ladder.value(rung)) / search.model.unit[ladder.entries]
+        index = table.nearest(v)
+        error = (v[table.entries] - table.value(index)) / search.model.units.step[table.entries]
         off = np.flatnonzero(~fixed & (np.abs(error) > 1e-6))
         if not off.size:
             break
         count = min(-(-off.size // max(stages, 1)) * (3 if off.size > _MANY else 1), most)
         chosen = off[np.argsort(np.abs(error[off]))[:count]]
         if flipped:
-            rung[chosen] += np.sign(error[chosen]).astype(int)
-        trial = fixed | ((np.abs(error) <= 1e-6) & (ladder.size > _MANY and not setbacks))
+            index[chosen] += np.sign(error[chosen]).astype(int)
+        trial = fixed | ((np.abs(error) <= 1e-6) & (table.size > _MANY and not setbacks))
         trial[chosen] = True
         held = np.zeros(v.size, dtype=bool)
-        held[ladder.entries[trial]] = True
-        model = search.relaxed.pinned(held, ladder.placed(v, ladder.clip(rung)))
+        held[table.entries[trial]] = True
+        model = search.relaxed.pinned(held, table.placed(v, table.clip(index)))
         try:
             v = solve_convex(model, search.monitor, Point(model.clip(v))).v
         except (NoOptimum, cp.SolverError):

@@ -15,7 +15,7 @@ from cvxpar._discrete.branch_and_bound import (
     outer_approximation,
     program_for,
 )
-from cvxpar._discrete.level_table import Ladder
+from cvxpar._discrete.level_table import LevelTable
 from cvxpar._discrete.state import Search
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
@@ -30,7 +30,7 @@ def solve_whole(search: Search, nodes: int | None = None) -> None:
     """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
 
     def solve(tangents: list[Array]) -> tuple[Found, list[Array]]:
-        found = _solve(search, search.model, search.ladder, nodes, tangents=tangents)
+        found = _solve(search, search.model, search.table, nodes, tangents=tangents)
         return found, [v for v in (found.v, search.best) if v is not None]
 
     found = outer_approximation(solve, search.model, search.monitor)
@@ -43,23 +43,23 @@ def solve_whole(search: Search, nodes: int | None = None) -> None:
 
 
 def solve_neighbourhoods(search: Search, root: Array) -> None:
-    """Search a few rungs either side of the relaxation and the best point, for some entries."""
-    ladder = search.ladder
-    if np.sum(ladder.last - ladder.first) <= _MAX_GAPS:
+    """Search a few indices either side of the relaxation and the best point, for some entries."""
+    table = search.table
+    if np.sum(table.last - table.first) <= _MAX_GAPS:
         solve_whole(search, _NODES)
         return
-    for _ in range(1 if ladder.size <= _MAX_OPEN else 2):
-        centre = ladder.nearest(root)
-        best = centre if search.best is None else ladder.nearest(search.best)
+    for _ in range(1 if table.size <= _MAX_OPEN else 2):
+        centre = table.nearest(root)
+        best = centre if search.best is None else table.nearest(search.best)
         # Entries on which the two disagree are the likeliest to be wrong.
         doubt = (
-            np.abs(ladder.value(best) - root[ladder.entries]) / search.model.unit[ladder.entries]
+            np.abs(table.value(best) - root[table.entries]) / search.model.units.step[table.entries]
         )
-        opened = np.argsort(-(doubt + 0.1) * search.rng.random(ladder.size))[:_MAX_OPEN]
+        opened = np.argsort(-(doubt + 0.1) * search.rng.random(table.size))[:_MAX_OPEN]
         first, last = best.copy(), best.copy()
         first[opened] = np.minimum(best, centre - _RADIUS)[opened]
         last[opened] = np.maximum(best, centre + _RADIUS)[opened]
-        near = replace(ladder, first=ladder.clip(first), last=ladder.clip(last))
+        near = replace(table, first=table.clip(first), last=table.clip(last))
         _solve(search, search.model, near, _NODES)
         search.end_round()
 
@@ -67,7 +67,7 @@ def solve_neighbourhoods(search: Search, root: Array) -> None:
 def repair(search: Search, v: Array) -> None:
     """Offer a point near v that meets the linear constraints; raise if there is none at all."""
     linear = search.model.without_loss().variant(cones=(), domain=())
-    found = _solve(search, linear, search.ladder, 5 * _NODES, near=v)
+    found = _solve(search, linear, search.table, 5 * _NODES, near=v)
     if found.bound.value == np.inf:
         raise NoOptimum("infeasible")
     search.end_round()
@@ -76,20 +76,20 @@ def repair(search: Search, v: Array) -> None:
 def _solve(
     search: Search,
     model: Model,
-    ladder: Ladder,
+    table: LevelTable,
     nodes: int | None,
     near: Array | None = None,
     tangents: list[Array] | None = None,
 ) -> Found:
     """With `near`, the distance from that point replaces the cost of the levels."""
     search.monitor.check_time()
-    lower, upper = ladder.bounds(model)
+    lower, upper = table.bounds(model)
     boxed = model.variant(
         terms=(), lower=lower, upper=upper, integer=model.integer & ~search.discrete
     )
     try:
         program = program_for(boxed, search.value, tangents or [])
-        problem = program.problem(_on_levels(program, ladder, near))
+        problem = program.problem(_on_levels(program, table, near))
         backend = search.monitor.backend(users=nodes is None)
         found = branch_and_bound(program, problem, backend, search.monitor.options.tol, nodes)
     except NoOptimum as verdict:
@@ -99,36 +99,36 @@ def _solve(
     return found
 
 
-def _on_levels(program: Program, ladder: Ladder, near: Array | None) -> cp.Expression | float:
+def _on_levels(program: Program, table: LevelTable, near: Array | None) -> cp.Expression | float:
     """Tie the entries to their levels, and return what the levels cost.
 
     Each gap has a share that says whether the entry has climbed it. The shares are binary, unless
     even gaps and a convex cost let one integer count them.
     """
-    program.constant += ladder.cost(ladder.first).sum()
-    ladder = ladder.take(np.flatnonzero(ladder.last > ladder.first))
-    if not ladder.size:
+    program.constant += table.cost(table.first).sum()
+    table = table.take(np.flatnonzero(table.last > table.first))
+    if not table.size:
         return 0.0
-    counts, unit = ladder.last - ladder.first, program.model.unit[ladder.entries]
-    owner = np.repeat(np.arange(ladder.size), counts)
-    each = ladder.take(owner)
-    rung = each.first + np.arange(owner.size) - np.repeat(np.cumsum(counts) - counts, counts)
-    gaps = (each.value(rung + 1) - each.value(rung)) / unit[owner]
-    rises = (each.cost(rung + 1) - each.cost(rung)) / program.unit
+    counts, unit = table.last - table.first, program.model.units.step[table.entries]
+    owner = np.repeat(np.arange(table.size), counts)
+    each = table.take(owner)
+    index = each.first + np.arange(owner.size) - np.repeat(np.cumsum(counts) - counts, counts)
+    gaps = (each.value(index + 1) - each.value(index)) / unit[owner]
+    rises = (each.cost(index + 1) - each.cost(index)) / program.unit
     if near is not None:
         rises = np.diff(
-            np.abs(each.value(np.stack([rung, rung + 1])) - near[each.entries]), axis=0
+            np.abs(each.value(np.stack([index, index + 1])) - near[each.entries]), axis=0
         )[0]
         rises = rises / unit[owner]
     follows = np.flatnonzero(owner[1:] == owner[:-1])
     irregular = np.abs(np.diff(gaps)) > 1e-11 * gaps[1:]
     irregular |= np.diff(rises) < -1e-11 * np.abs(rises).max()
-    counted = ~np.isin(np.arange(ladder.size), owner[follows[irregular[follows]]])
+    counted = ~np.isin(np.arange(table.size), owner[follows[irregular[follows]]])
 
     share = cp.Variable(owner.size, bounds=[0, 1])
-    total = selection(owner, ladder.size).T
-    entries = selection(ladder.entries, program.model.size, 1 / unit)
-    climbed = program.lift(entries, -ladder.value(ladder.first) / unit)
+    total = selection(owner, table.size).T
+    entries = selection(table.entries, program.model.size, 1 / unit)
+    climbed = program.lift(entries, -table.value(table.first) / unit)
     program.constraints.append(climbed == total @ cp.multiply(gaps, share))
     if counted.any():
         count = cp.Variable(int(counted.sum()), integer=True)

@@ -15,10 +15,10 @@ _SLACK = 1e-12  # a level this near a bound, relatively, is within it
 
 
 @dataclass(frozen=True, eq=False)
-class Ladder:
-    """Entry `entries[i]` of v may stand on the rungs `first[i]` to `last[i]`, which rise.
+class LevelTable:
+    """Entry `entries[i]` of v may stand on the indices `first[i]` to `last[i]`, which rise.
 
-    A rung is an index into `levels` and `heights`, which entries with the same PAR share.
+    A index is an index into `levels` and `heights`, which entries with the same PAR share.
     """
 
     entries: Array
@@ -35,27 +35,27 @@ class Ladder:
     def size(self) -> int:
         return self.entries.size
 
-    def take(self, rows: Index) -> Ladder:
+    def take(self, rows: Index) -> LevelTable:
         names = ("entries", "first", "last", "weight", "factor", "shift", "divisor")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
-    def value(self, rung: Array) -> Array:
-        """The value of v on each rung. The last axis runs over the entries."""
-        return (self.levels[rung] * self.divisor - self.shift) / self.factor + 0.0
+    def value(self, index: Array) -> Array:
+        """The value of v on each index. The last axis runs over the entries."""
+        return (self.levels[index] * self.divisor - self.shift) / self.factor + 0.0
 
-    def cost(self, rung: Array) -> Array:
-        return self.weight * self.heights[rung]
+    def cost(self, index: Array) -> Array:
+        return self.weight * self.heights[index]
 
-    def clip(self, rung: Array) -> Array:
-        return np.minimum(np.maximum(rung, self.first), self.last)
+    def clip(self, index: Array) -> Array:
+        return np.minimum(np.maximum(index, self.first), self.last)
 
     def below(self, x: Array) -> Array:
-        """The highest rung at or below each x, or the first rung."""
-        rung = self.first
+        """The highest index at or below each x, or the first index."""
+        index = self.first
         for power in reversed(range(int((self.last - self.first).max(initial=0)).bit_length())):
-            trial = np.minimum(rung + (1 << power), self.last)
-            rung = np.where(self.value(trial) <= x, trial, rung)
-        return rung
+            trial = np.minimum(index + (1 << power), self.last)
+            index = np.where(self.value(trial) <= x, trial, index)
+        return index
 
     def nearest(self, v: Array) -> Array:
         x = v[self.entries]
@@ -63,31 +63,31 @@ class Ladder:
         high = self.clip(low + 1)
         return np.where(self.value(high) - x < x - self.value(low), high, low)
 
-    def placed(self, v: Array, rung: Array) -> Array:
+    def placed(self, v: Array, index: Array) -> Array:
         v = v.copy()
-        v[self.entries] = self.value(rung)
+        v[self.entries] = self.value(index)
         return v
 
     def bounds(self, model: Model) -> tuple[Array, Array]:
-        """The model's bounds, with each of these entries held between its outer rungs."""
+        """The model's bounds, with each of these entries held between its outer indices."""
         return self.placed(model.lower, self.first), self.placed(model.upper, self.last)
 
     def window(self, centre: Array, radius: int) -> tuple[Array, Array]:
-        """Up to 2 * radius + 1 rungs around each centre, one entry a column, and which are real."""
+        """The indices within `radius` of each centre, one entry a column, and which are real."""
         count = min(2 * radius + 1, int((self.last - self.first).max()) + 1)
         start = np.maximum(np.minimum(centre - radius, self.last + 1 - count), self.first)
-        rungs = start + np.arange(count)[:, None]
-        return np.minimum(rungs, self.last), rungs <= self.last
+        indices = start + np.arange(count)[:, None]
+        return np.minimum(indices, self.last), indices <= self.last
 
 
-def ladder_of(model: Model) -> Ladder:
-    """The ladder of a model whose terms are all direct. Raises if an entry has no level left."""
+def level_table(model: Model) -> LevelTable:
+    """The table of a model whose terms are all direct. Raises if an entry has no level left."""
     terms = [term for term in model.terms if isinstance(term, DirectTerm)]
     columns = [term.column for term in terms] + [np.flatnonzero(model.integer)]
     shared = np.bincount(np.concatenate(columns), minlength=model.size) > 1
     parts: list[tuple[Array, ...]] = []
     for term in terms:
-        for sign in (1, -1):  # mirrored where the scale is negative, so that rungs always rise
+        for sign in (1, -1):  # mirrored where the scale is negative, so that indices always rise
             rows = term.take(np.flatnonzero(~shared[term.column] & (sign * term.scale > 0)))
             levels = term.par.levels[::sign]
             fraction = (rows.factor, rows.shift, rows.divisor)
@@ -102,7 +102,7 @@ def ladder_of(model: Model) -> Ladder:
         np.repeat(e, [part[0].size for part in parts]) for e in (ends[:-1], ends[1:] - 1)
     )
     entries, *arrays = map(np.concatenate, zip(*parts))
-    return _within(Ladder(entries, first, last, *arrays), *model.box)
+    return _within(LevelTable(entries, first, last, *arrays), *model.box)
 
 
 def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[Array, ...]:
@@ -124,13 +124,11 @@ def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[A
     return np.array([entry]), one, one, 0 * one, one, values[keep], costs[keep]
 
 
-def _within(ladder: Ladder, lower: Array, upper: Array) -> Ladder:
-    slack = _SLACK * np.maximum(
-        np.abs(ladder.value(ladder.first)), np.abs(ladder.value(ladder.last))
-    )
-    low, high = lower[ladder.entries] - slack, upper[ladder.entries] + slack
-    first, last = ladder.below(low), ladder.below(high)
-    first = first + (ladder.value(first) < low)
-    if np.any((first > last) | (ladder.value(last) > high)):
+def _within(table: LevelTable, lower: Array, upper: Array) -> LevelTable:
+    slack = _SLACK * np.maximum(np.abs(table.value(table.first)), np.abs(table.value(table.last)))
+    low, high = lower[table.entries] - slack, upper[table.entries] + slack
+    first, last = table.below(low), table.below(high)
+    first = first + (table.value(first) < low)
+    if np.any((first > last) | (table.value(last) > high)):
         raise NoOptimum("infeasible")
-    return replace(ladder, first=first, last=last)
+    return replace(table, first=first, last=last)

@@ -14,13 +14,13 @@ from cvxpar._control.monitor import Monitor
 from cvxpar._control.parallel import by_columns
 from cvxpar._convex.subproblem import solve_with_bound
 from cvxpar._discrete import integer_program
-from cvxpar._discrete.block_search import smooth_search
+from cvxpar._discrete.block_search import block_search
 from cvxpar._discrete.branch_and_bound import is_linear
 from cvxpar._discrete.direct_search import enumerate_all, local_search
 from cvxpar._discrete.diving import dive
 from cvxpar._discrete.lifting import lifted
 from cvxpar._discrete.state import Search
-from cvxpar._discrete.surrogate import quadratic_guide
+from cvxpar._discrete.surrogate import quadratic_surrogate
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.terms import DirectTerm
@@ -92,9 +92,9 @@ def _root(search: Search) -> Point:
 def _improve(search: Search, root: Point) -> None:
     model = search.model
     recognised = not model.symbolic and bool(model.smooth.rows or model.smooth.has_ridge)
-    if guide := model if recognised else quadratic_guide(model, root):
-        search.guide = guide
-        smooth_search(search, root)
+    if surrogate := model if recognised else quadratic_surrogate(model, root):
+        search.surrogate = surrogate
+        block_search(search, root)
     if search.is_done or (recognised and not (model.cones or len(model.coupling))):
         return
     if enumerate_all(search, root.v):
@@ -112,14 +112,14 @@ def _improve(search: Search, root: Point) -> None:
 
 
 def _curvature_bound(search: Search, v: Array, root: Point) -> Bound:
-    ladder = search.ladder
-    loss = curvature.reduced_loss(search.model, v, ladder.entries, root)
-    if loss is None or ladder.size * (ladder.last - ladder.first).max() > 1e7:
+    table = search.table
+    loss = curvature.reduced_loss(search.model, v, table.entries, root)
+    if loss is None or table.size * (table.last - table.first).max() > 1e7:
         return Bound()
 
-    def table(radius: int | None) -> tuple[Array, Array]:
-        rungs, real = ladder.window(ladder.nearest(v), radius or ladder.levels.size)
-        steps = ladder.value(rungs) - v[ladder.entries]
-        return steps.T, np.where(real, ladder.cost(rungs), np.inf).T
+    def listed(radius: int | None) -> tuple[Array, Array]:
+        indices, real = table.window(table.nearest(v), radius or table.levels.size)
+        steps = table.value(indices) - v[table.entries]
+        return steps.T, np.where(real, table.cost(indices), np.inf).T
 
-    return curvature.table_bound(loss, table, search.value, root)
+    return curvature.table_bound(loss, listed, search.value, root)

@@ -4,7 +4,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import solve_convex
 from cvxpar._discrete.block import Block
-from cvxpar._discrete.block_search import smooth_search
+from cvxpar._discrete.block_search import block_search
 from cvxpar._discrete.state import Search
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
@@ -21,10 +21,10 @@ def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
         root = solve_convex(search.relaxed, monitor)
     except NoOptimum:
         return []
-    smooth_search(search, root)
+    block_search(search, root)
     if search.best is None or model.size > _FEW_ENTRIES:
         return [] if search.best is None else [search.best]
     # With few entries a polish is cheap, and the optimum often lies beside a runner-up.
-    block = Block(model, search.ladder, search.free, search.best)
-    rungs = block.rounded(1e-3, 256)
-    return [search.best, *map(block.point, [] if rungs is None else rungs[1:_RUNNERS_UP])]
+    block = Block(model, search.table, search.free, search.best)
+    indices = block.rounded(1e-3, 256)
+    return [search.best, *map(block.point, [] if indices is None else indices[1:_RUNNERS_UP])]

@@ -14,9 +14,10 @@ from cvxpar._base.precision import FEASIBILITY
 from cvxpar._certificate.checks.bound import closes
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import solve_convex
-from cvxpar._discrete.level_table import Ladder, ladder_of
+from cvxpar._discrete.level_table import LevelTable, level_table
 from cvxpar._function.par import from_pieces
 from cvxpar._function.pieces import Pieces, secant_slopes
+from cvxpar._model.feasibility import row_violations, score
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.projection import onto_rows
@@ -28,12 +29,12 @@ class Search:
     def __init__(self, model: Model, monitor: Monitor, effort: float = 1.0) -> None:
         model.check_box()
         self.model, self.monitor, self.effort = model, monitor, effort
-        self.guide = model  # the smooth model that proposes points; `model` judges them
+        self.surrogate = model  # the smooth model that proposes points; `model` judges them
         self.rng = np.random.default_rng(monitor.options.seed)
-        self.ladder = ladder_of(model)
-        self.relaxed = relaxed(model, self.ladder)
+        self.table = level_table(model)
+        self.relaxed = relaxed(model, self.table)
         self.discrete = np.zeros(model.size, dtype=bool)
-        self.discrete[self.ladder.entries] = True
+        self.discrete[self.table.entries] = True
         self.free = np.flatnonzero(~self.discrete)
         self.best: Array | None = None
         self.value = np.inf
@@ -56,11 +57,13 @@ class Search:
 
         Returns its objective, which is infinite if it is not feasible.
         """
-        rung = self.ladder.nearest(v)
-        key = hashlib.blake2b(np.r_[rung, np.round(v[self.model.integer])], digest_size=16).digest()
+        index = self.table.nearest(v)
+        key = hashlib.blake2b(
+            np.r_[index, np.round(v[self.model.integer])], digest_size=16
+        ).digest()
         if key not in self._judged:
-            fitted = self._fitted(self.ladder.placed(v, rung))
-            self._judged[key] = np.inf if fitted is None else self.model.score(fitted)
+            fitted = self._fitted(self.table.placed(v, index))
+            self._judged[key] = np.inf if fitted is None else score(self.model, fitted)
             if fitted is not None and self._judged[key] < self.value:
                 self.best, self.value = fitted, self._judged[key]
                 self.monitor.offer(Point(fitted[: self.monitor.model.size]))
@@ -69,7 +72,7 @@ class Search:
     def _fitted(self, v: Array) -> Array | None:
         if not self.free.size:
             return v
-        if np.any(self.model.row_violations(self.discrete_rows, v) > FEASIBILITY):
+        if np.any(row_violations(self.model, self.discrete_rows, v) > FEASIBILITY):
             return None
         v = np.where(self.model.integer, np.round(np.clip(v, *self.model.box)), v)
         pinned = self.model.pinned(self.discrete | self.model.integer, v).variant(terms=())
@@ -88,7 +91,7 @@ class Search:
         self.monitor.check_time()
 
 
-def relaxed(model: Model, ladder: Ladder) -> Model:
+def relaxed(model: Model, table: LevelTable) -> Model:
     """The convex model whose terms are the hulls of the PARs' values on their levels."""
     terms = []
     for term in model.terms:
@@ -97,6 +100,6 @@ def relaxed(model: Model, ladder: Ladder) -> Model:
         hull = Pieces(levels, heights, secant_slopes(levels, heights, -np.inf, np.inf)).hull
         assert hull is not None
         terms.append(replace(term, par=from_pieces(hull, levels)))
-    lower, upper = ladder.bounds(model)
+    lower, upper = table.bounds(model)
     continuous = np.zeros(model.size, dtype=bool)
     return model.variant(terms=tuple(terms), lower=lower, upper=upper, integer=continuous)

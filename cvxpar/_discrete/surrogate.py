@@ -7,35 +7,37 @@ import numpy as np
 from cvxpar._base.linalg import stack
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
-from cvxpar._model.units import wobble
+from cvxpar._model.units import probe_direction
 
 
-def quadratic_guide(model: Model, root: Point) -> Model | None:
+def quadratic_surrogate(model: Model, root: Point) -> Model | None:
     """The model with each symbolic term replaced by a quadratic that keeps it as it is at `root`.
 
     A term sees v through affine maps. The quadratic penalises any change in those maps, as steeply
     as the term itself curves over a rounding error. Its slope makes `root` stationary.
     """
-    v, step = root.v, 0.3 * model.unit * wobble(model.size)
+    v, step = root.v, 0.3 * model.units.step * probe_direction(model.size)
     smooth = model.smooth
     for term in model.symbolic:
         blocks = [leaf.matrix for leaf in term.node.leaves()]
         if any(np.iscomplexobj(block) for block in blocks):
             blocks = [part for block in blocks for part in (block.real, block.imag)]
         matrix = stack(blocks, axis=0)
-        bend = (term.value(v + step) + term.value(v - step)) / 2 - term.value(v)
-        if 0 < bend < np.inf:
-            weight = np.full(matrix.shape[0], bend / np.sum((matrix @ step) ** 2))
+        rise = (term.value(v + step) + term.value(v - step)) / 2 - term.value(v)
+        if 0 < rise < np.inf:
+            weight = np.full(matrix.shape[0], rise / np.sum((matrix @ step) ** 2))
             smooth = smooth.with_squares(matrix, -(matrix @ v), weight)
     if not (smooth.rows or smooth.has_ridge):
         return None
-    force = smooth.gradient(v) + constraint_force(model, root)
-    if root.pull is not None and model.terms:
-        force += stack([term.matrix for term in model.terms], axis=0).T @ np.nan_to_num(root.pull)
-    return model.variant(smooth=replace(smooth, linear=smooth.linear - force), symbolic=())
+    gradient = smooth.gradient(v) + constraint_gradient(model, root)
+    if root.negative_gradient is not None and model.terms:
+        gradient += stack([term.matrix for term in model.terms], axis=0).T @ np.nan_to_num(
+            root.negative_gradient
+        )
+    return model.variant(smooth=replace(smooth, linear=smooth.linear - gradient), symbolic=())
 
 
-def constraint_force(model: Model, point: Point) -> np.ndarray:
+def constraint_gradient(model: Model, point: Point) -> np.ndarray:
     """The coupling rows' share of the Lagrangian's gradient."""
     if point.multipliers is None or not len(model.coupling):
         return np.zeros(model.size)

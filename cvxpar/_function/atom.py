@@ -12,7 +12,6 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpar._base.arrays import Array
 from cvxpar._base.inputs import as_floats
 from cvxpar._base.linalg import dense, selection
-from cvxpar._function.par import PAR
 from cvxpar._function.pieces import Pieces
 
 # First-order solvers overshoot a wall by about 1e-4, and CVXPY recomputes the objective at their
@@ -28,7 +27,8 @@ class ParAtom(Elementwise):
         \Psi(x) = \max_k \, (a_k x + c_k) \quad \text{for } x \text{ between the walls}.
     """
 
-    def __init__(self, x: Any, par: PAR) -> None:
+    def __init__(self, x: Any, par: Any) -> None:
+        """`par` is the `PAR` that makes the atom, whose file imports this one."""
         if not isinstance(x, cp.Expression):
             if isinstance(x, list | tuple) and any(isinstance(e, cp.Expression) for e in x):
                 raise TypeError("expr is a list of expressions; join them with cp.hstack.")
@@ -38,7 +38,7 @@ class ParAtom(Elementwise):
         self.par = par
         super().__init__(x)
 
-    def get_data(self) -> list[PAR]:
+    def get_data(self) -> list[Any]:
         return [self.par]
 
     def name(self) -> str:

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from cvxpar._base import inputs
 from cvxpar._base.arrays import Array
+from cvxpar._function.atom import ParAtom
 from cvxpar._function.pieces import Pieces, nearest, secant_slopes
+from cvxpar._function.plots import plot_par, plot_prox
 from cvxpar._function.prox import prox
 
 if TYPE_CHECKING:
@@ -105,8 +107,6 @@ class PAR:
 
     def elementwise(self, expr: Expression | ArrayLike) -> Expression:
         """The PAR of each entry of `expr`, as a CVXPY expression of the same shape."""
-        from cvxpar._function.atom import ParAtom  # on use: this layer needs only NumPy
-
         return ParAtom(expr, self)
 
     def value(self, v: ArrayLike) -> Array:
@@ -180,15 +180,11 @@ class PAR:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the function, its levels and its walls. Needs the extra ``plot``."""
-        from cvxpar._function.plots import plot_par
-
-        return plot_par(self, ax)
+        return plot_par(self._pieces, self._levels, ax)
 
     def plot_prox(self, t: float, ax: Axes | None = None) -> Axes:
         """Draw the proximal map at step `t`. Needs the extra ``plot``."""
-        from cvxpar._function.plots import plot_prox
-
-        return plot_prox(self, t, ax)
+        return plot_prox(self._pieces, self._levels, inputs.as_positive(t, "t", or_zero=True), ax)
 
     def _key(self) -> tuple[bytes, ...]:
         f = self._pieces

@@ -18,13 +18,14 @@ from cvxpar._control.parallel import run_each
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete.starts import rounded_starts
 from cvxpar._methods.convex_finish import ConvexFinish
-from cvxpar._methods.perturbation import hop
+from cvxpar._methods.perturbation import perturb
 from cvxpar._methods.polish import exact, polish
 from cvxpar._methods.splitting import Splitting, is_factorable
 from cvxpar._methods.x_step import x_step
+from cvxpar._model.feasibility import score
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
-from cvxpar._model.units import argument_unit, typical
+from cvxpar._model.units import typical
 
 _STAGE = 10  # iterations between changes of rho, each of which costs a factorization
 _MAX_ITER = 20_000
@@ -53,9 +54,9 @@ def admm(model: Model, start: Point | None, monitor: Monitor) -> Point:
         runs = [partial(_run, model, v, boost) for v, boost in starts]
         ends = run_each(runs, monitor)
         if not options.polish:
-            return min(ends, key=lambda end: model.score(end.v))
+            return min(ends, key=lambda end: score(model, end.v))
         if options.restarts != 0:
-            hop(model, monitor, trials=30 if is_factorable(model) else 10)
+            perturb(model, monitor, trials=30 if is_factorable(model) else 10)
     if not monitor.bound.value > -np.inf:
         relaxation(model, monitor)
     assert monitor.best is not None
@@ -86,7 +87,7 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
     # A small first rho forgets its start; a larger one keeps more of it.
     shaken = [
         (
-            known[i % len(known)] + model.unit * rng.standard_normal(model.size),
+            known[i % len(known)] + model.units.step * rng.standard_normal(model.size),
             5 ** rng.uniform(0, 2),
         )
         for i in range(restarts)
@@ -124,7 +125,7 @@ def _iterates(model: Model, v: Array, monitor: Monitor, boost: float = 1.0) -> I
     growth = (1.03 if is_factorable(model) else 1.05) ** _STAGE
     step_size = np.zeros(split.metric.size)
     for term, at in split.parts:
-        step_size[at] = argument_unit(model, term)
+        step_size[at] = model.units.argument(term)
     small = 1e-3 * split.norm(step_size)
     z, y = split.forward(v), np.zeros(split.metric.size)
     constrained = bool(len(model.coupling) or model.cones)
@@ -158,7 +159,7 @@ def _first_rho(split: Splitting, update: str) -> float:
     """Between the loss's curvature, 1, and the rho at which a kink holds an entry a step away."""
     model = split.model
     holds = [
-        term.weight * term.pieces.kink / (argument_unit(model, term) * split.metric[at])
+        term.weight * term.pieces.kink / (model.units.argument(term) * split.metric[at])
         for term, at in split.parts
     ]
     hold = typical(np.concatenate([*holds, []]))

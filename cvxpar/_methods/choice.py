@@ -37,9 +37,9 @@ def choose(name: str, model: Model, options: Options) -> Method:
     check_options(chosen, options)
     reason = None
     if chosen == "newton":
-        reason = newton.obstacle(model)
+        reason = newton.unsupported(model)
     elif chosen in ("pg", "apg"):
-        reason = gradient.obstacle(model)
+        reason = gradient.unsupported(model)
     elif chosen == "conic" and not model.is_convex:
         reason = "a PAR is not convex"
     elif chosen == "admm" and model.has_integers:
@@ -70,7 +70,9 @@ def _automatic(model: Model, options: Options) -> str:
     ):
         return "admm"
     return (
-        "conic" if options.solver or options.solver_options or newton.obstacle(model) else "newton"
+        "conic"
+        if options.solver or options.solver_options or newton.unsupported(model)
+        else "newton"
     )
 
 

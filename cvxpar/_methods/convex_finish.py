@@ -8,6 +8,7 @@ from cvxpar._certificate.witnesses.minimum import proved_minimum
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.exact import finished
 from cvxpar._methods.polish import polish
+from cvxpar._model.feasibility import is_feasible
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
@@ -31,7 +32,7 @@ class ConvexFinish:
         self._checkpoint = self._count + max(100, self._count // 2)
         answer = polish(model, point, monitor, rounds=2) if monitor.options.polish else point
         if not monitor.closes(answer, refine=True):
-            unsure = monitor.bound.value == -np.inf or not model.is_feasible(answer.v)
+            unsure = monitor.bound.value == -np.inf or not is_feasible(model, answer.v)
             if self._solved is None and unsure:
                 # No closed-form bound exists here; the solver also tells if no optimum does.
                 self._solved, bound = proved_minimum(model, monitor.backend(), monitor.options.tol)

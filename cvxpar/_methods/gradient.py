@@ -11,15 +11,16 @@ from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._methods.convex_finish import ConvexFinish
 from cvxpar._methods.polish import exact, polish
+from cvxpar._model.feasibility import outside_atoms
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
-from cvxpar._model.units import levelled
+from cvxpar._model.units import binned
 
 _MAX_ITER = 100_000
 _MAX_NONCONVEX = 5_000  # before the polish takes over
 
 
-def obstacle(model: Model) -> str | None:
+def unsupported(model: Model) -> str | None:
     """Why the method does not apply, or None if it does."""
     if len(model.rows) or model.cones or model.has_integers:
         return "the problem has a constraint"
@@ -48,12 +49,12 @@ class _Stepper:
         self.model, self.fixed, self.length = model, fixed, fixed or 1.0
         zero = np.zeros(model.size)
         self.h = replace(model.separable, ridge=zero, linear=zero)
-        self.shape = np.ones(model.size) if fixed else 1 / levelled(model.stiffness)
+        self.shape = np.ones(model.size) if fixed else 1 / binned(model.units.curvature)
         self._fixed_prox = self.h.prox(self.length * self.shape)
 
     def sample(self, v: Array, t: Array | None = None) -> _Sample:
         t = self.model.smooth.design.forward(v) if t is None else t
-        inside = not self.model.outside_atoms(v)
+        inside = not outside_atoms(self.model, v)
         return _Sample(v, t, self.model.loss(v, t) if inside else np.inf)
 
     def gradient(self, at: _Sample) -> Array:
@@ -134,6 +135,7 @@ def _first_sample(
         if np.isfinite(sample.loss) and np.isfinite(stepper.gradient(sample)).all():
             return sample
     # An interior-point solver keeps strictly inside the domain when it has nothing to minimise.
+    lower, upper = model.box
     idle = tuple(replace(term, weight=0 * term.weight) for term in model.symbolic)
-    domain = model.without_loss().bounded(*model.box).variant(symbolic=idle, terms=())
+    domain = model.without_loss().variant(symbolic=idle, terms=(), lower=lower, upper=upper)
     return stepper.sample(minimize(domain, monitor.backend()).v)

@@ -12,7 +12,7 @@ from cvxpar._model.point import Point
 from cvxpar._model.terms import DirectTerm
 
 
-def hop(model: Model, monitor: Monitor, trials: int) -> None:
+def perturb(model: Model, monitor: Monitor, trials: int) -> None:
     """Improve the monitor's best point: send an entry or two to a neighbouring level, and polish.
 
     Entries off the levels go first, to the further of the two levels around them.
@@ -22,7 +22,7 @@ def hop(model: Model, monitor: Monitor, trials: int) -> None:
     rng = np.random.default_rng(monitor.options.seed)
     moves: list[tuple[int, float]] = []
     pending, value = [], np.inf
-    # A polish costs more as the problem grows, and one hop matters less.
+    # A polish costs more as the problem grows, and one perturb matters less.
     for _ in range(int(trials * min(1, np.sqrt(30 / model.size))) if terms else 0):
         if monitor.best is None or monitor.best_value == np.inf or monitor.closes(monitor.best):
             return

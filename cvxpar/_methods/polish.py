@@ -9,6 +9,7 @@ from cvxpar._certificate.checks.bound import allowed_gap
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.exact import finished
 from cvxpar._convex.subproblem import solve_convex
+from cvxpar._model.feasibility import score
 from cvxpar._model.local import majorant, on_concave_knot, restricted
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
@@ -21,9 +22,9 @@ def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> P
     pieces hold no feasible point.
     """
     upward = [np.ones(term.weight.size, dtype=bool) for term in model.terms]
-    value, tried, idle = model.score(point.v), None, 0
+    value, tried, idle = score(model, point.v), None, 0
     for _ in range(rounds):
-        arguments = [term.settled(point.v) for term in model.terms]
+        arguments = [term.snapped(point.v) for term in model.terms]
         regions = [majorant(*each) for each in zip(model.terms, arguments, upward)]
         shape = np.concatenate([np.r_[r.left, r.right, r.low, r.high] for r in regions] + [[]])
         anchors = np.concatenate([r.anchor * (r.left < r.right) for r in regions] + [[]])
@@ -38,15 +39,15 @@ def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> P
             break
         except cp.SolverError:
             break
-        new_value = model.score(new.v)
+        new_value = score(model, new.v)
         noise = allowed_gap(model, new.v, new_value, 1e-8) if np.isfinite(new_value) else 0.0
         if not new_value <= value + noise or new_value == np.inf:
             break
         idle = idle + 1 if new_value >= value - noise else 0
         multipliers = None if new.multipliers is None else new.multipliers[: len(model.rows)]
-        point, value = replace(new, multipliers=multipliers, pull=None), new_value
+        point, value = replace(new, multipliers=multipliers, negative_gradient=None), new_value
         monitor.offer(point, value)
-        arguments = [term.settled(point.v) for term in model.terms]
+        arguments = [term.snapped(point.v) for term in model.terms]
         if idle > any(on_concave_knot(*each).any() for each in zip(model.terms, arguments)):
             break
         upward = [z >= region.high for z, region in zip(arguments, regions)]
@@ -57,7 +58,7 @@ def exact(model: Model, point: Point, monitor: Monitor) -> Point:
     """A stationary point exactly on its levels and at a vertex."""
     for _ in range(5):
         point = finished(model, point, monitor, on_levels=model.has_closed_dual)
-        if not any(on_concave_knot(term, term.settled(point.v)).any() for term in model.terms):
+        if not any(on_concave_knot(term, term.snapped(point.v)).any() for term in model.terms):
             break
         point = polish(model, point, monitor)
     return point

@@ -10,7 +10,7 @@ from cvxpar._base.linalg import column_squares, selection
 from cvxpar._function.prox import prox
 from cvxpar._model.model import Model
 from cvxpar._model.terms import DirectTerm
-from cvxpar._model.units import levelled, typical
+from cvxpar._model.units import binned, typical
 
 _FEATHER = 1e-6  # the relative weight that keeps unpenalised entries from making a system singular
 
@@ -30,7 +30,7 @@ class Splitting:
 
     def __init__(self, model: Model, plain: bool) -> None:
         self.model = model
-        stiffness = levelled(model.stiffness)
+        stiffness = binned(model.units.curvature)
         matrices, offsets = [t.matrix for t in model.terms], [t.offset for t in model.terms]
         metrics = [
             stiffness[term.column] / term.scale**2

@@ -86,7 +86,7 @@ class _Sublevel:
             total = program.loss + sum(map(program.convex_penalty, arguments))
             ceiling = (incumbent - program.constant) / program.unit
             extra = [total <= ceiling + 1e-3 * (1 + abs(ceiling))]
-        unit = np.abs(term.matrix[[row]] @ self.model.unit).item() or 1.0
+        unit = np.abs(term.matrix[[row]] @ self.model.units.step).item() or 1.0
         z = program.lift(term.matrix[[row]] / unit, term.offset[[row]] / unit)
         problem = cp.Problem(cp.Minimize(-sign * cp.sum(z)), [*program.constraints, *extra])
         try:

@@ -67,7 +67,7 @@ class FactoredStep:
 
     def __init__(self, split: Splitting) -> None:
         self.split, self.rows, self.smooth = split, split.model.rows, split.model.smooth
-        self.pull = -self.smooth.gradient(np.zeros(split.model.size))
+        self.rhs = -self.smooth.gradient(np.zeros(split.model.size))
         self.coupling = split.across @ scaled(split.matrix, split.metric)
         self.systems = Systems(self.smooth.design, steady=self.smooth.is_quadratic)
         diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
@@ -81,7 +81,7 @@ class FactoredStep:
         split = self.split
         if rho != self.rho:
             self.rho, self.solve = rho, self.factor(rho, np.sqrt(self.smooth.peak_curvature))
-        return self.solve(self.pull + split.across @ (rho * split.metric * (target - split.offset)))
+        return self.solve(self.rhs + split.across @ (rho * split.metric * (target - split.offset)))
 
     def _reduced(self, rho: float, root: Array) -> Solve:
         """Factor the smaller of A A' and A' A, then correct for the few equalities."""
@@ -112,8 +112,8 @@ class FactoredStep:
         data = sp.csr_array(scaled(smooth.design.matrix, root, scale))
         size = np.sqrt(column_squares(rows.matrix.T, scale**2)) + 1e-300
         sides = sp.vstack([data, scaled(rows.matrix, 1 / size, scale)])
-        give = np.r_[np.ones(data.shape[0]), np.full(len(rows), 1e-12)]
-        blocks = [[scaled(inner, scale, scale), sides.T], [sides, sp.diags_array(-give)]]
+        regularizer = np.r_[np.ones(data.shape[0]), np.full(len(rows), 1e-12)]
+        blocks = [[scaled(inner, scale, scale), sides.T], [sides, sp.diags_array(-regularizer)]]
         factor = splu(sp.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         tail = np.r_[np.zeros(data.shape[0]), -rows.offset / size]
         return lambda rhs: scale * factor.solve(np.r_[scale * rhs, tail])[: scale.size]
@@ -128,8 +128,8 @@ class NewtonStep(FactoredStep):
 
     def __call__(self, target: Array, rho: float) -> Array:
         split, smooth, v = self.split, self.smooth, self.v
-        pull = split.across @ (rho * split.metric * (target - split.offset))
-        pull += smooth.ridge * smooth.centre - smooth.linear
+        fixed = split.across @ (rho * split.metric * (target - split.offset))
+        fixed += smooth.ridge * smooth.centre - smooth.linear
 
         def merit(x: Array) -> float:
             return smooth.value(x) + rho * split.norm(split.forward(x) - target) ** 2 / 2
@@ -138,7 +138,7 @@ class NewtonStep(FactoredStep):
         for _ in range(100):
             t = smooth.design.forward(v)
             curvature = smooth.curvature(t)
-            rhs = pull + smooth.design.adjoint(curvature * t - smooth.slope(t))
+            rhs = fixed + smooth.design.adjoint(curvature * t - smooth.slope(t))
             step = self.factor(rho, np.sqrt(curvature))(rhs) - v
             length, before = 1.0, value
             while (value := merit(v + length * step)) > before + 1e-13 * abs(

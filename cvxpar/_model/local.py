@@ -10,7 +10,6 @@ from cvxpar._function.pieces import Pieces, nearest
 from cvxpar._model.model import Model
 from cvxpar._model.rows import LinearRows
 from cvxpar._model.terms import DirectTerm, Term
-from cvxpar._model.units import argument_unit
 
 _ABS = symmetric([0], [1])
 
@@ -66,7 +65,7 @@ def face(model: Model, term: Term, z: Array, tolerance: float) -> Region:
     """Rows within `tolerance` steps of a breakpoint are held on it; the rest keep their piece."""
     f = term.pieces
     knot = f.knots[nearest(f.knots, z)]
-    z = np.where(np.abs(z - knot) <= tolerance * argument_unit(model, term), knot, z)
+    z = np.where(np.abs(z - knot) <= tolerance * model.units.argument(term), knot, z)
     z = np.clip(z, *f.walls)
     piece = np.clip(f.knots.searchsorted(z), *f.span)
     held, slope = z == knot, f.finite_slopes[piece]

@@ -14,7 +14,7 @@ class Point:
     multipliers: Array | None = None  # of the linear rows
     cone_duals: list[Any] | None = None  # of the other constraints
     slopes: Array | None = None  # a dual point: the slope of each row of the smooth loss
-    pull: Array | None = None  # the force of loss and constraints on each PAR argument
+    negative_gradient: Array | None = None  # of the loss and constraints, in each PAR argument
 
 
 @dataclass(frozen=True, eq=False)

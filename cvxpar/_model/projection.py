@@ -5,9 +5,11 @@ import numpy as np
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.damped import Damped
 from cvxpar._base.linalg import column_squares, scaled
+from cvxpar._base.precision import TINY
+from cvxpar._model.feasibility import worst_violation
 from cvxpar._model.model import Model
 
-_STIFFNESS = 1e5  # of the rows against the move; the second pass removes what the first leaves
+_ROW_WEIGHT = 1e5  # against the move's; the second pass removes what the first leaves
 _NEGLIGIBLE = 1e-12  # a relative violation that is not worth a worse one elsewhere
 
 
@@ -18,7 +20,7 @@ def onto_rows(model: Model, v: Array) -> Array:
     if not len(rows):
         return v
     new = least_move(model, v, rows.matrix, rows.offset, (model.box[0] < v) & (v < model.box[1]))
-    return new if model.violation(new) <= max(model.violation(v), _NEGLIGIBLE) else v
+    return new if worst_violation(model, new) <= max(worst_violation(model, v), _NEGLIGIBLE) else v
 
 
 def least_move(model: Model, v: Array, matrix: Matrix, offset: Array, movable: Array) -> Array:
@@ -26,10 +28,10 @@ def least_move(model: Model, v: Array, matrix: Matrix, offset: Array, movable: A
     free = np.flatnonzero(movable)
     if not free.size:
         return v
-    block = scaled(matrix[:, free], columns=model.unit[free])
+    block = scaled(matrix[:, free], columns=model.units.step[free])
     norms = np.sqrt(column_squares(block.T, np.ones(free.size)))
-    size = np.divide(_STIFFNESS, norms, out=np.zeros(norms.size), where=norms > 1e-280)
+    size = np.divide(_ROW_WEIGHT, norms, out=np.zeros(norms.size), where=norms > _ROW_WEIGHT * TINY)
     system, new = Damped(scaled(block, size).T), v.copy()
     for _ in range(2):
-        new[free] -= model.unit[free] * system.across(size * (matrix @ new + offset))
+        new[free] -= model.units.step[free] * system.across(size * (matrix @ new + offset))
     return model.clip(new)

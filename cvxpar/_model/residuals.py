@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import dense
-from cvxpar._base.precision import FEASIBILITY
+from cvxpar._base.precision import FEASIBILITY, TINY
 from cvxpar._model.tolerance import RowTolerance
 from cvxpar._symbolic.evaluate import constant_value, fresh_copy
 from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
@@ -22,7 +22,6 @@ Tolerances = Callable[[Leaf], RowTolerance]
 
 _CANCELLED = 1e-3  # the weight of terms that cancel inside an atom, against those that remain
 _LEAST_SHARE = 1e-7  # of the usual tolerance; below that lies rounding error
-_TINY = 1e-300
 
 
 class Violation(NamedTuple):
@@ -30,7 +29,9 @@ class Violation(NamedTuple):
     scale: float = 0.0  # the largest size that it is relative to
 
 
-def violation(node: Node, v: Array, arguments: list[Array], tolerances: Tolerances) -> Violation:
+def cone_violation(
+    node: Node, v: Array, arguments: list[Array], tolerances: Tolerances
+) -> Violation:
     """The violation of a constraint whose arguments have the given values at v."""
     arguments = [dense(argument) for argument in arguments]
     with np.errstate(all="ignore"):
@@ -76,15 +77,15 @@ def _leaf_scale(leaf: Leaf, value: Array | float, v: Array, tolerances: Toleranc
 def _share(node: Node, v: Array, tolerances: Tolerances) -> float:
     """1, unless levels far from 0 hold down the tolerance of one of the leaves."""
     rows = map(tolerances, node.leaves())
-    shares = [np.min(each.scale(v) / (each.size(v) + _TINY), initial=1) for each in rows]
+    shares = [np.min(each.scale(v) / (each.size(v) + TINY), initial=1) for each in rows]
     return max(min(shares, default=1), _LEAST_SHARE)
 
 
 def _scale(tree: Tree, value: Array, v: Array, tolerances: Tolerances) -> Array:
     if isinstance(tree, Leaf):
-        return _leaf_scale(tree, value, v, tolerances) + _TINY
+        return _leaf_scale(tree, value, v, tolerances) + TINY
     floor = min((tolerances(leaf).floor.max() for leaf in tree.leaves()), default=0.0)
-    return np.abs(value) + floor + _TINY
+    return np.abs(value) + floor + TINY
 
 
 def _second_order(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
@@ -92,7 +93,7 @@ def _second_order(cone: cp.Constraint, arguments: list[Array], scales: list[Arra
         return np.ravel(np.linalg.norm(X, axis=cone.axis if X.ndim == 2 else None))
 
     excess = norms(arguments[1]) - arguments[0].ravel()
-    return excess / (scales[0].ravel() + norms(scales[1]) + _TINY)
+    return excess / (scales[0].ravel() + norms(scales[1]) + TINY)
 
 
 def _semidefinite(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:

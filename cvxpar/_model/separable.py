@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpar._base.arrays import Array, Index
+from cvxpar._base.precision import SAME_NUMBER
 from cvxpar._function.par import from_pieces
 from cvxpar._function.pieces import weighted_sum
 from cvxpar._function.prox import convex_prox, prox
@@ -97,9 +98,9 @@ class Separable:
         For a PAR that is not convex the maximum is overestimated: the envelope stands in for it,
         or with a ridge the bounds are dropped. Where there is no envelope, h(x) is -inf.
         """
-        force, curved = y - self.linear, self.ridge > 0
+        net, curved = y - self.linear, self.ridge > 0
         step = np.divide(1, self.ridge, out=np.zeros(y.size), where=curved)
-        unpenalised = np.where(curved, self.centre + step * force, _far_end(force, 0, 0))
+        unpenalised = np.where(curved, self.centre + step * net, _far_end(net, 0, 0))
         x = _within(unpenalised, 0.0, self.lower, self.upper)
         penalty = np.zeros(y.size)
         for term in self.terms:
@@ -107,27 +108,27 @@ class Separable:
             bent = curved[term.column]
             if not bent.all():
                 part = term.take(np.flatnonzero(~bent)) if bent.any() else term
-                x[part.column], penalty[part.column] = self._envelope_support(part, force)
+                x[part.column], penalty[part.column] = self._envelope_support(part, net)
             if bent.any():
                 part = term.take(np.flatnonzero(bent))
                 x[part.column], penalty[part.column] = self._prox_support(part, unpenalised, step)
         return x, penalty + self.linear * x + self.ridge * (x - self.centre) ** 2 / 2
 
-    def _envelope_support(self, term: DirectTerm, force: Array) -> tuple[Array, Array]:
+    def _envelope_support(self, term: DirectTerm, net: Array) -> tuple[Array, Array]:
         at, hull = term.column, term.pieces.hull
         if hull is None:
             return np.zeros(at.size), np.full(at.size, -np.inf)
-        slope = force[at] / (term.weight * term.scale)
+        slope = net[at] / (term.weight * term.scale)
         knot = term.inverse(hull.knots[hull.slopes[1:-1].searchsorted(slope)])
         beyond = _far_end(slope, *hull.slopes[[0, -1]]) * term.scale
         x = _within(knot + beyond, knot, self.lower[at], self.upper[at])
-        return x, term.weight * hull.inside(term.snapped(x))
+        return x, term.weight * hull.inside(term.argument_of(x))
 
     def _prox_support(self, term: DirectTerm, target: Array, step: Array) -> tuple[Array, Array]:
         at, f = term.column, term.pieces
         x = term.inverse(prox(f, term.forward(target[at]), step[at] * term.weight * term.scale**2))
         x = np.clip(x, self.lower[at], self.upper[at]) if f.is_convex else x
-        return x, term.weight * f.inside(term.snapped(x))
+        return x, term.weight * f.inside(term.argument_of(x))
 
 
 def _far_end(slope: Array, left: float, right: float) -> Array:
@@ -151,14 +152,14 @@ class Prox:
         self.h = h
         self.shrink = 1 / (1 + step * h.ridge)
         self.gain = step * self.shrink
-        self.push = self.gain * (h.ridge * h.centre - h.linear)
+        self.shift = self.gain * (h.ridge * h.centre - h.linear)
         steps = (self.gain[at] * t.weight * t.scale**2 for t, at in zip(h.terms, h._places))
         self.steps = [t[0] if np.all(t == t[0]) else t for t in steps]
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
         """The prox, and for convex h the mask of entries that move with y."""
         h = self.h
-        v = y * self.shrink + self.push if h._has_quadratic else y.copy()
+        v = y * self.shrink + self.shift if h._has_quadratic else y.copy()
         moving = np.ones(v.size, dtype=bool)
         for term, at, t in zip(h.terms, h._places, self.steps):
             z = term.forward(v[at])
@@ -201,7 +202,7 @@ def _merged(first: DirectTerm, second: DirectTerm) -> DirectTerm | None:
     if not all(np.array_equal(getattr(first, name), getattr(second, name)) for name in names):
         return None
     share = second.weight.max() / first.weight.max()
-    if not np.allclose(second.weight, share * first.weight, rtol=1e-14, atol=0):
+    if not np.allclose(second.weight, share * first.weight, rtol=SAME_NUMBER, atol=0):
         return None
     pieces = weighted_sum([(1.0, first.pieces), (share, second.pieces)])
     return replace(first, par=from_pieces(pieces, pieces.knots)) if pieces else None

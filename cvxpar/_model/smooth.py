@@ -13,6 +13,8 @@ from cvxpar._base.linalg import stack
 from cvxpar._model.design import Design
 from cvxpar._model.losses import RowLoss, Squares
 
+_LEAST_CURVATURE = 1e-14  # of the peak, so that a Newton step exists where the loss is straight
+
 
 @dataclass(frozen=True, eq=False)
 class SmoothLoss:
@@ -62,10 +64,10 @@ class SmoothLoss:
         return self._joined("slope_change", t, step)
 
     def curvature(self, t: Array) -> Array:
-        """The rows' second derivatives, kept just above zero so that Newton steps exist."""
+        """The rows' second derivatives, kept just above zero."""
         if self.is_quadratic:
             return self.peak_curvature
-        return np.maximum(self._joined("curvature", t), 1e-14 * self.peak_curvature)
+        return np.maximum(self._joined("curvature", t), _LEAST_CURVATURE * self.peak_curvature)
 
     def long_curvature(self, t: Array) -> Array:
         return self._joined("long_curvature", t)

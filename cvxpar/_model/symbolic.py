@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import flatten
-from cvxpar._symbolic.tree import Lift, Node, Reference, nearby_values
+from cvxpar._symbolic.tree import Node, nearby_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +43,3 @@ class SymbolicTerm:
         return bool(
             np.all((weight == 0) | np.where(weight > 0, atom.is_nonneg(), atom.is_nonpos()))
         )
-
-    def expression(self, lift: Lift, reference: Reference | None, unit: float) -> cp.Expression:
-        return (self.weight / unit) @ cp.vec(self.node.expression(lift, reference), order="F")

@@ -66,16 +66,16 @@ class DirectTerm:
         return np.minimum(*ends), np.maximum(*ends)
 
     def argument(self, v: Array) -> Array:
-        return self.snapped(v[self.column])
+        return self.argument_of(v[self.column])
 
-    def snapped(self, x: Array) -> Array:
+    def argument_of(self, x: Array) -> Array:
         """z, put on a breakpoint or level where only the rounding of the scaling keeps it off."""
         z = self.forward(x)
         if self.is_plain:
             return z
         return _snapped(self.par, z, 4 * EPS * (np.abs(z) + np.abs(self.offset)))
 
-    settled = argument
+    snapped = argument
 
     def size_at(self, v: Array) -> Array:
         """The size of the terms whose rounding reaches z."""
@@ -118,7 +118,7 @@ class GeneralTerm:
     def argument(self, v: Array) -> Array:
         return _snapped(self.par, self.matrix @ v + self.offset, 8 * EPS * self.size_at(v))
 
-    def settled(self, v: Array) -> Array:
+    def snapped(self, v: Array) -> Array:
         """z, put on a breakpoint or level that is within the feasibility tolerance."""
         size = np.nan_to_num(self.pieces.spacing, nan=np.mean(self._sizes @ np.abs(v)))
         return _snapped(self.par, self.argument(v), FEASIBILITY * size)

@@ -3,33 +3,28 @@
 Only the sizes of the row's terms and the model's own data enter, never a solver's scaling.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import absolute_product, canonical, scaled
-from cvxpar._base.precision import EPS, FEASIBILITY
-
-if TYPE_CHECKING:
-    from cvxpar._model.model import Model
+from cvxpar._base.precision import EPS, FEASIBILITY, TINY
+from cvxpar._model.formulation import Formulation
 
 _STEP_SHARE = 1e-3  # of a level step, by which a row may miss however large its terms are
 _ROUNDING_SHARE = 0.25  # the same, where rounding error alone is larger than that
 _STEP_RANGE = 1e-7  # a step this far below a row's largest is beyond any solver's accuracy
 _CANCELLED = 1e-5  # the weight of terms that cancel, which leaves room for their rounding
-_PASSES = 3
+_PASSES = 3  # sizes spread this many rows away from the entries that have levels
 
 
 class Resolution:
     """The smallest change in each entry of v to which the model gives a meaning."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Formulation) -> None:
         self._model = model
 
     @cached_property
@@ -57,15 +52,15 @@ class Resolution:
             reach = np.zeros(unknown.size)
             for matrix, offset in _affine_maps(self._model):
                 known = absolute_product(matrix, sizes) + np.abs(offset)
-                share = np.divide(1, known, out=np.zeros(known.size), where=known > 1e-300)
+                share = np.divide(1, known, out=np.zeros(known.size), where=known > TINY)
                 columns = (sp.csc_array(matrix) if sp.issparse(matrix) else matrix)[:, unknown]
                 reach = np.maximum(reach, _column_maxima(scaled(abs(columns), share)))
-            sizes[unknown] = np.divide(1, reach, out=np.zeros(reach.size), where=reach > 1e-300)
+            sizes[unknown] = np.divide(1, reach, out=np.zeros(reach.size), where=reach > TINY)
         # The data says nothing of the rest, so they get the strictest size in sight.
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
 
 
-def _affine_maps(model: Model) -> Iterator[tuple[Matrix, Array]]:
+def _affine_maps(model: Formulation) -> Iterator[tuple[Matrix, Array]]:
     smooth = model.smooth
     if smooth.rows:
         scale = np.concatenate([loss.scale for loss in smooth.rows])
@@ -117,15 +112,11 @@ class RowTolerance:
         """The size of the terms, held down where a share of that would rival a level step."""
         size = self.size(v)
         # Terms that cancel must not hide a constant side that is far smaller than they are.
-        held = np.where(
-            self._offset > 0,
-            np.minimum(size, _STEP_SHARE * self._offset / FEASIBILITY + _CANCELLED * size),
-            size,
-        )
+        beside_constant = _STEP_SHARE * self._offset / FEASIBILITY + _CANCELLED * size
+        held = np.where(self._offset > 0, np.minimum(size, beside_constant), size)
         limit, rounding = _STEP_SHARE * self._step, 8 * EPS * size
         if np.any(rounding > limit):
             continuous = 8 * EPS * (self._sizes @ np.abs(v * self._continuous).T).T
-            limit = np.maximum(
-                limit, np.minimum(rounding, _ROUNDING_SHARE * self._step + continuous)
-            )
-        return np.maximum(np.minimum(held + self.floor, limit / FEASIBILITY), 1e-300)
+            excused = np.minimum(rounding, _ROUNDING_SHARE * self._step + continuous)
+            limit = np.maximum(limit, excused)
+        return np.maximum(np.minimum(held + self.floor, limit / FEASIBILITY), TINY)

@@ -1,30 +1,69 @@
 """Typical sizes of a model's entries and objective, which make solvers blind to units."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import column_squares
+from cvxpar._model.formulation import Formulation
 from cvxpar._model.terms import DirectTerm, GeneralTerm, Term
 
-if TYPE_CHECKING:
-    from cvxpar._model.model import Model
-
-_SHORT = 1e-4  # of a step
+_SHORT = (
+    1e-4  # of a step: over this a loss is its parabola, and still changes by more than rounding
+)
 _RESIDUE = 1e-9  # a term this far below its neighbours is what rounding left of 0
+_KINK_RANGE = np.array(
+    [1e-3, 1e2]
+)  # times the loss's unit; beyond it a solver loses one or the other
 
 
-def wobble(size: int) -> Array:
-    """Fixed numbers between 0.5 and 1.5 in size with no pattern that a model might share."""
-    phase = np.sin(np.arange(1.0, size + 1) ** 1.5)
-    return phase + np.copysign(0.5, phase)
+class Units:
+    """Estimates that serve the solvers alone. None of them enters a tolerance."""
+
+    def __init__(self, model: Formulation) -> None:
+        self._model = model
+
+    @cached_property
+    def step(self) -> Array:
+        """A typical step for each entry, in the user's units."""
+        return _entry_units(self._model)
+
+    @cached_property
+    def typical_point(self) -> Array:
+        """A point at which to measure how large expressions are."""
+        return self._model.centre + self.step * probe_direction(self._model.size)
+
+    def argument(self, term: Term) -> float:
+        """A typical step for the arguments of a term."""
+        if term.pieces.spacing > 0:
+            return term.pieces.spacing
+        return typical(np.sqrt(column_squares(term.matrix.T, self.step**2)))
+
+    @cached_property
+    def objective(self) -> float:
+        """The height of a typical kink, kept within reach of the loss's change over one step."""
+        model = self._model
+        kinks = [term.weight * term.pieces.kink * self.argument(term) for term in model.terms]
+        heights = np.concatenate([*kinks, [0.0]])
+        loss = _step_cost(model, self.step * probe_direction(model.size)) / model.size
+        if not heights.any():
+            return loss or 1.0
+        return float(np.clip(typical(heights), *loss * _KINK_RANGE)) if loss else typical(heights)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """A positive guess at the loss's curvature along each entry."""
+        curvature = self._model.smooth.column_curvature + self._model.smooth.ridge
+        if self._model.symbolic or not curvature.any():
+            return curvature + self.objective / self.step**2
+        if curvature.all():
+            return curvature
+        return np.where(curvature > 0, curvature, typical(curvature * self.step**2) / self.step**2)
 
 
-def level_units(model: Model, default: float) -> Array:
+def level_units(model: Formulation, default: float) -> Array:
     """The level spacing of each entry that has one."""
     unit = np.full(model.size, np.nan)
     for term in model.terms:
@@ -35,7 +74,7 @@ def level_units(model: Model, default: float) -> Array:
     return np.where(np.isnan(unit), default, unit)
 
 
-def entry_units(model: Model) -> Array:
+def _entry_units(model: Formulation) -> Array:
     """Level spacings where a PAR gives them; elsewhere, what the data asks of each entry."""
     unit = level_units(model, default=np.nan)
     for matrix, offset in _affine_maps(model) if np.isnan(unit).any() else ():
@@ -58,7 +97,7 @@ def entry_units(model: Model) -> Array:
     return unit
 
 
-def _affine_maps(model: Model) -> Iterator[tuple[Matrix, Array]]:
+def _affine_maps(model: Formulation) -> Iterator[tuple[Matrix, Array]]:
     for term in model.terms:
         if isinstance(term, GeneralTerm) and term.pieces.spacing > 0:
             yield term.matrix, np.full(term.offset.size, term.pieces.spacing)
@@ -74,66 +113,42 @@ def _affine_maps(model: Model) -> Iterator[tuple[Matrix, Array]]:
     yield model.coupling.matrix, model.coupling.offset
 
 
+def _step_cost(model: Formulation, steps: Array) -> float:
+    """How much the loss changes when the penalised entries, or else all, move from the centre."""
+    penalised = np.zeros(model.size, dtype=bool)
+    for term in model.terms:
+        penalised[term.matrix.indices] = True
+    v, here = model.centre, model.loss(model.centre)
+    residue = _RESIDUE * abs(here)  # an absolute loss can be flat along centred columns
+    for step in (steps * penalised, steps):
+        changes = np.abs([model.loss(v + step) - here, model.loss(v - step) - here])
+        whole = float(changes[np.isfinite(changes)].max(initial=0))
+        if model.symbolic:
+            # An exponential grows past all reason over a whole step, so carry on its parabola.
+            up, down = (model.loss(v + sign * _SHORT * step) - here for sign in (1, -1))
+            parabola = abs(up - down) / (2 * _SHORT) + abs(up + down) / (2 * _SHORT**2)
+            if residue / _SHORT < parabola < np.inf:
+                whole = min(whole or np.inf, parabola)
+        if whole > residue:
+            return whole
+    return 0.0
+
+
 def typical(values: Array) -> float:
     """The median of the positive finite values, or 1."""
     values = values[np.isfinite(values) & (values > 0)]
     return float(np.median(values)) if values.size else 1.0
 
 
-def argument_unit(model: Model, term: Term) -> float:
-    """A typical step for the arguments of a term."""
-    if term.pieces.spacing > 0:
-        return term.pieces.spacing
-    return typical(np.sqrt(column_squares(term.matrix.T, model.unit**2)))
-
-
-def objective_unit(model: Model) -> float:
-    """The height of a typical kink, kept within reach of the loss's own scale."""
-    kinks = [term.weight * term.pieces.kink * argument_unit(model, term) for term in model.terms]
-    heights = np.concatenate([*kinks, [0.0]])
-    loss = step_cost(model, model.centre) / model.size
-    if not heights.any():
-        return loss or 1.0
-    return float(np.clip(typical(heights), 1e-3 * loss, 1e2 * loss)) if loss else typical(heights)
-
-
-def step_cost(model: Model, v: Array) -> float:
-    """How much the loss changes when the penalised entries each move by a typical step."""
-    moved = np.zeros(model.size, dtype=bool)
-    for term in model.terms:
-        moved[term.matrix.indices] = True
-    here = model.loss(v)
-    residue = _RESIDUE * abs(here)  # an absolute loss can be flat along centred columns
-    for step in (model.unit * wobble(model.size) * moved, model.unit * wobble(model.size)):
-        whole = _largest(np.abs([model.loss(v + step) - here, model.loss(v - step) - here]))
-        if model.symbolic:
-            # An exponential grows past all reason over a whole step, so carry on its parabola.
-            up, down = (model.loss(v + sign * _SHORT * step) - here for sign in (1, -1))
-            parabola = abs(up - down) / (2 * _SHORT) + abs(up + down) / (2 * _SHORT**2)
-            whole = (
-                min(whole or np.inf, parabola) if residue / _SHORT < parabola < np.inf else whole
-            )
-        if whole > residue:
-            return whole
-    return 0.0
-
-
-def _largest(values: Array) -> float:
-    return float(values[np.isfinite(values)].max(initial=0))
-
-
-def stiffness(model: Model) -> Array:
-    curvature = model.smooth.column_curvature + model.smooth.ridge
-    if model.symbolic or not curvature.any():
-        return curvature + model.objective_unit / model.unit**2
-    if curvature.all():
-        return curvature
-    return np.where(curvature > 0, curvature, typical(curvature * model.unit**2) / model.unit**2)
-
-
-def levelled(curvature: Array) -> Array:
+def binned(curvature: Array) -> Array:
     """Curvatures rounded to powers of 16 about their median: equal steps make a prox cheaper."""
     middle = np.median(curvature[:: 1 + curvature.size // 1000])
     if curvature.max() < 4 * middle and curvature.min() > middle / 4:
         return np.full(curvature.size, middle)
     return middle * 16.0 ** np.round(np.log2(curvature / middle) / 4)
+
+
+def probe_direction(size: int) -> Array:
+    """Fixed numbers between 0.5 and 1.5 in size with no pattern that a model might share."""
+    phase = np.sin(np.arange(1.0, size + 1) ** 1.5)
+    return phase + np.copysign(0.5, phase)

@@ -10,7 +10,7 @@ from cvxpar._base.linalg import absolute_product, dense
 from cvxpar._base.precision import ROUNDING
 from cvxpar._model.model import Model
 from cvxpar._model.point import Evaluation
-from cvxpar._model.units import level_units, wobble
+from cvxpar._model.units import level_units, probe_direction
 from cvxpar._symbolic.tree import Tree
 
 # Two ways to compute one number may differ by this share of its terms. A misreading is far larger.
@@ -21,8 +21,8 @@ _TRIAL_STEP = 0.1  # short, so that a steep term does not drown the others
 def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> bool:
     """Compare at a point with no pattern; at a positive one if the first is outside a domain."""
     # A recognised loss has no domain and cannot overflow, so any length will do for it.
-    unit = model.unit if model.symbolic or model.cones else level_units(model, default=1.0)
-    step = _TRIAL_STEP * unit * wobble(model.size)
+    unit = model.units.step if model.symbolic or model.cones else level_units(model, default=1.0)
+    step = _TRIAL_STEP * unit * probe_direction(model.size)
     v = model.centre + step
     seen = evaluate(v)
     if seen.objective == np.inf:

@@ -102,7 +102,7 @@ def stored_form(variable: cp.Variable, value: Array) -> Matrix:
 
 
 def _pattern(variable: cp.Variable, imaginary: bool) -> tuple[Array, Array | None]:
-    """A label for each entry, equal where entries are tied, and its factor: 1, -1 or 0."""
+    """A label for each entry, equal where entries must be, and its factor: 1, -1 or 0."""
     labels, attributes = positions(variable.shape), variable.attributes
     scale = np.ones(variable.shape)
     if any(attributes[name] for name in _SYMMETRIC):

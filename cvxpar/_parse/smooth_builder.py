@@ -34,8 +34,8 @@ class SmoothBuilder:
         if diagonal:
             column, weight, scale, offset = map(np.concatenate, zip(*diagonal))
             ridge[:] = np.bincount(column, 2 * weight * scale**2, self.width)
-            pull = np.bincount(column, -2 * weight * scale * offset, self.width)
-            np.divide(pull, ridge, out=centre, where=ridge > 0)
+            moment = np.bincount(column, -2 * weight * scale * offset, self.width)
+            np.divide(moment, ridge, out=centre, where=ridge > 0)
             constant += weight @ (scale * centre[column] + offset) ** 2
         design = self._design_for([argument for argument, _ in kept])
         return SmoothLoss(design, tuple(loss for _, loss in kept), ridge, centre, linear, constant)

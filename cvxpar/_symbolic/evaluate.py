@@ -17,7 +17,7 @@ from cvxpar._symbolic.kinds import Kind, kind_of
 
 # What an atom may raise outside its domain: a singular matrix, or a failed inner solve.
 _UNDEFINED = (ArithmeticError, AssertionError, ValueError, cp.SolverError)
-_HUGE = 1e250
+_HUGE = 1e250  # stands in for infinity in a product, with room for the other factor
 _LEAST_PERSPECTIVE = 1e-100  # stands in for s = 0, where the value is a limit
 SUPPORT_TOLERANCE = 1e-9  # of the solve that evaluates a support function
 

@@ -4,26 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import absolute_product, dense
 from cvxpar._function.atom import ParAtom
-from cvxpar._function.par import from_pieces
-from cvxpar._symbolic.evaluate import SUPPORT_TOLERANCE, Evaluator, fresh_copy, numeric
+from cvxpar._symbolic.evaluate import SUPPORT_TOLERANCE, Evaluator, numeric
 from cvxpar._symbolic.kinds import Kind, kind_of
 
-# (matrix, offset) -> the CVXPY vector matrix @ v + offset
-Lift = Callable[[Matrix, Array], cp.Expression]
 # The value to use for each leaf of a tree.
 LeafValues = Callable[["Leaf"], Array]
 
 # f(s x) = s f(x) for s > 0. The first group scales all its arguments, the second its first.
-_HOMOGENEOUS = {Kind.MAXIMUM, Kind.MINIMUM, Kind.INEQUALITY, Kind.EQUALITY, Kind.SOC, Kind.PSD}
+HOMOGENEOUS = {Kind.MAXIMUM, Kind.MINIMUM, Kind.INEQUALITY, Kind.EQUALITY, Kind.SOC, Kind.PSD}
 _HOMOGENEOUS_IN_FIRST = {
     *(Kind.ABS, Kind.PNORM, Kind.NORM1, Kind.NORM_INF, Kind.MAX, Kind.MIN, Kind.SUM_LARGEST),
     *(Kind.GEO_MEAN, Kind.LAMBDA_MAX, Kind.LAMBDA_SUM_LARGEST, Kind.SIGMA_MAX, Kind.NORM_NUC),
@@ -33,19 +29,10 @@ _SMOOTH = {
     *(Kind.KL_DIV, Kind.REL_ENTR, Kind.XEXP, Kind.QUAD_OVER_LIN, Kind.QUAD_FORM, Kind.POWER),
     *(Kind.GEO_MEAN, Kind.LOG_DET, Kind.MATRIX_FRAC),
 }
-KNOWN_ATOMS = _HOMOGENEOUS | _HOMOGENEOUS_IN_FIRST | _SMOOTH
+KNOWN_ATOMS = HOMOGENEOUS | _HOMOGENEOUS_IN_FIRST | _SMOOTH
 
-# CVXPY solves with a fraction for an exponent, but evaluates the exponent itself.
-_EXPONENT_ERROR, _FINE_DENOMINATOR = 1e-13, 2**22
-_LARGEST_EXPONENT = 50
+_EXPONENT_ERROR = 1e-13  # CVXPY solves with a fraction; one this near the exponent is exact
 _APPROXIMATION = 1e-10  # the relative error that a fine fraction or quadrature leaves
-
-
-class Reference(NamedTuple):
-    """Where a program is centred, and a typical point around that."""
-
-    base: Array
-    typical: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +61,6 @@ class Leaf:
     def evaluate(self, values: LeafValues) -> Array:
         return values(self)
 
-    def expression(self, lift: Lift, reference: Reference | None) -> cp.Expression:
-        expr = cp.reshape(lift(self.matrix, self.offset), self.shape, order="F")
-        return {1: nonneg_wrap, -1: nonpos_wrap}[self.sign](expr) if self.sign else expr
-
     def leaves(self) -> Iterator[Leaf]:
         yield self
 
@@ -93,9 +76,6 @@ class Fixed:
 
     def evaluate(self, values: LeafValues) -> Array:
         return self.constant.value
-
-    def expression(self, lift: Lift, reference: Reference | None) -> cp.Expression:
-        return self.constant
 
     def leaves(self) -> Iterator[Leaf]:
         yield from ()
@@ -124,10 +104,10 @@ class Node:
     def inexactness(self, value: Array) -> Array:
         """How far the tree's value may lie from that of the form in which it is solved."""
         inner = [child.inexactness(value) for child in self.children if isinstance(child, Node)]
-        own = np.where(self._has_inexact_exponent(), _APPROXIMATION * np.abs(value), 0)
+        own = np.where(self.has_inexact_exponent(), _APPROXIMATION * np.abs(value), 0)
         return np.max([own, *inner], axis=0)
 
-    def _has_inexact_exponent(self) -> bool:
+    def has_inexact_exponent(self) -> bool:
         return kind_of(self.atom) is Kind.POWER and self.atom.approx_error > _EXPONENT_ERROR
 
     def backward(self, v: Array, weight: Array) -> Array:
@@ -138,8 +118,8 @@ class Node:
                 continue
             if jacobian is None:
                 return np.full(v.size, np.nan)
-            pulled = jacobian * weight if np.ndim(jacobian) < 2 else jacobian @ weight
-            gradient += child.backward(v, np.ravel(pulled))
+            inner = jacobian * weight if np.ndim(jacobian) < 2 else jacobian @ weight
+            gradient += child.backward(v, np.ravel(inner))
         return gradient
 
     def kink(self) -> str | None:
@@ -148,7 +128,7 @@ class Node:
         if not (atom.is_atom_affine() or kind_of(atom) in _SMOOTH):
             return "a PAR inside the loss" if isinstance(atom, ParAtom) else type(atom).__name__
         first = children[0]
-        if (self._degree() or 0) > 1 and type(first) is Node and first._kinks_only_at_zero():
+        if (self.degree() or 0) > 1 and type(first) is Node and first._kinks_only_at_zero():
             children = (*first.children, *children[1:])
         return next((name for c in children if isinstance(c, Node) and (name := c.kink())), None)
 
@@ -157,51 +137,16 @@ class Node:
             return any(isinstance(c, Fixed) and not np.any(c.constant.value) for c in self.children)
         return kind_of(self.atom) in (Kind.ABS, Kind.PNORM)
 
-    def _degree(self) -> float | None:
+    def degree(self) -> float | None:
+        """The d with f(s x) = s**d f(x), if the atom has one."""
         kind = kind_of(self.atom)
-        if kind in _HOMOGENEOUS or kind in _HOMOGENEOUS_IN_FIRST:
+        if kind in HOMOGENEOUS or kind in _HOMOGENEOUS_IN_FIRST:
             return 1.0
         if kind is Kind.POWER:
             return None if self.atom.p_used is None else float(self.atom.p.value)
         if kind in (Kind.QUAD_OVER_LIN, Kind.QUAD_FORM) and isinstance(self.children[1], Fixed):
             return 2.0
         return None
-
-    def unit(self, reference: Reference | None) -> float:
-        """The size of the arguments that `expression` scales, at a typical point."""
-        if reference is None or (self._degree() is None and not isinstance(self.atom, ParAtom)):
-            return 1.0
-        arguments = self.arguments(reference.typical)
-        arguments = arguments if kind_of(self.atom) in _HOMOGENEOUS else arguments[:1]
-        sizes = np.abs(np.concatenate([dense(argument).ravel() for argument in arguments]))
-        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-        return float(sizes.mean()) if sizes.size else 1.0
-
-    def expression(self, lift: Lift, reference: Reference | None) -> Any:
-        """The atom or constraint over `lift`.
-
-        With a `reference`, the solver's auxiliary variables are near size 1 there.
-        """
-        atom, unit = self.atom, self.unit(reference)
-        args = [child.expression(lift, reference) for child in self.children]
-        if isinstance(atom, ParAtom):
-            f = atom.par._pieces
-            height = unit * (np.abs(f.finite_slopes).max() or 1.0)
-            par = from_pieces(f.rescaled(unit, height), atom.par.levels / unit)
-            return height * ParAtom(args[0] / unit, par)
-        if kind_of(atom) is Kind.EXP and reference is not None:
-            shift = np.clip(np.nan_to_num(self.arguments(reference.base)[0]), 0, _LARGEST_EXPONENT)
-            return cp.multiply(np.exp(shift), cp.exp(args[0] - shift))
-        if unit != 1:
-            count = len(args) if kind_of(atom) in _HOMOGENEOUS else 1
-            args[:count] = [arg / unit for arg in args[:count]]
-        if isinstance(atom, cp.Constraint):
-            return fresh_copy(atom, args)
-        if self._has_inexact_exponent():
-            copy = cp.power(args[0], float(atom.p.value), max_denom=_FINE_DENOMINATOR)
-        else:
-            copy = atom.copy(args)
-        return copy * unit ** (self._degree() or 0)
 
 
 class Opaque(Node):
@@ -222,9 +167,6 @@ class Opaque(Node):
 
     def kink(self) -> str | None:
         return type(self.atom).__name__
-
-    def expression(self, lift: Lift, reference: Reference | None) -> Any:
-        return self.atom
 
 
 Tree = Node | Leaf | Fixed

@@ -28,10 +28,10 @@ def test_rejects_perturbed_rounded_and_infeasible_points(constraints):
     problem, x = least_squares(*data(10, 30), PAR, 0.1, constraints)
     optimum, best = cvxpar.solve(problem).value, x.value
     assert cvxpar.certify(problem).optimal and cvxpar.certify(problem).stationary
-    wobble = 1e-3 * np.tile([1, -1], 15)
+    noise = 1e-3 * np.tile([1, -1], 15)
     for point in (
-        best * (1 - 1e-3) + wobble / 10,
-        best + wobble,
+        best * (1 - 1e-3) + noise / 10,
+        best + noise,
         best.round(),
         np.r_[4 + 1e-9, best[1:]],
     ):

@@ -19,7 +19,7 @@ from cvxpar._certificate.checks.cones import Cones
 from cvxpar._certificate.checks.fenchel import fenchel_bound
 from cvxpar._certificate.witnesses import dual_points, solver
 from cvxpar._conic.backend import Backend
-from cvxpar._conic.cutting_planes import Relaxation
+from cvxpar._conic.cutting_planes import CuttingPlanes
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import Dimensions
 from cvxpar._parse.reader import Reader
@@ -138,13 +138,13 @@ def test_any_conic_witness_gives_a_valid_bound(loss, par):
     build = lambda p: cp.Problem(cp.Minimize(loss(A @ x - b) + 3 * p(x)))  # noqa: E731
     optimum, program = by_hand(build, par).value, Program(Reader(build(par)).read())
     backend = Backend()
-    witness = solver.run(program, Relaxation(program).problem(), backend).witness
+    witness = solver.run(program, CuttingPlanes(program).problem(), backend).witness
     raw, repaired = [], []
     for size in np.geomspace(1e-9, 1, 19):
-        shaken = replace(witness, z=witness.z * (1 + size * rng.normal(size=witness.z.size)))
-        raw.append(program.unit * conic.dual_value(shaken)[0] + program.constant)
+        perturbed = replace(witness, z=witness.z * (1 + size * rng.normal(size=witness.z.size)))
+        raw.append(program.unit * conic.dual_value(perturbed)[0] + program.constant)
         repaired.append(
-            program.unit * solver.checked_bound(shaken, backend.clock) + program.constant
+            program.unit * solver.checked_bound(perturbed, backend.clock) + program.constant
         )
     assert max(raw) == -np.inf  # nothing bounds the epigraph variables
     assert max(repaired) <= optimum + 1e-9 and repaired[0] == pytest.approx(optimum)

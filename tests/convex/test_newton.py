@@ -52,8 +52,8 @@ def test_newton_equals_the_conic_optimum(seed, shape, design, loss, par, lam, eq
 
 def assert_optimal_by_hand(A, b, par, lam, x):
     """The paper's optimality conditions."""
-    pull, (low, high) = A.T @ (b - A @ x) / (len(b) * lam), par.subdifferential(x)
-    assert np.all((low - 1e-6 <= pull) & (pull <= high + 1e-6))
+    slope, (low, high) = A.T @ (b - A @ x) / (len(b) * lam), par.subdifferential(x)
+    assert np.all((low - 1e-6 <= slope) & (slope <= high + 1e-6))
 
 
 @pytest.mark.parametrize("form", ["very wide", "conjugate gradients", "banded"])

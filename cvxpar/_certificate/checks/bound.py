@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.precision import ROUNDING
+from cvxpar._model.feasibility import cone_violations
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 
@@ -127,11 +128,11 @@ def _gain_from_violations(model: Model, v: Array, duals: Point) -> float:
     if len(rows) and duals.multipliers is not None and duals.multipliers.size >= len(rows):
         missed = rows.excess(rows.value(v)) + ROUNDING * model.tolerance(rows).size(v)
         gain += float(np.abs(duals.multipliers[: len(rows)]) @ missed)
-    for violation, dual in zip(model.cone_violations(v), duals.cone_duals or ()):
+    for violation, dual in zip(cone_violations(model, v), duals.cone_duals or ()):
         if violation.relative:  # CVXPY gives some cones no dual, and then anything is possible
             size = sum(np.inf if part is None else np.abs(part).sum() for part in dual)
             gain += violation.relative * violation.scale * size
-    moved = np.concatenate([[], *(np.abs(t.settled(v) - t.argument(v)) for t in model.terms)])
-    if duals.pull is not None and duals.pull.size == moved.size:
-        gain += np.abs(np.nan_to_num(duals.pull)) @ moved
+    moved = np.concatenate([[], *(np.abs(t.snapped(v) - t.argument(v)) for t in model.terms)])
+    if duals.negative_gradient is not None and duals.negative_gradient.size == moved.size:
+        gain += np.abs(np.nan_to_num(duals.negative_gradient)) @ moved
     return 2 * float(gain)

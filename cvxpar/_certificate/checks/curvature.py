@@ -68,13 +68,13 @@ def reduced_loss(model: Model, v: Array, entries: Array, duals: Point) -> Quadra
         multipliers = np.where(rows.equal, multipliers, np.maximum(multipliers, 0))
         held += rows.matrix.T @ multipliers
         # A multiple of each squared equality changes nothing that is feasible, and adds curvature.
-        stiff = 100 * rows.equal / (rows.matrix.power(2) @ (1 / model.stiffness) + 1e-300)
+        stiff = 100 * rows.equal / (rows.matrix.power(2) @ (1 / model.units.curvature) + 1e-300)
         stiff[rows.counts == 0] = 0
         value += slack @ (multipliers + stiff * slack / 2)
         gradient = gradient + rows.matrix.T @ (multipliers + stiff * slack)
         hessian += dense(rows.matrix.T @ (rows.matrix * stiff[:, None]))
     end = np.where(held > 0, *model.box)
-    held = np.where(np.abs(duals.v - end) <= 1e-6 * model.unit, held, 0)
+    held = np.where(np.abs(duals.v - end) <= 1e-6 * model.units.step, held, 0)
     held[entries] = 0
     value, gradient = value - held @ np.where(held, v - end, 0), gradient - held
     rest = np.setdiff1d(np.flatnonzero((np.diag(hessian) > 0) | (gradient != 0)), entries)

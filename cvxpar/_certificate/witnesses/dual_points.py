@@ -35,7 +35,7 @@ def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool 
     return best
 
 
-def forces(model: Model, point: Point) -> tuple[Array, Array]:
+def negative_gradient(model: Model, point: Point) -> tuple[Array, Array]:
     """-(A' u + E' m) at the point, and the size of the sums that make each entry of it."""
     dual = _Dual(model, point)
     u = dual.start
@@ -43,7 +43,7 @@ def forces(model: Model, point: Point) -> tuple[Array, Array]:
         u[model.smooth.design.height :] = dual.stationary()[model.smooth.design.height :]
     # Rounding in A v alone gives the slopes this much noise.
     noise = 1e-7 * dual.loss.peak_curvature * np.abs(dual.t)
-    return dual.force(u), dual.force_size(np.abs(u) + noise)
+    return dual.y(u), dual.y_size(np.abs(u) + noise)
 
 
 class _Dual:
@@ -60,10 +60,10 @@ class _Dual:
             multipliers = point.multipliers[model.rows.counts > 1]
         self.start = np.r_[model.smooth.slope(self.t[: self.count]), multipliers]
 
-    def force(self, u: Array) -> Array:
+    def y(self, u: Array) -> Array:
         return -self.loss.design.adjoint(u)
 
-    def force_size(self, u: Array) -> Array:
+    def y_size(self, u: Array) -> Array:
         return self.loss.adjoint_size(u) + np.abs(self.h.linear)
 
     def suggestions(self, slopes: Array | None, refine: bool) -> Iterator[Array]:
@@ -87,8 +87,8 @@ class _Dual:
             return u
         held, target = np.zeros(self.v.size, dtype=bool), np.zeros(self.v.size)
         for _ in range(10):
-            y = self.force(u)
-            outside = np.maximum(left - y, y - right) > NEGLIGIBLE / 4 * self.force_size(u)
+            y = self.y(u)
+            outside = np.maximum(left - y, y - right) > NEGLIGIBLE / 4 * self.y_size(u)
             stuck = outside & np.where(y > right, right <= 0, left >= 0)
             if not (stuck & ~held).any():
                 break
@@ -110,15 +110,15 @@ class _Dual:
         return self.aligned(self.start, np.flatnonzero(inside), left[inside])
 
     def aligned(self, u: Array, entries: Array, target: Array) -> Array:
-        """Move u, as refitting `entries` would, until their forces equal `target`."""
+        """Move u, as refitting `entries` would, until their y equals `target`."""
         loss, t = self.loss, self.t
         size = np.sqrt(loss.column_curvature[entries])
         entries, target, size = entries[size > 0], target[size > 0], size[size > 0]
         if not entries.size:
             return u
-        error, system = (self.force(u)[entries] - target) / size, None
+        error, system = (self.y(u)[entries] - target) / size, None
         for _ in range(40):
-            if np.all(np.abs(error) * size <= 1e-15 * self.force_size(u)[entries]):
+            if np.all(np.abs(error) * size <= 1e-15 * self.y_size(u)[entries]):
                 break
             root = np.sqrt(loss.curvature(t))
             if system is None or not loss.is_quadratic:
@@ -126,7 +126,7 @@ class _Dual:
             step = system.across(np.sqrt(_DAMPING) * error) / np.where(root > 0, root, 1)
             for length in 0.5 ** np.arange(1 if loss.is_quadratic else 40):
                 trial = u + loss.slope_change(t, length * step)
-                trial_error = (self.force(trial)[entries] - target) / size
+                trial_error = (self.y(trial)[entries] - target) / size
                 if np.linalg.norm(trial_error) < (1 - length / 4) * np.linalg.norm(error):
                     break
             else:

@@ -13,8 +13,9 @@ from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scal
 from cvxpar._certificate.checks.conic import semidefinite_value
 from cvxpar._certificate.witnesses.solver import Answer, checked_bound, run
 from cvxpar._conic.backend import Backend
-from cvxpar._conic.cutting_planes import Relaxation
+from cvxpar._conic.cutting_planes import CuttingPlanes
 from cvxpar._conic.program import Program
+from cvxpar._model.feasibility import is_feasible, outside_domain, worst_violation
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 from cvxpar._model.projection import onto_rows
@@ -126,20 +127,20 @@ def _candidate(program: Program, backend: Backend, solve: SolveProgram) -> _Cand
     backend.clock.check()
     model, answer = program.model, solve(program, backend)
     point = program.point()
-    if not model.is_feasible(point.v):
+    if not is_feasible(model, point.v):
         point = replace(point, v=onto_rows(model, point.v))
     if model.objective(point.v) == np.inf:  # clipped onto a pole at the edge of a domain
-        margin = np.minimum(_RESOLVED * model.unit, (model.upper - model.lower) / 2)
+        margin = np.minimum(_RESOLVED * model.units.step, (model.upper - model.lower) / 2)
         inside = np.clip(point.v, model.lower + margin, model.upper - margin)
         point = replace(point, v=model.clip(inside))
-    violation = max(model.violation(point.v), model.outside_domain(point.v))
+    violation = max(worst_violation(model, point.v), outside_domain(model, point.v))
     value = model.objective(point.v)
     return _Candidate(program, answer, point, value, violation if value < np.inf else np.inf)
 
 
 def _solve_whole(program: Program, backend: Backend) -> Answer:
-    relaxation = Relaxation(program)
-    answer = run(program, relaxation.problem(), backend)
-    while answer.converged and backend.clock.seconds_left > 0 and relaxation.grow():
-        answer = run(program, relaxation.problem(), backend)
+    planes = CuttingPlanes(program)
+    answer = run(program, planes.problem(), backend)
+    while answer.converged and backend.clock.seconds_left > 0 and planes.grow():
+        answer = run(program, planes.problem(), backend)
     return answer

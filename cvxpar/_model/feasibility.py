@@ -1,0 +1,72 @@
+"""Whether a point meets a model's constraints, and by how much it misses."""
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import selection
+from cvxpar._base.precision import FEASIBILITY
+from cvxpar._model.model import Model
+from cvxpar._model.point import Evaluation
+from cvxpar._model.residuals import Violation, cone_violation
+from cvxpar._model.rows import LinearRows
+from cvxpar._model.tolerance import RowTolerance
+
+
+def row_violations(model: Model, rows: LinearRows, v: Array, value: Array | None = None) -> Array:
+    """The relative violation of each row, whose `value` at v may be given."""
+    excess = rows.excess(rows.value(v) if value is None else value)
+    if not excess.any():
+        return excess
+    with np.errstate(over="ignore"):
+        return excess / model.tolerance(rows).scale(v)
+
+
+def cone_violations(model: Model, v: Array, seen: Evaluation | None = None) -> list[Violation]:
+    arguments = seen.cones if seen else [node.arguments(v) for node in model.cones]
+    pairs = zip(model.cones, arguments)
+    return [cone_violation(node, v, each, model.tolerance) for node, each in pairs]
+
+
+def outside_atoms(model: Model, v: Array) -> float:
+    """The largest relative step out of an atom's domain."""
+    steps = (cone_violation(n, v, n.arguments(v), model.tolerance) for n in model.domain)
+    return max((step.relative for step in steps), default=0.0)
+
+
+def outside_domain(model: Model, v: Array) -> float:
+    """The largest relative step past a wall or out of an atom's domain; 0 if there is none."""
+    worst = outside_atoms(model, v)
+    worst = worst if worst > FEASIBILITY else 0.0
+    for term in model.terms:
+        if np.isfinite(term.pieces.walls).any():
+            z = term.snapped(v)
+            beyond = np.abs(z - np.clip(z, *term.pieces.walls)).max()
+            worst = max(worst, beyond / (np.abs(term.pieces.knots).max() or 1.0))
+    return float(worst)
+
+
+def worst_violation(model: Model, v: Array, seen: Evaluation | None = None) -> float:
+    """The largest relative violation of a constraint, a bound or integrality.
+
+    `seen` replaces the model's own values of the constraints.
+    """
+    worst = [each.relative for each in cone_violations(model, v, seen)]
+    at = np.flatnonzero((v < model.lower) | (v > model.upper))
+    if at.size:
+        end = np.clip(v, model.lower, model.upper)[at]
+        scale = RowTolerance(selection(at, model.size), end, model.resolution).scale(v)
+        worst.append(np.max(np.abs(v[at] - end) / scale))
+    if len(model.rows):
+        worst.append(row_violations(model, model.rows, v, seen.rows if seen else None).max())
+    whole = v[model.integer]
+    worst.append(np.abs(whole - np.round(whole)).max(initial=0))
+    return float(max(worst)) if sum(worst) >= 0 else np.inf  # NaN counts as infinite
+
+
+def is_feasible(model: Model, v: Array) -> bool:
+    return worst_violation(model, v) <= FEASIBILITY and not outside_domain(model, v)
+
+
+def score(model: Model, v: Array) -> float:
+    """The objective, or infinity if v is not feasible."""
+    return model.objective(v) if is_feasible(model, v) else np.inf

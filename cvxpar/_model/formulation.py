@@ -1,0 +1,147 @@
+"""A problem as "loss + weighted PAR terms, under constraints": its data, structure and values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.precision import SAME_NUMBER
+from cvxpar._model.point import Evaluation, NoOptimum, Point
+from cvxpar._model.rows import LinearRows
+from cvxpar._model.separable import Separable, separate
+from cvxpar._model.smooth import SmoothLoss
+from cvxpar._model.symbolic import SymbolicTerm
+from cvxpar._model.terms import DirectTerm, Term
+from cvxpar._symbolic.tree import Leaf, Node
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """Minimise smooth + symbolic + terms, subject to the rows, cones, bounds and integers.
+
+    `domain` holds the constraints that the symbolic atoms imply. Solvers meet them unasked, so
+    they serve only to judge a point.
+    """
+
+    smooth: SmoothLoss
+    terms: tuple[Term, ...]
+    rows: LinearRows
+    lower: Array
+    upper: Array
+    integer: Array
+    symbolic: tuple[SymbolicTerm, ...] = ()
+    cones: tuple[Node, ...] = ()
+    domain: tuple[Node, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.lower.size
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether every PAR that has weight is convex."""
+        return all(term.is_convex for term in self.terms)
+
+    @cached_property
+    def has_integers(self) -> bool:
+        return bool(np.any(self.integer & (self.lower < self.upper)))
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether the loss is recognised and the constraints are linear."""
+        return not (self.symbolic or self.cones or self.has_integers)
+
+    @cached_property
+    def coupling(self) -> LinearRows:
+        """The linear rows that are more than a bound on one entry."""
+        return self.rows.take(self.rows.counts > 1)
+
+    def all_multipliers(self, coupling: Array) -> Array:
+        """A multiplier for every linear row, from those of the coupling rows."""
+        multipliers = np.zeros(len(self.rows))
+        multipliers[self.rows.counts > 1] = coupling
+        return multipliers
+
+    def coupling_multipliers(self, point: Point | None) -> Array:
+        """The point's multipliers of the coupling rows; 0 if it has none."""
+        if point is None or point.multipliers is None:
+            return np.zeros(len(self.coupling))
+        return point.multipliers[: len(self.rows)][self.rows.counts > 1]
+
+    @cached_property
+    def separable(self) -> Separable | None:
+        """All that acts on single entries of v, if every PAR term does."""
+        return separate(self.terms, self.smooth, *self.box)
+
+    @cached_property
+    def has_closed_dual(self) -> bool:
+        """Whether the model is smooth(A v) + separable(v) under equalities alone."""
+        return self.is_numeric and bool(self.coupling.equal.all()) and self.separable is not None
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The tightest bounds on each entry from attributes, single-entry rows and walls."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        limits = [self.rows.bounds()[1:]] if len(self.rows) else []
+        for term in self.terms:
+            if isinstance(term, DirectTerm) and np.isfinite(term.pieces.walls).any():
+                limits.append((term.column, *term.interval(*term.pieces.walls)))
+        for column, low, high in limits:
+            np.maximum.at(lower, column, low)
+            np.minimum.at(upper, column, high)
+        crossed = np.flatnonzero(lower > upper)
+        touching = crossed[np.isclose(lower[crossed], upper[crossed], rtol=SAME_NUMBER, atol=0)]
+        lower[touching] = upper[touching]
+        return lower, upper
+
+    def check_box(self) -> None:
+        """Raise `NoOptimum` if the bounds cannot be met, or one linear row cannot within them."""
+        lower, upper = self.box
+        if np.any(lower > upper) or self.rows.any_unreachable(lower, upper):
+            raise NoOptimum("infeasible")
+
+    def clip(self, v: Array) -> Array:
+        return np.minimum(np.maximum(v, self.box[0]), self.box[1])
+
+    @cached_property
+    def centre(self) -> Array:
+        """Each entry on its level nearest zero: the default start."""
+        v = np.zeros(self.size)
+        for term in self.terms:
+            if isinstance(term, DirectTerm) and term.par.levels.size:
+                v[term.column] = term.inverse(term.par.round(0.0))
+        return self.clip(v)
+
+    def loss(self, v: Array, t: Array | None = None) -> float:
+        return self.smooth.value(v, t) + sum(term.value(v) for term in self.symbolic)
+
+    def penalty(self, v: Array) -> float:
+        """The PAR terms, with each argument moved inside its walls."""
+        return float(sum(t.weight @ t.pieces.inside(t.argument(v)) for t in self.terms))
+
+    def objective(self, v: Array, t: Array | None = None) -> float:
+        return self.loss(v, t) + self.penalty(v)
+
+    def leaves(self) -> Iterator[Leaf]:
+        """The affine maps through which the symbolic terms and the cones see v."""
+        for node in (*(term.node for term in self.symbolic), *self.cones):
+            yield from node.leaves()
+
+    def evaluate(self, v: Array) -> Evaluation:
+        cones = [node.arguments(v) for node in self.cones]
+        return Evaluation(self.objective(v), self.rows.value(v), cones)
+
+    def quantization_rate(self, v: Array) -> float:
+        counts = np.array([term.weight.size for term in self.terms])
+        rates = [term.par.quantization_rate(term.snapped(v)) for term in self.terms]
+        return float(counts @ rates / counts.sum()) if rates else np.nan
+
+    def rounded(self, v: Array) -> Array:
+        """v with each directly penalised entry on its nearest level."""
+        v = v.copy()
+        for term in self.terms:
+            if isinstance(term, DirectTerm) and term.par.levels.size:
+                v[term.column] = term.inverse(term.par.round(term.forward(v[term.column])))
+        return v
