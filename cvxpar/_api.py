@@ -143,7 +143,7 @@ def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
 
 def _current_point(reader: Reader, monitor: Monitor) -> np.ndarray:
     """The variables' values. Those inside a partial_optimize take their best ones."""
-    model, inner = monitor.model, {variable.id for variable in reader.inner_variables}
+    model, inner = monitor.model, {variable.id for variable in reader.trees.inner_variables}
     outer = [x for x in reader.problem.variables() if x.size and x.id not in inner]
     for variable in outer:
         if current_value(variable) is None:

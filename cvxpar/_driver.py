@@ -8,7 +8,6 @@ from itertools import takewhile
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solution import Solution
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import INTERRUPTED, Clock, Stop
@@ -23,21 +22,11 @@ from cvxpar._control.parallel import Method
 from cvxpar._control.progress import IterationLog
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
-from cvxpar._parse.layout import current_value, stored_form
 from cvxpar._parse.reader import Reader
-from cvxpar._parse.write_back import store
+from cvxpar._parse.write_back import is_our_answer, write_answer
 from cvxpar._result import Iterate, Result
 
 LIMIT_WARNING = "Solution may be inaccurate"  # CVXPY's words, so that one filter serves both
-_OURS = "cvxpar"
-_CVXPY_STATUS = {
-    "optimal": cp.OPTIMAL,
-    "stationary": cp.OPTIMAL_INACCURATE,
-    "feasible": cp.OPTIMAL_INACCURATE,
-    "limit": cp.USER_LIMIT,
-    "infeasible": cp.INFEASIBLE,
-    "unbounded": cp.UNBOUNDED,
-}
 
 
 class Driver:
@@ -53,12 +42,10 @@ class Driver:
 
         By default, values that cvxpar itself left are not, so a second call repeats the first.
         """
-        layout, solution = self.reader.layout, self.reader.problem.solution
-        v = layout.read()
-        ours = solution.attr.get(_OURS) if solution else None
-        if self.options.warm_start is False or not np.isfinite(v).any():
+        v, warm_start = self.reader.layout.read(), self.options.warm_start
+        if warm_start is False or not np.isfinite(v).any():
             return None
-        if self.options.warm_start is None and ours is not None and np.array_equal(ours, v):
+        if warm_start is None and is_our_answer(self.reader.problem, v):
             return None
         return Point(np.where(np.isfinite(v), v, model.centre))
 
@@ -69,12 +56,8 @@ class Driver:
             point, stop = self._attempt(method, start, monitor)
         except NoOptimum as verdict:
             proof = proof_of(verdict)
-            point, status, certificate, message = (
-                None,
-                verdict.status,
-                no_point(proof, proof.value),
-                "",
-            )
+            point, certificate = None, no_point(proof, proof.value)
+            status, message = verdict.status, ""
         else:
             point, certificate = self._certified(point, monitor)
             stop = INTERRUPTED if self.clock.interrupted else stop
@@ -97,9 +80,7 @@ class Driver:
 
     def _observe(self, log: IterationLog | None, record: Record, v: Array) -> bool:
         sign, callback = self.reader.sign, self.options.callback
-        record = record._replace(
-            objective=sign * record.objective, rounded_loss=sign * record.rounded_loss
-        )
+        record = record.in_users_sign(sign)
         if log:
             log(record)
         return bool(callback and callback(Iterate(*record, self.reader.layout.values(v))))
@@ -145,32 +126,20 @@ class Driver:
 
     def write(self, result: Result) -> None:
         """Leave the last result in the problem, as a CVXPY solver would."""
-        problem, point = self.reader.problem, self.point
-        values = {
-            x.id: stored_form(x, result[x]) if point else current_value(x)
-            for x in problem.variables()
-        }
-        attributes = {
-            _OURS: point and point.v.copy(),
-            cp.settings.NUM_ITERS: result.iterations,
-            cp.settings.SOLVE_TIME: self.clock.elapsed,
-        }
-        solution = Solution(_CVXPY_STATUS[result.status], result.value, values, {}, attributes)
-        usable = point and result.certificate.stationary and not self.discrete
-        duals = self.reader.duals(point if point and usable else Point(np.zeros(0)))
-        store(problem, solution, duals)
+        point = self.point
+        if point and (self.discrete or not result.certificate.stationary):
+            point = Point(point.v)  # its duals mean nothing
+        outcome = (result.status, result.value, result.iterations, self.clock.elapsed)
+        write_answer(self.reader, point, *outcome)
         if result.status == "limit":
             warnings.warn(f"{LIMIT_WARNING}: {result.message}.", UserWarning, _users_frame())
 
 
 def _users_frame() -> int:
     """The stack level, for a warning from the caller, of the first frame outside the libraries."""
-    modules = (
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
-    )
-    return 1 + sum(
-        1 for _ in takewhile(lambda name: name.startswith(("cvxpar.", "cvxpy.")), modules)
-    )
+    frames = traceback.walk_stack(sys._getframe(1))
+    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return 1 + len(list(takewhile(lambda name: name.startswith(("cvxpar.", "cvxpy.")), names)))
 
 
 def _message(status: str, stop: str, model: Model, point: Point | None) -> str:

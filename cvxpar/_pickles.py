@@ -7,7 +7,7 @@ from typing import Any
 from cvxpar._certificate.certificate import Certificate
 from cvxpar._function.atom import ParAtom, par_canon
 from cvxpar._function.par import PAR
-from cvxpar._parse.reader import NotDCPError
+from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._result import Iterate, Path, Result
 
 # New pickles say cvxpar.<name>. No name may be removed.

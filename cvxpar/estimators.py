@@ -33,6 +33,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 __all__ = ["PARClassifier", "PARClassifierCV", "PARRegressor", "PARRegressorCV"]
+_LIGHT_SHRINKAGE = 1e-3  # of the features' variance: enough to make the ridge fit unique
+_CONSTANT = 1e-12  # a variance below this share of the mean square is rounding
+_PATH_DEPTH = 1e-4  # the last default alpha over the first, as in glmnet
 
 
 class _Fit:
@@ -93,7 +96,8 @@ def _ridge_fit(data: tuple[Any, ...]) -> Array:
     X, _, weight, *_ = data
     fit, share = _Fit(*data), weight / weight.sum()
     spread = np.mean(column_squares(X, share) - (X.T @ share) ** 2)
-    fit.alpha.value = 1e-3 * (spread if spread > 1e-12 * np.mean(column_squares(X, share)) else 1.0)
+    varies = spread > _CONSTANT * np.mean(column_squares(X, share))
+    fit.alpha.value = _LIGHT_SHRINKAGE * (spread if varies else 1.0)
     return fit.read(solve(fit.problem(cp.sum_squares(fit.coef) / 2)))[0]
 
 
@@ -348,7 +352,7 @@ class _CrossValidated(_PARModel):
         steepest = np.abs(X.T @ (residuals * share).T).max() / (2 if is_classifier(self) else 1)
         slopes = np.abs(self.par_.slopes[np.isfinite(self.par_.slopes)])
         largest = (steepest or 1.0) / (slopes[slopes > 0].min() if slopes.any() else 1.0)
-        return largest * np.geomspace(1, 1e-4, int(self.alphas))
+        return largest * np.geomspace(1, _PATH_DEPTH, int(self.alphas))
 
 
 class PARRegressorCV(_CrossValidated, PARRegressor):

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
-from cvxpar._base.precision import FEASIBILITY
+from cvxpar._base.precision import FEASIBILITY, TIGHT_GAP
 from cvxpar._certificate import stationarity
 from cvxpar._certificate.certificate import Certificate
 from cvxpar._certificate.checks.bound import (
@@ -21,17 +21,14 @@ from cvxpar._certificate.checks.bound import (
     termwise_bound,
     undercuts,
 )
-from cvxpar._certificate.checks.curvature import curvature_bound
 from cvxpar._certificate.witnesses import minimum
+from cvxpar._certificate.witnesses.diagonal import curvature_bound
 from cvxpar._certificate.witnesses.dual_points import dual_bound
 from cvxpar._conic.backend import Backend
 from cvxpar._model.feasibility import outside_domain, worst_violation
 from cvxpar._model.model import Model
 from cvxpar._model.point import Evaluation, NoOptimum, Point
 from cvxpar._parse.agreement import agrees
-
-# Aim well past `tol`: the gap reported should be the point's, not the method's.
-_TIGHT = 1e-9
 
 
 class _Case:
@@ -51,19 +48,19 @@ class _Case:
 
     def consider(self, bound: Bound) -> None:
         """Keep a better bound. One that the point itself refutes is a bug, and is thrown away."""
-        if (
-            self.feasible
-            and self.is_faithful
-            and contradicts(self.model, self.v, self.value, bound)
-        ):
+        if not self.is_faithful:
+            return
+        if self.feasible and contradicts(self.model, self.v, self.value, bound):
             _report(f"the bound {bound.value:.17g} ({bound.source}) exceeds {self.value:.17g}")
-        elif self.is_faithful:
+        else:
             self.bound = best_bound(bound, self.bound)
 
     def closes(self, tol: float) -> bool:
         return closes(self.model, self.v, self.value, self.bound, tol)
 
-    def certificate(self, tol: float, residual: float, pull: Array | None) -> Certificate:
+    def certificate(
+        self, tol: float, residual: float, negative_gradient: Array | None
+    ) -> Certificate:
         # Violations within the tolerance can still buy a value that no feasible point has.
         feasible = self.feasible and not undercuts(self.model, self.v, self.value, self.bound, tol)
         optimal = feasible and self.closes(tol)
@@ -72,7 +69,7 @@ class _Case:
         lower = float(min(self.bound.value, self.value) if feasible else self.bound.value)
         gap = self.value - lower if np.isfinite(self.value) else np.inf
         measures = (self.value, lower, gap, self.infeasibility, float(residual))
-        table = stationarity.table(self.model, self.v, pull)
+        table = stationarity.table(self.model, self.v, negative_gradient)
         return Certificate(optimal, stationary, feasible, *measures, self.bound.source, table)
 
 
@@ -91,42 +88,64 @@ def judge(
     """Judge a point, given the `bound` proved so far. A solver may be asked for more witnesses."""
     case = _Case(model, point.v, evaluate)
     case.consider(bound)
-    residual, pull = np.nan, point.negative_gradient
-    if model.has_closed_dual:
-        residual, pull = stationarity.from_gradient(model, point)
-        if case.bound.source in minimum.SOURCES or not case.closes(min(tol, _TIGHT)):
-            _consider_closed_form(case, point, min(tol, _TIGHT))
-    closed_form_failed = case.bound.value == -np.inf or residual <= tol or len(model.coupling)
-    if not case.closes(tol):
-        case.consider(termwise_bound(model))
-    if backend.clock.seconds_left > 0 and not case.closes(tol):
-        if not model.is_convex:
-            case.consider(curvature_bound(model, point, case.value))
-        elif bound.source not in minimum.SOURCES and (
-            closed_form_failed or not model.has_closed_dual
-        ):
-            solved = _consider_solver(case, backend, tol)
-            pull = pull if model.has_closed_dual or not solved else solved.negative_gradient
-    if model.has_closed_dual:
-        unsure = residual > tol and point.multipliers is None and len(model.coupling)
-        if unsure and not case.closes(tol):
-            descent = stationarity.from_descent(model, case.v, case.value, backend, tol)
-            residual = min(residual, descent[0])
-    elif (model.is_convex and not model.has_integers) or not case.feasible:
-        residual = stationarity.relative(model, case.v, case.value, case.bound.value)
-    else:
-        residual, pull = stationarity.from_descent(model, case.v, case.value, backend, tol)
-    return case.certificate(tol, residual, pull)
+    unasked = bound.source not in minimum.SOURCES  # a solver would only repeat its own bound
+    examine = _in_closed_form if model.has_closed_dual else _by_solver
+    return case.certificate(tol, *examine(case, point, tol, backend, unasked))
 
 
-def _consider_closed_form(case: _Case, point: Point, tol: float) -> None:
-    """The Fenchel bound. If it is tight it is preferred, since it needs no solver's translation."""
+def _in_closed_form(
+    case: _Case, point: Point, tol: float, backend: Backend, unasked: bool
+) -> tuple[float, Array | None]:
+    """Raise the bound, and give the stationarity residual with the negative gradient."""
+    model, constrained = case.model, len(case.model.coupling) > 0
+    residual, negative_gradient = stationarity.from_gradient(model, point)
+    _consider_fenchel(case, point, min(tol, TIGHT_GAP))
+    # Otherwise the gap is the point's own, and no better witness would close it.
+    doubtful = case.bound.value == -np.inf or residual <= tol or constrained
+    _consider_others(case, point, tol, backend, ask_solver=unasked and doubtful)
+    guessed_multipliers = constrained and point.multipliers is None
+    if residual > tol and guessed_multipliers and not case.closes(tol):
+        descent = stationarity.from_descent(model, case.v, case.value, backend, tol)
+        residual = min(residual, descent[0])
+    return residual, negative_gradient
+
+
+def _by_solver(
+    case: _Case, point: Point, tol: float, backend: Backend, unasked: bool
+) -> tuple[float, Array | None]:
+    """The same for any other model. Where it is convex, the gap measures stationarity too."""
+    model = case.model
+    solved = _consider_others(case, point, tol, backend, ask_solver=unasked) or point
+    if case.feasible and (model.has_integers or not model.is_convex):
+        return stationarity.from_descent(model, case.v, case.value, backend, tol)
+    residual = stationarity.relative(model, case.v, case.value, case.bound.value)
+    return residual, solved.negative_gradient
+
+
+def _consider_fenchel(case: _Case, point: Point, tol: float) -> None:
+    """If it is tight it is preferred to a solver's bound, since it needs no translation."""
     model, value, known = case.model, case.value, case.bound
+    if known.source not in minimum.SOURCES and case.closes(tol):
+        return
     enough = value - tol / 10 * gap_scale(model, value) if case.feasible else np.inf
     case.bound = Bound()
     case.consider(dual_bound(model, point, enough if model.is_convex else -np.inf))
     if not case.closes(tol):
         case.bound = best_bound(case.bound, known)
+
+
+def _consider_others(
+    case: _Case, point: Point, tol: float, backend: Backend, ask_solver: bool
+) -> Point | None:
+    """The other bounds, cheapest first, while the gap is open. Gives a solver's point if asked."""
+    if not case.closes(tol):
+        case.consider(termwise_bound(case.model))
+    if backend.clock.seconds_left <= 0 or case.closes(tol):
+        return None
+    if case.model.is_convex:
+        return _consider_solver(case, backend, tol) if ask_solver else None
+    case.consider(curvature_bound(case.model, point, case.value))
+    return None
 
 
 def _consider_solver(case: _Case, backend: Backend, tol: float) -> Point | None:
@@ -150,14 +169,12 @@ def judge_on_levels(
     case.feasible = case.feasible and model.quantization_rate(point.v) == 1
     case.consider(termwise_bound(model))
     case.consider(bound)
-    pull = stationarity.from_gradient(model, point)[1] if model.has_closed_dual else None
-    return case.certificate(tol, np.nan, pull)
+    gradient = stationarity.from_gradient(model, point)[1] if model.has_closed_dual else None
+    return case.certificate(tol, np.nan, gradient)
 
 
 def no_point(bound: Bound, value: float = np.inf) -> Certificate:
     """The certificate of a solve that ended without a point."""
     gap = 0.0 if value == bound.value else np.inf
-    table = stationarity.empty_table()
-    return Certificate(
-        False, False, False, value, bound.value, gap, np.nan, np.nan, bound.source, table
-    )
+    measures = (value, bound.value, gap, np.nan, np.nan)
+    return Certificate(False, False, False, *measures, bound.source, stationarity.empty_table())

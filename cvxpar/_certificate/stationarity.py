@@ -1,4 +1,4 @@
-"""First-order conditions: a residual, and the table of forces behind it."""
+"""First-order conditions: a residual, and the table of gradients behind it."""
 
 from functools import partial
 
@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
+from cvxpar._base.precision import TINY
 from cvxpar._certificate.checks.bound import allowed_gap
-from cvxpar._certificate.witnesses.dual_points import negative_gradient
+from cvxpar._certificate.witnesses.dual_points import SLOPE_NOISE, negative_gradient
 from cvxpar._certificate.witnesses.minimum import proved_minimum
 from cvxpar._certificate.witnesses.solver import Answer, run
 from cvxpar._conic.backend import Backend
@@ -25,28 +26,30 @@ _COLUMNS = np.dtype(
 
 
 def from_gradient(model: Model, point: Point) -> tuple[float, Array]:
-    """The steepest descent along one entry, relative to the forces on it; and each row's pull."""
+    """The steepest descent along one entry, relative to its gradient's terms; and the table's y."""
     h, v = model.separable, model.clip(point.v)
     assert h is not None
-    force, size = negative_gradient(model, point)
+    y, size = negative_gradient(model, point)
     left, right = h.slopes(v)
-    descent = np.maximum(np.maximum(force - right, left - force), 0)
-    size = size + h.ridge * (np.abs(v - h.centre) + 1e-7 * np.abs(v)) + descent
+    descent = np.maximum(np.maximum(y - right, left - y), 0)
+    size = size + h.ridge * (np.abs(v - h.centre) + SLOPE_NOISE * np.abs(v)) + descent
     residual = np.max(descent / np.where(size > 0, size, 1))
+    excess = y - np.clip(y, np.minimum(left, right), np.maximum(left, right))
+    return float(residual), _shared(model, v, y - h.linear - h.ridge * (v - h.centre), excess)
 
-    # Share each entry's force among the PARs on it. What none can take is the violation.
-    unshared = force - h.linear - h.ridge * (v - h.centre)
-    excess = force - np.clip(force, np.minimum(left, right), np.maximum(left, right))
+
+def _shared(model: Model, v: Array, unshared: Array, excess: Array) -> Array:
+    """Share each entry's negative gradient among its PARs. Each shows the `excess` on top."""
     terms = [term for term in model.terms if isinstance(term, DirectTerm)]
-    bands = [band(term, term.argument(v)) for term in terms]
-    pulls = [np.clip(0.0, *each) for each in bands]
-    for term, pull in zip(terms, pulls):
-        unshared[term.column] -= pull * term.scale
-    for term, pull, each in zip(terms, pulls, bands):
-        more = np.clip(pull + unshared[term.column] / term.scale, *each) - pull
+    bands = [_subdifferential(term, term.argument(v)) for term in terms]
+    shares = [np.clip(0.0, *each) for each in bands]
+    for term, share in zip(terms, shares):
+        unshared[term.column] -= share * term.scale
+    for term, share, each in zip(terms, shares, bands):
+        more = np.clip(share + unshared[term.column] / term.scale, *each) - share
         unshared[term.column] -= more * term.scale
-        pull += more + excess[term.column] / term.scale
-    return float(residual), np.concatenate([*pulls, []])
+        share += more + excess[term.column] / term.scale
+    return np.concatenate([*shares, []])
 
 
 def from_descent(
@@ -57,7 +60,7 @@ def from_descent(
         return np.nan, None
     arguments = [term.snapped(v) for term in model.terms]
     kinked = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
-    worst, pull = 0.0, None
+    worst, y = 0.0, None
     for upward in (True, False)[: 1 + kinked]:
         local = partial(_solve_local, arguments, upward)
         try:
@@ -66,8 +69,8 @@ def from_descent(
             return np.inf, None
         except Stop:
             return np.nan, None
-        worst, pull = max(worst, relative(model, v, value, floor.value)), solved.negative_gradient
-    return worst, pull
+        worst, y = max(worst, relative(model, v, value, floor.value)), solved.negative_gradient
+    return worst, y
 
 
 def relative(model: Model, v: Array, value: float, floor: float) -> float:
@@ -77,7 +80,7 @@ def relative(model: Model, v: Array, value: float, floor: float) -> float:
     noise = allowed_gap(model, v, value, 0.0)
     drop = max(value - floor - noise, 0.0)
     with np.errstate(over="ignore"):
-        return drop and np.divide(drop, max(allowed_gap(model, v, value, 1.0) - noise, 1e-300))
+        return drop and np.divide(drop, max(allowed_gap(model, v, value, 1.0) - noise, TINY))
 
 
 def _solve_local(
@@ -90,9 +93,8 @@ def _solve_local(
             region = majorant(term.take(argument.rows), z[argument.rows], upward)
             weight = term.weight[argument.rows]
             moved = argument.z - region.anchor / argument.unit
-            slopes = (
-                weight * argument.unit / program.unit * s for s in (region.left, region.right)
-            )
+            scale = weight * argument.unit / program.unit
+            slopes = (scale * region.left, scale * region.right)
             penalty += cp.sum(cp.maximum(*(cp.multiply(slope, moved) for slope in slopes)))
             program.constant += weight @ region.height
             for sign, end in ((-1, region.low), (1, region.high)):
@@ -102,25 +104,26 @@ def _solve_local(
     return run(program, program.problem(penalty), backend)
 
 
-def band(term: Term, z: Array) -> tuple[Array, Array]:
+def _subdifferential(term: Term, z: Array) -> tuple[Array, Array]:
     """The weighted Clarke subdifferential. Walls stand at weight 0 too."""
     ends = term.par.subdifferential(z)
     low, high = (np.where(np.isinf(end), 1, term.weight) * end for end in ends)
     return low, high
 
 
-def table(model: Model, v: Array, pull: Array | None) -> np.recarray:
+def table(model: Model, v: Array, y: Array | None) -> np.recarray:
+    """y is the negative gradient in each PAR argument, if it is known."""
     if not model.terms:
         return empty_table()
     parts = []
     for term in model.terms:
         z = term.snapped(v)
         on_level = z == term.par.round(z) if term.par.levels.size else np.zeros(z.size, dtype=bool)
-        parts.append((z, on_level, *band(term, z)))
+        parts.append((z, on_level, *_subdifferential(term, z)))
     z, on_level, low, high = map(np.concatenate, zip(*parts))
-    pull = np.full(z.size, np.nan) if pull is None or pull.size != z.size else pull
-    violation = np.where(np.isnan(low), np.inf, np.abs(pull - np.clip(pull, low, high)))
-    return np.rec.fromarrays([z, on_level, pull, low, high, violation], dtype=_COLUMNS)
+    y = np.full(z.size, np.nan) if y is None or y.size != z.size else y
+    violation = np.where(np.isnan(low), np.inf, np.abs(y - np.clip(y, low, high)))
+    return np.rec.fromarrays([z, on_level, y, low, high, violation], dtype=_COLUMNS)
 
 
 def empty_table() -> np.recarray:

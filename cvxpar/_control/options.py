@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -41,40 +42,72 @@ class Options:
     @staticmethod
     def checked(given: dict[str, Any]) -> Options:
         """Options from a user's keywords, where None stands for the default."""
-        names = [field.name for field in fields(Options) if field.name != "canon_backend"]
         for name in given:
-            check_choice(name, names, "option", TypeError)
-        given = {name: value for name, value in given.items() if value is not None}
-        for name, value in given.items():
-            if name in ("tol", "time_limit", "rho", "step"):
-                unlimited = name == "time_limit" and inputs.as_number(value, name) == float("inf")
-                given[name] = (
-                    None
-                    if unlimited
-                    else inputs.as_positive(value, name, or_zero=name == "time_limit")
-                )
-            elif name in ("max_iter", "seed", "restarts"):
-                given[name] = inputs.as_count(value, name, minimum=int(name == "max_iter"))
-            elif name in ("warm_start", "verbose", "polish"):
-                if value not in (True, False):
-                    raise TypeError(f"{name} must be True or False; got {value!r}.")
-                given[name] = bool(value)
-        if isinstance(given.get("solver"), str):
-            given["solver"] = given["solver"].upper()
-        options = Options(**given)
-        options._check_the_rest()
-        return options
+            check_choice(name, list(_CHECKS), "option", TypeError)
+        return Options(
+            **{
+                name: _CHECKS[name](value, name)
+                for name, value in given.items()
+                if value is not None
+            }
+        )
 
-    def _check_the_rest(self) -> None:
-        check_choice(self.rho_update, RHO_UPDATES, "rho_update")
-        check_choice(self.x_step, X_STEPS, "x_step")
-        if self.solver == cp.SCIP:
-            require("pyscipopt", "global", "solver='SCIP'")
-        if self.solver not in (None, cp.CLARABEL):
-            check_choice(self.solver, cp.installed_solvers(), "solver")
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError("callback must be a function of one argument.")
-        if not isinstance(self.solver_options, dict | None):
-            raise TypeError("solver_options must be a dict of the solver's keywords.")
-        if self.n_jobs is not None and inputs.as_count(self.n_jobs, "n_jobs", -(10**6)) == 0:
-            raise ValueError("n_jobs must not be 0; use 1 for one process or -1 for all cores.")
+    def is_set(self, name: str) -> bool:
+        return bool(getattr(self, name) != getattr(Options, name))
+
+
+def _flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def _seconds(value: Any, name: str) -> float | None:
+    unlimited = inputs.as_number(value, name) == float("inf")
+    return None if unlimited else inputs.as_positive(value, name, or_zero=True)
+
+
+def _one_of(choices: tuple[str, ...], value: Any, name: str) -> str:
+    check_choice(value, choices, name)
+    return value
+
+
+def _solver(value: Any, name: str) -> str:
+    value = value.upper() if isinstance(value, str) else value
+    if value == cp.SCIP:
+        require("pyscipopt", "global", "solver='SCIP'")
+    # Listing the installed solvers imports them all.
+    return value if value == cp.CLARABEL else _one_of(cp.installed_solvers(), value, name)
+
+
+def _instance(kind: Any, description: str, value: Any, name: str) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {description}.")
+    return value
+
+
+def _jobs(value: Any, name: str) -> int:
+    if inputs.as_count(value, name, -(10**6)) == 0:
+        raise ValueError("n_jobs must not be 0; use 1 for one process or -1 for all cores.")
+    return value
+
+
+# Each takes the user's value and the option's name, and returns the value to keep.
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    "tol": inputs.as_positive,
+    "max_iter": partial(inputs.as_count, minimum=1),
+    "time_limit": _seconds,
+    "warm_start": _flag,
+    "seed": partial(inputs.as_count, minimum=0),
+    "verbose": _flag,
+    "callback": partial(_instance, Callable, "a function of one argument"),
+    "solver": _solver,
+    "solver_options": partial(_instance, dict, "a dict of the solver's keywords"),
+    "n_jobs": _jobs,
+    "polish": _flag,
+    "restarts": partial(inputs.as_count, minimum=0),
+    "rho": inputs.as_positive,
+    "rho_update": partial(_one_of, RHO_UPDATES),
+    "x_step": partial(_one_of, X_STEPS),
+    "step": inputs.as_positive,
+}

@@ -1,11 +1,16 @@
 """The conic method: a CVXPY solver, then entries put exactly on their levels."""
 
+from cvxpar._base.precision import TIGHT_GAP
 from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.exact import finished
 from cvxpar._convex.subproblem import solve_convex
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
+
+
+def unsupported(model: Model) -> str | None:
+    return None if model.is_convex else "a PAR is not convex"
 
 
 def conic(model: Model, start: Point | None, monitor: Monitor) -> Point:
@@ -21,9 +26,9 @@ def conic(model: Model, start: Point | None, monitor: Monitor) -> Point:
     monitor.check_time()
     if monitor.options.polish:
         point = finished(model, point, monitor, on_levels=False)
-        if model.has_closed_dual and not monitor.closes(point, 1e-9, refine=True):
-            # The solver's accuracy did not show every level; Newton steps settle the last few.
-            settled = solve_convex(model, monitor, point)
-            point = finished(model, settled, monitor, on_levels=settled.slopes is not None)
+        if model.has_closed_dual and not monitor.closes(point, TIGHT_GAP, refine=True):
+            # The solver's accuracy did not show every level; Newton steps find the last few.
+            refined = solve_convex(model, monitor, point)
+            point = finished(model, refined, monitor, on_levels=refined.slopes is not None)
     monitor.record(point)
     return point

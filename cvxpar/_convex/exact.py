@@ -6,11 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import (
-    absolute_product,
-    scaled,
-    stack,
-)
+from cvxpar._base.linalg import absolute_product, scaled, stack
+from cvxpar._base.precision import SOLVER_ACCURACY
 from cvxpar._certificate.checks.bound import gap_scale
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.faces import ON_BREAKPOINT, face_near, no_worse, refit
@@ -22,7 +19,6 @@ from cvxpar._model.projection import least_move
 
 # How near a breakpoint, in steps, an entry must be to be tried on it.
 _THRESHOLDS = (1e-4, 1e-6, 1e-8, 1e-2)
-_SOLVER_ERROR = 1e-8  # of the terms of a residual
 _SMALL = 1e-3  # an objective below this, in its units, shows a solver's error
 
 
@@ -51,7 +47,7 @@ def exact_fit(model: Model, v: Array) -> Array:
         np.concatenate([np.real(o) for _, o in maps]),
     )
     size = absolute_product(matrix, np.abs(v) + model.units.step) + np.abs(offset)
-    rows = np.flatnonzero(np.abs(matrix @ v + offset) <= _SOLVER_ERROR * size)
+    rows = np.flatnonzero(np.abs(matrix @ v + offset) <= SOLVER_ACCURACY * size)
     if not rows.size:
         return v
     lower, upper = face_near(model, v, ON_BREAKPOINT).box

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._certificate.checks.bound import allowed_gap
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import solve_convex
@@ -13,7 +14,8 @@ from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.projection import onto_rows
 
-ON_BREAKPOINT = 1e-10
+ON_BREAKPOINT = 1e-10  # in level steps: only rounding keeps such an entry off its breakpoint
+_ARRIVED = 1e-7  # in level steps: as near as a re-solve brings an entry that belongs on one
 
 
 def face_near(model: Model, v: Array, threshold: float) -> Model:
@@ -37,14 +39,15 @@ def refit(model: Model, v: Array, threshold: float, monitor: Monitor) -> Array |
             v = solve_convex(flat, monitor, Point(flat.clip(v))).v
         except (NoOptimum, cp.SolverError):
             break
-        best, held, threshold = onto_rows(flat, v), count, min(threshold, 1e-7)
+        best, held, threshold = onto_rows(flat, v), count, min(threshold, _ARRIVED)
     return best
 
 
 def no_worse(model: Model, new: Array, old: Array) -> bool:
     """Whether `new` is feasible and as good as `old`, to the accuracy of the solver behind both."""
     value = model.objective(old)
-    slack = allowed_gap(model, old, value, 2e-9 if model.is_numeric else 2e-8)
+    accuracy = TIGHT_GAP if model.is_numeric else SOLVER_ACCURACY
+    slack = allowed_gap(model, old, value, 2 * accuracy)
     return is_feasible(model, new) and (
         model.objective(new) <= value + slack or not is_feasible(model, old)
     )

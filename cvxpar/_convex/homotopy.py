@@ -13,12 +13,15 @@ from scipy.linalg import lapack, qr, qr_delete, qr_insert
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import times
+from cvxpar._base.precision import TINY
 from cvxpar._control.monitor import Monitor
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 from cvxpar._model.separable import Separable
 
 _EVENTS = 48  # between looks at all the entries
+_START_ERROR = 1e-5  # in the start's optimality conditions; with more, it was no optimum
+_DEPENDENT = 1e-9  # a column with less than this share outside the others' span breaks the factors
 _IN_PLACE = {"overwrite_qru": True, "check_finite": False}
 
 
@@ -27,33 +30,43 @@ def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
     smooth, h = model.smooth, model.separable
     if h is None or start.slopes is None or start.slopes.size != smooth.design.height:
         return None
-    if sp.issparse(smooth.design.matrix) or smooth.has_ridge or not smooth.is_quadratic:
-        return None
-    if len(model.coupling) or not smooth.rows or not smooth.peak_curvature.all():
+    if not _is_dense_least_squares(model):
         return None
     v, root = model.clip(start.v), np.sqrt(smooth.peak_curvature)
     left, right = h.slopes(v)
-    inside, correlation = left == right, -smooth.design.adjoint(start.slopes)
-    # The old correlations, scaled by the change in weight, must balance v under the new PAR.
-    factor = (
-        left[inside] @ correlation[inside] / (correlation[inside] @ correlation[inside] + 1e-300)
-    )
-    if not left[inside].any():
-        room = (
-            np.where(correlation > 0, right, left)[correlation != 0] / correlation[correlation != 0]
-        )
-        factor = min(room[room > 0].min(initial=1.0), 1.0)
+    correlation = -smooth.design.adjoint(start.slopes)
+    factor = _weight_ratio(correlation, left, right)
     correlation *= factor
     miss = np.abs(correlation - np.clip(correlation, left, right)).max()
-    if not factor > 0 or miss > 1e-5 * np.abs(correlation).max() or inside.sum() > root.size:
+    if not factor > 0 or miss > _START_ERROR * np.abs(correlation).max():
+        return None
+    if np.sum(left == right) > root.size:
         return None
     pending = (smooth.slope(smooth.design.forward(v)) - factor * start.slopes) / root
     walk = _Walk(model, v, correlation, left, right)
     if not walk.run(pending, monitor):
         return None
-    return Point(
-        walk.v, np.zeros(len(model.rows)), slopes=smooth.slope(smooth.design.forward(walk.v))
-    )
+    slopes = smooth.slope(smooth.design.forward(walk.v))
+    return Point(walk.v, np.zeros(len(model.rows)), slopes=slopes)
+
+
+def _is_dense_least_squares(model: Model) -> bool:
+    smooth = model.smooth
+    if sp.issparse(smooth.design.matrix) or smooth.has_ridge or len(model.coupling):
+        return False
+    return bool(smooth.is_quadratic and smooth.rows and smooth.peak_curvature.all())
+
+
+def _weight_ratio(correlation: Array, left: Array, right: Array) -> float:
+    """The factor that takes the old correlations into the new PAR's subdifferential."""
+    inside = left == right
+    if left[inside].any():
+        return (
+            left[inside] @ correlation[inside] / (correlation[inside] @ correlation[inside] + TINY)
+        )
+    nonzero = correlation != 0
+    room = np.where(correlation > 0, right, left)[nonzero] / correlation[nonzero]
+    return min(room[room > 0].min(initial=1.0), 1.0)
 
 
 class _Walk:
@@ -96,7 +109,7 @@ class _Walk:
             self.design.last_factors = (self.root, self.free, self.q, self.r)
         return remaining == 0
 
-    def _watched(self) -> tuple[Array, Array]:
+    def _working_set(self) -> tuple[Array, Array]:
         """The entries near enough to leaving a kink to matter soon, and their columns.
 
         If another does leave, the walk's answer fails its check and Newton's method takes over.
@@ -105,7 +118,7 @@ class _Walk:
         if self.design.width < 3 * count:
             return np.arange(self.design.width), self.design.matrix
         depth = np.minimum(self.correlation - self.left, self.right - self.correlation) / (
-            self.norms + 1e-300
+            self.norms + TINY
         )
         depth[self.free] = -np.inf
         entries = np.sort(np.argpartition(depth, count)[:count])
@@ -113,7 +126,7 @@ class _Walk:
 
     def _advance(self, pending: Array, remaining: float) -> float:
         """Pass a few events, and return the share of `pending` left; NaN on a breakdown."""
-        entries, columns = self._watched()
+        entries, columns = self._working_set()
         correlation, left, right = (
             self.correlation[entries],
             self.left[entries],
@@ -164,7 +177,7 @@ class _Walk:
         self.free = np.append(self.free, j)
         self.low[j], self.high[j] = self.knots.piece(j, self.v[j], direction)
         self.left[j], self.right[j] = -np.inf, np.inf
-        return bool(abs(self.r[count, count]) > 1e-9 * self.norms[j])
+        return bool(abs(self.r[count, count]) > _DEPENDENT * self.norms[j])
 
 
 def _first_to_arrive(x: Array, speed: Array, low: Array, high: Array) -> tuple[float, int]:

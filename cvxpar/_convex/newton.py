@@ -9,10 +9,12 @@ for each row of A and a piecewise-linear gradient, whose Jacobian involves only 
 the prox leaves off the kinks. Equalities are rows of A with a growing penalty.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.precision import EPS
+from cvxpar._base.precision import EPS, MERIT_NOISE
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.multipliers import with_bound_multipliers
 from cvxpar._convex.proximal_step import MAX_STEPS, ProximalStep, Quadratic
@@ -24,8 +26,17 @@ from cvxpar._model.units import binned
 
 TOL = 1e-10  # the last digits cost about one iteration, and make the levels certain
 _MAX_OUTER = 100
-_MAX_SIGMA = 1e14
-_MAX_PENALTY = 1e12
+_MAX_SIGMA = 1e14  # with a longer step, the rounding in A'u is as large as v
+_MAX_FIRST_SIGMA = 1e10  # leaves the step room to grow
+_WARM_SIGMA = 100  # times the first step, when the start is near the optimum
+_MAX_PENALTY = 1e12  # with a larger one, the loss's rows are lost in the factorization
+_FREE_PENALTY = 1e4  # up to this the penalty grows at every step, since it costs no accuracy
+_STALLED = 1e-9  # a relative move this small changes nothing that TOL can see
+_VIOLATION_GOAL = 1e-12  # for the equalities, whose violation times the multiplier enters the gap
+_STALLED_VIOLATION_GOAL = 1e-10  # what will do once v has stopped moving
+_HARMFUL_NOISE, _HARMLESS_NOISE = 1e-2, 1e-4  # rounding in a step, as a share of the step
+_MAX_IDLE, _MAX_FAILURES = 3, 8  # steps that get nowhere, and steps whose dual was not solved
+_EASY = 2  # Newton steps that a dual takes once the kinks are found
 
 
 def unsupported(model: Model) -> str | None:
@@ -46,70 +57,130 @@ def unsupported(model: Model) -> str | None:
 def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
     """The last iterate. The caller judges it: the method cannot prove that no optimum exists."""
     model.check_box()
-    assert model.separable is not None
-    loss, count = model.augmented, model.smooth.design.height
-    v = model.clip(start.v) if start else model.centre
-    multipliers = np.zeros(len(model.coupling))
-    if start and start.multipliers is not None:
-        multipliers = start.multipliers[: len(model.rows)][model.rows.counts > 1]
-    tie = np.maximum(loss.column_curvature - model.smooth.column_curvature, 0)  # of the equalities
-    unit_step = 1 / binned(model.units.curvature + tie)
-    sigma = _first_sigma(model, unit_step) * (100 if start else 1)
-    systems = Systems(loss.design, steady=loss.is_quadratic and loss is model.smooth)
-    t = loss.design.forward(v)
-    u = None if start else np.zeros(t.size)
-    tol, penalty, idle, last_residual = min(monitor.options.tol, TOL), 1.0, 0, np.inf
-    failures = 0
+    state, tol = _State(model, start), min(monitor.options.tol, TOL)
+    idle = failures = 0
     for _ in range(_MAX_OUTER):
-        slope, curvature = loss.slope(t), loss.curvature(t).copy()
-        curvature[count:] *= penalty
-        slope[count:] = multipliers + penalty * slope[count:]
-        quadratic = Quadratic(v, slope, np.sqrt(curvature), 1 / unit_step + penalty * tie)
-        step = ProximalStep(systems, model.separable, quadratic, sigma * unit_step, monitor)
-        new, u, effort = step.solve(u)
-        new_t = loss.design.forward(new)
-        length = 1.0
-        if not loss.is_quadratic:
-            length = _backtrack(model, quadratic, t, new, new_t)
-            if length < 1:
-                new, new_t = v + length * (new - v), t + length * (new_t - t)
-        moved, changed = float(np.linalg.norm(new - v)), new != v
-        v, t = new, new_t
-        if effort < MAX_STEPS and length == 1:
-            multipliers = u[count:]
-        point = Point(v, _all_rows(model, multipliers), slopes=u[:count])
-        residual = float(np.linalg.norm(t[count:] + model.coupling.offset))
-        monitor.record(point, model.objective(v, t[:count]), residual, moved)
-        still = moved <= 1e-9 * np.linalg.norm(v)
-        apart = bool(len(model.coupling)) and worst_violation(model, v) > (
-            1e-10 if still else 1e-12
-        )
-        stuck = penalty == _MAX_PENALTY and residual > 0.9 * last_residual
-        idle = idle + 1 if (stuck if apart else still) else 0
-        failures += effort == MAX_STEPS
-        if idle > 3 or failures > 8:
+        quadratic = state.quadratic_model()
+        target, newton_steps = state.proximal_step(quadratic, monitor)
+        step = state.move_towards(target, quadratic, newton_steps)
+        point = state.point()
+        monitor.record(point, state.objective(), step.residual, step.distance)
+
+        idle = idle + 1 if state.is_stuck(step) else 0
+        failures += step.failed
+        if idle > _MAX_IDLE or failures > _MAX_FAILURES:
             break
-        if (
-            effort <= 2
-            and not apart
-            and monitor.closes(point, tol, refine=idle > 0, quick=not idle)
-        ):
+        promising = newton_steps <= _EASY and not step.violates
+        if promising and monitor.closes(point, tol, refine=idle > 0, quick=not idle):
             break
-        # Rounding in v grows with the step, and would keep an equality from being met.
-        noise = (
-            EPS * np.linalg.norm(sigma * unit_step * loss.design.adjoint(u) * changed)
-            if apart
-            else 0
-        )
-        if effort == MAX_STEPS or length < 0.1 or noise > 0.01 * moved:
-            sigma /= 10
-        elif not still and noise <= 1e-4 * moved:
-            # A longer step converges faster, but takes more Newton steps.
-            sigma = min(sigma * (6 if effort <= 2 else 3 if effort == 3 else 2), _MAX_SIGMA)
-        if apart and (penalty < 1e4 or residual > last_residual / 20):
-            penalty = min(10 * penalty, _MAX_PENALTY)
-        last_residual = residual
+
+        state.update_sigma(step)
+        state.update_penalty(step)
     return with_bound_multipliers(model, point)
+
+
+@dataclass(frozen=True)
+class _Step:
+    """What one outer iteration did."""
+
+    newton_steps: int
+    length: float  # the share of the proximal step that the line search took
+    distance: float
+    changed: Array  # which entries moved
+    residual: float  # of the equalities
+    stalled: bool
+    violates: bool  # whether the equalities are still short of their goal
+
+    @property
+    def failed(self) -> bool:
+        return self.newton_steps == MAX_STEPS
+
+
+class _State:
+    """The iterate v with t = A v, the dual point u, the step size and the equalities' penalty.
+
+    The first `count` rows of A are the loss's, and the rest are the equalities.
+    """
+
+    def __init__(self, model: Model, start: Point | None) -> None:
+        self.model, self.loss, self.count = model, model.augmented, model.smooth.design.height
+        self.v = model.clip(start.v) if start else model.centre
+        self.t = self.loss.design.forward(self.v)
+        self.u, self.warm = np.zeros(self.t.size), start is not None
+        self.multipliers = model.coupling_multipliers(start)
+        extra = self.loss.column_curvature - model.smooth.column_curvature
+        self.equality_curvature = np.maximum(extra, 0)
+        self.unit_step = 1 / binned(model.units.curvature + self.equality_curvature)
+        self.sigma = _first_sigma(model, self.unit_step) * (_WARM_SIGMA if start else 1)
+        self.penalty, self.last_residual = 1.0, np.inf
+        fixed_weights = self.loss.is_quadratic and self.loss is model.smooth
+        self.systems = Systems(self.loss.design, fixed_weights)
+
+    def point(self) -> Point:
+        multipliers = self.model.all_multipliers(self.multipliers)
+        return Point(self.v, multipliers, slopes=self.u[: self.count])
+
+    def objective(self) -> float:
+        return self.model.objective(self.v, self.t[: self.count])
+
+    def quadratic_model(self) -> Quadratic:
+        """The augmented Lagrangian's smooth part, to second order at v."""
+        slope, curvature = self.loss.slope(self.t), self.loss.curvature(self.t).copy()
+        curvature[self.count :] *= self.penalty
+        slope[self.count :] = self.multipliers + self.penalty * slope[self.count :]
+        along_entries = 1 / self.unit_step + self.penalty * self.equality_curvature
+        return Quadratic(self.v, slope, np.sqrt(curvature), along_entries)
+
+    def proximal_step(self, quadratic: Quadratic, monitor: Monitor) -> tuple[Array, int]:
+        """The step's end, and the Newton steps that its dual took."""
+        assert self.model.separable is not None
+        size = self.sigma * self.unit_step
+        step = ProximalStep(self.systems, self.model.separable, quadratic, size, monitor)
+        target, self.u, newton_steps = step.solve(None if self.warm else self.u)
+        self.warm = False
+        return target, newton_steps
+
+    def move_towards(self, target: Array, quadratic: Quadratic, newton_steps: int) -> _Step:
+        """Go as far as lowers the augmented Lagrangian. A whole step updates the multipliers."""
+        model, v, t = self.model, self.v, self.t
+        self.v, self.t = target, self.loss.design.forward(target)
+        length = 1.0 if self.loss.is_quadratic else _backtrack(model, quadratic, t, self.v, self.t)
+        if length < 1:
+            self.v, self.t = v + length * (self.v - v), t + length * (self.t - t)
+        elif newton_steps < MAX_STEPS:
+            self.multipliers = self.u[self.count :]
+        distance = float(np.linalg.norm(self.v - v))
+        residual = float(np.linalg.norm(self.t[self.count :] + model.coupling.offset))
+        stalled = bool(distance <= _STALLED * np.linalg.norm(self.v))
+        goal = _STALLED_VIOLATION_GOAL if stalled else _VIOLATION_GOAL
+        violates = bool(len(model.coupling)) and worst_violation(model, self.v) > goal
+        return _Step(newton_steps, length, distance, self.v != v, residual, stalled, violates)
+
+    def is_stuck(self, step: _Step) -> bool:
+        if step.violates:
+            return self.penalty == _MAX_PENALTY and step.residual > 0.9 * self.last_residual
+        return step.stalled
+
+    def update_sigma(self, step: _Step) -> None:
+        """A longer step converges faster, but its dual takes more Newton steps.
+
+        Rounding in v also grows with the step, and would keep an equality from being met.
+        """
+        noise = 0.0
+        if step.violates:
+            shift = self.sigma * self.unit_step * self.loss.design.adjoint(self.u)
+            noise = EPS * float(np.linalg.norm(shift * step.changed))
+        if step.failed or step.length < 0.1 or noise > _HARMFUL_NOISE * step.distance:
+            self.sigma /= 10
+        elif not step.stalled and noise <= _HARMLESS_NOISE * step.distance:
+            growth = 6 if step.newton_steps <= _EASY else 3 if step.newton_steps == _EASY + 1 else 2
+            self.sigma = min(self.sigma * growth, _MAX_SIGMA)
+
+    def update_penalty(self, step: _Step) -> None:
+        slow = step.residual > self.last_residual / 20
+        if step.violates and (self.penalty < _FREE_PENALTY or slow):
+            self.penalty = min(10 * self.penalty, _MAX_PENALTY)
+        self.last_residual = step.residual
 
 
 def _first_sigma(model: Model, unit_step: Array) -> float:
@@ -122,7 +193,7 @@ def _first_sigma(model: Model, unit_step: Array) -> float:
         for t in model.separable.terms
         if t.pieces.spacing > 0 and t.pieces.kink > 0
     ]
-    return float(np.clip(0.3 / max(reach), 1.0, 1e10)) if reach else 1.0
+    return float(np.clip(0.3 / max(reach), 1.0, _MAX_FIRST_SIGMA)) if reach else 1.0
 
 
 def _backtrack(model: Model, loss: Quadratic, t: Array, new: Array, new_t: Array) -> float:
@@ -136,11 +207,5 @@ def _backtrack(model: Model, loss: Quadratic, t: Array, new: Array, new_t: Array
         return model.objective(v, (t + change)[:count]) + penalty
 
     here = merit(0.0)
-    ceiling = here + 1e-13 * abs(here)
+    ceiling = here + MERIT_NOISE * abs(here)
     return next((float(s) for s in 0.5 ** np.arange(30) if merit(s) <= ceiling), 0.0)
-
-
-def _all_rows(model: Model, coupling: Array) -> Array:
-    multipliers = np.zeros(len(model.rows))
-    multipliers[model.rows.counts > 1] = coupling
-    return multipliers

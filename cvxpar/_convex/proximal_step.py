@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import ROUNDING
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.systems import Systems
 from cvxpar._model.design import Design
@@ -15,6 +16,7 @@ from cvxpar._model.separable import Prox, Separable
 
 MAX_STEPS = 60
 _SCREEN_FROM = 3000  # entries, if they are also many times the rows
+_DIRECTION_ACCURACY = 1e-3  # of an iterative solve; the line search makes up for the rest
 
 
 @dataclass(frozen=True)
@@ -42,18 +44,20 @@ class ProximalStep:
 
     def solve(self, u: Array | None) -> tuple[Array, Array, int]:
         """The new v, the slopes that go with it, and the number of Newton steps taken."""
-        u = self._predicted() if u is None else u * (self.loss.root > 0)
-        height, width = self.design.height, self.design.width
-        if width < max(15 * height, _SCREEN_FROM):
+        u = self._predicted_slopes() if u is None else u * (self.loss.root > 0)
+        if self.design.width < max(15 * self.design.height, _SCREEN_FROM):
             return self._newton(u)
-        # Most entries sit deep inside a kink, so work on the rest and then check them all.
+        return self._on_working_set(u)
+
+    def _on_working_set(self, u: Array) -> tuple[Array, Array, int]:
+        """Most entries sit deep inside a kink, so work on the rest and then check them all."""
+        height, width = self.design.height, self.design.width
         left, right = self.h.slopes(self.loss.v)
         chosen, steps, v = np.zeros(width, dtype=bool), 0, self.loss.v
         while steps < MAX_STEPS:
             correlation = -self.design.adjoint(u)
-            depth = np.minimum(correlation - left, right - correlation) / np.sqrt(
-                self.loss.curvature
-            )
+            depth = np.minimum(correlation - left, right - correlation)
+            depth /= np.sqrt(self.loss.curvature)
             if chosen.any() and not np.any((depth < 0) & ~chosen):
                 return v, u, steps
             count = int(1.5 * np.count_nonzero(depth <= 0)) + height + 20
@@ -61,15 +65,15 @@ class ProximalStep:
                 return self._newton(u)
             chosen[np.argpartition(depth, count)[:count]] = True
             entries, v = np.flatnonzero(chosen), self.loss.v.copy()
-            v[entries], u, more = self._part(entries)._newton(u)
+            v[entries], u, more = self._restricted(entries)._newton(u)
             steps += more
         return v, u, MAX_STEPS
 
-    def _part(self, entries: Array) -> ProximalStep:
+    def _restricted(self, entries: Array) -> ProximalStep:
         """The same step with only the listed entries free to move."""
         design = Design(self.design.columns(entries, np.ones(entries.size)), entries.size)
         loss = replace(self.loss, v=self.loss.v[entries], curvature=self.loss.curvature[entries])
-        systems = Systems(design, steady=False)
+        systems = Systems(design, fixed_weights=False)
         return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.monitor)
 
     def _newton(self, u: Array) -> tuple[Array, Array, int]:
@@ -82,12 +86,12 @@ class ProximalStep:
             gradient = p - loss.root * design.product(v - loss.v)
             progress = (v - loss.v) @ ((v - loss.v) / self.step)
             # Stop once the error is below the size of the step, or below the rounding in y.
-            noise = 1e-30 * (y * y * moving) @ loss.curvature
+            noise = ROUNDING**2 * (y * y * moving) @ loss.curvature
             if steps and gradient @ gradient <= progress + noise:
                 return v, u, steps
-            direction = -self._solve(moving, gradient)
+            direction = -self._solve_hessian(moving, gradient)
             correlation = -design.adjoint(loss.root * direction)
-            found = self._search(y, v, correlation, direction, gradient @ direction)
+            found = self._line_search(y, v, correlation, direction, gradient @ direction)
             if found is None:
                 return v, u, max(steps, 1)
             length, v, moving = found
@@ -95,23 +99,23 @@ class ProximalStep:
             y += length * self.step * correlation
         return v, u, MAX_STEPS
 
-    def _solve(self, moving: Array, rhs: Array) -> Array:
+    def _solve_hessian(self, moving: Array, rhs: Array) -> Array:
         free = np.flatnonzero(moving)
         scale = np.sqrt(self.prox.gain[free])
         system = self.systems(self.loss.root, free, scale)
-        system.accuracy = 1e-3
+        system.accuracy = _DIRECTION_ACCURACY
         return system.rows(rhs)
 
-    def _predicted(self) -> Array:
+    def _predicted_slopes(self) -> Array:
         """The slopes after the step if no entry left its kink or its piece: for a warm start."""
         loss = self.loss
         left, right = self.h.slopes(loss.v)
         inside = left == right
         gradient = np.where(inside, self.design.adjoint(loss.slope) + left, 0)
-        p = -self._solve(inside, loss.root * self.design.product(self.prox.gain * gradient))
+        p = -self._solve_hessian(inside, loss.root * self.design.product(self.prox.gain * gradient))
         return loss.slope + loss.root * p
 
-    def _search(
+    def _line_search(
         self, y: Array, v: Array, correlation: Array, direction: Array, initial: float
     ) -> tuple[float, Array, Array] | None:
         """A length near the root of the dual's derivative, which rises piecewise linearly.

@@ -1,5 +1,6 @@
 """Convex subproblems, solved by the quickest method that applies."""
 
+from cvxpar._base.precision import SOLVER_ACCURACY
 from cvxpar._certificate.checks.bound import Bound, best_bound, termwise_bound
 from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
 from cvxpar._control.monitor import Monitor
@@ -26,7 +27,7 @@ def _by_newton(model: Model, monitor: Monitor, start: Point | None) -> tuple[Poi
         return None
     inner = monitor.inner(model)
     point = newton(model, start, inner)
-    if not inner.closes(point, min(monitor.options.tol, 1e-8), refine=True):
+    if not inner.closes(point, min(monitor.options.tol, SOLVER_ACCURACY), refine=True):
         return None
     return point, best_bound(inner.bound, termwise_bound(model))
 

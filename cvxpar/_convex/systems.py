@@ -9,17 +9,19 @@ from cvxpar._base.linalg import outer_gram
 from cvxpar._model.design import Design
 
 _BATCH = 1024  # columns copied at once
+_SAME_WEIGHT = 1e-12  # a relative change in a column's weight that is not worth an update
+_LIGHT = 1e-3  # of the heaviest weight; removing a column from among such leaves only rounding
 
 
 class Systems:
     """A run of `Design.damped` systems in which few columns change from one to the next.
 
     For a dense wide A it keeps A diag(weights) A' and corrects it by the columns that changed.
-    For a dense tall A with `steady` row weights, it cuts each system from one Gram matrix.
+    For a dense tall A with `fixed_weights` on its rows, it cuts each system from one Gram matrix.
     """
 
-    def __init__(self, design: Design, steady: bool) -> None:
-        self.design, self.steady = design, steady
+    def __init__(self, design: Design, fixed_weights: bool) -> None:
+        self.design, self.fixed_weights = design, fixed_weights
         self._weights = np.zeros(design.width)
         self._gram: Array | None = None
 
@@ -32,7 +34,7 @@ class Systems:
             largest = scale.max()
             gram = self._updated(columns, (scale / largest) ** 2)
             return Damped(block, lambda: _rescaled(gram, largest * rows), wide=True)
-        if self.steady and design.height > design.width and 4 * columns.size > design.width:
+        if self.fixed_weights and design.height > design.width and 4 * columns.size > design.width:
             gram = design.gram(rows**2).T.take(columns, axis=0).take(columns, axis=1).T
             return Damped(block, lambda: _rescaled(gram, scale), wide=False)
         return design.damped(rows, columns, scale)
@@ -41,9 +43,8 @@ class Systems:
         weights = np.zeros(self.design.width)
         weights[columns] = values
         change = weights - self._weights
-        changed = np.flatnonzero(np.abs(change) > 1e-12 * weights)
-        # Removing a heavy column from among light ones would leave only rounding error.
-        uneven = values.min() < 1e-3 and np.any(change[changed] < 0)
+        changed = np.flatnonzero(np.abs(change) > _SAME_WEIGHT * weights)
+        uneven = values.min() < _LIGHT and np.any(change[changed] < 0)
         if self._gram is None or changed.size >= columns.size or uneven:
             self._gram, change, changed = None, weights, columns
         for sign in (1.0, -1.0):

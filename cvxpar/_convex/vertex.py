@@ -14,11 +14,15 @@ from cvxpar._base.linalg import (
     scaled,
     stack,
 )
+from cvxpar._base.precision import SOLVER_ACCURACY, TINY
 from cvxpar._conic.native import run_highs
 from cvxpar._conic.standard_form import Dimensions, StandardForm
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.faces import ON_BREAKPOINT, face_near, no_worse, refit
 from cvxpar._model.model import Model
+
+_MAX_ROOM = 1e15  # in an inequality, since HiGHS takes 1e20 for infinity
+_RANK_TOLERANCE = 1e-12  # an eigenvalue of the unit columns' Gram matrix below this counts as 0
 
 
 def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
@@ -34,16 +38,31 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
     loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
     if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
         return v
-    rows, held = flat.coupling, _held(flat, loose)
+    held = _held(flat, loose)
     if _independent(held):
         return v
-    unit, limits = model.units.step[loose], rows.take(~rows.equal)
+    unit = model.units.step[loose]
+    options = {"solver": "simplex", "presolve": "on" if sp.issparse(held) else "off"}
+    settings = monitor.backend().settings(cp.HIGHS, options)
+    answer = run_highs(_linear_program(flat, v, loose, unit, held), settings, monitor.clock)
+    if answer.x is None or answer.status != "optimal":
+        return v
+    moved = v.copy()
+    moved[loose] += unit * answer.x
+    new = refit(model, model.clip(moved), SOLVER_ACCURACY, monitor)
+    return new if new is not None and no_worse(model, new, v) else v
+
+
+def _linear_program(flat: Model, v: Array, loose: Array, unit: Array, held: Matrix) -> StandardForm:
+    """The cheapest move of the `loose` entries, in `unit`, that `held` maps to 0."""
+    lower, upper = flat.box
+    limits = flat.coupling.take(~flat.coupling.equal)
     cost = flat.smooth.linear[loose] * unit
     sides = scaled(limits.matrix[:, loose], columns=unit)
-    norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + 1e-300
-    room = np.minimum(np.maximum(-limits.value(v), 0), 1e15 * norms) / norms
+    norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + TINY
+    room = np.minimum(np.maximum(-limits.value(v), 0), _MAX_ROOM * norms) / norms
     blocks = [_normalised(scaled(held, columns=unit)), scaled(sides, 1 / norms)]
-    form = StandardForm(
+    return StandardForm(
         None,
         cost / (np.abs(cost).max() or 1),
         0.0,
@@ -54,14 +73,6 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
         (upper - v)[loose] / unit,
         np.zeros(loose.size, dtype=bool),
     )
-    options = {"solver": "simplex", "presolve": "on" if sp.issparse(held) else "off"}
-    answer = run_highs(form, monitor.backend().settings(cp.HIGHS, options), monitor.clock)
-    if answer.x is None or answer.status != "optimal":
-        return v
-    moved = v.copy()
-    moved[loose] += unit * answer.x
-    new = refit(model, model.clip(moved), 1e-8, monitor)
-    return new if new is not None and no_worse(model, new, v) else v
 
 
 def _off_kinks(model: Model, v: Array) -> Array:
@@ -101,4 +112,4 @@ def _independent(matrix: Matrix) -> bool:
         # Too large to factor: look only for zero and repeated columns.
         filled = column_squares(matrix, np.ones(height)).all()
         return bool(filled) and not has_parallel_columns(matrix)
-    return cholesky(outer_gram(matrix.T), -1e-12) is not None
+    return cholesky(outer_gram(matrix.T), -_RANK_TOLERANCE) is not None

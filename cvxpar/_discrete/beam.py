@@ -1,5 +1,7 @@
 """Sequential rounding with error feedback (Babai's method, as in GPTQ), as a beam search."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,47 +64,80 @@ def beam_search(
     one. The result has a row of option numbers for each choice. With `limits` = (G, h), choices
     that can no longer meet G (x - centre) <= h are dropped while others remain.
     """
-    order, lower = factor.order, factor.lower
+    order = factor.order
     values, costs = (values - centre)[:, order].T, costs[:, order].T
-    size, options = values.shape
-    feedback = lower / np.diag(lower)
     pruner = _Pruner(limits[0][:, order], limits[1], values) if limits and limits[1].size else None
-    reach = min(options, 3 if np.ptp(costs[np.isfinite(costs)]) == 0 and not pruner else 7)
-    scores, targets = np.zeros(1), np.zeros((1, size))
-    trail = []
-    for end in range(size, 0, -_CHUNK):
+    beam = _Beam(factor.lower, values, costs, pruner)
+    for end in range(order.size, 0, -_CHUNK):
         start = max(end - _CHUNK, 0)
-        # Within a chunk only its own targets are kept up to date.
-        near, errors = targets[:, start:end], np.zeros((scores.size, end - start))
-        origin = np.arange(scores.size)
+        beam.open_chunk(start, end)
         for j in reversed(range(start, end)):
-            target = near[:, j - start]
-            closest = ((values[j, 1:] + values[j, :-1]) / 2).searchsorted(target)
-            first = np.clip(closest - reach // 2, 0, max(np.isfinite(costs[j]).sum() - reach, 0))
-            option = first[:, None] + np.arange(reach)
-            miss = lower[j, j] * (values[j, option] - target[:, None])
-            total = scores[:, None] + miss * miss / 2 + costs[j, option]
-            total = (pruner.barred(j, values[j, option], total) if pruner else total).ravel()
-            keep = (
-                np.argpartition(total, width)[:width]
-                if total.size > width
-                else np.arange(total.size)
-            )
-            keep = keep[np.isfinite(total[keep])]
-            parent, chosen = keep // reach, option.ravel()[keep]
-            scores, origin, errors = total[keep], origin[parent], errors[parent]
-            errors[:, j - start] = values[j, chosen]
-            near = near[parent, : j - start] - values[j, chosen][:, None] * feedback[j, start:j]
-            if pruner:
-                pruner.advance(j, parent, values[j, chosen])
-            trail.append((parent, chosen))
-        if start:
-            targets = targets[origin, :start] - blas.dgemm(1.0, errors, feedback[start:end, :start])
-    state = np.argsort(scores, kind="stable")
-    choices = np.empty((state.size, size), dtype=int)
-    for j, (parent, chosen) in enumerate(reversed(trail)):
-        choices[:, order[j]], state = chosen[state], parent[state]
-    return choices
+            options, scores = beam.extensions(j)
+            beam.keep_best(j, options, scores, width)
+        beam.feed_errors_forward()
+    return beam.choices(order)
+
+
+class _Beam:
+    """The partial choices, with their scores and the best real value of each open entry.
+
+    Only the targets of the open chunk are kept up to date, so the rest take one matrix product.
+    """
+
+    def __init__(self, lower: Array, values: Array, costs: Array, pruner: _Pruner | None) -> None:
+        self.lower, self.values, self.costs, self.pruner = lower, values, costs, pruner
+        self.feedback = lower / np.diag(lower)
+        nearest_is_best = np.ptp(costs[np.isfinite(costs)]) == 0 and not pruner
+        self.reach = min(values.shape[1], 3 if nearest_is_best else 7)  # options tried
+        self.scores, self.targets = np.zeros(1), np.zeros((1, len(values)))
+        self.trail: list[tuple[Array, Array]] = []
+
+    def open_chunk(self, start: int, end: int) -> None:
+        self.start, self.end, self.near = start, end, self.targets[:, start:end]
+        self.errors, self.origin = np.zeros(self.near.shape), np.arange(self.scores.size)
+
+    def extensions(self, j: int) -> tuple[Array, Array]:
+        """For each partial choice, the options of entry j near its target, and their scores."""
+        values, costs, target = self.values[j], self.costs[j], self.near[:, j - self.start]
+        closest = ((values[1:] + values[:-1]) / 2).searchsorted(target)
+        highest = max(np.isfinite(costs).sum() - self.reach, 0)
+        options = np.clip(closest - self.reach // 2, 0, highest)[:, None] + np.arange(self.reach)
+        miss = self.lower[j, j] * (values[options] - target[:, None])
+        scores = self.scores[:, None] + miss * miss / 2 + costs[options]
+        return options, self.pruner.barred(j, values[options], scores) if self.pruner else scores
+
+    def keep_best(self, j: int, options: Array, scores: Array, width: int) -> None:
+        scores, at = scores.ravel(), j - self.start
+        keep = (
+            np.argpartition(scores, width)[:width]
+            if scores.size > width
+            else np.arange(scores.size)
+        )
+        keep = keep[np.isfinite(scores[keep])]
+        parent, chosen = keep // self.reach, options.ravel()[keep]
+        value = self.values[j, chosen]
+        self.scores, self.origin, self.errors = (
+            scores[keep],
+            self.origin[parent],
+            self.errors[parent],
+        )
+        self.errors[:, at] = value
+        self.near = self.near[parent, :at] - value[:, None] * self.feedback[j, self.start : j]
+        if self.pruner:
+            self.pruner.advance(j, parent, value)
+        self.trail.append((parent, chosen))
+
+    def feed_errors_forward(self) -> None:
+        if start := self.start:
+            shift = blas.dgemm(1.0, self.errors, self.feedback[start : self.end, :start])
+            self.targets = self.targets[self.origin, :start] - shift
+
+    def choices(self, order: Array) -> Array:
+        state = np.argsort(self.scores, kind="stable")
+        choices = np.empty((state.size, order.size), dtype=int)
+        for j, (parent, chosen) in enumerate(reversed(self.trail)):
+            choices[:, order[j]], state = chosen[state], parent[state]
+        return choices
 
 
 class _Pruner:

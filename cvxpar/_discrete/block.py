@@ -1,6 +1,8 @@
-"""The smooth loss as a quadratic in a block of discrete entries, and searches on that quadratic."""
+"""The smooth loss as a quadratic in a block of discrete entries, and its rounding."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
@@ -8,15 +10,17 @@ import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import dense, outer_gram, scaled
-from cvxpar._base.precision import FEASIBILITY
+from cvxpar._base.precision import FEASIBILITY, TINY
 from cvxpar._discrete.beam import Factor, beam_search, factor_in_order, factor_sorted
 from cvxpar._discrete.level_table import LevelTable
 from cvxpar._model.model import Model
 
 _MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
-_MAX_LIMITS = 40
-_RADIUS = 16
-_EQUALITY_STIFFNESS = 1e4
+_MAX_LIMITS = 40  # the tightest inequalities; the search judges its points against them all
+_RADIUS = 16  # levels either side of the start that the beam may choose
+_EQUALITY_PENALTY = 1e4  # times the loss's curvature, so that it outweighs any rounding
+_FLAT_COST = 1e-9  # what is left of a cost that is a parabola, once that is taken out
+_TWO_POINTS = 1e-12  # a column with less bend than this fixes no curvature
 
 
 class Block:
@@ -24,49 +28,49 @@ class Block:
 
     gradient @ x + x @ hessian @ x / 2, subject to limits @ x <= room.
 
-    Equalities enter the quadratic as stiff penalties.
+    Equalities enter the quadratic as heavy penalties.
     """
 
     def __init__(self, model: Model, table: LevelTable, free: Array, v: Array) -> None:
         self.model, self.table, self.v = model, table, v
         lower, upper = model.box
-        free = free[(lower[free] < upper[free])] if free.size <= _MAX_FREE else free[:0]
-        self.free, self.start = free, v[table.entries]
-        both, size = np.r_[table.entries, free], table.size
-        hessian, gradient = self._taylor(both)
-        self.scale = np.diag(hessian)[:size].copy()  # the loss's own curvature, for damping
-        rows = model.coupling
-        matrix = sp.csc_array(rows.matrix)[:, both].tocsr()
-        touched = np.diff(matrix.indptr) > 0
-        matrix, equal = dense(matrix[touched]), rows.equal[touched]
-        slack = (rows.matrix @ v + rows.offset)[touched]
-        if equal.any():
-            stiff = _EQUALITY_STIFFNESS / (matrix[equal] ** 2 @ (1 / model.units.curvature[both]))
-            hessian += matrix[equal].T @ (stiff[:, None] * matrix[equal])
-            gradient += matrix[equal].T @ (stiff * slack[equal])
-        # The continuous entries move by drift + follow @ x.
-        inner = hessian[size:, size:]
-        norms = np.sqrt(np.diag(inner)) + 1e-150
-        inverse = (
-            la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None]
-            if free.size
-            else inner
-        )
-        self.drift, self.follow = -inverse @ gradient[size:], -inverse @ hessian[size:, :size]
-        self.gradient = gradient[:size] + hessian[:size, size:] @ self.drift
-        self.hessian = hessian[:size, :size] + hessian[:size, size:] @ self.follow
+        self.free = free[(lower[free] < upper[free])] if free.size <= _MAX_FREE else free[:0]
+        self.start = v[table.entries]
+        entries = np.r_[table.entries, self.free]
+        hessian, gradient = self._taylor(entries)
+        self.loss_curvature = np.diag(hessian)[: table.size].copy()
+        rows = _Rows.touching(model, entries, v)
+        rows.penalise_equalities(hessian, gradient, model.units.curvature[entries])
+        self.drift, self.follow = _best_response(hessian, gradient, table.size)
+        own, cross = np.s_[: table.size], hessian[: table.size, table.size :]
+        self.gradient = gradient[own] + cross @ self.drift
+        self.hessian = hessian[own, own] + cross @ self.follow
+        self.limits, self.room = self._tightest(*self._inequalities(rows))
 
-        slack = slack + matrix[:, size:] @ self.drift
-        limits = matrix[:, :size] + matrix[:, size:] @ self.follow
-        tolerance = FEASIBILITY / 2 * model.tolerance(rows).scale(v)[touched]
-        hard = equal & ~matrix[:, size:].any(axis=1)
-        moved = v[free] + self.drift
-        self.limits = np.vstack([limits[~equal | hard], -limits[hard], self.follow, -self.follow])
-        margins = [(tolerance - slack)[~equal | hard], (tolerance + slack)[hard]]
-        room = np.concatenate([*margins, upper[free] - moved, moved - lower[free]])
-        norms = np.abs(self.limits) @ model.units.step[table.entries] + 1e-300
+    def _inequalities(self, rows: _Rows) -> tuple[Array, Array]:
+        """Limits on x from the rows, and from the bounds of the continuous entries."""
+        own, continuous = rows.matrix[:, : self.table.size], rows.matrix[:, self.table.size :]
+        value, limits = rows.value + continuous @ self.drift, own + continuous @ self.follow
+        # No continuous entry can make up for these equalities, so they limit x from both sides.
+        two_sided = rows.equal & ~continuous.any(axis=1)
+        above = ~rows.equal | two_sided
+        lower, upper = (end[self.free] for end in self.model.box)
+        moved = self.v[self.free] + self.drift
+        room = [(rows.tolerance - value)[above], (rows.tolerance + value)[two_sided]]
+        return (
+            np.vstack([limits[above], -limits[two_sided], self.follow, -self.follow]),
+            np.concatenate([*room, upper - moved, moved - lower]),
+        )
+
+    def _tightest(self, limits: Array, room: Array) -> tuple[Array, Array]:
+        norms = np.abs(limits) @ self.model.units.step[self.table.entries] + TINY
         kept = np.argsort(room / norms)[: min(_MAX_LIMITS, np.isfinite(room).sum())]
-        self.limits, self.room = self.limits[kept] / norms[kept, None], room[kept] / norms[kept]
+        return limits[kept] / norms[kept, None], room[kept] / norms[kept]
+
+    @property
+    def step_cost(self) -> float:
+        """About what the loss rises by when one entry moves by one level."""
+        return np.mean(self.loss_curvature * self.model.units.step[self.table.entries] ** 2)
 
     def _taylor(self, entries: Array) -> tuple[Array, Array]:
         smooth = self.model.smooth
@@ -103,7 +107,7 @@ class Block:
         anchor: tuple[Array, Array] | None = None,
         order: Array | None = None,
     ) -> Array | None:
-        """Rungs from a beam search, best first; None if the quadratic cannot be factored.
+        """Indices from a beam search, best first; None if the quadratic cannot be factored.
 
         `damping` holds the entries near their start, as a share of the loss's curvature. `anchor`
         is the relaxation's optimum and the PARs' subgradient there. Moving that slope from the
@@ -118,10 +122,12 @@ class Block:
             slope = anchor[1][table.entries] - curvature * (anchor[0][table.entries] - self.start)
         costs = costs - x * (slope + curvature * x / 2)
         costs = np.where(real, costs - costs.min(axis=0), np.inf)
-        costs[costs < 1e-9 * curvature * x.var(axis=0)] = 0
+        costs[costs < _FLAT_COST * curvature * x.var(axis=0)] = 0
         steps = self.model.units.step[table.entries]
-        typical = np.mean(self.scale * steps**2) or self.model.units.objective
-        held = damping * (self.scale.mean() or 1 if order is not None else typical / steps**2)
+        typical = self.step_cost or self.model.units.objective
+        held = damping * (
+            self.loss_curvature.mean() or 1 if order is not None else typical / steps**2
+        )
         factor = self._factor(self.hessian + np.diag(curvature + held), steps, order)
         if factor is None:
             return None
@@ -139,72 +145,51 @@ class Block:
         design = self.model.smooth.design
         return design.shared((matrix, steps, order), compute)
 
-    def tabu(self, index: Array, steps: int, rng: np.random.Generator) -> Array:
-        """The best indices met on a walk of moves of one or two entries by one index.
 
-        An entry that has moved is barred for a few steps, unless moving it sets a record.
-        """
-        table, size = self.table, self.table.size
-        entry, direction = np.tile(np.arange(size), 2), np.repeat([1, -1], size)
-        both, hessian = table.take(entry), self.hessian[:, entry]
-        x = table.value(index) - self.start
-        gradient, sums = self.gradient + self.hessian @ x, self.limits @ x
-        diagonal, limits = np.diag(self.hessian)[entry], self.limits[:, entry].T
-        penalty = (
-            10 * np.mean(self.scale * self.model.units.step[table.entries] ** 2) * size + 1e-300
-        )
-        index, value, barred_until = index.copy(), 0.0, np.zeros(size)
-        best, record = index.copy(), (float(self.excess(sums)), 0.0)
-        leads = min(2 * size, 64 if self.room.size else 24)
-        for step in range(1, steps + 1):
-            now, then = index[entry], both.clip(index[entry] + direction)
-            move = both.value(then) - both.value(now)
-            gain = move * (gradient[entry] + diagonal * move / 2) + both.cost(then) - both.cost(now)
-            gain[then == now] = np.inf
-            promise = gain if not self.room.size else rng.random(2 * size) + (then == now)
-            lead = np.argpartition(promise, leads - 1)[:leads]
-            # Row i pairs the move lead[i] with every other; the last row holds the single moves.
-            gains = (
-                np.vstack(
-                    [gain[lead, None] + hessian[entry[lead]] * move * move[lead, None], 0 * move]
-                )
-                + gain
-            )
-            gains[:-1][entry[lead, None] == entry] = np.inf
-            barred = barred_until[entry] >= step
-            barred = np.r_[barred[lead], False][:, None] | barred
-            scores, sets_record = gains, value + gains < record[1] - 1e-12 * penalty / size
-            if self.room.size:
-                shifts = limits * move[:, None]
-                excess = self.excess(sums + np.vstack([shifts[lead], 0 * sums])[:, None] + shifts)
-                scores = gains + penalty * np.where(excess > 0, excess + 0.01, 0)
-                sets_record = (excess < record[0]) | (sets_record & (excess <= record[0]))
-            scores = np.where(barred & ~sets_record, np.inf, scores)
-            row, column = np.unravel_index(np.argmin(scores), scores.shape)
-            if not np.isfinite(scores[row, column]):
-                barred_until[:] = 0
-                continue
-            value += gains[row, column]
-            for k in [column, *lead[row : row + 1]]:
-                index[entry[k]] = then[k]
-                gradient, sums = (
-                    gradient + self.hessian[entry[k]] * move[k],
-                    sums + limits[k] * move[k],
-                )
-                barred_until[entry[k]] = step + rng.integers(1, 2 + min(size // 3, 10))
-            if (standing := (float(self.excess(sums)), value)) < record:
-                best, record = index.copy(), standing
-        return best
+@dataclass(frozen=True)
+class _Rows:
+    """The linear constraints that involve some entries: their columns there, and their values."""
+
+    matrix: Array
+    value: Array
+    equal: Array
+    tolerance: Array
+
+    @staticmethod
+    def touching(model: Model, entries: Array, v: Array) -> _Rows:
+        rows = model.coupling
+        matrix = sp.csc_array(rows.matrix)[:, entries].tocsr()
+        at = np.diff(matrix.indptr) > 0
+        tolerance = FEASIBILITY / 2 * model.tolerance(rows).scale(v)
+        return _Rows(dense(matrix[at]), rows.value(v)[at], rows.equal[at], tolerance[at])
+
+    def penalise_equalities(self, hessian: Array, gradient: Array, curvature: Array) -> None:
+        if self.equal.any():
+            matrix = self.matrix[self.equal]
+            weight = _EQUALITY_PENALTY / (matrix**2 @ (1 / curvature))
+            hessian += matrix.T @ (weight[:, None] * matrix)
+            gradient += matrix.T @ (weight * self.value[self.equal])
+
+
+def _best_response(hessian: Array, gradient: Array, size: int) -> tuple[Array, Array]:
+    """When the first `size` entries move by x, the rest do best to move by drift + follow @ x."""
+    inverse = inner = hessian[size:, size:]
+    if inner.size:
+        norms = np.sqrt(np.diag(inner)) + np.sqrt(TINY)
+        inverse = la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None]
+    return -inverse @ gradient[size:], -inverse @ hessian[size:, :size]
 
 
 def _parabola(x: Array, y: Array) -> tuple[Array, Array]:
     """The slope at 0 and the curvature, at least 0, of a parabola fitted to each column."""
     centred = x - x.mean(axis=0)
-    spread = np.sum(centred**2, axis=0) + 1e-300
+    spread = np.sum(centred**2, axis=0) + TINY
     bend = centred**2 / 2
     bend = bend - bend.mean(axis=0) - centred * np.sum(bend * centred, axis=0) / spread
     norm = np.sum(bend**2, axis=0)
-    curvature = np.where(norm > 1e-12 * spread**2, np.sum(bend * y, axis=0) / (norm + 1e-300), 0)
+    curvature = np.where(
+        norm > _TWO_POINTS * spread**2, np.sum(bend * y, axis=0) / (norm + TINY), 0
+    )
     # Rounded, so that entries with the same PAR get the same matrix whatever their start.
     curvature = np.maximum(curvature, 0)
     mantissa, exponent = np.frexp(curvature)

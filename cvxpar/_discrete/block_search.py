@@ -8,6 +8,7 @@ from cvxpar._base.linalg import times
 from cvxpar._discrete.block import Block
 from cvxpar._discrete.state import Search
 from cvxpar._discrete.surrogate import constraint_gradient
+from cvxpar._discrete.tabu import tabu_search
 from cvxpar._model.point import Point
 
 _MAX_WHOLE = 2000  # entries that plain error-feedback rounding takes at once
@@ -17,46 +18,63 @@ _BLOCK = 256
 _WIDTH = 1024
 _ROUNDS = 12
 _TABU_STEPS = 100
+_SPANNED = 1e-6  # a column with less of its square outside the basis adds no direction
+_TIE_BREAK = 1e-9  # the weight of chance among entries that are equally well connected
 
 
 def block_search(search: Search, root: Point) -> None:
     """Improve the search's best point. `root` is the optimum of its relaxation."""
-    model, table, rng = search.surrogate, search.table, search.rng
+    model = search.surrogate
     anchor = (root.v, -model.smooth.gradient(root.v) - constraint_gradient(model, root))
     _offer(search, root.v)
     _error_feedback(search, root)
-    _offer(search, _swept(search, root.v, anchor))
+    _offer(search, _rounded_in_blocks(search, root.v, anchor))
     search.end_round()
-    core = _finest_columns(search)
-    size = min(table.size, int(1.2 * core.size) + 24 if core.size else _BLOCK)
-    # More rounds where a block is a small part of the whole, and less work where it is large.
-    rounds = _ROUNDS * min(np.sqrt(table.size / size), 3) * min(size / 24, _BLOCK / size, 1)
-    width = int(max(_WIDTH * search.effort * min(150 / size, 1), 16))
-    # The less the quadratic says about the true objective, the more of the beam is worth judging.
-    faithful = model is search.model and model.smooth.is_quadratic and not model.cones
-    trials = 1 if faithful else 3 if search.free.size else 50
-    for count in range(max(round(rounds * search.effort), 1)):
+    blocks = _Blocks(search)
+    for count in range(blocks.rounds):
         if search.is_done:
             break
-        whole = table.size == size
-        v = search.best if search.best is not None and (count % 2 or not whole) else root.v
-        block = Block(model, table.take(_neighbourhood(search, size, core)), search.free, v)
-        damping = 10 ** rng.uniform(-5, -1.5)
-        indices = block.rounded(damping, width, anchor if count % 3 < 2 else None)
-        if indices is not None:
-            for index in indices[:trials]:
-                search.offer(block.point(index))
-            _offer(search, block.point(block.tabu(indices[0], _TABU_STEPS, rng)))
+        from_best = count % 2 or blocks.size < search.table.size
+        block = blocks.at(search.best if search.best is not None and from_best else root.v)
+        _search_block(search, block, blocks.beam_width, anchor if count % 3 < 2 else None)
         search.end_round()
     if search.best is not None:
-        block = Block(
-            model, table.take(_neighbourhood(search, size, core)), search.free, search.best
-        )
+        block, steps = blocks.at(search.best), int(3 * _TABU_STEPS * search.effort) + 5
         start = block.table.nearest(search.best)
-        _offer(
-            search, block.point(block.tabu(start, int(3 * _TABU_STEPS * search.effort) + 5, rng))
-        )
+        _offer(search, block.point(tabu_search(block, start, steps, search.rng)))
     search.end_round()
+
+
+class _Blocks:
+    """The blocks of entries to search: how many, how large, and which entries each holds."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.core, total = search, _finest_columns(search), search.table.size
+        self.size = size = min(total, int(1.2 * self.core.size) + 24 if self.core.size else _BLOCK)
+        # More rounds where a block is a small part of the whole, and less work where it is large.
+        rounds = _ROUNDS * min(np.sqrt(total / size), 3) * min(size / 24, _BLOCK / size, 1)
+        self.rounds = max(round(rounds * search.effort), 1)
+        self.beam_width = int(max(_WIDTH * search.effort * min(150 / size, 1), 16))
+
+    def at(self, v: Array) -> Block:
+        search = self.search
+        table = search.table.take(_neighbourhood(search, self.size, self.core))
+        return Block(search.surrogate, table, search.free, v)
+
+
+def _search_block(
+    search: Search, block: Block, width: int, anchor: tuple[Array, Array] | None
+) -> None:
+    """A beam search with a random damping, then a tabu search from its best point."""
+    indices = block.rounded(10 ** search.rng.uniform(-5, -1.5), width, anchor)
+    if indices is None:
+        return
+    # The less the quadratic says about the true objective, the more of the beam is worth judging.
+    model = search.surrogate
+    faithful = model is search.model and model.smooth.is_quadratic and not model.cones
+    for index in indices[: 1 if faithful else 3 if search.free.size else 50]:
+        search.offer(block.point(index))
+    _offer(search, block.point(tabu_search(block, indices[0], _TABU_STEPS, search.rng)))
 
 
 def _error_feedback(search: Search, root: Point) -> None:
@@ -73,7 +91,7 @@ def _error_feedback(search: Search, root: Point) -> None:
             _offer(search, block.point(indices[0]))
 
 
-def _swept(search: Search, v: Array, anchor: tuple[Array, Array]) -> Array:
+def _rounded_in_blocks(search: Search, v: Array, anchor: tuple[Array, Array]) -> Array:
     """Round the entries that are off the levels, a block at a time."""
     table, size = search.table, _BLOCK
     off = np.flatnonzero(table.value(table.nearest(v)) != v[table.entries])
@@ -104,7 +122,7 @@ def _finest_columns(search: Search) -> Array:
         whole = np.einsum("ij,ij->j", columns, columns)
         left, basis, chosen = whole.copy(), np.zeros((design.height, 0)), []
         for _ in range(design.height):
-            usable = left > 1e-6 * whole  # a column already spanned adds no direction
+            usable = left > _SPANNED * whole
             if not usable.any():
                 break
             chosen.append(np.argmin(np.where(usable, left, np.inf)))
@@ -132,7 +150,7 @@ def _neighbourhood(search: Search, size: int, core: Array) -> Array:
             reach += links.T @ (links @ reach) / (reach @ search.surrogate.units.curvature)
             if np.count_nonzero(reach) > 2 * size:
                 break
-        closeness = 1e-9 * closeness * reach.max() + reach[table.entries]
+        closeness = _TIE_BREAK * closeness * reach.max() + reach[table.entries]
     return np.sort(np.argpartition(-closeness, size)[:size])
 
 
@@ -145,18 +163,20 @@ def _offer(search: Search, v: Array) -> None:
 
 
 def _descended(search: Search, v: Array) -> Array:
-    """Take the moves of one entry by one index that help, many at once while that works."""
+    """Take the moves of one entry by one level that help, many at once while that works."""
     model, table = search.surrogate, search.table
     smooth, index, value, batch = model.smooth, table.nearest(v), model.objective(v), table.size
     for _ in range(200):
         t = smooth.design.forward(v)
         gradient = smooth.gradient(v, smooth.slope(t))[table.entries]
-        curvature = (smooth.design.column_squares(smooth.curvature(t)) + smooth.ridge)[
-            table.entries
-        ]
+        curvature = smooth.design.column_squares(smooth.curvature(t)) + smooth.ridge
         then = table.clip(index + np.array([[1], [-1]]))
         move = table.value(then) - v[table.entries]
-        gains = move * (gradient + curvature * move / 2) + table.cost(then) - table.cost(index)
+        gains = (
+            move * (gradient + curvature[table.entries] * move / 2)
+            + table.cost(then)
+            - table.cost(index)
+        )
         then, gain = then[gains.argmin(axis=0), np.arange(table.size)], gains.min(axis=0)
         helpful = np.argsort(gain)[: np.count_nonzero(gain < 0)]
         batch = min(2 * batch, helpful.size)

@@ -9,6 +9,7 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
 from cvxpar._base.extras import require
+from cvxpar._base.precision import FEASIBILITY
 from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, trusted
 from cvxpar._certificate.witnesses.minimum import program_bound
 from cvxpar._certificate.witnesses.solver import run
@@ -32,6 +33,8 @@ _SCIP_SETTINGS = {
 }
 _STATED_TOLERANCE = 1e-6  # the default of HiGHS and of SCIP, absolute below 1 and relative above
 _OPTIMUM_SIZE = 100  # where those absolute tolerances are harmless
+_LEAST_UNIT = 1e-5  # of the objective's own unit; a smaller one makes the coefficients too large
+_SAME_TANGENT = 1e-9  # points that agree to this give the same cut
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def is_linear(model: Model) -> bool:
 
 def _unit_for(model: Model, incumbent: float) -> float:
     unit = model.units.objective
-    return float(np.clip(gap_scale(model, incumbent) / _OPTIMUM_SIZE, 1e-5 * unit, unit))
+    return float(np.clip(gap_scale(model, incumbent) / _OPTIMUM_SIZE, _LEAST_UNIT * unit, unit))
 
 
 def program_for(model: Model, incumbent: float, tangents: list[Array]) -> Program:
@@ -77,7 +80,9 @@ def outer_approximation(
                 continue
             found = replace(found, bound=Bound())
         bound = best_bound(bound, found.bound)
-        fresh = [v for v in points if not any(np.allclose(v, old, 1e-9, 0) for old in tangents)]
+        fresh = [
+            v for v in points if not any(np.allclose(v, old, _SAME_TANGENT, 0) for old in tangents)
+        ]
         if not (curved and fresh and has_time):
             return replace(found, bound=bound)
         if closes(model, points[-1], value, bound, monitor.options.tol):
@@ -122,7 +127,11 @@ def _search(
         settings = backend.settings(solver, _SCIP_SETTINGS | {"limits/totalnodes": nodes or -1})
         search = run_scip(compiled.form, settings, backend.clock)
     elif solver == cp.HIGHS and "c" in compiled.data:
-        ours = {"mip_rel_gap": tol / 100, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-8}
+        ours = {
+            "mip_rel_gap": tol / 100,
+            "mip_abs_gap": 0.0,
+            "mip_feasibility_tolerance": FEASIBILITY,
+        }
         settings = backend.settings(solver, ours | ({"mip_max_nodes": nodes} if nodes else {}))
         search = run_highs(compiled.form, settings, backend.clock)
     elif solver == cp.HIGHS:

@@ -50,38 +50,47 @@ def enumerate_all(search: Search, v: Array) -> bool:
 
 def local_search(search: Search, v: Array) -> None:
     """Descend from the best point (or v), then from random kicks of it, until the budget ends."""
-    table, rng = search.table, search.rng
-    spent, budget = 0, min(_budget(search), 50 * table.size**2)
-
-    def standing(index: Array) -> tuple[float, float]:
-        nonlocal spent
-        spent += 1
-        search.monitor.check_time()
-        point = table.placed(v, index)
-        value = search.offer(point)
-        return (
-            (0.0, value) if value < np.inf else (worst_violation(search.model, point) + 1e-9, 0.0)
-        )
-
+    table, rng, descent = search.table, search.rng, _Descent(search, v)
     index = table.nearest(v if search.best is None else search.best)
-    while spent < budget and not search.is_done:
-        here, improved = standing(index), True
-        while improved and spent < budget:
-            improved = False
-            for at, step in _moves(search, index):
-                trial = index.copy()
-                trial[at] += step
-                if np.any(trial[at] != table.take(at).clip(trial[at])):
-                    continue
-                if (there := standing(trial)) < here:
-                    index, here, improved = trial, there, True
-                if spent >= budget or (improved and (at.size > 1 or len(search.discrete_rows))):
-                    break
+    while descent.budget > 0 and not search.is_done:
+        descent.run(index)
         search.end_round()
         index = table.nearest(v if search.best is None else search.best)
         kicked = rng.integers(table.size, size=3)
         index[kicked] += rng.choice([-2, -1, 1, 2], size=3)
         index = table.clip(index)
+
+
+class _Descent:
+    """First-improvement descent, within one budget of evaluations for all its runs."""
+
+    def __init__(self, search: Search, v: Array) -> None:
+        self.search, self.v = search, v
+        self.budget = min(_budget(search), 50 * search.table.size**2)
+
+    def run(self, index: Array) -> None:
+        search, here, improved = self.search, self._standing(index), True
+        while improved and self.budget > 0:
+            improved = False
+            for at, step in _moves(search, index):
+                trial = index.copy()
+                trial[at] += step
+                if np.any(trial[at] != search.table.take(at).clip(trial[at])):
+                    continue
+                if (there := self._standing(trial)) < here:
+                    index, here, improved = trial, there, True
+                stale = improved and (at.size > 1 or len(search.discrete_rows))
+                if self.budget <= 0 or stale:
+                    break
+
+    def _standing(self, index: Array) -> tuple[bool, float]:
+        """Feasible points come first, by objective, and then the rest, by violation."""
+        search = self.search
+        self.budget -= 1
+        search.monitor.check_time()
+        point = search.table.placed(self.v, index)
+        value = search.offer(point)
+        return (False, value) if value < np.inf else (True, worst_violation(search.model, point))
 
 
 def _moves(search: Search, index: Array) -> Iterator[tuple[Array, Array]]:

@@ -24,6 +24,7 @@ _NODES = 2000
 _MAX_OPEN = 40  # entries in one neighbourhood
 _RADIUS = 2
 _MAX_GAPS = 300  # between levels, in a problem that is searched whole
+_EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
 
 
 def solve_whole(search: Search, nodes: int | None = None) -> None:
@@ -43,7 +44,7 @@ def solve_whole(search: Search, nodes: int | None = None) -> None:
 
 
 def solve_neighbourhoods(search: Search, root: Array) -> None:
-    """Search a few indices either side of the relaxation and the best point, for some entries."""
+    """Search a few levels either side of the relaxation and the best point, for some entries."""
     table = search.table
     if np.sum(table.last - table.first) <= _MAX_GAPS:
         solve_whole(search, _NODES)
@@ -100,7 +101,7 @@ def _solve(
 
 
 def _on_levels(program: Program, table: LevelTable, near: Array | None) -> cp.Expression | float:
-    """Tie the entries to their levels, and return what the levels cost.
+    """Restrict the entries to their levels, and return what the levels cost.
 
     Each gap has a share that says whether the entry has climbed it. The shares are binary, unless
     even gaps and a convex cost let one integer count them.
@@ -116,13 +117,11 @@ def _on_levels(program: Program, table: LevelTable, near: Array | None) -> cp.Ex
     gaps = (each.value(index + 1) - each.value(index)) / unit[owner]
     rises = (each.cost(index + 1) - each.cost(index)) / program.unit
     if near is not None:
-        rises = np.diff(
-            np.abs(each.value(np.stack([index, index + 1])) - near[each.entries]), axis=0
-        )[0]
-        rises = rises / unit[owner]
+        before, after = np.abs(each.value(np.stack([index, index + 1])) - near[each.entries])
+        rises = (after - before) / unit[owner]
     follows = np.flatnonzero(owner[1:] == owner[:-1])
-    irregular = np.abs(np.diff(gaps)) > 1e-11 * gaps[1:]
-    irregular |= np.diff(rises) < -1e-11 * np.abs(rises).max()
+    irregular = np.abs(np.diff(gaps)) > _EVEN * gaps[1:]
+    irregular |= np.diff(rises) < -_EVEN * np.abs(rises).max()
     counted = ~np.isin(np.arange(table.size), owner[follows[irregular[follows]]])
 
     share = cp.Variable(owner.size, bounds=[0, 1])

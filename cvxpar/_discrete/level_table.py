@@ -12,13 +12,15 @@ from cvxpar._model.point import NoOptimum
 from cvxpar._model.terms import DirectTerm
 
 _SLACK = 1e-12  # a level this near a bound, relatively, is within it
+_SAME_LEVEL = 8e-16  # the rounding in a scaling, a shift and their inverses
 
 
 @dataclass(frozen=True, eq=False)
 class LevelTable:
-    """Entry `entries[i]` of v may stand on the indices `first[i]` to `last[i]`, which rise.
+    """Entry `entries[i]` of v may take the levels with the indices `first[i]` to `last[i]`.
 
-    A index is an index into `levels` and `heights`, which entries with the same PAR share.
+    They index `levels` and `heights`, which entries with the same PAR share. An entry's value
+    rises with its index.
     """
 
     entries: Array
@@ -40,7 +42,7 @@ class LevelTable:
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def value(self, index: Array) -> Array:
-        """The value of v on each index. The last axis runs over the entries."""
+        """The value of v at each index. The last axis runs over the entries."""
         return (self.levels[index] * self.divisor - self.shift) / self.factor + 0.0
 
     def cost(self, index: Array) -> Array:
@@ -69,7 +71,7 @@ class LevelTable:
         return v
 
     def bounds(self, model: Model) -> tuple[Array, Array]:
-        """The model's bounds, with each of these entries held between its outer indices."""
+        """The model's bounds, with each of these entries held between its outer levels."""
         return self.placed(model.lower, self.first), self.placed(model.upper, self.last)
 
     def window(self, centre: Array, radius: int) -> tuple[Array, Array]:
@@ -116,7 +118,7 @@ def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[A
     for row in rows:
         z = row.forward(values)
         level = row.par.round(z)
-        keep &= np.abs(z - level) <= 8e-16 * (np.abs(z) + np.abs(row.offset))
+        keep &= np.abs(z - level) <= _SAME_LEVEL * (np.abs(z) + np.abs(row.offset))
         costs += row.weight * row.pieces.inside(level)
     if not keep.any():
         raise NoOptimum("infeasible")

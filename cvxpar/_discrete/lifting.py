@@ -16,7 +16,7 @@ from cvxpar._symbolic.tree import Leaf, Node
 
 
 def lifted(model: Model) -> Model:
-    """The model with a new entry of v, tied by an equality, for each general PAR argument."""
+    """The model with a new entry of v, set by an equality, for each general PAR argument."""
     general = [term for term in model.terms if isinstance(term, GeneralTerm)]
     if not general:
         return model
@@ -42,8 +42,8 @@ def lifted(model: Model) -> Model:
     start = model.size
     for term in general:
         column, one = np.arange(start, start + term.offset.size), np.ones(term.offset.size)
-        tie = sp.csr_array(spread(term.matrix, old, width)) - selection(column, width)
-        rows = rows.joined(LinearRows(canonical(tie), term.offset, one > 0))
+        link = sp.csr_array(spread(term.matrix, old, width)) - selection(column, width)
+        rows = rows.joined(LinearRows(canonical(link), term.offset, one > 0))
         terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, width))
         start += column.size
     smooth = model.smooth

@@ -8,8 +8,9 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
-from cvxpar._certificate.checks import curvature
 from cvxpar._certificate.checks.bound import Bound
+from cvxpar._certificate.checks.curvature import CurvatureCheck, reduced_loss, table_minima
+from cvxpar._certificate.witnesses.diagonal import tuned_bound
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.parallel import by_columns
 from cvxpar._convex.subproblem import solve_with_bound
@@ -26,6 +27,8 @@ from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.terms import DirectTerm
 
 NAMES = ("auto", "global")
+_MAX_LISTED = 10**7  # levels of all the entries, which the curvature bound holds at once
+_TUNING_RADIUS = 32  # levels further from the point seldom decide that bound
 
 
 def check_model(model: Model) -> None:
@@ -113,13 +116,14 @@ def _improve(search: Search, root: Point) -> None:
 
 def _curvature_bound(search: Search, v: Array, root: Point) -> Bound:
     table = search.table
-    loss = curvature.reduced_loss(search.model, v, table.entries, root)
-    if loss is None or table.size * (table.last - table.first).max() > 1e7:
+    loss = reduced_loss(search.model, v, table.entries, root)
+    if loss is None or table.size * (table.last - table.first).max() > _MAX_LISTED:
         return Bound()
 
-    def listed(radius: int | None) -> tuple[Array, Array]:
-        indices, real = table.window(table.nearest(v), radius or table.levels.size)
+    def steps_and_costs(radius: int) -> tuple[Array, Array]:
+        indices, real = table.window(table.nearest(v), radius)
         steps = table.value(indices) - v[table.entries]
         return steps.T, np.where(real, table.cost(indices), np.inf).T
 
-    return curvature.table_bound(loss, listed, search.value, root)
+    check = CurvatureCheck(loss, partial(table_minima, *steps_and_costs(table.levels.size)), root)
+    return tuned_bound(check, *steps_and_costs(_TUNING_RADIUS), search.value)

@@ -10,6 +10,7 @@ from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
 
 _FEW_ENTRIES, _RUNNERS_UP = 40, 16
+_DAMPING = 1e-3
 
 
 def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
@@ -26,5 +27,5 @@ def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
         return [] if search.best is None else [search.best]
     # With few entries a polish is cheap, and the optimum often lies beside a runner-up.
     block = Block(model, search.table, search.free, search.best)
-    indices = block.rounded(1e-3, 256)
+    indices = block.rounded(_DAMPING, 256)
     return [search.best, *map(block.point, [] if indices is None else indices[1:_RUNNERS_UP])]

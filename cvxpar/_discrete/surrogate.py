@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import stack
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
@@ -37,8 +38,6 @@ def quadratic_surrogate(model: Model, root: Point) -> Model | None:
     return model.variant(smooth=replace(smooth, linear=smooth.linear - gradient), symbolic=())
 
 
-def constraint_gradient(model: Model, point: Point) -> np.ndarray:
+def constraint_gradient(model: Model, point: Point) -> Array:
     """The coupling rows' share of the Lagrangian's gradient."""
-    if point.multipliers is None or not len(model.coupling):
-        return np.zeros(model.size)
-    return model.coupling.matrix.T @ point.multipliers[model.rows.counts > 1]
+    return model.coupling.matrix.T @ model.coupling_multipliers(point)

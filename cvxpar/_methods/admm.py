@@ -8,13 +8,17 @@ y <- y + M v + c - z
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import TINY
 from cvxpar._control.monitor import Monitor
-from cvxpar._control.parallel import run_each
+from cvxpar._control.options import Options
+from cvxpar._control.parallel import by_columns, run_each
+from cvxpar._convex.multipliers import with_bound_multipliers
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete.starts import rounded_starts
 from cvxpar._methods.convex_finish import ConvexFinish
@@ -30,29 +34,40 @@ from cvxpar._model.units import typical
 _STAGE = 10  # iterations between changes of rho, each of which costs a factorization
 _MAX_ITER = 20_000
 _MAX_RUN = 2_000
+_STALLED = 1e-3  # of a level step: after such moves no entry changes its piece
+_DUAL_FLOOR = 1e-6  # of that length: keeps the relative dual residual finite when y is 0
+_CONSENSUS = 1e-3  # of z's move: when M v + c is this near z, a larger rho only slows the run
+_RESIDUAL_FLOOR = 1e-16  # two residuals that are both rounding are in balance
 
 
 @dataclass(frozen=True)
 class _Iterate:
     point: Point
     residual: float  # the larger of the two, relative
-    settled: bool  # z has stopped moving, to a small share of a level's spacing
+    stalled: bool
+
+
+def unsupported(model: Model) -> str | None:
+    return "a variable is integer" if model.has_integers else None
 
 
 def admm(model: Model, start: Point | None, monitor: Monitor) -> Point:
+    if model.columns and not model.is_convex and monitor.options.restarts != 0:
+        return with_bound_multipliers(model, by_columns(_one_model, model, start, monitor))
+    point = _one_model(model, start, monitor)
+    if monitor.options.polish:
+        monitor.record(point)  # the polish is the last iteration
+    return point
+
+
+def _one_model(model: Model, start: Point | None, monitor: Monitor) -> Point:
     model.check_box()
-    first = start.v if start else model.centre
-    if model.is_convex and not model.has_integers:
-        finish = ConvexFinish(model, monitor)
-        for _, iterate in zip(range(_limit(monitor, _MAX_ITER)), _iterates(model, first, monitor)):
-            if answer := finish(iterate.point, iterate.residual):
-                return answer
-        return monitor.best or iterate.point
+    if model.is_convex:
+        return _convex(model, start.v if start else model.centre, monitor)
     options = monitor.options
-    starts = [(first, 1.0)] if options.restarts == 0 else _starts(model, start, monitor)
+    starts = _starts(model, start, monitor)
     if not (monitor.best and monitor.closes(monitor.best)):
-        runs = [partial(_run, model, v, boost) for v, boost in starts]
-        ends = run_each(runs, monitor)
+        ends = run_each([partial(_run, model, *each) for each in starts], monitor)
         if not options.polish:
             return min(ends, key=lambda end: score(model, end.v))
         if options.restarts != 0:
@@ -63,20 +78,26 @@ def admm(model: Model, start: Point | None, monitor: Monitor) -> Point:
     return exact(model, polish(model, monitor.best, monitor), monitor)
 
 
-def _limit(monitor: Monitor, default: int) -> int:
-    return monitor.options.max_iter or default
+def _convex(model: Model, v: Array, monitor: Monitor) -> Point:
+    finish = ConvexFinish(model, monitor)
+    for iterate in islice(_iterates(model, v, monitor), monitor.options.max_iter or _MAX_ITER):
+        if answer := finish(iterate.point, iterate.residual):
+            return answer
+    return monitor.best or iterate.point
 
 
 def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[Array, float]]:
     """Points to run from, each with a factor on the first rho. Their polished forms are offered."""
     options, rng = monitor.options, np.random.default_rng(monitor.options.seed)
+    if options.restarts == 0:
+        return [(start.v if start else model.centre, 1.0)]
     if start:
         monitor.offer(start)
     relaxed = relaxation(model, monitor)
     centre = relaxed.v if relaxed else model.centre
     monitor.offer(Point(centre))
     if model.separable and model.has_closed_dual and not model.augmented.rows:
-        # Nothing ties the entries together, so each has its minimiser in closed form.
+        # Nothing couples the entries, so each has its minimiser in closed form.
         monitor.offer(Point(model.clip(model.separable.conjugate(np.zeros(model.size))[0])))
     if monitor.best and monitor.closes(monitor.best):
         return []
@@ -85,26 +106,25 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
         polish(model, Point(model.clip(v)), monitor)
     restarts = options.restarts or (6 if is_factorable(model) else 1)
     # A small first rho forgets its start; a larger one keeps more of it.
-    shaken = [
+    perturbed = [
         (
             known[i % len(known)] + model.units.step * rng.standard_normal(model.size),
             5 ** rng.uniform(0, 2),
         )
         for i in range(restarts)
     ]
-    return [(v, 1.0) for v in known[: 1 + bool(start)]] + shaken
+    return [(v, 1.0) for v in known[: 1 + bool(start)]] + perturbed
 
 
-def _run(model: Model, v: Array, boost: float, monitor: Monitor) -> Point:
+def _run(model: Model, v: Array, rho_factor: float, monitor: Monitor) -> Point:
     """One nonconvex run, ended by a polish."""
     options, point = monitor.options, None
-    iterates = zip(range(_limit(monitor, _MAX_RUN)), _iterates(model, v, monitor, boost))
+    iterates = islice(_iterates(model, v, monitor, rho_factor), options.max_iter or _MAX_RUN)
     try:
-        for count, iterate in iterates:
+        for count, iterate in enumerate(iterates):
             point = iterate.point
-            if iterate.residual <= options.tol / 100 or (
-                options.polish and iterate.settled and count
-            ):
+            ready_to_polish = options.polish and iterate.stalled and count
+            if iterate.residual <= options.tol / 100 or ready_to_polish:
                 break
     except cp.SolverError:
         if point is None:
@@ -113,46 +133,56 @@ def _run(model: Model, v: Array, boost: float, monitor: Monitor) -> Point:
     return polish(model, point, monitor) if options.polish else point
 
 
-def _iterates(model: Model, v: Array, monitor: Monitor, boost: float = 1.0) -> Iterator[_Iterate]:
-    options = monitor.options
-    split = Splitting(model, plain=options.rho is not None)
-    solve = x_step(split, monitor)
-    update = options.rho_update
-    if update == "auto":
-        update = "balance" if model.is_convex and not model.has_integers else "grow"
-    rho = options.rho or boost * _first_rho(split, update)
-    # A CVXPY step costs far more than a factored one, so its schedule is shorter.
-    growth = (1.03 if is_factorable(model) else 1.05) ** _STAGE
-    step_size = np.zeros(split.metric.size)
-    for term, at in split.parts:
-        step_size[at] = model.units.argument(term)
-    small = 1e-3 * split.norm(step_size)
+def _iterates(
+    model: Model, v: Array, monitor: Monitor, rho_factor: float = 1.0
+) -> Iterator[_Iterate]:
+    split = Splitting(model, plain=monitor.options.rho is not None)
+    solve, penalty = x_step(split, monitor), _Penalty(split, monitor.options, rho_factor)
+    small = _STALLED * split.norm(split.level_steps())
     z, y = split.forward(v), np.zeros(split.metric.size)
-    constrained = bool(len(model.coupling) or model.cones)
-    count, patience = 0, _STAGE
     while True:
-        v = solve(z - y, rho)
+        v = solve(z - y, penalty.rho)
         w = split.forward(v)
-        previous, z = z, split.prox(w + y, rho)
+        previous, z = z, split.prox(w + y, penalty.rho)
         y = y + w - z
-        if constrained:
+
+        if len(model.coupling) or model.cones:  # v meets them, and the merged point may not
             monitor.offer(Point(model.clip(v)))
         point = Point(split.merged(v, z))
-        gaps = np.linalg.norm(w - z), rho * np.linalg.norm(split.metric * (z - previous))
-        monitor.record(point, None, *map(float, gaps))
+        plain = np.linalg.norm(w - z), penalty.rho * np.linalg.norm(split.metric * (z - previous))
+        monitor.record(point, None, *map(float, plain))
+
         apart, moved = split.norm(w - z), split.norm(z - previous)
-        primal = apart / (split.norm(z - split.offset) + small + 1e-300)
-        dual = moved / (split.norm(y) + 1e-6 * small + 1e-300)
+        primal = apart / (split.norm(z - split.offset) + small + TINY)
+        dual = moved / (split.norm(y) + _DUAL_FLOOR * small + TINY)
         yield _Iterate(point, max(primal, dual), max(apart, moved) <= small)
-        count += 1
-        factor = 1.0
-        if update == "grow" and count % _STAGE == 0 and apart > 1e-3 * moved:
-            factor = growth
-        elif update == "balance" and count >= patience:
-            ratio = np.sqrt((primal + 1e-16) / (dual + 1e-16))
-            factor = float(np.clip(ratio, 0.1, 10)) if not 0.5 < ratio < 2 else 1.0
-            patience = count + max(_STAGE, count // 5)  # rho must settle for ADMM to converge
-        rho, y = rho * factor, y / factor
+        y = y / penalty.update(primal, dual, agreed=not apart > _CONSENSUS * moved)
+
+
+class _Penalty:
+    """rho and its schedule: "fixed", "grow", or "balance" between the two residuals."""
+
+    def __init__(self, split: Splitting, options: Options, rho_factor: float) -> None:
+        model, self.rule = split.model, options.rho_update
+        if self.rule == "auto":
+            self.rule = "balance" if model.is_convex else "grow"
+        self.rho = options.rho or rho_factor * _first_rho(split, self.rule)
+        # A CVXPY step costs far more than a factored one, so its schedule is shorter.
+        self.growth = (1.03 if is_factorable(model) else 1.05) ** _STAGE
+        self.count, self.next_balance = 0, _STAGE
+
+    def update(self, primal: float, dual: float, agreed: bool) -> float:
+        """End an iteration, and return the factor by which rho changed."""
+        self.count, factor = self.count + 1, 1.0
+        if self.rule == "grow" and self.count % _STAGE == 0 and not agreed:
+            factor = self.growth
+        elif self.rule == "balance" and self.count >= self.next_balance:
+            ratio = np.sqrt((primal + _RESIDUAL_FLOOR) / (dual + _RESIDUAL_FLOOR))
+            factor = 1.0 if 0.5 < ratio < 2 else float(np.clip(ratio, 0.1, 10))
+            # ADMM converges only if the changes die out.
+            self.next_balance = self.count + max(_STAGE, self.count // 5)
+        self.rho *= factor
+        return factor
 
 
 def _first_rho(split: Splitting, update: str) -> float:

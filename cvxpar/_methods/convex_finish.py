@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxpar._base.precision import SAME_NUMBER
 from cvxpar._certificate.witnesses.minimum import proved_minimum
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.exact import finished
@@ -12,13 +13,15 @@ from cvxpar._model.feasibility import is_feasible
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
+_FIRST_TRY = 1e-4  # at this relative residual the entries have usually found their pieces
+
 
 class ConvexFinish:
     """Decides when a first-order method on a convex model is done, and makes its answer exact."""
 
     def __init__(self, model: Model, monitor: Monitor) -> None:
         self.model, self.monitor = model, monitor
-        self._threshold, self._checkpoint, self._count = 1e-4, 200, 0
+        self._threshold, self._checkpoint, self._count = _FIRST_TRY, 200, 0
         self._solved: Point | None = None
 
     def __call__(self, point: Point, residual: float) -> Point | None:
@@ -38,7 +41,7 @@ class ConvexFinish:
                 self._solved, bound = proved_minimum(model, monitor.backend(), monitor.options.tol)
                 monitor.prove(bound)
             if not monitor.closes(answer):
-                return answer if residual <= 1e-14 else None
+                return answer if residual <= SAME_NUMBER else None
         if self._solved:
             answer = replace(self._solved, v=answer.v)
         if not monitor.options.polish:

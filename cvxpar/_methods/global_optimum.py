@@ -98,7 +98,7 @@ def _check_feasible(model: Model, monitor: Monitor) -> None:
 
 def _increments(program: Program, argument: Argument, tails: Tails) -> cp.Expression:
     f, count = argument.par._pieces, argument.z.size
-    reach, forced = tails.reach[argument.rows] / argument.unit, tails.forced[argument.rows]
+    reach, in_tail = tails.reach[argument.rows] / argument.unit, tails.in_tail[argument.rows]
     endless, slopes = np.isinf(reach), f.finite_slopes
     ends = np.where(endless, 0, reach)
     lengths = np.column_stack([ends[:, 0], np.tile(np.diff(f.knots), (count, 1)), ends[:, 1]])
@@ -111,8 +111,8 @@ def _increments(program: Program, argument: Argument, tails: Tails) -> cp.Expres
     before, after = np.flatnonzero(run_of < run_of[-1]), np.flatnonzero(run_of > 0)
     constraints.append(share[:, before] >= passed[:, run_of[before]])
     constraints.append(share[:, after] <= passed[:, run_of[after] - 1])
-    for side in np.flatnonzero(forced.any(axis=0)):
-        constraints.append(share[np.flatnonzero(forced[:, side])] == side)
+    for side in np.flatnonzero(in_tail.any(axis=0)):
+        constraints.append(share[np.flatnonzero(in_tail[:, side])] == side)
     program.constraints += constraints
     cost = f.inside(first) + filled @ slopes + rays @ np.array([-slopes[0], slopes[-1]])
     return argument.weight @ cost

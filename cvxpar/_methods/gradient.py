@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
+from cvxpar._base.precision import SAME_NUMBER, TINY
 from cvxpar._certificate.witnesses.minimum import minimize
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import relaxation
@@ -18,6 +19,9 @@ from cvxpar._model.units import binned
 
 _MAX_ITER = 100_000
 _MAX_NONCONVEX = 5_000  # before the polish takes over
+_READY_TO_POLISH = 1e-4  # at this relative residual the entries have found their pieces
+_DIVERGED = 1e150  # the square of a larger loss overflows
+_RUNAWAY = -1e100  # an objective this low is on its way to minus infinity
 
 
 def unsupported(model: Model) -> str | None:
@@ -41,6 +45,13 @@ class _Sample:
     loss: float
 
 
+@dataclass(frozen=True)
+class _Step:
+    end: _Sample
+    value: float  # the objective there
+    residual: float  # of the fixed-point equation, relative
+
+
 class _Stepper:
     """v -> prox(v - step * gradient), with the step fixed or found by backtracking."""
 
@@ -62,8 +73,8 @@ class _Stepper:
         gradient = smooth.gradient(at.v, smooth.slope(at.t))
         return gradient + sum(term.node.backward(at.v, term.weight) for term in self.model.symbolic)
 
-    def __call__(self, at: _Sample) -> tuple[_Sample, float] | None:
-        """The next point and its relative fixed-point residual; None if no step can be taken."""
+    def __call__(self, at: _Sample) -> _Step | None:
+        """None if no step can be taken."""
         gradient = self.gradient(at) if np.isfinite(at.loss) else np.full(1, np.nan)
         if not np.isfinite(gradient).all():
             return None
@@ -74,11 +85,17 @@ class _Stepper:
             new = self.sample(prox(at.v - step * gradient)[0])
             move = new.v - at.v
             energy = move @ (move / step)
-            ceiling = at.loss + gradient @ move + energy / 2 + 1e-14 * abs(at.loss)
+            ceiling = at.loss + gradient @ move + energy / 2 + SAME_NUMBER * abs(at.loss)
             if self.fixed or (new.loss <= ceiling and self._has_gradient(new)):
-                return new, float(np.sqrt(energy / ((step * gradient) @ gradient + 1e-300)))
+                residual = float(np.sqrt(energy / ((step * gradient) @ gradient + TINY)))
+                return _Step(new, new.loss + self.model.penalty(new.v), residual)
             self.length /= 2
         return None
+
+    def with_momentum(self, here: _Sample, before: _Sample, age: int) -> _Step | None:
+        beta = age / (age + 3)
+        v, t = here.v + beta * (here.v - before.v), here.t + beta * (here.t - before.t)
+        return self(self.sample(v, t))
 
     def _has_gradient(self, at: _Sample) -> bool:
         """False on the edge of a domain where the slope is infinite, as entropy's is at 0."""
@@ -88,6 +105,13 @@ class _Stepper:
 def proximal_gradient(
     model: Model, start: Point | None, monitor: Monitor, accelerated: bool = False
 ) -> Point:
+    point = _iterate(accelerated, model, start, monitor)
+    if monitor.options.polish:
+        monitor.record(point)  # the polish is the last iteration
+    return point
+
+
+def _iterate(accelerated: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
     """Momentum restarts, with a plain step, whenever it would raise the objective."""
     model.check_box()
     options, stepper = monitor.options, _Stepper(model, monitor.options.step)
@@ -95,30 +119,21 @@ def proximal_gradient(
     before, value, age = here, here.loss + model.penalty(here.v), 0
     monitor.offer(Point(here.v), value)
     finish = ConvexFinish(model, monitor) if model.is_convex else None
+    tol = _READY_TO_POLISH if options.polish else options.tol / 100
     short = options.polish and not finish
     for _ in range(options.max_iter or (_MAX_NONCONVEX if short else _MAX_ITER)):
-        taken = None
-        if accelerated and age:
-            beta = age / (age + 3)
-            ahead = (
-                now + beta * (now - old) for now, old in ((here.v, before.v), (here.t, before.t))
-            )
-            taken = stepper(stepper.sample(*ahead))
-        new_value = taken[0].loss + model.penalty(taken[0].v) if taken else np.inf
-        age += 1
-        if not new_value <= value:
-            taken, age = stepper(here), 1
-            if taken is None or not taken[0].loss < 1e150:
+        step = stepper.with_momentum(here, before, age) if accelerated and age else None
+        if step is None or not step.value <= value:
+            step, age = stepper(here), 0
+            if step is None or not step.end.loss < _DIVERGED:
                 raise Stop("the iterates diverged; lower step" if options.step else "no step helps")
-            new_value = taken[0].loss + model.penalty(taken[0].v)
-        assert taken is not None
-        before, (here, residual), value = here, taken, new_value
+        before, here, value, age = here, step.end, step.value, age + 1
         point = Point(here.v)
-        monitor.record(point, value, float(np.linalg.norm(here.v - before.v)), residual)
+        monitor.record(point, value, float(np.linalg.norm(here.v - before.v)), step.residual)
         if finish:
-            if answer := finish(point, residual):
+            if answer := finish(point, step.residual):
                 return answer
-        elif residual <= (1e-4 if options.polish else options.tol / 100) or value < -1e100:
+        elif step.residual <= tol or value < _RUNAWAY:
             break
     if finish:
         return point

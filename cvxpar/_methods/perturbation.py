@@ -11,6 +11,8 @@ from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 from cvxpar._model.terms import DirectTerm
 
+_IMPROVEMENT = 1e-7  # a smaller relative gain may be the same minimum, solved again
+
 
 def perturb(model: Model, monitor: Monitor, trials: int) -> None:
     """Improve the monitor's best point: send an entry or two to a neighbouring level, and polish.
@@ -22,13 +24,12 @@ def perturb(model: Model, monitor: Monitor, trials: int) -> None:
     rng = np.random.default_rng(monitor.options.seed)
     moves: list[tuple[int, float]] = []
     pending, value = [], np.inf
-    # A polish costs more as the problem grows, and one perturb matters less.
+    # A polish costs more as the problem grows, and one move matters less.
     for _ in range(int(trials * min(1, np.sqrt(30 / model.size))) if terms else 0):
         if monitor.best is None or monitor.best_value == np.inf or monitor.closes(monitor.best):
             return
-        if monitor.best_value < value - allowed_gap(
-            model, monitor.best.v, monitor.best_value, 1e-7
-        ):
+        noise = allowed_gap(model, monitor.best.v, monitor.best_value, _IMPROVEMENT)
+        if monitor.best_value < value - noise:
             value, moves = monitor.best_value, _moves(terms, monitor.best.v, rng, trials)
             pending = moves[::-1]
         v = monitor.best.v.copy()

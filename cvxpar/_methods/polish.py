@@ -5,12 +5,14 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxpar._base.arrays import Array
+from cvxpar._base.precision import SOLVER_ACCURACY
 from cvxpar._certificate.checks.bound import allowed_gap
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.exact import finished
 from cvxpar._convex.subproblem import solve_convex
 from cvxpar._model.feasibility import score
-from cvxpar._model.local import majorant, on_concave_knot, restricted
+from cvxpar._model.local import Region, majorant, on_concave_knot, restricted
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 
@@ -24,23 +26,17 @@ def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> P
     upward = [np.ones(term.weight.size, dtype=bool) for term in model.terms]
     value, tried, idle = score(model, point.v), None, 0
     for _ in range(rounds):
-        arguments = [term.snapped(point.v) for term in model.terms]
-        regions = [majorant(*each) for each in zip(model.terms, arguments, upward)]
-        shape = np.concatenate([np.r_[r.left, r.right, r.low, r.high] for r in regions] + [[]])
-        anchors = np.concatenate([r.anchor * (r.left < r.right) for r in regions] + [[]])
-        if tried is not None and np.array_equal(tried, np.r_[shape, anchors]):
+        regions = [majorant(t, t.snapped(point.v), up) for t, up in zip(model.terms, upward)]
+        last, tried = tried, _fingerprint(regions)
+        if last is not None and np.array_equal(last, tried):
             break
-        tried = np.r_[shape, anchors]
-        try:
-            new = solve_convex(restricted(model, regions, point.v), monitor, Point(point.v))
-        except NoOptimum as verdict:
-            if verdict.status == "unbounded":
-                raise
-            break
-        except cp.SolverError:
+        new = _minimum_on(model, regions, point.v, monitor)
+        if new is None:
             break
         new_value = score(model, new.v)
-        noise = allowed_gap(model, new.v, new_value, 1e-8) if np.isfinite(new_value) else 0.0
+        noise = (
+            allowed_gap(model, new.v, new_value, SOLVER_ACCURACY) if np.isfinite(new_value) else 0.0
+        )
         if not new_value <= value + noise or new_value == np.inf:
             break
         idle = idle + 1 if new_value >= value - noise else 0
@@ -52,6 +48,23 @@ def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> P
             break
         upward = [z >= region.high for z, region in zip(arguments, regions)]
     return point
+
+
+def _fingerprint(regions: list[Region]) -> Array:
+    """The numbers that fix the convex problem on these regions."""
+    parts = [np.r_[r.left, r.right, r.low, r.high, r.anchor * (r.left < r.right)] for r in regions]
+    return np.concatenate([*parts, []])
+
+
+def _minimum_on(model: Model, regions: list[Region], v: Array, monitor: Monitor) -> Point | None:
+    try:
+        return solve_convex(restricted(model, regions, v), monitor, Point(v))
+    except NoOptimum as verdict:
+        if verdict.status == "unbounded":
+            raise
+    except cp.SolverError:
+        pass
+    return None
 
 
 def exact(model: Model, point: Point, monitor: Monitor) -> Point:

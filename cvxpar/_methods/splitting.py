@@ -12,7 +12,7 @@ from cvxpar._model.model import Model
 from cvxpar._model.terms import DirectTerm
 from cvxpar._model.units import binned, typical
 
-_FEATHER = 1e-6  # the relative weight that keeps unpenalised entries from making a system singular
+_PROXIMAL_WEIGHT = 1e-6  # keeps the unpenalised entries from making a system singular
 
 
 def is_factorable(model: Model) -> bool:
@@ -30,13 +30,13 @@ class Splitting:
 
     def __init__(self, model: Model, plain: bool) -> None:
         self.model = model
-        stiffness = binned(model.units.curvature)
+        curvature = binned(model.units.curvature)
         matrices, offsets = [t.matrix for t in model.terms], [t.offset for t in model.terms]
         metrics = [
-            stiffness[term.column] / term.scale**2
+            curvature[term.column] / term.scale**2
             if isinstance(term, DirectTerm)
             else np.full(
-                term.offset.size, 1 / typical(column_squares(term.matrix.T, 1 / stiffness))
+                term.offset.size, 1 / typical(column_squares(term.matrix.T, 1 / curvature))
             )
             for term in model.terms
         ]
@@ -51,7 +51,7 @@ class Splitting:
         self.matrix = sp.vstack([*matrices, selection(extra, model.size)], format="csr")
         self.across = sp.csr_array(self.matrix.T)
         self.offset = np.concatenate([*offsets, np.zeros(extra.size)])
-        self.metric = np.concatenate([*metrics, _FEATHER * stiffness[extra]])
+        self.metric = np.concatenate([*metrics, _PROXIMAL_WEIGHT * curvature[extra]])
         steps = (term.weight / self.metric[at] for term, at in self.parts)
         self._steps = [step[0] if np.all(step == step[0]) else step for step in steps]
 
@@ -71,6 +71,12 @@ class Splitting:
             if isinstance(term, DirectTerm):
                 v[term.column] = z[at] if term.is_plain else term.inverse(z[at])
         return self.model.clip(v)
+
+    def level_steps(self) -> Array:
+        steps = np.zeros(self.metric.size)
+        for term, at in self.parts:
+            steps[at] = self.model.units.argument(term)
+        return steps
 
     def norm(self, w: Array) -> float:
         return float(np.sqrt((w * w) @ self.metric))

@@ -8,7 +8,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._certificate.witnesses.solver import checked_bound, run
+from cvxpar._certificate.witnesses.repair import checked_bound
+from cvxpar._certificate.witnesses.solver import run
 from cvxpar._conic.program import Program
 from cvxpar._control.monitor import Monitor
 from cvxpar._function.pieces import Pieces
@@ -17,17 +18,19 @@ from cvxpar._model.point import NoOptimum
 from cvxpar._model.terms import Term
 
 _MAX_CASES = 20_000
+_CEILING_SLACK = 1e-3  # gives the sublevel set an interior, even if the incumbent is optimal
+_MAX_REACH = 1e5  # in steps; a solver's tolerances slip through a larger big-M
 
 
 @dataclass(frozen=True)
 class Tails:
     """For each row and side (left, right): how far past the outer knot its argument may go.
 
-    Where `forced` is set, the row lies in that tail.
+    Where `in_tail` is set, the row lies in that tail.
     """
 
     reach: Array
-    forced: Array
+    in_tail: Array
 
 
 def tail_cases(model: Model, monitor: Monitor) -> Iterator[list[Tails]]:
@@ -58,7 +61,7 @@ def tail_cases(model: Model, monitor: Monitor) -> Iterator[list[Tails]]:
         tails = [Tails(reach.copy(), np.zeros(reach.shape, dtype=bool)) for reach in reaches]
         for (k, row), end in zip(open_rows, choice):
             if end is not None:
-                tails[k].reach[row], tails[k].forced[row, end] = 0, True
+                tails[k].reach[row], tails[k].in_tail[row, end] = 0, True
                 tails[k].reach[row, end] = np.inf
         yield tails
 
@@ -85,7 +88,7 @@ class _Sublevel:
             arguments = filter(None, map(program.argument, envelope.terms))
             total = program.loss + sum(map(program.convex_penalty, arguments))
             ceiling = (incumbent - program.constant) / program.unit
-            extra = [total <= ceiling + 1e-3 * (1 + abs(ceiling))]
+            extra = [total <= ceiling + _CEILING_SLACK * (1 + abs(ceiling))]
         unit = np.abs(term.matrix[[row]] @ self.model.units.step).item() or 1.0
         z = program.lift(term.matrix[[row]] / unit, term.offset[[row]] / unit)
         problem = cp.Problem(cp.Minimize(-sign * cp.sum(z)), [*program.constraints, *extra])
@@ -94,5 +97,4 @@ class _Sublevel:
         except (NoOptimum, cp.SolverError):
             return np.inf
         furthest = -checked_bound(answer.witness, self.monitor.clock)
-        # A limit this far out would act as a big-M that the solver's tolerances can slip through.
-        return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < 1e5 else np.inf
+        return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < _MAX_REACH else np.inf

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from cvxpar._base.arrays import Array
 from cvxpar._base.damped import Solve
 from cvxpar._base.linalg import column_squares, dense, scaled
+from cvxpar._base.precision import MERIT_NOISE, TIGHT_GAP, TINY
 from cvxpar._certificate.witnesses.solver import run
 from cvxpar._conic.program import Program
 from cvxpar._control.monitor import Monitor
@@ -20,6 +21,9 @@ from cvxpar._methods.splitting import Splitting, is_factorable
 
 _MAX_SCHUR_ROWS = 200
 _MAX_PLAIN_OBJECTIVE = 1000
+_REGULARIZER = 1e-12  # lets the saddle system be factored when equalities repeat
+_SHORTEST_STEP = 1e-12  # of a Newton step; if that does not descend, only rounding is left
+_NEWTON_TOL = 1e-7  # the last relative decrease; the error left is about its square
 
 
 class XStep(Protocol):
@@ -57,7 +61,7 @@ class CvxpyStep:
     def __call__(self, target: Array, rho: float) -> Array:
         self.root_rho.value = np.sqrt(rho)
         self.target.value = np.sqrt(rho) * self.root * (target - self.origin)
-        run(self.program, self.problem, self.monitor.backend(users=True), accuracy=1e-9)
+        run(self.program, self.problem, self.monitor.backend(users=True), accuracy=TIGHT_GAP)
         self.monitor.check_time()
         return self.program.vector()
 
@@ -69,7 +73,7 @@ class FactoredStep:
         self.split, self.rows, self.smooth = split, split.model.rows, split.model.smooth
         self.rhs = -self.smooth.gradient(np.zeros(split.model.size))
         self.coupling = split.across @ scaled(split.matrix, split.metric)
-        self.systems = Systems(self.smooth.design, steady=self.smooth.is_quadratic)
+        self.systems = Systems(self.smooth.design, fixed_weights=self.smooth.is_quadratic)
         diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
         # (rho, square roots of the rows' curvatures) -> a solver that also meets the equalities
         self.factor = (
@@ -95,7 +99,7 @@ class FactoredStep:
         if not len(rows):
             return free
         response = np.column_stack([free(row) for row in dense(rows.matrix)])
-        size = np.sqrt(np.diag(rows.matrix @ response)) + 1e-300
+        size = np.sqrt(np.diag(rows.matrix @ response)) + TINY
         inverse = np.linalg.pinv(rows.matrix @ response / size / size[:, None], hermitian=True)
 
         def constrained(rhs: Array) -> Array:
@@ -110,9 +114,9 @@ class FactoredStep:
         inner = rho * self.coupling + sp.diags_array(smooth.ridge)
         scale = (inner.diagonal() + smooth.column_curvature) ** -0.5
         data = sp.csr_array(scaled(smooth.design.matrix, root, scale))
-        size = np.sqrt(column_squares(rows.matrix.T, scale**2)) + 1e-300
+        size = np.sqrt(column_squares(rows.matrix.T, scale**2)) + TINY
         sides = sp.vstack([data, scaled(rows.matrix, 1 / size, scale)])
-        regularizer = np.r_[np.ones(data.shape[0]), np.full(len(rows), 1e-12)]
+        regularizer = np.r_[np.ones(data.shape[0]), np.full(len(rows), _REGULARIZER)]
         blocks = [[scaled(inner, scale, scale), sides.T], [sides, sp.diags_array(-regularizer)]]
         factor = splu(sp.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         tail = np.r_[np.zeros(data.shape[0]), -rows.offset / size]
@@ -141,12 +145,11 @@ class NewtonStep(FactoredStep):
             rhs = fixed + smooth.design.adjoint(curvature * t - smooth.slope(t))
             step = self.factor(rho, np.sqrt(curvature))(rhs) - v
             length, before = 1.0, value
-            while (value := merit(v + length * step)) > before + 1e-13 * abs(
-                before
-            ) and length > 1e-12:
+            ceiling = before + MERIT_NOISE * abs(before)
+            while (value := merit(v + length * step)) > ceiling and length > _SHORTEST_STEP:
                 length /= 2
             v = v + length * step
-            if before - value <= 1e-7 * abs(value - smooth.constant):
+            if before - value <= _NEWTON_TOL * abs(value - smooth.constant):
                 break
         self.v = v
         return v

@@ -1,4 +1,4 @@
-"""Errors for data that is missing, NaN or infinite, which say where it stands."""
+"""Errors for a problem that cannot be read, which say where the fault stands."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -41,11 +41,8 @@ def check_objective(
     data: list[Any] = [smooth.linear, smooth.ridge, smooth.constant, smooth.column_curvature]
     data += [loss.offset for loss in smooth.rows]
     for term in terms:
-        data += [
-            term.weight,
-            term.offset,
-            term.scale if isinstance(term, DirectTerm) else term.matrix,
-        ]
+        coefficients = term.scale if isinstance(term, DirectTerm) else term.matrix
+        data += [term.weight, term.offset, coefficients]
     for each in symbolic:
         data += [each.weight, *_coefficients(each.node)]
     if not all(map(_is_finite, data)):
@@ -54,9 +51,8 @@ def check_objective(
 
 def check_rows(problem: cp.Problem, position: int, rows: Affine) -> None:
     """A side may be infinite, as in x <= inf. A coefficient may not."""
-    if not (_is_finite(rows.scale) and (rows.matrix is None or _is_finite(rows.matrix))):
-        _refuse(problem, position)
-    if _has_nan(rows.offset):
+    finite = _is_finite(rows.scale) and (rows.matrix is None or _is_finite(rows.matrix))
+    if not finite or _has_nan(rows.offset):
         _refuse(problem, position)
 
 
@@ -103,3 +99,7 @@ def _has_nan(value: Any) -> bool:
 
 def _is_finite(value: Any) -> bool:
     return bool(np.isfinite(_entries(value)).all())
+
+
+class NotDCPError(cp.error.DCPError, ValueError):
+    """The problem is not a DCP loss plus weighted PAR terms."""

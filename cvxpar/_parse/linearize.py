@@ -1,5 +1,6 @@
 """Reading an affine CVXPY expression into an `Affine` map."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import dense, flatten, positions, selection
 from cvxpar._parse.affine import Affine, add, concatenate
+from cvxpar._parse.layout import Layout
 from cvxpar._symbolic.evaluate import constant_value, is_fixed
 from cvxpar._symbolic.kinds import Kind, kind_of
 
@@ -19,8 +21,30 @@ _REARRANGING = {
     *(Kind.HSTACK, Kind.VSTACK, Kind.CONCATENATE, Kind.DIAGONAL),
 }
 
+_JACOBIAN_ERROR = 1e-10  # above the rounding of a long sum, and far below a misplaced entry
+
 Read = Callable[[cp.Expression], Affine]
-Linearize = Callable[[cp.Expression, Read], Affine]
+
+
+class Linearizer:
+    """Reads affine expressions, and remembers those that hold no Parameter."""
+
+    def __init__(self, layout: Layout, literal: bool) -> None:
+        self.layout, self.width, self.literal = layout, layout.size, literal
+        self.atom = linearize_literally if literal else linearize
+        self._known: dict[int, tuple[cp.Expression, Affine]] = {}
+
+    def __call__(self, expr: cp.Expression) -> Affine:
+        if isinstance(expr, cp.Variable):
+            return self.layout.maps[expr.id]
+        if is_fixed(expr):
+            return Affine.constant(flat_value(expr, expr.shape))
+        if id(expr) in self._known:
+            return self._known[id(expr)][1]
+        result = self.atom(expr, self)
+        if not expr.parameters():
+            self._known[id(expr)] = (expr, result)
+        return result
 
 
 def flat_value(expr: cp.Expression, shape: tuple[int, ...]) -> Array:
@@ -129,18 +153,9 @@ def _jacobian(atom: cp.Expression, base: list[Array], slot: int) -> Matrix:
 
     probe = np.cos(np.arange(size))
     expected = apply(probe)
-    try:
+    with contextlib.suppress(Exception):  # CVXPY's derivatives fail in many ways
         jacobian = sp.csr_array(atom._grad(base)[slot].T)
-        if np.abs(jacobian @ probe - expected).max() <= 1e-10 * np.abs(expected).max():
+        if np.abs(jacobian @ probe - expected).max() <= _JACOBIAN_ERROR * np.abs(expected).max():
             return jacobian
-    except (
-        AssertionError,
-        AttributeError,
-        LookupError,
-        NotImplementedError,
-        TypeError,
-        ValueError,
-    ):
-        pass
     columns = (apply(np.eye(1, size, column)[0])[:, None] for column in range(size))
     return sp.hstack([sp.csc_array(column) for column in columns], format="csr")

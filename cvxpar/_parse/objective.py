@@ -1,83 +1,68 @@
-"""Splitting an objective into weighted atoms, however it is spelled."""
+"""Reading an objective into a smooth loss, PAR terms and trees of other atoms."""
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import dense
-from cvxpar._parse.affine import Affine
-from cvxpar._parse.linearize import Linearize, Read
-from cvxpar._symbolic.evaluate import constant_value, is_fixed
+from cvxpar._function.atom import ParAtom
+from cvxpar._model.smooth import SmoothLoss
+from cvxpar._model.symbolic import SymbolicTerm
+from cvxpar._model.terms import Term
+from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.recognise import LossBlock, recognise, with_labels
+from cvxpar._parse.smooth_builder import SmoothBuilder
+from cvxpar._parse.terms import make_terms
+from cvxpar._parse.trees import TreeReader
+from cvxpar._parse.weights import is_logistic, split_objective
 from cvxpar._symbolic.kinds import Kind, kind_of
+from cvxpar._symbolic.tree import Node
 
 
-def split_objective(
-    objective: cp.Expression, sign: float, affine: Read, linearize: Linearize, width: int
-) -> tuple[list[tuple[cp.Expression, Array]], Array, float]:
-    """sign * objective as weights on its nonlinear atoms, a linear term and a constant.
-
-    It is an affine function of the variables and of those atoms, so the affine reader finds
-    the weights if each atom is given places of its own after the variables.
-    """
-    if is_fixed(objective):
-        return [], np.zeros(width), sign * constant_value(objective).item()
-    margins = _logistic_arguments(objective)
-    places: dict[int, tuple[cp.Expression, Array]] = {}
-    end = width
-
-    def read(expr: cp.Expression) -> Affine:
-        nonlocal end
-        margin = next((margin for margin in margins if _same(margin, expr)), None)
-        if margin is None and isinstance(expr, cp.Variable):
-            return affine(expr)
-        if margin is None and _is_linear_atom(expr):
-            return linearize(expr, read)
-        expr = expr if margin is None else margin
-        if id(expr) not in places:
-            places[id(expr)] = (expr, np.arange(end, end + expr.size))
-            end += expr.size
-        return Affine.of(places[id(expr)][1])
-
-    total = read(objective)
-    row = sign * np.real(dense(total.as_matrix(end))[0]) + 0.0
-    weights = [(atom, row[at]) for atom, at in places.values()]
-    weights.sort(key=lambda pair: pair[0].is_affine())
-    return weights, row[:width].copy(), sign * np.real(total.offset).item()
+def read_objective(
+    objective: cp.Expression, sign: float, trees: TreeReader, builder: SmoothBuilder
+) -> tuple[SmoothLoss, tuple[SymbolicTerm, ...]]:
+    """The loss in sign * objective. The PAR terms join `trees.terms`."""
+    affine, width = trees.affine, trees.affine.width
+    weights, linear, constant = split_objective(objective, sign, affine)
+    blocks: dict[int, LossBlock] = {}
+    symbolic = []
+    for atom, weight in weights:
+        if atom.is_affine():  # the argument of a logistic atom, standing alone
+            key = next(id(a) for a, _ in weights if is_logistic(a) and a.args[0] is atom)
+            if key in blocks and (labelled := with_labels(blocks[key], weight)):
+                blocks[key] = labelled
+            else:
+                argument = affine(atom)
+                linear = linear + argument.as_matrix(width).T @ weight
+                constant += argument.offset @ weight
+        elif kind_of(atom) is Kind.INDICATOR:
+            trees.implied += atom.args
+        elif isinstance(atom, ParAtom) and atom.args[0].is_affine():
+            trees.terms += _par_terms(atom, weight, affine)
+        elif not affine.literal and (block := recognise(atom, weight, affine)):
+            blocks[id(atom)] = block
+        else:
+            symbolic.append(_symbolic(atom, weight, trees))
+    return builder.build(list(blocks.values()), linear, constant), tuple(symbolic)
 
 
-def _is_linear_atom(expr: cp.Expression) -> bool:
-    return isinstance(expr, Atom) and expr.is_atom_affine()
+def _par_terms(atom: ParAtom, weight: Array, affine: Linearizer) -> list[Term]:
+    if np.any(weight < 0):
+        raise NotDCPError(
+            f"The weight on {atom.par!r} is negative ({weight.min():g}). Add a PAR "
+            "with a nonnegative weight under Minimize, or subtract it under Maximize."
+        )
+    return make_terms(atom.par, weight, affine(atom.args[0]), affine.width)
 
 
-def is_logistic(expr: cp.Expression) -> bool:
-    return kind_of(expr) is Kind.LOGISTIC and expr.args[0].is_affine() and not is_fixed(expr)
-
-
-def _logistic_arguments(expr: cp.Expression) -> list[cp.Expression]:
-    """The z of each logistic(z) term. A term -y @ z beside it makes a cross-entropy."""
-    if is_logistic(expr):
-        return [expr.args[0]]
-    if _is_linear_atom(expr) and not expr.is_affine():
-        return [margin for arg in expr.args for margin in _logistic_arguments(arg)]
-    return []
-
-
-def _same(first: cp.Expression, second: cp.Expression) -> bool:
-    """Whether two expressions are spelled alike."""
-    if first is second:
-        return True
-    if type(first) is not type(second) or first.shape != second.shape:
-        return False
-    if isinstance(first, cp.Constant):
-        values = constant_value(first), constant_value(second)
-        if any(sp.issparse(value) for value in values):
-            return all(map(sp.issparse, values)) and not (values[0] != values[1]).nnz
-        return np.array_equal(*values)
-    if not isinstance(first, Atom) or len(first.args) != len(second.args):
-        return False
-    data = [atom.get_data() or [] for atom in (first, second)]
-    plain = all(isinstance(item, int | str | tuple | slice | None) for item in data[0] + data[1])
-    same_data = plain and repr(data[0]) == repr(data[1]) and "array" not in repr(data[0])
-    return same_data and all(map(_same, first.args, second.args))
+def _symbolic(atom: cp.Expression, weight: Array, trees: TreeReader) -> SymbolicTerm:
+    node = trees.tree(atom)
+    assert isinstance(node, Node)
+    upward = atom.is_convex() and not np.any(weight < 0)
+    if not (upward or (atom.is_concave() and not np.any(weight > 0))):
+        raise NotDCPError(
+            f"The objective's term {atom} breaks the DCP rules. Apart from PAR terms "
+            "it must be convex under Minimize and concave under Maximize."
+        )
+    return SymbolicTerm(node, weight)

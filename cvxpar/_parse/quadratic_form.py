@@ -6,6 +6,11 @@ from scipy.sparse.linalg import splu
 
 from cvxpar._base.arrays import Matrix
 from cvxpar._base.linalg import dense
+from cvxpar._base.precision import ROUNDING
+
+_INDEFINITE = 1e-10  # of the largest eigenvalue: a negative one beyond this is more than rounding
+_SINGULAR = 1e-12  # of the largest pivot: below this an unpivoted factor cannot be relied on
+_MAX_DENSE = 3000  # rows of a sparse matrix that are worth a dense eigendecomposition
 
 
 def square_root(matrix: Matrix) -> tuple[Matrix | None, float]:
@@ -18,17 +23,17 @@ def square_root(matrix: Matrix) -> tuple[Matrix | None, float]:
     matrix = (matrix + matrix.T) / 2
     if sp.issparse(matrix):
         root = _sparse_root(sp.csc_array(matrix))
-        if root is not None or matrix.shape[0] > 3000:
+        if root is not None or matrix.shape[0] > _MAX_DENSE:
             return root, 0.0
     matrix = np.atleast_2d(dense(matrix))
     size = np.sqrt(np.abs(np.diag(matrix)))
     size[size == 0] = 1
     values, vectors = np.linalg.eigh(matrix / np.outer(size, size))
-    if values[0] < -1e-10 * abs(values[-1]):
+    if values[0] < -_INDEFINITE * abs(values[-1]):
         return None, 0.0
     if np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix)):
         return sp.diags_array(np.sqrt(np.diag(matrix)), format="csr"), 0.0
-    keep = values > 1e-15 * values.size * values[-1]
+    keep = values > ROUNDING * values.size * values[-1]
     root = np.sqrt(values[keep])[:, None] * vectors[:, keep].T * size
     return root, float(np.abs(values[~keep]).max(initial=0))
 
@@ -43,6 +48,6 @@ def _sparse_root(matrix: Matrix) -> Matrix | None:
     except RuntimeError:
         return None
     pivots = lu.U.diagonal()
-    if pivots.min() <= 1e-12 * pivots.max() or not np.array_equal(lu.perm_r, lu.perm_c):
+    if pivots.min() <= _SINGULAR * pivots.max() or not np.array_equal(lu.perm_r, lu.perm_c):
         return None
     return sp.csc_array(sp.diags_array(pivots**-0.5) @ lu.U)[:, lu.perm_c]

@@ -7,9 +7,10 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import flatten, stack
+from cvxpar._base.precision import SAME_NUMBER
 from cvxpar._model.losses import Factored, Huber, Logistic, RowLoss, Squares
 from cvxpar._parse.affine import Affine
-from cvxpar._parse.linearize import Read
+from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.quadratic_form import square_root
 from cvxpar._symbolic.evaluate import constant_value
 from cvxpar._symbolic.kinds import Kind, kind_of
@@ -18,9 +19,12 @@ from cvxpar._symbolic.kinds import Kind, kind_of
 LossBlock = tuple[Affine, RowLoss]
 
 
-def recognise(atom: cp.Expression, weight: Array, read: Read, width: int) -> LossBlock | None:
+def recognise(atom: cp.Expression, weight: Array, read: Linearizer) -> LossBlock | None:
     """The term weight @ atom as a row loss, or None if it is not one."""
-    inner, kind = atom.args[0], kind_of(atom)
+    kind = kind_of(atom)
+    if kind in (None, Kind.PARTIAL_PROBLEM):  # their arguments need not be expressions
+        return None
+    inner = atom.args[0]
     if kind is Kind.QUAD_FORM and inner.is_affine() and inner.is_real():
         factor, error = square_root(constant_value(atom.args[1]) * weight.item())
         if factor is None or not factor.shape[0]:
@@ -38,9 +42,9 @@ def recognise(atom: cp.Expression, weight: Array, read: Read, width: int) -> Los
     if kind is Kind.QUAD_OVER_LIN and atom.args[1].is_constant():
         divisor = constant_value(atom.args[1]).item()
         if divisor > 0:
-            return _squares(inner, _unreduced(atom, weight) / divisor, read, width)
+            return _squares(inner, _unreduced(atom, weight) / divisor, read)
     if kind is Kind.POWER and atom.p.value == 2:
-        return _squares(inner, weight, read, width)
+        return _squares(inner, weight, read)
     return None
 
 
@@ -48,24 +52,24 @@ def with_labels(block: LossBlock, tilt: Array) -> LossBlock | None:
     """A logistic block plus tilt @ (its argument), if that is a cross-entropy."""
     argument, loss = block
     tilt = argument.unordered(tilt)
-    if np.any((tilt > 0) | (tilt < -loss.weight * (1 + 1e-14))):
+    if np.any((tilt > 0) | (tilt < -loss.weight * (1 + SAME_NUMBER))):
         return None
     label = np.minimum(-tilt / np.where(loss.weight > 0, loss.weight, 1), 1)
     return argument, Logistic(loss.weight, loss.scale, loss.offset, label)
 
 
-def _squares(inner: cp.Expression, weight: Array, read: Read, width: int) -> LossBlock | None:
+def _squares(inner: cp.Expression, weight: Array, read: Linearizer) -> LossBlock | None:
     """weight @ square(inner), seeing through abs and the 2-norm."""
     if kind_of(inner) is Kind.ABS:
-        return _squares(inner.args[0], weight, read, width)
+        return _squares(inner.args[0], weight, read)
     if kind_of(inner) is Kind.PNORM and inner.p == 2:
-        return _squares(inner.args[0], _unreduced(inner, weight), read, width)
+        return _squares(inner.args[0], _unreduced(inner, weight), read)
     if not inner.is_affine():
         return None
     argument = read(inner)
     if inner.is_complex():
-        matrix, offset = argument.as_matrix(width), argument.offset
-        argument = Affine.of(np.arange(width), stack([matrix.real, matrix.imag], axis=0))
+        matrix, offset = argument.as_matrix(read.width), argument.offset
+        argument = Affine.of(np.arange(read.width), stack([matrix.real, matrix.imag], axis=0))
         argument, weight = argument.plus(np.r_[offset.real, offset.imag]), np.r_[weight, weight]
     return _block(Squares, argument, weight)
 

@@ -1,5 +1,7 @@
-"""Leaving an answer in the user's problem. No other file writes to CVXPY's private fields."""
+"""Leaving an answer in the user's problem. No other file writes to a problem's private fields."""
 
+from collections.abc import Iterable, Iterator
+from itertools import repeat
 from typing import Any
 
 import cvxpy as cp
@@ -7,20 +9,63 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
+from cvxpar._base.arrays import Array
+from cvxpar._model.point import Point
+from cvxpar._parse.constraints import is_row
+from cvxpar._parse.layout import current_value, stored_form
+from cvxpar._parse.reader import Reader
 
-def store(problem: cp.Problem, solution: Solution, duals: list[Any]) -> None:
-    """What `Problem.unpack_results` does, but with the solution's own value.
+_OURS = "cvxpar"  # the key under which a solution keeps the flat vector that we left
+_CVXPY_STATUS = {
+    "optimal": cp.OPTIMAL,
+    "stationary": cp.OPTIMAL_INACCURATE,
+    "feasible": cp.OPTIMAL_INACCURATE,
+    "limit": cp.USER_LIMIT,
+    "infeasible": cp.INFEASIBLE,
+    "unbounded": cp.UNBOUNDED,
+}
+
+
+def is_our_answer(problem: cp.Problem, v: Array) -> bool:
+    """Whether v is what `write_answer` last left in the problem."""
+    ours = problem.solution.attr.get(_OURS) if problem.solution else None
+    return ours is not None and np.array_equal(ours, v)
+
+
+def write_answer(
+    reader: Reader, point: Point | None, status: str, value: float, iterations: int, seconds: float
+) -> None:
+    """What `Problem.unpack_results` does, but with our own value.
 
     CVXPY would evaluate the objective again. That fails outside some atoms' domains, and gives the
     value of the old point if there is no new one.
     """
-    has_optimum = solution.status not in cp.settings.INF_OR_UNB
+    problem, status = reader.problem, _CVXPY_STATUS[status]
+    new = reader.layout.values(point.v) if point else {}
+    values = {
+        x.id: stored_form(x, new[x.id]) if new else current_value(x) for x in problem.variables()
+    }
     for variable in problem.variables():
-        variable.save_value(solution.primal_vars[variable.id] if has_optimum else None)
-    for constraint, dual in zip(problem.constraints, duals):
-        parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
-        for variable, part in zip(constraint.dual_variables, parts):
-            variable.save_value(part)
-    problem._status, problem._value = solution.status, np.float64(solution.opt_val)
-    problem._solution = solution
-    problem._solver_stats = SolverStats.from_dict(solution.attr, "CVXPAR")
+        variable.save_value(None if status in cp.settings.INF_OR_UNB else values[variable.id])
+    for constraint, duals in zip(problem.constraints, _duals(problem, point)):
+        for variable, dual in zip(constraint.dual_variables, duals):
+            variable.save_value(dual)
+    stats = {cp.settings.NUM_ITERS: iterations, cp.settings.SOLVE_TIME: seconds}
+    attributes = {_OURS: point and point.v.copy(), **stats}
+    problem._status, problem._value = status, np.float64(value)
+    problem._solution = Solution(status, value, values, {}, attributes)
+    problem._solver_stats = SolverStats.from_dict(attributes, "CVXPAR")
+
+
+def _duals(problem: cp.Problem, point: Point | None) -> Iterator[Iterable[Any]]:
+    """The values of each constraint's dual variables; None where the point has none."""
+    cones, start = iter((point and point.cone_duals) or ()), 0
+    for constraint in problem.constraints:
+        if not is_row(constraint):
+            yield next(cones, repeat(None))
+        elif point is None or point.multipliers is None:
+            yield repeat(None)
+        else:
+            shape, end = constraint.expr.shape, start + constraint.expr.size
+            dual, start = point.multipliers[start:end], end
+            yield [dual.reshape(shape, order="F").copy() if shape else float(dual[0])]

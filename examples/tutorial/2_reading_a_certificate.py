@@ -51,8 +51,8 @@ print("price of the budget:", budget.dual_value)
 assert result.status == "optimal" and result.quantization_rate >= 0.8
 
 # %% [markdown]
-# The proof can be read entry by entry. The loss and the constraints pull on each entry, and the
-# PAR can balance any pull within a band: wide on a level, a single value between levels.
+# The proof can be read entry by entry. The negative gradient of the loss and the constraints must
+# lie in the PAR's subdifferential: a wide band on a level, and a single value between levels.
 
 # %%
 result.plot("certificate")

@@ -17,7 +17,7 @@ from cvxpar._certificate.checks import conic
 from cvxpar._certificate.checks.bound import trusted
 from cvxpar._certificate.checks.cones import Cones
 from cvxpar._certificate.checks.fenchel import fenchel_bound
-from cvxpar._certificate.witnesses import dual_points, solver
+from cvxpar._certificate.witnesses import dual_points, repair, solver
 from cvxpar._conic.backend import Backend
 from cvxpar._conic.cutting_planes import CuttingPlanes
 from cvxpar._conic.program import Program
@@ -144,7 +144,7 @@ def test_any_conic_witness_gives_a_valid_bound(loss, par):
         perturbed = replace(witness, z=witness.z * (1 + size * rng.normal(size=witness.z.size)))
         raw.append(program.unit * conic.dual_value(perturbed)[0] + program.constant)
         repaired.append(
-            program.unit * solver.checked_bound(perturbed, backend.clock) + program.constant
+            program.unit * repair.checked_bound(perturbed, backend.clock) + program.constant
         )
     assert max(raw) == -np.inf  # nothing bounds the epigraph variables
     assert max(repaired) <= optimum + 1e-9 and repaired[0] == pytest.approx(optimum)

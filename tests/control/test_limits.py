@@ -4,6 +4,7 @@ import pickle
 import signal
 import threading
 import time
+from itertools import count
 
 import cvxpy as cp
 import numpy as np
@@ -22,26 +23,22 @@ WALLED, BUMPY = cvxpar.convex(range(-3, 4)), cvxpar.nonconvex(range(-3, 4))
 
 
 @pytest.fixture
-def ctrl_c_in(monkeypatch):
-    """Send SIGINT a moment after the first call of a module's function; list its results."""
-    before, timers = signal.signal(signal.SIGINT, signal.default_int_handler), []
+def results_of(monkeypatch):
+    """List the results of a module's function, with Ctrl-C handled as in a terminal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    def arm(module, name, delay):
+    def watch(module, name, on_call=lambda: None):
         real, results = getattr(module, name), []
 
-        def armed(*args):
-            if not timers:
-                timers.append(threading.Timer(delay, signal.raise_signal, [signal.SIGINT]))
-                timers[0].start()
-            results.append(real(*args))
+        def watched(*args, **keywords):
+            on_call()
+            results.append(real(*args, **keywords))
             return results[-1]
 
-        monkeypatch.setattr(module, name, armed)
+        monkeypatch.setattr(module, name, watched)
         return results
 
-    yield arm
-    for timer in timers:
-        timer.cancel()
+    yield watch
     signal.signal(signal.SIGINT, before)
 
 
@@ -54,9 +51,14 @@ def hard(loss):
     ("loss", "runner"), [(cp.norm1, "run_highs"), (cp.sum_squares, "run_scip")]
 )
 @pytest.mark.parametrize("call", [cvxpar.solve, cvxpar.quantize])
-def test_ctrl_c_in_branch_and_bound_keeps_the_best_point(ctrl_c_in, loss, runner, call):
-    (problem, x), searches = hard(loss), ctrl_c_in(branch_and_bound, runner, 0.5)
+def test_ctrl_c_in_branch_and_bound_keeps_the_best_point(results_of, loss, runner, call):
+    (problem, x), timer = hard(loss), threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
+    # The delay counts from the start of the search, however long its model takes to build.
+    searches = results_of(
+        branch_and_bound, runner, lambda: results_of(Clock, "interruptible", timer.start)
+    )
     result = call(problem, "global", time_limit=60)
+    timer.cancel()
     assert (result.status, result.message) == ("limit", "interrupted")
     assert "interrupt" in searches[-1].status
     assert result.certificate.feasible and result.value == pytest.approx(problem.objective.value)
@@ -64,10 +66,20 @@ def test_ctrl_c_in_branch_and_bound_keeps_the_best_point(ctrl_c_in, loss, runner
 
 
 @pytest.mark.parametrize("call", [cvxpar.solve, cvxpar.certify])
-def test_ctrl_c_in_clarabel(ctrl_c_in, call):
+def test_ctrl_c_in_clarabel(monkeypatch, results_of, call):
     (A, b), x = data(100, 1000), cp.Variable(1000, value=np.zeros(1000))
     problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + WALLED(x)))
-    answers = ctrl_c_in(solver, "run_clarabel", 0.05)
+    answers, real, looks = results_of(solver, "run_clarabel"), Clock.seconds_left.fget, count(1)
+
+    def seconds_left(clock):
+        # The solver's thread looks once before it starts, and then at each iteration.
+        if threading.current_thread() is not threading.main_thread() and next(looks) == 3:
+            signal.raise_signal(signal.SIGINT)
+            while not clock.interrupted:
+                time.sleep(0.001)
+        return real(clock)
+
+    monkeypatch.setattr(Clock, "seconds_left", property(seconds_left))
     if call is cvxpar.certify:
         with pytest.raises(KeyboardInterrupt):
             call(problem)

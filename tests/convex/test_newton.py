@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
-from cvxpar._convex import newton
+from cvxpar._convex import certified
 from cvxpar._model.point import Point
 
 PAR = cvxpar.convex(range(-7, 8))
@@ -72,7 +72,7 @@ def test_large_problems(form):
 
 
 def test_auto_falls_back_when_newton_fails(monkeypatch):
-    monkeypatch.setattr(newton, "newton", lambda model, start, monitor: Point(model.centre))
+    monkeypatch.setattr(certified, "newton", lambda model, start, monitor: Point(model.centre))
     problem, _ = least_squares(*data(10, 30), PAR, 0.1)
     result = cvxpar.solve(problem)
     assert (result.status, result.method) == ("optimal", "conic")

@@ -12,7 +12,7 @@ from helpers import by_hand, data, least_squares
 
 import cvxpar
 from cvxpar._certificate.witnesses import minimum
-from cvxpar._parse import linearize, reader
+from cvxpar._parse import linearize, objective, reader
 from cvxpar._symbolic.kinds import Kind, kind_of_class
 
 RIDGE, WALLED = cvxpar.ridge(range(-3, 4)), cvxpar.convex(range(-3, 4))
@@ -26,13 +26,13 @@ def constrained(par):
 
 
 def test_a_misread_loss_goes_to_cvxpy_untouched(monkeypatch):
-    real = reader.recognise
+    real = objective.recognise
 
     def wrong(*args):
         block = real(*args)
         return block and (block[0], replace(block[1], weight=1.001 * block[1].weight))
 
-    monkeypatch.setattr(reader, "recognise", wrong)
+    monkeypatch.setattr(objective, "recognise", wrong)
     result = cvxpar.solve(constrained(RIDGE))
     assert result.status == "optimal"
     assert result.value == pytest.approx(by_hand(constrained, RIDGE).value, rel=1e-8)
@@ -133,8 +133,8 @@ def test_a_loss_that_is_flat_at_the_start_does_not_set_the_objectives_unit(well_
     for seed in range(6):
         (X, y), w, c = data(30, 8, seed, noise=1), cp.Variable(8), cp.Variable()
         X = spread * (X - X.mean(axis=0)) / X.std(axis=0)
-        objective = cp.norm1(X @ w + c - y - 50) / 30 + 0.01 * WALLED(w)
-        assert cvxpar.solve(cp.Problem(cp.Minimize(objective))).status == "optimal"
+        cost = cp.norm1(X @ w + c - y - 50) / 30 + 0.01 * WALLED(w)
+        assert cvxpar.solve(cp.Problem(cp.Minimize(cost))).status == "optimal"
 
 
 def test_every_kind_is_one_of_cvxpys_classes():

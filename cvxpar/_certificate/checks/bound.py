@@ -84,9 +84,9 @@ def closes(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bo
 def undercuts(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bool:
     """Whether v owes more than `tol` of its value to violations, however small they look."""
     excess = bound.value - value - bound.tolerance - tol * gap_scale(model, value)
-    return bool(
-        excess > 0 and excess > _bound_rounding(model, v) + tol * _VANISHING * _cheapest_step(model)
-    )
+    if not excess > 0:
+        return False
+    return bool(excess > _bound_rounding(model, v) + tol * _VANISHING * _cheapest_step(model))
 
 
 def _cheapest_step(model: Model) -> float:

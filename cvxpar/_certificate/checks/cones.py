@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.precision import TINY
 from cvxpar._conic.standard_form import Dimensions
 
-_TINY = 1e-300  # keeps an exponential that underflows from passing for 0
-_LEAST_MARGIN = 1e-12
+_LEAST_MARGIN = 1e-12  # lets a point on a cone's boundary still turn along it
 
 # For each cone of a family, the nonzeros of a matrix: (entry of z, direction, coefficient).
 Moves = tuple[Array, Array, Array]
@@ -96,7 +96,7 @@ class _Exponential(_Family):
         u, v, w = z.T
         with np.errstate(all="ignore"):
             least_v = np.where(u < 0, u * (1 + np.log(w) - np.log(-u)), 0)
-            least_w = np.where(u < 0, np.exp(v / u - 1 + np.log(-u)) + _TINY, 0)
+            least_w = np.where(u < 0, np.exp(v / u - 1 + np.log(-u)) + TINY, 0)  # no underflow
         return v - least_v, w - least_w
 
     def into_dual(self, z: Array) -> Array:
@@ -151,7 +151,7 @@ class _Power(_Family):
 
 def _tangent_length(margin: Array, size: Array) -> Array:
     """The relative step along a curved boundary that uses up the margin, as a column."""
-    return np.sqrt(np.clip(margin / (size + _TINY), _LEAST_MARGIN, 1))[:, None]
+    return np.sqrt(np.clip(margin / (size + TINY), _LEAST_MARGIN, 1))[:, None]
 
 
 class Cones:

@@ -21,7 +21,7 @@ NEGLIGIBLE = 1e-13  # a residual that a change of this share in each coefficient
 _GROWTH = 1e4  # how far a dual point may outgrow the objective's gradient
 REACH = 30  # times the solver's own x, at which a residual is charged if nothing bounds x
 _DOUBT = 1e-3  # of a witness's own gap, given up because its x may be far from the optimum
-_SOLVER_ACCURACY = 1e-7  # of the dual objective's terms
+_SEMIDEFINITE_ERROR = 1e-7  # of the dual objective's terms: what a solver reaches on these cones
 _DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
 
 
@@ -83,9 +83,8 @@ def _charges(form: StandardForm, system: ConeSystem, x: Array, z: Array) -> Arra
     # objective falls without a ray. So its size counts only up to a limit set by the objective.
     limit = _GROWTH * np.abs(np.r_[form.q, form.P @ x]).max() or np.inf
     error = np.abs(residual) + rounding
-    as_noise = np.where(
-        error <= NEGLIGIBLE * system.size(x, z, limit), -error * REACH * np.abs(x), -np.inf
-    )
+    is_noise = error <= NEGLIGIBLE * system.size(x, z, limit)
+    as_noise = np.where(is_noise, -error * REACH * np.abs(x), -np.inf)
     return np.maximum(against_bounds, as_noise)
 
 
@@ -102,7 +101,7 @@ def semidefinite_value(witness: ConicWitness) -> float:
     near = replace(form, lower=np.maximum(form.lower, -reach), upper=np.minimum(form.upper, reach))
     value, total = dual_value(replace(witness, form=near))
     charge = np.abs(system.residual(x, system.cones.into_dual(witness.z))) @ reach
-    return value if charge <= _SOLVER_ACCURACY * total else -np.inf
+    return value if charge <= _SEMIDEFINITE_ERROR * total else -np.inf
 
 
 def proves_infeasible(witness: ConicWitness) -> bool:

@@ -39,9 +39,7 @@ def fenchel_bound(model: Model, slopes: Array, multipliers: Array) -> Bound:
     value = float(sum(term.sum() for term in terms) - rounding)
     if not -np.inf < value < np.inf:
         return Bound()
-    every = np.zeros(len(model.rows))
-    every[model.rows.counts > 1] = multipliers
-    return Bound(value, SOURCE, Point(x, every, slopes=u))
+    return Bound(value, SOURCE, Point(x, model.all_multipliers(multipliers), slopes=u))
 
 
 def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:

@@ -9,12 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import ROUNDING
 from cvxpar._certificate.checks.bound import Bound, best_bound, sum_of_bounds
 from cvxpar._certificate.checks.fenchel import NEGLIGIBLE, fenchel_bound
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
-_DAMPING = 1e11
+SLOPE_NOISE = 1e-7  # of a slope's terms, counted in its size: an exact fit has only that to go by
+_DAMPING = 1e11  # the data's weight against the ridge that keeps dependent columns solvable
 
 
 def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool = True) -> Bound:
@@ -41,13 +43,12 @@ def negative_gradient(model: Model, point: Point) -> tuple[Array, Array]:
     u = dual.start
     if len(model.coupling) and point.multipliers is None:
         u[model.smooth.design.height :] = dual.stationary()[model.smooth.design.height :]
-    # Rounding in A v alone gives the slopes this much noise.
-    noise = 1e-7 * dual.loss.peak_curvature * np.abs(dual.t)
+    noise = SLOPE_NOISE * dual.loss.peak_curvature * np.abs(dual.t)
     return dual.y(u), dual.y_size(np.abs(u) + noise)
 
 
 class _Dual:
-    """Dual points are (u, m) in one vector, matching the rows of `model.augmented`."""
+    """Dual points (u, m) as one vector, for the rows of `model.augmented`; y is -(A' u + E' m)."""
 
     def __init__(self, model: Model, point: Point) -> None:
         assert model.separable is not None
@@ -55,9 +56,7 @@ class _Dual:
         self.v = model.clip(point.v)
         self.t = self.loss.design.forward(self.v)
         self.count = model.smooth.design.height
-        multipliers = np.zeros(len(model.coupling))
-        if point.multipliers is not None:
-            multipliers = point.multipliers[model.rows.counts > 1]
+        multipliers = model.coupling_multipliers(point)
         self.start = np.r_[model.smooth.slope(self.t[: self.count]), multipliers]
 
     def y(self, u: Array) -> Array:
@@ -118,7 +117,7 @@ class _Dual:
             return u
         error, system = (self.y(u)[entries] - target) / size, None
         for _ in range(40):
-            if np.all(np.abs(error) * size <= 1e-15 * self.y_size(u)[entries]):
+            if np.all(np.abs(error) * size <= ROUNDING * self.y_size(u)[entries]):
                 break
             root = np.sqrt(loss.curvature(t))
             if system is None or not loss.is_quadratic:

@@ -8,10 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.clock import Clock, Stop
-from cvxpar._base.precision import EPS, FEASIBILITY
+from cvxpar._base.precision import EPS, FEASIBILITY, SOLVER_ACCURACY
 from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, termwise_bound
 from cvxpar._certificate.checks.conic import semidefinite_value
-from cvxpar._certificate.witnesses.solver import Answer, checked_bound, run
+from cvxpar._certificate.witnesses.repair import checked_bound
+from cvxpar._certificate.witnesses.solver import Answer, run
 from cvxpar._conic.backend import Backend
 from cvxpar._conic.cutting_planes import CuttingPlanes
 from cvxpar._conic.program import Program
@@ -23,7 +24,6 @@ from cvxpar._model.projection import onto_rows
 SOURCE = "conic solver's dual point, checked"
 LOOSE_SOURCE = "conic solver's dual point, good to solver tolerance"
 SOURCES = (SOURCE, LOOSE_SOURCE)
-_ACCURATE = 1e-8  # a relative gap at which no other scaling is tried
 _ZOOM = 1e-3  # for a second look at an optimum of 0
 _RESOLVED = 1e-10  # an objective below this, in the program's units, is 0 to the solver
 
@@ -50,7 +50,7 @@ class _Candidate:
         if not self.answer.converged or self.violation > FEASIBILITY:
             return False
         scale = gap_scale(model, self.value)
-        return bool(scale < _RESOLVED * unit or unit * self.answer.gap <= _ACCURATE * scale)
+        return bool(scale < _RESOLVED * unit or unit * self.answer.gap <= SOLVER_ACCURACY * scale)
 
 
 def program_bound(program: Program, answer: Answer, point: Point, clock: Clock) -> Bound:
@@ -83,7 +83,7 @@ def proved_minimum(
         program, answer, point = candidate.program, candidate.answer, candidate.point
         bound = best_bound(bound, program_bound(program, answer, point, backend.clock))
         best = min(tried, key=partial(_Candidate.rank, floor=bound.value))
-        goal = min(tol, _ACCURATE) if len(tried) == 1 else tol / 2
+        goal = min(tol, SOLVER_ACCURACY) if len(tried) == 1 else tol / 2
         proved = closes(model, best.point.v, best.value, bound, goal)
         if (proved and best.violation <= FEASIBILITY) or not backend.is_default:
             break

@@ -8,15 +8,17 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.clock import Clock
 from cvxpar._certificate.checks import conic
-from cvxpar._certificate.witnesses.repair import repaired
+from cvxpar._certificate.witnesses.repair import improved, repaired
 from cvxpar._conic.backend import Backend, Compiled
 from cvxpar._conic.native import run_clarabel
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import ConicWitness, StandardForm
 from cvxpar._model.point import NoOptimum
+
+# A ray must be accurate enough to be repaired, and a nearly infeasible problem should be solved.
+_RAYS = {"tol_infeas_rel": 1e-10, "reduced_tol_infeas_rel": 1e-7}
+_USABLE_STEP = 1e-6  # the error at which an iterative method's subproblem still counts as solved
 
 
 def _clarabel(tol: float, reduced: float, **more: Any) -> dict[str, Any]:
@@ -24,8 +26,7 @@ def _clarabel(tol: float, reduced: float, **more: Any) -> dict[str, Any]:
     return {
         **{f"tol_{name}": value for name, value in tolerances.items()},
         **{f"reduced_tol_{name}": reduced for name in tolerances},
-        "tol_infeas_rel": 1e-10,
-        "reduced_tol_infeas_rel": 1e-7,
+        **_RAYS,
         **more,
     }
 
@@ -42,7 +43,6 @@ _OTHER_SETTINGS: dict[str, dict[str, Any]] = {
     cp.OSQP: {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000},
     cp.SCS: {"eps_abs": 1e-8, "eps_rel": 1e-8},
 }
-_CHEAP_CHARGE = 1e-11  # of the dual objective: a charge too small to be worth repairing
 
 
 class Unproved(cp.SolverError):
@@ -71,7 +71,7 @@ def run(program: Program, problem: cp.Problem, backend: Backend, accuracy: float
     compiled = Compiled(problem, cp.CLARABEL, backend)
     form, columns = compiled.form, compiled.columns(program.u)
     form.lower[columns], form.upper[columns] = program.box()
-    first = [_clarabel(accuracy, 1e-6)] if accuracy else _ATTEMPTS[:1]
+    first = [_clarabel(accuracy, _USABLE_STEP)] if accuracy else _ATTEMPTS[:1]
     iterates, verdict = [], None
     for count, raw in enumerate(_attempts(form, backend, [*first, *_ATTEMPTS[1:]])):
         status = str(raw.status)
@@ -132,7 +132,7 @@ def _check_ray(verdict: str, witness: ConicWitness, backend: Backend) -> None:
     form, clock = witness.form, backend.clock
     if verdict == "infeasible":
         neutral = replace(witness, form=form.without_objective(), x=np.zeros(form.q.size))
-        if any(map(conic.proves_infeasible, _improved(neutral, clock))):
+        if any(map(conic.proves_infeasible, improved(neutral, clock))):
             raise NoOptimum(verdict)
         return
     system = conic.ray_system(form)
@@ -149,39 +149,3 @@ def _check_feasible(form: StandardForm, backend: Backend) -> bool:
             _check_ray("infeasible", _witness(form, raw), backend)
         return str(raw.status) == "Solved"
     return False
-
-
-def checked_bound(witness: ConicWitness | None, clock: Clock) -> float:
-    """A lower bound on the optimum of the witness's program; -inf if it proves none."""
-    if witness is None:
-        return -np.inf
-    best = -np.inf
-    for each in _improved(witness, clock):
-        best = max(best, conic.dual_value(each)[0])
-        if best > -np.inf and not _costly(each).any():
-            break
-    return best
-
-
-def _improved(witness: ConicWitness, clock: Clock) -> Iterator[ConicWitness]:
-    """The witness, then repaired where its residual costs much, then repaired everywhere."""
-    yield witness
-    form = witness.form
-    bounded = np.isfinite(form.lower) & np.isfinite(form.upper)
-    chosen = ~bounded | _costly(witness)
-    for rows in [chosen] if chosen.all() else [chosen, chosen | True]:
-        system = conic.dual_system(form).take(np.flatnonzero(rows))
-        x, z = repaired(system, witness.x, np.where(np.isinf(form.b), 0, witness.z), clock)
-        yield replace(witness, x=x, z=z)
-
-
-def _costly(witness: ConicWitness) -> Array:
-    """The entries whose residual, charged against their bounds, would show in the bound."""
-    form, x = witness.form, witness.x
-    system = conic.dual_system(form)
-    residual, size = system.residual(x, witness.z), system.size(x, witness.z)
-    distance = np.abs(np.where(residual > 0, form.lower, form.upper) - x)
-    noise = np.abs(residual) <= conic.NEGLIGIBLE * size
-    distance[noise] = np.minimum(distance, conic.REACH * np.abs(x))[noise]
-    charge = np.multiply(np.abs(residual), distance, out=np.zeros(x.size), where=residual != 0)
-    return charge > _CHEAP_CHARGE * abs(form.q @ x + x @ (form.P @ x) / 2 + form.offset)

@@ -1,0 +1,80 @@
+"""Reading constraints: the linear ones into rows, and the rest into trees."""
+
+from dataclasses import replace
+from itertools import chain
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import canonical
+from cvxpar._model.rows import LinearRows
+from cvxpar._parse import data_checks
+from cvxpar._parse.affine import Affine
+from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.trees import TreeReader
+from cvxpar._symbolic.evaluate import is_fixed
+from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
+from cvxpar._symbolic.tree import Node
+
+_REFUSED: dict[Kind | None, str] = {
+    Kind.FINITE_SET: "cvxpar cannot read cp.FiniteSet; use a PAR and cvxpar.quantize.",
+    Kind.OPERATOR_ENTROPY_CONE: "cvxpar cannot check OpRelEntrConeQuad; use cp.quantum_rel_entr.",
+}
+
+
+def read_constraints(problem: cp.Problem, trees: TreeReader) -> tuple[LinearRows, tuple[Node, ...]]:
+    """The problem's constraints, then the implied ones, which may grow in number on the way."""
+    for variable in problem.variables():
+        trees.implied += [variable >> 0] if variable.attributes["PSD"] else []
+        trees.implied += [variable << 0] if variable.attributes["NSD"] else []
+    rows, cones, width = [], [], trees.affine.width
+    for position, constraint in enumerate(chain(problem.constraints, trees.implied)):
+        if kind_of(constraint) in _REFUSED:
+            raise TypeError(_REFUSED[kind_of(constraint)])
+        if is_row(constraint):
+            argument = trees.affine(constraint.expr)
+            rows.append(_rows(constraint, argument, width))
+            data_checks.check_rows(problem, position, argument)
+            continue
+        cones.append(trees.cone(constraint))
+        data_checks.check_cone(problem, position, cones[-1])
+        if not constraint.is_dcp():
+            raise NotDCPError(f"The constraint {constraint} breaks the DCP rules.")
+    return LinearRows.none(width).joined(*rows), tuple(cones)
+
+
+def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, ...]:
+    """The atoms' domains. Those that bound single entries also tighten the bounds, in place."""
+    nodes, affine = [], trees.affine
+    for constraint in trees.domain:
+        if constraint.is_dcp() and not all(map(is_fixed, constraint.args)):
+            nodes.append(TreeReader(affine).cone(constraint))  # its atoms are noted already
+            if is_row(constraint):
+                rows = _rows(constraint, affine(constraint.expr), affine.width)
+                _, column, low, high = rows.bounds()
+                np.maximum.at(lower, column, low)
+                np.minimum.at(upper, column, high)
+    return tuple(nodes)
+
+
+def _rows(constraint: cp.Constraint, argument: Affine, width: int) -> LinearRows:
+    argument = argument.times(np.array(-1.0)) if row_sign(constraint) < 0 else argument
+    equal = np.full(argument.size, kind_of(constraint) in EQUALITIES)
+    # An infinite side makes a row that always holds, or never does.
+    finite = np.isfinite(argument.offset)
+    offset = np.where(finite, argument.offset, np.sign(argument.offset))
+    matrix = replace(argument, scale=argument.scale * finite).as_matrix(width)
+    return LinearRows(canonical(matrix), offset, equal)
+
+
+def is_row(constraint: cp.Constraint) -> bool:
+    if kind_of(constraint) not in COMPARISONS:
+        return False
+    expr = constraint.expr
+    return (expr.is_affine() or is_fixed(expr)) and expr.is_real()
+
+
+def row_sign(constraint: cp.Constraint) -> float:
+    """The factor that turns a linear constraint's expression into one that is at most 0."""
+    return -1.0 if kind_of(constraint) is Kind.NONNEG else 1.0

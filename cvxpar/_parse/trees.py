@@ -1,0 +1,105 @@
+"""Reading the expressions that stay CVXPY atoms into trees over affine maps."""
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+
+from cvxpar._function.atom import ParAtom
+from cvxpar._model.terms import Term
+from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.terms import make_terms
+from cvxpar._symbolic.evaluate import constant_value, detached, is_fixed
+from cvxpar._symbolic.kinds import COMPARISONS, Kind, kind_of
+from cvxpar._symbolic.tree import KNOWN_ATOMS, Fixed, Leaf, Node, Opaque, Tree
+
+# CVXPY solves quantum entropies by a quadrature, but evaluates them exactly. With these nodes and
+# square roots, the two agree to about 1e-12 for eigenvalues within a factor of 1000.
+_QUADRATURE = (5, 5)
+
+
+class TreeReader:
+    """Reads trees, and collects what their atoms add to the problem on the way."""
+
+    def __init__(self, affine: Linearizer) -> None:
+        self.affine = affine
+        self.terms: list[Term] = []
+        self.domain: list[cp.Constraint] = []
+        self.implied: list[cp.Constraint] = []  # by indicators, partial problems and attributes
+        self.inner_variables: list[cp.Variable] = []  # those that partial_optimize minimises over
+
+    def tree(self, expr: cp.Expression) -> Tree:
+        if is_fixed(expr):
+            return Fixed(_frozen(expr))
+        if expr.is_affine():
+            return self._leaf(expr)
+        known = kind_of(expr) in KNOWN_ATOMS or isinstance(expr, ParAtom)
+        if self.affine.literal or not (known or (isinstance(expr, Atom) and expr.is_atom_affine())):
+            return self._opaque(expr)
+        self._note(expr)
+        return Node(expr, tuple(self.tree(arg) for arg in expr.args))
+
+    def cone(self, constraint: cp.Constraint) -> Node:
+        """CVXPY treats a complex cone by what it knows of the argument, such as being Hermitian."""
+        untouched = kind_of(constraint) not in COMPARISONS
+        children = (
+            self._opaque(arg)
+            if untouched and arg.is_complex() and not is_fixed(arg)
+            else self.tree(arg)
+            for arg in constraint.args
+        )
+        return Node(constraint, tuple(children))
+
+    def _leaf(self, expr: cp.Expression, stand_in: cp.Variable | None = None) -> Leaf:
+        argument = self.affine(expr)
+        sign = 1 if expr.is_nonneg() else -1 if expr.is_nonpos() else 0
+        matrix = argument.as_matrix(self.affine.width)
+        return Leaf(matrix, argument.offset, expr.shape, sign, stand_in)
+
+    def _opaque(self, expr: cp.Expression) -> Opaque:
+        self._note_all(expr)
+        duplicate, stand_ins = detached(expr)
+        if getattr(duplicate, "quad_approx", None):
+            duplicate.quad_approx = tuple(map(max, duplicate.quad_approx, _QUADRATURE))
+        pairs = zip(expr.variables(), stand_ins)
+        return Opaque(duplicate, tuple(self._leaf(*pair) for pair in pairs if pair[0].size))
+
+    def _note_all(self, expr: cp.Expression) -> None:
+        """Note every atom in an expression. As in CVXPY, its constraints join the problem's."""
+        if is_fixed(expr):
+            return
+        if kind_of(expr) is Kind.INDICATOR:
+            self.implied += expr.args
+        elif kind_of(expr) is Kind.PARTIAL_PROBLEM:
+            inner, outer = expr.args[0], {variable.id for variable in expr.dont_opt_vars}
+            self.inner_variables += [x for x in inner.variables() if x.id not in outer]
+            self.implied += inner.constraints
+            self._note_all(inner.objective.expr)
+        else:
+            if isinstance(expr, Atom):
+                self._note(expr)
+            for arg in expr.args:
+                self._note_all(arg)
+
+    def _note(self, atom: Atom) -> None:
+        """Keep an atom's domain. A nested PAR adds a weightless term instead, for its levels."""
+        if not isinstance(atom, ParAtom):
+            self.domain += atom._domain()
+        elif not atom.par.is_convex:
+            raise NotDCPError(
+                f"{atom.par!r} is not convex, so it must be a weighted term of the objective with "
+                "an affine argument; it cannot stand in a constraint or be composed."
+            )
+        elif atom.args[0].is_affine():
+            argument = self.affine(atom.args[0])
+            self.terms += make_terms(atom.par, np.zeros(atom.size), argument, self.affine.width)
+        else:
+            self.domain += atom._domain()
+
+
+def _frozen(expr: cp.Expression) -> cp.Expression:
+    """A fixed expression with no Parameters and no variables."""
+    if not (expr.parameters() or expr.variables()):
+        return expr
+    constant = cp.Constant(constant_value(expr))
+    return cp.psd_wrap(constant) if expr.ndim == 2 and expr.is_psd() else constant

@@ -1,0 +1,84 @@
+"""Splitting an objective into weighted atoms, however it is spelled."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import dense
+from cvxpar._parse.affine import Affine
+from cvxpar._parse.linearize import Linearizer
+from cvxpar._symbolic.evaluate import constant_value, is_fixed
+from cvxpar._symbolic.kinds import Kind, kind_of
+
+
+def split_objective(
+    objective: cp.Expression, sign: float, affine: Linearizer
+) -> tuple[list[tuple[cp.Expression, Array]], Array, float]:
+    """sign * objective as weights on its nonlinear atoms, a linear term and a constant.
+
+    It is an affine function of the variables and of those atoms, so the affine reader finds
+    the weights if each atom is given places of its own after the variables.
+    """
+    width = affine.width
+    if is_fixed(objective):
+        return [], np.zeros(width), sign * constant_value(objective).item()
+    margins = _logistic_arguments(objective)
+    places: dict[int, tuple[cp.Expression, Array]] = {}
+    end = width
+
+    def read(expr: cp.Expression) -> Affine:
+        nonlocal end
+        margin = next((margin for margin in margins if _same(margin, expr)), None)
+        if margin is None and isinstance(expr, cp.Variable):
+            return affine(expr)
+        if margin is None and _is_linear_atom(expr):
+            return affine.atom(expr, read)
+        expr = expr if margin is None else margin
+        if id(expr) not in places:
+            places[id(expr)] = (expr, np.arange(end, end + expr.size))
+            end += expr.size
+        return Affine.of(places[id(expr)][1])
+
+    total = read(objective)
+    row = sign * np.real(dense(total.as_matrix(end))[0]) + 0.0
+    weights = [(atom, row[at]) for atom, at in places.values()]
+    weights.sort(key=lambda pair: pair[0].is_affine())
+    return weights, row[:width].copy(), sign * np.real(total.offset).item()
+
+
+def _is_linear_atom(expr: cp.Expression) -> bool:
+    return isinstance(expr, Atom) and expr.is_atom_affine()
+
+
+def is_logistic(expr: cp.Expression) -> bool:
+    return kind_of(expr) is Kind.LOGISTIC and expr.args[0].is_affine() and not is_fixed(expr)
+
+
+def _logistic_arguments(expr: cp.Expression) -> list[cp.Expression]:
+    """The z of each logistic(z) term. A term -y @ z beside it makes a cross-entropy."""
+    if is_logistic(expr):
+        return [expr.args[0]]
+    if _is_linear_atom(expr) and not expr.is_affine():
+        return [margin for arg in expr.args for margin in _logistic_arguments(arg)]
+    return []
+
+
+def _same(first: cp.Expression, second: cp.Expression) -> bool:
+    """Whether two expressions are spelled alike."""
+    if first is second:
+        return True
+    if type(first) is not type(second) or first.shape != second.shape:
+        return False
+    if isinstance(first, cp.Constant):
+        values = constant_value(first), constant_value(second)
+        if any(sp.issparse(value) for value in values):
+            return all(map(sp.issparse, values)) and not (values[0] != values[1]).nnz
+        return np.array_equal(*values)
+    if not isinstance(first, Atom) or len(first.args) != len(second.args):
+        return False
+    data = [atom.get_data() or [] for atom in (first, second)]
+    plain = all(isinstance(item, int | str | tuple | slice | None) for item in data[0] + data[1])
+    same_data = plain and repr(data[0]) == repr(data[1]) and "array" not in repr(data[0])
+    return same_data and all(map(_same, first.args, second.args))
