@@ -1,7 +1,5 @@
 """Sequential rounding with error feedback (Babai's method, as in GPTQ), as a beam search."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,24 +48,15 @@ def factor_sorted(matrix: Array, steps: Array) -> Factor | None:
     return Factor(order, np.asfortranarray(lower[order]))
 
 
-def beam_search(
-    factor: Factor,
-    centre: Array,
-    values: Array,
-    costs: Array,
-    width: int,
-    limits: tuple[Array, Array] | None = None,
-) -> Array:
+def beam_search(factor: Factor, centre: Array, values: Array, costs: Array, width: int) -> Array:
     """Good choices for (x - centre)' M (x - centre) / 2 + sum of costs, best first.
 
     Column j of `values` and `costs` lists the rising options of entry j; an infinite cost bars
-    one. The result has a row of option numbers for each choice. With `limits` = (G, h), choices
-    that can no longer meet G (x - centre) <= h are dropped while others remain.
+    one. The result has a row of option numbers for each choice.
     """
     order = factor.order
     values, costs = (values - centre)[:, order].T, costs[:, order].T
-    pruner = _Pruner(limits[0][:, order], limits[1], values) if limits and limits[1].size else None
-    beam = _Beam(factor.lower, values, costs, pruner)
+    beam = _Beam(factor.lower, values, costs)
     for end in range(order.size, 0, -_CHUNK):
         start = max(end - _CHUNK, 0)
         beam.open_chunk(start, end)
@@ -84,10 +73,10 @@ class _Beam:
     Only the targets of the open chunk are kept up to date, so the rest take one matrix product.
     """
 
-    def __init__(self, lower: Array, values: Array, costs: Array, pruner: _Pruner | None) -> None:
-        self.lower, self.values, self.costs, self.pruner = lower, values, costs, pruner
+    def __init__(self, lower: Array, values: Array, costs: Array) -> None:
+        self.lower, self.values, self.costs = lower, values, costs
         self.feedback = lower / np.diag(lower)
-        nearest_is_best = np.ptp(costs[np.isfinite(costs)]) == 0 and not pruner
+        nearest_is_best = np.ptp(costs[np.isfinite(costs)]) == 0
         self.reach = min(values.shape[1], 3 if nearest_is_best else 7)  # options tried
         self.scores, self.targets = np.zeros(1), np.zeros((1, len(values)))
         self.trail: list[tuple[Array, Array]] = []
@@ -103,8 +92,7 @@ class _Beam:
         highest = max(np.isfinite(costs).sum() - self.reach, 0)
         options = np.clip(closest - self.reach // 2, 0, highest)[:, None] + np.arange(self.reach)
         miss = self.lower[j, j] * (values[options] - target[:, None])
-        scores = self.scores[:, None] + miss * miss / 2 + costs[options]
-        return options, self.pruner.barred(j, values[options], scores) if self.pruner else scores
+        return options, self.scores[:, None] + miss * miss / 2 + costs[options]
 
     def keep_best(self, j: int, options: Array, scores: Array, width: int) -> None:
         scores, at = scores.ravel(), j - self.start
@@ -123,8 +111,6 @@ class _Beam:
         )
         self.errors[:, at] = value
         self.near = self.near[parent, :at] - value[:, None] * self.feedback[j, self.start : j]
-        if self.pruner:
-            self.pruner.advance(j, parent, value)
         self.trail.append((parent, chosen))
 
     def feed_errors_forward(self) -> None:
@@ -138,20 +124,3 @@ class _Beam:
         for j, (parent, chosen) in enumerate(reversed(self.trail)):
             choices[:, order[j]], state = chosen[state], parent[state]
         return choices
-
-
-class _Pruner:
-    """Tracks G x for each partial choice, against the least that the open entries can add."""
-
-    def __init__(self, matrix: Array, limit: Array, values: Array) -> None:
-        least = np.minimum(matrix * values[:, 0], matrix * values[:, -1])
-        self.matrix, self.room = matrix, limit[:, None] - (np.cumsum(least, axis=1) - least)
-        self.sums = np.zeros((1, limit.size))
-
-    def barred(self, j: int, values: Array, total: Array) -> Array:
-        sums = self.sums[:, None, :] + values[:, :, None] * self.matrix[:, j]
-        pruned = np.where(np.any(sums > self.room[:, j], axis=2), np.inf, total)
-        return pruned if np.isfinite(pruned).any() else total
-
-    def advance(self, j: int, parent: Array, values: Array) -> None:
-        self.sums = self.sums[parent] + values[:, None] * self.matrix[:, j]

@@ -100,26 +100,17 @@ class Block:
     def excess(self, sums: Array) -> Array:
         return np.maximum(sums - self.room, 0).sum(axis=-1)
 
-    def rounded(
-        self,
-        damping: float,
-        width: int,
-        anchor: tuple[Array, Array] | None = None,
-        order: Array | None = None,
-    ) -> Array | None:
+    def rounded(self, damping: float, width: int, order: Array | None = None) -> Array | None:
         """Indices from a beam search, best first; None if the quadratic cannot be factored.
 
-        `damping` holds the entries near their start, as a share of the loss's curvature. `anchor`
-        is the relaxation's optimum and the PARs' subgradient there. Moving that slope from the
-        costs to the quadratic lets the search see early what a level will cost.
+        `damping` holds the entries near their start, as a share of the loss's curvature. The trend
+        of the levels' costs moves into the quadratic, so the search sees early what they will cost.
         """
         table = self.table
         indices, real = table.window(table.nearest(self.v), _RADIUS)
         values, costs = table.value(indices), table.cost(indices)
         x = values - self.start
         slope, curvature = _parabola(x, costs)
-        if anchor:
-            slope = anchor[1][table.entries] - curvature * (anchor[0][table.entries] - self.start)
         costs = costs - x * (slope + curvature * x / 2)
         costs = np.where(real, costs - costs.min(axis=0), np.inf)
         costs[costs < _FLAT_COST * curvature * x.var(axis=0)] = 0
@@ -132,8 +123,7 @@ class Block:
         if factor is None:
             return None
         centre = -factor.solve(self.gradient + slope)
-        limits = (self.limits, self.room - self.limits @ centre)
-        choices = beam_search(factor, centre, x, costs, width, limits)
+        choices = beam_search(factor, centre, x, costs, width)
         return self.ranked(np.take_along_axis(indices, choices, axis=0))
 
     def _factor(self, matrix: Array, steps: Array, order: Array | None) -> Factor | None:

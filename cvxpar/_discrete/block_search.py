@@ -7,7 +7,6 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import times
 from cvxpar._discrete.block import Block
 from cvxpar._discrete.state import Search
-from cvxpar._discrete.surrogate import constraint_gradient
 from cvxpar._discrete.tabu import tabu_search
 from cvxpar._model.point import Point
 
@@ -24,11 +23,9 @@ _TIE_BREAK = 1e-9  # the weight of chance among entries that are equally well co
 
 def block_search(search: Search, root: Point) -> None:
     """Improve the search's best point. `root` is the optimum of its relaxation."""
-    model = search.surrogate
-    anchor = (root.v, -model.smooth.gradient(root.v) - constraint_gradient(model, root))
     _offer(search, root.v)
     _error_feedback(search, root)
-    _offer(search, _rounded_in_blocks(search, root.v, anchor))
+    _offer(search, _rounded_in_blocks(search, root.v))
     search.end_round()
     blocks = _Blocks(search)
     for count in range(blocks.rounds):
@@ -36,7 +33,7 @@ def block_search(search: Search, root: Point) -> None:
             break
         from_best = count % 2 or blocks.size < search.table.size
         block = blocks.at(search.best if search.best is not None and from_best else root.v)
-        _search_block(search, block, blocks.beam_width, anchor if count % 3 < 2 else None)
+        _search_block(search, block, blocks.beam_width)
         search.end_round()
     if search.best is not None:
         block, steps = blocks.at(search.best), int(3 * _TABU_STEPS * search.effort) + 5
@@ -62,11 +59,9 @@ class _Blocks:
         return Block(search.surrogate, table, search.free, v)
 
 
-def _search_block(
-    search: Search, block: Block, width: int, anchor: tuple[Array, Array] | None
-) -> None:
+def _search_block(search: Search, block: Block, width: int) -> None:
     """A beam search with a random damping, then a tabu search from its best point."""
-    indices = block.rounded(10 ** search.rng.uniform(-5, -1.5), width, anchor)
+    indices = block.rounded(10 ** search.rng.uniform(-5, -1.5), width)
     if indices is None:
         return
     # The less the quadratic says about the true objective, the more of the beam is worth judging.
@@ -91,7 +86,7 @@ def _error_feedback(search: Search, root: Point) -> None:
             _offer(search, block.point(indices[0]))
 
 
-def _rounded_in_blocks(search: Search, v: Array, anchor: tuple[Array, Array]) -> Array:
+def _rounded_in_blocks(search: Search, v: Array) -> Array:
     """Round the entries that are off the levels, a block at a time."""
     table, size = search.table, _BLOCK
     off = np.flatnonzero(table.value(table.nearest(v)) != v[table.entries])
@@ -99,7 +94,7 @@ def _rounded_in_blocks(search: Search, v: Array, anchor: tuple[Array, Array]) ->
         search.monitor.check_time()
         # Each block overlaps the next, which gives its last entries a second chance.
         block = Block(search.surrogate, table.take(off[start : start + size]), search.free, v)
-        indices = block.rounded(_GPTQ_DAMPING, 16, anchor)
+        indices = block.rounded(_GPTQ_DAMPING, 16)
         v = v if indices is None else block.point(indices[0])
         if start + size >= off.size:
             break

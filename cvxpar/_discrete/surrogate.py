@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import stack
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
@@ -30,14 +29,9 @@ def quadratic_surrogate(model: Model, root: Point) -> Model | None:
             smooth = smooth.with_squares(matrix, -(matrix @ v), weight)
     if not (smooth.rows or smooth.has_ridge):
         return None
-    gradient = smooth.gradient(v) + constraint_gradient(model, root)
+    gradient = smooth.gradient(v) + model.coupling.matrix.T @ model.coupling_multipliers(root)
     if root.negative_gradient is not None and model.terms:
         gradient += stack([term.matrix for term in model.terms], axis=0).T @ np.nan_to_num(
             root.negative_gradient
         )
     return model.variant(smooth=replace(smooth, linear=smooth.linear - gradient), symbolic=())
-
-
-def constraint_gradient(model: Model, point: Point) -> Array:
-    """The coupling rows' share of the Lagrangian's gradient."""
-    return model.coupling.matrix.T @ model.coupling_multipliers(point)

@@ -1,0 +1,106 @@
+"""What each heuristic of the searches buys: the objective without it over the objective with it.
+
+    python benchmarks/ablation.py [heuristic ...]
+
+Each heuristic is switched off in turn, on the kind of problem that it is there for.
+"""
+
+import sys
+import warnings
+from functools import cache
+from unittest import mock
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from common import least_squares, print_table
+
+import cvxpar
+from cvxpar._discrete.beam import factor_in_order
+
+SEEDS = 10
+LEVELS = np.arange(-7.0, 8)
+UNEVEN = [-2.5, -1, 0, 0.4, 2]
+
+
+def model(seed, n, d, *, loss=cp.sum_squares, par=None, lam=1.0, rules=None, data=None):
+    A, _ = least_squares(n, d, seed)
+    rng, x = np.random.default_rng([seed, 1]), cp.Variable(d)
+    A = data(A, rng) if data else A
+    b = A @ (2 * rng.standard_normal(d)) + 0.1 * rng.standard_normal(n)
+    objective = loss(A @ x - b) / (2 * n) + lam * (par or cvxpar.nonconvex(LEVELS))(x)
+    return cp.Problem(cp.Minimize(objective), rules(x, rng) if rules else [])
+
+
+def scattered(A, rng):
+    return sp.csr_array(A * (rng.random(A.shape) < 0.02))
+
+
+def banded(A, rng):
+    rows, columns = np.indices(A.shape)
+    return sp.csr_array(A * (np.abs(rows - columns) < 4))
+
+
+def inequalities(x, rng):
+    return [rng.standard_normal((8, x.size)) @ x <= -x.size / 4]
+
+
+def nothing(*args, **keywords):
+    return None
+
+
+def unsorted_factor(matrix, steps):
+    return factor_in_order(matrix, np.arange(steps.size))
+
+
+def case(call, *shape, **keywords):
+    return lambda seed: call(model(seed, *shape, **keywords)).value
+
+
+quantize, solve = cvxpar.quantize, cvxpar.solve
+CASES = {
+    "20 x 200": case(quantize, 20, 200),
+    "sparse": case(quantize, 400, 600, data=scattered),
+    "banded": case(quantize, 2200, 2200, data=banded),
+    "convex PAR": case(quantize, 40, 80, par=cvxpar.convex(LEVELS), lam=0.02),
+    "inequalities": case(quantize, 40, 30, rules=inequalities),
+    "absolute loss": case(quantize, 50, 30, loss=cp.norm1),
+    "ADMM, 20 x 200": case(solve, 20, 200, lam=0.05),
+    "ADMM, absolute loss": case(solve, 8, 8, loss=cp.norm1, par=cvxpar.nonconvex(UNEVEN), lam=0.3),
+}
+# name: (the private name to replace, what stands in for it, the case)
+HEURISTICS = {
+    "finest columns": (
+        "_discrete.block_search._finest_columns",
+        lambda _: np.zeros(0, int),
+        "20 x 200",
+    ),
+    "sorted factor": ("_discrete.block.factor_sorted", unsorted_factor, "20 x 200"),
+    "parabola": ("_discrete.block._parabola", lambda x, y: (0 * x[0], 0 * x[0]), "convex PAR"),
+    "tabu search": (
+        "_discrete.block_search.tabu_search",
+        lambda _, index, *rest: index,
+        "inequalities",
+    ),
+    "rounding in blocks": ("_discrete.block_search._rounded_in_blocks", lambda _, v: v, "banded"),
+    "descent": ("_discrete.block_search._descended", lambda _, v: v, "sparse"),
+    "surrogate": ("_discrete.search.quadratic_surrogate", nothing, "absolute loss"),
+    "rounded start": ("_methods.admm.rounded_starts", lambda *_: [], "ADMM, 20 x 200"),
+    "perturbation": ("_methods.admm.perturb", nothing, "ADMM, absolute loss"),
+}
+
+
+def values(name):
+    return np.array([CASES[name](seed) for seed in range(SEEDS)])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    rows, baseline = [], cache(values)
+    for name in sys.argv[1:] or HEURISTICS:
+        target, stand_in, problem = HEURISTICS[name]
+        with mock.patch(f"cvxpar.{target}", stand_in):
+            without = values(problem)
+        ratios = without / baseline(problem)
+        rows.append([name, problem, f"{np.exp(np.log(ratios).mean()):.2f}", f"{ratios.max():.2f}"])
+    print_table(["heuristic", "problem", "geometric mean", "worst"], rows)
