@@ -25,6 +25,7 @@ _LASTING: dict[str, Any] = {
 _FORMER: dict[str, dict[str, Any]] = {
     "cvxpar._modelling": {},
     "cvxpar._modelling.atom": {"ParAtom": ParAtom, "par_canon": par_canon},
+    "cvxpar._modelling.reader": {"NotDCPError": NotDCPError},
 }
 
 

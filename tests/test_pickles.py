@@ -154,3 +154,7 @@ def test_new_pickles_name_only_lasting_paths():
 def test_an_old_path_opens_before_cvxpar_is_imported():
     code = "import pickle; print(pickle.loads(b'ccvxpar._modelling.atom\\nParAtom\\n.').__name__)"
     assert subprocess.check_output([sys.executable, "-c", code]).split() == [b"ParAtom"]
+
+
+def test_an_old_refusal_opens():
+    assert issubclass(pickle.loads(b"ccvxpar._modelling.reader\nNotDCPError\n."), cp.error.DCPError)

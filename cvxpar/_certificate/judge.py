@@ -88,21 +88,21 @@ def judge(
     """Judge a point, given the `bound` proved so far. A solver may be asked for more witnesses."""
     case = _Case(model, point.v, evaluate)
     case.consider(bound)
-    unasked = bound.source not in minimum.SOURCES  # a solver would only repeat its own bound
+    solver_is_new = bound.source not in minimum.SOURCES  # a solver would only repeat its own bound
     examine = _in_closed_form if model.has_closed_dual else _by_solver
-    return case.certificate(tol, *examine(case, point, tol, backend, unasked))
+    return case.certificate(tol, *examine(case, point, tol, backend, solver_is_new))
 
 
 def _in_closed_form(
-    case: _Case, point: Point, tol: float, backend: Backend, unasked: bool
+    case: _Case, point: Point, tol: float, backend: Backend, solver_is_new: bool
 ) -> tuple[float, Array | None]:
     """Raise the bound, and give the stationarity residual with the negative gradient."""
     model, constrained = case.model, len(case.model.coupling) > 0
     residual, negative_gradient = stationarity.from_gradient(model, point)
     _consider_fenchel(case, point, min(tol, TIGHT_GAP))
-    # Otherwise the gap is the point's own, and no better witness would close it.
-    doubtful = case.bound.value == -np.inf or residual <= tol or constrained
-    _consider_others(case, point, tol, backend, ask_solver=unasked and doubtful)
+    # Unless one of these holds, the gap is the point's own and no better witness would close it.
+    witness_may_be_poor = case.bound.value == -np.inf or residual <= tol or constrained
+    _consider_others(case, point, tol, backend, ask_solver=solver_is_new and witness_may_be_poor)
     guessed_multipliers = constrained and point.multipliers is None
     if residual > tol and guessed_multipliers and not case.closes(tol):
         descent = stationarity.from_descent(model, case.v, case.value, backend, tol)
@@ -111,11 +111,11 @@ def _in_closed_form(
 
 
 def _by_solver(
-    case: _Case, point: Point, tol: float, backend: Backend, unasked: bool
+    case: _Case, point: Point, tol: float, backend: Backend, solver_is_new: bool
 ) -> tuple[float, Array | None]:
-    """The same for any other model. Where it is convex, the gap measures stationarity too."""
+    """Raise the bound and measure stationarity with a solver. If convex, the gap measures both."""
     model = case.model
-    solved = _consider_others(case, point, tol, backend, ask_solver=unasked) or point
+    solved = _consider_others(case, point, tol, backend, ask_solver=solver_is_new) or point
     if case.feasible and (model.has_integers or not model.is_convex):
         return stationarity.from_descent(model, case.v, case.value, backend, tol)
     residual = stationarity.relative(model, case.v, case.value, case.bound.value)
@@ -123,7 +123,7 @@ def _by_solver(
 
 
 def _consider_fenchel(case: _Case, point: Point, tol: float) -> None:
-    """If it is tight it is preferred to a solver's bound, since it needs no translation."""
+    """If it is tight it replaces a solver's bound, whose check also trusts CVXPY's rewriting."""
     model, value, known = case.model, case.value, case.bound
     if known.source not in minimum.SOURCES and case.closes(tol):
         return

@@ -17,7 +17,7 @@ from cvxpar._conic.trees import TreeWriter
 from cvxpar._function.atom import wall_constraints
 from cvxpar._function.par import PAR, from_pieces
 from cvxpar._model.feasibility import row_violations
-from cvxpar._model.losses import Factored, Logistic, Squares
+from cvxpar._model.losses import Factored, Squares
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.terms import Term
@@ -50,7 +50,7 @@ class Program:
 
     The objective is (the model's objective - `constant`) / `unit`. Given a point `near` the
     optimum, it is the base, and expressions are scaled by their size there. Given
-    `tangents`, a logistic loss is replaced by a piecewise-linear one that touches it there.
+    `tangents`, a loss that needs them is replaced by a piecewise-linear one that touches it there.
     Without `scale`, the variables and atoms keep the user's units.
     """
 
@@ -117,7 +117,7 @@ class Program:
                 linear = linear + matrix.T @ (2 * rows.weight * here)
                 self.constant += rows.weight @ here**2
             argument = self.lift(matrix, offset)
-            if isinstance(rows, Logistic) and self.tangents is not None:
+            if rows.needs_tangents and self.tangents is not None:
                 touching = [smooth.design.product(v)[at] for v in self.tangents]
                 others.append(rows.minorant(argument, self.unit, touching))
                 continue

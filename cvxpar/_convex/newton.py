@@ -2,7 +2,7 @@
 
 It follows Li, Sun and Toh's SSNAL for the Lasso. Each outer iteration is a proximal point step
 
-    v+ = argmin  q(A v) + h(v) + sum((v - v_k)^2 / step) / 2,
+    v+ = argmin  q(A v) + h(v) + sum((v - v_k)^2 / unit_step) / (2 sigma),
 
 with q the quadratic model of the loss and h the separable part. The step's dual has one unknown
 for each row of A and a piecewise-linear gradient, whose Jacobian involves only the entries that
@@ -30,7 +30,7 @@ _MAX_SIGMA = 1e14  # with a longer step, the rounding in A'u is as large as v
 _MAX_FIRST_SIGMA = 1e10  # leaves the step room to grow
 _WARM_SIGMA = 100  # times the first step, when the start is near the optimum
 _MAX_PENALTY = 1e12  # with a larger one, the loss's rows are lost in the factorization
-_FREE_PENALTY = 1e4  # up to this the penalty grows at every step, since it costs no accuracy
+_HARMLESS_PENALTY = 1e4  # up to this the penalty grows at every step, since it costs no accuracy
 _STALLED = 1e-9  # a relative move this small changes nothing that TOL can see
 _VIOLATION_GOAL = 1e-12  # for the equalities, whose violation times the multiplier enters the gap
 _STALLED_VIOLATION_GOAL = 1e-10  # what will do once v has stopped moving
@@ -62,25 +62,25 @@ def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
     for _ in range(_MAX_OUTER):
         quadratic = state.quadratic_model()
         target, newton_steps = state.proximal_step(quadratic, monitor)
-        step = state.move_towards(target, quadratic, newton_steps)
+        outcome = state.move_towards(target, quadratic, newton_steps)
         point = state.point()
-        monitor.record(point, state.objective(), step.residual, step.distance)
+        monitor.record(point, state.objective(), outcome.residual, outcome.distance)
 
-        idle = idle + 1 if state.is_stuck(step) else 0
-        failures += step.failed
+        idle = idle + 1 if state.is_stuck(outcome) else 0
+        failures += outcome.failed
         if idle > _MAX_IDLE or failures > _MAX_FAILURES:
             break
-        promising = newton_steps <= _EASY and not step.violates
+        promising = newton_steps <= _EASY and not outcome.violates
         if promising and monitor.closes(point, tol, refine=idle > 0, quick=not idle):
             break
 
-        state.update_sigma(step)
-        state.update_penalty(step)
+        state.update_sigma(outcome)
+        state.update_penalty(outcome)
     return with_bound_multipliers(model, point)
 
 
 @dataclass(frozen=True)
-class _Step:
+class _Outcome:
     """What one outer iteration did."""
 
     newton_steps: int
@@ -99,11 +99,11 @@ class _Step:
 class _State:
     """The iterate v with t = A v, the dual point u, the step size and the equalities' penalty.
 
-    The first `count` rows of A are the loss's, and the rest are the equalities.
+    The first `loss_rows` rows of A are the loss's, and the rest are the equalities.
     """
 
     def __init__(self, model: Model, start: Point | None) -> None:
-        self.model, self.loss, self.count = model, model.augmented, model.smooth.design.height
+        self.model, self.loss, self.loss_rows = model, model.augmented, model.smooth.design.height
         self.v = model.clip(start.v) if start else model.centre
         self.t = self.loss.design.forward(self.v)
         self.u, self.warm = np.zeros(self.t.size), start is not None
@@ -118,18 +118,18 @@ class _State:
 
     def point(self) -> Point:
         multipliers = self.model.all_multipliers(self.multipliers)
-        return Point(self.v, multipliers, slopes=self.u[: self.count])
+        return Point(self.v, multipliers, slopes=self.u[: self.loss_rows])
 
     def objective(self) -> float:
-        return self.model.objective(self.v, self.t[: self.count])
+        return self.model.objective(self.v, self.t[: self.loss_rows])
 
     def quadratic_model(self) -> Quadratic:
         """The augmented Lagrangian's smooth part, to second order at v."""
         slope, curvature = self.loss.slope(self.t), self.loss.curvature(self.t).copy()
-        curvature[self.count :] *= self.penalty
-        slope[self.count :] = self.multipliers + self.penalty * slope[self.count :]
-        along_entries = 1 / self.unit_step + self.penalty * self.equality_curvature
-        return Quadratic(self.v, slope, np.sqrt(curvature), along_entries)
+        curvature[self.loss_rows :] *= self.penalty
+        slope[self.loss_rows :] = self.multipliers + self.penalty * slope[self.loss_rows :]
+        column_curvature = 1 / self.unit_step + self.penalty * self.equality_curvature
+        return Quadratic(self.v, slope, np.sqrt(curvature), column_curvature)
 
     def proximal_step(self, quadratic: Quadratic, monitor: Monitor) -> tuple[Array, int]:
         """The step's end, and the Newton steps that its dual took."""
@@ -140,7 +140,7 @@ class _State:
         self.warm = False
         return target, newton_steps
 
-    def move_towards(self, target: Array, quadratic: Quadratic, newton_steps: int) -> _Step:
+    def move_towards(self, target: Array, quadratic: Quadratic, newton_steps: int) -> _Outcome:
         """Go as far as lowers the augmented Lagrangian. A whole step updates the multipliers."""
         model, v, t = self.model, self.v, self.t
         self.v, self.t = target, self.loss.design.forward(target)
@@ -148,39 +148,45 @@ class _State:
         if length < 1:
             self.v, self.t = v + length * (self.v - v), t + length * (self.t - t)
         elif newton_steps < MAX_STEPS:
-            self.multipliers = self.u[self.count :]
+            self.multipliers = self.u[self.loss_rows :]
         distance = float(np.linalg.norm(self.v - v))
-        residual = float(np.linalg.norm(self.t[self.count :] + model.coupling.offset))
+        residual = float(np.linalg.norm(self.t[self.loss_rows :] + model.coupling.offset))
         stalled = bool(distance <= _STALLED * np.linalg.norm(self.v))
         goal = _STALLED_VIOLATION_GOAL if stalled else _VIOLATION_GOAL
         violates = bool(len(model.coupling)) and worst_violation(model, self.v) > goal
-        return _Step(newton_steps, length, distance, self.v != v, residual, stalled, violates)
+        return _Outcome(newton_steps, length, distance, self.v != v, residual, stalled, violates)
 
-    def is_stuck(self, step: _Step) -> bool:
-        if step.violates:
-            return self.penalty == _MAX_PENALTY and step.residual > 0.9 * self.last_residual
-        return step.stalled
+    def is_stuck(self, outcome: _Outcome) -> bool:
+        if outcome.violates:
+            return self.penalty == _MAX_PENALTY and outcome.residual > 0.9 * self.last_residual
+        return outcome.stalled
 
-    def update_sigma(self, step: _Step) -> None:
+    def update_sigma(self, outcome: _Outcome) -> None:
         """A longer step converges faster, but its dual takes more Newton steps.
 
         Rounding in v also grows with the step, and would keep an equality from being met.
         """
         noise = 0.0
-        if step.violates:
+        if outcome.violates:
             shift = self.sigma * self.unit_step * self.loss.design.adjoint(self.u)
-            noise = EPS * float(np.linalg.norm(shift * step.changed))
-        if step.failed or step.length < 0.1 or noise > _HARMFUL_NOISE * step.distance:
+            noise = EPS * float(np.linalg.norm(shift * outcome.changed))
+        if outcome.failed or outcome.length < 0.1 or noise > _HARMFUL_NOISE * outcome.distance:
             self.sigma /= 10
-        elif not step.stalled and noise <= _HARMLESS_NOISE * step.distance:
-            growth = 6 if step.newton_steps <= _EASY else 3 if step.newton_steps == _EASY + 1 else 2
+        elif not outcome.stalled and noise <= _HARMLESS_NOISE * outcome.distance:
+            growth = (
+                6
+                if outcome.newton_steps <= _EASY
+                else 3
+                if outcome.newton_steps == _EASY + 1
+                else 2
+            )
             self.sigma = min(self.sigma * growth, _MAX_SIGMA)
 
-    def update_penalty(self, step: _Step) -> None:
-        slow = step.residual > self.last_residual / 20
-        if step.violates and (self.penalty < _FREE_PENALTY or slow):
+    def update_penalty(self, outcome: _Outcome) -> None:
+        slow = outcome.residual > self.last_residual / 20
+        if outcome.violates and (self.penalty < _HARMLESS_PENALTY or slow):
             self.penalty = min(10 * self.penalty, _MAX_PENALTY)
-        self.last_residual = step.residual
+        self.last_residual = outcome.residual
 
 
 def _first_sigma(model: Model, unit_step: Array) -> float:
@@ -196,14 +202,14 @@ def _first_sigma(model: Model, unit_step: Array) -> float:
     return float(np.clip(0.3 / max(reach), 1.0, _MAX_FIRST_SIGMA)) if reach else 1.0
 
 
-def _backtrack(model: Model, loss: Quadratic, t: Array, new: Array, new_t: Array) -> float:
+def _backtrack(model: Model, quadratic: Quadratic, t: Array, new: Array, new_t: Array) -> float:
     """The longest step towards `new` that lowers the augmented Lagrangian."""
     count = model.smooth.design.height
 
     def merit(length: float) -> float:
         change = length * (new_t - t)
-        v, extra = loss.v + length * (new - loss.v), change[count:]
-        penalty = extra @ (loss.slope[count:] + loss.root[count:] ** 2 * extra / 2)
+        v, extra = quadratic.v + length * (new - quadratic.v), change[count:]
+        penalty = extra @ (quadratic.slope[count:] + quadratic.root[count:] ** 2 * extra / 2)
         return model.objective(v, (t + change)[:count]) + penalty
 
     here = merit(0.0)

@@ -18,7 +18,6 @@ from cvxpar._conic.native import run_highs, run_scip
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import TreeSearch
 from cvxpar._control.monitor import Monitor
-from cvxpar._model.losses import Logistic
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
 
@@ -63,14 +62,14 @@ def program_for(model: Model, incumbent: float, tangents: list[Array]) -> Progra
 def outer_approximation(
     solve: Callable[[list[Array]], tuple[Found, list[Array]]], model: Model, monitor: Monitor
 ) -> Found:
-    """Repeat `solve(tangents)` until its bound meets the best point, if the loss is logistic.
+    """Repeat `solve(tangents)` until its bound meets the best point, if the loss needs tangents.
 
-    CVXPY gives neither solver an exponential cone, so tangents stand in for that loss. `solve`
-    returns what it found, and the points at which to add tangents. It is also repeated if the
-    optimum turns out too small for the solver's tolerances.
+    CVXPY gives neither solver an exponential cone, so tangents stand in for a logistic loss.
+    `solve` returns what it found, and the points at which to add tangents. It is also repeated if
+    the optimum turns out too small for the solver's tolerances.
     """
     tangents: list[Array] = []
-    curved = any(isinstance(rows, Logistic) for rows in model.smooth.rows)
+    curved = any(rows.needs_tangents for rows in model.smooth.rows)
     bound = Bound()
     while True:
         found, points = solve(tangents)

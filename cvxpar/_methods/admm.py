@@ -3,6 +3,8 @@
 v <- argmin loss(v) + rho/2 |M v + c - z + y|^2
 z <- prox of PAR / rho at M v + c + y
 y <- y + M v + c - z
+
+The first line is the x-step. The norm and the prox are weighted by the splitting's metric.
 """
 
 from collections.abc import Iterator
@@ -35,7 +37,7 @@ _STAGE = 10  # iterations between changes of rho, each of which costs a factoriz
 _MAX_ITER = 20_000
 _MAX_RUN = 2_000
 _STALLED = 1e-3  # of a level step: after such moves no entry changes its piece
-_DUAL_FLOOR = 1e-6  # of that length: keeps the relative dual residual finite when y is 0
+_DUAL_FLOOR = 1e-6  # of a stalled move: keeps the relative dual residual finite when y is 0
 _CONSENSUS = 1e-3  # of z's move: when M v + c is this near z, a larger rho only slows the run
 _RESIDUAL_FLOOR = 1e-16  # two residuals that are both rounding are in balance
 
@@ -87,7 +89,10 @@ def _convex(model: Model, v: Array, monitor: Monitor) -> Point:
 
 
 def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[Array, float]]:
-    """Points to run from, each with a factor on the first rho. Their polished forms are offered."""
+    """Points to run from, each with a factor on the first rho.
+
+    The known points that they come from are polished and offered first.
+    """
     options, rng = monitor.options, np.random.default_rng(monitor.options.seed)
     if options.restarts == 0:
         return [(start.v if start else model.centre, 1.0)]
@@ -123,7 +128,7 @@ def _run(model: Model, v: Array, rho_factor: float, monitor: Monitor) -> Point:
     try:
         for count, iterate in enumerate(iterates):
             point = iterate.point
-            ready_to_polish = options.polish and iterate.stalled and count
+            ready_to_polish = options.polish and iterate.stalled and count > 0
             if iterate.residual <= options.tol / 100 or ready_to_polish:
                 break
     except cp.SolverError:
@@ -149,8 +154,11 @@ def _iterates(
         if len(model.coupling) or model.cones:  # v meets them, and the merged point may not
             monitor.offer(Point(model.clip(v)))
         point = Point(split.merged(v, z))
-        plain = np.linalg.norm(w - z), penalty.rho * np.linalg.norm(split.metric * (z - previous))
-        monitor.record(point, None, *map(float, plain))
+        residuals = (
+            np.linalg.norm(w - z),
+            penalty.rho * np.linalg.norm(split.metric * (z - previous)),
+        )
+        monitor.record(point, None, *map(float, residuals))
 
         apart, moved = split.norm(w - z), split.norm(z - previous)
         primal = apart / (split.norm(z - split.offset) + small + TINY)
@@ -186,7 +194,10 @@ class _Penalty:
 
 
 def _first_rho(split: Splitting, update: str) -> float:
-    """Between the loss's curvature, 1, and the rho at which a kink holds an entry a step away."""
+    """From the loss's curvature, 1, and the rho at which a kink holds an entry a step away.
+
+    A rho that will grow starts below both, and any other between them.
+    """
     model = split.model
     holds = [
         term.weight * term.pieces.kink / (model.units.argument(term) * split.metric[at])

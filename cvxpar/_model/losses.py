@@ -23,6 +23,8 @@ class RowLoss(ABC):
     scale: Array
     offset: Array
 
+    needs_tangents = True  # in branch and bound, whose solvers take no exponential cone
+
     @abstractmethod
     def phi(self, a: Array) -> Array: ...
 
@@ -88,12 +90,25 @@ class RowLoss(ABC):
         second = self.phi_curvature(a) * (10 * error) ** 2 / 2
         return float(self.weight @ (np.abs(self.phi_slope(a)) * error + second))
 
+    def minorant(self, a: cp.Expression, unit: float, touching: list[Array]) -> cp.Expression:
+        """Like `expression`, but the maximum of tangents: fixed ones, and one at each listed t."""
+        fixed = np.add.outer([-40, -6, -3, -1.5, -0.5, 0.5, 1.5, 3, 6, 40], 0 * self.offset)
+        points = [*fixed, *(self.scale * t + self.offset for t in touching)]
+        size = self.weight / unit
+        lines = [
+            size * (self.phi(p) - self.phi_slope(p) * p) + cp.multiply(size * self.phi_slope(p), a)
+            for p in points
+        ]
+        return cp.sum(cp.maximum(*lines))
+
     def part(self, rows: slice) -> RowLoss:
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
 
 
 class Squares(RowLoss):
     """phi(a) = a^2."""
+
+    needs_tangents = False
 
     def phi(self, a: Array) -> Array:
         return a * a
@@ -136,6 +151,8 @@ class Factored(Squares):
 
 class Huber(RowLoss):
     """phi(a) = a^2 within [-1, 1], and 2 |a| - 1 outside."""
+
+    needs_tangents = False
 
     def phi(self, a: Array) -> Array:
         inner = np.minimum(np.abs(a), 1)
@@ -193,14 +210,3 @@ class Logistic(RowLoss):
         flip = self.label > 0.5  # logistic(a) - a is logistic(-a), with no cancellation
         a, label = cp.multiply(np.where(flip, -1.0, 1.0), a), np.abs(flip - self.label)
         return (self.weight / unit) @ cp.logistic(a) - (self.weight * label / unit) @ a
-
-    def minorant(self, a: cp.Expression, unit: float, touching: list[Array]) -> cp.Expression:
-        """Like `expression`, but the maximum of tangents: fixed ones, and one at each listed t."""
-        fixed = np.add.outer([-40, -6, -3, -1.5, -0.5, 0.5, 1.5, 3, 6, 40], 0 * self.offset)
-        points = [*fixed, *(self.scale * t + self.offset for t in touching)]
-        size = self.weight / unit
-        lines = [
-            size * (self.phi(p) - self.phi_slope(p) * p) + cp.multiply(size * self.phi_slope(p), a)
-            for p in points
-        ]
-        return cp.sum(cp.maximum(*lines))
