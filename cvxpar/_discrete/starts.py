@@ -3,14 +3,18 @@
 from cvxpar._base.arrays import Array
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import solve_convex
+from cvxpar._discrete.block import Block
 from cvxpar._discrete.block_search import block_search
 from cvxpar._discrete.state import Search
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
 
+_FEW_ENTRIES, _RUNNERS_UP = 40, 16
+_DAMPING = 1e-3
+
 
 def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
-    """A good point on the levels from a quick search, if the model allows one."""
+    """Good points on the levels, best first, from a quick search: starts for nonconvex methods."""
     if not (model.has_closed_dual and all(term.par.levels.size for term in model.terms)):
         return []
     try:
@@ -19,4 +23,9 @@ def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
     except NoOptimum:
         return []
     block_search(search, root)
-    return [] if search.best is None else [search.best]
+    if search.best is None or model.size > _FEW_ENTRIES:
+        return [] if search.best is None else [search.best]
+    # With few entries a polish is cheap, and the optimum often lies beside a runner-up.
+    block = Block(model, search.table, search.free, search.best)
+    indices = block.rounded(_DAMPING, 256)
+    return [search.best, *map(block.point, [] if indices is None else indices[1:_RUNNERS_UP])]
