@@ -5,11 +5,10 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import cholesky, column_squares, outer_gram, times
+from cvxpar._base.linalg import cholesky, column_squares, outer_gram, substitute, times
 
 Solve = Callable[[Array], Array]
 DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
@@ -86,7 +85,7 @@ class Damped:
             matrix = gram()
             factor = cholesky(matrix, 1 + (jitter and jitter * matrix.diagonal()))
             if factor is not None:
-                return partial(_substitute, factor)
+                return partial(substitute, factor)
         raise np.linalg.LinAlgError("A linear system is not positive definite; check the data.")
 
     def _iterative(self, side: Matrix) -> Solve:
@@ -95,10 +94,6 @@ class Damped:
         system = LinearOperator((size, size), lambda x: x + side @ (across @ x), dtype=float)
         jacobi = LinearOperator((size, size), lambda x: x / diagonal, dtype=float)
         return lambda rhs: cg(system, rhs, rtol=self.accuracy, maxiter=5000, M=jacobi)[0]
-
-
-def _substitute(factor: Array, rhs: Array) -> Array:
-    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=1), lower=1, trans=1)
 
 
 def _bandwidth(side: Matrix) -> float:

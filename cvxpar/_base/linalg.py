@@ -125,6 +125,13 @@ def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:
     return None if failed else factor
 
 
+def substitute(factor: Array, rhs: Array) -> Array:
+    """Solve with the matrix whose Cholesky factor is given."""
+    if not rhs.size:
+        return rhs
+    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=1), lower=1, trans=1)
+
+
 def canonical(matrix: Matrix) -> Matrix:
     """A CSR copy that stores each nonzero once and nothing else."""
     matrix = sp.csr_array(matrix, copy=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
-from cvxpar._base.precision import FEASIBILITY, TIGHT_GAP
+from cvxpar._base.precision import FEASIBILITY, SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._certificate import stationarity
 from cvxpar._certificate.certificate import Certificate
 from cvxpar._certificate.checks.bound import (
@@ -24,6 +24,7 @@ from cvxpar._certificate.checks.bound import (
 from cvxpar._certificate.witnesses import minimum
 from cvxpar._certificate.witnesses.diagonal import curvature_bound
 from cvxpar._certificate.witnesses.dual_points import dual_bound
+from cvxpar._certificate.witnesses.interior import interior_minimum
 from cvxpar._conic.backend import Backend
 from cvxpar._model.feasibility import outside_domain, worst_violation
 from cvxpar._model.model import Model
@@ -149,8 +150,10 @@ def _consider_others(
 
 
 def _consider_solver(case: _Case, backend: Backend, tol: float) -> Point | None:
+    model = case.model.envelope() or case.model
     try:
-        solved, bound = minimum.proved_minimum(case.model.envelope() or case.model, backend, tol)
+        own = interior_minimum(model, backend.clock, min(tol, SOLVER_ACCURACY))
+        solved, bound = own or minimum.proved_minimum(model, backend, tol)
     except NoOptimum as verdict:
         # A point can be feasible within the tolerance although none is exactly.
         case.consider(Bound() if case.feasible else proof_of(verdict))

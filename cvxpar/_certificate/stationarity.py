@@ -8,15 +8,22 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
 from cvxpar._base.precision import TINY
-from cvxpar._certificate.checks.bound import allowed_gap
+from cvxpar._certificate.checks.bound import Bound, allowed_gap
 from cvxpar._certificate.witnesses.dual_points import SLOPE_NOISE, negative_gradient
+from cvxpar._certificate.witnesses.interior import interior_minimum
 from cvxpar._certificate.witnesses.minimum import proved_minimum
+from cvxpar._certificate.witnesses.multipliers import (
+    shared_gradient,
+    term_gradients,
+    weighted_subdifferential,
+)
 from cvxpar._certificate.witnesses.solver import Answer, run
 from cvxpar._conic.backend import Backend
 from cvxpar._conic.program import Program
-from cvxpar._model.local import majorant, on_concave_knot
+from cvxpar._model.local import Region, majorant, on_concave_knot, restricted
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
+from cvxpar._model.rows import LinearRows
 from cvxpar._model.terms import DirectTerm, Term
 
 _COLUMNS = np.dtype(
@@ -35,21 +42,8 @@ def from_gradient(model: Model, point: Point) -> tuple[float, Array]:
     size = size + h.ridge * (np.abs(v - h.centre) + SLOPE_NOISE * np.abs(v)) + descent
     residual = np.max(descent / np.where(size > 0, size, 1))
     excess = y - np.clip(y, np.minimum(left, right), np.maximum(left, right))
-    return float(residual), _shared(model, v, y - h.linear - h.ridge * (v - h.centre), excess)
-
-
-def _shared(model: Model, v: Array, unshared: Array, excess: Array) -> Array:
-    """Share each entry's negative gradient among its PARs. Each shows the `excess` on top."""
-    terms = [term for term in model.terms if isinstance(term, DirectTerm)]
-    bands = [_subdifferential(term, term.argument(v)) for term in terms]
-    shares = [np.clip(0.0, *each) for each in bands]
-    for term, share in zip(terms, shares):
-        unshared[term.column] -= share * term.scale
-    for term, share, each in zip(terms, shares, bands):
-        more = np.clip(share + unshared[term.column] / term.scale, *each) - share
-        unshared[term.column] -= more * term.scale
-        share += more + excess[term.column] / term.scale
-    return np.concatenate([*shares, []])
+    y = y - h.linear - h.ridge * (v - h.centre)
+    return float(residual), shared_gradient(model, v, y, excess, {})
 
 
 def from_descent(
@@ -62,14 +56,13 @@ def from_descent(
     kinked = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
     worst, y = 0.0, None
     for upward in (True, False)[: 1 + kinked]:
-        local = partial(_solve_local, arguments, upward)
         try:
-            solved, floor = proved_minimum(model.pinned(model.integer, v), backend, tol, local)
+            y, floor = _local_minimum(model, v, arguments, upward, backend, tol)
         except (NoOptimum, cp.SolverError):
             return np.inf, None
         except Stop:
             return np.nan, None
-        worst, y = max(worst, relative(model, v, value, floor.value)), solved.negative_gradient
+        worst = max(worst, relative(model, v, value, floor.value))
     return worst, y
 
 
@@ -81,6 +74,42 @@ def relative(model: Model, v: Array, value: float, floor: float) -> float:
     drop = max(value - floor - noise, 0.0)
     with np.errstate(over="ignore"):
         return drop and np.divide(drop, max(allowed_gap(model, v, value, 1.0) - noise, TINY))
+
+
+def _local_minimum(
+    model: Model, v: Array, arguments: list[Array], upward: bool, backend: Backend, tol: float
+) -> tuple[Array | None, Bound]:
+    """A bound on the convex problem around v, and the negative gradient at its optimum."""
+    regions = [majorant(term, z, upward) for term, z in zip(model.terms, arguments)]
+    local = restricted(model, regions, v)
+    if solved := interior_minimum(local, backend.clock, tol / 10):
+        return _gradient_from_local(model, regions, local, solved[0]), solved[1]
+    solve = partial(_solve_local, arguments, upward)
+    point, floor = proved_minimum(model.pinned(model.integer, v), backend, tol, solve)
+    return point.negative_gradient, floor
+
+
+def _gradient_from_local(
+    model: Model, regions: list[Region], local: Model, point: Point
+) -> Array | None:
+    """`restricted` splits a term into a tilt, a kink and limits. Their slopes add up to its own."""
+    if point.dual is None or point.multipliers is None:
+        return None
+    y, slopes = term_gradients(local, point)
+    kinks, limits = iter(local.terms), point.multipliers[len(model.rows) :]
+    general: dict[Term, Array] = {}
+    for term, region in zip(model.terms, regions):
+        slope = term.weight * (region.left + region.right) / 2
+        kink = next(kinks) if np.any(term.weight * (region.right - region.left)) else None
+        if isinstance(term, DirectTerm):
+            y = y + term.matrix.T @ slope
+            continue
+        general[term] = slope = slope + slopes[kink] if kink else slope
+        upper, lower = LinearRows.sides(region.low, region.high)
+        above, below, limits = np.split(limits, [upper.sum(), upper.sum() + lower.sum()])
+        slope[upper] += above
+        slope[lower] -= below
+    return shared_gradient(model, point.v, y, 0 * y, general)
 
 
 def _solve_local(
@@ -104,13 +133,6 @@ def _solve_local(
     return run(program, program.problem(penalty), backend)
 
 
-def _subdifferential(term: Term, z: Array) -> tuple[Array, Array]:
-    """The weighted Clarke subdifferential. Walls stand at weight 0 too."""
-    ends = term.par.subdifferential(z)
-    low, high = (np.where(np.isinf(end), 1, term.weight) * end for end in ends)
-    return low, high
-
-
 def table(model: Model, v: Array, y: Array | None) -> np.recarray:
     """y is the negative gradient in each PAR argument, if it is known."""
     if not model.terms:
@@ -119,7 +141,7 @@ def table(model: Model, v: Array, y: Array | None) -> np.recarray:
     for term in model.terms:
         z = term.snapped(v)
         on_level = z == term.par.round(z) if term.par.levels.size else np.zeros(z.size, dtype=bool)
-        parts.append((z, on_level, *_subdifferential(term, z)))
+        parts.append((z, on_level, *weighted_subdifferential(term, z)))
     z, on_level, low, high = map(np.concatenate, zip(*parts))
     y = np.full(z.size, np.nan) if y is None or y.size != z.size else y
     violation = np.where(np.isnan(low), np.inf, np.abs(y - np.clip(y, low, high)))

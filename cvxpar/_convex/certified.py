@@ -3,38 +3,77 @@
 from dataclasses import replace
 from functools import partial
 
+from cvxpar._base.arrays import Array
+from cvxpar._certificate.witnesses.interior import interior_minimum
 from cvxpar._certificate.witnesses.minimum import proved_minimum
+from cvxpar._certificate.witnesses.multipliers import with_bound_multipliers
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.parallel import by_columns
 from cvxpar._convex.conic import conic
 from cvxpar._convex.exact import finished
 from cvxpar._convex.homotopy import follow
-from cvxpar._convex.multipliers import with_bound_multipliers
 from cvxpar._convex.newton import TOL, newton
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
 
+def unsupported(model: Model) -> str | None:
+    """Why the method does not apply, or None if it does."""
+    if not model.is_convex:
+        return "a PAR is not convex"
+    if model.has_integers:
+        return "a variable is integer"
+    for term in model.symbolic:
+        if term.form is None:
+            return f"the loss {type(term.node.atom).__name__} is not one that it knows"
+    if model.composite is None:
+        return "a constraint is not linear, nor a limit on norms, maxima or PARs"
+    return None
+
+
 def by_newton(
     model: Model, start: Point | None, monitor: Monitor, fall_back: bool = False
 ) -> Point:
-    """With `fall_back`, the conic method takes over wherever Newton's answer is not proved."""
+    """With `fall_back`, the conic method takes over wherever our own answer is not proved."""
     point = by_columns(partial(_one_column, fall_back), model, start, monitor)
     return with_bound_multipliers(model, point) if model.columns else point
 
 
 def _one_column(fall_back: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
-    point = start and follow(model, start, monitor)
-    if point and monitor.closes(point, min(monitor.options.tol, TOL), refine=True):
-        monitor.record(point)
-        return point  # its free columns are independent, so it is a vertex
-    point = newton(model, point or start, monitor)
-    if monitor.closes(point, refine=True):
-        return finished(model, point, monitor, on_levels=True) if monitor.options.polish else point
+    model.check_box()
+    point = _semismooth(model, start, monitor) if model.has_closed_dual else None
+    if point := point or _interior(model, monitor):
+        return point
     if fall_back:
         monitor.method = "conic"
         return conic(model, start, monitor)
     # Only a conic solver can tell a hard problem from one with no optimum.
     solved, bound = proved_minimum(model, monitor.backend(), monitor.options.tol)
     monitor.prove(bound)
-    return replace(solved, v=point.v)
+    return replace(solved, v=monitor.best.v) if monitor.best else solved
+
+
+def _semismooth(model: Model, start: Point | None, monitor: Monitor) -> Point | None:
+    point = start and follow(model, start, monitor)
+    if point and monitor.closes(point, min(monitor.options.tol, TOL), refine=True):
+        monitor.record(point)
+        return point  # its free columns are independent, so it is a vertex
+    point = newton(model, point or start, monitor)
+    return _polished(model, point, monitor) if monitor.closes(point, refine=True) else None
+
+
+def _interior(model: Model, monitor: Monitor) -> Point | None:
+    def observe(v: Array, value: float, residual: float, gap: float) -> None:
+        monitor.record(Point(v), value, residual, gap)
+
+    solved = interior_minimum(model, monitor.clock, monitor.options.tol, observe)
+    if solved is None:
+        return None
+    monitor.prove(solved[1])
+    point = _polished(model, solved[0], monitor)
+    monitor.record(point)  # the crossover is the last iteration
+    return point
+
+
+def _polished(model: Model, point: Point, monitor: Monitor) -> Point:
+    return finished(model, point, monitor, on_levels=True) if monitor.options.polish else point

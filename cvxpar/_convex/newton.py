@@ -15,8 +15,8 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.precision import EPS, MERIT_NOISE
+from cvxpar._certificate.witnesses.multipliers import with_bound_multipliers
 from cvxpar._control.monitor import Monitor
-from cvxpar._convex.multipliers import with_bound_multipliers
 from cvxpar._convex.proximal_step import MAX_STEPS, ProximalStep, Quadratic
 from cvxpar._convex.systems import Systems
 from cvxpar._model.feasibility import worst_violation
@@ -37,21 +37,6 @@ _STALLED_VIOLATION_GOAL = 1e-10  # what will do once v has stopped moving
 _HARMFUL_NOISE, _HARMLESS_NOISE = 1e-2, 1e-4  # rounding in a step, as a share of the step
 _MAX_IDLE, _MAX_FAILURES = 3, 8  # steps that get nowhere, and steps whose dual was not solved
 _EASY = 2  # Newton steps that a dual takes once the kinks are found
-
-
-def unsupported(model: Model) -> str | None:
-    """Why the method does not apply, or None if it does."""
-    if not model.is_convex:
-        return "a PAR is not convex"
-    if model.has_integers:
-        return "a variable is integer"
-    if model.symbolic:
-        return "the loss is not least squares, logistic or Huber"
-    if model.cones or not model.coupling.equal.all():
-        return "a constraint is neither a linear equality nor a bound"
-    if model.separable is None:
-        return "a PAR's argument mixes entries, or PARs overlap"
-    return None
 
 
 def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:

@@ -2,34 +2,35 @@
 
 from cvxpar._base.precision import SOLVER_ACCURACY
 from cvxpar._certificate.checks.bound import Bound, best_bound, termwise_bound
+from cvxpar._certificate.witnesses.interior import interior_minimum
 from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
 from cvxpar._control.monitor import Monitor
-from cvxpar._convex.newton import newton, unsupported
+from cvxpar._convex.newton import newton
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
 
 def solve_convex(model: Model, monitor: Monitor, start: Point | None = None) -> Point:
     """The optimum of a convex model. Raises `NoOptimum` if there is none."""
-    solved = _by_newton(model, monitor, start)
+    solved = _by_our_own(model, monitor, start)
     return solved[0] if solved else minimize(model, monitor.backend())
 
 
 def solve_with_bound(model: Model, monitor: Monitor) -> tuple[Point, Bound]:
     """The same, with a checked bound."""
-    solved = _by_newton(model, monitor, None)
+    solved = _by_our_own(model, monitor, None)
     return solved or proved_minimum(model, monitor.backend(), monitor.options.tol)
 
 
-def _by_newton(model: Model, monitor: Monitor, start: Point | None) -> tuple[Point, Bound] | None:
+def _by_our_own(model: Model, monitor: Monitor, start: Point | None) -> tuple[Point, Bound] | None:
     model.check_box()
-    if unsupported(model) is not None:
-        return None
-    inner = monitor.inner(model)
-    point = newton(model, start, inner)
-    if not inner.closes(point, min(monitor.options.tol, SOLVER_ACCURACY), refine=True):
-        return None
-    return point, best_bound(inner.bound, termwise_bound(model))
+    tol = min(monitor.options.tol, SOLVER_ACCURACY)
+    if model.has_closed_dual:
+        inner = monitor.inner(model)
+        point = newton(model, start, inner)
+        if inner.closes(point, tol, refine=True):
+            return point, best_bound(inner.bound, termwise_bound(model))
+    return interior_minimum(model, monitor.clock, tol)
 
 
 def relaxation(model: Model, monitor: Monitor) -> Point | None:

@@ -7,8 +7,10 @@ import scipy.sparse as sp
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.damped import DENSE_FACTOR_LIMIT
 from cvxpar._base.linalg import (
+    canonical,
     cholesky,
     column_squares,
+    dense,
     has_parallel_columns,
     outer_gram,
     scaled,
@@ -31,14 +33,14 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
     With A v held fixed, what is left on the current pieces is a linear program, and its basic
     solutions have at most rank(A) entries off the ends of their pieces.
     """
-    if model.has_closed_dual and _independent(_held(model, _off_kinks(model, v))):
+    if _is_vertex(model, v):
         return v
     flat = face_near(model, v, ON_BREAKPOINT)
     lower, upper = flat.box
     loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
     if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
         return v
-    held = _held(flat, loose)
+    held = _held(flat, loose, flat.coupling.equal)
     if _independent(held):
         return v
     unit = model.units.step[loose]
@@ -75,22 +77,27 @@ def _linear_program(flat: Model, v: Array, loose: Array, unit: Array, held: Matr
     )
 
 
-def _off_kinks(model: Model, v: Array) -> Array:
-    assert model.separable is not None
-    left, right = model.separable.slopes(v)
-    return np.flatnonzero((left >= right) & (model.smooth.ridge == 0))
+def _is_vertex(model: Model, v: Array) -> bool:
+    """A quick test that is right when it says yes."""
+    if model.composite is None:
+        return False
+    left, right = model.composite.separable.slopes(v)
+    loose, rows = np.flatnonzero((left >= right) & (model.smooth.ridge == 0)), model.coupling
+    if not loose.size:
+        return True
+    slack = -rows.value(v)
+    active = rows.equal | (slack <= ON_BREAKPOINT * rows.design.size_at(v))
+    return _independent(_held(model, loose, active))
 
 
-def _held(model: Model, entries: Array) -> Matrix:
-    """The listed columns of each linear map through which the loss and constraints see v.
+def _held(model: Model, entries: Array, rows: Array) -> Matrix:
+    """The listed columns of each linear map through which the loss and the cones see v.
 
-    Linear inequalities are left out, since they need not stay as they are.
+    Of the coupling constraints, only the masked `rows` must stay as they are.
     """
-    smooth, rows = model.smooth, model.coupling
-    blocks = [
-        scaled(smooth.design.columns(entries, np.ones(entries.size)), smooth.peak_curvature > 0)
-    ]
-    blocks += [rows.matrix[rows.equal][:, entries]] if rows.equal.any() else []
+    smooth, ones = model.smooth, np.ones(entries.size)
+    blocks = [scaled(smooth.design.columns(entries, ones), smooth.peak_curvature > 0)]
+    blocks += [model.coupling.design.columns(entries, ones)[rows]] if rows.any() else []
     for leaf in model.leaves():
         block = leaf.matrix[:, entries]
         blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
@@ -104,12 +111,17 @@ def _normalised(matrix: Matrix) -> Matrix:
 
 def _independent(matrix: Matrix) -> bool:
     """Whether the columns are linearly independent, as far as that is cheap to tell."""
+    if sp.issparse(matrix):  # a row with one entry fixes that column
+        matrix = canonical(matrix)
+        fixed = matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]
+        matrix = matrix[:, np.setdiff1d(np.arange(matrix.shape[1]), fixed)]
     height, width = matrix.shape
     if not 0 < width <= height:
         return width == 0
-    matrix = _normalised(matrix.T).T
+    filled = sp.issparse(matrix) and 4 * matrix.nnz > height * width
+    matrix = _normalised((dense(matrix) if filled else matrix).T).T
     if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
         # Too large to factor: look only for zero and repeated columns.
-        filled = column_squares(matrix, np.ones(height)).all()
-        return bool(filled) and not has_parallel_columns(matrix)
+        nonzero = column_squares(matrix, np.ones(height)).all()
+        return bool(nonzero) and not has_parallel_columns(matrix)
     return cholesky(outer_gram(matrix.T), -_RANK_TOLERANCE) is not None

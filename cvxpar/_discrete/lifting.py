@@ -1,18 +1,21 @@
 """Giving each general PAR argument an entry of its own, so that it can be put on a level."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import canonical, selection, spread
+from cvxpar._model.blocks import Cone
 from cvxpar._model.design import Design
 from cvxpar._model.model import Model
 from cvxpar._model.rows import LinearRows
 from cvxpar._model.terms import DirectTerm, GeneralTerm, Term
 from cvxpar._symbolic.tree import Leaf, Node
+
+N = TypeVar("N", bound=Node)
 
 
 def lifted(model: Model) -> Model:
@@ -26,7 +29,7 @@ def lifted(model: Model) -> Model:
     def padded(array: Array, fill: float = 0) -> Array:
         return np.r_[array, np.full(extra, fill, dtype=array.dtype)]
 
-    def widened(node: Node) -> Node:
+    def widened(node: N) -> N:
         children = tuple(
             replace(child, matrix=spread(child.matrix, old, width))
             if isinstance(child, Leaf)
@@ -36,6 +39,10 @@ def lifted(model: Model) -> Model:
             for child in node.children
         )
         return replace(node, children=children)
+
+    def widened_cone(cone: Cone) -> Cone:
+        limit = cone.limit and replace(cone.limit, form=cone.limit.form.widened(width))
+        return replace(widened(cone), limit=limit)
 
     rows = replace(model.rows, matrix=canonical(spread(model.rows.matrix, old, width)))
     terms: list[Term] = [replace(t, width=width) for t in model.terms if isinstance(t, DirectTerm)]
@@ -59,7 +66,10 @@ def lifted(model: Model) -> Model:
         padded(model.lower, -np.inf),
         padded(model.upper, np.inf),
         padded(model.integer),
-        tuple(replace(term, node=widened(term.node)) for term in model.symbolic),
-        tuple(map(widened, model.cones)),
+        tuple(
+            replace(t, node=widened(t.node), form=t.form and t.form.widened(width))
+            for t in model.symbolic
+        ),
+        tuple(map(widened_cone, model.cones)),
         tuple(map(widened, model.domain)),
     )

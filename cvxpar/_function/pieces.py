@@ -89,6 +89,11 @@ class Pieces:
         return bool(np.all(self.slopes[1:] >= self.slopes[:-1]))
 
     @cached_property
+    def kinks(self) -> Array:
+        """The indices of the knots where the slope changes."""
+        return np.flatnonzero(self.slopes[1:] != self.slopes[:-1])
+
+    @cached_property
     def minimum(self) -> float:
         return float(self.values.min()) if self.slopes[0] <= 0 <= self.slopes[-1] else -np.inf
 

@@ -17,10 +17,10 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.precision import TINY
+from cvxpar._certificate.witnesses.multipliers import with_bound_multipliers
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.options import Options
 from cvxpar._control.parallel import by_columns, run_each
-from cvxpar._convex.multipliers import with_bound_multipliers
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete.starts import rounded_starts
 from cvxpar._methods.convex_finish import ConvexFinish

@@ -7,7 +7,7 @@ from functools import partial
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.options import Options
 from cvxpar._control.parallel import Method
-from cvxpar._convex import conic, newton
+from cvxpar._convex import certified, conic
 from cvxpar._convex.certified import by_newton
 from cvxpar._methods import admm, gradient
 from cvxpar._methods.global_optimum import global_optimum
@@ -27,7 +27,7 @@ _SOLVER_OPTIONS = ("solver", "solver_options")
 _ADMM_OPTIONS = ("restarts", "rho", "rho_update", "x_step")
 _METHODS = {
     "conic": _Entry(conic.conic, conic.unsupported, _SOLVER_OPTIONS),
-    "newton": _Entry(by_newton, newton.unsupported),
+    "newton": _Entry(by_newton, certified.unsupported),
     "admm": _Entry(admm.admm, admm.unsupported, _SOLVER_OPTIONS + _ADMM_OPTIONS),
     "pg": _Entry(proximal_gradient, gradient.unsupported, ("step",)),
     "apg": _Entry(partial(proximal_gradient, accelerated=True), gradient.unsupported, ("step",)),
@@ -66,7 +66,7 @@ def _automatic(model: Model, options: Options) -> str:
         return "global"
     if not model.is_convex or any(map(options.is_set, _ADMM_OPTIONS)):
         return "admm"
-    if options.solver or options.solver_options or newton.unsupported(model):
+    if options.solver or options.solver_options or certified.unsupported(model):
         return "conic"
     return "newton"
 

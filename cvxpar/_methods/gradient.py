@@ -151,6 +151,6 @@ def _first_sample(
             return sample
     # An interior-point solver keeps strictly inside the domain when it has nothing to minimise.
     lower, upper = model.box
-    idle = tuple(replace(term, weight=0 * term.weight) for term in model.symbolic)
+    idle = tuple(replace(term, weight=0 * term.weight, form=None) for term in model.symbolic)
     domain = model.without_loss().variant(symbolic=idle, terms=(), lower=lower, upper=upper)
     return stepper.sample(minimize(domain, monitor.backend()).v)

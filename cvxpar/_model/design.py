@@ -9,10 +9,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.damped import Damped
-from cvxpar._base.linalg import absolute_product, column_squares, outer_gram, scaled, spread, times
+from cvxpar._base.linalg import (
+    absolute_product,
+    column_squares,
+    dense,
+    outer_gram,
+    scaled,
+    spread,
+    times,
+)
 
 _MAX_SHARED = 16
 
@@ -70,6 +79,13 @@ class Design:
             return times(self._transposed, u)
         return self._gather(self.block.T @ u.reshape(self.block.shape[0], -1, order="F"))
 
+    def adjoint_size(self, u: Array) -> Array:
+        """abs(A') @ abs(u): the size of the terms of A' u."""
+        if self.index is None:
+            return absolute_product(self._transposed, u)
+        columns = u.reshape(self.block.shape[0], -1, order="F")
+        return self._gather(absolute_product(self._transposed, columns))
+
     def _gather(self, values: Array) -> Array:
         assert self.index is not None
         return np.bincount(self.index.ravel(), values.ravel(), self.width)
@@ -83,9 +99,36 @@ class Design:
 
     def gram(self, weights: Array) -> Array:
         """The lower triangle of A' diag(weights) A."""
-        return self._remember(
-            "gram", weights, lambda: outer_gram(scaled(self.matrix, np.sqrt(weights)).T)
+        return self._remember("gram", weights, lambda: self._gram(weights))
+
+    def _gram(self, weights: Array) -> Array:
+        if self.index is None:
+            return outer_gram(scaled(self.block, np.sqrt(weights)).T)
+        gram = np.zeros((self.width, self.width))
+        for at, each in zip(self.index.T, weights.reshape(-1, self.block.shape[0])):
+            lower = outer_gram(scaled(self.block, np.sqrt(each)).T)
+            np.add.at(gram, np.ix_(at, at), lower + np.tril(lower, -1).T)
+        return gram.T
+
+    def row_gram(self, weights: Array) -> Array:
+        """The lower triangle of A diag(weights) A'."""
+        if self.index is None or np.bincount(self.index.ravel()).max() > 1:
+            return outer_gram(scaled(self.matrix, columns=np.sqrt(weights)))
+        grams = (
+            outer_gram(scaled(self.block, columns=np.sqrt(weights[at]))) for at in self.index.T
         )
+        return np.asfortranarray(block_diag(*grams))
+
+    def left_product(self, left: Matrix) -> Array:
+        """left @ A for a sparse `left`, as a dense array."""
+        if self.index is None:
+            return dense(left @ self.block)
+        left, height = sp.csc_array(left), self.block.shape[0]
+        product = np.zeros((left.shape[0], self.width), order="F")
+        for j, at in enumerate(self.index.T):
+            part = dense(left[:, j * height : (j + 1) * height] @ self.block)
+            np.add.at(product.T, at, part.T)
+        return product
 
     def columns(self, columns: Array, scale: Array) -> Matrix:
         """A[:, columns] @ diag(scale), as a new matrix."""

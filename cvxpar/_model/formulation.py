@@ -8,6 +8,8 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.precision import SAME_NUMBER
+from cvxpar._model.blocks import Cone
+from cvxpar._model.composite import Composite, composite
 from cvxpar._model.point import Evaluation, NoOptimum, Point
 from cvxpar._model.rows import LinearRows
 from cvxpar._model.separable import Separable, separate
@@ -32,7 +34,7 @@ class Formulation:
     upper: Array
     integer: Array
     symbolic: tuple[SymbolicTerm, ...] = ()
-    cones: tuple[Node, ...] = ()
+    cones: tuple[Cone, ...] = ()
     domain: tuple[Node, ...] = ()
 
     @property
@@ -74,6 +76,11 @@ class Formulation:
     def separable(self) -> Separable | None:
         """All that acts on single entries of v, if every PAR term does."""
         return separate(self.terms, self.smooth, *self.box)
+
+    @cached_property
+    def composite(self) -> Composite | None:
+        """The model as functions of rows, if every loss term and constraint is recognised."""
+        return composite(self.smooth, self.terms, self.symbolic, self.cones, self.box)
 
     @cached_property
     def has_closed_dual(self) -> bool:

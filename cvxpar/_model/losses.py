@@ -105,10 +105,27 @@ class RowLoss(ABC):
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
 
 
-class Squares(RowLoss):
-    """phi(a) = a^2."""
+class ClippedSquare(RowLoss):
+    """phi(a) = a^2, continued as a line wherever its slope would leave `phi_slopes`."""
 
     needs_tangents = False
+
+    def phi(self, a: Array) -> Array:
+        inner = self.phi_slope(a) / 2
+        return inner * (2 * a - inner)
+
+    def phi_slope(self, a: Array) -> Array:
+        return np.clip(2 * a, *self.phi_slopes)
+
+    def phi_curvature(self, a: Array) -> Array:
+        return 2.0 * (self.phi_slope(a) == 2 * a)
+
+    def phi_conjugate(self, y: Array) -> Array:
+        return y * y / 4
+
+
+class Squares(ClippedSquare):
+    """phi(a) = a^2."""
 
     def phi(self, a: Array) -> Array:
         return a * a
@@ -118,9 +135,6 @@ class Squares(RowLoss):
 
     def phi_curvature(self, a: Array) -> Array:
         return np.full(a.size, 2.0)
-
-    def phi_conjugate(self, y: Array) -> Array:
-        return y * y / 4
 
     @property
     def phi_slopes(self) -> tuple[float, float]:
@@ -149,26 +163,11 @@ class Factored(Squares):
         return float(self.weight @ ((relative + self.error) * whole**2))
 
 
-class Huber(RowLoss):
+class Huber(ClippedSquare):
     """phi(a) = a^2 within [-1, 1], and 2 |a| - 1 outside."""
-
-    needs_tangents = False
-
-    def phi(self, a: Array) -> Array:
-        inner = np.minimum(np.abs(a), 1)
-        return inner * (2 * np.abs(a) - inner)
-
-    def phi_slope(self, a: Array) -> Array:
-        return 2 * np.clip(a, -1, 1)
-
-    def phi_curvature(self, a: Array) -> Array:
-        return 2.0 * (np.abs(a) <= 1)
 
     def long_curvature(self, t: Array) -> Array:
         return self.peak_curvature / np.maximum(np.abs(self.scale * t + self.offset), 1)
-
-    def phi_conjugate(self, y: Array) -> Array:
-        return y * y / 4
 
     @property
     def phi_slopes(self) -> tuple[float, float]:
@@ -177,6 +176,17 @@ class Huber(RowLoss):
     def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
         size = np.sqrt(self.weight.max() / unit) or 1.0
         return (self.weight / (unit * size**2)) @ cp.huber(size * a, size)
+
+
+class SquaredHinge(ClippedSquare):
+    """phi(a) = max(a, 0)^2."""
+
+    @property
+    def phi_slopes(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
+        return cp.sum_squares(cp.pos(cp.multiply(np.sqrt(self.weight / unit), a)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,26 @@
 """What can be found out about a model: a point, its values there, or that it has no optimum."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from cvxpar._base.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """A dual point of a composite model."""
+
+    slopes: Array  # of the smooth loss's rows
+    multipliers: Array  # of the coupling rows
+    blocks: Sequence[Array] = ()
+    prices: Array = field(default_factory=lambda: np.zeros(0))  # of the budgets
+
+    def times(self, share: float) -> "Duals":
+        blocks = [share * w for w in self.blocks]
+        return Duals(share * self.slopes, share * self.multipliers, blocks, share * self.prices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +32,7 @@ class Point:
     cone_duals: list[Any] | None = None  # of the other constraints
     slopes: Array | None = None  # a dual point: the slope of each row of the smooth loss
     negative_gradient: Array | None = None  # of the loss and constraints, in each PAR argument
+    dual: Duals | None = None  # the whole dual point of a composite model
 
 
 @dataclass(frozen=True, eq=False)

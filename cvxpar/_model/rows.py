@@ -10,6 +10,9 @@ import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Index, Matrix
 from cvxpar._base.precision import FEASIBILITY
+from cvxpar._model.design import Design
+
+_DENSE_SHARE = 0.5  # of nonzero entries, from which a dense copy is no larger
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +28,14 @@ class LinearRows:
         return LinearRows(sp.csr_array((0, width)), np.zeros(0), np.zeros(0, dtype=bool))
 
     @staticmethod
+    def sides(low: Array, high: Array) -> tuple[Array, Array]:
+        """Which intervals get a row for their upper end, and which for their lower end."""
+        return np.isfinite(high), np.isfinite(low) & (low < high)
+
+    @staticmethod
     def between(matrix: Matrix, offset: Array, low: Array, high: Array) -> LinearRows:
         """low <= matrix @ v + offset <= high."""
-        upper, lower = np.isfinite(high), np.isfinite(low) & (low < high)
+        upper, lower = LinearRows.sides(low, high)
         return LinearRows(
             sp.vstack([matrix[upper], -matrix[lower]], format="csr"),
             np.r_[(offset - high)[upper], (low - offset)[lower]],
@@ -56,6 +64,12 @@ class LinearRows:
     def counts(self) -> Array:
         """The number of entries of v in each row."""
         return np.diff(self.matrix.indptr)
+
+    @cached_property
+    def design(self) -> Design:
+        """The matrix in the form that is quickest to multiply by."""
+        filled = self.matrix.nnz >= _DENSE_SHARE * len(self) * self.matrix.shape[1]
+        return Design(self.matrix.toarray() if filled else self.matrix, self.matrix.shape[1])
 
     def value(self, v: Array) -> Array:
         return self.matrix @ v + self.offset

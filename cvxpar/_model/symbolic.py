@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import flatten
+from cvxpar._model.blocks import Sum
 from cvxpar._symbolic.tree import Node, nearby_values
 
 
@@ -15,8 +16,11 @@ class SymbolicTerm:
 
     node: Node
     weight: Array
+    form: Sum | None = None  # the same function in blocks, if it is recognised
 
     def value(self, v: Array) -> float:
+        if self.form:
+            return self.form.value(v)
         value = float(self._weighted(self.node.value(v)).sum())
         return value if value > -np.inf else np.inf  # NaN or -inf: outside the domain
 

@@ -46,6 +46,13 @@ class Affine:
         core = core.ravel(order="F")
         return self.scale * (core if self.order is None else core[self.order]) + self.offset
 
+    def has_rows_of(self, other: Affine) -> bool:
+        """Whether both maps use one matrix in the same way, and differ in scale and offset."""
+        if self.matrix is None or self.matrix is not other.matrix:
+            return False
+        same_order = np.array_equal(self.order, other.order)  # type: ignore[arg-type]
+        return same_order and np.array_equal(self.index, other.index)
+
     def fraction(self) -> tuple[Array, Array, Array]:
         """The (p, q, r) of `ratio`."""
         if self.ratio is None:
@@ -149,6 +156,11 @@ class Affine:
 def add(terms: list[Affine]) -> Affine:
     if len(terms) == 1:
         return terms[0]
+    offset = np.sum([term.offset for term in terms], axis=0)
+    if all(terms[0].has_rows_of(term) for term in terms):
+        return replace(
+            terms[0], scale=np.sum([term.scale for term in terms], axis=0), offset=offset
+        )
     lead = max(terms, key=lambda term: term.index.shape[1])
     order = lead.order
     blocks = [block for term in terms if (block := term._shared(lead.index.shape[1], order))]
@@ -156,7 +168,7 @@ def add(terms: list[Affine]) -> Affine:
         blocks, order = [term._flat() for term in terms], None
     matrices, indices = zip(*blocks)
     total = Affine.of(np.concatenate(indices), stack(matrices, axis=1), order)
-    return total.plus(np.sum([term.offset for term in terms], axis=0))
+    return total.plus(offset)
 
 
 def concatenate(parts: list[Affine]) -> Affine:

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import absolute_product, dense
+from cvxpar._base.linalg import absolute_product, dense, flatten
 from cvxpar._base.precision import ROUNDING
+from cvxpar._model.blocks import Cone
 from cvxpar._model.model import Model
 from cvxpar._model.point import Evaluation
 from cvxpar._model.units import level_units, probe_direction
@@ -38,11 +39,24 @@ def agrees(model: Model, v: Array, seen: Evaluation) -> bool:
         return False
     if not _close(own.rows, seen.rows, lambda: absolute_product(model.rows.matrix, v)):
         return False
+    if not all(_limit_agrees(*each, v) for each in zip(model.cones, seen.cones)):
+        return False
     return all(
         _close(dense(ours), dense(theirs), partial(_leaf_size, child, v))
         for node, *arguments in zip(model.cones, own.cones, seen.cones)
         for child, ours, theirs in zip(node.children, *arguments)
     )
+
+
+def _limit_agrees(cone: Cone, sides: list[Array], v: Array) -> bool:
+    if cone.limit is None:
+        return True
+    left, right = (np.real(flatten(side, cone.atom.shape)) for side in sides)
+
+    def size() -> Array:
+        return np.abs(left) + np.abs(right) + _leaf_size(cone, v)
+
+    return _close(cone.limit.excess(v), left - right, size)
 
 
 def _leaf_size(tree: Tree, v: Array) -> float:

@@ -8,10 +8,12 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import canonical
+from cvxpar._model.blocks import Cone
 from cvxpar._model.rows import LinearRows
 from cvxpar._parse import data_checks
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.forms import recognise_limit
 from cvxpar._parse.trees import TreeReader
 from cvxpar._symbolic.evaluate import is_fixed
 from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
@@ -23,7 +25,7 @@ _REFUSED: dict[Kind | None, str] = {
 }
 
 
-def read_constraints(problem: cp.Problem, trees: TreeReader) -> tuple[LinearRows, tuple[Node, ...]]:
+def read_constraints(problem: cp.Problem, trees: TreeReader) -> tuple[LinearRows, tuple[Cone, ...]]:
     """The problem's constraints, then the implied ones, which may grow in number on the way."""
     for variable in problem.variables():
         trees.implied += [variable >> 0] if variable.attributes["PSD"] else []
@@ -37,10 +39,11 @@ def read_constraints(problem: cp.Problem, trees: TreeReader) -> tuple[LinearRows
             rows.append(_rows(constraint, argument, width))
             data_checks.check_rows(problem, position, argument)
             continue
-        cones.append(trees.cone(constraint))
-        data_checks.check_cone(problem, position, cones[-1])
+        node = trees.cone(constraint)
+        data_checks.check_cone(problem, position, node)
         if not constraint.is_dcp():
             raise NotDCPError(f"The constraint {constraint} breaks the DCP rules.")
+        cones.append(Cone(node.atom, node.children, recognise_limit(constraint, trees.affine)))
     return LinearRows.none(width).joined(*rows), tuple(cones)
 
 

@@ -9,6 +9,7 @@ from cvxpar._model.smooth import SmoothLoss
 from cvxpar._model.symbolic import SymbolicTerm
 from cvxpar._model.terms import Term
 from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.forms import recognise_form
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.recognise import LossBlock, recognise, with_labels
 from cvxpar._parse.smooth_builder import SmoothBuilder
@@ -65,4 +66,5 @@ def _symbolic(atom: cp.Expression, weight: Array, trees: TreeReader) -> Symbolic
             f"The objective's term {atom} breaks the DCP rules. Apart from PAR terms "
             "it must be convex under Minimize and concave under Maximize."
         )
-    return SymbolicTerm(node, weight)
+    form = None if trees.affine.literal else recognise_form(atom, weight, trees.affine)
+    return SymbolicTerm(node, weight, form)

@@ -1,4 +1,4 @@
-"""Recognising least-squares, logistic and Huber terms among the objective's atoms."""
+"""Recognising the smooth losses among the objective's atoms."""
 
 from collections.abc import Callable
 
@@ -6,13 +6,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import flatten, stack
+from cvxpar._base.linalg import dense, flatten, stack
 from cvxpar._base.precision import SAME_NUMBER
-from cvxpar._model.losses import Factored, Huber, Logistic, RowLoss, Squares
+from cvxpar._model.losses import Factored, Huber, Logistic, RowLoss, SquaredHinge, Squares
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.quadratic_form import square_root
-from cvxpar._symbolic.evaluate import constant_value
+from cvxpar._symbolic.evaluate import constant_value, is_fixed
 from cvxpar._symbolic.kinds import Kind, kind_of
 
 # A loss on the rows of an affine map's matrix; the map's scale and offset live in the loss.
@@ -42,7 +42,7 @@ def recognise(atom: cp.Expression, weight: Array, read: Linearizer) -> LossBlock
     if kind is Kind.QUAD_OVER_LIN and atom.args[1].is_constant():
         divisor = constant_value(atom.args[1]).item()
         if divisor > 0:
-            return _squares(inner, _unreduced(atom, weight) / divisor, read)
+            return _squares(inner, unreduced(atom, weight) / divisor, read)
     if kind is Kind.POWER and atom.p.value == 2:
         return _squares(inner, weight, read)
     return None
@@ -60,10 +60,12 @@ def with_labels(block: LossBlock, tilt: Array) -> LossBlock | None:
 
 def _squares(inner: cp.Expression, weight: Array, read: Linearizer) -> LossBlock | None:
     """weight @ square(inner), seeing through abs and the 2-norm."""
+    if margin := _positive_part(inner):
+        return _block(SquaredHinge, read(margin[0]), weight)
     if kind_of(inner) is Kind.ABS:
         return _squares(inner.args[0], weight, read)
     if kind_of(inner) is Kind.PNORM and inner.p == 2:
-        return _squares(inner.args[0], _unreduced(inner, weight), read)
+        return _squares(inner.args[0], unreduced(inner, weight), read)
     if not inner.is_affine():
         return None
     argument = read(inner)
@@ -74,7 +76,16 @@ def _squares(inner: cp.Expression, weight: Array, read: Linearizer) -> LossBlock
     return _block(Squares, argument, weight)
 
 
-def _unreduced(atom: cp.Expression, weight: Array) -> Array:
+def _positive_part(expr: cp.Expression) -> list[cp.Expression]:
+    """[z], if the expression is pos(z) for an affine z."""
+    if kind_of(expr) is not Kind.MAXIMUM or len(expr.args) != 2:
+        return []
+    zero, margin = sorted(expr.args, key=is_fixed, reverse=True)
+    is_zero = is_fixed(zero) and not dense(constant_value(zero)).any()
+    return [margin] if is_zero and margin.is_affine() and margin.size == expr.size else []
+
+
+def unreduced(atom: cp.Expression, weight: Array) -> Array:
     """The weights of a reducing atom's outputs, handed to the inputs that feed them."""
     shape, axis = atom.args[0].shape, getattr(atom, "axis", None)
     if weight.size > 1:

@@ -22,6 +22,7 @@ from cvxpar._conic.backend import Backend
 from cvxpar._conic.cutting_planes import CuttingPlanes
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import Dimensions
+from cvxpar._model.point import Duals
 from cvxpar._parse.reader import Reader
 
 RIDGE, WALLED = cvxpar.ridge(range(-3, 4)), cvxpar.convex(range(-3, 4))
@@ -55,8 +56,8 @@ def test_fenchel_bounds_hold_in_exact_arithmetic(seed, par, lam, mean, intercept
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x + c - b) + lam * par(x)))
     checked = []
 
-    def spy(model, slopes, multipliers):
-        bound = fenchel_bound(model, slopes, multipliers)
+    def spy(model, duals):
+        bound = fenchel_bound(model, duals)
         checked.extend([(bound.duals.slopes, bound.value)] if bound.duals else [])
         return bound
 
@@ -85,7 +86,7 @@ def test_any_dual_point_gives_a_valid_fenchel_bound(loss, par):
 
     optimum, model = by_hand(build, par).value, Reader(build(par)).read()
     bounds = [
-        fenchel_bound(model, size * rng.normal(size=8), size * rng.normal(size=1)).value
+        fenchel_bound(model, Duals(size * rng.normal(size=8), size * rng.normal(size=1))).value
         for size in np.geomspace(1e-3, 1e3, 200)
     ]
     assert -np.inf < max(bounds) <= optimum
@@ -172,14 +173,14 @@ def test_a_solver_that_stops_early_proves_no_more_than_it_reached(monkeypatch):
     optimum = median_regression().solve(cp.CLARABEL)
     monkeypatch.setattr(solver, "_ATTEMPTS", [{"max_iter": 2}])
     lying_clarabel(monkeypatch, status=lambda status: "Solved", r_dual=lambda r: 0.0)
-    result = cvxpar.solve(median_regression(), polish=False)
+    result = cvxpar.solve(median_regression(), "conic", polish=False)
     assert result.status == "limit" and result.lower_bound < optimum < result.value
 
 
 @pytest.mark.parametrize("verdict", ["PrimalInfeasible", "DualInfeasible"])
 def test_a_false_verdict_is_not_passed_on(monkeypatch, verdict):
     lying_clarabel(monkeypatch, status=lambda status: verdict)
-    result = cvxpar.solve(median_regression())
+    result = cvxpar.solve(median_regression(), "conic")
     assert result.status == "limit" and "not proved" in result.message
 
 

@@ -68,7 +68,7 @@ def test_ctrl_c_in_branch_and_bound_keeps_the_best_point(results_of, loss, runne
 @pytest.mark.parametrize("call", [cvxpar.solve, cvxpar.certify])
 def test_ctrl_c_in_clarabel(monkeypatch, results_of, call):
     (A, b), x = data(100, 1000), cp.Variable(1000, value=np.zeros(1000))
-    problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + WALLED(x)))
+    problem = cp.Problem(cp.Minimize(cp.sum_largest(A @ x - b, 30) + WALLED(x)))
     answers, real, looks = results_of(solver, "run_clarabel"), Clock.seconds_left.fget, count(1)
 
     def seconds_left(clock):
@@ -150,7 +150,9 @@ def test_no_solver_starts_once_the_time_is_up(monkeypatch):
 
     monkeypatch.setattr(solver, "run_clarabel", slow)
     (A, b), x = data(8, 3), cp.Variable(3)
-    result = cvxpar.solve(cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + WALLED(x))), time_limit=10)
+    result = cvxpar.solve(
+        cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + WALLED(x))), "conic", time_limit=10
+    )
     assert limits == [10, 6, 2] and (result.status, result.message) == (
         "limit",
         "time_limit reached",

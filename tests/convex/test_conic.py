@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from helpers import UNEVEN, by_hand, data, huber, least_squares, logistic, squares
+from helpers import UNEVEN, by_hand, data, least_squares, logistic, squares
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 
@@ -232,7 +232,7 @@ FIT, BUMPY = cp.sum_squares(x - 1), cvxpar.nonconvex(UNEVEN)
         (FIT + BUMPY(x), [], {"method": "conic"}, 'not convex. Use method="admm"'),
         (cp.norm1(x) + PAR(x), [], {"method": "pg"}, "not smooth .*admm"),
         (FIT + PAR(x), [x >= 0], {"method": "apg"}, "constraint.*admm"),
-        (huber(np.eye(3), np.ones(3), x) + PAR(cp.diff(x)), [], {"method": "newton"}, "conic"),
+        (cp.sum_largest(x, 2) + PAR(x), [], {"method": "newton"}, "conic"),
     ],
 )
 def test_a_refused_call_names_the_cause_and_changes_nothing(objective, constraints, options, words):

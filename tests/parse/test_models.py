@@ -43,6 +43,7 @@ SMOOTH = {
     "cross-entropy, expanded": lambda p: cp.sum(cp.logistic(A @ x)) - (LABEL @ A) @ x + 0.1 * p(x),
     "huber": lambda p: huber(A, B, x) + 0.1 * p(x),
     "huber intercept": lambda p: W @ cp.huber(A @ x + c - B - 5) + p(x),
+    "squared hinge": lambda p: cp.sum_squares(cp.pos(1 - cp.multiply(np.sign(B), A @ x))) + p(x),
     "weights with zeros": lambda p: fit + ZEROS @ p.elementwise(x),
     "slice": lambda p: fit + 0.1 * p(x[1:]),
     "two slices": lambda p: fit + 0.1 * p(x[::2]) + 0.3 * p(x[[1, 5, 3, 7, 9]]),
@@ -70,7 +71,6 @@ SMOOTH = {
 OTHER_SMOOTH = {
     "poisson": lambda p: cp.sum(cp.exp(A @ x / 3)) - W @ A @ x / 3 + 0.1 * p(x),
     "softmax": lambda p: cp.sum(cp.log_sum_exp(A @ X, axis=1)) - cp.sum(A @ X[:, 0]) + p(X),
-    "squared hinge": lambda p: cp.sum_squares(cp.pos(1 - cp.multiply(np.sign(B), A @ x))) + p(x),
     "barrier": lambda p: fit - cp.sum(cp.log(x[:3] - 0.1)) + 0.1 * p(x),
 }
 LINEAR = {
@@ -138,7 +138,8 @@ def test_optimum(name, method):
 @pytest.mark.parametrize("name", ALL)
 def test_optimum_without_walls(name):
     result = check(ALL[name], cvxpar.ridge(cvxpar.grid(0.5, 1)), "auto")
-    assert result.method == ("newton" if name in SMOOTH | LINEAR else "conic")
+    unknown = ("barrier", "cone", "exponential", "entropy", "nuclear")
+    assert result.method == ("conic" if name in unknown else "newton")
 
 
 @pytest.mark.parametrize(

@@ -156,7 +156,7 @@ for loss in (cp.sum(cp.huber(x - 3) + cp.logistic(x)), cp.norm1(x - 1) + cp.sum(
     result = cvxpar.solve(cp.Problem(cp.Minimize(loss + cvxpar.ridge([0, 1])(x))))
     print(result.status, result.method)"""
     output = subprocess.check_output([sys.executable, "-c", program], text=True)
-    assert output.split() == ["optimal", "newton", "optimal", "conic"]
+    assert output.split() == ["optimal", "newton", "optimal", "newton"]
 
 
 def test_a_subclass_of_an_atom_is_not_taken_for_it(monkeypatch):

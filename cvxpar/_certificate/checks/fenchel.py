@@ -1,8 +1,9 @@
-"""The Fenchel bound for smooth(A v) + separable(v) under equalities E v + e = 0.
+"""The Fenchel bound for sum_i f_i(A_i v + b_i) + h(v), where h is separable.
 
-For any row slopes u and multipliers m, with y = -(A' u + E' m),
+A linear constraint is a row whose f is a wall, and a budget joins the sum at any price >= 0. For
+any slopes w_i, with y = -sum_i A_i' w_i,
 
-    optimum >= -smooth*(u) + m @ e - sum_j h_j*(y_j).
+    optimum >= sum_i (w_i @ b_i - f_i*(w_i)) - sum_j h_j*(y_j).
 """
 
 import numpy as np
@@ -11,35 +12,55 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import column_squares
 from cvxpar._base.precision import EPS
 from cvxpar._certificate.checks.bound import Bound
+from cvxpar._model.composite import NO_BUDGET
 from cvxpar._model.model import Model
-from cvxpar._model.point import Point
+from cvxpar._model.point import Duals, Point
 
 SOURCE = "Fenchel duality gap, closed form"
 NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the terms behind it
 _ROOM = 1e-6  # the most that is given up by shrinking y clear of its rounding error
 
 
-def fenchel_bound(model: Model, slopes: Array, multipliers: Array) -> Bound:
+def fenchel_bound(model: Model, duals: Duals) -> Bound:
     """The bound from any dual point. It is -inf if shrinking cannot bring that into the domain."""
-    h, smooth, rows = model.separable, model.smooth, model.coupling
-    assert h is not None
-    u, conjugate = smooth.conjugate(slopes)
-    y, size = _dual_entries(model, u, multipliers)
-    noise = NEGLIGIBLE * (size + np.abs(h.linear))
-    share = _share_within(y, *h.end_slopes, noise)
+    assert model.composite is not None
+    h = model.composite.separable
+    duals, row_terms = _into_domain(model, duals)
+    y, size = dual_entries(model, duals)
+    share = _share_within(y, *h.end_slopes, NEGLIGIBLE * (size + np.abs(h.linear)))
     if share < 1:
-        u, conjugate = smooth.conjugate(share * u)
-        multipliers, y, size = share * multipliers, share * y, share * size
+        duals, row_terms = _into_domain(model, duals.times(share))
+        y, size = dual_entries(model, duals)
     nearest = np.clip(y, *h.end_slopes)
-    if np.any(np.abs(y - nearest) > NEGLIGIBLE * (size + np.abs(h.linear))):
+    if not np.all(np.abs(y - nearest) <= NEGLIGIBLE * (size + np.abs(h.linear))):
         return Bound()
     x, values = h.conjugate(nearest)
-    terms = (values, -y * x, -conjugate, multipliers * rows.offset, np.array([smooth.constant]))
-    rounding = EPS * (sum(np.abs(term).sum() for term in terms) + size @ np.abs(x))
-    value = float(sum(term.sum() for term in terms) - rounding)
-    if not -np.inf < value < np.inf:
-        return Bound()
-    return Bound(value, SOURCE, Point(x, model.all_multipliers(multipliers), slopes=u))
+    terms = np.concatenate([values, -y * x, *row_terms, [model.composite.constant]])
+    value = float(terms.sum() - EPS * (np.abs(terms).sum() + size @ np.abs(x)))
+    return Bound(value, SOURCE, with_duals(model, x, duals)) if np.isfinite(value) else Bound()
+
+
+def with_duals(model: Model, v: Array, duals: Duals) -> Point:
+    """v with the duals of the constraints as they were written."""
+    assert model.composite is not None
+    cone_duals = model.composite.cone_duals(list(duals.blocks), duals.prices)
+    return Point(v, model.all_multipliers(duals.multipliers), cone_duals, duals.slopes, dual=duals)
+
+
+def _into_domain(model: Model, duals: Duals) -> tuple[Duals, list[Array]]:
+    """The dual point moved into the domain of every f*, and the terms w @ b - f*(w) there."""
+    composite, rows = model.composite, model.coupling
+    assert composite is not None
+    slopes, conjugate = model.smooth.conjugate(duals.slopes)
+    multipliers = np.where(rows.equal, duals.multipliers, np.maximum(duals.multipliers, 0))
+    prices, blocks = np.maximum(duals.prices, 0), []
+    terms = [-conjugate, multipliers * rows.offset]
+    terms.append(prices * [budget.constant for budget in composite.budgets])
+    for block, owner, w in zip(composite.blocks, composite.owners, duals.blocks, strict=True):
+        w, conjugate = block.function.conjugate(w, 1.0 if owner == NO_BUDGET else prices[owner])
+        blocks.append(w)
+        terms += [-conjugate, w * block.offset]
+    return Duals(slopes, multipliers, blocks, prices), terms
 
 
 def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
@@ -53,12 +74,18 @@ def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
     return float(np.clip(room[over] / (np.abs(y) + noise * clear)[over], 0, 1).min(initial=1))
 
 
-def _dual_entries(model: Model, u: Array, multipliers: Array) -> tuple[Array, Array]:
+def dual_entries(model: Model, duals: Duals) -> tuple[Array, Array]:
     """y, and a limit on the size of the terms in each of its entries (by Cauchy-Schwarz)."""
-    smooth, matrix = model.smooth, model.coupling.matrix
-    y, size = -smooth.design.adjoint(u), smooth.adjoint_size(u)
-    if multipliers.size:
+    composite, smooth, matrix = model.composite, model.smooth, model.coupling.matrix
+    assert composite is not None
+    y, size = -smooth.design.adjoint(duals.slopes), smooth.adjoint_size(duals.slopes)
+    if duals.multipliers.size:
         norms = column_squares(matrix.T, np.ones(model.size))
-        y = y - matrix.T @ multipliers
-        size = size + np.sqrt(column_squares(matrix, 1 / norms) * (norms @ multipliers**2))
+        y = y - matrix.T @ duals.multipliers
+        size = size + np.sqrt(column_squares(matrix, 1 / norms) * (norms @ duals.multipliers**2))
+    for block, w in zip(composite.blocks, duals.blocks):
+        y = y - block.design.adjoint(block.scale * w)
+        size = size + block.design.adjoint_size(block.scale * w)
+    for budget, price in zip(composite.budgets, duals.prices):
+        y, size = y - price * budget.linear, size + price * np.abs(budget.linear)
     return y, size

@@ -11,7 +11,7 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._base.precision import ROUNDING
 from cvxpar._certificate.checks.bound import Bound, best_bound, sum_of_bounds
-from cvxpar._certificate.checks.fenchel import NEGLIGIBLE, fenchel_bound
+from cvxpar._certificate.checks.fenchel import NEGLIGIBLE, Duals, fenchel_bound
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
@@ -31,7 +31,7 @@ def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool 
         return sum_of_bounds(bounds)
     dual, best = _Dual(model, point), Bound()
     for u in dual.suggestions(point.slopes, refine):
-        best = best_bound(best, fenchel_bound(model, u[: dual.count], u[dual.count :]))
+        best = best_bound(best, fenchel_bound(model, Duals(u[: dual.count], u[dual.count :])))
         if best.value >= enough:
             break
     return best

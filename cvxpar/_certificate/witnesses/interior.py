@@ -1,0 +1,111 @@
+"""Minimising a convex composite model with our own interior-point method, and checking it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Clock
+from cvxpar._base.precision import TIGHT_GAP
+from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, termwise_bound
+from cvxpar._certificate.checks.fenchel import fenchel_bound
+from cvxpar._certificate.witnesses.multipliers import with_all_duals
+from cvxpar._function.pieces import nearest
+from cvxpar._interior.method import InteriorPoint, takes
+from cvxpar._model.feasibility import score
+from cvxpar._model.model import Model
+from cvxpar._model.point import Duals, Point
+from cvxpar._model.terms import DirectTerm
+
+# Sees each iterate v, with its objective, its largest relative residual and its duality gap.
+Observer = Callable[[Array, float, float, float], None]
+
+_MAX_STEPS = 100
+_MAX_CROSSOVERS = 6
+_READY = 1e-6  # the relative gap at which the kinks usually show
+_VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
+_STALL = 15  # steps in which the gap must fall tenfold
+_ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
+
+
+def interior_minimum(
+    model: Model, clock: Clock, tol: float, observe: Observer | None = None
+) -> tuple[Point, Bound] | None:
+    """A feasible point on its kinks, with its duals and a bound within `tol`; None if that fails.
+
+    Failure proves nothing: only a conic solver can show that there is no optimum.
+    """
+    if not takes(model):
+        return None
+    best, value, bound, goal = None, np.inf, Bound(), min(tol, TIGHT_GAP)
+    with np.errstate(all="ignore"):  # a breakdown ends in a failed check
+        for v, dual_points in _candidates(model, clock, observe):
+            if (new_value := score(model, v)) <= value:
+                best, value = v, new_value
+            for duals in dual_points:
+                bound = best_bound(bound, fenchel_bound(model, duals))
+                if best is not None and closes(model, best, value, bound, goal):
+                    return _explained(model, best, bound)
+            if best is not None and closes(model, best, value, termwise_bound(model), goal):
+                nothing = fenchel_bound(model, dual_points[0].times(0.0))
+                return _explained(model, best, best_bound(bound, nothing), termwise_bound(model))
+    if best is None or not closes(model, best, value, bound, tol):
+        return None
+    return _explained(model, best, bound)
+
+
+def _candidates(
+    model: Model, clock: Clock, observe: Observer | None
+) -> Iterator[tuple[Array, list[Duals]]]:
+    """Points with dual points. If a run that dropped pieces fails, one that keeps them follows."""
+    for drop in (True, False):
+        method = InteriorPoint(model, drop)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            yield from islice(_crossovers(model, method, clock, observe), _MAX_CROSSOVERS)
+        if not method.dropped:
+            return
+
+
+def _crossovers(
+    model: Model, method: InteriorPoint, clock: Clock, observe: Observer | None
+) -> Iterator[tuple[Array, list[Duals]]]:
+    at, layout, gaps = method.iterate, method.iterate.layout, []
+    for _ in range(_MAX_STEPS):
+        clock.check()
+        method.step()
+        v = model.clip(layout.rows.point(at.z[layout.v]))
+        value = model.objective(v)
+        if observe:
+            observe(
+                v, value, np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0), at.gap
+            )
+        if at.mu < _VANISHED or at.gap < _READY * gap_scale(model, value):
+            v, duals = method.crossover()
+            yield _on_kinks(model, v), [duals, at.point()[1]]
+        gaps.append(at.mu)
+        if len(gaps) > _STALL and at.mu > gaps[-_STALL] / 10:
+            return
+
+
+def _on_kinks(model: Model, v: Array) -> Array:
+    """Make exact the entries that only rounding keeps off a breakpoint or a bound."""
+    near = _ON_KINK * np.maximum(model.units.step, np.abs(v))
+    for end in model.box:
+        v = np.where(np.abs(v - end) <= near, end, v)
+    for term in model.terms:
+        if isinstance(term, DirectTerm):
+            knots, x = term.pieces.knots, v[term.column]
+            exact = term.inverse(knots[nearest(knots, term.forward(x))])
+            v[term.column] = np.where(np.abs(x - exact) <= near[term.column], exact, x)
+    return model.clip(v)
+
+
+def _explained(
+    model: Model, v: Array, dual: Bound, other: Bound | None = None
+) -> tuple[Point, Bound]:
+    """v with the duals behind a bound, and the better of the bounds."""
+    point = Point(v) if dual.duals is None else with_all_duals(model, replace(dual.duals, v=v))
+    return point, best_bound(replace(dual, duals=point), other)

@@ -1,0 +1,215 @@
+"""Recognising kinked and grouped atoms, in the objective and in constraints, as blocks of rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import flatten, positions, selection
+from cvxpar._function.atom import ParAtom
+from cvxpar._model.blocks import Budget, RowBlock, Sum, Walls
+from cvxpar._model.design import Design
+from cvxpar._model.functions import (
+    ABSOLUTE,
+    HINGE,
+    WALL,
+    Exponential,
+    Grouped,
+    LogSumExps,
+    Maxima,
+    Norms,
+    Piecewise,
+    RowFunction,
+)
+from cvxpar._model.losses import Squares
+from cvxpar._parse.affine import Affine, add, concatenate
+from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.recognise import recognise, unreduced
+from cvxpar._parse.weights import split_objective
+from cvxpar._symbolic.evaluate import is_fixed
+from cvxpar._symbolic.kinds import Kind, kind_of
+
+_MIRRORED = (Kind.MIN, Kind.MINIMUM)
+_LARGEST = (Kind.ABS, Kind.NORM_INF, Kind.MAX, Kind.MAXIMUM, *_MIRRORED)
+_MINUS = np.array(-1.0)
+
+
+def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum | None:
+    """The convex term weight @ atom in blocks, or None if it is not recognised."""
+    kind, nothing = kind_of(atom), Sum((), np.zeros(read.width))
+    if kind is Kind.PARTIAL_PROBLEM or not (kind or isinstance(atom, ParAtom)):
+        return None
+    if kind in (Kind.MAXIMUM, Kind.MINIMUM) and len(atom.args) == 2:
+        sides = [_affine(arg, atom.shape, read) for arg in atom.args]
+        if sides[0] and sides[1]:
+            first, second = (
+                side.times(_MINUS) if kind in _MIRRORED else side for side in sides if side
+            )
+            first, second = (first, second) if is_fixed(atom.args[0]) else (second, first)
+            return _hinge(first, second, np.abs(weight), read.width)
+    if kind in _LARGEST and kind is not Kind.ABS:
+        rows = largest_rows(atom, read)
+        return rows and replace(nothing, blocks=_grouped(Maxima, *rows, np.abs(weight), read.width))
+    argument = _affine(atom.args[0], atom.args[0].shape, read)
+    if argument is None:
+        return None
+    if kind in (Kind.ABS, Kind.NORM1):
+        weight = weight if kind is Kind.ABS else unreduced(atom, weight)
+        blocks = _rowwise(partial(Piecewise, pieces=ABSOLUTE), argument, weight, read.width)
+    elif isinstance(atom, ParAtom) and atom.par._pieces.kinks.size:
+        blocks = _rowwise(partial(Piecewise, pieces=atom.par._pieces), argument, weight, read.width)
+    elif kind is Kind.EXP:
+        blocks = _rowwise(Exponential, argument, weight, read.width)
+    elif kind is Kind.LOG_SUM_EXP or (kind is Kind.PNORM and atom.p == 2):
+        function = Norms if kind is Kind.PNORM else LogSumExps
+        blocks = _grouped(function, argument, _outputs(atom), weight, read.width)
+    else:
+        return None
+    return replace(nothing, blocks=blocks)
+
+
+def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] | None:
+    """Affine rows, and for each the entry of `expr` that is the largest of its rows.
+
+    For a minimum, they are the rows of its negative.
+    """
+    kind = kind_of(expr)
+    if argument := _affine(expr, expr.shape, read):
+        return argument, np.arange(expr.size)
+    if kind not in _LARGEST:
+        return None
+    parts, entries = [], []
+    for arg in expr.args:
+        if kind in (Kind.MAX, Kind.MAXIMUM):  # these may hold further maxima
+            inner = None if kind_of(arg) in _MIRRORED else largest_rows(arg, read)
+        else:
+            inner = largest_rows(arg, read) if arg.is_affine() else None
+        if inner is None:
+            return None
+        rows, entry = inner
+        if kind in (Kind.MAXIMUM, Kind.MINIMUM) and arg.size != expr.size:
+            if rows.size != arg.size:
+                return None
+            rows, entry = rows.take(flatten(positions(arg.shape), expr.shape)), np.arange(expr.size)
+        elif kind in (Kind.MAX, Kind.MIN, Kind.NORM_INF):
+            entry = _outputs(expr)[entry]
+        signs = (1, -1) if kind in (Kind.ABS, Kind.NORM_INF) else (-1 if kind in _MIRRORED else 1,)
+        parts += [rows.times(np.array(float(sign))) for sign in signs]
+        entries += [entry] * len(signs)
+    return concatenate(parts), np.concatenate(entries)
+
+
+def recognise_limit(constraint: cp.Constraint, read: Linearizer) -> Budget | Walls | None:
+    """A convex inequality in blocks, or None if it is not recognised."""
+    if kind_of(constraint) is not Kind.INEQUALITY or read.literal or not constraint.size:
+        return None
+    if walls := _walls(constraint, read):
+        return walls
+    if constraint.size > 1:
+        return None
+    weights, linear, constant = split_objective(constraint.expr, 1.0, read)
+    if not np.isfinite(constant) or any(atom.is_affine() for atom, _ in weights):
+        return None
+    forms = [recognise_form(atom, weight, read) for atom, weight in weights]
+    if not all(forms):
+        return None if linear.any() else _ball(weights, -constant, read)
+    form = sum(filter(None, forms), Sum((), linear, constant))
+    homogeneous = all(isinstance(b.function, Piecewise | Norms | Maxima) for b in form.blocks)
+    return Budget(form) if homogeneous and form.blocks else None
+
+
+def _walls(constraint: cp.Constraint, read: Linearizer) -> Walls | None:
+    """maximum <= affine, or affine <= minimum."""
+    left, right = constraint.args
+    atom, side, sign = (right, left, 1.0) if kind_of(right) in _MIRRORED else (left, right, -1.0)
+    bound = _affine(side, constraint.shape, read)
+    found = largest_rows(atom, read) if atom.size == constraint.size else None
+    if not (found and bound and np.isfinite(bound.offset).all()):
+        return None
+    rows, entry = found
+    bound = bound.take(entry).times(np.array(sign))
+    rows = rows.plus(bound.offset) if is_fixed(side) else add([rows, bound])
+    block = RowBlock.of(
+        rows.as_matrix(read.width), rows.offset, Piecewise(np.ones(rows.size), WALL)
+    )
+    return Walls(Sum((block,), np.zeros(read.width)), entry)
+
+
+def _ball(
+    weights: list[tuple[cp.Expression, Array]], limit: float, read: Linearizer
+) -> Budget | None:
+    """Sums of squares that are at most `limit`, as a limit on one norm."""
+    parts = []
+    for atom, weight in weights:
+        block = recognise(atom, weight, read)
+        if not (block and isinstance(block[1], Squares) and limit > 0):
+            return None
+        argument, loss = block
+        root = np.sqrt(loss.weight)
+        parts.append(Affine(argument.matrix, argument.index, root * loss.scale, root * loss.offset))
+    rows, radius = concatenate(parts), float(np.sqrt(limit))
+    blocks = _grouped(Norms, rows, np.zeros(rows.size, dtype=int), np.ones(1), read.width)
+    return Budget(Sum(blocks, np.zeros(read.width), -radius), radius)
+
+
+def _affine(expr: cp.Expression, shape: tuple[int, ...], read: Linearizer) -> Affine | None:
+    """The map of a real affine expression, broadcast to `shape`."""
+    if not (expr.size and (expr.is_affine() or is_fixed(expr)) and expr.is_real()):
+        return None
+    rows = read(expr)
+    same = expr.size == np.prod(shape)
+    return rows if same else rows.take(flatten(positions(expr.shape), shape))
+
+
+def _outputs(atom: cp.Expression) -> Array:
+    """For each input of a reducing atom, the output that it feeds."""
+    return unreduced(atom, np.arange(atom.size))
+
+
+def _hinge(first: Affine, second: Affine, weight: Array, width: int) -> Sum | None:
+    """max(first, second), as first + pos(second - first)."""
+    if not (np.isfinite(first.offset).all() and np.isfinite(second.offset).all()):
+        return None
+    linear = np.zeros(width)
+    if not first.scale.any():
+        excess = second.plus(-first.offset)
+    else:
+        linear = first.as_matrix(width).T @ weight
+        excess = add([second, first.times(_MINUS)])
+    blocks = _rowwise(partial(Piecewise, pieces=HINGE), excess, weight, width)
+    return Sum(blocks, linear, float(weight @ first.offset))
+
+
+def _rowwise(
+    function: Callable[[Array], RowFunction], argument: Affine, weight: Array, width: int
+) -> tuple[RowBlock, ...]:
+    if not weight.any():
+        return ()
+    if not weight.all():
+        argument, weight = argument.take(np.flatnonzero(weight)), weight[weight != 0]
+    return (_block(argument, function(np.array(argument.unordered(weight))), width),)
+
+
+def _grouped(
+    function: type[Grouped], argument: Affine, group: Array, weight: Array, width: int
+) -> tuple[RowBlock, ...]:
+    if not weight.any():
+        return ()
+    if not weight.all():
+        kept = np.flatnonzero(weight[group])
+        argument, group = argument.take(kept), (np.cumsum(weight != 0) - 1)[group[kept]]
+    return (
+        _block(argument, function(weight[weight != 0], np.array(argument.unordered(group))), width),
+    )
+
+
+def _block(argument: Affine, function: RowFunction, width: int) -> RowBlock:
+    if argument.matrix is None:
+        design = Design(selection(argument.index[:, 0], width), width)
+    else:
+        design = Design(argument.matrix, width, argument.index)
+    scale, offset = (np.array(argument.unordered(a)) for a in (argument.scale, argument.offset))
+    return RowBlock(design, scale, offset, function)
