@@ -4,6 +4,7 @@ NumPy and SciPy each bring a BLAS with its own threads, and the two stall one an
 alternate. So the products and factorizations of the inner loops all go through SciPy's.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -108,14 +109,14 @@ def times(matrix: Matrix, x: Array) -> Array:
     return matrix @ x
 
 
-def outer_gram(matrix: Matrix, sign: float = 1.0, into: Array | None = None) -> Array:
-    """The lower triangle of sign * matrix @ matrix.T in Fortran order, added to `into` if given."""
+def outer_gram(matrix: Matrix, factor: float = 1.0, into: Array | None = None) -> Array:
+    """The lower triangle of factor * matrix @ matrix.T in Fortran order, added to any `into`."""
     if sp.issparse(matrix) or not matrix.size:
-        product = np.asfortranarray(sign * dense(matrix @ matrix.T))
+        product = np.asfortranarray(factor * dense(matrix @ matrix.T))
         return product if into is None else into + product
     flipped = matrix.flags.c_contiguous
     extra = {} if into is None else {"beta": 1.0, "c": into, "overwrite_c": True}
-    return blas.dsyrk(sign, matrix.T if flipped else matrix, trans=flipped, lower=True, **extra)
+    return blas.dsyrk(factor, matrix.T if flipped else matrix, trans=flipped, lower=True, **extra)
 
 
 def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:
@@ -134,6 +135,10 @@ def substitute(factor: Array, rhs: Array) -> Array:
 
 def canonical(matrix: Matrix) -> Matrix:
     """A CSR copy that stores each nonzero once and nothing else."""
+    if not sp.issparse(matrix):  # SciPy's own way goes through a list of coordinates
+        stored = matrix != 0
+        starts = np.append(0, np.cumsum(stored.sum(axis=1)))
+        return sp.csr_array((matrix[stored], np.nonzero(stored)[1], starts), matrix.shape)
     matrix = sp.csr_array(matrix, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -143,9 +148,9 @@ def canonical(matrix: Matrix) -> Matrix:
 def flatten(value: Matrix, shape: tuple[int, ...]) -> Array:
     """`value` broadcast to `shape`, in Fortran order."""
     value = dense(value)
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     if value.size == 1:
-        return np.broadcast_to(value.reshape(()), size)
+        return value.reshape(1) if size == 1 else np.broadcast_to(value.reshape(()), size)
     return (value if value.size == size else np.broadcast_to(value, shape)).ravel(order="F")
 
 

@@ -4,11 +4,13 @@ from dataclasses import replace
 from functools import partial
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import TIGHT_GAP
 from cvxpar._certificate.witnesses.interior import interior_minimum
 from cvxpar._certificate.witnesses.minimum import proved_minimum
 from cvxpar._certificate.witnesses.multipliers import with_bound_multipliers
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.parallel import by_columns
+from cvxpar._convex.active_set import active_set
 from cvxpar._convex.conic import conic
 from cvxpar._convex.exact import finished
 from cvxpar._convex.homotopy import follow
@@ -32,25 +34,41 @@ def unsupported(model: Model) -> str | None:
 
 
 def by_newton(
-    model: Model, start: Point | None, monitor: Monitor, fall_back: bool = False
+    model: Model, start: Point | None, monitor: Monitor, automatic: bool = False
 ) -> Point:
-    """With `fall_back`, the conic method takes over wherever our own answer is not proved."""
-    point = by_columns(partial(_one_column, fall_back), model, start, monitor)
+    """`automatic` adds the active-set method before them, and the conic method after."""
+    point = by_columns(partial(_one_column, automatic), model, start, monitor)
     return with_bound_multipliers(model, point) if model.columns else point
 
 
-def _one_column(fall_back: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
+def _one_column(automatic: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
     model.check_box()
+    if automatic and (point := _small(model, monitor)):
+        return point
     point = _semismooth(model, start, monitor) if model.has_closed_dual else None
     if point := point or _interior(model, monitor):
         return point
-    if fall_back:
+    if automatic:
         monitor.method = "conic"
         return conic(model, start, monitor)
     # Only a conic solver can tell a hard problem from one with no optimum.
     solved, bound = proved_minimum(model, monitor.backend(), monitor.options.tol)
     monitor.prove(bound)
     return replace(solved, v=monitor.best.v) if monitor.best else solved
+
+
+def _small(model: Model, monitor: Monitor) -> Point | None:
+    """The active-set method has no iterates to show, so it yields to anyone who watches them."""
+    options = monitor.options
+    if options.callback or options.max_iter:
+        return None
+    monitor.check_time()
+    solved = active_set(model, min(options.tol, TIGHT_GAP))
+    if solved is None:
+        return None
+    monitor.prove(solved[1])
+    monitor.record(solved[0])
+    return solved[0]  # it is the only optimum
 
 
 def _semismooth(model: Model, start: Point | None, monitor: Monitor) -> Point | None:

@@ -1,10 +1,11 @@
 """Convex subproblems, solved by the quickest method that applies."""
 
-from cvxpar._base.precision import SOLVER_ACCURACY
+from cvxpar._base.precision import SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._certificate.checks.bound import Bound, best_bound, termwise_bound
 from cvxpar._certificate.witnesses.interior import interior_minimum
 from cvxpar._certificate.witnesses.minimum import minimize, proved_minimum
 from cvxpar._control.monitor import Monitor
+from cvxpar._convex.active_set import active_set
 from cvxpar._convex.newton import newton
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
@@ -25,6 +26,8 @@ def solve_with_bound(model: Model, monitor: Monitor) -> tuple[Point, Bound]:
 def _by_our_own(model: Model, monitor: Monitor, start: Point | None) -> tuple[Point, Bound] | None:
     model.check_box()
     tol = min(monitor.options.tol, SOLVER_ACCURACY)
+    if solved := active_set(model, min(tol, TIGHT_GAP)):
+        return solved
     if model.has_closed_dual:
         inner = monitor.inner(model)
         point = newton(model, start, inner)

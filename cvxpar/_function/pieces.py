@@ -90,8 +90,9 @@ class Pieces:
 
     @cached_property
     def kinks(self) -> Array:
-        """The indices of the knots where the slope changes."""
-        return np.flatnonzero(self.slopes[1:] != self.slopes[:-1])
+        """The indices of the knots where the slope changes, other than walls."""
+        change = np.diff(self.slopes)
+        return np.flatnonzero(np.isfinite(change) & (change != 0))
 
     @cached_property
     def minimum(self) -> float:

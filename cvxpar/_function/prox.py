@@ -9,6 +9,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._function.pieces import Pieces
 
 _CHUNK = 1 << 15  # candidates held at once
+_FEW_PIECES = 32  # for which comparing with them all is quicker than a bisection
 
 
 def prox(f: Pieces, v: Array, t: Array | float) -> Array:
@@ -24,12 +25,31 @@ def prox(f: Pieces, v: Array, t: Array | float) -> Array:
     return _best_piece(f, v, t, *_candidate_pieces(f, v, t))
 
 
-def convex_prox(f: Pieces, v: Array, t: Array | float) -> tuple[Array, Array]:
-    """The prox of a convex function, and its 0/1 derivative: which entries are off the knots."""
-    piece = _convex_piece(f, v, t)
+def convex_prox(
+    f: Pieces, v: Array, t: Array | float, entering: Array | None = None
+) -> tuple[Array, Array]:
+    """The prox of a convex function, and its 0/1 derivative: which entries are off the knots.
+
+    `entering` is `entry_points(f, t)`, if the caller has it.
+    """
+    if entering is None:
+        piece = _convex_piece(f, v, t)
+    else:
+        piece = (entering < v).view(np.uint8).sum(axis=0, dtype=np.uint8).astype(int) + f.span[0]
     free = v - t * f.finite_slopes[piece]
     z = np.minimum(np.maximum(free, f.starts[piece]), f.ends[piece])
     return z, z == free
+
+
+def entry_points(f: Pieces, t: Array | float) -> Array | None:
+    """Where each entry enters each later piece, if such a table speeds up repeated proxes."""
+    entered = slice(f.span[0] + 1, f.span[1] + 1)
+    count = entered.stop - entered.start
+    if not (
+        f.is_convex and isinstance(t, np.ndarray) and count <= _FEW_PIECES and t.size <= _CHUNK
+    ):
+        return None
+    return f.edges[entered, None] + f.slopes[entered, None] * t
 
 
 def _convex_piece(f: Pieces, v: Array, t: Array | float) -> Array:

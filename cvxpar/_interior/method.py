@@ -76,6 +76,13 @@ class InteriorPoint:
         second = newton.direction(Targets(moves=(first.increments, first.z[segments.free])))
         return at.point(second.z, second.y)
 
+    def correction(self, error: Array) -> Duals:
+        """A change in the crossover's dual point that takes `error` off the negative gradient."""
+        layout = self.iterate.layout
+        rest = np.zeros(layout.rows.size), np.zeros(layout.group_weight.size)
+        dw = self.system.solve(error[layout.rows.free], *rest)[1]
+        return Duals(*layout.rows.split(dw), np.zeros(layout.budget_constant.size))
+
     def _step_towards(self, newton: Newton, targets: Targets) -> _Step:
         segments, cones = self.iterate.segments, self.iterate.cones
         direction = newton.direction(targets)

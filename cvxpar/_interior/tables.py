@@ -47,7 +47,7 @@ def _pieces(
     f: Pieces, factor: Array, knots: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
     """Edges and slopes, given each row's factor on the slopes and its places of the kinks."""
-    slopes = factor[:, None] * np.append(f.finite_slopes[f.kinks], f.finite_slopes[-1])
+    slopes = factor[:, None] * np.append(f.finite_slopes[f.kinks], f.finite_slopes[f.span[1]])
     edges = np.column_stack([lower, knots, upper])
     if (mirrored := factor < 0).any():
         edges[mirrored, 1:-1], slopes[mirrored] = edges[mirrored, -2:0:-1], slopes[mirrored, ::-1]

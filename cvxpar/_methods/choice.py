@@ -45,7 +45,7 @@ def choose(name: str, model: Model, options: Options) -> Method:
         works = '"global"' if model.has_integers else works
         raise ValueError(f'method="{chosen}" does not apply: {reason}. Use method={works}.')
     if (name, chosen) == ("auto", "newton"):
-        return partial(_run, chosen, partial(by_newton, fall_back=True))
+        return partial(_run, chosen, partial(by_newton, automatic=True))
     chosen = "global" if chosen == "conic" and model.has_integers else chosen
     return partial(_run, chosen, _METHODS[chosen].run)
 

@@ -103,6 +103,8 @@ class Design:
 
     def _gram(self, weights: Array) -> Array:
         if self.index is None:
+            if weights.size and np.all(weights == weights[0]):  # saves a copy of the data
+                return outer_gram(self._transposed, weights[0])
             return outer_gram(scaled(self.block, np.sqrt(weights)).T)
         gram = np.zeros((self.width, self.width))
         for at, each in zip(self.index.T, weights.reshape(-1, self.block.shape[0])):

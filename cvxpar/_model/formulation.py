@@ -55,10 +55,9 @@ class Formulation:
         """Whether the loss is recognised and the constraints are linear."""
         return not (self.symbolic or self.cones or self.has_integers)
 
-    @cached_property
+    @property
     def coupling(self) -> LinearRows:
-        """The linear rows that are more than a bound on one entry."""
-        return self.rows.take(self.rows.counts > 1)
+        return self.rows.coupling
 
     def all_multipliers(self, coupling: Array) -> Array:
         """A multiplier for every linear row, from those of the coupling rows."""

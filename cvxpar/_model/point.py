@@ -18,6 +18,11 @@ class Duals:
     blocks: Sequence[Array] = ()
     prices: Array = field(default_factory=lambda: np.zeros(0))  # of the budgets
 
+    def __add__(self, other: "Duals") -> "Duals":
+        blocks = [mine + theirs for mine, theirs in zip(self.blocks, other.blocks)]
+        slopes, multipliers = self.slopes + other.slopes, self.multipliers + other.multipliers
+        return Duals(slopes, multipliers, blocks, self.prices + other.prices)
+
     def times(self, share: float) -> "Duals":
         blocks = [share * w for w in self.blocks]
         return Duals(share * self.slopes, share * self.multipliers, blocks, share * self.prices)

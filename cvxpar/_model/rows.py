@@ -56,7 +56,7 @@ class LinearRows:
         )
 
     def take(self, rows: Index) -> LinearRows:
-        if not len(self):
+        if not len(self) or (isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all()):
             return self
         return LinearRows(self.matrix[rows], self.offset[rows], self.equal[rows])
 
@@ -70,6 +70,23 @@ class LinearRows:
         """The matrix in the form that is quickest to multiply by."""
         filled = self.matrix.nnz >= _DENSE_SHARE * len(self) * self.matrix.shape[1]
         return Design(self.matrix.toarray() if filled else self.matrix, self.matrix.shape[1])
+
+    @cached_property
+    def _squares(self) -> tuple[Array, Array]:
+        """The rows' squared norms, and the columns' once the rows have norm 1."""
+        row, squares = np.repeat(np.arange(len(self)), self.counts), self.matrix.data**2
+        norms = np.bincount(row, squares, len(self))
+        return norms, np.bincount(self.matrix.indices, squares / norms[row], self.matrix.shape[1])
+
+    def adjoint_size(self, multipliers: Array) -> Array:
+        """A limit on the size of the terms in each entry of matrix' @ m, by Cauchy-Schwarz."""
+        rows, columns = self._squares
+        return np.sqrt(columns * (rows @ multipliers**2))
+
+    @cached_property
+    def coupling(self) -> LinearRows:
+        """The rows that are more than a bound on one entry."""
+        return self.take(self.counts > 1)
 
     def value(self, v: Array) -> Array:
         return self.matrix @ v + self.offset

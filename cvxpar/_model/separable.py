@@ -11,7 +11,7 @@ from cvxpar._base.arrays import Array, Index
 from cvxpar._base.precision import SAME_NUMBER
 from cvxpar._function.par import from_pieces
 from cvxpar._function.pieces import weighted_sum
-from cvxpar._function.prox import convex_prox, prox
+from cvxpar._function.prox import convex_prox, entry_points, prox
 from cvxpar._model.smooth import SmoothLoss
 from cvxpar._model.terms import DirectTerm, Term
 
@@ -155,16 +155,17 @@ class Prox:
         self.shift = self.gain * (h.ridge * h.centre - h.linear)
         steps = (self.gain[at] * t.weight * t.scale**2 for t, at in zip(h.terms, h._places))
         self.steps = [t[0] if np.all(t == t[0]) else t for t in steps]
+        self.entering = [entry_points(term.pieces, t) for term, t in zip(h.terms, self.steps)]
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
         """The prox, and for convex h the mask of entries that move with y."""
         h = self.h
         v = y * self.shrink + self.shift if h._has_quadratic else y.copy()
         moving = np.ones(v.size, dtype=bool)
-        for term, at, t in zip(h.terms, h._places, self.steps):
+        for term, at, t, entering in zip(h.terms, h._places, self.steps, self.entering):
             z = term.forward(v[at])
             if term.pieces.is_convex:
-                z, moving[at] = convex_prox(term.pieces, z, t)
+                z, moving[at] = convex_prox(term.pieces, z, t, entering)
             else:
                 z = prox(term.pieces, z, t)
             v[at] = z if term.is_plain else term.inverse(z)

@@ -13,6 +13,7 @@ from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import absolute_product, canonical, scaled
 from cvxpar._base.precision import EPS, FEASIBILITY, TINY
 from cvxpar._model.formulation import Formulation
+from cvxpar._model.terms import DirectTerm, Term
 
 _STEP_SHARE = 1e-3  # of a level step, by which a row may miss however large its terms are
 _ROUNDING_SHARE = 0.25  # the same, where rounding error alone is larger than that
@@ -35,7 +36,7 @@ class Resolution:
         for term in model.terms:
             gaps = np.diff(term.par.levels)
             if gaps.size:
-                reach = _column_maxima(abs(term.matrix))
+                reach = _reach(term, model.size)
                 moved = np.flatnonzero(reach)
                 least[moved] = np.minimum(least[moved], gaps.min() / reach[moved])
                 greatest[moved] = np.maximum(greatest[moved], gaps.max() / reach[moved])
@@ -74,6 +75,15 @@ def _affine_maps(model: Formulation) -> Iterator[tuple[Matrix, Array]]:
         yield sp.eye_array(model.size, format="csc"), data
 
 
+def _reach(term: Term, width: int) -> Array:
+    """The most that an argument moves for a unit change in each entry."""
+    if not isinstance(term, DirectTerm):
+        return _column_maxima(abs(term.matrix))
+    reach = np.zeros(width)
+    np.maximum.at(reach, term.column, np.abs(term.scale))
+    return reach
+
+
 def _column_maxima(sizes: Matrix) -> Array:
     if not sp.issparse(sizes):
         return sizes.max(axis=0, initial=0)
@@ -86,7 +96,8 @@ class RowTolerance:
     """Each entry of matrix @ v + offset may err by `FEASIBILITY` times its `scale`."""
 
     def __init__(self, matrix: Matrix, offset: Array, resolution: Resolution) -> None:
-        self._sizes, self._offset = abs(canonical(matrix)), np.abs(offset)
+        self._sizes, self._offset = canonical(matrix), np.abs(offset)
+        self._sizes.data = np.abs(self._sizes.data)
         least, greatest = resolution.steps
         self._continuous = greatest == 0
         # Where every term is 0, the floor is all that a violation can be compared with.

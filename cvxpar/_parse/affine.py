@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import scaled, selection, spread, stack
+from cvxpar._base.linalg import dense, scaled, selection, spread, stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Affine:
     def of(index: Array, matrix: Matrix | None = None, order: Array | None = None) -> Affine:
         index = index[:, None] if index.ndim == 1 else index
         size = index.size if matrix is None else matrix.shape[0] * index.shape[1]
-        return Affine(matrix, index, np.broadcast_to(1.0, size), np.broadcast_to(0.0, size), order)
+        return Affine(matrix, index, np.ones(size), np.zeros(size), order)
 
     @staticmethod
     def constant(values: Array) -> Affine:
@@ -109,6 +109,11 @@ class Affine:
             return matrix
         matrix, index = self._flat()
         return spread(matrix, index[:, 0], width)
+
+    def only_row(self) -> tuple[Array, Array]:
+        """For a map to one number: entries of v, which may repeat, and their coefficients."""
+        row = self.scale if self.matrix is None else self.scale * dense(self.matrix)[0]
+        return self.index[:, 0], row
 
     def unordered(self, values: Array) -> Array:
         """Per-entry values, moved to the order of vec(matrix @ v[index])."""

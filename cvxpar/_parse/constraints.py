@@ -1,6 +1,7 @@
 """Reading constraints: the linear ones into rows, and the rest into trees."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import cvxpy as cp
@@ -11,9 +12,9 @@ from cvxpar._base.linalg import canonical
 from cvxpar._model.blocks import Cone
 from cvxpar._model.rows import LinearRows
 from cvxpar._parse import data_checks
-from cvxpar._parse.affine import Affine
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.forms import recognise_limit
+from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.trees import TreeReader
 from cvxpar._symbolic.evaluate import is_fixed
 from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
@@ -30,21 +31,21 @@ def read_constraints(problem: cp.Problem, trees: TreeReader) -> tuple[LinearRows
     for variable in problem.variables():
         trees.implied += [variable >> 0] if variable.attributes["PSD"] else []
         trees.implied += [variable << 0] if variable.attributes["NSD"] else []
-    rows, cones, width = [], [], trees.affine.width
+    rows, cones = [], []
     for position, constraint in enumerate(chain(problem.constraints, trees.implied)):
         if kind_of(constraint) in _REFUSED:
             raise TypeError(_REFUSED[kind_of(constraint)])
         if is_row(constraint):
-            argument = trees.affine(constraint.expr)
-            rows.append(_rows(constraint, argument, width))
-            data_checks.check_rows(problem, position, argument)
+            data_checks.check_rows(problem, position, trees.affine(constraint.expr))
+            rows.append(trees.affine.once(constraint, partial(_rows, constraint, trees.affine)))
             continue
         node = trees.cone(constraint)
         data_checks.check_cone(problem, position, node)
         if not constraint.is_dcp():
             raise NotDCPError(f"The constraint {constraint} breaks the DCP rules.")
         cones.append(Cone(node.atom, node.children, recognise_limit(constraint, trees.affine)))
-    return LinearRows.none(width).joined(*rows), tuple(cones)
+    joined = rows[0].joined(*rows[1:]) if rows else LinearRows.none(trees.affine.width)
+    return joined, tuple(cones)
 
 
 def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, ...]:
@@ -54,14 +55,15 @@ def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, .
         if constraint.is_dcp() and not all(map(is_fixed, constraint.args)):
             nodes.append(TreeReader(affine).cone(constraint))  # its atoms are noted already
             if is_row(constraint):
-                rows = _rows(constraint, affine(constraint.expr), affine.width)
+                rows = _rows(constraint, affine)
                 _, column, low, high = rows.bounds()
                 np.maximum.at(lower, column, low)
                 np.minimum.at(upper, column, high)
     return tuple(nodes)
 
 
-def _rows(constraint: cp.Constraint, argument: Affine, width: int) -> LinearRows:
+def _rows(constraint: cp.Constraint, affine: Linearizer) -> LinearRows:
+    argument, width = affine(constraint.expr), affine.width
     argument = argument.times(np.array(-1.0)) if row_sign(constraint) < 0 else argument
     equal = np.full(argument.size, kind_of(constraint) in EQUALITIES)
     # An infinite side makes a row that always holds, or never does.

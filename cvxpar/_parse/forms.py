@@ -59,7 +59,7 @@ def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum 
     if kind in (Kind.ABS, Kind.NORM1):
         weight = weight if kind is Kind.ABS else unreduced(atom, weight)
         blocks = _rowwise(partial(Piecewise, pieces=ABSOLUTE), argument, weight, read.width)
-    elif isinstance(atom, ParAtom) and atom.par._pieces.kinks.size:
+    elif isinstance(atom, ParAtom) and np.ptp(atom.par.slopes) > 0:
         blocks = _rowwise(partial(Piecewise, pieces=atom.par._pieces), argument, weight, read.width)
     elif kind is Kind.EXP:
         blocks = _rowwise(Exponential, argument, weight, read.width)

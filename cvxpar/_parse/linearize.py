@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -23,6 +23,7 @@ _REARRANGING = {
 
 _JACOBIAN_ERROR = 1e-10  # above the rounding of a long sum, and far below a misplaced entry
 
+T = TypeVar("T")
 Read = Callable[[cp.Expression], Affine]
 
 
@@ -32,18 +33,31 @@ class Linearizer:
     def __init__(self, layout: Layout, literal: bool) -> None:
         self.layout, self.width, self.literal = layout, layout.size, literal
         self.atom = linearize_literally if literal else linearize
-        self._known: dict[int, tuple[cp.Expression, Affine]] = {}
+        self._known: dict[int, tuple[Any, Any]] = {}
+        self._earlier = self._known
+
+    def begin(self) -> None:
+        """Start a reading. Each makes some expressions anew, so unused ones are let go."""
+        self._known, self._earlier = {}, self._known
 
     def __call__(self, expr: cp.Expression) -> Affine:
         if isinstance(expr, cp.Variable):
             return self.layout.maps[expr.id]
+        return self.once(expr, lambda: self._read(expr))
+
+    def _read(self, expr: cp.Expression) -> Affine:
         if is_fixed(expr):
             return Affine.constant(flat_value(expr, expr.shape))
-        if id(expr) in self._known:
-            return self._known[id(expr)][1]
-        result = self.atom(expr, self)
-        if not expr.parameters():
-            self._known[id(expr)] = (expr, result)
+        return self.atom(expr, self)
+
+    def once(self, source: cp.Expression | cp.Constraint, read: Callable[[], T]) -> T:
+        """`read()`, or its earlier result if the source holds no Parameter."""
+        if known := self._known.get(id(source)) or self._earlier.get(id(source)):
+            self._known[id(source)] = known
+            return known[1]
+        result = read()
+        if not source.parameters():
+            self._known[id(source)] = (source, result)
         return result
 
 

@@ -12,7 +12,7 @@ from cvxpar._model.point import Evaluation
 from cvxpar._parse import data_checks
 from cvxpar._parse.agreement import agrees_somewhere
 from cvxpar._parse.constraints import is_row, read_constraints, read_domains, row_sign
-from cvxpar._parse.layout import Layout
+from cvxpar._parse.kept import linearizer_for
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.objective import read_objective
 from cvxpar._parse.smooth_builder import SmoothBuilder
@@ -35,12 +35,11 @@ class Reader:
             )
         if not any(variable.size for variable in problem.variables()):
             raise ValueError("problem has no variables; give the PAR a cp.Variable.")
-        data_checks.check_constants(problem)
         self.problem = problem
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        self.layout = Layout(problem.variables())
+        self.trees = TreeReader(linearizer_for(problem))
+        self.layout = self.trees.affine.layout
         self._builder = SmoothBuilder(self.layout.size)
-        self.trees = TreeReader(Linearizer(self.layout, literal=False))
 
     def read(self) -> Model:
         """The model. The first time, it must match the user's expressions at a trial point.
@@ -64,6 +63,7 @@ class Reader:
     def _read(self, literal: bool) -> Model:
         affine = self.trees.affine
         affine = affine if affine.literal == literal else Linearizer(self.layout, literal)
+        affine.begin()
         problem, trees = self.problem, TreeReader(affine)
         with np.errstate(invalid="ignore", over="ignore"):  # infinite data is reported
             loss, symbolic = read_objective(problem.objective.expr, self.sign, trees, self._builder)

@@ -6,7 +6,6 @@ import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import dense
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._symbolic.evaluate import constant_value, is_fixed
@@ -41,11 +40,13 @@ def split_objective(
             end += expr.size
         return Affine.of(places[id(expr)][1])
 
-    total = read(objective)
-    row = sign * np.real(dense(total.as_matrix(end))[0]) + 0.0
+    summands = objective.args if kind_of(objective) is Kind.ADD else [objective]
+    parts = [affine(each) if is_fixed(each) else read(each) for each in summands]
+    entries, coefficients = map(np.concatenate, zip(*(part.only_row() for part in parts)))
+    row = sign * np.bincount(entries, np.real(coefficients), end) + 0.0
     weights = [(atom, row[at]) for atom, at in places.values()]
     weights.sort(key=lambda pair: pair[0].is_affine())
-    return weights, row[:width].copy(), sign * np.real(total.offset).item()
+    return weights, row[:width].copy(), sign * sum(np.real(part.offset).item() for part in parts)
 
 
 def _is_linear_atom(expr: cp.Expression) -> bool:

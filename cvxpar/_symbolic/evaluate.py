@@ -121,8 +121,10 @@ def is_fixed(expr: cp.Expression) -> bool:
 
 def constant_value(expr: cp.Expression) -> Matrix:
     """The value of a fixed expression in double precision. Sparse stays sparse."""
-    # x**0 is fixed, yet has no value until x has one.
-    value = Evaluator({x.id: np.ones(x.shape) for x in expr.variables()})(expr)
+    if type(expr) in (cp.Constant, cp.Parameter) and 0 not in expr.shape:
+        value = sorted_sparse(expr.value)
+    else:  # x**0 is fixed, yet has no value until x has one
+        value = Evaluator({x.id: np.ones(x.shape) for x in expr.variables()})(expr)
     if sp.issparse(value) and not isinstance(value, sp.csc_array | sp.csr_array):
         value = sp.csc_array(value) if value.ndim == 2 else value.toarray()
     value = value if sp.issparse(value) else np.asarray(value)

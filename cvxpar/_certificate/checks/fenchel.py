@@ -9,7 +9,6 @@ any slopes w_i, with y = -sum_i A_i' w_i,
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import column_squares
 from cvxpar._base.precision import EPS
 from cvxpar._certificate.checks.bound import Bound
 from cvxpar._model.composite import NO_BUDGET
@@ -25,11 +24,11 @@ def fenchel_bound(model: Model, duals: Duals) -> Bound:
     """The bound from any dual point. It is -inf if shrinking cannot bring that into the domain."""
     assert model.composite is not None
     h = model.composite.separable
-    duals, row_terms = _into_domain(model, duals)
+    duals, row_terms = into_domain(model, duals)
     y, size = dual_entries(model, duals)
     share = _share_within(y, *h.end_slopes, NEGLIGIBLE * (size + np.abs(h.linear)))
     if share < 1:
-        duals, row_terms = _into_domain(model, duals.times(share))
+        duals, row_terms = into_domain(model, duals.times(share))
         y, size = dual_entries(model, duals)
     nearest = np.clip(y, *h.end_slopes)
     if not np.all(np.abs(y - nearest) <= NEGLIGIBLE * (size + np.abs(h.linear))):
@@ -47,7 +46,7 @@ def with_duals(model: Model, v: Array, duals: Duals) -> Point:
     return Point(v, model.all_multipliers(duals.multipliers), cone_duals, duals.slopes, dual=duals)
 
 
-def _into_domain(model: Model, duals: Duals) -> tuple[Duals, list[Array]]:
+def into_domain(model: Model, duals: Duals) -> tuple[Duals, list[Array]]:
     """The dual point moved into the domain of every f*, and the terms w @ b - f*(w) there."""
     composite, rows = model.composite, model.coupling
     assert composite is not None
@@ -76,13 +75,12 @@ def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
 
 def dual_entries(model: Model, duals: Duals) -> tuple[Array, Array]:
     """y, and a limit on the size of the terms in each of its entries (by Cauchy-Schwarz)."""
-    composite, smooth, matrix = model.composite, model.smooth, model.coupling.matrix
+    composite, smooth, rows = model.composite, model.smooth, model.coupling
     assert composite is not None
     y, size = -smooth.design.adjoint(duals.slopes), smooth.adjoint_size(duals.slopes)
     if duals.multipliers.size:
-        norms = column_squares(matrix.T, np.ones(model.size))
-        y = y - matrix.T @ duals.multipliers
-        size = size + np.sqrt(column_squares(matrix, 1 / norms) * (norms @ duals.multipliers**2))
+        y = y - rows.design.adjoint(duals.multipliers)
+        size = size + rows.adjoint_size(duals.multipliers)
     for block, w in zip(composite.blocks, duals.blocks):
         y = y - block.design.adjoint(block.scale * w)
         size = size + block.design.adjoint_size(block.scale * w)

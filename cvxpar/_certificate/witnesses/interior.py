@@ -9,9 +9,9 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Clock
-from cvxpar._base.precision import TIGHT_GAP
+from cvxpar._base.precision import ROUNDING, TIGHT_GAP
 from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, termwise_bound
-from cvxpar._certificate.checks.fenchel import fenchel_bound
+from cvxpar._certificate.checks.fenchel import dual_entries, fenchel_bound, into_domain
 from cvxpar._certificate.witnesses.multipliers import with_all_duals
 from cvxpar._function.pieces import nearest
 from cvxpar._interior.method import InteriorPoint, takes
@@ -25,6 +25,7 @@ Observer = Callable[[Array, float, float, float], None]
 
 _MAX_STEPS = 100
 _MAX_CROSSOVERS = 6
+_BALANCING_STEPS = 4
 _READY = 1e-6  # the relative gap at which the kinks usually show
 _VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
 _STALL = 15  # steps in which the gap must fall tenfold
@@ -48,13 +49,13 @@ def interior_minimum(
             for duals in dual_points:
                 bound = best_bound(bound, fenchel_bound(model, duals))
                 if best is not None and closes(model, best, value, bound, goal):
-                    return _explained(model, best, bound)
+                    return explained(model, best, bound)
             if best is not None and closes(model, best, value, termwise_bound(model), goal):
                 nothing = fenchel_bound(model, dual_points[0].times(0.0))
-                return _explained(model, best, best_bound(bound, nothing), termwise_bound(model))
+                return explained(model, best, best_bound(bound, nothing), termwise_bound(model))
     if best is None or not closes(model, best, value, bound, tol):
         return None
-    return _explained(model, best, bound)
+    return explained(model, best, bound)
 
 
 def _candidates(
@@ -84,13 +85,27 @@ def _crossovers(
             )
         if at.mu < _VANISHED or at.gap < _READY * gap_scale(model, value):
             v, duals = method.crossover()
-            yield _on_kinks(model, v), [duals, at.point()[1]]
+            yield on_kinks(model, v), [_balanced(model, method, duals), at.point()[1]]
         gaps.append(at.mu)
         if len(gaps) > _STALL and at.mu > gaps[-_STALL] / 10:
             return
 
 
-def _on_kinks(model: Model, v: Array) -> Array:
+def _balanced(model: Model, method: InteriorPoint, duals: Duals) -> Duals:
+    """Bring each entry's negative gradient within its end slopes: to 0, for an intercept."""
+    assert model.composite is not None
+    left, right = model.composite.separable.end_slopes
+    for _ in range(_BALANCING_STEPS if np.isfinite([left, right]).any() else 0):
+        duals = into_domain(model, duals)[0]
+        y, size = dual_entries(model, duals)
+        error = y - np.clip(y, left, right)
+        if np.all(np.abs(error) <= ROUNDING * size):
+            break
+        duals += method.correction(error)
+    return duals
+
+
+def on_kinks(model: Model, v: Array) -> Array:
     """Make exact the entries that only rounding keeps off a breakpoint or a bound."""
     near = _ON_KINK * np.maximum(model.units.step, np.abs(v))
     for end in model.box:
@@ -103,7 +118,7 @@ def _on_kinks(model: Model, v: Array) -> Array:
     return model.clip(v)
 
 
-def _explained(
+def explained(
     model: Model, v: Array, dual: Bound, other: Bound | None = None
 ) -> tuple[Point, Bound]:
     """v with the duals behind a bound, and the better of the bounds."""

@@ -1,0 +1,51 @@
+"""What is kept of a small problem from one solve to the next: all that holds no Parameter."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array
+from cvxpar._parse import data_checks
+from cvxpar._parse.layout import Layout
+from cvxpar._parse.linearize import Linearizer
+
+_MAX_ENTRIES = 200_000  # of data; a larger problem takes far longer to solve than to read
+
+
+@dataclass(frozen=True, eq=False)
+class _Kept:
+    """It must not refer to the problem, or that would never be freed."""
+
+    affine: Linearizer
+    constants: list[cp.Constant]
+    copies: list[Array]  # of their numbers, which the user may change in place
+
+
+_KEPT: WeakKeyDictionary[cp.Problem, _Kept] = WeakKeyDictionary()
+
+
+def linearizer_for(problem: cp.Problem) -> Linearizer:
+    """The one that read the problem last time, if its data is still the same."""
+    kept = _KEPT.get(problem)
+    if kept and all(map(np.array_equal, _numbers(kept.constants), kept.copies)):
+        return kept.affine
+    _KEPT.pop(problem, None)
+    data_checks.check_constants(problem)
+    affine, constants = Linearizer(Layout(problem.variables()), literal=False), problem.constants()
+    if problem.parameters() and sum(each.size for each in _numbers(constants)) <= _MAX_ENTRIES:
+        _KEPT[problem] = _Kept(affine, constants, [each.copy() for each in _numbers(constants)])
+    return affine
+
+
+def _numbers(constants: list[cp.Constant]) -> Iterator[Array]:
+    for constant in constants:
+        value = constant.value
+        if sp.issparse(value):
+            value = value if value.format in ("csr", "csc") else value.tocsr()
+            yield from (value.data, value.indices, value.indptr)
+        else:
+            yield np.asarray(value)
