@@ -3,102 +3,40 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import expit, log_expit, softmax
+from scipy.special import log_expit, log_softmax
 
-from cvxpar._api import path, quantize, solve
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.clock import INTERRUPTED
 from cvxpar._base.extras import require
-from cvxpar._base.linalg import column_squares, sorted_sparse
+from cvxpar._base.linalg import sorted_sparse
 from cvxpar._control.parallel import parallel_map
-from cvxpar._driver import LIMIT_WARNING
+from cvxpar._fitting import losses
+from cvxpar._fitting.fits import Fit, Target, fit_path, ridge_fit, steepest_slope
 from cvxpar._function.families import ridge
 from cvxpar._function.par import PAR
-from cvxpar._result import Result
 
 require("sklearn", "sklearn", "cvxpar.estimators")
 
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
-from sklearn.utils._param_validation import Interval
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
+from cvxpar._base.linalg import dense
+
 __all__ = ["PARClassifier", "PARClassifierCV", "PARRegressor", "PARRegressorCV"]
-_LIGHT_SHRINKAGE = 1e-3  # of the features' variance: enough to make the ridge fit unique
-_CONSTANT = 1e-12  # a variance below this share of the mean square is rounding
+
 _PATH_DEPTH = 1e-4  # the last default alpha over the first, as in glmnet
-
-
-class _Fit:
-    """The problem for one target: the weighted mean loss plus alpha times a penalty."""
-
-    def __init__(self, X: Matrix, y: Array, weight: Array, logistic: bool, intercept: bool) -> None:
-        self.coef, self.intercept = cp.Variable(X.shape[1]), cp.Variable() if intercept else None
-        self.alpha = cp.Parameter(nonneg=True, name="alpha")
-        # Centring changes only the intercept, and keeps it from being nearly collinear with X.
-        centred = intercept and not sp.issparse(X)
-        self.mean = np.average(X, axis=0, weights=weight) if centred else np.zeros(X.shape[1])
-        score = (X - self.mean if centred else X) @ self.coef
-        score = score + self.intercept if intercept else score
-        losses = cp.logistic(cp.multiply(-y, score)) if logistic else cp.square(score - y) / 2
-        self.loss = (weight / weight.sum()) @ losses
-
-    def problem(self, penalty: cp.Expression) -> cp.Problem:
-        return cp.Problem(cp.Minimize(self.loss + self.alpha * penalty))
-
-    def read(self, result: Result) -> tuple[Array, float]:
-        _raise_if_interrupted(result)
-        if not result._values:
-            raise ValueError(f"The fit has no answer ({result.status}); is the PAR bounded below?")
-        coef = result[self.coef]
-        return coef, 0.0 if self.intercept is None else float(
-            result[self.intercept] - self.mean @ coef
-        )
-
-
-def _raise_if_interrupted(result: Result) -> None:
-    """A solve keeps its best point after Ctrl-C. A fit must stop, or the next fold would start."""
-    if result.message.startswith(INTERRUPTED):
-        raise KeyboardInterrupt
-
-
-def _fit_target(
-    data: tuple[Any, ...], par: PAR, alphas: Array, on_levels: bool, options: dict[str, Any]
-) -> list[tuple[Array, float, Result]]:
-    """(coefficients, intercept, result) at each alpha."""
-    fit = _Fit(*data)
-    problem = fit.problem(par(fit.coef))
-    results: list[Result] = []
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", LIMIT_WARNING)  # a ConvergenceWarning follows
-        if on_levels:
-            for fit.alpha.value in alphas:
-                results.append(quantize(problem, warm_start=bool(results), **options))
-                _raise_if_interrupted(results[-1])
-        else:
-            results = list(path(problem, fit.alpha, alphas, **options))
-    if len(results) < len(alphas):  # only Ctrl-C cuts a path short
-        raise KeyboardInterrupt
-    return [(*fit.read(result), result) for result in results]
-
-
-def _ridge_fit(data: tuple[Any, ...]) -> Array:
-    """Lightly shrunk coefficients, whose range sets the default levels."""
-    X, _, weight, *_ = data
-    fit, share = _Fit(*data), weight / weight.sum()
-    spread = np.mean(column_squares(X, share) - (X.T @ share) ** 2)
-    varies = spread > _CONSTANT * np.mean(column_squares(X, share))
-    fit.alpha.value = _LIGHT_SHRINKAGE * (spread if varies else 1.0)
-    return fit.read(solve(fit.problem(cp.sum_squares(fit.coef) / 2)))[0]
 
 
 class _PARModel(BaseEstimator):
@@ -115,26 +53,15 @@ class _PARModel(BaseEstimator):
         "time_limit": [Interval(Real, 0, None, closed="left"), None],
         "random_state": ["random_state"],
         "n_jobs": [Integral, None],
+        "warm_start": ["boolean"],
     }
 
-    def __init__(
-        self,
-        par: PAR | None = None,
-        alpha: float = 0.01,
-        *,
-        n_levels: int = 15,
-        fit_intercept: bool = True,
-        quantize: bool = False,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-        time_limit: float | None = None,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.par, self.alpha, self.n_levels = par, alpha, n_levels
-        self.fit_intercept, self.quantize = fit_intercept, quantize
-        self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
-        self.random_state, self.n_jobs = random_state, n_jobs
+    # An estimator that was pickled before an argument existed finds its default on the class.
+    warm_start = False
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        for name in arguments.keys() - {"self"}:
+            setattr(self, name, arguments[name])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -146,69 +73,77 @@ class _PARModel(BaseEstimator):
 
         If it fails or is interrupted, the estimator stays as it was.
         """
+        return self._fit_or_restore(X, y, sample_weight, None)
+
+    def _fit_or_restore(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Self:
         before = dict(vars(self))
         try:
-            self._fit(X, y, sample_weight)
+            self._fit(X, y, sample_weight, groups)
         except BaseException:
             self.__dict__ = before
             raise
         return self
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> None:
         self._validate_params()
+        regresses = not is_classifier(self)
         checks = {"accept_sparse": ("csr", "csc"), "dtype": np.float64}
-        X, y = validate_data(self, X, y, y_numeric=not is_classifier(self), **checks)
+        X, y = validate_data(self, X, y, y_numeric=regresses, multi_output=regresses, **checks)
         weight = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
         if not weight.any():
             raise ValueError("sample_weight is all zero; give at least one sample a weight.")
-        X, targets = (
-            sp.csr_array(sorted_sparse(X)) if sp.issparse(X) else X,
-            self._targets(y, weight),
-        )
-        everything = np.arange(len(y))
-        self.par_ = self.par or self._default_par(self._data(X, targets, weight, everything))
-        alpha = self._alpha(X, y, targets, weight)
-        fits = self._fits(self._data(X, targets, weight, everything), np.array([alpha]))
-        coefs, intercepts, results = zip(*(each[0] for each in fits))
-        self._store(np.array(coefs), np.array(intercepts))
+        X = sp.csr_array(sorted_sparse(X)) if sp.issparse(X) else X
+        loss, ys, weight = self._encode(y, weight)
+        whole = [Target(X, each, weight / weight.sum(), loss, self.fit_intercept) for each in ys]
+        targets = _on_rows(whole, np.arange(weight.size))
+        self.par_ = self.par or self._default_par(targets)
+        alpha = self._alpha(whole, y, groups)
+        paths = self._fits(self._warmed(targets), np.array([alpha]))
+        coefs, intercepts, results = zip(*(each[0] for each in paths))
+        self._store(np.column_stack(coefs).T, np.hstack(intercepts))
         self.result_ = results[0] if len(results) == 1 else list(results)
         self.levels_ = self.par_.levels
         self.quantization_rate_ = float(np.mean([result.quantization_rate for result in results]))
         self.n_iter_ = max(result.iterations for result in results)
 
-    def _alpha(self, X: Matrix, y: Array, targets: Array, weight: Array) -> float:
+    def _alpha(self, targets: list[Target], y: Array, groups: Any) -> float:
         return self.alpha
 
-    def _data(self, X: Matrix, targets: Array, weight: Array, rows: Array) -> list[tuple[Any, ...]]:
-        """The arguments of `_Fit` for each target, on the listed rows that have weight."""
-        rows = rows[weight[rows] > 0]
-        X = X if np.array_equal(rows, np.arange(X.shape[0])) else X[rows]
-        return [
-            (X, y[rows], weight[rows], is_classifier(self), self.fit_intercept) for y in targets
-        ]
+    def _warmed(self, targets: list[Target]) -> list[Target]:
+        """The targets with the last fit as their start, if that is wanted and has their shape."""
+        if not (self.warm_start and hasattr(self, "coef_")):
+            return targets
+        coefs, intercepts = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        first = targets[0]
+        if coefs.shape != (len(targets) * first.y[0].size, first.X.shape[1]):
+            return targets
+        starts = [(coefs.T, intercepts)] if first.y.ndim == 2 else zip(coefs, intercepts)
+        return [replace(target, start=start) for target, start in zip(targets, starts)]
 
-    def _default_par(self, datas: list[tuple[Any, ...]]) -> PAR:
+    def _default_par(self, targets: list[Target]) -> PAR:
         """A ridge PAR on even levels that span a lightly shrunk fit."""
-        fits = parallel_map((partial(_ridge_fit, data) for data in datas), self.n_jobs)
+        fits = parallel_map((partial(ridge_fit, target) for target in targets), self.n_jobs)
         reach = max(np.abs(coef).max() for coef in fits) or 1.0
         # Rounded, so that noise in the fit's last digits does not move the levels.
         step = float(f"{2 * reach / (self.n_levels - 1):.2g}")
         return ridge((np.arange(self.n_levels) - (self.n_levels - 1) / 2) * step)
 
-    def _fits(self, datas: list[tuple[Any, ...]], alphas: Array) -> list[Any]:
-        state = self.random_state
+    def _fits(self, targets: list[Target], alphas: Array) -> list[list[Fit]]:
+        state, several = self.random_state, len(targets) > 1
         seed = int(state.randint(2**31)) if isinstance(state, np.random.RandomState) else state
         options = {"tol": self.tol, "max_iter": self.max_iter, "time_limit": self.time_limit}
-        options |= {"seed": seed, "n_jobs": self.n_jobs if len(datas) == 1 else None}
-        calls = (partial(_fit_target, d, self.par_, alphas, self.quantize, options) for d in datas)
-        fits = list(parallel_map(calls, self.n_jobs if len(datas) > 1 else None))
-        stopped = [result for fit in fits for *_, result in fit if result.status == "limit"]
+        options |= {"seed": seed, "n_jobs": 1 if several else self.n_jobs}
+        calls = (
+            partial(fit_path, each, self.par_, alphas, self.quantize, options) for each in targets
+        )
+        paths = list(parallel_map(calls, self.n_jobs if several else 1))
+        stopped = [fit.result for each in paths for fit in each if fit.result.status == "limit"]
         if stopped:
             message = (
                 f"A solve stopped short ({stopped[0].message}), with gap {stopped[0].gap:.1e}."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        return fits
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        return paths
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -216,11 +151,21 @@ class _PARModel(BaseEstimator):
         return X @ self.coef_.T + self.intercept_
 
 
-class PARRegressor(RegressorMixin, _PARModel):
-    """Least squares with coefficients pulled onto levels.
+def _on_rows(targets: list[Target], rows: Array) -> list[Target]:
+    """The targets on the listed rows that have weight."""
+    X, share = targets[0].X, targets[0].share
+    rows = rows[share[rows] > 0]
+    if not rows.size:
+        raise ValueError("A fold has no training sample with any weight; change cv.")
+    X = X if np.array_equal(rows, np.arange(share.size)) else X[rows]
+    return [replace(t, X=X, y=t.y[rows], share=share[rows] / share[rows].sum()) for t in targets]
 
-    It minimises ``sum_squares(y - X @ w - c) / (2 * n) + alpha * par(w)``, so `alpha` is scaled as
-    in scikit-learn's Lasso.
+
+class PARRegressor(RegressorMixin, _PARModel):
+    """Linear regression with coefficients pulled onto levels.
+
+    By default it minimises ``sum_squares(y - X @ w - c) / (2 * n) + alpha * par(w)``, so `alpha` is
+    scaled as in scikit-learn's Lasso. Each column of `y` is fitted alone, on one set of levels.
 
     Parameters
     ----------
@@ -240,6 +185,12 @@ class PARRegressor(RegressorMixin, _PARModel):
         Seeds the search, for a nonconvex PAR or with `quantize`.
     n_jobs
         Processes for restarts, classes and folds. The answer does not depend on it.
+    loss
+        "squared_error", "absolute_error", "huber", "quantile", or "poisson" with a log link.
+    epsilon, quantile
+        The residual at which Huber's loss turns linear, and the quantile to predict.
+    warm_start
+        Whether to start from the last fit.
 
     Attributes
     ----------
@@ -248,50 +199,163 @@ class PARRegressor(RegressorMixin, _PARModel):
     par_, levels_, quantization_rate_
         The PAR used, its levels, and the share of coefficients on them.
     result_
-        The `cvxpar.Result`, with its certificate.
+        The `cvxpar.Result`, with its certificate; a list if there are several outputs.
     """
 
-    def _targets(self, y: Array, weight: Array) -> Array:
-        return np.asarray(y, dtype=float)[None]
+    _parameter_constraints: ClassVar[dict[str, Any]] = _PARModel._parameter_constraints | {
+        "loss": [StrOptions({"squared_error", "absolute_error", "huber", "quantile", "poisson"})],
+        "epsilon": [Interval(Real, 0, None, closed="neither")],
+        "quantile": [Interval(Real, 0, 1, closed="neither")],
+    }
+    loss, epsilon, quantile = "squared_error", 1.35, 0.5
+    _log_link = False
+
+    def __init__(
+        self,
+        par: PAR | None = None,
+        alpha: float = 0.01,
+        *,
+        n_levels: int = 15,
+        fit_intercept: bool = True,
+        quantize: bool = False,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        loss: str = "squared_error",
+        epsilon: float = 1.35,
+        quantile: float = 0.5,
+        warm_start: bool = False,
+    ) -> None:
+        self._keep(locals())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.positive_only = True, self.loss == "poisson"
+        return tags
+
+    def _encode(self, y: Matrix, weight: Array) -> tuple[losses.SampleLoss, list[Array], Array]:
+        columns = dense(y).astype(float).reshape(weight.size, -1).T
+        self._log_link = self.loss == "poisson"
+        if self._log_link and (columns.min() < 0 or not np.all(columns @ weight)):
+            raise ValueError('loss="poisson" needs a y that is nonnegative, and not all 0.')
+        loss = {
+            "squared_error": losses.SquaredError(),
+            "absolute_error": losses.Pinball(0.5, factor=2.0),
+            "huber": losses.HuberError(self.epsilon),
+            "quantile": losses.Pinball(self.quantile),
+            "poisson": losses.PoissonDeviance(),
+        }
+        return loss[self.loss], list(columns), weight
 
     def _store(self, coefs: Array, intercepts: Array) -> None:
-        self.coef_, self.intercept_ = coefs[0], float(intercepts[0])
+        several = len(coefs) > 1
+        self.coef_: Array
+        self.intercept_: Array | float
+        self.coef_, self.intercept_ = (
+            (coefs, intercepts) if several else (coefs[0], intercepts.item())
+        )
 
     def predict(self, X: Any) -> Array:
-        """The fitted linear function of each row."""
-        return self._scores(X)
+        """The fitted linear function of each row; its exponential for the Poisson loss."""
+        return np.exp(self._scores(X)) if self._log_link else self._scores(X)
 
 
 class PARClassifier(ClassifierMixin, _PARModel):
-    """Logistic regression with coefficients pulled onto levels.
+    """A linear classifier with coefficients pulled onto levels.
 
-    It minimises the mean logistic loss plus ``alpha * par(w)``, so `alpha` is scikit-learn's
-    ``1 / (C * n)``. More than two classes are each fitted against the rest on one shared set of
-    levels, and `result_` is then a list. Parameters and attributes are as for `PARRegressor`.
+    It minimises the mean loss plus ``alpha * par(w)``, so `alpha` is scikit-learn's
+    ``1 / (C * n)``. The other parameters and the attributes are as for `PARRegressor`.
+
+    Parameters
+    ----------
+    loss
+        "log_loss", or "hinge", which gives no probabilities.
+    multi_class
+        For more than two classes: "ovr" fits each against the rest on one set of levels, and
+        `result_` is a list. "multinomial" fits one softmax model.
+    class_weight
+        A dict from classes to factors on their samples' weights, or "balanced".
     """
 
-    def _targets(self, y: Array, weight: Array) -> Array:
+    _parameter_constraints: ClassVar[dict[str, Any]] = _PARModel._parameter_constraints | {
+        "loss": [StrOptions({"log_loss", "hinge"})],
+        "multi_class": [StrOptions({"ovr", "multinomial"})],
+        "class_weight": [dict, StrOptions({"balanced"}), None],
+    }
+    loss, multi_class, class_weight = "log_loss", "ovr", None
+    _softmax = False
+
+    def __init__(
+        self,
+        par: PAR | None = None,
+        alpha: float = 0.01,
+        *,
+        n_levels: int = 15,
+        fit_intercept: bool = True,
+        quantize: bool = False,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        loss: str = "log_loss",
+        multi_class: str = "ovr",
+        class_weight: Any = None,
+        warm_start: bool = False,
+    ) -> None:
+        self._keep(locals())
+
+    def _encode(self, y: Array, weight: Array) -> tuple[losses.SampleLoss, list[Array], Array]:
         check_classification_targets(y)
-        self.classes_ = np.unique(y)
-        if np.unique(y[weight > 0]).size < 2:
+        if (self.loss, self.multi_class) == ("hinge", "multinomial"):
+            raise ValueError('multi_class="multinomial" needs loss="log_loss".')
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        weight = weight * self._class_factors(y, np.bincount(labels, weight))[labels]
+        if np.unique(labels[weight > 0]).size < 2:
             raise ValueError("y has only one class with any weight; a classifier needs two.")
-        signs = np.where(y == self.classes_[:, None], 1.0, -1.0)
-        return signs[1:] if self.classes_.size == 2 else signs
+        members = labels == np.arange(self.classes_.size)[:, None]
+        self._softmax = self.multi_class == "multinomial" and len(members) > 2
+        if self._softmax:
+            return losses.CrossEntropy(), [members.T.astype(float)], weight
+        signs = np.where(members[1:] if len(members) == 2 else members, 1.0, -1.0)
+        return losses.HingeLoss() if self.loss == "hinge" else losses.LogLoss(), list(signs), weight
+
+    def _class_factors(self, y: Array, totals: Array) -> Array:
+        if self.class_weight == "balanced":
+            return np.divide(1, totals, out=np.zeros(totals.size), where=totals > 0)
+        factors = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+        if not np.all((factors >= 0) & np.isfinite(factors)):
+            raise ValueError("class_weight must hold nonnegative finite numbers.")
+        return factors
 
     def _store(self, coefs: Array, intercepts: Array) -> None:
-        self.coef_, self.intercept_ = coefs, intercepts
+        # A softmax is blind to a shift of all the intercepts.
+        self.coef_, self.intercept_ = coefs, intercepts - self._softmax * intercepts.mean()
 
     def decision_function(self, X: Any) -> Array:
-        """The log-odds of each class against the rest; of the second class, if there are two."""
+        """The score of each class; of the second class, if there are two."""
         scores = self._scores(X)
         return scores[:, 0] if self.classes_.size == 2 else scores
 
-    def predict_proba(self, X: Any) -> Array:
-        """The probability of each class."""
+    def _has_probabilities(self) -> bool:
+        if self.loss == "hinge":
+            raise AttributeError('loss="hinge" gives no probabilities; use loss="log_loss".')
+        return True
+
+    @available_if(_has_probabilities)
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of each class's probability."""
         scores = self.decision_function(X)
         if scores.ndim == 1:
-            return expit(np.column_stack([-scores, scores]))
-        return softmax(log_expit(scores), axis=1)
+            return log_expit(np.column_stack([-scores, scores]))
+        return log_softmax(scores if self._softmax else log_expit(scores), axis=1)
+
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each class."""
+        return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Any) -> Array:
         """The likeliest class."""
@@ -302,54 +366,40 @@ class PARClassifier(ClassifierMixin, _PARModel):
 
 
 class _CrossValidated(_PARModel):
-    def __init__(
-        self,
-        par: PAR | None = None,
-        alphas: Any = 20,
-        *,
-        cv: Any = None,
-        n_levels: int = 15,
-        fit_intercept: bool = True,
-        quantize: bool = False,
-        tol: float = 1e-6,
-        max_iter: int | None = None,
-        time_limit: float | None = None,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.par, self.alphas, self.cv, self.n_levels = par, alphas, cv, n_levels
-        self.fit_intercept, self.quantize = fit_intercept, quantize
-        self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
-        self.random_state, self.n_jobs = random_state, n_jobs
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose `alpha`, and then fit all the data. `groups` goes to the splitter.
 
-    def _alpha(self, X: Matrix, y: Array, targets: Array, weight: Array) -> float:
-        self.alphas_ = self._grid(X, targets, weight)
-        folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
-        datas = [
-            data for train, _ in folds for data in self._data(X, targets, weight, np.asarray(train))
-        ]
-        fits = iter(self._fits(datas, self.alphas_))
+        If it fails or is interrupted, the estimator stays as it was.
+        """
+        return self._fit_or_restore(X, y, sample_weight, groups)
+
+    def _alpha(self, targets: list[Target], y: Array, groups: Any) -> float:
+        X, share = targets[0].X, targets[0].share
+        self.alphas_, rows = self._grid(targets), np.arange(share.size)
+        splits = check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups)
+        folds = [(rows[train], rows[test]) for train, test in splits]  # from masks too
+        if not folds:
+            raise ValueError("cv gives no folds; a generator can be used only once.")
+        parts = [part for train, _ in folds for part in _on_rows(targets, train)]
+        paths = iter(self._fits(parts, self.alphas_))
         self.loss_path_ = np.zeros((self.alphas_.size, len(folds)))
-        for losses, (_, test) in zip(self.loss_path_.T, folds):
-            for target, fit in zip(targets[:, test], fits):
-                scores = np.array([X[test] @ coef + intercept for coef, intercept, _ in fit])
-                each = (
-                    -log_expit(target * scores) if is_classifier(self) else (scores - target) ** 2
-                )
-                losses += each @ weight[test] / (weight[test].sum() or 1.0)
+        for column, (_, test) in zip(self.loss_path_.T, folds):
+            test = test[share[test] > 0]
+            for target, fits in zip(targets, paths):
+                scores = (X[test] @ fit.coef + fit.intercept for fit in fits)
+                each = np.array([target.loss.held_out(score, target.y[test]) for score in scores])
+                column += each @ share[test] / (share[test].sum() or 1.0)
         self.alpha_ = float(self.alphas_[self.loss_path_.mean(axis=1).argmin()])
         return self.alpha_
 
-    def _grid(self, X: Matrix, targets: Array, weight: Array) -> Array:
+    def _grid(self, targets: list[Target]) -> Array:
         """Falling alphas. The default starts where the PAR can hold every coefficient near 0."""
         if not isinstance(self.alphas, Integral):
             alphas = np.sort(np.asarray(self.alphas, dtype=float).ravel())[::-1]
             if not (alphas.size and np.isfinite(alphas).all() and alphas[-1] >= 0):
                 raise ValueError("alphas must hold one or more nonnegative finite numbers.")
             return alphas
-        share = weight / weight.sum()
-        residuals = targets - (targets @ share)[:, None] * self.fit_intercept
-        steepest = np.abs(X.T @ (residuals * share).T).max() / (2 if is_classifier(self) else 1)
+        steepest = max(map(steepest_slope, targets))
         slopes = np.abs(self.par_.slopes[np.isfinite(self.par_.slopes)])
         largest = (steepest or 1.0) / (slopes[slopes > 0].min() if slopes.any() else 1.0)
         return largest * np.geomspace(1, _PATH_DEPTH, int(self.alphas))
@@ -370,9 +420,51 @@ class PARRegressorCV(_CrossValidated, PARRegressor):
     alpha_, alphas_
         The value chosen, and those tried, in falling order.
     loss_path_
-        The held-out mean squared error for each alpha and fold.
+        The held-out mean loss for each alpha and fold. The squared error is not halved.
     """
+
+    def __init__(
+        self,
+        par: PAR | None = None,
+        alphas: Any = 20,
+        *,
+        cv: Any = None,
+        n_levels: int = 15,
+        fit_intercept: bool = True,
+        quantize: bool = False,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        loss: str = "squared_error",
+        epsilon: float = 1.35,
+        quantile: float = 0.5,
+        warm_start: bool = False,
+    ) -> None:
+        self._keep(locals())
 
 
 class PARClassifierCV(_CrossValidated, PARClassifier):
-    """`PARClassifier` with `alpha` chosen by held-out logistic loss. See `PARRegressorCV`."""
+    """`PARClassifier` with `alpha` chosen by held-out loss. See `PARRegressorCV`."""
+
+    def __init__(
+        self,
+        par: PAR | None = None,
+        alphas: Any = 20,
+        *,
+        cv: Any = None,
+        n_levels: int = 15,
+        fit_intercept: bool = True,
+        quantize: bool = False,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        loss: str = "log_loss",
+        multi_class: str = "ovr",
+        class_weight: Any = None,
+        warm_start: bool = False,
+    ) -> None:
+        self._keep(locals())

@@ -1,4 +1,6 @@
 import pickle
+import threading
+from functools import partial
 
 import cvxpy as cp
 import joblib
@@ -10,13 +12,27 @@ from helpers import UNEVEN, data, least_squares
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso, LassoCV, LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.linear_model import (
+    Lasso,
+    LassoCV,
+    LogisticRegression,
+    PoissonRegressor,
+    QuantileRegressor,
+)
+from sklearn.metrics import (
+    hinge_loss,
+    log_loss,
+    mean_absolute_error,
+    mean_pinball_loss,
+    mean_poisson_deviance,
+)
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cvxpar
+from cvxpar._fitting import fits
 from cvxpar.estimators import PARClassifier, PARClassifierCV, PARRegressor, PARRegressorCV
 
 ABS = cvxpar.symmetric([0], [1])
@@ -31,7 +47,14 @@ IRIS = load_iris(return_X_y=True)
         PARClassifier(),
         PARRegressorCV(alphas=3, cv=3),
         PARClassifierCV(alphas=3, cv=3),
-    ]
+        PARRegressor(loss="poisson", warm_start=True),
+        PARClassifier(multi_class="multinomial", class_weight="balanced"),
+    ],
+    expected_failed_checks=lambda estimator: (
+        {"check_regressor_multioutput": "it gives negative counts"}
+        if estimator.loss == "poisson"
+        else {}
+    ),
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -70,6 +93,141 @@ def test_cross_validation_reproduces_lasso_cv():
     assert ours.alpha_ == theirs.alpha_
 
 
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_matrix])
+@pytest.mark.parametrize(
+    ("loss", "quantile", "factor"), [("quantile", 0.8, 1), ("absolute_error", 0.5, 2)]
+)
+def test_abs_reproduces_quantile_regression(form, loss, quantile, factor):
+    ours = PARRegressor(ABS, 0.05 * factor, loss=loss, quantile=0.8).fit(form(X + 1), Y, WEIGHT)
+    theirs = QuantileRegressor(quantile=quantile, alpha=0.05).fit(X + 1, Y, WEIGHT)
+    assert_allclose([*ours.coef_, ours.intercept_], [*theirs.coef_, theirs.intercept_], atol=1e-7)
+    assert ours.quantization_rate_ == np.mean(theirs.coef_ == 0) > 0
+
+
+def test_poisson_without_a_penalty_is_scikit_learns():
+    counts = np.random.default_rng(0).poisson(np.exp(1 + X[:, 0] / 2))
+    ours = PARRegressor(ABS, 0, loss="poisson").fit(X, counts, WEIGHT)
+    theirs = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(X, counts, WEIGHT)
+    assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-5)
+    deviance = mean_poisson_deviance(counts, ours.predict(X), sample_weight=WEIGHT)
+    assert ours.result_.value == pytest.approx(deviance / 2)
+    with pytest.raises(ValueError, match="nonnegative"):
+        ours.fit(X, Y)
+
+
+@pytest.mark.parametrize("loss", ["huber", "hinge"])
+def test_losses_against_hand_written_models(loss):
+    w, c, signs = cp.Variable(12), cp.Variable(), np.sign(Y)
+    each = (
+        cp.huber(X @ w + c - Y, 2) / 2
+        if loss == "huber"
+        else cp.pos(1 - cp.multiply(signs, X @ w + c))
+    )
+    cp.Problem(cp.Minimize(cp.mean(each) + 0.05 * cp.norm1(w))).solve(cp.CLARABEL)
+    ours = PARRegressor(epsilon=2) if loss == "huber" else PARClassifier()
+    ours.set_params(par=ABS, alpha=0.05, loss=loss).fit(X, Y if loss == "huber" else signs)
+    assert_allclose(ours.coef_.ravel(), w.value, atol=1e-4)
+    assert not hasattr(ours, "predict_proba") and not hasattr(ours, "predict_log_proba")
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+@pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3.0}])
+def test_abs_reproduces_multinomial_regression(class_weight):
+    labels = np.digitize(Y, [-8, 3])
+    ours = PARClassifier(ABS, 0.03, multi_class="multinomial", class_weight=class_weight).fit(
+        X, labels
+    )
+    total = 60 + 2 * np.sum(labels == 0) * isinstance(class_weight, dict)
+    options = {
+        "penalty": "elasticnet",
+        "l1_ratio": 1,
+        "solver": "saga",
+        "tol": 1e-11,
+        "max_iter": 10**5,
+    }
+    theirs = LogisticRegression(
+        C=1 / (0.03 * total), class_weight=class_weight, random_state=0, **options
+    )
+    theirs.fit(X, labels)
+    assert_allclose(ours.predict_log_proba(X), theirs.predict_log_proba(X), atol=1e-5)
+    assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    assert ours.result_.status == "optimal" and ours.intercept_.sum() == pytest.approx(0, abs=1e-12)
+
+
+def test_log_probabilities_stay_finite():
+    fitted = PARClassifier(ABS, 0.01).fit(*IRIS)
+    logs = fitted.predict_log_proba(1e4 * IRIS[0])
+    assert np.isfinite(logs).all() and logs.min() < -1000
+    assert_allclose(np.exp(logs).sum(axis=1), 1)
+
+
+def test_several_outputs_are_fitted_one_by_one():
+    both, single = np.c_[Y, X[:, 0] - Y], PARRegressor(ABS, 0.5)
+    fitted = PARRegressor(ABS, 0.5).fit(X, both)
+    assert_allclose(fitted.predict(X).T, [single.fit(X, y).predict(X) for y in both.T])
+    assert fitted.coef_.shape == (2, 12) and len(fitted.result_) == 2
+    assert single.fit(X, Y[:, None]).predict(X).shape == (60,)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "y", "metric"),
+    [
+        (PARRegressorCV(loss="absolute_error"), Y, mean_absolute_error),
+        (PARRegressorCV(loss="quantile", quantile=0.9), Y, partial(mean_pinball_loss, alpha=0.9)),
+        (PARRegressorCV(loss="poisson"), np.abs(Y), lambda *both: mean_poisson_deviance(*both) / 2),
+        (PARClassifierCV(loss="hinge"), Y > 0, hinge_loss),
+        (PARClassifierCV(multi_class="multinomial"), np.digitize(Y, [-5, 5]), log_loss),
+    ],
+    ids=["absolute", "quantile", "poisson", "hinge", "multinomial"],
+)
+def test_cross_validation_judges_by_the_loss_itself(estimator, y, metric):
+    train = np.arange(60) % 3 > 0
+    fitted = estimator.set_params(alphas=4, cv=[(train, ~train)]).fit(X, y)
+    plain = (PARClassifier if hasattr(fitted, "classes_") else PARRegressor)(fitted.par_)
+    plain.set_params(
+        **{k: v for k, v in fitted.get_params().items() if k not in ("par", "alphas", "cv")}
+    )
+    method = {hinge_loss: "decision_function", log_loss: "predict_proba"}.get(metric, "predict")
+    for alpha, held_out in zip(fitted.alphas_[:3], fitted.loss_path_):
+        predicted = getattr(plain.set_params(alpha=alpha).fit(X[train], y[train]), method)(
+            X[~train]
+        )
+        assert held_out == pytest.approx(metric(y[~train], predicted), rel=1e-5)
+    assert not plain.set_params(alpha=2 * fitted.alphas_[0]).fit(X, y).coef_.any()
+
+
+def test_groups_reach_the_splitter():
+    groups = np.arange(60) % 4
+    grouped = PARRegressorCV(ABS, 3, cv=GroupKFold(2)).fit(X, Y, groups=groups)
+    listed = PARRegressorCV(ABS, 3, cv=list(GroupKFold(2).split(X, Y, groups))).fit(X, Y)
+    assert_array_equal(grouped.loss_path_, listed.loss_path_)
+    assert not np.allclose(
+        listed.loss_path_, PARRegressorCV(ABS, 3, cv=KFold(2)).fit(X, Y).loss_path_
+    )
+
+
+@pytest.mark.parametrize("warm", [True, False])
+def test_a_warm_start_begins_at_the_last_fit(warm):
+    estimator = PARRegressor(cvxpar.convex(range(-7, 8)), 0.1, warm_start=warm)
+    first = estimator.fit(X[:8], Y[:8]).result_
+    second = estimator.fit(X[:8], Y[:8]).result_
+    assert second.value == pytest.approx(first.value)
+    assert (second.iterations < first.iterations / 2) == warm
+    assert estimator.fit(X[:8, :5], Y[:8]).coef_.shape == (5,)
+
+
+def test_no_n_jobs_follows_joblibs_configuration(monkeypatch):
+    real, threads = fits.path, set()
+    monkeypatch.setattr(
+        fits, "path", lambda *a, **k: threads.add(threading.get_ident()) or real(*a, **k)
+    )
+    with joblib.parallel_config(backend="threading", n_jobs=2):
+        PARRegressorCV(ABS, 2, cv=2, n_jobs=1).fit(X, Y)
+        assert threads == {threading.get_ident()}
+        PARRegressorCV(ABS, 2, cv=2).fit(X, Y)
+        assert len(threads) > 1
+
+
 def test_quantized_classes_in_a_pipeline_and_a_grid_search():
     pipeline = make_pipeline(StandardScaler(), PARClassifier(n_levels=7, quantize=True))
     search = GridSearchCV(pipeline, {"parclassifier__alpha": [1e-3, 10]}, cv=2).fit(*IRIS)
@@ -99,7 +257,7 @@ def parallel_answers(n_jobs):
 
 
 def check_parallel_runs():
-    for parallel, serial in zip(parallel_answers(2), parallel_answers(None)):
+    for parallel, serial in zip(parallel_answers(2), parallel_answers(1)):
         assert_array_equal(parallel, serial)
     falling = cvxpar.PAR([0], [0], 1, 1)  # with a zero column, the problem is unbounded
     with pytest.raises(ValueError, match=r"no answer \(unbounded\)"):

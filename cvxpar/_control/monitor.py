@@ -97,6 +97,11 @@ class Monitor:
             if rank <= self._rank:
                 self.best, self._rank = point, rank
 
+    def keep(self, point: Point) -> None:
+        """Make a feasible point the best, even if its exact levels cost a rounding error."""
+        if np.isfinite(value := score(self.model, point.v)):
+            self.best, self._rank = point, (False, value)
+
     @property
     def best_value(self) -> float:
         return np.inf if self._rank[0] else self._rank[1]

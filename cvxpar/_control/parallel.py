@@ -1,5 +1,6 @@
 """Independent work, in this process or through joblib."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,9 +21,15 @@ Method = Callable[[Model, Point | None, Monitor], Point]
 Task = Callable[[Monitor], Point]
 
 
+def is_serial(n_jobs: int | None) -> bool:
+    """None stands for what `joblib.parallel_config` says, which is 1 if joblib is not in use."""
+    joblib = sys.modules.get("joblib")
+    return (joblib.effective_n_jobs(None) if joblib and n_jobs is None else n_jobs or 1) == 1
+
+
 def parallel_map(calls: Iterable[Callable[[], Any]], n_jobs: int | None) -> Iterator[Any]:
     """The result of each call, in order."""
-    if n_jobs in (None, 1):
+    if is_serial(n_jobs):
         return (call() for call in calls)
     joblib = require("joblib", "sklearn", "n_jobs")
     return iter(joblib.Parallel(n_jobs=n_jobs)(joblib.delayed(call)() for call in calls))
@@ -39,7 +46,7 @@ class _Outcome:
 
 def _perform(task: Task, model: Model, options: Options, clock: Clock, record: bool) -> _Outcome:
     """Run a task under a monitor of its own."""
-    monitor = Monitor(model, replace(options, n_jobs=None), clock=clock)
+    monitor = Monitor(model, replace(options, n_jobs=1), clock=clock)
     monitor = monitor if record else monitor.inner(model)
     point: Point | None
     try:
@@ -60,7 +67,7 @@ def _outcomes(
 def run_each(tasks: Sequence[Task], monitor: Monitor) -> list[Point]:
     """Run tasks on the monitor's model, and tell it of their iterations and best points."""
     options = monitor.options
-    if options.n_jobs in (None, 1) or options.callback or options.max_iter or len(tasks) == 1:
+    if is_serial(options.n_jobs) or options.callback or options.max_iter or len(tasks) == 1:
         return [task(monitor) for task in tasks]  # those two need the iterations in order
     outcomes = list(_outcomes(((task, monitor.model) for task in tasks), monitor, record=True))
     for outcome in outcomes:

@@ -7,6 +7,7 @@ It takes a handful of each, and every one costs far less than an interior-point 
 """
 
 from bisect import bisect_left
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +19,7 @@ from cvxpar._base.linalg import cholesky, dense, substitute, times
 from cvxpar._base.precision import TINY
 from cvxpar._certificate.checks.bound import Bound, closes
 from cvxpar._certificate.checks.fenchel import fenchel_bound
-from cvxpar._certificate.witnesses.interior import explained, on_kinks
+from cvxpar._certificate.witnesses.interior import balanced, explained, on_kinks
 from cvxpar._interior.tables import Table, entry_tables, row_table
 from cvxpar._model.feasibility import score
 from cvxpar._model.functions import Piecewise
@@ -50,7 +51,7 @@ def active_set(model: Model, tol: float) -> tuple[Point, Bound] | None:
     )
     for _ in range(_MAX_SWEEPS):
         if not dual.sweep() and dual.is_exact:
-            return _checked(model, dual, tol)
+            return _checked(model, dual, inverse, tol)
         if not dual.newton_step():
             break
     return None
@@ -176,7 +177,7 @@ def _within(step: Array, low: Array, high: Array) -> list[tuple[Array, Array]]:
     return [(clipped, share < 1), (length * step, (share == length) & (length < 1))]
 
 
-def _checked(model: Model, dual: _Dual, tol: float) -> tuple[Point, Bound] | None:
+def _checked(model: Model, dual: _Dual, inverse: Array, tol: float) -> tuple[Point, Bound] | None:
     assert model.composite is not None
     at, edge, *_ = dual.on_edges()
     dual.z[at] = edge
@@ -185,6 +186,12 @@ def _checked(model: Model, dual: _Dual, tol: float) -> tuple[Point, Bound] | Non
         [model.size, len(model.coupling), *(b.offset.size for b in model.composite.blocks)]
     )
     multipliers, *blocks = (dual.w[start:end] for start, end in pairwise(ends))
-    slopes = model.smooth.slope(model.smooth.design.forward(v))
-    bound = fenchel_bound(model, Duals(slopes, multipliers, blocks))
+    smooth = model.smooth
+    duals = Duals(smooth.slope(smooth.design.forward(v)), multipliers, blocks)
+
+    def correction(error: Array) -> Duals:
+        change = smooth.peak_curvature * smooth.design.product(times(inverse, error))
+        return replace(duals.times(0.0), slopes=change)
+
+    bound = fenchel_bound(model, balanced(model, duals, correction))
     return explained(model, v, bound) if closes(model, v, score(model, v), bound, tol) else None

@@ -6,8 +6,10 @@ from cvxpar._convex.subproblem import solve_convex
 from cvxpar._discrete.block import Block
 from cvxpar._discrete.block_search import block_search
 from cvxpar._discrete.state import Search
+from cvxpar._discrete.surrogate import holding_rows
 from cvxpar._model.model import Model
-from cvxpar._model.point import NoOptimum
+from cvxpar._model.point import NoOptimum, Point
+from cvxpar._model.terms import DirectTerm
 
 _FEW_ENTRIES, _RUNNERS_UP = 40, 16
 _DAMPING = 1e-3
@@ -15,11 +17,15 @@ _DAMPING = 1e-3
 
 def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
     """Good points on the levels, best first, from a quick search: starts for nonconvex methods."""
-    if not (model.has_closed_dual and all(term.par.levels.size for term in model.terms)):
+    on_levels = all(isinstance(t, DirectTerm) and t.par.levels.size for t in model.terms)
+    if not on_levels or model.composite is None or model.has_integers:
         return []
     try:
         search = Search(model, monitor.inner(model), effort=0.2)
         root = solve_convex(search.relaxed, monitor)
+        if not model.has_closed_dual:
+            model, root = holding_rows(model, root.v), Point(root.v)
+            search = Search(model, monitor.inner(model), effort=0.2)
     except NoOptimum:
         return []
     block_search(search, root)

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpar._base.linalg import stack
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import column_squares, stack
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
+from cvxpar._model.rows import LinearRows
 from cvxpar._model.units import probe_direction
 
 
@@ -35,3 +37,23 @@ def quadratic_surrogate(model: Model, root: Point) -> Model | None:
             root.negative_gradient
         )
     return model.variant(smooth=replace(smooth, linear=smooth.linear - gradient), symbolic=())
+
+
+def holding_rows(model: Model, v: Array) -> Model:
+    """A smooth model without constraints, whose squares hold a composite model's rows as at v."""
+    assert model.composite is not None
+    rows = model.coupling
+    room = -rows.value(v) / np.sqrt(column_squares(rows.matrix.T, model.units.step**2))
+    tight = rows.equal | (room.argsort().argsort() < model.size / 4)  # each costs a dimension
+    smooth = model.smooth
+    for matrix in (
+        rows.design.matrix[tight],
+        *(block.design.matrix for block in model.composite.blocks),
+    ):
+        norms = column_squares(matrix.T, 1 / model.units.curvature)
+        weight = np.divide(0.5, norms, out=np.zeros(norms.size), where=norms > 0)
+        smooth = smooth.with_squares(matrix, -(matrix @ v), weight)
+    smooth = replace(smooth, linear=smooth.linear - smooth.gradient(v))
+    lower, upper = model.box
+    free = {"rows": LinearRows.none(model.size), "symbolic": (), "cones": (), "domain": ()}
+    return model.variant(smooth=smooth, lower=lower, upper=upper, **free)

@@ -52,7 +52,7 @@ class Newton:
             da[layout.normed], c[layout.normed], more = at.cones.linearise()
             hs = np.concatenate([hs, more])
         work = np.abs(at.w) * unit
-        usual = max(work.sum() / max(work.size, 1), barrier)
+        usual = max(work.sum() / max(work.size, 1), np.sqrt(barrier * at.level))
         floor = _DUAL_PROXIMAL * barrier * (unit / np.maximum(work, usual)) ** 2
         system.factor(Diagonals(1 / dv + layout.ridge, da + floor, hs, c))
         self._exact_da = None if held is None else da

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import TINY
 from cvxpar._interior.direction import Direction, Newton, Targets
 from cvxpar._interior.iterate import Iterate
 from cvxpar._interior.systems import system_for
@@ -15,7 +16,6 @@ _TO_BOUNDARY = 0.99
 _MAX_BUDGETS = 20  # each costs a solve in every iteration
 _MAX_INCREMENTS = 4_000_000  # each takes about 200 bytes
 _MANY_INCREMENTS = 4000  # with fewer, it saves no time to drop some
-_CENTRING_FOR_TANGENTS = 0.1  # for each unit that they must still move
 
 
 def takes(model: Model) -> bool:
@@ -109,9 +109,9 @@ class InteriorPoint:
                 cones.dual + back * direction.cone_dual
             )
         centring = (gap / at.gap) ** 2 if at.gap else 0.0
-        for tangents in at.tangents:  # the barrier must not vanish before they have arrived
-            distance = tangents.distance(direction.z[at.layout.a])
-            centring = max(centring, min(_CENTRING_FOR_TANGENTS * distance, 0.5))
+        # The barrier must not vanish before the curved rows have arrived.
+        lag = sum(tangents.decrement(direction.z[at.layout.a]) for tangents in at.tangents)
+        centring = max(centring, min(lag / (at.gap + TINY), 0.5))
         mu = centring * at.mu
         cone_target = cones.target(mu, predictor.cones) if cones and predictor.cones else None
         return Targets(mu * segments.weight - second, cone_target)

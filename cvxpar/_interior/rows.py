@@ -57,6 +57,7 @@ class Rows:
         self.loss_scale = scales[0] * np.concatenate(
             [[], *(f.weight > 0 for f in model.smooth.rows)]
         )
+        self.block_spans = self._spans[2:]
         self.parts = list(self._parts(model))
 
     def _parts(self, model: Model) -> Iterator[Part]:

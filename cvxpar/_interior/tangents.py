@@ -1,19 +1,21 @@
 """Exponential and logistic rows, each replaced by its quadratic at a point that trails the row.
 
-A Newton step on an exponential can overshoot by any amount. So the point moves by the logarithm
-of the step, as the voltage across a diode does in a circuit simulator. The rest of the step
-becomes a residual, which later steps remove.
+A Newton step can overshoot up an exponential by any amount, and creeps down one. So the point goes
+to where the slope is what the step predicts, as the voltage across a diode does in a circuit
+simulator. The difference becomes a residual, which later steps remove.
 """
 
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import TINY
 from cvxpar._model.functions import Exponential
 from cvxpar._model.losses import RowLoss
 
 _FIRST_REACH = 3.0  # further from 0, a first quadratic is too flat or too steep to be of use
+_PROBE = 0.01
+_LEAST_SHARE = 0.05  # of its slope, that a row keeps in one step
 _FLATTEST = 1e-14  # the least curvature, so that a step exists where the loss is straight
-_NEGLIGIBLE = 1e-3  # of the mean curvature: a row this flat may move far and change nothing
 
 
 class Tangents:
@@ -30,11 +32,19 @@ class Tangents:
         """The rows' move if their duals stay as they are."""
         return (w[self.at] - self.slope) / self.curvature
 
-    def distance(self, da: Array) -> float:
-        """The longest move of a row that is curved."""
-        curved = self.curvature > _NEGLIGIBLE * self.curvature.mean()
-        return float(np.max(np.abs(da[self.at]) * curved))
+    def decrement(self, da: Array) -> float:
+        """About what the rows' curvature gains from the move."""
+        return float(self.curvature @ np.minimum(da[self.at] ** 2, 1))
 
     def advance(self, da: Array) -> None:
-        move = da[self.at]
-        self._touch(self.point + np.copysign(np.log1p(np.abs(move)), move))
+        f, move = self.function, da[self.at]
+        ahead, behind = (f.phi_curvature(self.point + side * _PROBE) + TINY for side in (1, -1))
+        growth = np.log(ahead / behind) / (2 * _PROBE)  # of the curvature: 1 for an exponential
+        curved = np.abs(growth) > _PROBE
+        change = np.log(np.maximum(1 + growth * move, _LEAST_SHARE))
+        move, limit = (
+            np.divide(change, growth, out=move.copy(), where=curved),
+            np.log1p(np.abs(move)),
+        )
+        limit = np.maximum(limit, _FIRST_REACH)
+        self._touch(self.point + np.clip(move, -limit, limit))

@@ -24,10 +24,11 @@ from cvxpar._control.parallel import by_columns, run_each
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete.starts import rounded_starts
 from cvxpar._methods.convex_finish import ConvexFinish
+from cvxpar._methods.graph_form import GraphSplitting, has_graph_form
 from cvxpar._methods.perturbation import perturb
-from cvxpar._methods.polish import exact, polish
+from cvxpar._methods.polish import exact, polish, time_for_polish
 from cvxpar._methods.splitting import Splitting, is_factorable
-from cvxpar._methods.x_step import x_step
+from cvxpar._methods.x_step import XStep, x_step
 from cvxpar._model.feasibility import score
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
@@ -66,14 +67,14 @@ def _one_model(model: Model, start: Point | None, monitor: Monitor) -> Point:
     model.check_box()
     if model.is_convex:
         return _convex(model, start.v if start else model.centre, monitor)
-    options = monitor.options
-    starts = _starts(model, start, monitor)
-    if not (monitor.best and monitor.closes(monitor.best)):
-        ends = run_each([partial(_run, model, *each) for each in starts], monitor)
-        if not options.polish:
-            return min(ends, key=lambda end: score(model, end.v))
-        if options.restarts != 0:
-            perturb(model, monitor, trials=30 if is_factorable(model) else 10)
+    with time_for_polish(model, monitor):
+        starts = _starts(model, start, monitor)
+        if not (monitor.best and monitor.closes(monitor.best)):
+            ends = run_each([partial(_run, model, *each) for each in starts], monitor)
+            if not monitor.options.polish:
+                return min(ends, key=lambda end: score(model, end.v))
+            if monitor.options.restarts != 0:
+                perturb(model, monitor, trials=30 if is_factorable(model) else 10)
     if not monitor.bound.value > -np.inf:
         relaxation(model, monitor)
     assert monitor.best is not None
@@ -82,9 +83,10 @@ def _one_model(model: Model, start: Point | None, monitor: Monitor) -> Point:
 
 def _convex(model: Model, v: Array, monitor: Monitor) -> Point:
     finish = ConvexFinish(model, monitor)
-    for iterate in islice(_iterates(model, v, monitor), monitor.options.max_iter or _MAX_ITER):
-        if answer := finish(iterate.point, iterate.residual):
-            return answer
+    with time_for_polish(model, monitor):
+        for iterate in islice(_iterates(model, v, monitor), monitor.options.max_iter or _MAX_ITER):
+            if answer := finish(iterate.point, iterate.residual):
+                return answer
     return monitor.best or iterate.point
 
 
@@ -109,7 +111,9 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
     known = [centre, *([start.v] if start else []), *rounded_starts(model, monitor)]
     for v in known if options.polish else ():
         polish(model, Point(model.clip(v)), monitor)
-    restarts = options.restarts or (6 if is_factorable(model) else 1)
+    restarts = options.restarts or (
+        6 if is_factorable(model) else 3 if _in_graph_form(model, options) else 1
+    )
     # A small first rho forgets its start; a larger one keeps more of it.
     perturbed = [
         (
@@ -141,8 +145,8 @@ def _run(model: Model, v: Array, rho_factor: float, monitor: Monitor) -> Point:
 def _iterates(
     model: Model, v: Array, monitor: Monitor, rho_factor: float = 1.0
 ) -> Iterator[_Iterate]:
-    split = Splitting(model, plain=monitor.options.rho is not None)
-    solve, penalty = x_step(split, monitor), _Penalty(split, monitor.options, rho_factor)
+    split, solve = _split(model, monitor)
+    penalty = _Penalty(split, monitor.options, rho_factor)
     small = _STALLED * split.norm(split.level_steps())
     z, y = split.forward(v), np.zeros(split.metric.size)
     while True:
@@ -167,16 +171,36 @@ def _iterates(
         y = y / penalty.update(primal, dual, agreed=not apart > _CONSENSUS * moved)
 
 
+def _split(model: Model, monitor: Monitor) -> tuple[Splitting | GraphSplitting, XStep]:
+    if _in_graph_form(model, monitor.options):
+        graph = GraphSplitting(model)
+        return graph, graph.x_step
+    split = Splitting(model, plain=monitor.options.rho is not None)
+    return split, x_step(split, monitor)
+
+
+def _in_graph_form(model: Model, options: Options) -> bool:
+    """Not if the user tunes the paper's ADMM, whose x-step holds all the constraints."""
+    as_published = (
+        options.rho or options.solver or options.solver_options or options.x_step != "auto"
+    )
+    return not (as_published or is_factorable(model)) and has_graph_form(model)
+
+
 class _Penalty:
     """rho and its schedule: "fixed", "grow", or "balance" between the two residuals."""
 
-    def __init__(self, split: Splitting, options: Options, rho_factor: float) -> None:
+    def __init__(
+        self, split: Splitting | GraphSplitting, options: Options, rho_factor: float
+    ) -> None:
         model, self.rule = split.model, options.rho_update
         if self.rule == "auto":
             self.rule = "balance" if model.is_convex else "grow"
-        self.rho = options.rho or rho_factor * _first_rho(split, self.rule)
+        self.rho = options.rho or rho_factor * _first_rho(typical(split.holds()), self.rule)
         # A CVXPY step costs far more than a factored one, so its schedule is shorter.
-        self.growth = (1.03 if is_factorable(model) else 1.05) ** _STAGE
+        self.growth = (
+            1.03 if is_factorable(model) or isinstance(split, GraphSplitting) else 1.05
+        ) ** _STAGE
         self.count, self.next_balance = 0, _STAGE
 
     def update(self, primal: float, dual: float, agreed: bool) -> float:
@@ -193,15 +217,9 @@ class _Penalty:
         return factor
 
 
-def _first_rho(split: Splitting, update: str) -> float:
+def _first_rho(hold: float, update: str) -> float:
     """From the loss's curvature, 1, and the rho at which a kink holds an entry a step away.
 
     A rho that will grow starts below both, and any other between them.
     """
-    model = split.model
-    holds = [
-        term.weight * term.pieces.kink / (model.units.argument(term) * split.metric[at])
-        for term, at in split.parts
-    ]
-    hold = typical(np.concatenate([*holds, []]))
     return 0.2 * min(hold, 1.0) if update == "grow" else min(hold, np.sqrt(hold))

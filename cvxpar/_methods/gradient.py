@@ -11,7 +11,7 @@ from cvxpar._certificate.witnesses.minimum import minimize
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._methods.convex_finish import ConvexFinish
-from cvxpar._methods.polish import exact, polish
+from cvxpar._methods.polish import exact, polish, time_for_polish
 from cvxpar._model.feasibility import outside_atoms
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
@@ -121,20 +121,23 @@ def _iterate(accelerated: bool, model: Model, start: Point | None, monitor: Moni
     finish = ConvexFinish(model, monitor) if model.is_convex else None
     tol = _READY_TO_POLISH if options.polish else options.tol / 100
     short = options.polish and not finish
-    for _ in range(options.max_iter or (_MAX_NONCONVEX if short else _MAX_ITER)):
-        step = stepper.with_momentum(here, before, age) if accelerated and age else None
-        if step is None or not step.value <= value:
-            step, age = stepper(here), 0
-            if step is None or not step.end.loss < _DIVERGED:
-                raise Stop("the iterates diverged; lower step" if options.step else "no step helps")
-        before, here, value, age = here, step.end, step.value, age + 1
-        point = Point(here.v)
-        monitor.record(point, value, float(np.linalg.norm(here.v - before.v)), step.residual)
-        if finish:
-            if answer := finish(point, step.residual):
-                return answer
-        elif step.residual <= tol or value < _RUNAWAY:
-            break
+    with time_for_polish(model, monitor):
+        for _ in range(options.max_iter or (_MAX_NONCONVEX if short else _MAX_ITER)):
+            step = stepper.with_momentum(here, before, age) if accelerated and age else None
+            if step is None or not step.value <= value:
+                step, age = stepper(here), 0
+                if step is None or not step.end.loss < _DIVERGED:
+                    raise Stop(
+                        "the iterates diverged; lower step" if options.step else "no step helps"
+                    )
+            before, here, value, age = here, step.end, step.value, age + 1
+            point = Point(here.v)
+            monitor.record(point, value, float(np.linalg.norm(here.v - before.v)), step.residual)
+            if finish:
+                if answer := finish(point, step.residual):
+                    return answer
+            elif step.residual <= tol or value < _RUNAWAY:
+                break
     if finish:
         return point
     relaxation(model, monitor)

@@ -1,11 +1,14 @@
 """Descent to a stationary point through convex problems on the pieces around an iterate."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Stop
 from cvxpar._base.precision import SOLVER_ACCURACY
 from cvxpar._certificate.checks.bound import allowed_gap
 from cvxpar._control.monitor import Monitor
@@ -15,6 +18,8 @@ from cvxpar._model.feasibility import score
 from cvxpar._model.local import Region, majorant, on_concave_knot, restricted
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
+
+_OWN_SHARE, _CONIC_SHARE = 0.2, 0.5  # of the time, by which solver the polish will use
 
 
 def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> Point:
@@ -75,3 +80,23 @@ def exact(model: Model, point: Point, monitor: Monitor) -> Point:
             break
         point = polish(model, point, monitor)
     return point
+
+
+@contextmanager
+def time_for_polish(model: Model, monitor: Monitor) -> Iterator[None]:
+    """Stop the work inside before the time limit, and then put its best point on levels."""
+    clock, limit = monitor.clock, monitor.clock.limit
+    if limit == np.inf or not monitor.options.polish:
+        yield
+        return
+    clock.limit -= (_OWN_SHARE if model.composite else _CONIC_SHARE) * max(clock.seconds_left, 0)
+    try:
+        yield
+    except Stop:
+        ran_out, clock.limit = clock.seconds_left <= 0, limit
+        if ran_out and monitor.best and clock.seconds_left > 0:
+            point = polish(model, monitor.best, monitor, rounds=1)
+            monitor.keep(finished(model, point, monitor, on_levels=model.has_closed_dual))
+        raise
+    finally:
+        clock.limit = limit

@@ -12,7 +12,7 @@ from cvxpar._model.model import Model
 from cvxpar._model.terms import DirectTerm
 from cvxpar._model.units import binned, typical
 
-_PROXIMAL_WEIGHT = 1e-6  # keeps the unpenalised entries from making a system singular
+PROXIMAL_WEIGHT = 1e-6  # keeps the unpenalised entries from making a system singular
 
 
 def is_factorable(model: Model) -> bool:
@@ -51,7 +51,7 @@ class Splitting:
         self.matrix = sp.vstack([*matrices, selection(extra, model.size)], format="csr")
         self.across = sp.csr_array(self.matrix.T)
         self.offset = np.concatenate([*offsets, np.zeros(extra.size)])
-        self.metric = np.concatenate([*metrics, _PROXIMAL_WEIGHT * curvature[extra]])
+        self.metric = np.concatenate([*metrics, PROXIMAL_WEIGHT * curvature[extra]])
         steps = (term.weight / self.metric[at] for term, at in self.parts)
         self._steps = [step[0] if np.all(step == step[0]) else step for step in steps]
 
@@ -77,6 +77,14 @@ class Splitting:
         for term, at in self.parts:
             steps[at] = self.model.units.argument(term)
         return steps
+
+    def holds(self) -> Array:
+        """For each argument, the rho at which a kink holds it from a step away."""
+        units = self.model.units
+        holds = (
+            t.weight * t.pieces.kink / (units.argument(t) * self.metric[at]) for t, at in self.parts
+        )
+        return np.concatenate([*holds, []])
 
     def norm(self, w: Array) -> float:
         return float(np.sqrt((w * w) @ self.metric))

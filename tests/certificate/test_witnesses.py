@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import UNEVEN, by_hand, data, huber, least_squares, logistic, squares
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import cvxpar
@@ -43,6 +43,7 @@ def exact_dual_value(A, b, par, lam, u, intercept):
 
 
 @settings(max_examples=80)
+@example(3294, cvxpar.convex(UNEVEN), 1e-3, 1e3, False)  # rounding hides which knot is the best
 @given(
     st.integers(0, 10**6),
     st.sampled_from([RIDGE, WALLED, cvxpar.lasso(UNEVEN)]),

@@ -15,7 +15,7 @@ from helpers import data, least_squares
 import cvxpar
 from cvxpar._base.clock import Clock
 from cvxpar._certificate.witnesses import solver
-from cvxpar._convex import newton
+from cvxpar._control.monitor import Monitor
 from cvxpar._discrete import branch_and_bound
 from cvxpar.estimators import PARClassifier, PARRegressor, PARRegressorCV
 
@@ -101,7 +101,7 @@ def test_ctrl_c_in_clarabel(monkeypatch, results_of, call):
 )
 def test_ctrl_c_in_fit_is_raised_and_keeps_the_old_fit(monkeypatch, estimator):
     A, b = data(30, 4)
-    coef, real, calls = estimator.fit(A, np.sign(b)).coef_, newton.ProximalStep, []
+    coef, real, calls = estimator.fit(A, np.sign(b)).coef_, Monitor.record, []
 
     def interrupted_once(*args):
         calls.append(None)
@@ -109,7 +109,7 @@ def test_ctrl_c_in_fit_is_raised_and_keeps_the_old_fit(monkeypatch, estimator):
             raise KeyboardInterrupt
         return real(*args)
 
-    monkeypatch.setattr(newton, "ProximalStep", interrupted_once)
+    monkeypatch.setattr(Monitor, "record", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         estimator.fit(A[:, :3], -np.sign(b))
     assert len(calls) == 1 and estimator.coef_ is coef and estimator.n_features_in_ == 4

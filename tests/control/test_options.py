@@ -52,13 +52,26 @@ def spend(monkeypatch):
         (cvxpar.quantize, "auto", BUMPY),
     ],
 )
-@pytest.mark.parametrize("limit", [15, 35])
+@pytest.mark.parametrize("limit", [15, 25])
 def test_a_run_ends_with_the_iteration_that_passes_its_time_limit(spend, call, method, par, limit):
     problem = least_squares(*data(20, 60), par, 0.05)[0]
-    result = call(problem, method, time_limit=limit, callback=lambda iterate: spend(10))
+    options = {"polish": False} if call is cvxpar.solve else {}  # or time is kept for that
+    result = call(problem, method, time_limit=limit, callback=lambda iterate: spend(10), **options)
     assert (result.status, result.message) == ("limit", "time_limit reached")
     assert list(result.history.time) == list(range(0, limit, 10))
     assert problem.solver_stats.solve_time == limit + 5
+
+
+@pytest.mark.parametrize("options", [{}, {"x_step": "cvxpy"}])
+def test_a_run_that_is_cut_short_still_ends_on_levels(spend, options):
+    (A, b), x = data(10, 60), cp.Variable(60)
+    problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + 0.1 * BUMPY(x)), [cp.sum(x) <= 1])
+    options |= {"restarts": 0, "time_limit": 10, "callback": lambda iterate: spend(1)}
+    rough = cvxpar.solve(problem, polish=False, **options)
+    result = cvxpar.solve(problem, **options)
+    assert result.message == rough.message == "time_limit reached"
+    assert result.iterations < rough.iterations and result.certificate.feasible
+    assert result.quantization_rate >= 0.8 and result.value < rough.value
 
 
 def test_a_path_has_one_time_limit(spend):
@@ -109,6 +122,7 @@ def median_regression(par=WALLED):
 def test_solver_options_change_what_the_solver_does(method, solver, keyword):
     def first_objective(**options):
         more = {"solver": solver, "solver_options": options, "polish": False, "max_iter": 1}
+        more |= {"x_step": "cvxpy"} if method == "admm" else {}
         return cvxpar.solve(median_regression(), method, **more).history.objective[0]
 
     full = first_objective()

@@ -185,8 +185,8 @@ def test_an_inner_failure_is_retried_or_reported(monkeypatch, period):
 
     monkeypatch.setattr(solver, "run_clarabel", flaky)
     if period == 3:
-        assert cvxpar.solve(problem, "admm").status == "optimal"
+        assert cvxpar.solve(problem, "admm", x_step="cvxpy").status == "optimal"
     else:
         with pytest.raises(cp.SolverError, match="CLARABEL failed"):
-            cvxpar.solve(problem, "admm")
+            cvxpar.solve(problem, "admm", x_step="cvxpy")
         assert_array_equal(x.value, 1)

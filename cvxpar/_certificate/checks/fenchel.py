@@ -14,6 +14,7 @@ from cvxpar._certificate.checks.bound import Bound
 from cvxpar._model.composite import NO_BUDGET
 from cvxpar._model.model import Model
 from cvxpar._model.point import Duals, Point
+from cvxpar._model.separable import Separable
 
 SOURCE = "Fenchel duality gap, closed form"
 NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the terms behind it
@@ -33,10 +34,21 @@ def fenchel_bound(model: Model, duals: Duals) -> Bound:
     nearest = np.clip(y, *h.end_slopes)
     if not np.all(np.abs(y - nearest) <= NEGLIGIBLE * (size + np.abs(h.linear))):
         return Bound()
-    x, values = h.conjugate(nearest)
-    terms = np.concatenate([values, -y * x, *row_terms, [model.composite.constant]])
-    value = float(terms.sum() - EPS * (np.abs(terms).sum() + size @ np.abs(x)))
+    x, entry_terms = _least_over_rounding(h, y, EPS * size)
+    terms = np.concatenate([*entry_terms, *row_terms, [model.composite.constant]])
+    rounding = 2 * EPS * np.abs(terms).sum()
+    value = float(terms.sum(dtype=np.longdouble) - rounding)
     return Bound(value, SOURCE, with_duals(model, x, duals)) if np.isfinite(value) else Bound()
+
+
+def _least_over_rounding(h: Separable, y: Array, error: Array) -> tuple[Array, list[Array]]:
+    """A minimiser x and the terms of -h*(y), at the worse end of each entry's error."""
+    ends = []
+    for end in (y - error, y + error):
+        x, values = h.conjugate(np.clip(end, *h.end_slopes))
+        ends.append(np.array([x, values, -end * x]))
+    x, *terms = np.where(ends[0][1] + ends[0][2] < ends[1][1] + ends[1][2], *ends)
+    return x, terms
 
 
 def with_duals(model: Model, v: Array, duals: Duals) -> Point:
@@ -65,12 +77,13 @@ def into_domain(model: Model, duals: Duals) -> tuple[Duals, list[Array]]:
 def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
     """The largest factor, up to 1, that brings y within the end slopes if any does.
 
-    Where that costs little, y ends inside by its `noise`. Elsewhere it may be outside by that.
+    Where that costs little, y ends inside by its rounding error. Elsewhere it may be outside by
+    its `noise`, which is a generous limit on that error.
     """
-    room = np.where(y > 0, right, -left)
-    clear = (noise <= _ROOM * np.abs(y)) & np.all((left <= 0) & (right >= 0)) & (room > 0)
-    over = (np.abs(y) + np.where(clear, noise, -noise) > room) & (y != 0)
-    return float(np.clip(room[over] / (np.abs(y) + noise * clear)[over], 0, 1).min(initial=1))
+    room, margin = np.where(y > 0, right, -left), noise / 10
+    clear = (margin <= _ROOM * np.abs(y)) & np.all((left <= 0) & (right >= 0)) & (room > 0)
+    over = (np.abs(y) + np.where(clear, margin, -noise) > room) & (y != 0)
+    return float(np.clip(room[over] / (np.abs(y) + margin * clear)[over], 0, 1).min(initial=1))
 
 
 def dual_entries(model: Model, duals: Duals) -> tuple[Array, Array]:

@@ -85,14 +85,17 @@ def _crossovers(
             )
         if at.mu < _VANISHED or at.gap < _READY * gap_scale(model, value):
             v, duals = method.crossover()
-            yield on_kinks(model, v), [_balanced(model, method, duals), at.point()[1]]
+            yield on_kinks(model, v), [balanced(model, duals, method.correction), at.point()[1]]
         gaps.append(at.mu)
         if len(gaps) > _STALL and at.mu > gaps[-_STALL] / 10:
             return
 
 
-def _balanced(model: Model, method: InteriorPoint, duals: Duals) -> Duals:
-    """Bring each entry's negative gradient within its end slopes: to 0, for an intercept."""
+def balanced(model: Model, duals: Duals, correction: Callable[[Array], Duals]) -> Duals:
+    """Bring each entry's negative gradient within its end slopes: to 0, for an intercept.
+
+    `correction` gives a change that about takes its argument off the negative gradient.
+    """
     assert model.composite is not None
     left, right = model.composite.separable.end_slopes
     for _ in range(_BALANCING_STEPS if np.isfinite([left, right]).any() else 0):
@@ -101,7 +104,7 @@ def _balanced(model: Model, method: InteriorPoint, duals: Duals) -> Duals:
         error = y - np.clip(y, left, right)
         if np.all(np.abs(error) <= ROUNDING * size):
             break
-        duals += method.correction(error)
+        duals += correction(error)
     return duals
 
 

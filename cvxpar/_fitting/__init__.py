@@ -1,0 +1,1 @@
+"""The CVXPY problems behind the estimators."""

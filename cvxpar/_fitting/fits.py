@@ -1,0 +1,122 @@
+"""Fitting one target, at one weight on the PAR or along a path of them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._api import path, quantize, solve
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.clock import INTERRUPTED
+from cvxpar._base.linalg import column_squares
+from cvxpar._driver import LIMIT_WARNING
+from cvxpar._fitting.losses import SampleLoss
+from cvxpar._function.par import PAR
+from cvxpar._result import Result
+
+_LIGHT_SHRINKAGE = 1e-3  # of the loss's curvature: enough to make the ridge fit unique
+_CONSTANT = 1e-12  # a variance below this share of the mean square is rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Samples whose weights `share` sum to 1. A y with columns has coefficients for each."""
+
+    X: Matrix
+    y: Array
+    share: Array
+    loss: SampleLoss
+    fit_intercept: bool
+    start: tuple[Array, Array] | None = None  # coefficients and an intercept
+
+
+class Fit(NamedTuple):
+    coef: Array
+    intercept: Array
+    result: Result
+
+
+class _Problem:
+    """The weighted mean loss plus alpha times a penalty."""
+
+    def __init__(self, target: Target) -> None:
+        X, columns = target.X, target.y.shape[1:]
+        self.coef = cp.Variable((X.shape[1], *columns))
+        self.intercept = (
+            cp.Variable((1, *columns) if columns else ()) if target.fit_intercept else None
+        )
+        self.alpha = cp.Parameter(nonneg=True, name="alpha")
+        # Centring changes only the intercept, and keeps it from being nearly collinear with X.
+        centred = target.fit_intercept and not sp.issparse(X)
+        self.mean = target.share @ X if centred else np.zeros(X.shape[1])
+        score = (X - self.mean if centred else X) @ self.coef
+        if self.intercept is not None:
+            score = score + self.intercept
+        self.loss = target.loss.mean(score, target.y, target.share)
+        if target.start:
+            self.coef.value, intercept = target.start
+            if self.intercept is not None:
+                moved = intercept + self.mean @ self.coef.value
+                self.intercept.value = moved.reshape(self.intercept.shape)
+
+    def penalised(self, penalty: cp.Expression) -> cp.Problem:
+        return cp.Problem(cp.Minimize(self.loss + self.alpha * penalty))
+
+    def read(self, result: Result) -> Fit:
+        _raise_if_interrupted(result)
+        if not result._values:
+            raise ValueError(f"The fit has no answer ({result.status}); is the PAR bounded below?")
+        coef = result[self.coef]
+        if self.intercept is None:
+            return Fit(coef, np.zeros(coef.shape[1:]), result)
+        return Fit(
+            coef, np.reshape(result[self.intercept] - self.mean @ coef, coef.shape[1:]), result
+        )
+
+
+def _raise_if_interrupted(result: Result) -> None:
+    """A solve keeps its best point after Ctrl-C. A fit must stop, or the next fold would start."""
+    if result.message.startswith(INTERRUPTED):
+        raise KeyboardInterrupt
+
+
+def fit_path(
+    target: Target, par: PAR, alphas: Array, on_levels: bool, options: dict[str, Any]
+) -> list[Fit]:
+    """The fit at each alpha."""
+    parts = _Problem(target)
+    problem = parts.penalised(par(parts.coef))
+    results: list[Result] = []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LIMIT_WARNING)  # a ConvergenceWarning follows
+        if on_levels:
+            for parts.alpha.value in alphas:
+                results.append(
+                    quantize(problem, warm_start=bool(results or target.start), **options)
+                )
+                _raise_if_interrupted(results[-1])
+        else:
+            results = list(path(problem, parts.alpha, alphas, **options))
+    if len(results) < len(alphas):  # only Ctrl-C cuts a path short
+        raise KeyboardInterrupt
+    return [parts.read(result) for result in results]
+
+
+def ridge_fit(target: Target) -> Array:
+    """Lightly shrunk coefficients, whose range sets the default levels."""
+    parts, squares = _Problem(target), column_squares(target.X, target.share)
+    spread = np.mean(squares - (target.X.T @ target.share) ** 2)
+    spread = spread if spread > _CONSTANT * np.mean(squares) else 1.0
+    parts.alpha.value = _LIGHT_SHRINKAGE * spread * target.loss.curvature(target.y, target.share)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LIMIT_WARNING)  # a rough range will do
+        return parts.read(solve(parts.penalised(cp.sum_squares(parts.coef) / 2), n_jobs=1)).coef
+
+
+def steepest_slope(target: Target) -> float:
+    """About the loss's largest slope along a coefficient, when all are 0."""
+    slopes = target.loss.first_slope(target.y, target.share, target.fit_intercept)
+    return float(np.abs(target.X.T @ (slopes.T * target.share).T).max())
