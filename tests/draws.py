@@ -6,6 +6,7 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import logsumexp
 from sklearn import datasets
 
 import cvxpar
@@ -49,10 +50,18 @@ LOSSES = {
         lambda t, y: cp.sum(cp.exp(t) - cp.multiply(y, t)) / len(y),
         lambda t, y: np.mean(np.exp(t) - y * t, axis=-1),
     ),
+    "softmax": (
+        lambda t, y: cp.log_sum_exp(cp.hstack([t - y, y - t])),
+        lambda t, y: logsumexp(np.concatenate([t - y, y - t], axis=-1), axis=-1),
+    ),
+    "insensitive": (
+        lambda t, y: cp.sum(cp.maximum(cp.abs(t - y), 0.4)) / len(y),
+        lambda t, y: np.maximum(np.abs(t - y), 0.4).mean(axis=-1),
+    ),
     "linear": (lambda t, y: y @ t / len(y), lambda t, y: t @ y / len(y)),
 }
 CLASSIFYING = ("logistic", "hinge", "squared hinge")
-PIECEWISE_LINEAR = ("absolute", "quantile", "minimax", "hinge", "linear")
+PIECEWISE_LINEAR = ("absolute", "quantile", "minimax", "hinge", "insensitive", "linear")
 DATA = ("gaussian", "raw", "uncentred", "collinear", "binary", "sparse", "table")
 CONSTRAINTS = ("none", "none", "none", "equality", "inequalities", "bounds", "ball", "mixed")
 TABLES = (datasets.load_breast_cancer, datasets.load_wine, datasets.load_iris, datasets.load_digits)
@@ -80,6 +89,7 @@ class Draw:
     g: np.ndarray
     centre: np.ndarray
     radius: float
+    order: float  # of the ball's norm
 
     def problem(self):
         """The problem as a user would write it, with its variables."""
@@ -102,12 +112,13 @@ class Draw:
         limits = [self.E @ x == self.e / unit] if self.e.size else []
         limits += [self.G @ x <= self.g / unit] if self.g.size else []
         if self.radius < np.inf:
-            limits.append(cp.norm(x - self.centre / unit) <= self.radius / unit)
+            limits.append(cp.norm(x - self.centre / unit, self.order) <= self.radius / unit)
         return limits
 
     def __str__(self):
         shape, gram = "{} x {}".format(*self.A.shape), " (gram)" * self.gram
         rules = f"{self.e.size} equalities, {self.g.size} inequalities, radius {self.radius:.3g}"
+        rules += f" in the {self.order}-norm" * bool(self.radius < np.inf)
         return (
             f"{self.task} by {self.method}: {self.loss}{gram}, {self.data} {shape}, intercept "
             f"{self.intercept}, lam {self.lam:.3g}, cost {self.cost:g}, {self.par}, {rules}"
@@ -154,7 +165,15 @@ def draw(seed):
         ),
     }[task]
     gram = loss == "squares" and rng.random() < 0.3
-    scaled = (E, E @ inside * step, G, g * step, inside * step, radius * step)
+    scaled = (
+        E,
+        E @ inside * step,
+        G,
+        g * step,
+        inside * step,
+        radius * step,
+        pick(2, 2, 1, np.inf),
+    )
     cost = pick(1, 1, 1, 1, 1e-6, 1e6)
     return Draw(
         task, method, loss, gram, data, A / step, y, intercept, par, step, lam, cost, *scaled

@@ -45,7 +45,7 @@ def violation(draw, x):
     parts = [
         np.abs(x @ draw.E.T - draw.e) / (sizes @ np.abs(draw.E.T) + np.abs(draw.e)),
         (x @ draw.G.T - draw.g) / (sizes @ np.abs(draw.G.T) + np.abs(draw.g)),
-        np.linalg.norm(x - draw.centre, axis=-1, keepdims=True) / draw.radius - 1,
+        np.linalg.norm(x - draw.centre, draw.order, axis=-1, keepdims=True) / draw.radius - 1,
     ]
     return np.concatenate(parts, axis=-1).max(axis=-1)
 

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from cvxpar._certificate.witnesses.multipliers import with_all_duals
 from cvxpar._function.pieces import nearest
 from cvxpar._interior.method import InteriorPoint, takes
 from cvxpar._model.feasibility import score
+from cvxpar._model.functions import Maxima, Piecewise
+from cvxpar._model.losses import ClippedSquare
 from cvxpar._model.model import Model
 from cvxpar._model.point import Duals, Point
 from cvxpar._model.terms import DirectTerm
@@ -27,6 +29,7 @@ _MAX_STEPS = 100
 _MAX_CROSSOVERS = 6
 _BALANCING_STEPS = 4
 _READY = 1e-6  # the relative gap at which the kinks usually show
+_EXACT = 1e-11  # the relative gap that rounding leaves
 _VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
 _STALL = 15  # steps in which the gap must fall tenfold
 _ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
@@ -41,9 +44,9 @@ def interior_minimum(
     """
     if not takes(model):
         return None
-    best, value, bound, goal = None, np.inf, Bound(), min(tol, TIGHT_GAP)
+    best, value, bound = None, np.inf, Bound()
     with np.errstate(all="ignore"):  # a breakdown ends in a failed check
-        for v, dual_points in _candidates(model, clock, observe):
+        for (v, dual_points), goal in zip(_candidates(model, clock, observe), _goals(model, tol)):
             if (new_value := score(model, v)) <= value:
                 best, value = v, new_value
             for duals in dual_points:
@@ -56,6 +59,14 @@ def interior_minimum(
     if best is None or not closes(model, best, value, bound, tol):
         return None
     return explained(model, best, bound)
+
+
+def _goals(model: Model, tol: float) -> Iterator[float]:
+    """The gap to ask of each crossover. Without curved rows, one on the right kinks is exact."""
+    assert model.composite is not None
+    curved = not all(isinstance(loss, ClippedSquare) for loss in model.smooth.rows)
+    curved |= not all(isinstance(b.function, Piecewise | Maxima) for b in model.composite.blocks)
+    return chain([] if curved else [min(tol, _EXACT)] * 2, repeat(min(tol, TIGHT_GAP)))
 
 
 def _candidates(

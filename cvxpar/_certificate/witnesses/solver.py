@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
+from cvxpar._base.precision import SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._certificate.checks import conic
 from cvxpar._certificate.witnesses.repair import improved, repaired
 from cvxpar._conic.backend import Backend, Compiled
@@ -18,6 +19,7 @@ from cvxpar._model.point import NoOptimum
 
 # A ray must be accurate enough to be repaired, and a nearly infeasible problem should be solved.
 _RAYS = {"tol_infeas_rel": 1e-10, "reduced_tol_infeas_rel": 1e-7}
+_LARGE = 10_000  # nonzeros, from which iterations cost more than CVXPY's work
 _USABLE_STEP = 1e-6  # the error at which an iterative method's subproblem still counts as solved
 
 
@@ -72,6 +74,8 @@ def run(program: Program, problem: cp.Problem, backend: Backend, accuracy: float
     form, columns = compiled.form, compiled.columns(program.u)
     form.lower[columns], form.upper[columns] = program.box()
     first = [_clarabel(accuracy, _USABLE_STEP)] if accuracy else _ATTEMPTS[:1]
+    if not (accuracy or program.is_near) and _stalls_when_tight(form):
+        first = [_clarabel(TIGHT_GAP, SOLVER_ACCURACY)]
     iterates, verdict = [], None
     for count, raw in enumerate(_attempts(form, backend, [*first, *_ATTEMPTS[1:]])):
         status = str(raw.status)
@@ -93,6 +97,11 @@ def run(program: Program, problem: cp.Problem, backend: Backend, accuracy: float
     raw = min(iterates, key=lambda each: np.nan_to_num(_error(each), nan=np.inf))
     compiled.unpack_iterate(raw)
     return Answer(str(raw.status).endswith("Solved"), _witness(form, raw), _error(raw))
+
+
+def _stalls_when_tight(form: StandardForm) -> bool:
+    """On a large program with these cones, the last two digits take most of the iterations."""
+    return form.A.nnz > _LARGE and bool(form.cones.exp or form.cones.p3d or form.cones.pnd)
 
 
 def _ask_another(program: Program, problem: cp.Problem, backend: Backend) -> bool:
