@@ -3,7 +3,15 @@
 import time
 import tracemalloc
 
+import cvxpy as cp
 import numpy as np
+
+# For hand-written models.
+PEERS = {
+    "Clarabel, QDLDL": {"solver": cp.CLARABEL, "direct_solve_method": "qdldl"},
+    "Clarabel, faer": {"solver": cp.CLARABEL, "direct_solve_method": "faer"},
+    "PIQP": {"solver": cp.PIQP},
+}
 
 
 def least_squares(n, d, seed=0, spread=3.0, correlation=0.0):

@@ -11,17 +11,12 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-from common import best_time, least_squares, print_table
+from common import PEERS, best_time, least_squares, print_table
 
 import cvxpar
 
 LEVELS = np.arange(-7.0, 8)
 CONVEX, DISTANCE = cvxpar.convex(LEVELS), cvxpar.nonconvex(LEVELS)
-PEERS = {
-    "Clarabel, QDLDL": {"solver": cp.CLARABEL, "direct_solve_method": "qdldl"},
-    "Clarabel, faer": {"solver": cp.CLARABEL, "direct_solve_method": "faer"},
-    "PIQP": {"solver": cp.PIQP},
-}
 SEEDS = 3
 
 
