@@ -66,6 +66,7 @@ CASES = {
     "inequalities": case(quantize, 40, 30, rules=inequalities),
     "absolute loss": case(quantize, 50, 30, loss=cp.norm1),
     "ADMM, 20 x 200": case(solve, 20, 200, lam=0.05),
+    "ADMM, 8 entries": case(solve, 6, 8, par=cvxpar.nonconvex(UNEVEN), lam=0.5),
     "ADMM, absolute loss": case(solve, 8, 8, loss=cp.norm1, par=cvxpar.nonconvex(UNEVEN), lam=0.3),
 }
 # name: (the private name to replace, what stands in for it, the case)
@@ -86,6 +87,7 @@ HEURISTICS = {
     "descent": ("_discrete.block_search._descended", lambda _, v: v, "sparse"),
     "surrogate": ("_discrete.search.quadratic_surrogate", nothing, "absolute loss"),
     "rounded start": ("_methods.admm.rounded_starts", lambda *_: [], "ADMM, 20 x 200"),
+    "runners-up": ("_discrete.starts._FEW_ENTRIES", 0, "ADMM, 8 entries"),
     "perturbation": ("_methods.admm.perturb", nothing, "ADMM, absolute loss"),
 }
 

@@ -34,6 +34,7 @@ LOSSES = {
     "unrelated maximum": lambda m: cp.sum(cp.maximum(m.t - m.b, -m.A[::-1] @ m.x)) + m.fit,
     "three-way maximum": lambda m: cp.sum(cp.maximum(m.r - 0.3, -m.r - 0.3, 0)),
     "insensitive": lambda m: cp.sum(cp.maximum(cp.abs(m.r), 0.3)),
+    "support vectors": lambda m: cp.sum(cp.pos(cp.abs(m.r) - m.w / 4)),
     "minimax": lambda m: cp.norm_inf(m.r),
     "largest absolute": lambda m: cp.max(cp.abs(m.r)),
     "worst margin": lambda m: m.fit - cp.min(m.margin),

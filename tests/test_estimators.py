@@ -154,6 +154,12 @@ def test_abs_reproduces_multinomial_regression(class_weight):
     assert ours.result_.status == "optimal" and ours.intercept_.sum() == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_class_without_weight_is_never_predicted():
+    fitted = PARClassifier(ABS, multi_class="multinomial", class_weight={0: 0}).fit(*IRIS)
+    assert fitted.result_.status == "optimal" and fitted.predict_proba(IRIS[0])[:, 0].max() < 1e-6
+
+
 def test_log_probabilities_stay_finite():
     fitted = PARClassifier(ABS, 0.01).fit(*IRIS)
     logs = fitted.predict_log_proba(1e4 * IRIS[0])

@@ -9,6 +9,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import absolute_product, scaled, stack
 from cvxpar._base.precision import SOLVER_ACCURACY
 from cvxpar._certificate.checks.bound import gap_scale
+from cvxpar._certificate.witnesses.interior import on_kinks
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.faces import ON_BREAKPOINT, face_near, no_worse, refit
 from cvxpar._convex.vertex import vertex
@@ -28,7 +29,8 @@ def snap(model: Model, v: Array, monitor: Monitor) -> Array:
         new = refit(model, v, threshold, monitor)
         if new is not None and no_worse(model, new, v):
             return new
-    return v
+    new = on_kinks(model, v, SOLVER_ACCURACY)  # every re-solve failed, but this much needs none
+    return new if no_worse(model, new, v) else v
 
 
 def exact_fit(model: Model, v: Array) -> Array:

@@ -9,6 +9,8 @@ from scipy.special import log_expit, logsumexp, xlogy
 
 from cvxpar._base.arrays import Array
 
+_ABSENT = 1e-10  # the share of a class with no samples, whose intercept would fall without end
+
 
 class SampleLoss(ABC):
     """`share` is always the samples' weights, which sum to 1."""
@@ -121,6 +123,8 @@ class CrossEntropy(SampleLoss):
     """Scores and y have a column for each class, and y is 1 in the sample's own."""
 
     def mean(self, score: cp.Expression, y: Array, share: Array) -> cp.Expression:
+        y = y + _ABSENT * (share @ y == 0)
+        y /= y.sum(axis=1, keepdims=True)
         return share @ cp.log_sum_exp(score, axis=1) - cp.sum(
             cp.multiply(share[:, None] * y, score)
         )

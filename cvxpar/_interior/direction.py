@@ -10,7 +10,7 @@ from cvxpar._interior.systems import Diagonals, System
 
 # Free coordinates and equalities get proximal terms that fall with the barrier. Much weaker ones
 # would cost the factorization its digits, and stronger ones slow the method.
-_PRIMAL_PROXIMAL, _DUAL_PROXIMAL = 0.1, 0.03
+_PRIMAL_PROXIMAL, _DUAL_PROXIMAL = 0.1, 0.003
 _HELD = 1e-30  # the compliance of an entry that cannot move, in its units
 
 

@@ -100,6 +100,8 @@ def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[A
         return [(start.v if start else model.centre, 1.0)]
     if start:
         monitor.offer(start)
+    if options.polish:  # an answer on levels comes first, in case the time runs out
+        polish(model, start or Point(model.centre), monitor, rounds=1)
     relaxed = relaxation(model, monitor)
     centre = relaxed.v if relaxed else model.centre
     monitor.offer(Point(centre))

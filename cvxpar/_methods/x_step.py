@@ -124,7 +124,7 @@ class FactoredStep:
 
 
 class NewtonStep(FactoredStep):
-    """A logistic or Huber loss under equalities, by Newton's method from the last answer."""
+    """Any other smooth loss under equalities, by Newton's method from the last answer."""
 
     def __init__(self, split: Splitting) -> None:
         super().__init__(split)

@@ -26,7 +26,7 @@ from cvxpar._model.functions import (
 )
 from cvxpar._model.losses import Squares
 from cvxpar._parse.affine import Affine, add, concatenate
-from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.linearize import Linearizer, flat_value
 from cvxpar._parse.recognise import recognise, unreduced
 from cvxpar._parse.weights import split_objective
 from cvxpar._symbolic.evaluate import is_fixed
@@ -79,6 +79,8 @@ def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] 
     kind = kind_of(expr)
     if argument := _affine(expr, expr.shape, read):
         return argument, np.arange(expr.size)
+    if kind is Kind.ADD:
+        return _shifted_rows(expr, read)
     if kind not in _LARGEST:
         return None
     parts, entries = [], []
@@ -100,6 +102,18 @@ def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] 
         parts += [rows.times(np.array(float(sign))) for sign in signs]
         entries += [entry] * len(signs)
     return concatenate(parts), np.concatenate(entries)
+
+
+def _shifted_rows(total: cp.Expression, read: Linearizer) -> tuple[Affine, Array] | None:
+    """The rows of a maximum plus constants, such as abs(r) - epsilon."""
+    moving = [arg for arg in total.args if not is_fixed(arg)]
+    if len(moving) > 1 or moving[0].size != total.size or kind_of(moving[0]) in _MIRRORED:
+        return None
+    found = largest_rows(moving[0], read)
+    shift = sum(flat_value(arg, total.shape) for arg in total.args if is_fixed(arg))
+    if found is None or not (np.isrealobj(shift) and np.isfinite(shift).all()):
+        return None
+    return found[0].plus(np.asarray(shift)[found[1]]), found[1]
 
 
 def recognise_limit(constraint: cp.Constraint, read: Linearizer) -> Budget | Walls | None:

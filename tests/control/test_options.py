@@ -8,6 +8,7 @@ import pytest
 from helpers import UNEVEN, by_hand, data, least_squares
 
 import cvxpar
+from cvxpar._convex import subproblem
 from cvxpar._discrete import branch_and_bound
 
 WALLED, BUMPY = cvxpar.convex(range(-7, 8)), cvxpar.nonconvex(range(-7, 8))
@@ -72,6 +73,14 @@ def test_a_run_that_is_cut_short_still_ends_on_levels(spend, options):
     assert result.message == rough.message == "time_limit reached"
     assert result.iterations < rough.iterations and result.certificate.feasible
     assert result.quantization_rate >= 0.8 and result.value < rough.value
+
+
+def test_the_first_convex_solve_of_a_nonconvex_run_gives_levels(monkeypatch, spend):
+    real = subproblem._by_our_own
+    monkeypatch.setattr(subproblem, "_by_our_own", lambda *args: (real(*args), spend(8))[0])
+    (A, b), x = data(10, 60), cp.Variable(60)
+    result = cvxpar.solve(cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + BUMPY(x))), time_limit=9)
+    assert result.status == "limit" and 0.8 <= result.quantization_rate < 1
 
 
 def test_a_path_has_one_time_limit(spend):

@@ -31,7 +31,7 @@ _BALANCING_STEPS = 4
 _READY = 1e-6  # the relative gap at which the kinks usually show
 _EXACT = 1e-11  # the relative gap that rounding leaves
 _VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
-_STALL = 15  # steps in which the gap must fall tenfold
+_STALL = 25  # steps in which the gap must fall tenfold
 _ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
 
 
@@ -119,9 +119,9 @@ def balanced(model: Model, duals: Duals, correction: Callable[[Array], Duals]) -
     return duals
 
 
-def on_kinks(model: Model, v: Array) -> Array:
+def on_kinks(model: Model, v: Array, share: float = _ON_KINK) -> Array:
     """Make exact the entries that only rounding keeps off a breakpoint or a bound."""
-    near = _ON_KINK * np.maximum(model.units.step, np.abs(v))
+    near = share * np.maximum(model.units.step, np.abs(v))
     for end in model.box:
         v = np.where(np.abs(v - end) <= near, end, v)
     for term in model.terms:
