@@ -98,8 +98,8 @@ def test_cross_validation_reproduces_lasso_cv():
     ("loss", "quantile", "factor"), [("quantile", 0.8, 1), ("absolute_error", 0.5, 2)]
 )
 def test_abs_reproduces_quantile_regression(form, loss, quantile, factor):
-    ours = PARRegressor(ABS, 0.05 * factor, loss=loss, quantile=0.8).fit(form(X + 1), Y, WEIGHT)
-    theirs = QuantileRegressor(quantile=quantile, alpha=0.05).fit(X + 1, Y, WEIGHT)
+    ours = PARRegressor(ABS, 0.1 * factor, loss=loss, quantile=0.8).fit(form(X + 1), Y, WEIGHT)
+    theirs = QuantileRegressor(quantile=quantile, alpha=0.1).fit(X + 1, Y, WEIGHT)
     assert_allclose([*ours.coef_, ours.intercept_], [*theirs.coef_, theirs.intercept_], atol=1e-7)
     assert ours.quantization_rate_ == np.mean(theirs.coef_ == 0) > 0
 

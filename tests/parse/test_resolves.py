@@ -11,6 +11,7 @@ from helpers import UNEVEN, by_hand, data
 from numpy.testing import assert_array_equal
 
 import cvxpar
+from cvxpar._base.linalg import dense
 from cvxpar._parse import kept, linearize
 
 PAR = cvxpar.convex(UNEVEN)
@@ -58,6 +59,9 @@ def test_an_array_changed_in_place(name, form):
     values = numbers(0) | {key: form(numbers(0)[key]) for key in "AG"}
     problem = problem_of(values | {"b": cp.Parameter(12, value=values["b"])})
     before = assert_fresh(problem, values)
+    # CVXPY may have copied the array, and then sees a change only in its own copy.
+    held = (constant.value for constant in problem.constants())
+    values[name] = next(each for each in held if np.array_equal(dense(each), dense(values[name])))
     values[name] *= 1.5
     assert assert_fresh(problem, values).value != before.value
     values[name] *= np.nan

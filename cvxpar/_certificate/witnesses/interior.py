@@ -55,7 +55,7 @@ def interior_minimum(
                     return explained(model, best, bound)
             if best is not None and closes(model, best, value, termwise_bound(model), goal):
                 nothing = fenchel_bound(model, dual_points[0].times(0.0))
-                return explained(model, best, best_bound(bound, nothing), termwise_bound(model))
+                return explained(model, best, best_bound(bound, nothing))
     if best is None or not closes(model, best, value, bound, tol):
         return None
     return explained(model, best, bound)
@@ -132,9 +132,7 @@ def on_kinks(model: Model, v: Array, share: float = _ON_KINK) -> Array:
     return model.clip(v)
 
 
-def explained(
-    model: Model, v: Array, dual: Bound, other: Bound | None = None
-) -> tuple[Point, Bound]:
-    """v with the duals behind a bound, and the better of the bounds."""
+def explained(model: Model, v: Array, dual: Bound) -> tuple[Point, Bound]:
+    """v with the duals behind a Fenchel bound, and the best bound in hand."""
     point = Point(v) if dual.duals is None else with_all_duals(model, replace(dual.duals, v=v))
-    return point, best_bound(replace(dual, duals=point), other)
+    return point, best_bound(replace(dual, duals=point), termwise_bound(model))
