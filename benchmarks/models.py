@@ -108,6 +108,8 @@ def speed_up(case, seed, peers):
     right = {
         name: run[0] for name, run in runs.items() if np.isclose(run[1], result.value, 1e-5, 0)
     }
+    if not right:
+        return seconds, np.nan, "none"
     fastest = min(right, key=right.get)
     return seconds, right[fastest] / seconds, fastest
 
@@ -118,8 +120,8 @@ def convex():
         seconds, ratios, peers = zip(*(speed_up(case, seed, PEERS) for seed in range(SEEDS)))
         figures = (
             f"{1000 * np.median(seconds):.0f}",
-            f"{np.median(ratios):.1f}",
-            f"{min(ratios):.1f}",
+            f"{np.nanmedian(ratios):.1f}",
+            f"{np.nanmin(ratios):.1f}",
         )
         rows.append([name, *figures, max(peers, key=peers.count)])
     print_table(["case", "cvxpar, ms", "speed-up", "least", "fastest peer"], rows)

@@ -66,7 +66,7 @@ def _goals(model: Model, tol: float) -> Iterator[float]:
     assert model.composite is not None
     curved = not all(isinstance(loss, ClippedSquare) for loss in model.smooth.rows)
     curved |= not all(isinstance(b.function, Piecewise | Maxima) for b in model.composite.blocks)
-    return chain([] if curved else [min(tol, _EXACT)] * 2, repeat(min(tol, TIGHT_GAP)))
+    return chain([] if curved else [min(tol, _EXACT)] * 4, repeat(min(tol, TIGHT_GAP)))
 
 
 def _candidates(
