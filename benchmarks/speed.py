@@ -2,22 +2,21 @@
 
     python benchmarks/speed.py [conic] [peers] [lasso] [scaling] [sparse] [path] [admm] [jobs]
 
-With no argument it runs every part. The peers need: pip install skglm celer piqp
+With no argument it runs every part. The peers need: pip install skglm celer
 """
 
-import contextlib
 import sys
 import warnings
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from common import PEERS, best_time, least_squares, peak_memory, print_table
+from common import best_time, least_squares, peak_memory, print_table
 from scipy.special import entr, expit
 
 import cvxpar
 
-GAP, ROUGH_GAP = 1e-8, 1e-4  # a peer within the second still counts as right
+GAP = 1e-8
 LEVELS_15, LEVELS_255 = np.arange(-7.0, 8), np.arange(-127.0, 128)
 FINE_255 = np.linspace(-7, 7, 255)
 
@@ -42,14 +41,14 @@ class Case:
         assert result.status == "optimal"
         return result
 
-    def by_hand(self, peer):
+    def by_hand(self, solver):
         """The paper's formula, a maximum of affine functions of abs(x)."""
         x, knots = cp.Variable(self.A.shape[1]), self.par.levels[self.par.levels >= 0]
         slopes, values = self.par.slopes[-knots.size : -1], self.par.value(knots)
         size = cp.abs(x)
         penalty = cp.maximum(*(a * (size - q) + v for a, q, v in zip(slopes, knots, values)))
         objective = cp.Minimize(self.loss(x) + self.lam * cp.sum(penalty))
-        cp.Problem(objective, [size <= knots[-1]]).solve(**peer)
+        cp.Problem(objective, [size <= knots[-1]]).solve(solver=solver)
         return x.value
 
     def gap(self, x):
@@ -118,14 +117,13 @@ def conic():
     for case in cases():
         ours = best_time(case.cvxpar, repeats=9)[0]
         row = [case.name, f"{1000 * ours:.0f}", f"{peak_memory(case.cvxpar) / 1e6:.1f}"]
-        runs = {}
-        for name, peer in PEERS.items():
-            with contextlib.suppress(cp.SolverError):  # PIQP takes no cones
-                runs[name] = best_time(lambda c=case, p=peer: c.by_hand(p), budget=1)
-        right = [name for name in runs if case.gap(runs[name][1]) <= ROUGH_GAP]
-        fastest = min(right, key=lambda name, runs=runs: runs[name][0])
-        rows.append([*row, versus(case, ours, *runs[fastest]), fastest])
-    print_table(["case", "cvxpar, ms", "peak MB", "by hand", "fastest peer"], rows)
+        for solver in (cp.CLARABEL, None):
+            if solver is None and (case.A.shape[1] > 1000 or case.par.levels.size > 15):
+                row.append("not run")  # minutes each
+                continue
+            row.append(versus(case, ours, *best_time(lambda c=case, s=solver: c.by_hand(s))))
+        rows.append(row)
+    print_table(["case", "cvxpar, ms", "peak MB", "Clarabel", "default solver"], rows)
 
 
 def peers():
