@@ -71,6 +71,16 @@ def spread(matrix: Matrix, columns: Array, width: int) -> Matrix:
     return matrix @ selection(columns, width)
 
 
+def single_entries(matrix: Matrix) -> tuple[Array, Array] | None:
+    """The column and coefficient of each row of a sparse matrix, if no row has two."""
+    entries, height = sp.coo_array(matrix), matrix.shape[0]
+    if np.bincount(entries.row).max(initial=0) > 1:
+        return None
+    column, coefficient = np.zeros(height, dtype=int), np.zeros(height)
+    column[entries.row], coefficient[entries.row] = entries.col, entries.data
+    return column, coefficient
+
+
 def column_squares(matrix: Matrix, weights: Array) -> Array:
     """The diagonal of matrix.T @ diag(weights) @ matrix."""
     if sp.issparse(matrix):
@@ -117,6 +127,11 @@ def outer_gram(matrix: Matrix, factor: float = 1.0, into: Array | None = None) -
     flipped = matrix.flags.c_contiguous
     extra = {} if into is None else {"beta": 1.0, "c": into, "overwrite_c": True}
     return blas.dsyrk(factor, matrix.T if flipped else matrix, trans=flipped, lower=True, **extra)
+
+
+def mirrored(lower: Array) -> Array:
+    """The symmetric matrix with this lower triangle, which has zeros above it."""
+    return lower + np.tril(lower, -1).T
 
 
 def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:

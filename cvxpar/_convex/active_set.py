@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import cholesky, dense, substitute, times
+from cvxpar._base.linalg import cholesky, dense, mirrored, substitute, times
 from cvxpar._base.precision import TINY
 from cvxpar._certificate.checks.bound import Bound, closes
 from cvxpar._certificate.checks.fenchel import fenchel_bound
@@ -80,7 +80,7 @@ def _inverse_hessian(smooth: SmoothLoss) -> Array | None:
     if lower is None or not lower.diagonal().min() > _LEAST_PIVOT:
         return None
     inverse = np.tril(lapack.dpotri(lower, lower=True, overwrite_c=True)[0]) / size / size[:, None]
-    return inverse + np.tril(inverse, -1).T
+    return mirrored(inverse)
 
 
 def _coordinates(model: Model) -> tuple[Array, Array, list[Table]]:

@@ -9,7 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import dense, outer_gram, scaled
+from cvxpar._base.linalg import dense, mirrored, outer_gram, scaled
 from cvxpar._base.precision import FEASIBILITY, TINY
 from cvxpar._discrete.beam import Factor, beam_search, factor_in_order, factor_sorted
 from cvxpar._discrete.level_table import LevelTable
@@ -77,11 +77,11 @@ class Block:
         design, t = smooth.design, smooth.design.forward(self.v)
         if smooth.is_quadratic and design.width <= 2 * entries.size:
             lower = design.gram(smooth.peak_curvature)
-            hessian = (lower + np.tril(lower, -1).T)[np.ix_(entries, entries)]
+            hessian = mirrored(lower)[np.ix_(entries, entries)]
         else:
             columns = design.columns(entries, np.ones(entries.size))
             lower = np.tril(outer_gram(scaled(columns, np.sqrt(smooth.long_curvature(t))).T))
-            hessian = lower + np.tril(lower, -1).T
+            hessian = mirrored(lower)
         hessian[np.diag_indices(entries.size)] += smooth.ridge[entries]
         return hessian, smooth.gradient(self.v, smooth.slope(t))[entries]
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import column_squares, dense
+from cvxpar._base.linalg import column_squares, dense, single_entries
 from cvxpar._model.composite import NO_BUDGET
 from cvxpar._model.design import Design
 from cvxpar._model.functions import POINT, WALL, Piecewise, RowFunction
@@ -125,12 +125,7 @@ def _single_entries(design: Design) -> tuple[Array, Array] | None:
     block = design.block
     if design.index is not None or not sp.issparse(block) or not 0 < block.nnz <= design.height:
         return None
-    if np.bincount(block.indices).max() > 1:
-        return None
-    column, coefficient = np.zeros(design.height, dtype=int), np.zeros(design.height)
-    column[block.indices] = np.repeat(np.arange(design.width), np.diff(block.indptr))
-    coefficient[block.indices] = block.data
-    return column, coefficient
+    return single_entries(block)
 
 
 def _stacked(designs: list[Design], free: Array) -> Design:

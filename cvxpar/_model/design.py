@@ -17,6 +17,7 @@ from cvxpar._base.linalg import (
     absolute_product,
     column_squares,
     dense,
+    mirrored,
     outer_gram,
     scaled,
     spread,
@@ -109,7 +110,7 @@ class Design:
         gram = np.zeros((self.width, self.width))
         for at, each in zip(self.index.T, weights.reshape(-1, self.block.shape[0])):
             lower = outer_gram(scaled(self.block, np.sqrt(each)).T)
-            np.add.at(gram, np.ix_(at, at), lower + np.tril(lower, -1).T)
+            np.add.at(gram, np.ix_(at, at), mirrored(lower))
         return gram.T
 
     def row_gram(self, weights: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import stack
+from cvxpar._base.linalg import single_entries, stack
 from cvxpar._model.design import Design
 from cvxpar._model.losses import Squares
 from cvxpar._model.smooth import SmoothLoss
@@ -46,12 +46,7 @@ class SmoothBuilder:
             return argument.index[:, 0], np.ones(argument.size)
         if not sp.issparse(argument.matrix) or argument.matrix.nnz > argument.matrix.shape[0]:
             return None
-        matrix = sp.coo_array(self._bare(argument))
-        if np.bincount(matrix.row).max(initial=0) > 1:
-            return None
-        column, coefficient = np.zeros(argument.size, dtype=int), np.zeros(argument.size)
-        column[matrix.row], coefficient[matrix.row] = matrix.col, matrix.data
-        return column, coefficient
+        return single_entries(self._bare(argument))
 
     def _bare(self, argument: Affine) -> Matrix:
         return replace(argument, scale=np.ones(argument.size), order=None).as_matrix(self.width)
