@@ -130,8 +130,8 @@ def outer_gram(matrix: Matrix, factor: float = 1.0, into: Array | None = None) -
 
 
 def mirrored(lower: Array) -> Array:
-    """The symmetric matrix with this lower triangle, which has zeros above it."""
-    return lower + np.tril(lower, -1).T
+    """The symmetric matrix with this lower triangle, whatever stands above it."""
+    return np.tril(lower) + np.tril(lower, -1).T
 
 
 def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:
