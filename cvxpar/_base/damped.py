@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.linalg import blas
+from scipy.sparse.linalg import splu
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import cholesky, column_squares, outer_gram, substitute, times
@@ -14,6 +15,7 @@ Solve = Callable[[Array], Array]
 DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
 _MAX_BAND_WORK = 1e10  # operations in a banded factorization: a few seconds
 _CG_ACCURACY = 1e-10  # near that of a factorization, unless the caller asks for less
+_CG_STEPS = 5000
 # Where B is huge, rounding can outweigh the identity. These shares of the diagonal are then added.
 _JITTERS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6)
 
@@ -63,7 +65,7 @@ class Damped:
         elif _bandwidth(side) < min(size / 20, np.sqrt(_MAX_BAND_WORK / size)):
             self._solve = splu(sp.csc_array(side @ side.T + sp.eye_array(size))).solve
         else:
-            self._solve = self._iterative(side)
+            self._solve = lambda rhs: conjugate_gradients(side, rhs, self.accuracy)[0]
 
     def rows(self, rhs: Array) -> Array:
         """(I + B B')^-1 rhs."""
@@ -88,12 +90,25 @@ class Damped:
                 return partial(substitute, factor)
         raise np.linalg.LinAlgError("A linear system is not positive definite; check the data.")
 
-    def _iterative(self, side: Matrix) -> Solve:
-        size, across = side.shape[0], side.T
-        diagonal = 1 + column_squares(across, np.ones(side.shape[1]))
-        system = LinearOperator((size, size), lambda x: x + side @ (across @ x), dtype=float)
-        jacobi = LinearOperator((size, size), lambda x: x / diagonal, dtype=float)
-        return lambda rhs: cg(system, rhs, rtol=self.accuracy, maxiter=5000, M=jacobi)[0]
+
+def conjugate_gradients(
+    block: Matrix, rhs: Array, accuracy: float = _CG_ACCURACY, steps: int = _CG_STEPS
+) -> tuple[Array, bool]:
+    """(I + B B')^-1 rhs for a sparse B, and whether it got there. SciPy's steps cost twice ours."""
+    across, x, residual = block.T, np.zeros(rhs.size), rhs.copy()
+    diagonal = 1 + column_squares(across, np.ones(block.shape[1]))
+    direction = residual / diagonal
+    size, goal = blas.ddot(residual, direction), accuracy**2 * blas.ddot(rhs, rhs)
+    for _ in range(steps):
+        if not blas.ddot(residual, residual) > goal:
+            return x, True
+        image = blas.daxpy(direction, block @ (across @ direction))
+        length = size / blas.ddot(direction, image)
+        x, residual = blas.daxpy(direction, x, a=length), blas.daxpy(image, residual, a=-length)
+        descent, last = residual / diagonal, size
+        size = blas.ddot(residual, descent)
+        direction = blas.daxpy(direction, descent, a=size / last)
+    return x, False
 
 
 def _bandwidth(side: Matrix) -> float:

@@ -18,6 +18,8 @@ from cvxpar._convex.newton import TOL, newton
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
+_TINY = 30  # entries, for which recording a step costs as much as taking it
+
 
 def unsupported(model: Model) -> str | None:
     """Why the method does not apply, or None if it does."""
@@ -46,7 +48,12 @@ def _one_column(automatic: bool, model: Model, start: Point | None, monitor: Mon
     if automatic and (point := _small(model, monitor)):
         return point
     point = _semismooth(model, start, monitor) if model.has_closed_dual else None
-    if point := point or _interior(model, monitor):
+    quiet = (
+        automatic
+        and model.size <= _TINY
+        and not (_is_watched(monitor) or monitor.options.time_limit)
+    )
+    if point := point or _interior(model, monitor, quiet):
         return point
     if automatic:
         monitor.method = "conic"
@@ -57,13 +64,16 @@ def _one_column(automatic: bool, model: Model, start: Point | None, monitor: Mon
     return replace(solved, v=monitor.best.v) if monitor.best else solved
 
 
+def _is_watched(monitor: Monitor) -> bool:
+    return bool(monitor.options.callback or monitor.options.max_iter)
+
+
 def _small(model: Model, monitor: Monitor) -> Point | None:
     """The active-set method has no iterates to show, so it yields to anyone who watches them."""
-    options = monitor.options
-    if options.callback or options.max_iter:
+    if _is_watched(monitor):
         return None
     monitor.check_time()
-    solved = active_set(model, min(options.tol, TIGHT_GAP))
+    solved = active_set(model, min(monitor.options.tol, TIGHT_GAP))
     if solved is None:
         return None
     monitor.prove(solved[1])
@@ -80,11 +90,11 @@ def _semismooth(model: Model, start: Point | None, monitor: Monitor) -> Point | 
     return _polished(model, point, monitor) if monitor.closes(point, refine=True) else None
 
 
-def _interior(model: Model, monitor: Monitor) -> Point | None:
+def _interior(model: Model, monitor: Monitor, quiet: bool) -> Point | None:
     def observe(v: Array, value: float, residual: float, gap: float) -> None:
         monitor.record(Point(v), value, residual, gap)
 
-    solved = interior_minimum(model, monitor.clock, monitor.options.tol, observe)
+    solved = interior_minimum(model, monitor.clock, monitor.options.tol, None if quiet else observe)
     if solved is None:
         return None
     monitor.prove(solved[1])

@@ -16,7 +16,6 @@ from cvxpar._model.separable import Prox, Separable
 
 MAX_STEPS = 60
 _SCREEN_FROM = 3000  # entries, if they are also many times the rows
-_DIRECTION_ACCURACY = 1e-3  # of an iterative solve; the line search makes up for the rest
 
 
 @dataclass(frozen=True)
@@ -101,10 +100,7 @@ class ProximalStep:
 
     def _solve_hessian(self, moving: Array, rhs: Array) -> Array:
         free = np.flatnonzero(moving)
-        scale = np.sqrt(self.prox.gain[free])
-        system = self.systems(self.loss.root, free, scale)
-        system.accuracy = _DIRECTION_ACCURACY
-        return system.rows(rhs)
+        return self.systems.direction(self.loss.root, free, np.sqrt(self.prox.gain[free]), rhs)
 
     def _predicted_slopes(self) -> Array:
         """The slopes after the step if no entry left its kink or its piece: for a warm start."""

@@ -1,19 +1,24 @@
 """The linear systems of Newton's method and ADMM, which reuse work from one step to the next."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.damped import DENSE_FACTOR_LIMIT, Columns, Damped
-from cvxpar._base.linalg import outer_gram, sorted_sparse
+from cvxpar._base.damped import DENSE_FACTOR_LIMIT, Columns, Damped, conjugate_gradients
+from cvxpar._base.linalg import outer_gram, scaled
 from cvxpar._model.design import Design
 
-_MAX_PAIRS = 2_000_000  # of entries in one column, over all the columns of a sparse matrix
 _BATCH = 1024  # columns copied at once
 _SAME_WEIGHT = 1e-12  # a relative change in a column's weight that is not worth an update
 _LIGHT = 1e-3  # of the heaviest weight; removing a column from among such leaves only rounding
+# Of an iterative solve; the line search makes up for the rest. Large systems repay more care.
+_ROUGH_ACCURACY, _DIRECTION_ACCURACY = 5e-2, 1e-3
+# A step of conjugate gradients takes as long as this many operations of a dense factorization.
+_CALL_FLOPS, _NONZERO_FLOPS = 200_000, 40
+_FILL_FLOPS = 40  # and so does forming an entry of the matrix to be factored
+_FEW_STEPS = 30
 
 
 class Systems:
@@ -27,12 +32,28 @@ class Systems:
         self.design, self.fixed_weights = design, fixed_weights
         self._weights = np.zeros(design.width)
         self._gram: Array | None = None
+        self._iterates = sp.issparse(design.matrix) and design.height <= DENSE_FACTOR_LIMIT
+
+    def direction(self, rows: Array, columns: Array, scale: Array, rhs: Array) -> Array:
+        """(I + B B')^-1 rhs, roughly. Conjugate gradients serve while they beat a dense factor."""
+        design = self.design
+        if self._iterates:
+            nonzeros = design.matrix.nnz * columns.size / design.width
+            flops = min(design.height, columns.size) ** 3 / 3 + _FILL_FLOPS * design.height**2
+            steps = int(flops / (_CALL_FLOPS + _NONZERO_FLOPS * nonzeros))
+            if steps >= _FEW_STEPS:
+                block = scaled(design.columns(columns, scale), rows)
+                x, self._iterates = conjugate_gradients(block, rhs, _ROUGH_ACCURACY, steps)
+                return x  # even cut short, it goes downhill
+        system = self(rows, columns, scale)
+        system.accuracy = _DIRECTION_ACCURACY
+        return system.rows(rhs)
 
     def __call__(self, rows: Array, columns: Array, scale: Array) -> Damped:
         design = self.design
-        if sp.issparse(design.matrix) and columns.size > 0.8 * design.height and self._pairs:
+        if columns.size > 0.8 * design.height and (pairs := design.sparse_gram):
             block = Columns(design.matrix, rows, columns, scale)
-            return Damped(block, partial(self._sparse_gram, rows, columns, scale), wide=True)
+            return Damped(block, partial(pairs.of_block, rows, columns, scale), wide=True)
         if sp.issparse(design.matrix) or not (columns.size and rows.size):
             return design.damped(rows, columns, scale)
         block = Columns(design.matrix, rows, columns, scale)
@@ -44,32 +65,6 @@ class Systems:
             gram = design.gram(rows**2).T.take(columns, axis=0).take(columns, axis=1).T
             return Damped(block, lambda: _rescaled(gram, scale), wide=False)
         return design.damped(rows, columns, scale)
-
-    @cached_property
-    def _pairs(self) -> tuple[Array, Array, Array, Array] | None:
-        """For a sparse A: where each column's pairs of entries start, their products and rows."""
-        matrix = sorted_sparse(self.design.matrix)
-        counts = np.diff(matrix.indptr).astype(int)
-        if self.design.height > DENSE_FACTOR_LIMIT or counts @ counts > _MAX_PAIRS:
-            return None
-        partners = np.arange(1, matrix.nnz + 1) - np.repeat(matrix.indptr[:-1], counts)
-        first = np.repeat(np.arange(matrix.nnz), partners)
-        second = first - np.arange(first.size) + np.repeat(np.cumsum(partners) - partners, partners)
-        starts = np.append(0, np.cumsum(counts * (counts + 1) // 2))
-        products = matrix.data[first] * matrix.data[second]
-        return starts, products, matrix.indices[first], matrix.indices[second]
-
-    def _sparse_gram(self, rows: Array, columns: Array, scale: Array) -> Array:
-        """SciPy's sparse product would find its pattern afresh, and then need to be made dense."""
-        assert self._pairs is not None
-        starts, products, first, second = self._pairs
-        counts, height = starts[columns + 1] - starts[columns], self.design.height
-        at = np.arange(counts.sum()) + np.repeat(
-            starts[columns] - np.cumsum(counts) + counts, counts
-        )
-        low, high = first[at], second[at]
-        values = products[at] * np.repeat(scale**2, counts) * rows[low] * rows[high]
-        return np.bincount(high * height + low, values, height**2).reshape(height, height).T
 
     def _updated(self, columns: Array, values: Array) -> Array:
         weights = np.zeros(self.design.width)

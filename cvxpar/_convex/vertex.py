@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import null_space, qr
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.damped import DENSE_FACTOR_LIMIT
@@ -25,6 +26,7 @@ from cvxpar._model.model import Model
 
 _MAX_ROOM = 1e15  # in an inequality, since HiGHS takes 1e20 for infinity
 _RANK_TOLERANCE = 1e-12  # an eigenvalue of the unit columns' Gram matrix below this counts as 0
+_MANY_ROWS, _FEW_MORE = 50, 1.2  # from these on, the null space is the quicker way
 
 
 def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
@@ -44,15 +46,42 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
     if _independent(held):
         return v
     unit = model.units.step[loose]
-    options = {"solver": "simplex", "presolve": "on" if sp.issparse(held) else "off"}
-    settings = monitor.backend().settings(cp.HIGHS, options)
-    answer = run_highs(_linear_program(flat, v, loose, unit, held), settings, monitor.clock)
-    if answer.x is None or answer.status != "optimal":
+    step = _cheapest_move(_linear_program(flat, v, loose, unit, held), monitor)
+    if step is None:
         return v
     moved = v.copy()
-    moved[loose] += unit * answer.x
+    moved[loose] += unit * step
     new = refit(model, model.clip(moved), SOLVER_ACCURACY, monitor)
     return new if new is not None and no_worse(model, new, v) else v
+
+
+def _cheapest_move(form: StandardForm, monitor: Monitor) -> Array | None:
+    count, width = form.cones.zero, form.q.size
+    is_dense, basis = 2 * form.A.nnz > count * width, None
+    if is_dense and _MANY_ROWS <= count <= width < _FEW_MORE * count:
+        # The simplex method would take a dense pivot for each row; the null space has few entries.
+        form, basis = _without_equalities(form)
+    options = {"solver": "simplex", "presolve": "off" if is_dense else "on"}
+    answer = run_highs(form, monitor.backend().settings(cp.HIGHS, options), monitor.clock)
+    if answer.x is None or answer.status != "optimal":
+        return None
+    return answer.x if basis is None else basis @ answer.x
+
+
+def _without_equalities(form: StandardForm) -> tuple[StandardForm, Array]:
+    """The program in those entries that the equalities leave free, and the map to all entries.
+
+    They keep their bounds, so that a basic solution is still a vertex.
+    """
+    basis = null_space(form.A[: form.cones.zero].toarray())
+    free, tied = np.split(qr(basis.T, mode="r", pivoting=True)[1], [basis.shape[1]])
+    basis = np.linalg.solve(basis[free].T, basis.T).T
+    rows = np.vstack([form.A[form.cones.zero :] @ basis, basis[tied], -basis[tied]])
+    sides = np.concatenate([form.b[form.cones.zero :], form.upper[tied], -form.lower[tied]])
+    kept = np.isfinite(sides)
+    limits = sp.csc_array(rows[kept]), sides[kept], Dimensions(0, int(kept.sum()))
+    box = form.lower[free], form.upper[free], form.integer[free]
+    return StandardForm(None, form.q @ basis, 0.0, *limits, *box), basis
 
 
 def _linear_program(flat: Model, v: Array, loose: Array, unit: Array, held: Matrix) -> StandardForm:

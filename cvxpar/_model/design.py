@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.damped import Damped
+from cvxpar._base.damped import DENSE_FACTOR_LIMIT, Damped
 from cvxpar._base.linalg import (
     absolute_product,
     column_squares,
@@ -23,6 +23,7 @@ from cvxpar._base.linalg import (
     spread,
     times,
 )
+from cvxpar._base.sparse_gram import SparseGram
 
 _MAX_SHARED = 16
 
@@ -60,6 +61,11 @@ class Design:
         design = Design(self.block, self.block.shape[1])
         design._shared = {}
         return design
+
+    @cached_property
+    def sparse_gram(self) -> SparseGram | None:
+        suits = self.height <= DENSE_FACTOR_LIMIT and SparseGram.suits(self.matrix)
+        return SparseGram(self.matrix) if suits else None
 
     def forward(self, v: Array) -> Array:
         """A v. A point is often measured several times in a row, so the last product is kept."""
@@ -115,6 +121,8 @@ class Design:
 
     def row_gram(self, weights: Array) -> Array:
         """The lower triangle of A diag(weights) A'."""
+        if self.index is None and self.sparse_gram:
+            return self.sparse_gram.of_all(weights)
         if self.index is None or np.bincount(self.index.ravel()).max() > 1:
             return outer_gram(scaled(self.matrix, columns=np.sqrt(weights)))
         grams = (

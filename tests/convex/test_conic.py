@@ -69,6 +69,14 @@ def test_repeated_and_zero_columns_end_at_a_vertex(method, lam):
     assert off_levels(x, PAR) <= 5
 
 
+def test_a_few_repeated_columns_among_many_end_at_a_vertex():
+    (A, b), par = data(60, 60), cvxpar.convex(np.arange(-12.0, 13, 3))
+    problem, x = least_squares(np.c_[A, A[:, :8]], b, par, 1e-6)
+    assert_certified(cvxpar.solve(problem, "conic"))
+    off = ~np.isin(x.value, par.levels)
+    assert not np.any(off[:8] & off[60:])
+
+
 def test_vertex_with_a_nonsmooth_loss_and_a_constraint():
     A, b = data(6, 10, spread=5)
     x = cp.Variable(30)
