@@ -2,16 +2,17 @@
 
     python benchmarks/speed.py [conic] [peers] [lasso] [scaling] [sparse] [path] [admm] [jobs]
 
-With no argument it runs every part. The peers need: pip install skglm celer
+With no argument it runs every part. The peers need: pip install skglm celer piqp
 """
 
 import sys
 import warnings
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from common import best_time, least_squares, peak_memory, print_table
+from common import PEERS, best_time, least_squares, peak_memory, print_table
 from scipy.special import entr, expit
 
 import cvxpar
@@ -41,14 +42,14 @@ class Case:
         assert result.status == "optimal"
         return result
 
-    def by_hand(self, solver):
+    def by_hand(self, **solver):
         """The paper's formula, a maximum of affine functions of abs(x)."""
         x, knots = cp.Variable(self.A.shape[1]), self.par.levels[self.par.levels >= 0]
         slopes, values = self.par.slopes[-knots.size : -1], self.par.value(knots)
         size = cp.abs(x)
         penalty = cp.maximum(*(a * (size - q) + v for a, q, v in zip(slopes, knots, values)))
         objective = cp.Minimize(self.loss(x) + self.lam * cp.sum(penalty))
-        cp.Problem(objective, [size <= knots[-1]]).solve(solver=solver)
+        cp.Problem(objective, [size <= knots[-1]]).solve(**solver)
         return x.value
 
     def gap(self, x):
@@ -117,13 +118,18 @@ def conic():
     for case in cases():
         ours = best_time(case.cvxpar, repeats=9)[0]
         row = [case.name, f"{1000 * ours:.0f}", f"{peak_memory(case.cvxpar) / 1e6:.1f}"]
-        for solver in (cp.CLARABEL, None):
-            if solver is None and (case.A.shape[1] > 1000 or case.par.levels.size > 15):
-                row.append("not run")  # minutes each
-                continue
-            row.append(versus(case, ours, *best_time(lambda c=case, s=solver: c.by_hand(s))))
+        large = case.A.shape[1] > 1000 or case.par.levels.size > 15
+        # QDLDL takes minutes on large dense data, and so does the default solver.
+        slow = ["Clarabel, QDLDL"] * (case.A.shape[1] > 1000 and not sp.issparse(case.A))
+        runs = [
+            best_time(partial(case.by_hand, **peer), budget=1)
+            for name, peer in PEERS.items()
+            if name not in slow and not (name == "PIQP" and case.logistic)
+        ]
+        row.append(versus(case, ours, *min(runs, key=lambda run: run[0])))
+        row.append("not run" if large else versus(case, ours, *best_time(case.by_hand)))
         rows.append(row)
-    print_table(["case", "cvxpar, ms", "peak MB", "Clarabel", "default solver"], rows)
+    print_table(["case", "cvxpar, ms", "peak MB", "fastest peer", "default solver"], rows)
 
 
 def peers():
