@@ -77,7 +77,7 @@ HEURISTICS = {
         "20 x 200",
     ),
     "sorted factor": ("_discrete.block.factor_sorted", unsorted_factor, "20 x 200"),
-    "parabola": ("_discrete.block._parabola", lambda x, y: (0 * x[0], 0 * x[0]), "convex PAR"),
+    "parabola": ("_discrete.block.parabola", lambda x, y: (0 * x[0], 0 * x[0]), "convex PAR"),
     "tabu search": (
         "_discrete.block_search.tabu_search",
         lambda _, index, *rest: index,

@@ -141,6 +141,11 @@ def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:
     return None if failed else factor
 
 
+def upper_factor(matrix: Array) -> Array:
+    """R of a QR factorization, with no more rows than columns."""
+    return np.triu(lapack.dgeqrf(matrix, lwork=64 * max(matrix.shape[1], 1))[0][: matrix.shape[1]])
+
+
 def substitute(factor: Array, rhs: Array) -> Array:
     """Solve with the matrix whose Cholesky factor is given."""
     if not rhs.size:

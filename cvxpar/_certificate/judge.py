@@ -169,7 +169,7 @@ def judge_on_levels(
 ) -> Certificate:
     """Judge a point of the discrete problem, against the bound proved for that problem."""
     case = _Case(model, point.v, evaluate)
-    case.feasible = case.feasible and model.quantization_rate(point.v) == 1
+    case.feasible = case.feasible and not model.quantization_rate(point.v) < 1
     case.consider(termwise_bound(model))
     case.consider(bound)
     gradient = stationarity.from_gradient(model, point)[1] if model.has_closed_dual else None

@@ -67,7 +67,7 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
     lp.num_row_, lp.num_col_ = form.A.shape
     lp.col_cost_, lp.col_lower_, lp.col_upper_ = form.q, form.lower, form.upper
     lp.row_lower_ = np.where(np.arange(form.b.size) < form.cones.zero, form.b, -np.inf)
-    lp.row_upper_ = form.b
+    lp.row_upper_, lp.offset_ = form.b, form.offset
     matrix = lp.a_matrix_
     matrix.start_, matrix.index_, matrix.value_ = form.A.indptr, form.A.indices, form.A.data
     events = [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
@@ -80,6 +80,8 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
         if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
             raise ValueError(f"HiGHS refuses the option {name}={value!r}.")
     highs.passModel(lp)
+    if form.start:
+        highs.setSolution(form.start[0].size, form.start[0].astype(np.int32), form.start[1])
     if file:
         highs.writeModel(file)
     for event in events:
@@ -103,11 +105,11 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
     failed = "error" in status or "unbounded" in status or not form.integer.any()
     bound = info.mip_dual_bound if info.valid and not failed else -np.inf
     bound = np.inf if status == "infeasible" else bound if bound < np.inf else -np.inf
-    return TreeSearch(x, bound + form.offset, status)
+    return TreeSearch(x, bound, status)
 
 
 def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
-    """A program with linear and second-order cone constraints."""
+    """A program with linear and second-order cone constraints, and a diagonal P."""
     pyscipopt = require("pyscipopt", "global", "Branch and bound on a nonlinear problem")
     scip, rows = pyscipopt.Model(), sp.csr_array(form.A)
     scip.hideOutput()
@@ -130,6 +132,17 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
             scip.addCons(slack == form.b[i] - row(i))
         scip.addCons(pyscipopt.quicksum(each * each for each in tail) <= head * head)
         start += size
+    # A bound on each square alone takes far fewer cuts than one on their sum.
+    for each, curvature in zip(x, form.P.diagonal()):
+        if curvature:
+            scip.addCons(each * each <= scip.addVar(obj=curvature / 2))
+    scip.addObjoffset(form.offset)
+    if form.start:
+        known = scip.createPartialSol()
+        for j, value in zip(*form.start):
+            scip.setSolVal(known, x[j], value)
+        scip.addSol(known)
+        scip.setParam("heuristics/completesol/maxunknownrate", 1.0)
     # Building the model took some of the time that the options allow.
     seconds = min(options.get("limits/time", np.inf), max(clock.seconds_left, 0), scip.infinity())
     for name, value in (options | {"limits/time": seconds}).items():
@@ -151,7 +164,7 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
     best = scip.getBestSol() if scip.getNSols() else None
     bound = np.inf if status == "infeasible" else bound if abs(bound) < scip.infinity() else -np.inf
     point = None if best is None else np.array([best[each] for each in x])
-    return TreeSearch(point, bound + form.offset, status)
+    return TreeSearch(point, bound, status)
 
 
 def _finite(end: float) -> float | None:

@@ -51,7 +51,7 @@ class Program:
     The objective is (the model's objective - `constant`) / `unit`. Given a point `near` the
     optimum, it is the base, and expressions are scaled by their size there. Given
     `tangents`, a loss that needs them is replaced by a piecewise-linear one that touches it there.
-    Without `scale`, the variables and atoms keep the user's units.
+    An `origin` sets the base alone. Without `scale`, variables and atoms keep the user's units.
     """
 
     def __init__(
@@ -61,15 +61,20 @@ class Program:
         near: Array | None = None,
         tangents: list[Array] | None = None,
         scale: bool = True,
+        origin: Array | None = None,
     ) -> None:
         self.tangents, self.scale = tangents, scale
         self.model, self.unit = model, unit or (model.units.objective if scale else 1.0)
         self.free = np.flatnonzero(model.lower < model.upper)
-        origin = near if near is not None else model.centre if scale else np.zeros(model.size)
-        self.base = np.where(model.lower < model.upper, origin, model.lower)
-        self.is_near, typical = near is not None, model.units.typical_point
+        typical = model.units.typical_point
         if near is not None:
-            typical = near + _NEAR * (typical - model.centre)
+            origin, typical = near, near + _NEAR * (typical - model.centre)
+        elif origin is not None:
+            typical = origin + typical - model.centre
+        else:
+            origin = model.centre if scale else np.zeros(model.size)
+        self.base = np.where(model.lower < model.upper, origin, model.lower)
+        self.is_near = near is not None
         self._write = TreeWriter(self.lift, self.base, typical if scale else None)
         self.base[model.integer] = np.round(self.base[model.integer])
         self.step = model.units.step[self.free] if scale else np.ones(self.free.size)

@@ -37,6 +37,7 @@ class StandardForm:
     lower: Array
     upper: Array
     integer: Array
+    start: tuple[Array, Array] | None = None  # some columns, and their values at a known point
 
     @staticmethod
     def of(data: dict[str, Any], offset: float) -> StandardForm:
@@ -74,3 +75,7 @@ class TreeSearch:
     x: Array | None
     bound: float
     status: str
+
+    @property
+    def is_finished(self) -> bool:
+        return self.status in ("optimal", "gaplimit", "infeasible")

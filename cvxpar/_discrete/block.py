@@ -15,7 +15,7 @@ from cvxpar._discrete.beam import Factor, beam_search, factor_in_order, factor_s
 from cvxpar._discrete.level_table import LevelTable
 from cvxpar._model.model import Model
 
-_MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
+MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
 _MAX_LIMITS = 40  # the tightest inequalities; the search judges its points against them all
 _RADIUS = 16  # levels either side of the start that the beam may choose
 _EQUALITY_PENALTY = 1e4  # times the loss's curvature, so that it outweighs any rounding
@@ -34,7 +34,7 @@ class Block:
     def __init__(self, model: Model, table: LevelTable, free: Array, v: Array) -> None:
         self.model, self.table, self.v = model, table, v
         lower, upper = model.box
-        self.free = free[(lower[free] < upper[free])] if free.size <= _MAX_FREE else free[:0]
+        self.free = free[(lower[free] < upper[free])] if free.size <= MAX_FREE else free[:0]
         self.start = v[table.entries]
         entries = np.r_[table.entries, self.free]
         hessian, gradient = self._taylor(entries)
@@ -110,7 +110,7 @@ class Block:
         indices, real = table.window(table.nearest(self.v), _RADIUS)
         values, costs = table.value(indices), table.cost(indices)
         x = values - self.start
-        slope, curvature = _parabola(x, costs)
+        slope, curvature = parabola(x, costs)
         costs = costs - x * (slope + curvature * x / 2)
         costs = np.where(real, costs - costs.min(axis=0), np.inf)
         costs[costs < _FLAT_COST * curvature * x.var(axis=0)] = 0
@@ -170,7 +170,7 @@ def _best_response(hessian: Array, gradient: Array, size: int) -> tuple[Array, A
     return -inverse @ gradient[size:], -inverse @ hessian[size:, :size]
 
 
-def _parabola(x: Array, y: Array) -> tuple[Array, Array]:
+def parabola(x: Array, y: Array) -> tuple[Array, Array]:
     """The slope at 0 and the curvature, at least 0, of a parabola fitted to each column."""
     centred = x - x.mean(axis=0)
     spread = np.sum(centred**2, axis=0) + TINY

@@ -21,18 +21,22 @@ _SPANNED = 1e-6  # a column with less of its square outside the basis adds no di
 _TIE_BREAK = 1e-9  # the weight of chance among entries that are equally well connected
 
 
-def block_search(search: Search, root: Point) -> None:
-    """Improve the search's best point. `root` is the optimum of its relaxation."""
-    _offer(search, root.v)
-    _error_feedback(search, root)
-    _offer(search, _rounded_in_blocks(search, root.v))
+def round_with_feedback(search: Search) -> None:
+    """The quick answers: plain error feedback, and a narrow beam on one block after another."""
+    _offer(search, search.root.v)
+    _error_feedback(search, search.root)
+    _offer(search, _rounded_in_blocks(search, search.root.v))
     search.end_round()
+
+
+def block_search(search: Search) -> None:
+    """Improve the search's best point."""
     blocks = _Blocks(search)
     for count in range(blocks.rounds):
         if search.is_done:
             break
         from_best = count % 2 or blocks.size < search.table.size
-        block = blocks.at(search.best if search.best is not None and from_best else root.v)
+        block = blocks.at(search.incumbent if from_best else search.root.v)
         _search_block(search, block, blocks.beam_width)
         search.end_round()
     if search.best is not None:

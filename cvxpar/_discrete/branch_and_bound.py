@@ -1,10 +1,11 @@
 """Handing a mixed-integer program to HiGHS, if it is linear, or to SCIP."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
@@ -16,7 +17,7 @@ from cvxpar._certificate.witnesses.solver import run
 from cvxpar._conic.backend import Backend, Compiled
 from cvxpar._conic.native import run_highs, run_scip
 from cvxpar._conic.program import Program
-from cvxpar._conic.standard_form import TreeSearch
+from cvxpar._conic.standard_form import StandardForm, TreeSearch
 from cvxpar._control.monitor import Monitor
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
@@ -25,15 +26,40 @@ _SCIP_SETTINGS = {
     "numerics/feastol": 1e-7,
     # Points from SCIP's interior-point heuristics overstep their bounds, which loosens its bound.
     "nlp/disable": True,
+    # Its linear solver prints a complaint each time that it is asked for more digits than it has.
+    "constraints/nonlinear/tightenlpfeastol": False,
     # These three cost more than they save on small convex problems.
     "separating/aggregation/freq": -1,
     "propagating/obbt/freq": -1,
     "presolving/maxrestarts": 0,
 }
+_HIGHS_SETTINGS = {"mip_abs_gap": 0.0, "mip_feasibility_tolerance": FEASIBILITY}
 _STATED_TOLERANCE = 1e-6  # the default of HiGHS and of SCIP, absolute below 1 and relative above
 _OPTIMUM_SIZE = 100  # where those absolute tolerances are harmless
 _LEAST_UNIT = 1e-5  # of the objective's own unit; a smaller one makes the coefficients too large
 _SAME_TANGENT = 1e-9  # points that agree to this give the same cut
+
+
+class Unsupported(Stop):
+    """The solver cannot take the problem."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Limits on one tree search, within those of the whole solve."""
+
+    nodes: int | None = None
+    seconds: float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class MixedProgram:
+    """A problem over the variable of a `Program`, with what CVXPY cannot tell a solver."""
+
+    program: Program
+    problem: cp.Problem
+    start: dict[cp.Variable, Array] = field(default_factory=dict)  # of the integer variables
+    squared: cp.Variable | None = None  # its squares are part of the objective, for SCIP
 
 
 @dataclass(frozen=True)
@@ -44,10 +70,7 @@ class Found:
     bound: Bound
     ending: str = ""
     unit: float = 0.0  # of the objective that the solver saw
-
-
-def is_linear(model: Model) -> bool:
-    return Program(model).problem().is_lp()
+    is_finished: bool = True
 
 
 def _unit_for(model: Model, incumbent: float) -> float:
@@ -55,34 +78,35 @@ def _unit_for(model: Model, incumbent: float) -> float:
     return float(np.clip(gap_scale(model, incumbent) / _OPTIMUM_SIZE, _LEAST_UNIT * unit, unit))
 
 
-def program_for(model: Model, incumbent: float, tangents: list[Array]) -> Program:
-    return Program(model, _unit_for(model, incumbent), tangents=tangents)
+def program_for(
+    model: Model, incumbent: float, tangents: list[Array], origin: Array | None = None
+) -> Program:
+    return Program(model, _unit_for(model, incumbent), tangents=tangents, origin=origin)
 
 
 def outer_approximation(
     solve: Callable[[list[Array]], tuple[Found, list[Array]]], model: Model, monitor: Monitor
 ) -> Found:
-    """Repeat `solve(tangents)` until its bound meets the best point, if the loss needs tangents.
+    """Repeat `solve(tangents)` until its bound meets the best point.
 
     CVXPY gives neither solver an exponential cone, so tangents stand in for a logistic loss.
-    `solve` returns what it found, and the points at which to add tangents. It is also repeated if
+    `solve` returns what it found, and any points at which to add tangents. It is also repeated if
     the optimum turns out too small for the solver's tolerances.
     """
     tangents: list[Array] = []
-    curved = any(rows.needs_tangents for rows in model.smooth.rows)
     bound = Bound()
     while True:
         found, points = solve(tangents)
         value, has_time = monitor.best_value, monitor.seconds_left > 0
         if found.unit > _OPTIMUM_SIZE * _unit_for(model, value) and found.v is not None:
-            if has_time:
+            if has_time and found.is_finished:
                 continue
             found = replace(found, bound=Bound())
         bound = best_bound(bound, found.bound)
         fresh = [
             v for v in points if not any(np.allclose(v, old, _SAME_TANGENT, 0) for old in tangents)
         ]
-        if not (curved and fresh and has_time):
+        if not (fresh and has_time):
             return replace(found, bound=bound)
         if closes(model, points[-1], value, bound, monitor.options.tol):
             return replace(found, bound=bound)
@@ -90,9 +114,10 @@ def outer_approximation(
 
 
 def branch_and_bound(
-    program: Program, problem: cp.Problem, backend: Backend, tol: float, nodes: int | None = None
+    mixed: MixedProgram, backend: Backend, tol: float, effort: Effort | None = None
 ) -> Found:
-    """Raises `Stop` if the solver cannot take the problem."""
+    """Raises `Unsupported` if the solver cannot take the problem."""
+    program, problem = mixed.program, mixed.problem
     if not problem.is_mixed_integer():
         try:
             answer = run(program, problem, backend.default())
@@ -102,42 +127,66 @@ def branch_and_bound(
             return Found(None, trusted(np.inf, "the problem is infeasible"))
         point = program.point()
         return Found(point.v, program_bound(program, answer, point, backend.clock))
-    solver = backend.solver or (cp.HIGHS if problem.is_lp() else cp.SCIP)
+    solver = backend.solver or (cp.HIGHS if problem.is_lp() and mixed.squared is None else cp.SCIP)
     if solver == cp.SCIP:
         require("pyscipopt", "global", "Branch and bound on a nonlinear problem")
     try:
         compiled = Compiled(problem, solver, backend)
     except cp.SolverError as error:
-        raise Stop(f"{solver} cannot take this problem's atoms in branch and bound") from error
-    search = _search(compiled, program, backend, tol, nodes)
+        raise Unsupported(
+            f"{solver} cannot take this problem's atoms in branch and bound"
+        ) from error
+    search = _search(compiled, mixed, backend, tol, effort or Effort())
     v = None if search.x is None else program.vector(search.x)
     tolerance = _STATED_TOLERANCE * program.unit * (1 + abs(search.bound - compiled.offset))
     source = f"{solver} branch and bound, good to solver tolerance"
     bound = trusted(program.unit * search.bound + program.constant, source, tolerance)
-    return Found(v, bound, f"{solver} ended with the status {search.status!r}", program.unit)
+    ending = f"{solver} ended with the status {search.status!r}"
+    return Found(v, bound, ending, program.unit, search.is_finished)
 
 
 def _search(
-    compiled: Compiled, program: Program, backend: Backend, tol: float, nodes: int | None
+    compiled: Compiled, mixed: MixedProgram, backend: Backend, tol: float, effort: Effort
 ) -> TreeSearch:
     """The solver's outcome, with x cut down to the program's own variable."""
-    solver = compiled.solver
-    if solver == cp.SCIP:
-        settings = backend.settings(solver, _SCIP_SETTINGS | {"limits/totalnodes": nodes or -1})
-        search = run_scip(compiled.form, settings, backend.clock)
-    elif solver == cp.HIGHS and "c" in compiled.data:
-        ours = {
-            "mip_rel_gap": tol / 100,
-            "mip_abs_gap": 0.0,
-            "mip_feasibility_tolerance": FEASIBILITY,
-        }
-        settings = backend.settings(solver, ours | ({"mip_max_nodes": nodes} if nodes else {}))
-        search = run_highs(compiled.form, settings, backend.clock)
-    elif solver == cp.HIGHS:
-        raise Stop("HIGHS cannot take a quadratic objective in branch and bound")
-    else:
+    solver, program = compiled.solver, mixed.program
+    if solver not in (cp.SCIP, cp.HIGHS):
         return _search_through_cvxpy(compiled, program, backend, tol)
-    return search if search.x is None else replace(search, x=search.x[compiled.columns(program.u)])
+    if "c" not in compiled.data:
+        raise Unsupported("HIGHS cannot take a quadratic objective in branch and bound")
+    # A solver's gap is relative to its objective, which must therefore be the model's own.
+    shift = _constant_for_gaps(program) / program.unit
+    form = replace(_form(compiled, mixed), offset=compiled.offset + shift)
+    gap = tol / (100 if effort.nodes is None and effort.seconds == np.inf else 4)
+    seconds = effort.seconds if effort.seconds < np.inf else None
+    if solver == cp.SCIP:
+        ours = {"limits/gap": gap, "limits/totalnodes": effort.nodes, "limits/time": seconds}
+        run_solver, ours = run_scip, _SCIP_SETTINGS | ours
+    else:
+        ours = {"mip_rel_gap": gap, "mip_max_nodes": effort.nodes, "time_limit": seconds}
+        run_solver, ours = run_highs, _HIGHS_SETTINGS | ours
+    given = {name: value for name, value in ours.items() if value is not None}
+    search = run_solver(form, backend.settings(solver, given), backend.clock)
+    x = None if search.x is None else search.x[compiled.columns(program.u)]
+    return TreeSearch(x, search.bound - shift, search.status)
+
+
+def _constant_for_gaps(program: Program) -> float:
+    """The program's constant, without the model's own where that would loosen the gap."""
+    value, own = program.model.loss(program.base), program.model.smooth.constant
+    return program.constant - (own if abs(value - own) < abs(value) else 0.0)
+
+
+def _form(compiled: Compiled, mixed: MixedProgram) -> StandardForm:
+    form = compiled.form
+    if mixed.squared is not None:
+        diagonal = np.zeros(form.q.size)
+        diagonal[compiled.columns(mixed.squared)] = 2
+        form = replace(form, P=sp.diags_array(diagonal))
+    if mixed.start:
+        columns = np.r_[tuple(map(compiled.columns, mixed.start))]
+        form = replace(form, start=(columns, np.concatenate(list(mixed.start.values())) + 0.0))
+    return form
 
 
 def _search_through_cvxpy(

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.precision import FEASIBILITY
 from cvxpar._certificate.checks.bound import trusted
 from cvxpar._discrete.state import Search
 from cvxpar._model.feasibility import worst_violation
@@ -20,42 +19,31 @@ def _budget(search: Search) -> int:
     return int(search.effort * (_REFITS if search.free.size else _EVALUATIONS))
 
 
-def _meets_rows(search: Search, indices: Array) -> Array:
-    """Which rows of `indices` meet the linear constraints on the discrete entries alone."""
-    rows, table = search.discrete_rows, search.table
-    if not len(rows):
-        return np.ones(len(indices), dtype=bool)
-    points = np.zeros((len(indices), search.model.size))
-    points[:, table.entries] = table.value(indices)
-    excess = rows.excess((rows.matrix @ points.T).T + rows.offset)
-    return np.all(excess <= FEASIBILITY * search.model.tolerance(rows).scale(points), axis=1)
-
-
-def enumerate_all(search: Search, v: Array) -> bool:
-    """Try every point, if there are few and nothing continuous. Returns whether it did."""
+def enumerate_all(search: Search) -> None:
+    """Try every point, if there are few."""
     table = search.table
-    counts = table.last - table.first + 1
-    if search.free.size or np.log(counts).sum() > np.log(20 * _budget(search)):
-        return False
-    indices = table.first + np.array(list(itertools.product(*map(range, counts))))
-    indices = indices[_meets_rows(search, indices)]
+    if np.log1p(table.gaps).sum() > np.log(20 * _budget(search)):
+        return
+    indices = table.first + np.array(list(itertools.product(*map(range, table.gaps + 1))))
+    indices = indices[search.meets_rows(indices)]
     if len(indices) > _budget(search):
-        return False
+        return
+    search.forget_doubts()
     for index in indices:
-        search.offer(table.placed(v, index))
+        search.offer(table.placed(search.root.v, index))
         search.monitor.check_time()
-    search.monitor.prove(trusted(search.value, "every point was tried"))
-    return True
+    if not search.doubts:
+        search.monitor.prove(trusted(search.value, "every point was tried"))
 
 
-def local_search(search: Search, v: Array) -> None:
-    """Descend from the best point (or v), then from random kicks of it, until the budget ends."""
-    table, rng, descent = search.table, search.rng, _Descent(search, v)
-    index = table.nearest(v if search.best is None else search.best)
+def local_search(search: Search) -> None:
+    """Descend from the incumbent, then from random kicks of it, until the budget ends."""
+    table, rng, descent = search.table, search.rng, _Descent(search, search.root.v)
+    index = table.nearest(search.incumbent)
     while descent.budget > 0 and not search.is_done:
         descent.run(index)
         search.end_round()
-        index = table.nearest(v if search.best is None else search.best)
+        index = table.nearest(search.incumbent)
         kicked = rng.integers(table.size, size=3)
         index[kicked] += rng.choice([-2, -1, 1, 2], size=3)
         index = table.clip(index)
@@ -103,7 +91,7 @@ def _moves(search: Search, index: Array) -> Iterator[tuple[Array, Array]]:
         np.array(pair)
         for pair in rng.permutation(list(itertools.combinations(order[:_MAX_PAIRED], 2)))
     )
-    strict = len(search.discrete_rows) and _meets_rows(search, index[None])[0]
+    strict = len(search.discrete_rows) and search.meets_rows(index[None])[0]
     moves = (
         move for move in itertools.chain(singles, pairs) if np.unique(entry[move]).size == move.size
     )
@@ -113,5 +101,5 @@ def _moves(search: Search, index: Array) -> Iterator[tuple[Array, Array]]:
             trials = np.tile(index, (len(batch), 1))
             for trial, move in zip(trials, batch):
                 trial[entry[move]] += step[move]
-            allowed = _meets_rows(search, table.clip(trials))
+            allowed = search.meets_rows(table.clip(trials))
         yield from ((entry[move], step[move]) for move in itertools.compress(batch, allowed))

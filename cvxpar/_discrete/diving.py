@@ -4,18 +4,18 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._convex.subproblem import solve_convex
+from cvxpar._discrete.refit import refitted
 from cvxpar._discrete.state import Search
-from cvxpar._model.point import NoOptimum, Point
+from cvxpar._model.point import NoOptimum
 
 _STAGES = 12
 _MANY = 100  # with more entries than this, those already on levels are fixed at once
 _ON_LEVEL = 1e-6  # in level steps: as near as a conic solver comes
 
 
-def dive(search: Search, root: Point) -> Array:
-    """Offer the end of a dive, and return it. A fixing that is infeasible is taken back."""
-    table, v = search.table, root.v
+def dive(search: Search) -> None:
+    """Offer the end of a dive. A fixing that is infeasible is taken back."""
+    table, v = search.table, search.root.v
     fixed = np.zeros(table.size, dtype=bool)
     stages, setbacks, most, flipped = _STAGES, 0, table.size, False
     while setbacks < 2 * _STAGES:
@@ -40,15 +40,13 @@ def dive(search: Search, root: Point) -> Array:
         search.monitor.check_time()
     search.offer(v)
     search.end_round()
-    return v
 
 
 def _resolved(search: Search, v: Array, fixed: Array, index: Array) -> Array | None:
     """The relaxation's optimum with the `fixed` rows of the table at `index`, if it has one."""
     table, held = search.table, np.zeros(v.size, dtype=bool)
     held[table.entries[fixed]] = True
-    model = search.relaxed.pinned(held, table.placed(v, table.clip(index)))
     try:
-        return solve_convex(model, search.monitor, Point(model.clip(v))).v
+        return refitted(search.relaxed, held, table.placed(v, table.clip(index)), search.monitor).v
     except (NoOptimum, cp.SolverError):
         return None

@@ -1,143 +1,161 @@
-"""The discrete problem, or a neighbourhood of it, as a mixed-integer program."""
+"""The discrete problem in the hands of a mixed-integer solver."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from importlib.util import find_spec
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import selection
-from cvxpar._certificate.checks.bound import proof_of
+from cvxpar._base.clock import Clock
+from cvxpar._base.precision import TINY
+from cvxpar._certificate.checks.bound import Bound, proof_of
 from cvxpar._conic.program import Program
 from cvxpar._discrete.branch_and_bound import (
+    Effort,
     Found,
+    Unsupported,
     branch_and_bound,
     outer_approximation,
-    program_for,
 )
+from cvxpar._discrete.level_program import SquaresForm, folded_ridge, level_program, nearest_program
 from cvxpar._discrete.level_table import LevelTable
 from cvxpar._discrete.state import Search
-from cvxpar._model.model import Model
+from cvxpar._model.losses import Squares
 from cvxpar._model.point import NoOptimum
 
-_NODES = 2000
-_MAX_OPEN = 40  # entries in one neighbourhood
-_RADIUS = 2
-_MAX_GAPS = 300  # between levels, in a problem that is searched whole
-_EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
+# A node costs about as much as its nonzeros and a fixed part. HiGHS's are the quicker.
+_WORK = {cp.HIGHS: 3e6, cp.SCIP: 1e6}
+_NODE_OVERHEAD = 300
+_MAX_NONZEROS = {cp.HIGHS: 300_000, cp.SCIP: 40_000}
+_TANGENT_ROUNDS = 8
+_TANGENT_NONZEROS = 40  # that one square's tangents bring
+_REPAIR_NODES = 10_000
 
 
-def solve_whole(search: Search, nodes: int | None = None) -> None:
-    """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
+class IntegerProgram:
+    """Which solver takes a search's model, how large it is there, and the calls to that solver."""
 
-    def solve(tangents: list[Array]) -> tuple[Found, list[Array]]:
-        found = _solve(search, search.model, search.table, nodes, tangents=tangents)
-        return found, [v for v in (found.v, search.best) if v is not None]
+    def __init__(self, search: Search) -> None:
+        self.search, self.has_scip = search, find_spec("pyscipopt") is not None
+        self.is_refused = False
 
-    found = outer_approximation(solve, search.model, search.monitor)
-    if found.bound.value == np.inf and search.best is None:
-        raise NoOptimum("infeasible")
-    if found.bound.value < np.inf:
-        search.monitor.prove(found.bound)
-    search.ending = found.ending or search.ending
-    search.end_round()
+    @cached_property
+    def is_polyhedral(self) -> bool:
+        """Whether the model is linear but for squares and losses that tangents stand in for."""
+        model = self.search.model
+        if any(not (f.needs_tangents or isinstance(f, Squares)) for f in model.smooth.rows):
+            return False
+        if not (model.symbolic or model.cones):
+            return True
+        rest = model.without_loss().variant(symbolic=model.symbolic, terms=())
+        return Program(rest).problem().is_lp()
 
+    @cached_property
+    def squares(self) -> int:
+        """How many squares the solver sees."""
+        model, table = self.search.model, self.search.table
+        rows = sum(f.weight.size for f in model.smooth.rows if isinstance(f, Squares))
+        rows = rows if sp.issparse(model.smooth.design.block) else min(rows, model.size + 1)
+        ridge = np.count_nonzero(model.smooth.ridge)
+        return int(rows + ridge - np.count_nonzero(folded_ridge(model, table)))
 
-def solve_neighbourhoods(search: Search, root: Array) -> None:
-    """Search a few levels either side of the relaxation and the best point, for some entries."""
-    table = search.table
-    if np.sum(table.last - table.first) <= _MAX_GAPS:
-        solve_whole(search, _NODES)
-        return
-    for _ in range(1 if table.size <= _MAX_OPEN else 2):
-        centre = table.nearest(root)
-        best = centre if search.best is None else table.nearest(search.best)
-        # Entries on which the two disagree are the likeliest to be wrong.
-        doubt = (
-            np.abs(table.value(best) - root[table.entries]) / search.model.units.step[table.entries]
-        )
-        opened = np.argsort(-(doubt + 0.1) * search.rng.random(table.size))[:_MAX_OPEN]
-        first, last = best.copy(), best.copy()
-        first[opened] = np.minimum(best, centre - _RADIUS)[opened]
-        last[opened] = np.maximum(best, centre + _RADIUS)[opened]
-        near = replace(table, first=table.clip(first), last=table.clip(last))
-        _solve(search, search.model, near, _NODES)
+    @property
+    def solver(self) -> str | None:
+        if self.is_refused or not (self.has_scip or self.is_polyhedral):
+            return None
+        wants_scip = self.squares or not self.is_polyhedral
+        return cp.SCIP if wants_scip and self.has_scip else cp.HIGHS
+
+    @property
+    def is_linear(self) -> bool:
+        curved = any(f.needs_tangents for f in self.search.model.smooth.rows)
+        return self.is_polyhedral and not (self.squares or curved)
+
+    @cached_property
+    def _column_sizes(self) -> Array:
+        model, design = self.search.model, self.search.model.smooth.design
+        sizes = np.ones(model.size)
+        for matrix in (model.coupling.matrix, *(leaf.matrix for leaf in model.leaves())):
+            sizes += np.ravel((matrix != 0).sum(axis=0))
+        if sp.issparse(design.block):
+            return sizes + np.diff(sp.csc_array(design.matrix).indptr)
+        used, height = model.smooth.column_curvature > 0, design.block.shape[0]
+        return sizes + used * (min(height, used.sum() / 2) if model.smooth.is_quadratic else height)
+
+    def nonzeros(self, table: LevelTable) -> float:
+        """About how large the program on these levels is."""
+        moving = np.r_[self.search.free, table.entries[table.gaps > 0]]
+        shares = np.sum(table.gaps[~table.is_grid], dtype=float)
+        each = 3 if self.has_scip else _TANGENT_NONZEROS
+        return float(self._column_sizes[moving].sum() + shares + each * self.squares)
+
+    def takes(self, table: LevelTable) -> bool:
+        """Whether the program on these levels is small enough for the solver to help."""
+        return self.solver is not None and self.nonzeros(table) <= _MAX_NONZEROS[self.solver]
+
+    def nodes(self, table: LevelTable, share: float = 1.0) -> int:
+        """A node limit that stands for a few seconds, times `share`."""
+        assert self.solver is not None
+        work = share * self.search.effort * _WORK[self.solver]
+        return max(int(work / (self.nonzeros(table) + _NODE_OVERHEAD)), 1)
+
+    def solve(
+        self, table: LevelTable, effort: Effort | None, tangents: Sequence[Array] = ()
+    ) -> Found:
+        """Offer the solver's best point on these levels. With no `effort`, the user's solver."""
+        search, monitor = self.search, self.search.monitor
+        monitor.check_time()
+        backend = monitor.backend(users=effort is None)
+        squares: SquaresForm = "each" if self.has_scip or effort is None else "tangents"
+        squares = squares if backend.solver in (None, cp.SCIP) else "whole"
+        try:
+            mixed = level_program(search, table, squares, list(tangents))
+            found = branch_and_bound(mixed, backend, monitor.options.tol, effort)
+        except NoOptimum as verdict:
+            return Found(None, proof_of(verdict))
+        except (Unsupported, cp.SolverError):
+            if effort is None:
+                raise
+            self.is_refused = True
+            return Found(None, Bound(), is_finished=False)
+        if found.v is not None:
+            search.offer(found.v)
+        return found
+
+    def solve_whole(self, effort: Effort | None = None) -> None:
+        """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
+        search, clock = self.search, Clock(effort.seconds if effort else None)
+        curved = any(rows.needs_tangents for rows in search.model.smooth.rows)
+        curved |= bool(effort and self.squares and not self.has_scip)
+
+        def solve(tangents: list[Array]) -> tuple[Found, list[Array]]:
+            left = effort and replace(effort, seconds=max(clock.seconds_left, TINY))
+            found = self.solve(search.table, left, tangents)
+            is_spent = effort and effort.nodes and len(tangents) >= 2 * _TANGENT_ROUNDS
+            if not (curved and found.is_finished) or is_spent:
+                return found, []
+            return found, [v for v in (found.v, search.best) if v is not None]
+
+        found = outer_approximation(solve, search.model, search.monitor)
+        if found.bound.value == np.inf and search.best is None:
+            raise NoOptimum("infeasible")
+        if found.bound.value < np.inf:
+            search.monitor.prove(found.bound)
+        search.ending = found.ending or search.ending
         search.end_round()
 
-
-def repair(search: Search, v: Array) -> None:
-    """Offer a point near v that meets the linear constraints; raise if there is none at all."""
-    linear = search.model.without_loss().variant(cones=(), domain=())
-    found = _solve(search, linear, search.table, 5 * _NODES, near=v)
-    if found.bound.value == np.inf:
-        raise NoOptimum("infeasible")
-    search.end_round()
-
-
-def _solve(
-    search: Search,
-    model: Model,
-    table: LevelTable,
-    nodes: int | None,
-    near: Array | None = None,
-    tangents: list[Array] | None = None,
-) -> Found:
-    """With `near`, the distance from that point replaces the cost of the levels."""
-    search.monitor.check_time()
-    lower, upper = table.bounds(model)
-    boxed = model.variant(
-        terms=(), lower=lower, upper=upper, integer=model.integer & ~search.discrete
-    )
-    try:
-        program = program_for(boxed, search.value, tangents or [])
-        problem = program.problem(_on_levels(program, table, near))
-        backend = search.monitor.backend(users=nodes is None)
-        found = branch_and_bound(program, problem, backend, search.monitor.options.tol, nodes)
-    except NoOptimum as verdict:
-        return Found(None, proof_of(verdict))
-    if found.v is not None:
-        search.offer(found.v)
-    return found
-
-
-def _on_levels(program: Program, table: LevelTable, near: Array | None) -> cp.Expression | float:
-    """Restrict the entries to their levels, and return what the levels cost.
-
-    Each gap has a share that says whether the entry has climbed it. The shares are binary, unless
-    even gaps and a convex cost let one integer count them.
-    """
-    program.constant += table.cost(table.first).sum()
-    table = table.take(np.flatnonzero(table.last > table.first))
-    if not table.size:
-        return 0.0
-    counts, unit = table.last - table.first, program.model.units.step[table.entries]
-    owner = np.repeat(np.arange(table.size), counts)
-    each = table.take(owner)
-    index = each.first + np.arange(owner.size) - np.repeat(np.cumsum(counts) - counts, counts)
-    gaps = (each.value(index + 1) - each.value(index)) / unit[owner]
-    rises = (each.cost(index + 1) - each.cost(index)) / program.unit
-    if near is not None:
-        before, after = np.abs(each.value(np.stack([index, index + 1])) - near[each.entries])
-        rises = (after - before) / unit[owner]
-    follows = np.flatnonzero(owner[1:] == owner[:-1])
-    irregular = np.abs(np.diff(gaps)) > _EVEN * gaps[1:]
-    irregular |= np.diff(rises) < -_EVEN * np.abs(rises).max()
-    counted = ~np.isin(np.arange(table.size), owner[follows[irregular[follows]]])
-
-    share = cp.Variable(owner.size, bounds=[0, 1])
-    total = selection(owner, table.size).T
-    entries = selection(table.entries, program.model.size, 1 / unit)
-    climbed = program.lift(entries, -table.value(table.first) / unit)
-    program.constraints.append(climbed == total @ cp.multiply(gaps, share))
-    if counted.any():
-        count = cp.Variable(int(counted.sum()), integer=True)
-        program.constraints += [
-            (total @ share)[counted] == count,
-            count >= 0,
-            count <= counts[counted],
-        ]
-    if not counted.all():
-        binary, ordered = ~counted[owner], follows[~counted[owner[follows]]]
-        program.constraints.append(share[binary] == cp.Variable(int(binary.sum()), boolean=True))
-        program.constraints.append(share[ordered] >= share[ordered + 1])
-    return rises @ share
+    def repair(self) -> None:
+        """Offer a point near the root that meets the linear rows; raise if there is none."""
+        search, monitor = self.search, self.search.monitor
+        mixed = nearest_program(search, search.root.v)
+        effort = Effort(_REPAIR_NODES, monitor.seconds_left / 2)
+        found = branch_and_bound(mixed, monitor.backend(), 1.0, effort)
+        if found.bound.value == np.inf:
+            raise NoOptimum("infeasible")
+        if found.v is not None:
+            search.offer(found.v)
+        search.end_round()

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cvxpar._base.arrays import Array, Index
+from cvxpar._base.precision import EPS, FEASIBILITY
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
 from cvxpar._model.terms import DirectTerm
 
 _SLACK = 1e-12  # a level this near a bound, relatively, is within it
+ENDLESS = 2**40  # the last index of an integer variable that has no bound
+_EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
 _SAME_LEVEL = 8e-16  # the rounding in a scaling, a shift and their inverses
 
 
@@ -20,7 +24,7 @@ class LevelTable:
     """Entry `entries[i]` of v may take the levels with the indices `first[i]` to `last[i]`.
 
     They index `levels` and `heights`, which entries with the same PAR share. An entry's value
-    rises with its index.
+    rises with its index. A `whole` entry is an integer variable: its index is its value.
     """
 
     entries: Array
@@ -30,6 +34,7 @@ class LevelTable:
     factor: Array
     shift: Array
     divisor: Array
+    whole: Array
     levels: Array
     heights: Array
 
@@ -37,30 +42,62 @@ class LevelTable:
     def size(self) -> int:
         return self.entries.size
 
+    @property
+    def gaps(self) -> Array:
+        """The number of gaps between each entry's levels."""
+        return self.last - self.first
+
+    @cached_property
+    def step(self) -> Array:
+        """The mean gap between each entry's levels, or 1."""
+        span = self.value(self.last) - self.value(self.first)
+        return np.where(span > 0, span / np.maximum(self.gaps, 1), 1.0)
+
+    @cached_property
+    def is_grid(self) -> Array:
+        """Which entries have evenly spaced levels and a cost that is linear along them."""
+        bent = np.zeros(max(self.levels.size - 2, 0), dtype=bool)
+        for values in (self.levels, self.heights):
+            rises = np.diff(values)
+            noise = _EVEN * np.abs(rises[1:]) + 4 * EPS * np.abs(values[2:])
+            bent |= np.abs(np.diff(rises)) > noise
+        bends = np.r_[0, np.cumsum(bent)]
+        between = bends.take(self.last - 1, mode="clip") - bends.take(self.first, mode="clip")
+        return self.whole | (between <= 0)
+
     def take(self, rows: Index) -> LevelTable:
-        names = ("entries", "first", "last", "weight", "factor", "shift", "divisor")
+        names = ("entries", "first", "last", "weight", "factor", "shift", "divisor", "whole")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def value(self, index: Array) -> Array:
         """The value of v at each index. The last axis runs over the entries."""
-        return (self.levels[index] * self.divisor - self.shift) / self.factor + 0.0
+        level = self.levels.take(index, mode="clip")
+        level = np.where(self.whole, index, level) if self._has_whole else level
+        return (level * self.divisor - self.shift) / self.factor + 0.0
+
+    @cached_property
+    def _has_whole(self) -> bool:
+        return bool(self.whole.any())
 
     def cost(self, index: Array) -> Array:
-        return self.weight * self.heights[index]
+        return self.weight * self.heights.take(index, mode="clip")
 
     def clip(self, index: Array) -> Array:
         return np.minimum(np.maximum(index, self.first), self.last)
 
     def below(self, x: Array) -> Array:
         """The highest index at or below each x, or the first index."""
-        index = self.first
-        for power in reversed(range(int((self.last - self.first).max(initial=0)).bit_length())):
+        index = np.broadcast_to(self.first, x.shape)
+        for power in reversed(range(int(self.gaps.max(initial=0)).bit_length())):
             trial = np.minimum(index + (1 << power), self.last)
             index = np.where(self.value(trial) <= x, trial, index)
         return index
 
     def nearest(self, v: Array) -> Array:
-        x = v[self.entries]
+        return self.closest(v[self.entries])
+
+    def closest(self, x: Array) -> Array:
+        """The index of the level nearest each x. The last axis runs over the entries."""
         low = self.below(x)
         high = self.clip(low + 1)
         return np.where(self.value(high) - x < x - self.value(low), high, low)
@@ -72,11 +109,14 @@ class LevelTable:
 
     def bounds(self, model: Model) -> tuple[Array, Array]:
         """The model's bounds, with each of these entries held between its outer levels."""
-        return self.placed(model.lower, self.first), self.placed(model.upper, self.last)
+        lower, upper = self.placed(model.lower, self.first), self.placed(model.upper, self.last)
+        lower[self.entries[self.first <= -ENDLESS]] = -np.inf
+        upper[self.entries[self.last >= ENDLESS]] = np.inf
+        return lower, upper
 
     def window(self, centre: Array, radius: int) -> tuple[Array, Array]:
         """The indices within `radius` of each centre, one entry a column, and which are real."""
-        count = min(2 * radius + 1, int((self.last - self.first).max()) + 1)
+        count = min(2 * radius + 1, int(self.gaps.max()) + 1)
         start = np.maximum(np.minimum(centre - radius, self.last + 1 - count), self.first)
         indices = start + np.arange(count)[:, None]
         return np.minimum(indices, self.last), indices <= self.last
@@ -94,17 +134,23 @@ def level_table(model: Model) -> LevelTable:
             levels = term.par.levels[::sign]
             fraction = (rows.factor, rows.shift, rows.divisor)
             parts.append((rows.column, rows.weight, *fraction, levels, term.pieces.inside(levels)))
-    covered = np.isin(np.arange(model.size), np.concatenate(columns[:-1]))
+    covered = np.isin(np.arange(model.size), np.concatenate([[], *columns[:-1]]))
     parts += [
         _common_levels(model, terms, entry) for entry in np.flatnonzero(shared & covered).tolist()
     ]
-    parts = [part for part in parts if part[0].size]
-    ends = np.cumsum([0, *(part[-1].size for part in parts)])
-    first, last = (
-        np.repeat(e, [part[0].size for part in parts]) for e in (ends[:-1], ends[1:] - 1)
+    whole = np.flatnonzero(model.integer & ~covered)
+    one = np.ones(whole.size)
+    parts.append((whole, 0 * one, one, 0 * one, one, np.zeros(1), np.zeros(1)))
+    counts, ends = [part[0].size for part in parts], np.cumsum([0, *(p[-1].size for p in parts)])
+    entries, *arrays, levels, heights = map(np.concatenate, zip(*parts))
+    is_whole = ~covered[entries]
+    first = np.where(is_whole, -ENDLESS, np.repeat(ends[:-1], counts))
+    last = np.where(is_whole, ENDLESS, np.repeat(ends[1:] - 1, counts))
+    weight, factor, shift, divisor = arrays
+    table = LevelTable(
+        entries, first, last, weight, factor, shift, divisor, is_whole, levels, heights
     )
-    entries, *arrays = map(np.concatenate, zip(*parts))
-    return _within(LevelTable(entries, first, last, *arrays), *model.box)
+    return _within(table, *model.box)
 
 
 def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[Array, ...]:
@@ -128,6 +174,7 @@ def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[A
 
 def _within(table: LevelTable, lower: Array, upper: Array) -> LevelTable:
     slack = _SLACK * np.maximum(np.abs(table.value(table.first)), np.abs(table.value(table.last)))
+    slack[table.whole] = FEASIBILITY
     low, high = lower[table.entries] - slack, upper[table.entries] + slack
     first, last = table.below(low), table.below(high)
     first = first + (table.value(first) < low)

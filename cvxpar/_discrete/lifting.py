@@ -1,75 +1,69 @@
-"""Giving each general PAR argument an entry of its own, so that it can be put on a level."""
+"""The model as the searches want it: every PAR on entries of v, and linear limits as rows."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import canonical, selection, spread
-from cvxpar._model.blocks import Cone
-from cvxpar._model.design import Design
+from cvxpar._base.linalg import canonical, scaled, selection, spread
+from cvxpar._model.blocks import Walls
 from cvxpar._model.model import Model
+from cvxpar._model.reindexing import reindexed
 from cvxpar._model.rows import LinearRows
-from cvxpar._model.terms import DirectTerm, GeneralTerm, Term
-from cvxpar._symbolic.tree import Leaf, Node
-
-N = TypeVar("N", bound=Node)
+from cvxpar._model.terms import DirectTerm, GeneralTerm
 
 
 def lifted(model: Model) -> Model:
     """The model with a new entry of v, set by an equality, for each general PAR argument."""
-    general = [term for term in model.terms if isinstance(term, GeneralTerm)]
+    model, general = _with_walls_as_rows(model), _general_terms(model)
     if not general:
         return model
-    extra = sum(term.offset.size for term in general)
-    width, old = model.size + extra, np.arange(model.size)
-
-    def padded(array: Array, fill: float = 0) -> Array:
-        return np.r_[array, np.full(extra, fill, dtype=array.dtype)]
-
-    def widened(node: N) -> N:
-        children = tuple(
-            replace(child, matrix=spread(child.matrix, old, width))
-            if isinstance(child, Leaf)
-            else widened(child)
-            if isinstance(child, Node)
-            else child
-            for child in node.children
-        )
-        return replace(node, children=children)
-
-    def widened_cone(cone: Cone) -> Cone:
-        limit = cone.limit and replace(cone.limit, form=cone.limit.form.widened(width))
-        return replace(widened(cone), limit=limit)
-
-    rows = replace(model.rows, matrix=canonical(spread(model.rows.matrix, old, width)))
-    terms: list[Term] = [replace(t, width=width) for t in model.terms if isinstance(t, DirectTerm)]
-    start = model.size
+    old, start = np.arange(model.size), model.size
+    wide = reindexed(model, old, np.zeros(start), sum(term.offset.size for term in general))
+    terms, links = [], []
     for term in general:
         column, one = np.arange(start, start + term.offset.size), np.ones(term.offset.size)
-        link = sp.csr_array(spread(term.matrix, old, width)) - selection(column, width)
-        rows = rows.joined(LinearRows(canonical(link), term.offset, one > 0))
-        terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, width))
+        link = sp.csr_array(spread(term.matrix, old, wide.size)) - selection(column, wide.size)
+        links.append(LinearRows(canonical(link), term.offset, one > 0))
+        terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, wide.size))
         start += column.size
-    smooth = model.smooth
-    entrywise: dict[str, Any] = {
-        name: padded(getattr(smooth, name)) for name in ("ridge", "centre", "linear")
-    }
-    return Model(
-        replace(
-            smooth, design=Design(spread(smooth.design.matrix, old, width), width), **entrywise
-        ),
-        tuple(terms),
-        rows,
-        padded(model.lower, -np.inf),
-        padded(model.upper, np.inf),
-        padded(model.integer),
-        tuple(
-            replace(t, node=widened(t.node), form=t.form and t.form.widened(width))
-            for t in model.symbolic
-        ),
-        tuple(map(widened_cone, model.cones)),
-        tuple(map(widened, model.domain)),
+    return replace(wide, terms=(*wide.terms, *terms), rows=wide.rows.joined(*links))
+
+
+def lifted_point(model: Model, v: Array) -> Array:
+    return np.concatenate([v, *(term.argument(v) for term in _general_terms(model))])
+
+
+def rounded_entries(model: Model, v: Array) -> Array:
+    """v with each entry under a general argument rounded to whole steps of that argument.
+
+    Differences of such entries are whole too, where rounding each difference would drift.
+    """
+    step = np.zeros(model.size)
+    for term in _general_terms(model):
+        if term.par.levels.size > 1:
+            matrix = canonical(term.matrix)
+            np.maximum.at(step, matrix.indices, np.diff(term.par.levels).min() / abs(matrix.data))
+    return np.where(step > 0, step * np.round(v / np.where(step > 0, step, 1)), v)
+
+
+def _general_terms(model: Model) -> list[GeneralTerm]:
+    return [term for term in model.terms if isinstance(term, GeneralTerm)]
+
+
+def _with_walls_as_rows(model: Model) -> Model:
+    """A limit such as abs(w) <= on is two linear rows."""
+    walls = [cone.limit.form.blocks[0] for cone in model.cones if isinstance(cone.limit, Walls)]
+    if not walls:
+        return model
+    rows = (
+        LinearRows(
+            canonical(scaled(block.design.matrix, block.scale)),
+            block.offset,
+            np.zeros(block.offset.size, dtype=bool),
+        )
+        for block in walls
     )
+    cones = tuple(cone for cone in model.cones if not isinstance(cone.limit, Walls))
+    return replace(model, rows=model.rows.joined(*rows), cones=cones)

@@ -4,7 +4,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.subproblem import solve_convex
 from cvxpar._discrete.block import Block
-from cvxpar._discrete.block_search import block_search
+from cvxpar._discrete.block_search import block_search, round_with_feedback
 from cvxpar._discrete.state import Search
 from cvxpar._discrete.surrogate import holding_rows
 from cvxpar._model.model import Model
@@ -28,7 +28,9 @@ def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
             search = Search(model, monitor.inner(model), effort=0.2)
     except NoOptimum:
         return []
-    block_search(search, root)
+    search.root = root
+    round_with_feedback(search)
+    block_search(search)
     if search.best is None or model.size > _FEW_ENTRIES:
         return [] if search.best is None else [search.best]
     # With few entries a polish is cheap, and the optimum often lies beside a runner-up.

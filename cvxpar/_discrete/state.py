@@ -13,14 +13,13 @@ from cvxpar._base.clock import Stop
 from cvxpar._base.precision import FEASIBILITY
 from cvxpar._certificate.checks.bound import closes
 from cvxpar._control.monitor import Monitor
-from cvxpar._convex.subproblem import solve_convex
 from cvxpar._discrete.level_table import LevelTable, level_table
+from cvxpar._discrete.refit import refitted
 from cvxpar._function.par import from_pieces
 from cvxpar._function.pieces import Pieces, secant_slopes
-from cvxpar._model.feasibility import row_violations, score
+from cvxpar._model.feasibility import is_feasible, score
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
-from cvxpar._model.projection import onto_rows
 
 
 class Search:
@@ -29,6 +28,7 @@ class Search:
     def __init__(self, model: Model, monitor: Monitor, effort: float = 1.0) -> None:
         model.check_box()
         self.model, self.monitor, self.effort = model, monitor, effort
+        self.root = Point(model.centre)  # the optimum of `relaxed`, once that is solved
         self.surrogate = model  # the smooth model that proposes points; `model` judges them
         self.rng = np.random.default_rng(monitor.options.seed)
         self.table = level_table(model)
@@ -39,6 +39,7 @@ class Search:
         self.best: Array | None = None
         self.value = np.inf
         self.ending = "the search ended"  # what to say if it finds no point
+        self.doubts: set[bytes] = set()  # points that could not be re-fitted, nor shown infeasible
         rows = model.coupling
         self.discrete_rows = rows.take(abs(rows.matrix) @ ~self.discrete == 0)
         self._judged: dict[bytes, float] = {}
@@ -58,31 +59,50 @@ class Search:
         Returns its objective, which is infinite if it is not feasible.
         """
         index = self.table.nearest(v)
-        key = hashlib.blake2b(
-            np.r_[index, np.round(v[self.model.integer])], digest_size=16
-        ).digest()
+        key = hashlib.blake2b(index.tobytes(), digest_size=16).digest()
         if key not in self._judged:
-            fitted = self._fitted(self.table.placed(v, index))
-            self._judged[key] = np.inf if fitted is None else score(self.model, fitted)
-            if fitted is not None and self._judged[key] < self.value:
-                self.best, self.value = fitted, self._judged[key]
-                self.monitor.offer(Point(fitted[: self.monitor.model.size]))
+            self._judge(key, self.table.placed(v, index))
         return self._judged[key]
 
-    def _fitted(self, v: Array) -> Array | None:
-        if not self.free.size:
-            return v
-        if np.any(row_violations(self.model, self.discrete_rows, v) > FEASIBILITY):
-            return None
-        v = np.where(self.model.integer, np.round(np.clip(v, *self.model.box)), v)
-        pinned = self.model.pinned(self.discrete | self.model.integer, v).variant(terms=())
+    def _judge(self, key: bytes, v: Array) -> None:
+        self._judged[key], is_sure = np.inf, not self.free.size
         try:
-            fitted = solve_convex(pinned, self.monitor, Point(pinned.clip(v))).v
-        except (NoOptimum, cp.SolverError):
-            return None
-        except Stop:  # with no time for a re-fit, the point may still do as it is
-            return v
-        return np.where(self.discrete, v, onto_rows(pinned, fitted))
+            v = v if is_sure else refitted(self.relaxed, self.discrete, v, self.monitor).v
+        except NoOptimum as verdict:
+            if verdict.status == "infeasible":
+                return
+        except (cp.SolverError, Stop):  # the point may still do as it is
+            self.doubts.add(key)
+        value, own = score(self.model, v), self.monitor.model
+        if own is not self.model and value < self.value:  # lifting changes the tolerances a little
+            off_levels = own.quantization_rate(v[: own.size]) < 1
+            value = np.inf if off_levels or not is_feasible(own, v[: own.size]) else value
+        if value == np.inf and not is_sure:
+            self.doubts.add(key)
+        self._judged[key] = value
+        if value < self.value:
+            self.best, self.value = v, value
+            self.monitor.offer(Point(v[: own.size]))
+
+    def forget_doubts(self) -> None:
+        """Before a proof: judge those points afresh, should they be offered again."""
+        while self.doubts:
+            del self._judged[self.doubts.pop()]
+
+    def meets_rows(self, indices: Array) -> Array:
+        """Which rows of `indices` meet the linear constraints on the discrete entries alone."""
+        rows = self.discrete_rows
+        if not len(rows):
+            return np.ones(len(indices), dtype=bool)
+        points = np.zeros((len(indices), self.model.size))
+        points[:, self.table.entries] = self.table.value(indices)
+        excess = rows.excess((rows.matrix @ points.T).T + rows.offset)
+        return np.all(excess <= FEASIBILITY * self.model.tolerance(rows).scale(points), axis=1)
+
+    @property
+    def incumbent(self) -> Array:
+        """The best point, or failing that the relaxation's."""
+        return self.root.v if self.best is None else self.best
 
     def end_round(self) -> None:
         """Record the best point as one iteration. Raises `Stop` at a limit."""

@@ -20,6 +20,7 @@ from cvxpar._convex.conic import conic
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete.branch_and_bound import (
     Found,
+    MixedProgram,
     branch_and_bound,
     outer_approximation,
     program_for,
@@ -62,14 +63,15 @@ def _solve_case(
             penalty += program.convex_penalty(argument)
         elif argument:
             penalty += _increments(program, argument, tail)
-    problem = program.problem(penalty)
-    found = branch_and_bound(program, problem, monitor.backend(users=True), monitor.options.tol)
+    mixed = MixedProgram(program, program.problem(penalty))
+    found = branch_and_bound(mixed, monitor.backend(users=True), monitor.options.tol)
     points = [] if found.v is None else [Point(model.clip(found.v))]
     if points:
         monitor.offer(points[0])
         with contextlib.suppress(Stop):  # the bound is still worth keeping
             points.append(polish(model, points[0], monitor))
-    return found, [point.v for point in points]
+    curved = any(rows.needs_tangents for rows in model.smooth.rows)
+    return found, [point.v for point in points if curved]
 
 
 def _search(model: Model, monitor: Monitor) -> None:
@@ -92,7 +94,10 @@ def _check_feasible(model: Model, monitor: Monitor) -> None:
     for argument in filter(None, map(program.argument, model.terms)):
         program.convex_penalty(replace(argument, weight=0 * argument.weight))
     problem = cp.Problem(cp.Minimize(0), program.constraints)
-    if branch_and_bound(program, problem, monitor.backend(), 1.0).bound.value == np.inf:
+    if (
+        branch_and_bound(MixedProgram(program, problem), monitor.backend(), 1.0).bound.value
+        == np.inf
+    ):
         raise NoOptimum("infeasible")
 
 

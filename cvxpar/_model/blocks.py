@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import spread
 from cvxpar._model.design import Design
 from cvxpar._model.functions import RowFunction
 from cvxpar._symbolic.tree import Node
@@ -46,15 +45,6 @@ class Sum:
     def value(self, v: Array) -> float:
         values = (block.function.value(block.argument(v)) for block in self.blocks)
         return float(sum(values) + self.linear @ v + self.constant)
-
-    def widened(self, width: int) -> Sum:
-        """The same function of a longer v."""
-        old = np.arange(self.linear.size)
-        blocks = (
-            replace(block, design=Design(spread(block.design.matrix, old, width), width))
-            for block in self.blocks
-        )
-        return Sum(tuple(blocks), np.pad(self.linear, (0, width - old.size)), self.constant)
 
 
 @dataclass(frozen=True, eq=False)

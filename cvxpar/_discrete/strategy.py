@@ -1,0 +1,167 @@
+"""Which searches a model gets, and in what order."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._discrete import sphere_decoding
+from cvxpar._discrete.block import MAX_FREE
+from cvxpar._discrete.block_search import block_search, round_with_feedback
+from cvxpar._discrete.branch_and_bound import Effort
+from cvxpar._discrete.curvature import prove_by_curvature
+from cvxpar._discrete.direct_search import enumerate_all, local_search
+from cvxpar._discrete.diving import dive
+from cvxpar._discrete.integer_program import IntegerProgram
+from cvxpar._discrete.neighbourhoods import search_neighbourhoods
+from cvxpar._discrete.state import Search
+from cvxpar._discrete.sweep import Sweeps
+from cvxpar._discrete.switches import Switches
+
+_FEW_DENSE = 40  # entries; on more, branch and bound does nothing for dense unconstrained data
+_FIRST_SECONDS, _FIRST_SHARE = 1.6, 0.4  # that the solver gets before the slower heuristics
+_NEIGHBOURHOOD_SHARE = 0.75  # of the time that is then left
+_RESERVE = 0.03  # of the time limit, to re-fit and judge the solver's last point
+
+
+class Plan:
+    """What a model's structure allows, and the searches that keep state between their steps."""
+
+    def __init__(self, search: Search, may_decode: bool, proves: bool) -> None:
+        self.search, self.model = search, search.model
+        self.may_decode, self.proves = may_decode, proves
+        self.program = IntegerProgram(search)
+
+    @cached_property
+    def switches(self) -> Switches:
+        return Switches(self.search)
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        return Sweeps(self.search)
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(len(self.model.coupling) or self.model.cones)
+
+    @property
+    def is_gated(self) -> bool:
+        return self.is_constrained and not self.program.is_linear and self.switches.count > 0
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the loss, or its surrogate, tells one entry how to make up for another."""
+        smooth = self.search.surrogate.smooth
+        return bool(smooth.rows or smooth.has_ridge) and not self.is_gated
+
+    @property
+    def is_small_lattice(self) -> bool:
+        search = self.search
+        return (
+            self.is_curved and self.may_decode and sphere_decoding.suits(search, search.surrogate)
+        )
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.model.smooth.is_quadratic and not self.model.symbolic
+
+    @property
+    def is_dense_fit(self) -> bool:
+        """Whether it is a smooth loss of dense data and nothing else."""
+        is_dense = not sp.issparse(self.model.smooth.design.block)
+        return is_dense and not (self.is_constrained or self.model.symbolic)
+
+    @property
+    def may_be_chain(self) -> bool:
+        return self.is_curved and not self.is_dense_fit
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether a block of entries can move, with the continuous ones following it."""
+        is_tied = self.search.free.size > MAX_FREE and self.model.coupling.equal.any()
+        return self.is_curved and not is_tied
+
+    @property
+    def has_solver(self) -> bool:
+        is_large = self.search.table.size > _FEW_DENSE or not self.may_decode
+        if is_large and self.is_dense_fit and self.model.smooth.rows:
+            return False
+        return self.program.solver is not None
+
+    @property
+    def fits_solver(self) -> bool:
+        return self.has_solver and self.program.takes(self.search.table) and not self.proves
+
+    @property
+    def seconds(self) -> float:
+        """The time that the solver may still have."""
+        clock = self.search.monitor.clock
+        return (
+            max(clock.seconds_left - _RESERVE * clock.limit, 0) if clock.limit < np.inf else np.inf
+        )
+
+    def solve_briefly(self) -> None:
+        left, table = self.seconds, self.search.table
+        if left == np.inf:
+            self.program.solve_whole(Effort(self.program.nodes(table)))
+        else:
+            seconds = max(min(_FIRST_SECONDS, 2 * _FIRST_SHARE * left), _FIRST_SHARE * left)
+            self.program.solve_whole(Effort(seconds=seconds))
+
+    def solve_in_parts(self) -> None:
+        share = _NEIGHBOURHOOD_SHARE if self.fits_solver else 1
+        search_neighbourhoods(self.program, share * self.seconds)
+
+    def solve_to_the_end(self) -> None:
+        self.program.solve_whole(Effort(seconds=self.seconds))
+
+
+# (whether it applies, the step), from the cheapest. The search ends once its point is proved.
+STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
+    "keep the largest": (lambda p: p.is_gated, lambda p: p.switches.keep_the_largest()),
+    "narrow sweep": (lambda p: p.may_be_chain, lambda p: p.sweeps.narrow()),
+    "error feedback": (lambda p: p.has_blocks, lambda p: round_with_feedback(p.search)),
+    "enumeration": (
+        lambda p: p.is_small_lattice and p.is_quadratic,
+        lambda p: sphere_decoding.decode(p.search),
+    ),
+    "enumeration for a norm": (
+        lambda p: p.may_decode and sphere_decoding.is_one_norm(p.search),
+        lambda p: sphere_decoding.decode_norm(p.search),
+    ),
+    "reduced surrogate": (
+        lambda p: p.is_small_lattice and not p.is_quadratic,
+        lambda p: sphere_decoding.decode_surrogate(p.search),
+    ),
+    "branch and bound": (lambda p: p.fits_solver, Plan.solve_briefly),
+    "swaps": (lambda p: p.is_gated, lambda p: p.switches.swap()),
+    "wide sweep": (lambda p: p.may_be_chain, lambda p: p.sweeps.wide()),
+    "blocks": (lambda p: p.has_blocks, lambda p: block_search(p.search)),
+    "every point": (lambda p: not p.is_dense_fit, lambda p: enumerate_all(p.search)),
+    "dive": (
+        lambda p: p.is_constrained and (p.search.best is None or not p.has_solver),
+        lambda p: dive(p.search),
+    ),
+    "repair": (
+        lambda p: p.search.best is None and len(p.model.coupling),
+        lambda p: p.program.repair(),
+    ),
+    "single moves": (
+        lambda p: not p.has_solver and (p.model.symbolic or p.model.cones or p.search.best is None),
+        lambda p: local_search(p.search),
+    ),
+    "curvature": (lambda p: p.is_curved, lambda p: prove_by_curvature(p.search)),
+    "neighbourhoods": (lambda p: p.has_solver and not p.proves, Plan.solve_in_parts),
+    "the time left": (lambda p: p.fits_solver and 0 < p.seconds < np.inf, Plan.solve_to_the_end),
+    "proof": (lambda p: p.proves, lambda p: p.program.solve_whole()),
+}
+
+
+def follow(plan: Plan) -> None:
+    for applies, step in STEPS.values():
+        if plan.search.is_done or plan.search.monitor.bound.value == np.inf:
+            return
+        if applies(plan):
+            step(plan)

@@ -1,0 +1,98 @@
+"""The same model on a shorter or a longer vector."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import canonical, spread
+from cvxpar._model.blocks import Cone, RowBlock, Sum
+from cvxpar._model.design import Design
+from cvxpar._model.model import Model
+from cvxpar._model.rows import LinearRows
+from cvxpar._model.smooth import SmoothLoss
+from cvxpar._model.terms import DirectTerm
+from cvxpar._symbolic.tree import Leaf, Node
+
+N = TypeVar("N", bound=Node)
+
+
+def reindexed(model: Model, kept: Array, v: Array, extra: int = 0) -> Model:
+    """The model on the `kept` entries and `extra` unused ones, with the others held as in v.
+
+    Of the PAR terms, only the direct ones on kept entries remain.
+    """
+    change = _Change(kept, v, extra)
+    matrix, shift = change.affine(model.rows.matrix)
+    place = np.full(model.size, -1)
+    place[kept] = np.arange(kept.size)
+    terms = (t.take(place[t.column] >= 0) for t in model.terms if isinstance(t, DirectTerm))
+    return Model(
+        change.smooth(model.smooth),
+        tuple(
+            replace(t, column=place[t.column], width=change.width) for t in terms if t.column.size
+        ),
+        LinearRows(canonical(matrix), model.rows.offset + shift, model.rows.equal),
+        change.entries(model.lower, -np.inf),
+        change.entries(model.upper, np.inf),
+        change.entries(model.integer),
+        tuple(
+            replace(t, node=change.node(t.node), form=t.form and change.form(t.form))
+            for t in model.symbolic
+        ),
+        tuple(map(change.cone, model.cones)),
+        tuple(map(change.node, model.domain)),
+    )
+
+
+class _Change:
+    def __init__(self, kept: Array, v: Array, extra: int) -> None:
+        self.kept, self.extra, self.width = kept, extra, kept.size + extra
+        self.is_held = np.ones(v.size, dtype=bool)
+        self.is_held[kept] = False
+        self.held = np.where(self.is_held, v, 0)
+
+    def entries(self, array: Array, fill: float = 0) -> Array:
+        return np.r_[array[self.kept], np.full(self.extra, fill, dtype=array.dtype)]
+
+    def affine(self, matrix: Matrix) -> tuple[Matrix, Array]:
+        """The matrix on the new vector, and what the held entries add to its rows."""
+        shift = matrix @ self.held
+        if self.is_held.any():
+            matrix = (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[:, self.kept]
+        return spread(matrix, np.arange(self.kept.size), self.width), shift
+
+    def smooth(self, smooth: SmoothLoss) -> SmoothLoss:
+        matrix, shift = self.affine(smooth.design.matrix)
+        rows = (replace(f, offset=f.offset + f.scale * shift[at]) for f, at in smooth.blocks())
+        ridge = smooth.ridge @ (self.is_held * (self.held - smooth.centre) ** 2) / 2
+        entrywise: dict[str, Any] = {
+            name: self.entries(getattr(smooth, name)) for name in ("ridge", "centre", "linear")
+        }
+        constant = smooth.constant + smooth.linear @ self.held + ridge
+        return SmoothLoss(Design(matrix, self.width), tuple(rows), constant=constant, **entrywise)
+
+    def form(self, form: Sum) -> Sum:
+        blocks = tuple(map(self._block, form.blocks))
+        return Sum(blocks, self.entries(form.linear), form.constant + form.linear @ self.held)
+
+    def _block(self, block: RowBlock) -> RowBlock:
+        matrix, shift = self.affine(block.design.matrix)
+        offset = block.offset + block.scale * shift
+        return replace(block, design=Design(matrix, self.width), offset=offset)
+
+    def node(self, node: N) -> N:
+        children = list(node.children)
+        for i, child in enumerate(children):
+            if isinstance(child, Leaf):
+                matrix, shift = self.affine(child.matrix)
+                children[i] = replace(child, matrix=matrix, offset=child.offset + shift)
+            elif isinstance(child, Node):
+                children[i] = self.node(child)
+        return replace(node, children=tuple(children))
+
+    def cone(self, cone: Cone) -> Cone:
+        limit = cone.limit and replace(cone.limit, form=self.form(cone.limit.form))
+        return replace(self.node(cone), limit=limit)
