@@ -33,7 +33,11 @@ _SCIP_SETTINGS = {
     "propagating/obbt/freq": -1,
     "presolving/maxrestarts": 0,
 }
-_HIGHS_SETTINGS = {"mip_abs_gap": 0.0, "mip_feasibility_tolerance": FEASIBILITY}
+_HIGHS_SETTINGS = {
+    "mip_abs_gap": 0.0,
+    "mip_feasibility_tolerance": FEASIBILITY,
+    "mip_allow_restart": False,  # restarts double the time of proofs that take a second or two
+}
 _STATED_TOLERANCE = 1e-6  # the default of HiGHS and of SCIP, absolute below 1 and relative above
 _OPTIMUM_SIZE = 100  # where those absolute tolerances are harmless
 _LEAST_UNIT = 1e-5  # of the objective's own unit; a smaller one makes the coefficients too large

@@ -12,6 +12,7 @@ from cvxpar._base.linalg import selection, spread, upper_factor
 from cvxpar._conic.program import Program
 from cvxpar._discrete.branch_and_bound import MixedProgram, program_for
 from cvxpar._discrete.level_table import LevelTable
+from cvxpar._discrete.running_sums import RunningSums
 from cvxpar._discrete.state import Search
 from cvxpar._model.design import Design
 from cvxpar._model.losses import Squares
@@ -33,8 +34,10 @@ def level_program(
     model, folded = search.model, folded_ridge(search.model, table)
     ridge, centre = model.smooth.ridge.copy(), model.smooth.centre
     ridge[table.entries] -= folded
-    boxed = _boxed(model.variant(smooth=replace(model.smooth, ridge=ridge)), table)
+    sums = RunningSums(model.rows)
+    boxed = _boxed(model.variant(smooth=replace(model.smooth, ridge=ridge), rows=sums.other), table)
     program = program_for(_with_few_squares(boxed), search.value, tangents, search.incumbent)
+    program.constraints += sums.constraints(program)
     levels = _Levels(program, table, folded, centre[table.entries], search.best)
     if squares == "whole" or not program.squares or not levels.start:
         return MixedProgram(program, program.problem(levels.cost), levels.known)

@@ -20,7 +20,19 @@ _GROWTH = 1.4
 _RADIUS = 3  # levels either side of the best point
 _SHARE = 0.1  # of the whole problem's work or time, for one neighbourhood
 _ROUNDS, _PATIENCE = 20, 6  # without a time limit: in all, and in a row that bring nothing
-_LEAST_DOUBT = 0.05  # steps
+_LEAST_DOUBT, _ON_LEVEL = 0.05, 1e-5  # steps
+
+
+def round_by_solver(program: IntegerProgram, seconds: float) -> None:
+    """The best way to round each entry of the root up or down, as in Berthold's RENS."""
+    table = program.search.table
+    x, slack = program.search.root.v[table.entries], _ON_LEVEL * table.step
+    first = table.below(x + slack)
+    near = replace(table, first=first, last=table.clip(first + (table.value(first) < x - slack)))
+    if program.takes(near):
+        nodes = program.nodes(near, 2 * _SHARE) if seconds == np.inf else None
+        program.solve(near, Effort(nodes, seconds))
+        program.search.end_round()
 
 
 def search_neighbourhoods(program: IntegerProgram, seconds: float) -> None:

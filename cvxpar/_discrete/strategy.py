@@ -15,7 +15,7 @@ from cvxpar._discrete.curvature import prove_by_curvature
 from cvxpar._discrete.direct_search import enumerate_all, local_search
 from cvxpar._discrete.diving import dive
 from cvxpar._discrete.integer_program import IntegerProgram
-from cvxpar._discrete.neighbourhoods import search_neighbourhoods
+from cvxpar._discrete.neighbourhoods import round_by_solver, search_neighbourhoods
 from cvxpar._discrete.state import Search
 from cvxpar._discrete.sweep import Sweeps
 from cvxpar._discrete.switches import Switches
@@ -23,6 +23,7 @@ from cvxpar._discrete.switches import Switches
 _FEW_DENSE = 40  # entries; on more, branch and bound does nothing for dense unconstrained data
 _FIRST_SECONDS, _FIRST_SHARE = 1.6, 0.4  # that the solver gets before the slower heuristics
 _NEIGHBOURHOOD_SHARE = 0.75  # of the time that is then left
+_ROUNDING_SHARE = 0.15
 _RESERVE = 0.03  # of the time limit, to re-fit and judge the solver's last point
 
 
@@ -81,7 +82,9 @@ class Plan:
     def has_blocks(self) -> bool:
         """Whether a block of entries can move, with the continuous ones following it."""
         is_tied = self.search.free.size > MAX_FREE and self.model.coupling.equal.any()
-        return self.is_curved and not is_tied
+        return (
+            self.is_curved and not is_tied and not (self.may_be_chain and self.sweeps.has_succeeded)
+        )
 
     @property
     def has_solver(self) -> bool:
@@ -101,6 +104,9 @@ class Plan:
         return (
             max(clock.seconds_left - _RESERVE * clock.limit, 0) if clock.limit < np.inf else np.inf
         )
+
+    def solve_around_the_root(self) -> None:
+        round_by_solver(self.program, _ROUNDING_SHARE * self.seconds)
 
     def solve_briefly(self) -> None:
         left, table = self.seconds, self.search.table
@@ -134,6 +140,12 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
     "reduced surrogate": (
         lambda p: p.is_small_lattice and not p.is_quadratic,
         lambda p: sphere_decoding.decode_surrogate(p.search),
+    ),
+    "rounding by the solver": (
+        lambda p: (
+            p.has_solver and not p.program.is_linear and (p.model.cones or p.search.best is None)
+        ),
+        Plan.solve_around_the_root,
     ),
     "branch and bound": (lambda p: p.fits_solver, Plan.solve_briefly),
     "swaps": (lambda p: p.is_gated, lambda p: p.switches.swap()),
