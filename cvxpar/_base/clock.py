@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-INTERRUPTED = "interrupted"
+INTERRUPTED, OUT_OF_TIME = "interrupted", "time_limit reached"
 _POLL = 0.05  # seconds; on Windows a longer wait would hold Ctrl-C back
 _GRACE = 2.0  # seconds that a cancelled solver gets to hand over its best point
 
@@ -35,7 +35,7 @@ class Clock:
 
     def check(self) -> None:
         if self.seconds_left <= 0:
-            raise Stop(INTERRUPTED if self.interrupted else "time_limit reached")
+            raise Stop(INTERRUPTED if self.interrupted else OUT_OF_TIME)
 
     def interruptible(self, work: Callable[[], T], cancel: Callable[[], Any] | None = None) -> T:
         """Run compiled code in a thread, so that this one can hear Ctrl-C.

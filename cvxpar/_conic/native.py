@@ -16,6 +16,7 @@ from cvxpar._base.extras import require
 from cvxpar._conic.standard_form import Dimensions, StandardForm, TreeSearch
 
 _BRIEF = 10_000  # nonzeros that Clarabel is through with before anyone would press Ctrl-C
+SCIP_PIVOTS = "cvxpar/pivots"
 _CVXPY_KEYWORDS = ("use_quad_obj", "accept_unknown")
 
 
@@ -109,7 +110,10 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
 
 
 def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
-    """A program with linear and second-order cone constraints, and a diagonal P."""
+    """A program with linear and second-order cone constraints, and a diagonal P.
+
+    The option `SCIP_PIVOTS` limits the simplex iterations of the whole search.
+    """
     pyscipopt = require("pyscipopt", "global", "Branch and bound on a nonlinear problem")
     scip, rows = pyscipopt.Model(), sp.csr_array(form.A)
     scip.hideOutput()
@@ -143,6 +147,9 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
             scip.setSolVal(known, x[j], value)
         scip.addSol(known)
         scip.setParam("heuristics/completesol/maxunknownrate", 1.0)
+    options = dict(options)
+    if pivots := options.pop(SCIP_PIVOTS, None):
+        _limit_pivots(pyscipopt, scip, pivots)
     # Building the model took some of the time that the options allow.
     seconds = min(options.get("limits/time", np.inf), max(clock.seconds_left, 0), scip.infinity())
     for name, value in (options | {"limits/time": seconds}).items():
@@ -165,6 +172,18 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
     bound = np.inf if status == "infeasible" else bound if abs(bound) < scip.infinity() else -np.inf
     point = None if best is None else np.array([best[each] for each in x])
     return TreeSearch(point, bound, status)
+
+
+def _limit_pivots(pyscipopt: Any, scip: Any, most: int) -> None:
+    """One node can take minutes, and SCIP has no setting that bounds its work but time."""
+
+    def check(*_: Any) -> None:
+        if scip.getNLPIterations() + scip.getNStrongbranchLPIterations() > most:
+            scip.interruptSolve()
+
+    events = pyscipopt.SCIP_EVENTTYPE
+    scip.attachEventHandlerCallback(check, [events.NODEFOCUSED, events.ROWADDEDLP])
+    scip.setParam("lp/iterlim", most)
 
 
 def _finite(end: float) -> float | None:

@@ -15,7 +15,7 @@ from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scal
 from cvxpar._certificate.witnesses.minimum import program_bound
 from cvxpar._certificate.witnesses.solver import run
 from cvxpar._conic.backend import Backend, Compiled
-from cvxpar._conic.native import run_highs, run_scip
+from cvxpar._conic.native import SCIP_PIVOTS, run_highs, run_scip
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import StandardForm, TreeSearch
 from cvxpar._control.monitor import Monitor
@@ -38,6 +38,9 @@ _HIGHS_SETTINGS = {
     "mip_feasibility_tolerance": FEASIBILITY,
     "mip_allow_restart": False,  # restarts double the time of proofs that take a second or two
 }
+# With few nodes, most of the time would go to work that they do not count.
+_FEW_NODES = 500
+_BRIEF_HIGHS = {"mip_pscost_minreliable": 0, "mip_heuristic_run_root_reduced_cost": False}
 _STATED_TOLERANCE = 1e-6  # the default of HiGHS and of SCIP, absolute below 1 and relative above
 _OPTIMUM_SIZE = 100  # where those absolute tolerances are harmless
 _LEAST_UNIT = 1e-5  # of the objective's own unit; a smaller one makes the coefficients too large
@@ -54,6 +57,7 @@ class Effort:
 
     nodes: int | None = None
     seconds: float = np.inf
+    pivots: int | None = None  # of the simplex method, which SCIP alone can count
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,9 +169,11 @@ def _search(
     seconds = effort.seconds if effort.seconds < np.inf else None
     if solver == cp.SCIP:
         ours = {"limits/gap": gap, "limits/totalnodes": effort.nodes, "limits/time": seconds}
-        run_solver, ours = run_scip, _SCIP_SETTINGS | ours
+        run_solver, ours = run_scip, _SCIP_SETTINGS | ours | {SCIP_PIVOTS: effort.pivots}
     else:
         ours = {"mip_rel_gap": gap, "mip_max_nodes": effort.nodes, "time_limit": seconds}
+        if effort.nodes and effort.nodes < _FEW_NODES:
+            ours |= _BRIEF_HIGHS
         run_solver, ours = run_highs, _HIGHS_SETTINGS | ours
     given = {name: value for name, value in ours.items() if value is not None}
     search = run_solver(form, backend.settings(solver, given), backend.clock)

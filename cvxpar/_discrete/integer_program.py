@@ -29,7 +29,8 @@ from cvxpar._model.point import NoOptimum
 
 # A node costs about as much as its nonzeros and a fixed part. HiGHS's are the quicker.
 _WORK = {cp.HIGHS: 3e6, cp.SCIP: 1e6}
-_NODE_OVERHEAD = 300
+_NODE_OVERHEAD, _SLOW_NODE = 300, 10_000  # from the second, a node also takes more iterations
+_PIVOT_WORK, _PIVOT_OVERHEAD = 3e8, 3000  # the same for a simplex iteration
 _MAX_NONZEROS = {cp.HIGHS: 300_000, cp.SCIP: 40_000}
 _TANGENT_ROUNDS = 8
 _TANGENT_NONZEROS = 40  # that one square's tangents bring
@@ -97,11 +98,15 @@ class IntegerProgram:
         """Whether the program on these levels is small enough for the solver to help."""
         return self.solver is not None and self.nonzeros(table) <= _MAX_NONZEROS[self.solver]
 
-    def nodes(self, table: LevelTable, share: float = 1.0) -> int:
-        """A node limit that stands for a few seconds, times `share`."""
+    def effort(self, table: LevelTable, seconds: float, share: float = 1.0) -> Effort:
+        """So many seconds; with no time limit, work that stands for a few times `share`."""
+        if seconds < np.inf:
+            return Effort(seconds=seconds)
         assert self.solver is not None
-        work = share * self.search.effort * _WORK[self.solver]
-        return max(int(work / (self.nonzeros(table) + _NODE_OVERHEAD)), 1)
+        share, size = share * self.search.effort, self.nonzeros(table)
+        nodes = share * _WORK[self.solver] / (size + _NODE_OVERHEAD) / (1 + size / _SLOW_NODE)
+        pivots = share * _PIVOT_WORK / (size + _PIVOT_OVERHEAD)
+        return Effort(int(nodes) + 1, pivots=int(pivots) + 1)
 
     def solve(
         self, table: LevelTable, effort: Effort | None, tangents: Sequence[Array] = ()

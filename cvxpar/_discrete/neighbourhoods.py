@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import dijkstra
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Clock
 from cvxpar._base.linalg import scaled
-from cvxpar._discrete.branch_and_bound import Effort
 from cvxpar._discrete.integer_program import IntegerProgram
 from cvxpar._discrete.level_table import LevelTable
 from cvxpar._discrete.state import Search
@@ -19,7 +18,7 @@ _FIRST_SIZE = 30  # entries
 _GROWTH = 1.4
 _RADIUS = 3  # levels either side of the best point
 _SHARE = 0.1  # of the whole problem's work or time, for one neighbourhood
-_ROUNDS, _PATIENCE = 20, 6  # without a time limit: in all, and in a row that bring nothing
+_ROUNDS, _PATIENCE = 24, 3  # without a time limit: in all, and unfinished since the last gain
 _LEAST_DOUBT, _ON_LEVEL = 0.05, 1e-5  # steps
 
 
@@ -30,8 +29,7 @@ def round_by_solver(program: IntegerProgram, seconds: float) -> None:
     first = table.below(x + slack)
     near = replace(table, first=first, last=table.clip(first + (table.value(first) < x - slack)))
     if program.takes(near):
-        nodes = program.nodes(near, 2 * _SHARE) if seconds == np.inf else None
-        program.solve(near, Effort(nodes, seconds))
+        program.solve(near, program.effort(near, seconds, 2 * _SHARE))
         program.search.end_round()
 
 
@@ -56,10 +54,10 @@ def search_neighbourhoods(program: IntegerProgram, seconds: float) -> None:
             if sizes[kind] < 2:
                 return
             continue
-        nodes = program.nodes(near, _SHARE) if seconds == np.inf else None
-        found = program.solve(near, Effort(nodes, min(_SHARE * seconds, clock.seconds_left)))
+        effort = program.effort(near, min(_SHARE * seconds, clock.seconds_left), _SHARE)
+        found = program.solve(near, effort)
         sizes[kind] *= _GROWTH if found.is_finished else 1 / _GROWTH
-        fruitless = 0 if search.value < before else fruitless + 1
+        fruitless = 0 if search.value < before else fruitless + (not found.is_finished)
         search.end_round()
 
 

@@ -68,7 +68,7 @@ def _one_model(
     search = _started(model, start, monitor, columns)
     if search.model.symbolic or search.model.cones:
         search.surrogate = quadratic_surrogate(search.model, search.root) or search.model
-    strategy.follow(strategy.Plan(search, columns == 1, prove))
+    strategy.follow(strategy.Plan(search, columns > 1, prove))
     if monitor.bound.value == np.inf and search.best is None:
         raise NoOptimum("infeasible")
     if search.best is None:

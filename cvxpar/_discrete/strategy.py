@@ -1,12 +1,14 @@
 """Which searches a model gets, and in what order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpar._base.clock import OUT_OF_TIME, Stop
 from cvxpar._discrete import sphere_decoding
 from cvxpar._discrete.block import MAX_FREE
 from cvxpar._discrete.block_search import block_search, round_with_feedback
@@ -30,9 +32,9 @@ _RESERVE = 0.03  # of the time limit, to re-fit and judge the solver's last poin
 class Plan:
     """What a model's structure allows, and the searches that keep state between their steps."""
 
-    def __init__(self, search: Search, may_decode: bool, proves: bool) -> None:
+    def __init__(self, search: Search, is_column: bool, proves: bool) -> None:
         self.search, self.model = search, search.model
-        self.may_decode, self.proves = may_decode, proves
+        self.is_column, self.proves = is_column, proves
         self.program = IntegerProgram(search)
 
     @cached_property
@@ -61,7 +63,9 @@ class Plan:
     def is_small_lattice(self) -> bool:
         search = self.search
         return (
-            self.is_curved and self.may_decode and sphere_decoding.suits(search, search.surrogate)
+            self.is_curved
+            and not self.is_column
+            and sphere_decoding.suits(search, search.surrogate)
         )
 
     @property
@@ -82,16 +86,20 @@ class Plan:
     def has_blocks(self) -> bool:
         """Whether a block of entries can move, with the continuous ones following it."""
         is_tied = self.search.free.size > MAX_FREE and self.model.coupling.equal.any()
-        return (
-            self.is_curved and not is_tied and not (self.may_be_chain and self.sweeps.has_succeeded)
-        )
+        is_swept = self.may_be_chain and self.sweeps.has_succeeded
+        return self.is_curved and not (is_tied or is_swept)
 
     @property
     def has_solver(self) -> bool:
-        is_large = self.search.table.size > _FEW_DENSE or not self.may_decode
+        is_large = self.search.table.size > _FEW_DENSE or self.is_column
         if is_large and self.is_dense_fit and self.model.smooth.rows:
             return False
         return self.program.solver is not None
+
+    @property
+    def lacks_a_start(self) -> bool:
+        """Whether the quick searches found nothing, or could not see some constraint."""
+        return bool(self.model.cones) or self.search.best is None
 
     @property
     def fits_solver(self) -> bool:
@@ -99,29 +107,37 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        """The time that the solver may still have."""
+        """The time that the solver may still have. Columns, which share the clock, count nodes."""
         clock = self.search.monitor.clock
-        return (
-            max(clock.seconds_left - _RESERVE * clock.limit, 0) if clock.limit < np.inf else np.inf
-        )
+        if self.is_column or clock.limit == np.inf:
+            return np.inf
+        return max(clock.seconds_left - _RESERVE * clock.limit, 0)
 
     def solve_around_the_root(self) -> None:
         round_by_solver(self.program, _ROUNDING_SHARE * self.seconds)
 
     def solve_briefly(self) -> None:
-        left, table = self.seconds, self.search.table
-        if left == np.inf:
-            self.program.solve_whole(Effort(self.program.nodes(table)))
-        else:
-            seconds = max(min(_FIRST_SECONDS, 2 * _FIRST_SHARE * left), _FIRST_SHARE * left)
-            self.program.solve_whole(Effort(seconds=seconds))
+        left = self.seconds
+        seconds = max(min(_FIRST_SECONDS, 2 * _FIRST_SHARE * left), _FIRST_SHARE * left)
+        self.program.solve_whole(self.program.effort(self.search.table, seconds))
 
     def solve_in_parts(self) -> None:
         share = _NEIGHBOURHOOD_SHARE if self.fits_solver else 1
-        search_neighbourhoods(self.program, share * self.seconds)
+        with self._using_up_the_time():
+            search_neighbourhoods(self.program, share * self.seconds)
 
     def solve_to_the_end(self) -> None:
-        self.program.solve_whole(Effort(seconds=self.seconds))
+        with self._using_up_the_time():
+            self.program.solve_whole(Effort(seconds=self.seconds))
+
+    @contextmanager
+    def _using_up_the_time(self) -> Iterator[None]:
+        """A step that is meant to end with the time has not been cut short."""
+        try:
+            yield
+        except Stop as stop:
+            if str(stop) != OUT_OF_TIME or self.search.best is None:
+                raise
 
 
 # (whether it applies, the step), from the cheapest. The search ends once its point is proved.
@@ -134,7 +150,7 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
         lambda p: sphere_decoding.decode(p.search),
     ),
     "enumeration for a norm": (
-        lambda p: p.may_decode and sphere_decoding.is_one_norm(p.search),
+        lambda p: not p.is_column and sphere_decoding.is_one_norm(p.search),
         lambda p: sphere_decoding.decode_norm(p.search),
     ),
     "reduced surrogate": (
@@ -142,9 +158,7 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
         lambda p: sphere_decoding.decode_surrogate(p.search),
     ),
     "rounding by the solver": (
-        lambda p: (
-            p.has_solver and not p.program.is_linear and (p.model.cones or p.search.best is None)
-        ),
+        lambda p: p.has_solver and not p.program.is_linear and p.lacks_a_start,
         Plan.solve_around_the_root,
     ),
     "branch and bound": (lambda p: p.fits_solver, Plan.solve_briefly),
