@@ -166,7 +166,7 @@ def _search(
     shift = _constant_for_gaps(program) / program.unit
     form = replace(_form(compiled, mixed), offset=compiled.offset + shift)
     gap = tol / (100 if effort.nodes is None and effort.seconds == np.inf else 4)
-    seconds = effort.seconds if effort.seconds < np.inf else None
+    seconds = max(effort.seconds, 0.0) if effort.seconds < np.inf else None
     if solver == cp.SCIP:
         ours = {"limits/gap": gap, "limits/totalnodes": effort.nodes, "limits/time": seconds}
         run_solver, ours = run_scip, _SCIP_SETTINGS | ours | {SCIP_PIVOTS: effort.pivots}
