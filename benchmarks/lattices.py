@@ -5,6 +5,8 @@
 The decoder is Schnorr and Euchner's, after LLL reduction where the integers have no limits.
 """
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 from common import best_time, print_table
@@ -87,7 +89,7 @@ CASES = {
 
 def row(name):
     problems = [CASES[name](np.random.default_rng(seed)) for seed in range(SEEDS)]
-    runs = [[best_time(lambda f=f, p=p: f(*p), 1) for p in problems] for f in (ours, sphere_decoder)]
+    runs = [[best_time(partial(f, *p), 1) for p in problems] for f in (ours, sphere_decoder)]
     times, costs, proved = np.array([[(t, *rest) for t, rest in each] for each in runs]).T
     missed, ratio = np.sum(proved[:, 1] > proved[:, 0]), np.max(costs[:, 0] / costs[:, 1])
     counts = (f"{count:.0f}" for count in (*proved.sum(axis=0), missed))

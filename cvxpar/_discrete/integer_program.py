@@ -62,7 +62,8 @@ class IntegerProgram:
         rows = sum(f.weight.size for f in model.smooth.rows if isinstance(f, Squares))
         rows = rows if sp.issparse(model.smooth.design.block) else min(rows, model.size + 1)
         ridge = np.count_nonzero(model.smooth.ridge)
-        return int(rows + ridge - np.count_nonzero(folded_ridge(model, table)))
+        folded = folded_ridge(model, table, "each" if self.has_scip else "tangents")
+        return int(rows + ridge - np.count_nonzero(folded))
 
     @property
     def solver(self) -> str | None:

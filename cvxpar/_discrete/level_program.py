@@ -19,6 +19,7 @@ from cvxpar._model.losses import Squares
 from cvxpar._model.model import Model
 
 _MAX_FOLDED = 20_000  # gaps, up to which an entry's own square becomes a cost of its levels
+_FEW_GAPS = 8  # of one entry; with more, SCIP is quicker on the square itself
 _FAR = 1000  # levels; beyond this a count starts from the base, to keep its numbers small
 _EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
 _TANGENTS = np.array([0.3, 0.6, 1, 1.5, 2.2, 3.3, 5, 10])  # in residuals' moves by rounding
@@ -31,7 +32,7 @@ def level_program(
     search: Search, table: LevelTable, squares: SquaresForm, tangents: list[Array]
 ) -> MixedProgram:
     """The search's model on the levels of `table`, with its best point as the start."""
-    model, folded = search.model, folded_ridge(search.model, table)
+    model, folded = search.model, folded_ridge(search.model, table, squares)
     ridge, centre = model.smooth.ridge.copy(), model.smooth.centre
     ridge[table.entries] -= folded
     sums = RunningSums(model.rows)
@@ -67,12 +68,13 @@ def nearest_program(search: Search, v: Array) -> MixedProgram:
     return MixedProgram(program, program.problem(distance))
 
 
-def folded_ridge(model: Model, table: LevelTable) -> Array:
+def folded_ridge(model: Model, table: LevelTable, squares: SquaresForm) -> Array:
     """The ridge that moves into each entry's level costs, whose chords are the tighter bound."""
     ridge, order = model.smooth.ridge[table.entries], np.argsort(table.gaps, kind="stable")
     total = np.empty(table.size)
     total[order] = np.cumsum(np.where(ridge > 0, table.gaps, 0.0)[order])
-    return np.where(total <= _MAX_FOLDED, ridge, 0)
+    is_short = (table.gaps <= _FEW_GAPS) | (squares != "each")
+    return np.where((total <= _MAX_FOLDED) & is_short, ridge, 0)
 
 
 def _boxed(model: Model, table: LevelTable) -> Model:

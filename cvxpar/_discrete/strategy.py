@@ -18,13 +18,15 @@ from cvxpar._discrete.direct_search import enumerate_all, local_search
 from cvxpar._discrete.diving import dive
 from cvxpar._discrete.integer_program import IntegerProgram
 from cvxpar._discrete.neighbourhoods import round_by_solver, search_neighbourhoods
+from cvxpar._discrete.repair import repair
 from cvxpar._discrete.state import Search
 from cvxpar._discrete.sweep import Sweeps
 from cvxpar._discrete.switches import Switches
 
 _FEW_DENSE = 40  # entries; on more, branch and bound does nothing for dense unconstrained data
-_FIRST_SECONDS, _FIRST_SHARE = 1.6, 0.4  # that the solver gets before the slower heuristics
-_NEIGHBOURHOOD_SHARE = 0.75  # of the time that is then left
+# The solver gets this long before the slower heuristics, within these shares of the time.
+_FIRST_SECONDS, _FIRST_SHARES = 1.8, np.array([0.1, 0.9])
+_NEIGHBOURHOOD_SHARE = 0.5  # of the time that is then left
 _ROUNDING_SHARE = 0.15
 _RESERVE = 0.03  # of the time limit, to re-fit and judge the solver's last point
 
@@ -117,8 +119,7 @@ class Plan:
         round_by_solver(self.program, _ROUNDING_SHARE * self.seconds)
 
     def solve_briefly(self) -> None:
-        left = self.seconds
-        seconds = max(min(_FIRST_SECONDS, 2 * _FIRST_SHARE * left), _FIRST_SHARE * left)
+        seconds = float(np.clip(_FIRST_SECONDS, *self.seconds * _FIRST_SHARES))
         self.program.solve_whole(self.program.effort(self.search.table, seconds))
 
     def solve_in_parts(self) -> None:
@@ -142,6 +143,10 @@ class Plan:
 
 # (whether it applies, the step), from the cheapest. The search ends once its point is proved.
 STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
+    "row repair": (
+        lambda p: p.search.best is None and len(p.search.discrete_rows),
+        lambda p: repair(p.search),
+    ),
     "keep the largest": (lambda p: p.is_gated, lambda p: p.switches.keep_the_largest()),
     "narrow sweep": (lambda p: p.may_be_chain, lambda p: p.sweeps.narrow()),
     "error feedback": (lambda p: p.has_blocks, lambda p: round_with_feedback(p.search)),
@@ -164,13 +169,16 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
     "branch and bound": (lambda p: p.fits_solver, Plan.solve_briefly),
     "swaps": (lambda p: p.is_gated, lambda p: p.switches.swap()),
     "wide sweep": (lambda p: p.may_be_chain, lambda p: p.sweeps.wide()),
-    "blocks": (lambda p: p.has_blocks, lambda p: block_search(p.search)),
+    "blocks": (
+        lambda p: p.has_blocks and not (p.model.cones and p.has_solver),
+        lambda p: block_search(p.search),
+    ),
     "every point": (lambda p: not p.is_dense_fit, lambda p: enumerate_all(p.search)),
     "dive": (
         lambda p: p.is_constrained and (p.search.best is None or not p.has_solver),
         lambda p: dive(p.search),
     ),
-    "repair": (
+    "repair by the solver": (
         lambda p: p.search.best is None and len(p.model.coupling),
         lambda p: p.program.repair(),
     ),
