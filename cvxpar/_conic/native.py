@@ -181,9 +181,10 @@ def _limit_pivots(pyscipopt: Any, scip: Any, most: int) -> None:
         if scip.getNLPIterations() + scip.getNStrongbranchLPIterations() > most:
             scip.interruptSolve()
 
-    events = pyscipopt.SCIP_EVENTTYPE
-    scip.attachEventHandlerCallback(check, [events.NODEFOCUSED, events.ROWADDEDLP])
+    kind = pyscipopt.SCIP_EVENTTYPE
+    scip.attachEventHandlerCallback(check, [kind.NODEFOCUSED, kind.ROWADDEDLP, kind.LPSOLVED])
     scip.setParam("lp/iterlim", most)
+    scip.setParam("branching/relpscost/inititer", most // 500 + 10)  # for each trial branch
 
 
 def _finite(end: float) -> float | None:

@@ -28,7 +28,8 @@ _SCIP_SETTINGS = {
     "nlp/disable": True,
     # Its linear solver prints a complaint each time that it is asked for more digits than it has.
     "constraints/nonlinear/tightenlpfeastol": False,
-    # These three cost more than they save on small convex problems.
+    # These cost more than they save on small convex problems.
+    "heuristics/vbounds/freq": -1,
     "separating/aggregation/freq": -1,
     "propagating/obbt/freq": -1,
     "presolving/maxrestarts": 0,

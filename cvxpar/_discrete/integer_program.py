@@ -74,8 +74,12 @@ class IntegerProgram:
 
     @property
     def is_linear(self) -> bool:
-        curved = any(f.needs_tangents for f in self.search.model.smooth.rows)
-        return self.is_polyhedral and not (self.squares or curved)
+        return self.is_polyhedral and not (self.squares or self.curved_rows)
+
+    @cached_property
+    def curved_rows(self) -> int:
+        """How many rows of the loss tangents stand in for."""
+        return sum(f.weight.size for f in self.search.model.smooth.rows if f.needs_tangents)
 
     @cached_property
     def _column_sizes(self) -> Array:
@@ -116,6 +120,10 @@ class IntegerProgram:
         search, monitor = self.search, self.search.monitor
         monitor.check_time()
         backend = monitor.backend(users=effort is None)
+        smooth = search.model.smooth
+        has_squares = smooth.has_ridge or any(isinstance(f, Squares) for f in smooth.rows)
+        if effort is None and has_squares and backend.options and not backend.solver:
+            backend = replace(backend, solver=cp.SCIP)  # whom the user's options are for
         squares: SquaresForm = "each" if self.has_scip or effort is None else "tangents"
         squares = squares if backend.solver in (None, cp.SCIP) else "whole"
         try:
@@ -135,8 +143,7 @@ class IntegerProgram:
     def solve_whole(self, effort: Effort | None = None) -> None:
         """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
         search, clock = self.search, Clock(effort.seconds if effort else None)
-        curved = any(rows.needs_tangents for rows in search.model.smooth.rows)
-        curved |= bool(effort and self.squares and not self.has_scip)
+        curved = self.curved_rows or (effort and self.squares and not self.has_scip)
 
         def solve(tangents: list[Array]) -> tuple[Found, list[Array]]:
             left = effort and replace(effort, seconds=max(clock.seconds_left, TINY))

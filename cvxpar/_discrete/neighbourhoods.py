@@ -17,7 +17,7 @@ from cvxpar._discrete.state import Search
 _FIRST_SIZE = 30  # entries
 _GROWTH = 1.4
 _RADIUS = 3  # levels either side of the best point
-_SHARE = 0.1  # of the whole problem's work or time, for one neighbourhood
+_SHARE, _TIME_SHARE = 0.1, 0.2  # of the whole problem's work, and of the time, for each
 _ROUNDS, _PATIENCE = 24, 3  # without a time limit: in all, and unfinished since the last gain
 _LEAST_DOUBT, _ON_LEVEL = 0.05, 1e-5  # steps
 
@@ -54,7 +54,7 @@ def search_neighbourhoods(program: IntegerProgram, seconds: float) -> None:
             if sizes[kind] < 2:
                 return
             continue
-        effort = program.effort(near, min(_SHARE * seconds, clock.seconds_left), _SHARE)
+        effort = program.effort(near, min(_TIME_SHARE * seconds, clock.seconds_left), _SHARE)
         found = program.solve(near, effort)
         sizes[kind] *= _GROWTH if found.is_finished else 1 / _GROWTH
         fruitless = 0 if search.value < before else fruitless + (not found.is_finished)

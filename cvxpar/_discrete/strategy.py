@@ -24,6 +24,7 @@ from cvxpar._discrete.sweep import Sweeps
 from cvxpar._discrete.switches import Switches
 
 _FEW_DENSE = 40  # entries; on more, branch and bound does nothing for dense unconstrained data
+_FEW_CURVED = 150  # rows; on more, tangents cost the solver more time than it saves
 # The solver gets this long before the slower heuristics, within these shares of the time.
 _FIRST_SECONDS, _FIRST_SHARES = 1.8, np.array([0.1, 0.9])
 _NEIGHBOURHOOD_SHARE = 0.5  # of the time that is then left
@@ -37,7 +38,7 @@ class Plan:
     def __init__(self, search: Search, is_column: bool, proves: bool) -> None:
         self.search, self.model = search, search.model
         self.is_column, self.proves = is_column, proves
-        self.program = IntegerProgram(search)
+        self.program, self.root_bound = IntegerProgram(search), search.monitor.bound.value
 
     @cached_property
     def switches(self) -> Switches:
@@ -96,16 +97,29 @@ class Plan:
         is_large = self.search.table.size > _FEW_DENSE or self.is_column
         if is_large and self.is_dense_fit and self.model.smooth.rows:
             return False
+        if self.program.curved_rows > _FEW_CURVED and self.search.best is not None:
+            return False
         return self.program.solver is not None
 
     @property
-    def lacks_a_start(self) -> bool:
-        """Whether the quick searches found nothing, or could not see some constraint."""
-        return bool(self.model.cones) or self.search.best is None
+    def leaves_cones(self) -> bool:
+        """Whether it has constraints that the solver sees and the other searches do not."""
+        return bool(self.model.cones) and self.has_solver
+
+    @property
+    def solver_lacks_start(self) -> bool:
+        """Of a linear model, HiGHS rounds the root itself."""
+        is_poor = self.search.best is None or bool(self.model.cones)
+        return is_poor and self.has_solver and not self.program.is_linear
 
     @property
     def fits_solver(self) -> bool:
         return self.has_solver and self.program.takes(self.search.table) and not self.proves
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether the bound has come more than half way from the root's to the best point."""
+        return 2 * self.search.monitor.bound.value > self.root_bound + self.search.value
 
     @property
     def seconds(self) -> float:
@@ -124,6 +138,8 @@ class Plan:
 
     def solve_in_parts(self) -> None:
         share = _NEIGHBOURHOOD_SHARE if self.fits_solver else 1
+        if self.fits_solver and self.is_closing:
+            share /= 5
         with self._using_up_the_time():
             search_neighbourhoods(self.program, share * self.seconds)
 
@@ -162,15 +178,12 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
         lambda p: p.is_small_lattice and not p.is_quadratic,
         lambda p: sphere_decoding.decode_surrogate(p.search),
     ),
-    "rounding by the solver": (
-        lambda p: p.has_solver and not p.program.is_linear and p.lacks_a_start,
-        Plan.solve_around_the_root,
-    ),
+    "rounding by the solver": (lambda p: p.solver_lacks_start, Plan.solve_around_the_root),
     "branch and bound": (lambda p: p.fits_solver, Plan.solve_briefly),
     "swaps": (lambda p: p.is_gated, lambda p: p.switches.swap()),
     "wide sweep": (lambda p: p.may_be_chain, lambda p: p.sweeps.wide()),
     "blocks": (
-        lambda p: p.has_blocks and not (p.model.cones and p.has_solver),
+        lambda p: p.has_blocks and not p.leaves_cones,
         lambda p: block_search(p.search),
     ),
     "every point": (lambda p: not p.is_dense_fit, lambda p: enumerate_all(p.search)),

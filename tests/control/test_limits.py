@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from itertools import count
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +17,7 @@ import cvxpar
 from cvxpar._base.clock import Clock
 from cvxpar._certificate.witnesses import solver
 from cvxpar._control.monitor import Monitor
-from cvxpar._discrete import branch_and_bound
+from cvxpar._discrete import branch_and_bound, strategy
 from cvxpar.estimators import PARClassifier, PARRegressor, PARRegressorCV
 
 WALLED, BUMPY = cvxpar.convex(range(-3, 4)), cvxpar.nonconvex(range(-3, 4))
@@ -197,15 +198,24 @@ def test_nested_options_merge_with_ours(monkeypatch, loss, runner, options, name
     ],
 )
 def test_branch_and_bound_with_no_point_gives_the_reason(monkeypatch, call, loss, options):
-    monkeypatch.setattr(cvxpar._discrete.search, "_improve", lambda *args: None)
+    monkeypatch.setattr(strategy, "STEPS", {"proof": strategy.STEPS["proof"]})
     rng, x = np.random.default_rng(0), cp.Variable(30, boolean=True)
     E = rng.integers(0, 100, (4, 30))  # a market split problem
     problem = cp.Problem(
-        cp.Minimize(loss(x - rng.random(30)) + WALLED(x)), [E @ x == E.sum(1) // 2]
+        cp.Minimize(loss(cp.diff(x) - rng.random(29)) + WALLED(x)), [E @ x == E.sum(1) // 2]
     )
     result = call(problem, "global", **options)
     assert result.status == "limit" and not result.certificate.feasible
     assert any(name in result.message for name in ("HIGHS", "SCIP")) and result.lower_bound < np.inf
+
+
+def test_options_for_squares_go_to_scip_even_if_the_squares_become_level_costs():
+    x = cp.Variable(12)
+    objective = cp.Minimize(cp.sum_squares(x - 0.4) + cvxpar.nonconvex([0, 1])(x))
+    problem = cp.Problem(objective, [cp.sum(x) >= 2.5, cp.norm1(cp.diff(x)) <= 1])
+    with mock.patch.dict(strategy.STEPS, {"proof": strategy.STEPS["proof"]}, clear=True):
+        result = cvxpar.quantize(problem, "global", solver_options={"limits/totalnodes": 1000})
+    assert result.status == "optimal" and result.value == pytest.approx(3 * 0.36 + 9 * 0.16)
 
 
 def small():
