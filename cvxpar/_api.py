@@ -98,7 +98,9 @@ def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Resul
     """Solve the problem with every PAR argument restricted to its levels.
 
     The answer is exactly on the levels and feasible, with a valid bound. If none is found, the
-    status is "limit" and the variables keep their values.
+    status is "limit" and the variables keep their values. Boolean and integer variables join
+    the search. It may use all of a `time_limit`; without one it counts its work, so that a seed
+    gives one answer.
 
     Parameters
     ----------

@@ -64,6 +64,12 @@ def test_tomography(quick):
     assert ours["wrong pixels"] < plain["wrong pixels"] and ours["objective"] <= smooth["objective"]
 
 
+def test_control(quick):
+    relaxed, plain, with_margin, ours = quick("control").values()
+    assert relaxed["tracking error"] < ours["tracking error"] < with_margin["tracking error"]
+    assert ours["peak"] <= 0.6 + 1e-7 < plain["peak"]
+
+
 def test_digits(quick):
     ternary, full = quick("digits").values()
     assert ternary["weight bits"] == full["weight bits"] / 16 and ternary["quantize"] > 0.95

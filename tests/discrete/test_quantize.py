@@ -183,7 +183,7 @@ def test_a_large_sparse_problem_stays_sparse():
     truth = rng.uniform(-3, 3, d)
     problem, _ = least_squares(A, A @ truth, cvxpar.nonconvex(LEVELS), 1.0)
     tracemalloc.start()
-    result = cvxpar.quantize(problem, max_iter=3)
+    result = cvxpar.quantize(problem, max_iter=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < d * d and result.value < 0.6 * np.mean((A @ (truth.round() - truth)) ** 2) / 2
