@@ -11,14 +11,18 @@ from functools import cache
 from unittest import mock
 
 import cvxpy as cp
+import field
+import field_cases
+import lattices
 import numpy as np
 import scipy.sparse as sp
 from common import least_squares, print_table
 
 import cvxpar
+from cvxpar._discrete import strategy
 from cvxpar._discrete.beam import factor_in_order
 
-SEEDS = 10
+SEEDS = 5
 LEVELS = np.arange(-7.0, 8)
 UNEVEN = [-2.5, -1, 0, 0.4, 2]
 
@@ -57,6 +61,30 @@ def case(call, *shape, **keywords):
     return lambda seed: call(model(seed, *shape, **keywords)).value
 
 
+def from_the_field(name, seconds=None):
+    return lambda seed: field.ours(getattr(field_cases, name), seed, seconds)[0]
+
+
+def ambiguities(loss):
+    def cost(seed):
+        (A, b, _), x = lattices.gnss(np.random.default_rng(seed), 40), cp.Variable(40, integer=True)
+        return cvxpar.quantize(cp.Problem(cp.Minimize(loss(A @ x - b)))).value
+
+    return cost
+
+
+def soft_maximum(r):
+    return cp.log_sum_exp(cp.hstack([r, -r]))
+
+
+def equalities(x, rng):
+    return [rng.integers(0, 9, (3, x.size)) @ (x - rng.integers(-2, 3, x.size)) == 0]
+
+
+def small_ball(x, rng):
+    return [cp.pnorm(x - rng.standard_normal(x.size), 3) <= 0.6 * x.size ** (1 / 3)]
+
+
 quantize, solve = cvxpar.quantize, cvxpar.solve
 CASES = {
     "20 x 200": case(quantize, 20, 200),
@@ -65,6 +93,20 @@ CASES = {
     "convex PAR": case(quantize, 40, 80, par=cvxpar.convex(LEVELS), lam=0.02),
     "inequalities": case(quantize, 40, 30, rules=inequalities),
     "absolute loss": case(quantize, 50, 30, loss=cp.norm1),
+    "soft maximum, equalities": case(quantize, 40, 30, loss=soft_maximum, rules=equalities),
+    "soft maximum, 3-norm limit": case(quantize, 40, 30, loss=soft_maximum, rules=small_ball),
+    "GNSS": ambiguities(cp.sum_squares),
+    "GNSS, as a norm": ambiguities(cp.norm),
+    "set cover, 1.5 s": from_the_field("set_cover", 1.5),
+    "best subset, 1 s": from_the_field("best_subset", 1),
+    "round lots, 1 s": from_the_field("round_lots", 1),
+    "round lots, 10 s": from_the_field("round_lots", 10),
+    "long filter, 2 s": from_the_field("long_filter", 2),
+    "lot sizing": from_the_field("lot_sizing"),
+    "best subset": from_the_field("best_subset"),
+    "control": from_the_field("control"),
+    "vehicle": from_the_field("vehicle"),
+    "round lots": from_the_field("round_lots"),
     "ADMM, 20 x 200": case(solve, 20, 200, lam=0.05),
     "ADMM, 8 entries": case(solve, 6, 8, par=cvxpar.nonconvex(UNEVEN), lam=0.5),
     "ADMM, absolute loss": case(solve, 8, 8, loss=cp.norm1, par=cvxpar.nonconvex(UNEVEN), lam=0.3),
@@ -90,18 +132,46 @@ HEURISTICS = {
     "runners-up": ("_discrete.starts._FEW_ENTRIES", 0, "ADMM, 8 entries"),
     "perturbation": ("_methods.admm.perturb", nothing, "ADMM, absolute loss"),
 }
+# step of the strategy: the case. The steps that are not listed give bounds.
+STEPS = {
+    "row repair": "set cover, 1.5 s",
+    "keep the largest": "best subset, 1 s",
+    "narrow sweep": "control",
+    "error feedback": "banded",
+    "enumeration": "GNSS",
+    "enumeration for a norm": "GNSS, as a norm",
+    "reduced surrogate": "long filter, 2 s",
+    "rounding by the solver": "round lots, 1 s",
+    "branch and bound": "lot sizing",
+    "swaps": "best subset",
+    "wide sweep": "vehicle",
+    "blocks": "20 x 200",
+    "dive": "soft maximum, equalities",
+    "repair by the solver": "soft maximum, equalities",
+    "single moves": "soft maximum, 3-norm limit",
+    "neighbourhoods": "round lots",
+    "the time left": "round lots, 10 s",
+}
 
 
 def values(name):
     return np.array([CASES[name](seed) for seed in range(SEEDS)])
 
 
+def switched_off(name):
+    """A context without the heuristic, and its case."""
+    if name in STEPS:
+        return mock.patch.dict(strategy.STEPS, {name: (nothing, nothing)}), STEPS[name]
+    target, stand_in, problem = HEURISTICS[name]
+    return mock.patch(f"cvxpar.{target}", stand_in), problem
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     rows, baseline = [], cache(values)
-    for name in sys.argv[1:] or HEURISTICS:
-        target, stand_in, problem = HEURISTICS[name]
-        with mock.patch(f"cvxpar.{target}", stand_in):
+    for name in sys.argv[1:] or [*HEURISTICS, *STEPS]:
+        patch, problem = switched_off(name)
+        with patch:
             without = values(problem)
         ratios = without / baseline(problem)
         rows.append([name, problem, f"{np.exp(np.log(ratios).mean()):.2f}", f"{ratios.max():.2f}"])

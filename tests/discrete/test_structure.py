@@ -33,6 +33,8 @@ def steps(monkeypatch):
 def subset_problem(seed, is_boolean):
     """Least squares on three of eight features, each 0 or within [0.2, 3]; and its optimum."""
     (A, b), w = data(12, 8, seed), cp.Variable(8)
+    A = A + 2 * A[:, :1]  # correlated, so that the largest weights mislead
+    b = A @ np.random.default_rng(seed).uniform(0.2, 1, 8) + b / 10
     on = cp.Variable(8, boolean=is_boolean)
     cost = cp.sum_squares(A @ w - b) + 0.5 * cp.sum(on) + (0 if is_boolean else SWITCH(on))
     subsets = (list(s) for k in (1, 2, 3) for s in itertools.combinations(range(8), k))
