@@ -73,6 +73,13 @@ def ambiguities(loss):
     return cost
 
 
+def long_walk(seed, steps=(-1, 0, 2), size=20_000):
+    rng, x = np.random.default_rng(seed), cp.Variable(size)
+    signal = np.cumsum(rng.choice(steps, size)) + 0.6 * rng.standard_normal(size)
+    cost = cp.sum_squares(x - signal) + cvxpar.nonconvex(steps)(cp.diff(x))
+    return cvxpar.quantize(cp.Problem(cp.Minimize(cost)), time_limit=1).value
+
+
 def soft_maximum(r):
     return cp.log_sum_exp(cp.hstack([r, -r]))
 
@@ -97,6 +104,7 @@ CASES = {
     "soft maximum, 3-norm limit": case(quantize, 40, 30, loss=soft_maximum, rules=small_ball),
     "GNSS": ambiguities(cp.sum_squares),
     "GNSS, as a norm": ambiguities(cp.norm),
+    "long walk, 1 s": long_walk,
     "set cover, 1.5 s": from_the_field("set_cover", 1.5),
     "best subset, 1 s": from_the_field("best_subset", 1),
     "round lots, 1 s": from_the_field("round_lots", 1),
@@ -136,6 +144,7 @@ HEURISTICS = {
 STEPS = {
     "row repair": "set cover, 1.5 s",
     "keep the largest": "best subset, 1 s",
+    "sum-up rounding": "long walk, 1 s",
     "narrow sweep": "control",
     "error feedback": "banded",
     "enumeration": "GNSS",

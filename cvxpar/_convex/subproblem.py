@@ -1,5 +1,7 @@
 """Convex subproblems, solved by the quickest method that applies."""
 
+import numpy as np
+
 from cvxpar._base.precision import SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._certificate.checks.bound import Bound, best_bound, termwise_bound
 from cvxpar._certificate.witnesses.interior import interior_minimum
@@ -9,6 +11,8 @@ from cvxpar._convex.active_set import active_set
 from cvxpar._convex.newton import newton
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
+
+_MANY_EQUALITIES = 100
 
 
 def solve_convex(model: Model, monitor: Monitor, start: Point | None = None) -> Point:
@@ -28,12 +32,16 @@ def _by_our_own(model: Model, monitor: Monitor, start: Point | None) -> tuple[Po
     tol = min(monitor.options.tol, SOLVER_ACCURACY)
     if solved := active_set(model, min(tol, TIGHT_GAP)):
         return solved
+    # Long chains of equalities make Newton's systems ill conditioned.
+    is_chain = start is None and np.count_nonzero(model.coupling.equal) >= _MANY_EQUALITIES
+    if is_chain and (solved := interior_minimum(model, monitor.clock, tol)):
+        return solved
     if model.has_closed_dual:
         inner = monitor.inner(model)
         point = newton(model, start, inner)
         if inner.closes(point, tol, refine=True):
             return point, best_bound(inner.bound, termwise_bound(model))
-    return interior_minimum(model, monitor.clock, tol)
+    return None if is_chain else interior_minimum(model, monitor.clock, tol)
 
 
 def relaxation(model: Model, monitor: Monitor) -> Point | None:

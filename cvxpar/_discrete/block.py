@@ -64,8 +64,11 @@ class Block:
 
     def _tightest(self, limits: Array, room: Array) -> tuple[Array, Array]:
         norms = np.abs(limits) @ self.model.units.step[self.table.entries] + TINY
-        kept = np.argsort(room / norms)[: min(_MAX_LIMITS, np.isfinite(room).sum())]
-        return limits[kept] / norms[kept, None], room[kept] / norms[kept]
+        with np.errstate(over="ignore"):  # a row that the block cannot move has endless room
+            room = room / norms
+        kept = np.flatnonzero(np.isfinite(room))
+        kept = kept[np.argsort(room[kept])[:_MAX_LIMITS]]
+        return limits[kept] / norms[kept, None], room[kept]
 
     @property
     def step_cost(self) -> float:

@@ -19,6 +19,7 @@ from cvxpar._conic.native import SCIP_PIVOTS, run_highs, run_scip
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import StandardForm, TreeSearch
 from cvxpar._control.monitor import Monitor
+from cvxpar._model.feasibility import score
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
 
@@ -39,12 +40,13 @@ _HIGHS_SETTINGS = {
     "mip_feasibility_tolerance": FEASIBILITY,
     "mip_allow_restart": False,  # restarts double the time of proofs that take a second or two
 }
-# With few nodes, most of the time would go to work that they do not count.
+# Under a node limit, most of the time would go to work that they do not count.
 _FEW_NODES = 500
 _BRIEF_HIGHS = {"mip_pscost_minreliable": 0, "mip_heuristic_run_root_reduced_cost": False}
 _STATED_TOLERANCE = 1e-6  # the default of HiGHS and of SCIP, absolute below 1 and relative above
 _OPTIMUM_SIZE = 100  # where those absolute tolerances are harmless
 _LEAST_UNIT = 1e-5  # of the objective's own unit; a smaller one makes the coefficients too large
+_ROOT_GAP = 1e-5
 _SAME_TANGENT = 1e-9  # points that agree to this give the same cut
 
 
@@ -91,6 +93,25 @@ def program_for(
     model: Model, incumbent: float, tangents: list[Array], origin: Array | None = None
 ) -> Program:
     return Program(model, _unit_for(model, incumbent), tangents=tangents, origin=origin)
+
+
+def has_curved_cones(model: Model) -> bool:
+    """Whether any constraint, or any term outside the smooth loss, is not linear."""
+    if not (model.symbolic or model.cones):
+        return False
+    rest = model.without_loss().variant(symbolic=model.symbolic, terms=())
+    return not Program(rest).problem().is_lp()
+
+
+def is_solved(relaxation: Model, v: Array, bound: Bound) -> bool:
+    """Whether a checked bound pins a relaxation's optimum down at v.
+
+    If not, the model may fall without a ray, or lie beyond the scale at which it is written. A
+    solver's tolerances then cut the cones short, and its bound is not to be believed.
+    """
+    value = score(relaxation, v)
+    slack = _ROOT_GAP * max(gap_scale(relaxation, value), relaxation.units.objective)
+    return bool(value < np.inf and value - bound.value <= slack)
 
 
 def outer_approximation(
@@ -173,8 +194,8 @@ def _search(
         run_solver, ours = run_scip, _SCIP_SETTINGS | ours | {SCIP_PIVOTS: effort.pivots}
     else:
         ours = {"mip_rel_gap": gap, "mip_max_nodes": effort.nodes, "time_limit": seconds}
-        if effort.nodes and effort.nodes < _FEW_NODES:
-            ours |= _BRIEF_HIGHS
+        if effort.nodes:
+            ours |= _BRIEF_HIGHS if effort.nodes < _FEW_NODES else {"mip_pscost_minreliable": 1}
         run_solver, ours = run_highs, _HIGHS_SETTINGS | ours
     given = {name: value for name, value in ours.items() if value is not None}
     search = run_solver(form, backend.settings(solver, given), backend.clock)

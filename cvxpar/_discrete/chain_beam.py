@@ -99,7 +99,9 @@ class Beam:
             is_open = variances + self.unseen[self.live] > TOUCH
             weights[size:] = self.weights[AHEAD:] * is_open[:, None]
         kept = np.argsort(ranks, axis=None)
-        if kept.size > width:
+        if width == 1:
+            kept = kept[:1]
+        elif kept.size > width:
             marks = (self.means @ weights)[:, None] + miss[:, :, None] * (gain @ weights)
             kept = kept[_distinct(marks.reshape(kept.size, -1)[kept], width)]
         parent = kept // count

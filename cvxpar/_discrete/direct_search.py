@@ -28,12 +28,11 @@ def enumerate_all(search: Search) -> None:
     indices = indices[search.meets_rows(indices)]
     if len(indices) > _budget(search):
         return
-    search.forget_doubts()
+    least = np.inf
     for index in indices:
-        search.offer(table.placed(search.root.v, index))
+        least = min(least, search.settle(table.placed(search.root.v, index)))
         search.monitor.check_time()
-    if not search.doubts:
-        search.monitor.prove(trusted(search.value, "every point was tried"))
+    search.monitor.prove(trusted(min(least, search.value), "every point was tried"))
 
 
 def local_search(search: Search) -> None:

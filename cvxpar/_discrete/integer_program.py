@@ -13,12 +13,12 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Clock
 from cvxpar._base.precision import TINY
 from cvxpar._certificate.checks.bound import Bound, proof_of
-from cvxpar._conic.program import Program
 from cvxpar._discrete.branch_and_bound import (
     Effort,
     Found,
     Unsupported,
     branch_and_bound,
+    has_curved_cones,
     outer_approximation,
 )
 from cvxpar._discrete.level_program import SquaresForm, folded_ridge, level_program, nearest_program
@@ -50,10 +50,7 @@ class IntegerProgram:
         model = self.search.model
         if any(not (f.needs_tangents or isinstance(f, Squares)) for f in model.smooth.rows):
             return False
-        if not (model.symbolic or model.cones):
-            return True
-        rest = model.without_loss().variant(symbolic=model.symbolic, terms=())
-        return Program(rest).problem().is_lp()
+        return not has_curved_cones(model)
 
     @cached_property
     def squares(self) -> int:
@@ -154,6 +151,8 @@ class IntegerProgram:
             return found, [v for v in (found.v, search.best) if v is not None]
 
         found = outer_approximation(solve, search.model, search.monitor)
+        if not (search.is_root_proved or self.is_polyhedral):
+            found = replace(found, bound=Bound())
         if found.bound.value == np.inf and search.best is None:
             raise NoOptimum("infeasible")
         if found.bound.value < np.inf:

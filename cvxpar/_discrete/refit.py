@@ -1,6 +1,8 @@
 """Solving for the continuous entries once the discrete ones are chosen."""
 
 import contextlib
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,8 +11,8 @@ from scipy.sparse.linalg import splu
 from cvxpar._base.arrays import Array
 from cvxpar._base.precision import FEASIBILITY, SAME_NUMBER, SOLVER_ACCURACY
 from cvxpar._control.monitor import Monitor
-from cvxpar._convex.subproblem import solve_convex
-from cvxpar._model.feasibility import row_violations
+from cvxpar._convex.subproblem import solve_convex, solve_with_bound
+from cvxpar._model.feasibility import is_feasible, row_violations
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.projection import onto_rows
@@ -26,7 +28,24 @@ def refitted(model: Model, held: Array, v: Array, monitor: Monitor) -> Point:
     Whatever those entries pin is taken out first, so ten open gates of 500 leave ten unknowns.
     Rows that come down to bounds get no multiplier.
     """
-    rows = model.coupling
+    return _refit(model, held, v, lambda small, start: (solve_convex(small, monitor, start), 0))[0]
+
+
+def refitted_with_gap(model: Model, held: Array, v: Array, monitor: Monitor) -> tuple[Point, float]:
+    """The same, and how far above the optimum a checked bound allows the point to be."""
+
+    def solve(small: Model, _: Point) -> tuple[Point, float]:
+        point, bound = solve_with_bound(small, monitor)
+        point = replace(point, v=onto_rows(small, point.v))
+        return point, max(small.objective(point.v) - bound.value, 0)
+
+    return _refit(model, held, v, solve)
+
+
+def _refit(
+    model: Model, held: Array, v: Array, solve: Callable[[Model, Point], tuple[Point, float]]
+) -> tuple[Point, float]:
+    rows, gap = model.coupling, 0.0
     lower, upper, absorbed = implied_bounds(rows, *(np.where(held, v, end) for end in model.box))
     v, kept = np.clip(v, lower, upper), np.flatnonzero(lower < upper)
     moves = abs(rows.matrix) @ (lower < upper) > 0
@@ -35,11 +54,12 @@ def refitted(model: Model, held: Array, v: Array, monitor: Monitor) -> Point:
     live, multipliers = np.flatnonzero(moves & ~absorbed), np.zeros(len(rows))
     if kept.size:
         small = reindexed(model.variant(rows=rows.take(live), lower=lower, upper=upper), kept, v)
-        point = _determined(small) or solve_convex(small, monitor, Point(v[kept]))
-        v[kept] = onto_rows(small, point.v)
+        if (point := _determined(small)) is None:
+            point, gap = solve(small, Point(v[kept]))
+        v[kept] = point.v if is_feasible(small, point.v) else onto_rows(small, point.v)
         if point.multipliers is not None:
             multipliers[live] = point.multipliers[: live.size]
-    return Point(v, model.all_multipliers(multipliers))
+    return Point(v, model.all_multipliers(multipliers)), gap
 
 
 def _determined(model: Model) -> Point | None:

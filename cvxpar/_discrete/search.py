@@ -12,6 +12,7 @@ from cvxpar._control.monitor import Monitor
 from cvxpar._control.parallel import by_columns
 from cvxpar._convex.subproblem import solve_with_bound
 from cvxpar._discrete import sphere_decoding, strategy
+from cvxpar._discrete.branch_and_bound import is_solved
 from cvxpar._discrete.lifting import lifted, lifted_point, rounded_entries
 from cvxpar._discrete.state import Search
 from cvxpar._discrete.surrogate import quadratic_surrogate
@@ -98,6 +99,7 @@ def _root(search: Search) -> Point:
             raise
     else:
         search.monitor.prove(replace(bound, source=f"relaxation: {bound.source}"))
+        search.is_root_proved = is_solved(search.relaxed, root.v, bound)
         return root
     # The relaxation's ray serves from any point on the levels, if there is one.
     flat = search.model.without_loss()

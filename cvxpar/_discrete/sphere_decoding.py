@@ -135,7 +135,7 @@ def _points(
 def _enumerate(search: Search, lattice: Lattice, basis: Basis, radius: float, nodes: int) -> int:
     """Judge every leaf below the radius and the best value. Returns the nodes that it took."""
     tree, offers = basis.tree, _REFITS if search.free.size else _LEAVES
-    search.forget_doubts()
+    least = np.inf
 
     def limit() -> float:
         return min(radius, _limit(search))
@@ -144,10 +144,9 @@ def _enumerate(search: Search, lattice: Lattice, basis: Basis, radius: float, no
         for i, v in _points(search, lattice, basis, leaves) if len(leaves) else ():
             if scores[i] >= limit() or (offers := offers - 1) < 0:
                 break
-            search.offer(v)
+            least = min(least, search.settle(v))
         search.monitor.check_time()
         if tree.visited > nodes or offers < 0:
             return tree.visited
-    if not search.doubts:
-        search.monitor.prove(trusted(limit(), SOURCE))
+    search.monitor.prove(trusted(min(least, limit()), SOURCE))
     return tree.visited

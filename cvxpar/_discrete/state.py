@@ -11,10 +11,10 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
 from cvxpar._base.precision import FEASIBILITY
-from cvxpar._certificate.checks.bound import closes
+from cvxpar._certificate.checks.bound import closes, proof_of
 from cvxpar._control.monitor import Monitor
 from cvxpar._discrete.level_table import LevelTable, level_table
-from cvxpar._discrete.refit import refitted
+from cvxpar._discrete.refit import refitted, refitted_with_gap
 from cvxpar._function.par import from_pieces
 from cvxpar._function.pieces import Pieces, secant_slopes
 from cvxpar._model.feasibility import is_feasible, score
@@ -29,6 +29,7 @@ class Search:
         model.check_box()
         self.model, self.monitor, self.effort = model, monitor, effort
         self.root = Point(model.centre)  # the optimum of `relaxed`, once that is solved
+        self.is_root_proved = False
         self.surrogate = model  # the smooth model that proposes points; `model` judges them
         self.rng = np.random.default_rng(monitor.options.seed)
         self.table = level_table(model)
@@ -39,7 +40,6 @@ class Search:
         self.best: Array | None = None
         self.value = np.inf
         self.ending = "the search ended"  # what to say if it finds no point
-        self.doubts: set[bytes] = set()  # points that could not be re-fitted, nor shown infeasible
         rows = model.coupling
         self.discrete_rows = rows.take(abs(rows.matrix) @ ~self.discrete == 0)
         self._judged: dict[bytes, float] = {}
@@ -61,33 +61,41 @@ class Search:
         index = self.table.nearest(v)
         key = hashlib.blake2b(index.tobytes(), digest_size=16).digest()
         if key not in self._judged:
-            self._judge(key, self.table.placed(v, index))
+            v, self._judged[key] = self.table.placed(v, index), np.inf
+            try:
+                if self.free.size:
+                    v = refitted(self.relaxed, self.discrete, v, self.monitor).v
+            except NoOptimum as verdict:
+                if verdict.status == "infeasible":
+                    return np.inf
+            except (cp.SolverError, Stop):  # the point may still do as it is
+                pass
+            self._judged[key] = self._judge(v)
         return self._judged[key]
 
-    def _judge(self, key: bytes, v: Array) -> None:
-        self._judged[key], is_sure = np.inf, not self.free.size
+    def settle(self, v: Array) -> float:
+        """Offer v, which is on the levels, and return a bound for all points on those levels."""
+        if not self.free.size:
+            return self.offer(v)
         try:
-            v = v if is_sure else refitted(self.relaxed, self.discrete, v, self.monitor).v
+            point, gap = refitted_with_gap(self.relaxed, self.discrete, v, self.monitor)
         except NoOptimum as verdict:
-            if verdict.status == "infeasible":
-                return
-        except (cp.SolverError, Stop):  # the point may still do as it is
-            self.doubts.add(key)
+            return proof_of(verdict).value
+        except cp.SolverError:
+            return -np.inf
+        self._judge(point.v)
+        value = self.model.objective(point.v)
+        return value - gap if value < np.inf else -np.inf
+
+    def _judge(self, v: Array) -> float:
         value, own = score(self.model, v), self.monitor.model
         if own is not self.model and value < self.value:  # lifting changes the tolerances a little
             off_levels = own.quantization_rate(v[: own.size]) < 1
             value = np.inf if off_levels or not is_feasible(own, v[: own.size]) else value
-        if value == np.inf and not is_sure:
-            self.doubts.add(key)
-        self._judged[key] = value
         if value < self.value:
             self.best, self.value = v, value
             self.monitor.offer(Point(v[: own.size]))
-
-    def forget_doubts(self) -> None:
-        """Before a proof: judge those points afresh, should they be offered again."""
-        while self.doubts:
-            del self._judged[self.doubts.pop()]
+        return value
 
     def meets_rows(self, indices: Array) -> Array:
         """Which rows of `indices` meet the linear constraints on the discrete entries alone."""

@@ -20,7 +20,7 @@ from cvxpar._discrete.integer_program import IntegerProgram
 from cvxpar._discrete.neighbourhoods import round_by_solver, search_neighbourhoods
 from cvxpar._discrete.repair import repair
 from cvxpar._discrete.state import Search
-from cvxpar._discrete.sweep import Sweeps
+from cvxpar._discrete.sweep import Sweeps, sum_up_rounding
 from cvxpar._discrete.switches import Switches
 
 _FEW_DENSE = 40  # entries; on more, branch and bound does nothing for dense unconstrained data
@@ -84,6 +84,12 @@ class Plan:
     @property
     def may_be_chain(self) -> bool:
         return self.is_curved and not self.is_dense_fit
+
+    @property
+    def has_states(self) -> bool:
+        """Whether equalities may tie continuous entries to every discrete one."""
+        search = self.search
+        return min(search.free.size, self.model.coupling.equal.sum()) >= search.table.size / 2
 
     @property
     def has_blocks(self) -> bool:
@@ -164,6 +170,7 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
         lambda p: repair(p.search),
     ),
     "keep the largest": (lambda p: p.is_gated, lambda p: p.switches.keep_the_largest()),
+    "sum-up rounding": (lambda p: p.has_states, lambda p: sum_up_rounding(p.search)),
     "narrow sweep": (lambda p: p.may_be_chain, lambda p: p.sweeps.narrow()),
     "error feedback": (lambda p: p.has_blocks, lambda p: round_with_feedback(p.search)),
     "enumeration": (

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Clock
 from cvxpar._base.linalg import column_squares, scaled, selection
 from cvxpar._discrete.chain import banded_order, chain
 from cvxpar._discrete.chain_beam import AHEAD, OPTIONS, TOUCH, Beam, Limits
@@ -16,6 +17,7 @@ _RADIUS = 16  # levels either side of the root
 _NARROW, _WIDEST = 16, 2048
 _WORK = 3e8  # the wide beam's width, times its decisions, times the numbers that each touches
 _MAX_LIVE = 600  # inequalities that are followed at once
+_SAMPLE, _SHARE = 10, 0.8  # chunks that set the pace, and the part of the time left that is theirs
 _DAMPING = 1e-7  # of the typical curvature
 
 
@@ -57,6 +59,18 @@ class Sweeps:
             self.search.end_round()
 
 
+def sum_up_rounding(search: Search) -> None:
+    """Round the entries in their order, each carrying its error on to the next, after Sager."""
+    table, v = search.table, search.root.v.copy()
+    values = table.value(table.window(table.nearest(v), 1)[0]).T.tolist()
+    carried = 0.0
+    for row in np.argsort(table.entries).tolist():
+        wanted = v[table.entries[row]] + carried
+        v[table.entries[row]] = min(values[row], key=lambda value: abs(value - wanted))
+        carried = wanted - v[table.entries[row]]
+    search.offer(v)
+
+
 class _Sweep:
     """The model in steps d from the root, in one order, with a loss of about d^2 for each entry."""
 
@@ -96,9 +110,13 @@ class _Sweep:
     def run(self, width: int) -> tuple[float, float]:
         """Offer the beam's best points. Returns the best value, and the beam's own score."""
         search, table, beam = self.search, self.search.table, Beam(self.limits, self.search.rng)
+        pace = Clock()
         beam.enter(0, self.links[0])
         for k, link in enumerate(self.links):
             search.monitor.check_time()
+            needed = pace.elapsed * (len(self.links) - k) / max(k, _SAMPLE)
+            if needed > _SHARE * search.monitor.seconds_left:
+                width = 1  # the quickest way to the end
             if k + 1 < len(self.links):
                 beam.enter(k + 1, self.links[k + 1])
             start = link.columns.start - beam.start

@@ -14,6 +14,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
+from cvxpar._certificate.checks.bound import Bound
 from cvxpar._conic.program import Argument, Program
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.conic import conic
@@ -22,6 +23,8 @@ from cvxpar._discrete.branch_and_bound import (
     Found,
     MixedProgram,
     branch_and_bound,
+    has_curved_cones,
+    is_solved,
     outer_approximation,
     program_for,
 )
@@ -42,11 +45,13 @@ def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point
         if verdict.status == "unbounded" and model.has_integers:
             _check_feasible(model, monitor)
         raise
+    envelope = model.envelope()
+    is_doubtful = envelope and relaxed and not is_solved(envelope, relaxed.v, monitor.bound)
     guesses = [point.v for point in (start, relaxed) if point] + rounded_starts(model, monitor)
     for v in guesses if not model.has_integers else ():
         monitor.offer(polish(model, Point(model.clip(v)), monitor))
     if not (monitor.best and monitor.closes(monitor.best)):
-        _search(model, monitor)
+        _search(model, monitor, not (is_doubtful and has_curved_cones(model)))
     assert monitor.best is not None
     return exact(model, polish(model, monitor.best, monitor), monitor)
 
@@ -74,11 +79,12 @@ def _solve_case(
     return found, [point.v for point in points if curved]
 
 
-def _search(model: Model, monitor: Monitor) -> None:
+def _search(model: Model, monitor: Monitor, is_trusted: bool) -> None:
     cases = (partial(_solve_case, model, tails, monitor) for tails in tail_cases(model, monitor))
     weakest = min(
         (outer_approximation(case, model, monitor) for case in cases), key=lambda f: f.bound.value
     )
+    weakest = weakest if is_trusted else replace(weakest, bound=Bound())
     if weakest.bound.value == np.inf and monitor.best_value == np.inf:
         raise NoOptimum("infeasible")
     monitor.prove(weakest.bound if weakest.bound.value < np.inf else None)
@@ -94,10 +100,8 @@ def _check_feasible(model: Model, monitor: Monitor) -> None:
     for argument in filter(None, map(program.argument, model.terms)):
         program.convex_penalty(replace(argument, weight=0 * argument.weight))
     problem = cp.Problem(cp.Minimize(0), program.constraints)
-    if (
-        branch_and_bound(MixedProgram(program, problem), monitor.backend(), 1.0).bound.value
-        == np.inf
-    ):
+    found = branch_and_bound(MixedProgram(program, problem), monitor.backend(), 1.0)
+    if found.bound.value == np.inf:
         raise NoOptimum("infeasible")
 
 

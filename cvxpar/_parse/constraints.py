@@ -16,7 +16,7 @@ from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.forms import recognise_limit
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.trees import TreeReader
-from cvxpar._symbolic.evaluate import is_fixed
+from cvxpar._symbolic.evaluate import is_affine, is_fixed
 from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
 from cvxpar._symbolic.tree import Node
 
@@ -77,7 +77,7 @@ def is_row(constraint: cp.Constraint) -> bool:
     if kind_of(constraint) not in COMPARISONS:
         return False
     expr = constraint.expr
-    return (expr.is_affine() or is_fixed(expr)) and expr.is_real()
+    return (is_affine(expr) or is_fixed(expr)) and expr.is_real()
 
 
 def row_sign(constraint: cp.Constraint) -> float:

@@ -16,6 +16,7 @@ from cvxpar._parse.smooth_builder import SmoothBuilder
 from cvxpar._parse.terms import make_terms
 from cvxpar._parse.trees import TreeReader
 from cvxpar._parse.weights import is_logistic, split_objective
+from cvxpar._symbolic.evaluate import is_affine
 from cvxpar._symbolic.kinds import Kind, kind_of
 from cvxpar._symbolic.tree import Node
 
@@ -29,7 +30,7 @@ def read_objective(
     blocks: dict[int, LossBlock] = {}
     symbolic = []
     for atom, weight in weights:
-        if atom.is_affine():  # the argument of a logistic atom, standing alone
+        if is_affine(atom):  # the argument of a logistic atom, standing alone
             key = next(id(a) for a, _ in weights if is_logistic(a) and a.args[0] is atom)
             if key in blocks and (labelled := with_labels(blocks[key], weight)):
                 blocks[key] = labelled

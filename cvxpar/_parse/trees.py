@@ -9,7 +9,7 @@ from cvxpar._model.terms import Term
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.terms import make_terms
-from cvxpar._symbolic.evaluate import constant_value, detached, is_fixed
+from cvxpar._symbolic.evaluate import constant_value, detached, is_affine, is_fixed
 from cvxpar._symbolic.kinds import COMPARISONS, Kind, kind_of
 from cvxpar._symbolic.tree import KNOWN_ATOMS, Fixed, Leaf, Node, Opaque, Tree
 
@@ -31,7 +31,7 @@ class TreeReader:
     def tree(self, expr: cp.Expression) -> Tree:
         if is_fixed(expr):
             return Fixed(_frozen(expr))
-        if expr.is_affine():
+        if is_affine(expr):
             return self._leaf(expr)
         known = kind_of(expr) in KNOWN_ATOMS or isinstance(expr, ParAtom)
         if self.affine.literal or not (known or (isinstance(expr, Atom) and expr.is_atom_affine())):

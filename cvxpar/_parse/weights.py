@@ -50,7 +50,7 @@ def split_objective(
 
 
 def _is_linear_atom(expr: cp.Expression) -> bool:
-    return isinstance(expr, Atom) and expr.is_atom_affine()
+    return isinstance(expr, Atom) and expr.is_atom_affine() and kind_of(expr) is not Kind.QUAD_FORM
 
 
 def is_logistic(expr: cp.Expression) -> bool:

@@ -119,6 +119,17 @@ def is_fixed(expr: cp.Expression) -> bool:
     return isinstance(expr, Atom) and all(map(is_fixed, expr.args))
 
 
+def is_affine(expr: cp.Expression) -> bool:
+    """CVXPY also calls a quadratic form affine, if its eigenvalues are below 1e-10."""
+    return expr.is_affine() and not _has_quadratic_form(expr)
+
+
+def _has_quadratic_form(expr: cp.Expression) -> bool:
+    if not isinstance(expr, Atom) or expr.is_constant():
+        return False
+    return kind_of(expr) is Kind.QUAD_FORM or any(map(_has_quadratic_form, expr.args))
+
+
 def constant_value(expr: cp.Expression) -> Matrix:
     """The value of a fixed expression in double precision. Sparse stays sparse."""
     if type(expr) in (cp.Constant, cp.Parameter) and 0 not in expr.shape:

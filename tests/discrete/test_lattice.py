@@ -113,3 +113,15 @@ def test_the_columns_of_a_matrix_share_one_budget(monkeypatch):
     needed, spent[:] = sum(spent), []
     monkeypatch.setattr(sphere_decoding, "NODES", needed // 3)
     assert cvxpar.quantize(problem).status == "feasible" and sum(spent) < needed / 2
+
+
+@pytest.mark.parametrize("is_constraint", [False, True])
+def test_a_tiny_quadratic_form_is_not_taken_for_affine(is_constraint):
+    (A, b, best), x = disguised(np.random.default_rng(0), 3), cp.Variable(3, integer=True)
+    form = cp.quad_form(x - np.linalg.solve(A, b), 1e-15 * A.T @ A)
+    problem = cp.Problem(cp.Minimize(form))
+    if is_constraint:
+        limit = 1.1e-15 * np.sum((A @ best - b) ** 2)
+        problem = cp.Problem(cp.Minimize(cp.sum(x)), [form <= limit])
+    cvxpar.quantize(problem)
+    assert np.all(x.value == best)

@@ -15,7 +15,8 @@ from numpy.testing import assert_array_equal
 from scipy.optimize import lsq_linear
 
 import cvxpar
-from cvxpar._discrete import strategy
+from cvxpar._discrete import strategy, sweep
+from cvxpar._discrete.chain_beam import Beam
 from cvxpar._discrete.running_sums import RunningSums
 from cvxpar._model.rows import LinearRows
 
@@ -152,6 +153,14 @@ def test_a_long_horizon_needs_no_dense_matrix(steps):
     assert result.value < 1.02 * optimum and peak < 8 * 3000**2 / 3
 
 
+def test_sum_up_rounding_keeps_an_integrator_within_half_a_step(steps):
+    steps("sum-up rounding")
+    u, level, target = cp.Variable(300), cp.Variable(301), 0.3 * np.arange(301)
+    rules = [level[0] == 0, cp.diff(level) == u]
+    cvxpar.quantize(cp.Problem(cp.Minimize(cp.sum_squares(level - target) + SWITCH(u)), rules))
+    assert np.abs(level.value - target).max() < 0.5 + 1e-6
+
+
 def test_whole_steps_do_not_drift():
     rng, x = np.random.default_rng(0), cp.Variable(600)
     signal = 0.4 + np.cumsum(rng.choice([-1, 0, 1], 600)) + 0.2 * rng.standard_normal(600)
@@ -198,3 +207,33 @@ def test_time_that_the_solver_was_meant_to_use_up_is_no_limit(steps):
     (A, b), x = data(35, 40, spread=1), cp.Variable(40)
     problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + THREE(x)))
     assert cvxpar.quantize(problem, time_limit=0.5).status in ("feasible", "optimal")
+
+
+K, Y, B = cp.Variable(integer=True), cp.Variable(), cp.Variable(boolean=True)
+FAR_OPTIMA = [
+    (-K, [cp.square(K) <= Y, K <= 1e9], -1e9),
+    (K, [cp.inv_pos(K) <= 1e-9], 1e9),
+    (K, [cp.sqrt(K) >= 1e5], 1e10),
+    (1e8 * cp.inv_pos(K) + K, [], 2e4),
+    (B - cp.sqrt(Y), [Y >= B], -np.inf),
+    (B - cp.log(Y), [Y >= B], -np.inf),
+    (-K, [cp.square(K) <= Y], -np.inf),
+]
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("call", [cvxpar.quantize, cvxpar.solve])
+@pytest.mark.parametrize(("cost", "rules", "optimum"), FAR_OPTIMA)
+def test_an_optimum_beyond_the_solvers_tolerances_draws_no_false_claim(call, cost, rules, optimum):
+    result = call(cp.Problem(cp.Minimize(cost), rules), time_limit=0.7, warm_start=False)
+    assert result.status != "infeasible"
+    assert result.lower_bound <= optimum * (1 + 1e-6 * np.sign(optimum))
+
+
+def test_a_sweep_that_would_run_out_of_time_narrows_to_one_choice(monkeypatch, steps):
+    steps("narrow sweep")
+    widths, real = [], Beam.decide
+    monkeypatch.setattr(Beam, "decide", lambda *args: widths.append(args[-1]) or real(*args))
+    monkeypatch.setattr(sweep, "_SHARE", 0.0)
+    problem, optimum = tank(200)
+    assert cvxpar.quantize(problem, time_limit=100).value < 1.3 * optimum and widths[-1] == 1

@@ -106,8 +106,12 @@ def semidefinite_value(witness: ConicWitness) -> float:
 
 def proves_infeasible(witness: ConicWitness) -> bool:
     """Whether z is a Farkas ray: it bounds the objective 0 by a positive number."""
-    value, size = dual_value(replace(witness, form=witness.form.without_objective()))
-    return value > _DECISIVE * size
+    form = witness.form
+    value, size = dual_value(replace(witness, form=form.without_objective()))
+    # Along a curved cone, a residual that is forgiven can be worth its square root.
+    curved = slice(form.cones.zero + form.cones.nonneg, None)
+    bend = Cones(form.cones).magnitudes(witness.z)[curved] @ np.abs(form.b[curved])
+    return bool(value > _DECISIVE * size + np.sqrt(NEGLIGIBLE) * bend)
 
 
 def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
