@@ -12,7 +12,7 @@ from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import dense
 from cvxpar._function.atom import ParAtom
 from cvxpar._function.par import from_pieces
-from cvxpar._symbolic.evaluate import fresh_copy
+from cvxpar._symbolic.evaluate import constant_value, fresh_copy
 from cvxpar._symbolic.kinds import Kind, kind_of
 from cvxpar._symbolic.tree import HOMOGENEOUS, Fixed, Leaf, Node, Opaque, Tree
 
@@ -61,8 +61,17 @@ class TreeWriter:
             args[:count] = [arg / unit for arg in args[:count]]
         if isinstance(atom, cp.Constraint):
             return fresh_copy(atom, args)
-        if node.has_inexact_exponent():
+        if kind_of(atom) is Kind.QUAD_FORM and atom.is_atom_affine():
+            copy = _normalised_form(*args)
+        elif node.has_inexact_exponent():
             copy = cp.power(args[0], float(atom.p.value), max_denom=_FINE_DENOMINATOR)
         else:
             copy = atom.copy(args)
         return copy * unit ** (node.degree() or 0)
+
+
+def _normalised_form(x: cp.Expression, matrix: cp.Expression) -> cp.Expression:
+    """A quadratic form with its size outside, since CVXPY takes a tiny one for affine."""
+    values = constant_value(matrix)
+    size = float(abs(values).max()) or 1.0
+    return size * cp.quad_form(x, values / size)

@@ -29,7 +29,7 @@ from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._parse.linearize import Linearizer, flat_value
 from cvxpar._parse.recognise import recognise, unreduced
 from cvxpar._parse.weights import split_objective
-from cvxpar._symbolic.evaluate import is_fixed
+from cvxpar._symbolic.evaluate import is_affine, is_fixed
 from cvxpar._symbolic.kinds import Kind, kind_of
 
 _MIRRORED = (Kind.MIN, Kind.MINIMUM)
@@ -88,7 +88,7 @@ def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] 
         if kind in (Kind.MAX, Kind.MAXIMUM):  # these may hold further maxima
             inner = None if kind_of(arg) in _MIRRORED else largest_rows(arg, read)
         else:
-            inner = largest_rows(arg, read) if arg.is_affine() else None
+            inner = largest_rows(arg, read) if is_affine(arg) else None
         if inner is None:
             return None
         rows, entry = inner
@@ -125,7 +125,7 @@ def recognise_limit(constraint: cp.Constraint, read: Linearizer) -> Budget | Wal
     if constraint.size > 1:
         return None
     weights, linear, constant = split_objective(constraint.expr, 1.0, read)
-    if not np.isfinite(constant) or any(atom.is_affine() for atom, _ in weights):
+    if not np.isfinite(constant) or any(is_affine(atom) for atom, _ in weights):
         return None
     forms = [recognise_form(atom, weight, read) for atom, weight in weights]
     if not all(forms):
@@ -171,7 +171,7 @@ def _ball(
 
 def _affine(expr: cp.Expression, shape: tuple[int, ...], read: Linearizer) -> Affine | None:
     """The map of a real affine expression, broadcast to `shape`."""
-    if not (expr.size and (expr.is_affine() or is_fixed(expr)) and expr.is_real()):
+    if not (expr.size and (is_affine(expr) or is_fixed(expr)) and expr.is_real()):
         return None
     rows = read(expr)
     same = expr.size == np.prod(shape)

@@ -40,7 +40,7 @@ def read_objective(
                 constant += argument.offset @ weight
         elif kind_of(atom) is Kind.INDICATOR:
             trees.implied += atom.args
-        elif isinstance(atom, ParAtom) and atom.args[0].is_affine():
+        elif isinstance(atom, ParAtom) and is_affine(atom.args[0]):
             trees.terms += _par_terms(atom, weight, affine)
         elif not affine.literal and (block := recognise(atom, weight, affine)):
             blocks[id(atom)] = block

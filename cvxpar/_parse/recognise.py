@@ -12,7 +12,7 @@ from cvxpar._model.losses import Factored, Huber, Logistic, RowLoss, SquaredHing
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.quadratic_form import square_root
-from cvxpar._symbolic.evaluate import constant_value, is_fixed
+from cvxpar._symbolic.evaluate import constant_value, is_affine, is_fixed
 from cvxpar._symbolic.kinds import Kind, kind_of
 
 # A loss on the rows of an affine map's matrix; the map's scale and offset live in the loss.
@@ -25,7 +25,7 @@ def recognise(atom: cp.Expression, weight: Array, read: Linearizer) -> LossBlock
     if kind in (None, Kind.PARTIAL_PROBLEM):  # their arguments need not be expressions
         return None
     inner = atom.args[0]
-    if kind is Kind.QUAD_FORM and inner.is_affine() and inner.is_real():
+    if kind is Kind.QUAD_FORM and is_affine(inner) and inner.is_real():
         factor, error = square_root(constant_value(atom.args[1]) * weight.item())
         if factor is None or not factor.shape[0]:
             return None
@@ -33,9 +33,9 @@ def recognise(atom: cp.Expression, weight: Array, read: Linearizer) -> LossBlock
         return _block(Factored, read(inner).left_multiplied(factor), ones, error * ones)
     if np.any(weight < 0):
         return None
-    if kind is Kind.LOGISTIC and inner.is_affine():
+    if kind is Kind.LOGISTIC and is_affine(inner):
         return _block(Logistic, read(inner), weight, np.zeros(weight.size))
-    if kind is Kind.HUBER and inner.is_affine() and inner.is_real():
+    if kind is Kind.HUBER and is_affine(inner) and inner.is_real():
         threshold = constant_value(atom.get_data()[0])
         if threshold.size == 1 and threshold > 0:
             return _block(Huber, read(inner).over(threshold), weight * threshold**2)
@@ -66,7 +66,7 @@ def _squares(inner: cp.Expression, weight: Array, read: Linearizer) -> LossBlock
         return _squares(inner.args[0], weight, read)
     if kind_of(inner) is Kind.PNORM and inner.p == 2:
         return _squares(inner.args[0], unreduced(inner, weight), read)
-    if not inner.is_affine():
+    if not is_affine(inner):
         return None
     argument = read(inner)
     if inner.is_complex():
@@ -82,7 +82,7 @@ def _positive_part(expr: cp.Expression) -> list[cp.Expression]:
         return []
     zero, margin = sorted(expr.args, key=is_fixed, reverse=True)
     is_zero = is_fixed(zero) and not dense(constant_value(zero)).any()
-    return [margin] if is_zero and margin.is_affine() and margin.size == expr.size else []
+    return [margin] if is_zero and is_affine(margin) and margin.size == expr.size else []
 
 
 def unreduced(atom: cp.Expression, weight: Array) -> Array:

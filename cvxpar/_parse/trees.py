@@ -90,7 +90,7 @@ class TreeReader:
                 f"{atom.par!r} is not convex, so it must be a weighted term of the objective with "
                 "an affine argument; it cannot stand in a constraint or be composed."
             )
-        elif atom.args[0].is_affine():
+        elif is_affine(atom.args[0]):
             argument = self.affine(atom.args[0])
             self.terms += make_terms(atom.par, np.zeros(atom.size), argument, self.affine.width)
         else:

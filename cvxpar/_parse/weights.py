@@ -8,7 +8,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpar._base.arrays import Array
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
-from cvxpar._symbolic.evaluate import constant_value, is_fixed
+from cvxpar._symbolic.evaluate import constant_value, is_affine, is_fixed
 from cvxpar._symbolic.kinds import Kind, kind_of
 
 
@@ -45,7 +45,7 @@ def split_objective(
     entries, coefficients = map(np.concatenate, zip(*(part.only_row() for part in parts)))
     row = sign * np.bincount(entries, np.real(coefficients), end) + 0.0
     weights = [(atom, row[at]) for atom, at in places.values()]
-    weights.sort(key=lambda pair: pair[0].is_affine())
+    weights.sort(key=lambda pair: is_affine(pair[0]))
     return weights, row[:width].copy(), sign * sum(np.real(part.offset).item() for part in parts)
 
 
@@ -54,14 +54,14 @@ def _is_linear_atom(expr: cp.Expression) -> bool:
 
 
 def is_logistic(expr: cp.Expression) -> bool:
-    return kind_of(expr) is Kind.LOGISTIC and expr.args[0].is_affine() and not is_fixed(expr)
+    return kind_of(expr) is Kind.LOGISTIC and is_affine(expr.args[0]) and not is_fixed(expr)
 
 
 def _logistic_arguments(expr: cp.Expression) -> list[cp.Expression]:
     """The z of each logistic(z) term. A term -y @ z beside it makes a cross-entropy."""
     if is_logistic(expr):
         return [expr.args[0]]
-    if _is_linear_atom(expr) and not expr.is_affine():
+    if _is_linear_atom(expr) and not is_affine(expr):
         return [margin for arg in expr.args for margin in _logistic_arguments(arg)]
     return []
 
