@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import atexit
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any, TypeVar
+
+from cvxpar._base.workers import in_background
 
 T = TypeVar("T")
 
@@ -37,26 +39,24 @@ class Clock:
         if self.seconds_left <= 0:
             raise Stop(INTERRUPTED if self.interrupted else OUT_OF_TIME)
 
-    def interruptible(self, work: Callable[[], T], cancel: Callable[[], Any] | None = None) -> T:
+    def interruptible(
+        self,
+        work: Callable[[], T],
+        cancel: Callable[[], Any] | None = None,
+        patience: float | None = None,
+    ) -> T:
         """Run compiled code in a thread, so that this one can hear Ctrl-C.
 
         Ctrl-C stops the clock and calls `cancel`. Work that still goes on is left behind, and
-        the KeyboardInterrupt is raised.
+        the KeyboardInterrupt is raised. So is work that outlasts `patience`, with a TimeoutError.
         """
-        outcome: Future[T] = Future()
-        done = threading.Event()
-
-        def run() -> None:
-            try:
-                outcome.set_result(work())
-            except BaseException as error:
-                outcome.set_exception(error)
-            done.set()
-
+        done, waiting, outcome = threading.Event(), Clock(patience), in_background(work)
+        outcome.add_done_callback(lambda _: done.set())
         try:
-            threading.Thread(target=run, daemon=True).start()
             while not done.wait(_POLL):
-                pass
+                if waiting.seconds_left <= 0:
+                    atexit.register(done.wait)  # a call back into a closing interpreter aborts it
+                    raise TimeoutError
         except KeyboardInterrupt:
             self.interrupted = True
             if cancel is None:

@@ -4,6 +4,7 @@ CVXPY's interfaces give no way to cancel them, and drop their bounds when they s
 """
 
 import contextlib
+import ctypes
 from typing import Any
 
 import clarabel
@@ -11,11 +12,13 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Clock
 from cvxpar._base.extras import require
 from cvxpar._conic.standard_form import Dimensions, StandardForm, TreeSearch
 
 _BRIEF = 10_000  # nonzeros that Clarabel is through with before anyone would press Ctrl-C
+_OVERDUE = 0.2  # seconds past its limit, after which HiGHS is left to end by itself
 SCIP_PIVOTS = "cvxpar/pivots"
 _CVXPY_KEYWORDS = ("use_quad_obj", "accept_unknown")
 
@@ -85,21 +88,23 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
         highs.setSolution(form.start[0].size, form.start[0].astype(np.int32), form.start[1])
     if file:
         highs.writeModel(file)
+    progress = _Progress(clock)
     for event in events:
-        event.subscribe(lambda call: call.interrupt(clock.seconds_left <= 0))
-    incumbents = [None]
-    highs.cbMipImprovingSolution.subscribe(
-        lambda call: incumbents.append(np.array(call.data_out.mip_solution))  # type: ignore[arg-type]
-    )
+        event.subscribe(progress.poll)
+    highs.cbMipImprovingSolution.subscribe(progress.improved)
 
     def work() -> None:
         highs.run()
-        highspy.Highs.resetGlobalScheduler(False)  # its workers must end before this thread does
+        highspy.Highs.resetGlobalScheduler(False)  # or its workers would outlive the interpreter
 
+    # Its heuristics, its first linear program and a round of cuts do not look at the clock.
     try:
-        clock.interruptible(work, cancel=lambda: None)
-    except KeyboardInterrupt:  # its heuristics and first linear program do not look up
-        return TreeSearch(incumbents[-1], -np.inf, "interrupted")
+        clock.interruptible(work, lambda: None, options.get("time_limit", np.inf) + _OVERDUE)
+    except KeyboardInterrupt:
+        return TreeSearch(progress.x, -np.inf, "interrupted")
+    except TimeoutError:
+        bound = progress.bound if form.integer.any() and progress.bound < np.inf else -np.inf
+        return TreeSearch(progress.x, bound, "time limit reached")
     info, status = highs.getInfo(), highs.modelStatusToString(highs.getModelStatus()).lower()
     found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
     x = np.array(highs.getSolution().col_value) if found else None
@@ -107,6 +112,21 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
     bound = info.mip_dual_bound if info.valid and not failed else -np.inf
     bound = np.inf if status == "infeasible" else bound if bound < np.inf else -np.inf
     return TreeSearch(x, bound, status)
+
+
+class _Progress:
+    """What HiGHS has told of its search so far."""
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock, self.bound = clock, -np.inf
+        self.x: Array | None = None
+
+    def poll(self, call: Any) -> None:
+        self.bound = call.data_out.mip_dual_bound
+        call.interrupt(self.clock.seconds_left <= 0)
+
+    def improved(self, call: Any) -> None:
+        self.x = np.array(call.data_out.mip_solution)
 
 
 def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
@@ -158,6 +178,7 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
         except KeyError as error:
             raise KeyError(f"SCIP has no parameter {name!r}.") from error
     scip.setParam("misc/catchctrlc", False)
+    _print_errors_in_c(pyscipopt)
 
     def cancel() -> None:
         with contextlib.suppress(Exception):  # refused between two stages; it is asked again
@@ -172,6 +193,15 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
     bound = np.inf if status == "infeasible" else bound if abs(bound) < scip.infinity() else -np.inf
     point = None if best is None else np.array([best[each] for each in x])
     return TreeSearch(point, bound, status)
+
+
+def _print_errors_in_c(pyscipopt: Any) -> None:
+    """Once CVXPY has called SCIP, errors are printed by Python code that crashes without the GIL.
+
+    PySCIPOpt has no call that undoes that.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(pyscipopt.scip.__file__).SCIPmessageSetErrorPrintingDefault()
 
 
 def _limit_pivots(pyscipopt: Any, scip: Any, most: int) -> None:

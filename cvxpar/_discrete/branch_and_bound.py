@@ -43,6 +43,7 @@ _HIGHS_SETTINGS = {
 # Under a node limit, most of the time would go to work that they do not count.
 _FEW_NODES = 500
 _BRIEF_HIGHS = {"mip_pscost_minreliable": 0, "mip_heuristic_run_root_reduced_cost": False}
+_COUNTED_HIGHS = {"mip_pscost_minreliable": 1}  # with more nodes, one trial of each branch pays
 _STATED_TOLERANCE = 1e-6  # the default of HiGHS and of SCIP, absolute below 1 and relative above
 _OPTIMUM_SIZE = 100  # where those absolute tolerances are harmless
 _LEAST_UNIT = 1e-5  # of the objective's own unit; a smaller one makes the coefficients too large
@@ -115,16 +116,20 @@ def is_solved(relaxation: Model, v: Array, bound: Bound) -> bool:
 
 
 def outer_approximation(
-    solve: Callable[[list[Array]], tuple[Found, list[Array]]], model: Model, monitor: Monitor
+    solve: Callable[[list[Array]], tuple[Found, list[Array]]],
+    model: Model,
+    monitor: Monitor,
+    is_root_solved: bool,
 ) -> Found:
     """Repeat `solve(tangents)` until its bound meets the best point.
 
     CVXPY gives neither solver an exponential cone, so tangents stand in for a logistic loss.
     `solve` returns what it found, and any points at which to add tangents. It is also repeated if
-    the optimum turns out too small for the solver's tolerances.
+    the optimum turns out too small for the solver's tolerances. On curved cones there is no bound
+    unless the relaxation `is_solved`.
     """
     tangents: list[Array] = []
-    bound = Bound()
+    bound, is_trusted = Bound(), is_root_solved or not has_curved_cones(model)
     while True:
         found, points = solve(tangents)
         value, has_time = monitor.best_value, monitor.seconds_left > 0
@@ -132,7 +137,7 @@ def outer_approximation(
             if has_time and found.is_finished:
                 continue
             found = replace(found, bound=Bound())
-        bound = best_bound(bound, found.bound)
+        bound = best_bound(bound, found.bound if is_trusted else None)
         fresh = [
             v for v in points if not any(np.allclose(v, old, _SAME_TANGENT, 0) for old in tangents)
         ]
@@ -195,7 +200,7 @@ def _search(
     else:
         ours = {"mip_rel_gap": gap, "mip_max_nodes": effort.nodes, "time_limit": seconds}
         if effort.nodes:
-            ours |= _BRIEF_HIGHS if effort.nodes < _FEW_NODES else {"mip_pscost_minreliable": 1}
+            ours |= _BRIEF_HIGHS if effort.nodes < _FEW_NODES else _COUNTED_HIGHS
         run_solver, ours = run_highs, _HIGHS_SETTINGS | ours
     given = {name: value for name, value in ours.items() if value is not None}
     search = run_solver(form, backend.settings(solver, given), backend.clock)

@@ -150,9 +150,7 @@ class IntegerProgram:
                 return found, []
             return found, [v for v in (found.v, search.best) if v is not None]
 
-        found = outer_approximation(solve, search.model, search.monitor)
-        if not (search.is_root_proved or self.is_polyhedral):
-            found = replace(found, bound=Bound())
+        found = outer_approximation(solve, search.model, search.monitor, search.is_root_proved)
         if found.bound.value == np.inf and search.best is None:
             raise NoOptimum("infeasible")
         if found.bound.value < np.inf:

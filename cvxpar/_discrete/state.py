@@ -43,6 +43,7 @@ class Search:
         rows = model.coupling
         self.discrete_rows = rows.take(abs(rows.matrix) @ ~self.discrete == 0)
         self._judged: dict[bytes, float] = {}
+        self._settled: dict[bytes, float] = {}
 
     @property
     def is_done(self) -> bool:
@@ -59,7 +60,7 @@ class Search:
         Returns its objective, which is infinite if it is not feasible.
         """
         index = self.table.nearest(v)
-        key = hashlib.blake2b(index.tobytes(), digest_size=16).digest()
+        key = _key(index)
         if key not in self._judged:
             v, self._judged[key] = self.table.placed(v, index), np.inf
             try:
@@ -77,13 +78,19 @@ class Search:
         """Offer v, which is on the levels, and return a bound for all points on those levels."""
         if not self.free.size:
             return self.offer(v)
+        key = _key(self.table.nearest(v))
+        if key not in self._settled:
+            self._settled[key] = self._least_on_levels(v, key)
+        return self._settled[key]
+
+    def _least_on_levels(self, v: Array, key: bytes) -> float:
         try:
             point, gap = refitted_with_gap(self.relaxed, self.discrete, v, self.monitor)
         except NoOptimum as verdict:
             return proof_of(verdict).value
         except cp.SolverError:
             return -np.inf
-        self._judge(point.v)
+        self._judged[key] = self._judge(point.v)
         value = self.model.objective(point.v)
         return value - gap if value < np.inf else -np.inf
 
@@ -117,6 +124,10 @@ class Search:
         if self.best is not None:
             self.monitor.record(Point(self.best[: self.monitor.model.size]))
         self.monitor.check_time()
+
+
+def _key(index: Array) -> bytes:
+    return hashlib.blake2b(index.tobytes(), digest_size=16).digest()
 
 
 def relaxed(model: Model, table: LevelTable) -> Model:

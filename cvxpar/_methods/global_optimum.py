@@ -14,7 +14,6 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
-from cvxpar._certificate.checks.bound import Bound
 from cvxpar._conic.program import Argument, Program
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.conic import conic
@@ -23,7 +22,6 @@ from cvxpar._discrete.branch_and_bound import (
     Found,
     MixedProgram,
     branch_and_bound,
-    has_curved_cones,
     is_solved,
     outer_approximation,
     program_for,
@@ -51,7 +49,7 @@ def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point
     for v in guesses if not model.has_integers else ():
         monitor.offer(polish(model, Point(model.clip(v)), monitor))
     if not (monitor.best and monitor.closes(monitor.best)):
-        _search(model, monitor, not (is_doubtful and has_curved_cones(model)))
+        _search(model, monitor, not is_doubtful)
     assert monitor.best is not None
     return exact(model, polish(model, monitor.best, monitor), monitor)
 
@@ -79,12 +77,10 @@ def _solve_case(
     return found, [point.v for point in points if curved]
 
 
-def _search(model: Model, monitor: Monitor, is_trusted: bool) -> None:
+def _search(model: Model, monitor: Monitor, is_root_solved: bool) -> None:
     cases = (partial(_solve_case, model, tails, monitor) for tails in tail_cases(model, monitor))
-    weakest = min(
-        (outer_approximation(case, model, monitor) for case in cases), key=lambda f: f.bound.value
-    )
-    weakest = weakest if is_trusted else replace(weakest, bound=Bound())
+    found = (outer_approximation(case, model, monitor, is_root_solved) for case in cases)
+    weakest = min(found, key=lambda each: each.bound.value)
     if weakest.bound.value == np.inf and monitor.best_value == np.inf:
         raise NoOptimum("infeasible")
     monitor.prove(weakest.bound if weakest.bound.value < np.inf else None)

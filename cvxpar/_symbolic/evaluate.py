@@ -125,9 +125,15 @@ def is_affine(expr: cp.Expression) -> bool:
 
 
 def _has_quadratic_form(expr: cp.Expression) -> bool:
-    if not isinstance(expr, Atom) or expr.is_constant():
-        return False
-    return kind_of(expr) is Kind.QUAD_FORM or any(map(_has_quadratic_form, expr.args))
+    seen, waiting = set(), [expr]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, Atom) and id(node) not in seen and not node.is_constant():
+            if kind_of(node) is Kind.QUAD_FORM:
+                return True
+            seen.add(id(node))
+            waiting += node.args
+    return False
 
 
 def constant_value(expr: cp.Expression) -> Matrix:

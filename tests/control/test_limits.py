@@ -8,6 +8,7 @@ from itertools import count
 from unittest import mock
 
 import cvxpy as cp
+import highspy
 import numpy as np
 import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
@@ -158,6 +159,33 @@ def test_no_solver_starts_once_the_time_is_up(monkeypatch):
         "limit",
         "time_limit reached",
     )
+
+
+def test_highs_is_left_behind_if_it_does_not_look_at_the_clock(monkeypatch):
+    real, release = highspy.Highs.run, threading.Event()
+
+    def deaf(highs):
+        real(highs)
+        release.wait(60)
+
+    monkeypatch.setattr(highspy.Highs, "run", deaf)
+    monkeypatch.setattr(strategy, "STEPS", {"proof": strategy.STEPS["proof"]})
+    x = cp.Variable(3, boolean=True)
+    problem = cp.Problem(cp.Maximize(x @ np.array([6, 5, 4])), [x @ np.array([5, 3, 3]) <= 6.5])
+    result = cvxpar.quantize(problem, "global", time_limit=1)
+    release.set()
+    assert result.value == 9 and problem.solver_stats.solve_time < 60
+
+
+def test_scip_survives_more_solves_than_it_has_numbers_for_threads():
+    pyscipopt = pytest.importorskip("pyscipopt")
+    for _ in range(70):
+        scip = pyscipopt.Model()
+        scip.hideOutput()
+        x, k, t = scip.addVar(lb=None), scip.addVar(vtype="I", lb=-9, ub=9), scip.addVar(obj=1)
+        scip.addConss([x * x + k * k <= t * t, x + 2 * k == 3])
+        Clock().interruptible(scip.optimizeNogil)
+    assert scip.getObjVal() == pytest.approx(np.sqrt(2), rel=1e-4)
 
 
 def test_a_clock_sent_to_another_process_keeps_its_deadline():

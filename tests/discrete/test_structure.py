@@ -225,6 +225,7 @@ FAR_OPTIMA = [
 @pytest.mark.parametrize("call", [cvxpar.quantize, cvxpar.solve])
 @pytest.mark.parametrize(("cost", "rules", "optimum"), FAR_OPTIMA)
 def test_an_optimum_beyond_the_solvers_tolerances_draws_no_false_claim(call, cost, rules, optimum):
+    cp.Problem(cp.Minimize(B)).solve(solver=cp.SCIP)  # which reroutes SCIP's numerical complaints
     result = call(cp.Problem(cp.Minimize(cost), rules), time_limit=0.7, warm_start=False)
     assert result.status != "infeasible"
     assert result.lower_bound <= optimum * (1 + 1e-6 * np.sign(optimum))
