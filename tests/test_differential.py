@@ -17,6 +17,10 @@ def test_no_false_claim_and_no_crash(first):
     assert sum(kind == "unproved" for kind, _ in events) <= 1
 
 
+def test_a_search_with_no_entry_left_to_move():
+    assert [kind for kind, _ in differential.check(657)] == ["quantize: optimal"]
+
+
 @pytest.mark.parametrize(
     "lie",
     [

@@ -40,7 +40,7 @@ class Sweeps:
         return self.best is not None and len(self.best.links) > 2 and self.best.value < np.inf
 
     def narrow(self) -> None:
-        if self.order is None:
+        if self.order is None or not self.order.size:
             return
         search, record = self.search, (np.inf, np.inf)
         for order in (self.order, self.order[::-1]):
