@@ -7,7 +7,7 @@ Each heuristic is switched off in turn, on the kind of problem that it is there 
 
 import sys
 import warnings
-from functools import cache
+from functools import cache, partial
 from unittest import mock
 
 import cvxpy as cp
@@ -22,7 +22,7 @@ import cvxpar
 from cvxpar._discrete import strategy
 from cvxpar._discrete.beam import factor_in_order
 
-SEEDS = 5
+SEEDS, MANY_SEEDS = 5, 40  # the second where a heuristic seldom matters
 LEVELS = np.arange(-7.0, 8)
 UNEVEN = [-2.5, -1, 0, 0.4, 2]
 
@@ -38,15 +38,6 @@ def model(seed, n, d, *, loss=cp.sum_squares, par=None, lam=1.0, rules=None, dat
 
 def scattered(A, rng):
     return sp.csr_array(A * (rng.random(A.shape) < 0.02))
-
-
-def banded(A, rng):
-    rows, columns = np.indices(A.shape)
-    return sp.csr_array(A * (np.abs(rows - columns) < 4))
-
-
-def inequalities(x, rng):
-    return [rng.standard_normal((8, x.size)) @ x <= -x.size / 4]
 
 
 def nothing(*args, **keywords):
@@ -73,19 +64,29 @@ def ambiguities(loss):
     return cost
 
 
-def long_walk(seed, steps=(-1, 0, 2), size=20_000):
+def long_walk(seed, steps=(-1, 0, 2), size=8000):
     rng, x = np.random.default_rng(seed), cp.Variable(size)
     signal = np.cumsum(rng.choice(steps, size)) + 0.6 * rng.standard_normal(size)
     cost = cp.sum_squares(x - signal) + cvxpar.nonconvex(steps)(cp.diff(x))
     return cvxpar.quantize(cp.Problem(cp.Minimize(cost)), time_limit=1).value
 
 
+def large_cover(seed):
+    x = cp.Variable(4000, boolean=True)
+    covers = sp.csr_array(1.0 * (np.random.default_rng(seed).random((300, 4000)) < 0.3))
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [covers @ x >= 3])
+    return cvxpar.quantize(problem, time_limit=5).value
+
+
 def soft_maximum(r):
     return cp.log_sum_exp(cp.hstack([r, -r]))
 
 
-def equalities(x, rng):
-    return [rng.integers(0, 9, (3, x.size)) @ (x - rng.integers(-2, 3, x.size)) == 0]
+def curved_lots(seed):
+    plain = field.with_pars(field_cases.lot_sizing, seed)
+    cost = plain.objective.expr + cp.pnorm(cp.vec(plain.variables()[0], order="F") - 0.3, 3)
+    with mock.patch.dict(sys.modules, pyscipopt=None):
+        return cvxpar.quantize(cp.Problem(cp.Minimize(cost), plain.constraints), time_limit=5).value
 
 
 def small_ball(x, rng):
@@ -96,67 +97,69 @@ quantize, solve = cvxpar.quantize, cvxpar.solve
 CASES = {
     "20 x 200": case(quantize, 20, 200),
     "sparse": case(quantize, 400, 600, data=scattered),
-    "banded": case(quantize, 2200, 2200, data=banded),
+    "100 x 1000": case(quantize, 100, 1000),
+    "2600 x 2500, 5 s": case(partial(quantize, time_limit=5), 2600, 2500),
     "convex PAR": case(quantize, 40, 80, par=cvxpar.convex(LEVELS), lam=0.02),
-    "inequalities": case(quantize, 40, 30, rules=inequalities),
-    "absolute loss": case(quantize, 50, 30, loss=cp.norm1),
-    "soft maximum, equalities": case(quantize, 40, 30, loss=soft_maximum, rules=equalities),
+    "lot sizing, 3-norm, no SCIP": curved_lots,
     "soft maximum, 3-norm limit": case(quantize, 40, 30, loss=soft_maximum, rules=small_ball),
     "GNSS": ambiguities(cp.sum_squares),
     "GNSS, as a norm": ambiguities(cp.norm),
     "long walk, 1 s": long_walk,
-    "set cover, 1.5 s": from_the_field("set_cover", 1.5),
+    "large cover, 5 s": large_cover,
     "best subset, 1 s": from_the_field("best_subset", 1),
     "round lots, 1 s": from_the_field("round_lots", 1),
     "round lots, 10 s": from_the_field("round_lots", 10),
     "long filter, 2 s": from_the_field("long_filter", 2),
-    "lot sizing": from_the_field("lot_sizing"),
     "best subset": from_the_field("best_subset"),
     "control": from_the_field("control"),
     "vehicle": from_the_field("vehicle"),
     "round lots": from_the_field("round_lots"),
     "ADMM, 20 x 200": case(solve, 20, 200, lam=0.05),
     "ADMM, 8 entries": case(solve, 6, 8, par=cvxpar.nonconvex(UNEVEN), lam=0.5),
-    "ADMM, absolute loss": case(solve, 8, 8, loss=cp.norm1, par=cvxpar.nonconvex(UNEVEN), lam=0.3),
+    "ADMM, 8 entries, absolute loss": case(
+        solve, 8, 8, loss=cp.norm1, par=cvxpar.nonconvex(UNEVEN), lam=0.3
+    ),
 }
 # name: (the private name to replace, what stands in for it, the case)
 HEURISTICS = {
     "finest columns": (
         "_discrete.block_search._finest_columns",
         lambda _: np.zeros(0, int),
-        "20 x 200",
+        "100 x 1000",
     ),
     "sorted factor": ("_discrete.block.factor_sorted", unsorted_factor, "20 x 200"),
     "parabola": ("_discrete.block.parabola", lambda x, y: (0 * x[0], 0 * x[0]), "convex PAR"),
     "tabu search": (
         "_discrete.block_search.tabu_search",
         lambda _, index, *rest: index,
-        "inequalities",
+        "100 x 1000",
     ),
-    "rounding in blocks": ("_discrete.block_search._rounded_in_blocks", lambda _, v: v, "banded"),
+    "rounding in blocks": (
+        "_discrete.block_search._rounded_in_blocks",
+        lambda _, v: v,
+        "2600 x 2500, 5 s",
+    ),
     "descent": ("_discrete.block_search._descended", lambda _, v: v, "sparse"),
-    "surrogate": ("_discrete.search.quadratic_surrogate", nothing, "absolute loss"),
+    "surrogate": ("_discrete.search.quadratic_surrogate", nothing, "long filter, 2 s"),
     "rounded start": ("_methods.admm.rounded_starts", lambda *_: [], "ADMM, 20 x 200"),
     "runners-up": ("_discrete.starts._FEW_ENTRIES", 0, "ADMM, 8 entries"),
-    "perturbation": ("_methods.admm.perturb", nothing, "ADMM, absolute loss"),
+    "perturbation": ("_methods.admm.perturb", nothing, "ADMM, 8 entries, absolute loss"),
 }
 # step of the strategy: the case. The steps that are not listed give bounds.
 STEPS = {
-    "row repair": "set cover, 1.5 s",
+    "row repair": "large cover, 5 s",
     "keep the largest": "best subset, 1 s",
     "sum-up rounding": "long walk, 1 s",
     "narrow sweep": "control",
-    "error feedback": "banded",
+    "error feedback": "2600 x 2500, 5 s",
     "enumeration": "GNSS",
     "enumeration for a norm": "GNSS, as a norm",
     "reduced surrogate": "long filter, 2 s",
     "rounding by the solver": "round lots, 1 s",
-    "branch and bound": "lot sizing",
     "swaps": "best subset",
     "wide sweep": "vehicle",
     "blocks": "20 x 200",
-    "dive": "soft maximum, equalities",
-    "repair by the solver": "soft maximum, equalities",
+    "repair by the solver": "lot sizing, 3-norm, no SCIP",
     "single moves": "soft maximum, 3-norm limit",
     "neighbourhoods": "round lots",
     "the time left": "round lots, 10 s",
@@ -164,7 +167,8 @@ STEPS = {
 
 
 def values(name):
-    return np.array([CASES[name](seed) for seed in range(SEEDS)])
+    seeds = MANY_SEEDS if "8 entries" in name else SEEDS
+    return np.array([CASES[name](seed) for seed in range(seeds)])
 
 
 def switched_off(name):

@@ -19,6 +19,7 @@ _GROWTH = 1.4
 _RADIUS = 3  # levels either side of the best point
 _SHARE, _TIME_SHARE = 0.1, 0.2  # of the whole problem's work, and of the time, for each
 _ROUNDS, _PATIENCE = 24, 3  # without a time limit: in all, and unfinished since the last gain
+_LARGE = 10_000  # entries of v, with which a finished one is as dear as an unfinished one
 _LEAST_DOUBT, _ON_LEVEL = 0.05, 1e-5  # steps
 
 
@@ -35,7 +36,7 @@ def round_by_solver(program: IntegerProgram, seconds: float) -> None:
 
 def search_neighbourhoods(program: IntegerProgram, seconds: float) -> None:
     """A neighbourhood grows while the solver finishes it, and shrinks while it does not."""
-    search, clock, fruitless = program.search, Clock(seconds), 0
+    search, clock, fruitless = program.search, Clock(seconds), 0.0
     table, choices = search.table, _Choices(search)
     sizes = [float(min(_FIRST_SIZE, table.size / 2))] * len(choices.kinds)
     for count in itertools.count():
@@ -57,7 +58,8 @@ def search_neighbourhoods(program: IntegerProgram, seconds: float) -> None:
         effort = program.effort(near, min(_TIME_SHARE * seconds, clock.seconds_left), _SHARE)
         found = program.solve(near, effort)
         sizes[kind] *= _GROWTH if found.is_finished else 1 / _GROWTH
-        fruitless = 0 if search.value < before else fruitless + (not found.is_finished)
+        spent = min(search.model.size / _LARGE, 1) if found.is_finished else 1
+        fruitless = 0 if search.value < before else fruitless + spent
         search.end_round()
 
 

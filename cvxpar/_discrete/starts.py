@@ -11,7 +11,7 @@ from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.terms import DirectTerm
 
-_FEW_ENTRIES, _RUNNERS_UP = 40, 16
+_FEW_ENTRIES, _RUNNERS_UP = 40, 32
 _DAMPING = 1e-3
 
 

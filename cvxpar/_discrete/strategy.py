@@ -15,7 +15,6 @@ from cvxpar._discrete.block_search import block_search, round_with_feedback
 from cvxpar._discrete.branch_and_bound import Effort
 from cvxpar._discrete.curvature import prove_by_curvature
 from cvxpar._discrete.direct_search import enumerate_all, local_search
-from cvxpar._discrete.diving import dive
 from cvxpar._discrete.integer_program import IntegerProgram
 from cvxpar._discrete.neighbourhoods import round_by_solver, search_neighbourhoods
 from cvxpar._discrete.repair import repair
@@ -194,10 +193,6 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
         lambda p: block_search(p.search),
     ),
     "every point": (lambda p: not p.is_dense_fit, lambda p: enumerate_all(p.search)),
-    "dive": (
-        lambda p: p.is_constrained and (p.search.best is None or not p.has_solver),
-        lambda p: dive(p.search),
-    ),
     "repair by the solver": (
         lambda p: p.search.best is None and len(p.model.coupling),
         lambda p: p.program.repair(),

@@ -238,3 +238,16 @@ def test_a_sweep_that_would_run_out_of_time_narrows_to_one_choice(monkeypatch, s
     monkeypatch.setattr(sweep, "_SHARE", 0.0)
     problem, optimum = tank(200)
     assert cvxpar.quantize(problem, time_limit=100).value < 1.3 * optimum and widths[-1] == 1
+
+
+def test_the_solver_repairs_rows_that_rounding_cannot_meet(steps):
+    x, slack, weights = (
+        cp.Variable(6),
+        cp.Variable(bounds=[0, 0.5]),
+        np.array([3, 5, 9, 17, 33, 65]),
+    )
+    cost = cp.pnorm(x - 0.4, 3) + SWITCH(x)
+    problem = cp.Problem(cp.Minimize(cost), [weights @ x + slack == 45.25])
+    steps("repair by the solver")
+    assert cvxpar.quantize(problem).certificate.feasible
+    assert_array_equal(x.value, [1, 0, 1, 0, 1, 0])
