@@ -18,6 +18,8 @@ from cvxpar._function.families import (
     symmetric,
 )
 from cvxpar._function.par import PAR
+from cvxpar._function.segments import allowed, l0, piecewise
+from cvxpar._function.stack import stack
 from cvxpar._result import Path, Result
 
 __version__ = "0.1.0"
@@ -26,21 +28,25 @@ __all__ = [
     "Certificate",
     "Path",
     "Result",
+    "allowed",
     "bridge",
     "certify",
     "convex",
     "grid",
     "guarantees",
     "interpolate",
+    "l0",
     "lasso",
     "mcp",
     "nonconvex",
     "path",
+    "piecewise",
     "quantize",
     "quasiconvex",
     "ridge",
     "scad",
     "solve",
+    "stack",
     "symmetric",
 ]
 

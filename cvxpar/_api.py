@@ -22,6 +22,7 @@ from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete import search
 from cvxpar._driver import Driver
 from cvxpar._methods import choice as methods
+from cvxpar._methods import on_segments
 from cvxpar._model.feasibility import score
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._parse.layout import current_value
@@ -46,7 +47,9 @@ def solve(
 ) -> Result:
     """Solve a problem whose objective is a DCP loss plus weighted PAR terms.
 
-    The variables, duals, ``problem.value`` and ``problem.status`` are written back.
+    The variables, duals, ``problem.value`` and ``problem.status`` are written back. A model with
+    jumps, gaps or a nonconvex PAR in a constraint is searched as by `quantize`, and an answer
+    that is not proved has the status "feasible".
 
     Parameters
     ----------
@@ -95,7 +98,7 @@ def _solve(problem: cp.Problem, method: str, options: Options) -> Result:
 
 
 def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Result:
-    """Solve the problem with every PAR argument restricted to its levels.
+    """Solve the problem with the argument of each PAR that has levels restricted to them.
 
     The answer is exactly on the levels and feasible, with a valid bound. If none is found, the
     status is "limit" and the variables keep their values. Boolean and integer variables join
@@ -116,8 +119,8 @@ def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Resul
     driver = Driver(problem, Options.checked(options), discrete=True)
     methods.check_options(method, driver.options)
     model = driver.reader.read()
-    search.check_model(model)
-    chosen = partial(search.on_levels, method == "global")
+    on_segments.check_discrete(model)
+    chosen = partial(on_segments.on_levels, method == "global")
     result = driver.run(chosen, model, driver.users_start(model))
     driver.write(result)
     return result
@@ -153,10 +156,11 @@ def _current_point(reader: Reader, monitor: Monitor) -> np.ndarray:
     v, given = reader.layout.read(), reader.layout.mask(outer)
     if not np.isfinite(v[given]).all():
         raise ValueError("A variable's value contains NaN or infinity; give finite numbers.")
-    v = np.where(np.isfinite(v), v, model.centre)
+    v = model.completed(np.where(np.isfinite(v), v, model.centre))
+    given |= reader.layout.mask(reader.stand_ins.variables)
     if not given.all():
         with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
-            best = minimize(model.pinned(given, v).variant(terms=()), monitor.backend()).v
+            best = minimize(model.pinned(given, v).variant(terms=(), ties=()), monitor.backend()).v
             v = min(np.where(given, v, best), v, key=partial(score, model))
     return v
 

@@ -13,7 +13,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.clock import INTERRUPTED, Clock, Stop
 from cvxpar._certificate.certificate import Certificate, in_users_sign
 from cvxpar._certificate.checks.bound import proof_of
-from cvxpar._certificate.judge import judge, judge_on_levels, no_point
+from cvxpar._certificate.judge import judge, judge_searched, no_point
 from cvxpar._certificate.witnesses.solver import Unproved
 from cvxpar._control.history import Record, history_of
 from cvxpar._control.monitor import Monitor
@@ -45,9 +45,9 @@ class Driver:
         v, warm_start = self.reader.layout.read(), self.options.warm_start
         if warm_start is False or not np.isfinite(v).any():
             return None
-        if warm_start is None and is_our_answer(self.reader.problem, v):
+        if warm_start is None and is_our_answer(self.reader, v):
             return None
-        return Point(np.where(np.isfinite(v), v, model.centre))
+        return Point(model.completed(np.where(np.isfinite(v), v, model.centre)))
 
     def run(self, method: Method, model: Model, start: Point | None) -> Result:
         observer = partial(self._observe, IterationLog() if self.options.verbose else None)
@@ -61,7 +61,7 @@ class Driver:
         else:
             point, certificate = self._certified(point, monitor)
             stop = INTERRUPTED if self.clock.interrupted else stop
-            status = self._status(certificate, stop) if point else "limit"
+            status = self._status(model, certificate, stop) if point else "limit"
             message = _message(status, stop, model, point)
         self.point, sign = point, self.reader.sign
         result = Result(
@@ -71,8 +71,8 @@ class Driver:
             monitor.method,
             history_of(monitor.history, sign),
             message,
-            self.reader.layout.values(point.v) if point else {},
-            np.unique(np.concatenate([[], *(term.par.levels for term in model.terms)])),
+            self.reader.values(point.v) if point else {},
+            np.unique(np.concatenate([[], *(t.par.levels.ravel() for t in model.terms)])),
         )
         if self.options.verbose:
             print(result)
@@ -83,7 +83,7 @@ class Driver:
         record = record.in_users_sign(sign)
         if log:
             log(record)
-        return bool(callback and callback(Iterate(*record, self.reader.layout.values(v))))
+        return bool(callback and callback(Iterate(*record, self.reader.values(v))))
 
     def _attempt(
         self, method: Method, start: Point | None, monitor: Monitor
@@ -98,31 +98,34 @@ class Driver:
             if failed and monitor.best is None:
                 raise
             if not self.discrete:
-                monitor.offer(Point(model.clip(start.v) if start else model.centre))
+                v = model.clip(start.v) if start else model.centre
+                monitor.offer(Point(model.completed(v)))
             return monitor.best, str(reason)
 
     def _certified(self, point: Point | None, monitor: Monitor) -> tuple[Point | None, Certificate]:
-        """The point with its certificate. A discrete answer that is not feasible is no answer."""
+        """The point with its certificate. A search's point that is not feasible is no answer."""
         if point:
             try:
                 certificate = self._judged(point, monitor)
             except KeyboardInterrupt:
                 self.clock.interrupted = True
                 certificate = self._judged(point, monitor)
-            if certificate.feasible or not self.discrete:
+            if certificate.feasible or not (self.discrete or _is_searched(monitor)):
                 return point, certificate
         return None, no_point(monitor.bound)
 
     def _judged(self, point: Point, monitor: Monitor) -> Certificate:
         case = (monitor.model, self.reader.evaluate, point, monitor.bound, self.options.tol)
-        return judge_on_levels(*case) if self.discrete else judge(*case, monitor.backend())
+        if self.discrete or _is_searched(monitor):
+            return judge_searched(*case, on_levels=self.discrete)
+        return judge(*case, monitor.backend())
 
-    def _status(self, certificate: Certificate, stop: str) -> str:
+    def _status(self, model: Model, certificate: Certificate, stop: str) -> str:
         if certificate.optimal:
             return "optimal"
-        if stop or not (certificate.stationary or self.discrete):
-            return "limit"
-        return "feasible" if self.discrete else "stationary"
+        if self.discrete or model.is_broken:
+            return "feasible" if certificate.feasible and not stop else "limit"
+        return "stationary" if certificate.stationary and not stop else "limit"
 
     def write(self, result: Result) -> None:
         """Leave the last result in the problem, as a CVXPY solver would."""
@@ -133,6 +136,10 @@ class Driver:
         write_answer(self.reader, point, *outcome)
         if result.status == "limit":
             warnings.warn(f"{LIMIT_WARNING}: {result.message}.", UserWarning, _users_frame())
+
+
+def _is_searched(monitor: Monitor) -> bool:
+    return monitor.model.is_broken and monitor.method in ("search", "global")
 
 
 def _users_frame() -> int:
@@ -152,12 +159,12 @@ def _message(status: str, stop: str, model: Model, point: Point | None) -> str:
 
 def _advice(model: Model, point: Point) -> str:
     """A warning when the levels look too narrow for the answer."""
-    terms = [term for term in model.terms if term.par.levels.size > 4 and term.weight.any()]
+    terms = [term for term in model.terms if term.par.levels.shape[-1] > 4 and term.weight.any()]
     if not terms:
         return ""
     outer = []
     for term in terms:
-        z, (low, high) = term.snapped(point.v), term.par.levels[[0, -1]]
+        z, (low, high) = term.snapped(point.v), term.par.levels.T[[0, -1]]
         # An outer level at 0 is a sign constraint, where entries are meant to gather.
         outer.append(((z <= low) & (low != 0)) | ((z >= high) & (high != 0)))
     share = np.concatenate(outer).mean()

@@ -6,7 +6,8 @@ from typing import Any
 
 from cvxpar._certificate.certificate import Certificate
 from cvxpar._function.atom import ParAtom, par_canon
-from cvxpar._function.par import PAR
+from cvxpar._function.par import PAR, from_arrays
+from cvxpar._function.stack import Stack
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._result import Iterate, Path, Result
 
@@ -19,6 +20,8 @@ _LASTING: dict[str, Any] = {
     "_Iterate": Iterate,
     "_NotDCPError": NotDCPError,
     "_ParAtom": ParAtom,
+    "_Stack": Stack,
+    "_par_from_arrays": from_arrays,
     "_par_canon": par_canon,  # a compiled problem keeps CVXPY's table of canonical forms
 }
 # Modules that are gone, and what older pickles look for in them.

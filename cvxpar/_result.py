@@ -54,7 +54,7 @@ class Result:
     value, lower_bound, gap
         As in the `certificate`.
     quantization_rate
-        The share of the PARs' arguments that lie on a level.
+        Of the arguments of PARs that have levels, the share that lie on one; NaN if there are none.
     certificate
         What is proved about the point.
     method
@@ -127,9 +127,10 @@ class Result:
             lines["objective"] = f"{self.value:.10g}"
             lines["bound"] = f"{self.lower_bound:.10g}  ({self.certificate.bound_source})"
             lines["gap"] = f"{self.gap:.1e}{relative}"
-            if len(table):
-                share = f"{self.quantization_rate:.1%}"
-                lines["on levels"] = f"{share}  ({table.on_level.sum()} of {len(table)} entries)"
+            if not np.isnan(self.quantization_rate):
+                share, on = f"{self.quantization_rate:.1%}", table.on_level.sum()
+                count = round(on / self.quantization_rate) if on else len(table)
+                lines["on levels"] = f"{share}  ({on} of {count} entries)"
         noun = "iteration" if self.iterations == 1 else "iterations"
         lines["method"] = f"{self.method}, {self.iterations} {noun}"
         lines["note"] = self.message

@@ -81,6 +81,7 @@ def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
     directions = A / np.where(norms, norms, 1)
     convex_knots = f.knots[f.slopes[1:] > f.slopes[:-1]]
     problems = {
+        "the PAR has a jump or a gap": f.is_broken,
         "the PAR has a zero slope": np.any(f.slopes == 0),
         "the PAR has a convex kink that is not a level": not np.isin(
             convex_knots, par.levels
@@ -137,6 +138,8 @@ def lasso_error_bound(
     """
     A, noise, f = _design(A), inputs.as_vector(noise, "noise"), _par(par)._pieces
     inputs.check_length(noise, len(A), "noise", "one for each row of A")
+    if f.is_broken:
+        raise ValueError("par has a jump or a gap; this bound needs a continuous PAR.")
     if np.isinf(f.slopes).any() or par.value(0.0) != 0:
         raise ValueError("par must be 0 at 0 and have no walls; use lasso, bridge or quasiconvex.")
     away = f.knots != 0

@@ -1,8 +1,9 @@
 """Compare solve, certify and quantize with independent oracles on whole random problems.
 
-    python tests/differential.py COUNT [--first SEED] [--jobs N]
+    python tests/differential.py COUNT [--segments] [--first SEED] [--jobs N]
 
 It prints each fault and each convex problem left unproved, with its seed, and then the counts.
+With --segments the problems have jumps, gaps, stacks and PARs in constraints.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import numpy as np
 import oracles
 from draws import draw
 from joblib import Parallel, delayed
+from segment_cases import SegmentCase, compare_segments
 
 import cvxpar
 
@@ -124,12 +126,13 @@ def compare(case, rng):
         )
 
 
-def check(seed):
-    case, events = draw(seed), []
+def check(seed, segments=False):
+    case, events = SegmentCase(seed) if segments else draw(seed), []
+    rng = np.random.default_rng([seed, 1])
     with warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", category=RuntimeWarning, module="cvxpar")
         try:
-            events += compare(case, np.random.default_rng([seed, 1]))
+            events += compare_segments(case) if segments else compare(case, rng)
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             events.append(("crash", f"{error!r} in {place.name}, line {place.lineno}"))
@@ -139,11 +142,13 @@ def check(seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int)
+    parser.add_argument("--segments", action="store_true")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=-1, help="processes; all cores by default")
     arguments, counts = parser.parse_args(), Counter(dict.fromkeys([*FAULTS, "unproved"], 0))
     seeds = range(arguments.first, arguments.first + arguments.count)
-    for events in Parallel(arguments.jobs, return_as="generator")(map(delayed(check), seeds)):
+    calls = (delayed(check)(seed, arguments.segments) for seed in seeds)
+    for events in Parallel(arguments.jobs, return_as="generator")(calls):
         for kind, detail in events:
             counts[kind] += 1
             if detail:

@@ -17,6 +17,12 @@ def test_no_false_claim_and_no_crash(first):
     assert sum(kind == "unproved" for kind, _ in events) <= 1
 
 
+@pytest.mark.parametrize("first", range(0, 60, 10))
+def test_jumps_gaps_and_counts_agree_with_enumeration(first):
+    events = [e for seed in range(first, first + 10) for e in differential.check(seed, True)]
+    assert [detail for _, detail in events if detail] == []
+
+
 def test_a_search_with_no_entry_left_to_move():
     assert [kind for kind, _ in differential.check(657)] == ["quantize: optimal"]
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import atexit
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from cvxpar._base.workers import in_background
@@ -38,6 +39,21 @@ class Clock:
     def check(self) -> None:
         if self.seconds_left <= 0:
             raise Stop(INTERRUPTED if self.interrupted else OUT_OF_TIME)
+
+    @contextmanager
+    def share(self, share: float) -> Iterator[None]:
+        """The work inside may have this share of the time that is left, and ends quietly then."""
+        limit = self.limit
+        if limit < float("inf"):
+            self.limit -= (1 - share) * max(self.seconds_left, 0)
+        try:
+            yield
+        except Stop as stop:
+            if str(stop) != OUT_OF_TIME:
+                raise
+        finally:
+            self.limit = limit
+        self.check()
 
     def interruptible(
         self,

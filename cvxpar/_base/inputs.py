@@ -48,6 +48,20 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
+def as_point_and_step(v: Any, t: Any) -> tuple[Array, Array]:
+    """The arguments of a prox, broadcast to one shape."""
+    v, step = as_floats(v, "v"), as_floats(t, "t")
+    if not np.all((step >= 0) & np.isfinite(step)):
+        raise ValueError("t must be nonnegative and finite.")
+    try:
+        v, step = np.broadcast_arrays(v, step)
+    except ValueError:
+        raise ValueError(
+            f"t has shape {step.shape}, which does not broadcast against v's {v.shape}."
+        ) from None
+    return v, step
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """`value` as an integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):

@@ -117,6 +117,8 @@ def _by_solver(
     """Raise the bound and measure stationarity with a solver. If convex, the gap measures both."""
     model = case.model
     solved = _consider_others(case, point, tol, backend, ask_solver=solver_is_new) or point
+    if model.ties:
+        return np.nan, None
     if case.feasible and (model.has_integers or not model.is_convex):
         return stationarity.from_descent(model, case.v, case.value, backend, tol)
     residual = stationarity.relative(model, case.v, case.value, case.bound.value)
@@ -164,12 +166,17 @@ def _consider_solver(case: _Case, backend: Backend, tol: float) -> Point | None:
     return solved
 
 
-def judge_on_levels(
-    model: Model, evaluate: Callable[[Array], Evaluation], point: Point, bound: Bound, tol: float
+def judge_searched(
+    model: Model,
+    evaluate: Callable[[Array], Evaluation],
+    point: Point,
+    bound: Bound,
+    tol: float,
+    on_levels: bool,
 ) -> Certificate:
-    """Judge a point of the discrete problem, against the bound proved for that problem."""
+    """Judge a search's point, against the bound that it proved. Stationarity is not measured."""
     case = _Case(model, point.v, evaluate)
-    case.feasible = case.feasible and not model.quantization_rate(point.v) < 1
+    case.feasible = case.feasible and not (on_levels and model.quantization_rate(point.v) < 1)
     case.consider(termwise_bound(model))
     case.consider(bound)
     gradient = stationarity.from_gradient(model, point)[1] if model.has_closed_dual else None

@@ -19,7 +19,8 @@ class CuttingPlanes:
     def __init__(self, program: Program) -> None:
         self._program, self._penalty, self._sets = program, 0.0, []
         for argument in filter(None, map(program.argument, program.model.terms)):
-            if argument.par.slopes.size > _MANY_PIECES and argument.weight.any():
+            f = argument.par._pieces
+            if not f.is_stacked and f.slopes.size > _MANY_PIECES and argument.weight.any():
                 self._sets.append(_WorkingSet(argument))
                 self._penalty += argument.weight @ self._sets[-1].height
             else:

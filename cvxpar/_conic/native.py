@@ -160,6 +160,8 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
     for each, curvature in zip(x, form.P.diagonal()):
         if curvature:
             scip.addCons(each * each <= scip.addVar(obj=curvature / 2))
+    for pair in zip(*form.exclusive or ()):
+        scip.addConsSOS1([x[j] for j in pair])
     scip.addObjoffset(form.offset)
     if form.start:
         known = scip.createPartialSol()

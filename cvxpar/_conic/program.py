@@ -179,17 +179,19 @@ class Program:
     def argument(self, term: Term) -> Argument | None:
         """Declare a term's argument. Rows that cannot move go into `constant`."""
         moves = self._row_sizes(term.matrix) > 0
-        still = term.snapped(self.base)[~moves]
-        if np.any((still < term.pieces.walls[0]) | (still > term.pieces.walls[1])):
+        z = term.snapped(self.base)
+        if term.pieces.distance_outside(z)[~moves].any():
             raise NoOptimum("infeasible")
-        self.constant += term.weight[~moves] @ term.pieces.inside(still)
+        self.constant += term.weight[~moves] @ term.pieces.inside(z)[~moves]
         argument = None
         if moves.any():
             rows, unit, height = np.flatnonzero(moves), 1.0, 1.0
             if self.scale:
                 unit = self.model.units.argument(term)
                 height = unit * term.pieces.kink or self.unit / (term.weight.max() or 1.0)
-            par = from_pieces(term.pieces.rescaled(unit, height), term.par.levels / unit)
+            par = from_pieces(term.pieces.rescaled(unit, height), term.par.levels / unit)._take(
+                rows
+            )
             z = cp.Variable(rows.size)
             link = self.lift(term.matrix[rows] / unit, term.offset[rows] / unit) == z
             argument = Argument(rows, z, link, unit, par, term.weight[rows] * height / self.unit)
@@ -201,8 +203,10 @@ class Program:
         """A convex term's cost. Rows with no weight get their walls alone."""
         z, used = argument.z, argument.weight > 0
         if not used.all():
-            self.constraints += wall_constraints(argument.par._pieces, z[~used])
-        return argument.weight[used] @ argument.par.elementwise(z[used]) if used.any() else 0.0
+            self.constraints += wall_constraints(argument.par._pieces.take(~used), z[~used])
+        if not used.any():
+            return 0.0
+        return argument.weight[used] @ argument.par._take(used).elementwise(z[used])
 
     def problem(self, penalty: Any = 0.0, extra: list[cp.Constraint] | None = None) -> cp.Problem:
         return cp.Problem(cp.Minimize(self.loss + penalty), [*self.constraints, *(extra or ())])

@@ -38,6 +38,7 @@ class StandardForm:
     upper: Array
     integer: Array
     start: tuple[Array, Array] | None = None  # some columns, and their values at a known point
+    exclusive: tuple[Array, Array] | None = None  # pairs of columns, of which one must be 0
 
     @staticmethod
     def of(data: dict[str, Any], offset: float) -> StandardForm:

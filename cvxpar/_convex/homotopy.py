@@ -30,7 +30,7 @@ def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
     smooth, h = model.smooth, model.separable
     if h is None or start.slopes is None or start.slopes.size != smooth.design.height:
         return None
-    if not _is_dense_least_squares(model):
+    if not _is_dense_least_squares(model) or any(term.pieces.is_stacked for term in h.terms):
         return None
     v, root = model.clip(start.v), np.sqrt(smooth.peak_curvature)
     left, right = h.slopes(v)

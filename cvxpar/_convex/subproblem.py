@@ -10,7 +10,7 @@ from cvxpar._control.monitor import Monitor
 from cvxpar._convex.active_set import active_set
 from cvxpar._convex.newton import newton
 from cvxpar._model.model import Model
-from cvxpar._model.point import Point
+from cvxpar._model.point import NoOptimum, Point
 
 _MANY_EQUALITIES = 100
 
@@ -47,11 +47,17 @@ def _by_our_own(model: Model, monitor: Monitor, start: Point | None) -> tuple[Po
 def relaxation(model: Model, monitor: Monitor) -> Point | None:
     """The optimum with each PAR replaced by its convex envelope. It proves a bound.
 
-    The envelope has the PAR's walls and end slopes, so `NoOptimum` holds for the model too.
+    The envelope has the PAR's walls and end slopes, so `NoOptimum` holds for the model too. A
+    broken model may have no point from which to follow a ray.
     """
     envelope = model.envelope()
     if envelope is None:
         return None
-    point, bound = solve_with_bound(envelope, monitor)
+    try:
+        point, bound = solve_with_bound(envelope, monitor)
+    except NoOptimum as verdict:
+        if verdict.status == "unbounded" and model.is_broken:
+            return None
+        raise
     monitor.prove(bound)
     return point

@@ -72,6 +72,7 @@ class MixedProgram:
     problem: cp.Problem
     start: dict[cp.Variable, Array] = field(default_factory=dict)  # of the integer variables
     squared: cp.Variable | None = None  # its squares are part of the objective, for SCIP
+    exclusive: tuple[cp.Variable, ...] = ()  # two, of which one is 0 in each place; for SCIP too
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,10 @@ def branch_and_bound(
             return Found(None, trusted(np.inf, "the problem is infeasible"))
         point = program.point()
         return Found(point.v, program_bound(program, answer, point, backend.clock))
-    solver = backend.solver or (cp.HIGHS if problem.is_lp() and mixed.squared is None else cp.SCIP)
+    is_linear = problem.is_lp() and mixed.squared is None and not mixed.exclusive
+    solver = backend.solver or (cp.HIGHS if is_linear else cp.SCIP)
+    if mixed.exclusive and solver != cp.SCIP:
+        raise Unsupported(f"{solver} needs bounds on the entries that have jumps or gaps")
     if solver == cp.SCIP:
         require("pyscipopt", "global", "Branch and bound on a nonlinear problem")
     try:
@@ -220,6 +224,9 @@ def _form(compiled: Compiled, mixed: MixedProgram) -> StandardForm:
         diagonal = np.zeros(form.q.size)
         diagonal[compiled.columns(mixed.squared)] = 2
         form = replace(form, P=sp.diags_array(diagonal))
+    if mixed.exclusive:
+        first, second = (np.r_[compiled.columns(each)] for each in mixed.exclusive)
+        form = replace(form, exclusive=(first, second))
     if mixed.start:
         columns = np.r_[tuple(map(compiled.columns, mixed.start))]
         form = replace(form, start=(columns, np.concatenate(list(mixed.start.values())) + 0.0))

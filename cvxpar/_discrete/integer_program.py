@@ -64,10 +64,10 @@ class IntegerProgram:
 
     @property
     def solver(self) -> str | None:
-        if self.is_refused or not (self.has_scip or self.is_polyhedral):
+        needs_scip = self.search.gates.size or not self.is_polyhedral
+        if self.is_refused or (needs_scip and not self.has_scip):
             return None
-        wants_scip = self.squares or not self.is_polyhedral
-        return cp.SCIP if wants_scip and self.has_scip else cp.HIGHS
+        return cp.SCIP if (needs_scip or self.squares) and self.has_scip else cp.HIGHS
 
     @property
     def is_linear(self) -> bool:

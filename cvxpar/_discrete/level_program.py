@@ -40,14 +40,16 @@ def level_program(
     program = program_for(_with_few_squares(boxed), search.value, tangents, search.incumbent)
     program.constraints += sums.constraints(program)
     levels = _Levels(program, table, folded, centre[table.entries], search.best)
+    exclusive = _gates(program, search.gates)
     if squares == "whole" or not program.squares or not levels.start:
-        return MixedProgram(program, program.problem(levels.cost), levels.known)
+        return MixedProgram(program, program.problem(levels.cost), levels.known, None, exclusive)
     residual = cp.hstack([cp.vec(each.args[0], order="F") for each in program.squares])
     r = cp.Variable(residual.size)
     cost = cp.sum([*program.others, levels.cost, 0 * program.u[0]])
     constraints = [*program.constraints, r == residual]
     if squares == "each":
-        return MixedProgram(program, cp.Problem(cp.Minimize(cost), constraints), levels.known, r)
+        problem = cp.Problem(cp.Minimize(cost), constraints)
+        return MixedProgram(program, problem, levels.known, r, exclusive)
     rounded = table.placed(search.incumbent, table.nearest(search.incumbent))
     height, points = cp.Variable(r.size), [search.root.v, rounded, *tangents]
     constraints += [
@@ -55,6 +57,18 @@ def level_program(
     ]
     problem = cp.Problem(cp.Minimize(cost + cp.sum(height)), constraints)
     return MixedProgram(program, problem, levels.known)
+
+
+def _gates(program: Program, gates: Array) -> tuple[cp.Variable, ...]:
+    """Whether each gate is shut, and the entry behind it."""
+    if not gates.size:
+        return ()
+    size, one = program.model.size, np.ones(gates.shape[1])
+    shut, entry = cp.Variable(one.size), cp.Variable(one.size)
+    unit = program.model.units.step[gates[1]]
+    program.constraints.append(shut == program.lift(-selection(gates[0], size), one))
+    program.constraints.append(entry == program.lift(selection(gates[1], size, 1 / unit), 0 * one))
+    return shut, entry
 
 
 def nearest_program(search: Search, v: Array) -> MixedProgram:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpar._base.arrays import Array, Index
+from cvxpar._base.lookup import distinct
 from cvxpar._base.precision import EPS, FEASIBILITY
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
@@ -127,25 +128,24 @@ def level_table(model: Model) -> LevelTable:
     terms = [term for term in model.terms if isinstance(term, DirectTerm)]
     columns = [term.column for term in terms] + [np.flatnonzero(model.integer)]
     shared = np.bincount(np.concatenate(columns), minlength=model.size) > 1
-    parts: list[tuple[Array, ...]] = []
-    for term in terms:
-        for sign in (1, -1):  # mirrored where the scale is negative, so that indices always rise
-            rows = term.take(np.flatnonzero(~shared[term.column] & (sign * term.scale > 0)))
-            levels = term.par.levels[::sign]
-            fraction = (rows.factor, rows.shift, rows.divisor)
-            parts.append((rows.column, rows.weight, *fraction, levels, term.pieces.inside(levels)))
+    parts = [
+        _part(term.take(np.flatnonzero(~shared[term.column] & (sign * term.scale > 0))), sign)
+        for term in terms
+        for sign in (1, -1)  # mirrored where the scale is negative, so that indices always rise
+    ]
     covered = np.isin(np.arange(model.size), np.concatenate([[], *columns[:-1]]))
     parts += [
         _common_levels(model, terms, entry) for entry in np.flatnonzero(shared & covered).tolist()
     ]
     whole = np.flatnonzero(model.integer & ~covered)
-    one = np.ones(whole.size)
-    parts.append((whole, 0 * one, one, 0 * one, one, np.zeros(1), np.zeros(1)))
-    counts, ends = [part[0].size for part in parts], np.cumsum([0, *(p[-1].size for p in parts)])
-    entries, *arrays, levels, heights = map(np.concatenate, zip(*parts))
+    one, zero = np.ones(whole.size), np.zeros(1)
+    parts.append((whole, 0 * whole, 0 * whole, 0 * one, one, 0 * one, one, zero, zero))
+    starts = np.cumsum([0, *(part[-1].size for part in parts[:-1])])
+    start = np.repeat(starts, [part[0].size for part in parts])
+    entries, first, last, *arrays, levels, heights = map(np.concatenate, zip(*parts))
     is_whole = ~covered[entries]
-    first = np.where(is_whole, -ENDLESS, np.repeat(ends[:-1], counts))
-    last = np.where(is_whole, ENDLESS, np.repeat(ends[1:] - 1, counts))
+    first = np.where(is_whole, -ENDLESS, start + first)
+    last = np.where(is_whole, ENDLESS, start + last)
     weight, factor, shift, divisor = arrays
     table = LevelTable(
         entries, first, last, weight, factor, shift, divisor, is_whole, levels, heights
@@ -153,12 +153,23 @@ def level_table(model: Model) -> LevelTable:
     return _within(table, *model.box)
 
 
+def _part(term: DirectTerm, sign: int) -> tuple[Array, ...]:
+    """The table's arrays for one term, with indices into its own levels."""
+    levels = term.par.levels
+    real = distinct(levels)[..., ::sign]
+    levels, heights = levels[..., ::sign], term.pieces.inside(levels.T).T[..., ::sign]
+    counts = np.broadcast_to(real.sum(axis=-1), term.column.size)
+    last = (np.cumsum(counts) if levels.ndim > 1 else counts) - 1
+    fraction = (term.factor, term.shift, term.divisor)
+    return term.column, last + 1 - counts, last, term.weight, *fraction, levels[real], heights[real]
+
+
 def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[Array, ...]:
     """The values that are levels of every PAR on one entry, and their total cost."""
     rows = [
         term.take(slice(i, i + 1)) for term in terms for i in np.flatnonzero(term.column == entry)
     ]
-    values = np.sort(rows[0].inverse(rows[0].par.levels))
+    values = np.unique(rows[0].inverse(rows[0].par.levels))
     costs = np.zeros(values.size)
     keep = values == np.round(values) if model.integer[entry] else np.ones(values.size, dtype=bool)
     for row in rows:
@@ -168,8 +179,8 @@ def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[A
         costs += row.weight * row.pieces.inside(level)
     if not keep.any():
         raise NoOptimum("infeasible")
-    one = np.ones(1)
-    return np.array([entry]), one, one, 0 * one, one, values[keep], costs[keep]
+    one, ends = np.ones(1), np.array([[0], [keep.sum() - 1]])
+    return np.array([entry]), *ends, one, one, 0 * one, one, values[keep], costs[keep]
 
 
 def _within(table: LevelTable, lower: Array, upper: Array) -> LevelTable:

@@ -28,7 +28,10 @@ def lifted(model: Model) -> Model:
         links.append(LinearRows(canonical(link), term.offset, one > 0))
         terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, wide.size))
         start += column.size
-    return replace(wide, terms=(*wide.terms, *terms), rows=wide.rows.joined(*links))
+    direct = [term for term in model.terms if isinstance(term, DirectTerm)]
+    new = dict(zip([*direct, *general], [*wide.terms, *terms], strict=True))
+    ties = tuple(replace(tie, term=new[tie.term]) for tie in model.ties)
+    return replace(wide, terms=tuple(new.values()), rows=wide.rows.joined(*links), ties=ties)
 
 
 def lifted_point(model: Model, v: Array) -> Array:
@@ -42,9 +45,9 @@ def rounded_entries(model: Model, v: Array) -> Array:
     """
     step = np.zeros(model.size)
     for term in _general_terms(model):
-        if term.par.levels.size > 1:
+        if (gaps := np.diff(term.par.levels)).any():
             matrix = canonical(term.matrix)
-            np.maximum.at(step, matrix.indices, np.diff(term.par.levels).min() / abs(matrix.data))
+            np.maximum.at(step, matrix.indices, gaps[gaps > 0].min() / abs(matrix.data))
     return np.where(step > 0, step * np.round(v / np.where(step > 0, step, 1)), v)
 
 

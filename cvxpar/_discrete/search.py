@@ -22,16 +22,6 @@ from cvxpar._model.point import NoOptimum, Point
 NAMES = ("auto", "global")
 
 
-def check_model(model: Model) -> None:
-    """Raise ValueError if the model has no discrete form."""
-    is_discrete = model.terms or model.integer.any()
-    if not is_discrete or not all(term.par.levels.size for term in model.terms):
-        raise ValueError(
-            "quantize needs a PAR with levels in the problem; "
-            "add one to the objective, such as cvxpar.nonconvex(levels)(x)."
-        )
-
-
 def on_levels(prove: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
     """The best point found on the levels. With `prove`, branch and bound has the last word."""
     monitor.method = "global" if prove else "search"
@@ -67,6 +57,24 @@ def _one_model(
 ) -> Point:
     """The search of a model that is one of so many `columns`."""
     search = _started(model, start, monitor, columns)
+    return Point(_searched(search, prove, columns)[: model.size])
+
+
+def with_gates(
+    prove: bool, model: Model, gates: Array, start: Array | None, monitor: Monitor
+) -> None:
+    """The search of a model with direct terms and the `gates` of a `Search`."""
+    search = Search(model, monitor)
+    search.gates = gates
+    if start is not None:
+        search.offer(start)
+    search.root = _root(search)
+    search.offer(search.root.v)
+    _searched(search, prove, 1)
+
+
+def _searched(search: Search, prove: bool, columns: int) -> Array:
+    monitor = search.monitor
     if search.model.symbolic or search.model.cones:
         search.surrogate = quadratic_surrogate(search.model, search.root) or search.model
     strategy.follow(strategy.Plan(search, columns > 1, prove))
@@ -76,7 +84,7 @@ def _one_model(
         raise Stop(search.ending)
     if not monitor.history:
         search.end_round()
-    return Point(search.best[: model.size])
+    return search.best
 
 
 def _started(model: Model, start: Point | None, monitor: Monitor, columns: int) -> Search:
@@ -101,6 +109,8 @@ def _root(search: Search) -> Point:
         search.monitor.prove(replace(bound, source=f"relaxation: {bound.source}"))
         search.is_root_proved = is_solved(search.relaxed, root.v, bound)
         return root
+    if search.gates.size:  # they may bar the ray
+        return Point(search.incumbent)
     # The relaxation's ray serves from any point on the levels, if there is one.
     flat = search.model.without_loss()
     _one_model(False, 1, flat, None, search.monitor.inner(flat))

@@ -15,8 +15,7 @@ from cvxpar._certificate.checks.bound import closes, proof_of
 from cvxpar._control.monitor import Monitor
 from cvxpar._discrete.level_table import LevelTable, level_table
 from cvxpar._discrete.refit import refitted, refitted_with_gap
-from cvxpar._function.par import from_pieces
-from cvxpar._function.pieces import Pieces, secant_slopes
+from cvxpar._function.par import restricted_to_levels
 from cvxpar._model.feasibility import is_feasible, score
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
@@ -37,6 +36,9 @@ class Search:
         self.discrete = np.zeros(model.size, dtype=bool)
         self.discrete[self.table.entries] = True
         self.free = np.flatnonzero(~self.discrete)
+        self.gates = np.zeros(
+            (2, 0), dtype=int
+        )  # binaries, and entries that are 0 unless they are 1
         self.best: Array | None = None
         self.value = np.inf
         self.ending = "the search ended"  # what to say if it finds no point
@@ -62,10 +64,10 @@ class Search:
         index = self.table.nearest(v)
         key = _key(index)
         if key not in self._judged:
-            v, self._judged[key] = self.table.placed(v, index), np.inf
+            (v, held), self._judged[key] = self._shut(self.table.placed(v, index)), np.inf
             try:
                 if self.free.size:
-                    v = refitted(self.relaxed, self.discrete, v, self.monitor).v
+                    v = refitted(self.relaxed, held, v, self.monitor).v
             except NoOptimum as verdict:
                 if verdict.status == "infeasible":
                     return np.inf
@@ -84,8 +86,9 @@ class Search:
         return self._settled[key]
 
     def _least_on_levels(self, v: Array, key: bytes) -> float:
+        v, held = self._shut(v)
         try:
-            point, gap = refitted_with_gap(self.relaxed, self.discrete, v, self.monitor)
+            point, gap = refitted_with_gap(self.relaxed, held, v, self.monitor)
         except NoOptimum as verdict:
             return proof_of(verdict).value
         except cp.SolverError:
@@ -93,6 +96,12 @@ class Search:
         self._judged[key] = self._judge(point.v)
         value = self.model.objective(point.v)
         return value - gap if value < np.inf else -np.inf
+
+    def _shut(self, v: Array) -> tuple[Array, Array]:
+        """v with 0 behind each gate that is shut, and the entries that a re-fit must hold."""
+        v, held, shut = v.copy(), self.discrete.copy(), self.gates[1, v[self.gates[0]] == 0]
+        v[shut], held[shut] = 0, True
+        return v, held
 
     def _judge(self, v: Array) -> float:
         value, own = score(self.model, v), self.monitor.model
@@ -132,13 +141,7 @@ def _key(index: Array) -> bytes:
 
 def relaxed(model: Model, table: LevelTable) -> Model:
     """The convex model whose terms are the hulls of the PARs' values on their levels."""
-    terms = []
-    for term in model.terms:
-        levels = term.par.levels
-        heights = term.pieces.inside(levels)
-        hull = Pieces(levels, heights, secant_slopes(levels, heights, -np.inf, np.inf)).hull
-        assert hull is not None
-        terms.append(replace(term, par=from_pieces(hull, levels)))
+    terms = [replace(t, par=restricted_to_levels(t.par).envelope()) for t in model.terms]
     lower, upper = table.bounds(model)
     continuous = np.zeros(model.size, dtype=bool)
     return model.variant(terms=tuple(terms), lower=lower, upper=upper, integer=continuous)

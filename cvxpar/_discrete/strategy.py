@@ -52,14 +52,18 @@ class Plan:
         return bool(len(self.model.coupling) or self.model.cones)
 
     @property
+    def has_switches(self) -> bool:
+        return self.is_constrained and self.switches.count > 0
+
+    @property
     def is_gated(self) -> bool:
-        return self.is_constrained and not self.program.is_linear and self.switches.count > 0
+        return not self.program.is_linear and self.has_switches
 
     @property
     def is_curved(self) -> bool:
         """Whether the loss, or its surrogate, tells one entry how to make up for another."""
         smooth = self.search.surrogate.smooth
-        return bool(smooth.rows or smooth.has_ridge) and not self.is_gated
+        return bool(smooth.rows or smooth.has_ridge) and not self.has_switches
 
     @property
     def is_small_lattice(self) -> bool:
@@ -208,8 +212,14 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
 }
 
 
+# The steps that respect a search's gates.
+_WITH_GATES = ("branch and bound", "every point", "the time left", "proof")
+
+
 def follow(plan: Plan) -> None:
-    for applies, step in STEPS.values():
+    for name, (applies, step) in STEPS.items():
+        if plan.search.gates.size and name not in _WITH_GATES:
+            continue
         if plan.search.is_done or plan.search.monitor.bound.value == np.inf:
             return
         if applies(plan):

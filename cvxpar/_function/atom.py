@@ -12,11 +12,23 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpar._base.arrays import Array
 from cvxpar._base.inputs import as_floats
 from cvxpar._base.linalg import dense, selection
+from cvxpar._base.lookup import closest, pick, ranges
 from cvxpar._function.pieces import Pieces
+from cvxpar._function.slack import slack_of
 
 # First-order solvers overshoot a wall by about 1e-4, and CVXPY recomputes the objective at their
 # answer. Without this slack, relative to the size of the walls, "optimal" would come with inf.
 WALL_SLACK = 2e-3
+
+
+def as_argument(x: Any) -> cp.Expression:
+    if not isinstance(x, cp.Expression):
+        if isinstance(x, list | tuple) and any(isinstance(e, cp.Expression) for e in x):
+            raise TypeError("expr is a list of expressions; join them with cp.hstack.")
+        return cp.Constant(as_floats(x, "expr"))
+    if x.is_complex():
+        raise TypeError("expr is complex; apply the PAR to cp.real(expr) and cp.imag(expr).")
+    return x
 
 
 class ParAtom(Elementwise):
@@ -29,14 +41,8 @@ class ParAtom(Elementwise):
 
     def __init__(self, x: Any, par: Any) -> None:
         """`par` is the `PAR` that makes the atom, whose file imports this one."""
-        if not isinstance(x, cp.Expression):
-            if isinstance(x, list | tuple) and any(isinstance(e, cp.Expression) for e in x):
-                raise TypeError("expr is a list of expressions; join them with cp.hstack.")
-            x = as_floats(x, "expr")
-        elif x.is_complex():
-            raise TypeError("expr is complex; apply the PAR to cp.real(expr) and cp.imag(expr).")
         self.par = par
-        super().__init__(x)
+        super().__init__(as_argument(x))
 
     def get_data(self) -> list[Any]:
         return [self.par]
@@ -50,12 +56,15 @@ class ParAtom(Elementwise):
 
     def numeric(self, values: list[Array]) -> Array:
         x, f = dense(values[0]), self.par._pieces
-        slack = WALL_SLACK * max(np.abs(f.knots).max(), np.ptp(f.knots)) or WALL_SLACK
-        inside = np.clip(x, *f.walls)
+        if f.is_broken:  # no first-order solver sees it, so it needs no slack at a wall
+            knot = closest(f.knots, x)
+            return self.par.value(np.where(np.abs(x - knot) <= slack_of(self.args[0]), knot, x))
+        size = np.maximum(np.abs(f.knots).max(axis=-1), np.ptp(f.knots, axis=-1))
+        inside, slack = np.clip(x, *f.walls), WALL_SLACK * np.where(size > 0, size, 1)
         return self.par.value(np.where(np.abs(x - inside) <= slack, inside, x))
 
     def sign_from_args(self) -> tuple[bool, bool]:
-        return self.par._pieces.minimum >= 0, False
+        return bool(np.all(self.par._pieces.minimum >= 0)), False
 
     def is_atom_convex(self) -> bool:
         return self.par.is_convex
@@ -65,13 +74,13 @@ class ParAtom(Elementwise):
 
     def is_incr(self, idx: int) -> bool:
         f = self.par._pieces
-        first = f.knots.searchsorted(0, side="right") if self.args[0].is_nonneg() else 0
-        return bool(np.all(f.slopes[first:] >= 0))
+        unreached = self.args[0].is_nonneg() & (f.edges[..., 1:] <= 0)
+        return not f.is_broken and bool(np.all(unreached | (f.slopes >= 0)))
 
     def is_decr(self, idx: int) -> bool:
         f = self.par._pieces
-        last = f.knots.searchsorted(0) if self.args[0].is_nonpos() else f.knots.size
-        return bool(np.all(f.slopes[: last + 1] <= 0))
+        unreached = self.args[0].is_nonpos() & (f.edges[..., :-1] >= 0)
+        return not f.is_broken and bool(np.all(unreached | (f.slopes <= 0)))
 
     def is_pwl(self) -> bool:
         return self.par.is_convex and self.args[0].is_pwl()
@@ -102,14 +111,14 @@ def par_canon(
         constraints += [size <= f.walls[1]] if np.isfinite(f.walls[1]) else []
         x, first = size, int(f.knots.searchsorted(0, side="right"))
     else:
-        if not isinstance(args[0], cp.Variable) and last - first > 1:
+        if not isinstance(args[0], cp.Variable) and np.max(last - first) > 1:
             # Every piece would repeat the argument's matrix.
             copy = cp.Variable(x.size)
             x, constraints = copy, [copy == x]
         constraints += wall_constraints(f, x)
-    entry, piece = np.divmod(np.arange(x.size * (last + 1 - first)), last + 1 - first)
+    piece, entry = ranges(np.full(x.size, first), np.full(x.size, last + 1 - first))
     t = cp.Variable(x.size)
-    constraints.append(above_pieces(t, f, x, entry, first + piece))
+    constraints.append(above_pieces(t, f, x, entry, piece))
     t = cp.reshape(t, expr.shape, order="F")
     return nonneg_wrap(t) if expr.is_nonneg() else t, constraints
 
@@ -118,16 +127,24 @@ def above_pieces(
     t: cp.Expression, f: Pieces, x: cp.Expression, entry: Array, piece: Array
 ) -> cp.Constraint:
     """t[entry] lies above the line of `piece` at x[entry], for each listed pair."""
-    lines = selection(entry, x.size, f.finite_slopes[piece]) @ x + f.on_piece(piece, np.zeros(1))
+    f = f.take(entry)
+    slopes = selection(entry, x.size, pick(f.finite_slopes, piece))
+    lines = slopes @ x + f.on_piece(piece, np.zeros(1))
     return lines <= selection(entry, x.size) @ t
 
 
 def wall_constraints(f: Pieces, x: cp.Expression) -> list[cp.Constraint]:
     low, high = f.walls
+    if f.is_stacked:
+        above, below = (np.flatnonzero(np.isfinite(end)) for end in f.walls)
+        constraints = [x[above] >= low[above]] if above.size else []
+        return constraints + ([x[below] <= high[below]] if below.size else [])
     return ([x >= low] if np.isfinite(low) else []) + ([x <= high] if np.isfinite(high) else [])
 
 
 def _is_even(f: Pieces) -> bool:
+    if f.is_stacked:
+        return False
     return np.array_equal(f.knots, -f.knots[::-1]) and np.array_equal(f.slopes, -f.slopes[::-1])
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxpar._base import inputs
-from cvxpar._base.arrays import Array
+from cvxpar._base.arrays import Array, Index
+from cvxpar._base.lookup import closest
 from cvxpar._function.atom import ParAtom
-from cvxpar._function.pieces import Pieces, nearest, secant_slopes
+from cvxpar._function.pieces import Pieces, on_points, secant_slopes
 from cvxpar._function.plots import plot_par, plot_prox
 from cvxpar._function.prox import prox
 
@@ -20,11 +21,11 @@ if TYPE_CHECKING:
 
 
 class PAR:
-    """A piecewise-affine regularizer: a continuous scalar function, and its levels.
+    """A piecewise-affine regularizer: a scalar function on closed segments, and its levels.
 
     A PAR is immutable, hashable and picklable. Call it on a CVXPY expression to use it in a
     problem. The other methods work entry by entry on NumPy arrays; they pass NaN through and
-    never return -0.0.
+    never return -0.0. This constructor makes a continuous PAR; `piecewise` allows jumps and gaps.
 
     Parameters
     ----------
@@ -70,10 +71,17 @@ class PAR:
         self._fill(pieces, chosen)
 
     def _fill(self, pieces: Pieces, levels: Array) -> None:
-        for array in (pieces.knots, pieces.values, pieces.slopes, levels):
+        for array in (*pieces.arrays, levels):
             array.flags.writeable = False
         object.__setattr__(self, "_pieces", pieces)
         object.__setattr__(self, "_levels", levels)
+
+    def _take(self, rows: Index) -> PAR:
+        """Of a PAR that holds the rows of a stack, those for some entries."""
+        if not self._pieces.is_stacked:
+            return self
+        levels = self._levels[rows] if self._levels.ndim > 1 else self._levels
+        return from_pieces(self._pieces.take(rows), levels)
 
     @property
     def levels(self) -> Array:
@@ -87,19 +95,28 @@ class PAR:
 
     @property
     def slopes(self) -> Array:
-        """The slope left of each breakpoint, then the slope right of the last."""
-        return self._pieces.slopes
+        """The slope left of each breakpoint, then the slope right of the last; NaN in a gap."""
+        f = self._pieces
+        if f.gaps is None:
+            return f.slopes
+        slopes = np.where(f.gaps, np.nan, f.slopes)
+        slopes.flags.writeable = False
+        return slopes
 
     @property
     def is_convex(self) -> bool:
-        """Whether the slopes never fall."""
+        """Whether the slopes never fall, and there is no jump or gap."""
         return self._pieces.is_convex
 
     @property
     def is_quasiconvex(self) -> bool:
         """Whether the function never falls once it has risen."""
-        has_risen = np.maximum.accumulate(self.slopes) > 0
-        return not np.any(has_risen & (self.slopes < 0))
+        f = self._pieces
+        starts_high, ends_high = f.breaks
+        changes = np.stack([1.0 * starts_high, f.slopes, -1.0 * ends_high], -1)
+        changes = changes.reshape(*f.slopes.shape[:-1], -1)
+        has_risen = np.maximum.accumulate(changes, axis=-1) > 0
+        return not np.any(has_risen & (changes < 0))
 
     def __call__(self, expr: Expression | ArrayLike) -> Expression:
         """The sum of the PAR over all entries of `expr`, as a scalar CVXPY expression."""
@@ -110,15 +127,15 @@ class PAR:
         return ParAtom(expr, self)
 
     def value(self, v: ArrayLike) -> Array:
-        """The PAR of each entry; infinite beyond a wall."""
+        """The PAR of each entry; infinite beyond a wall and in a gap."""
         v = inputs.as_floats(v, "v")
         f = self._pieces
         with np.errstate(invalid="ignore"):
-            value = f.inside(v)
-        for end, far in ((0, -np.inf), (-1, np.inf)):
-            if f.slopes[end] == 0:
-                value = np.where(v == far, f.values[end], value)
-        return np.where((v < f.walls[0]) | (v > f.walls[1]), np.inf, value) + 0.0
+            value, outside = f.inside(v), f.distance_outside(v) > 0
+        for slope, height, far in zip(f.end_slopes, f.anchors[1].T[[0, -1]], (-np.inf, np.inf)):
+            if np.any(slope == 0):
+                value = np.where((v == far) & (slope == 0), height, value)
+        return np.where(outside, np.inf, value) + 0.0
 
     def prox(self, v: ArrayLike, t: ArrayLike) -> Array:
         """A global minimiser of ``t * par(z) + (z - v)**2 / 2`` for each entry.
@@ -126,30 +143,21 @@ class PAR:
         `t` is nonnegative and broadcasts against `v`. Walls hold at ``t = 0`` too. Where two
         minimisers tie in floating point, the one nearer zero wins, and then the lower one.
         """
-        v, step = inputs.as_floats(v, "v"), inputs.as_floats(t, "t")
-        if not np.all((step >= 0) & np.isfinite(step)):
-            raise ValueError("t must be nonnegative and finite.")
-        try:
-            shape = np.broadcast_shapes(v.shape, step.shape)
-        except ValueError:
-            raise ValueError(
-                f"t has shape {step.shape}, which does not broadcast against v's {v.shape}."
-            ) from None
-        flat = np.broadcast_to(v, shape).ravel()
-        steps = step.item() if step.size == 1 else np.broadcast_to(step, shape).ravel()
+        v, step = inputs.as_point_and_step(v, t)
+        flat, is_one = v.ravel(), step.size and not any(step.strides)
         with np.errstate(invalid="ignore"):
-            z = prox(self._pieces, flat, steps)
-        infinite = np.isinf(flat)
-        z[infinite] = np.clip(flat[infinite], *self._pieces.walls)
+            z = prox(self._pieces, flat, float(step.flat[0]) if is_one else step.ravel())
+        if not np.isfinite(flat).all():
+            z = np.where(np.isfinite(flat), z, np.clip(flat, *self._pieces.walls))
         z += 0.0
-        return z.reshape(shape)[()]
+        return z.reshape(v.shape)[()]
 
     def round(self, v: ArrayLike) -> Array:
         """The level nearest each entry. A tie goes to the level nearer zero, then the lower."""
         v = inputs.as_floats(v, "v")
         if not self._levels.size:
-            raise ValueError("This PAR's slope never rises, so it has no levels; pass levels=.")
-        return np.where(np.isnan(v), np.nan, self._levels[nearest(self._levels, v)])[()]
+            raise ValueError("This PAR has no levels to round to; pass levels= when you build it.")
+        return np.where(np.isnan(v), np.nan, closest(self._levels, v))[()]
 
     def quantization_rate(self, v: ArrayLike, tol: float = 0.0) -> float:
         """The share of entries within `tol` of a level."""
@@ -159,10 +167,14 @@ class PAR:
         return float(np.mean(np.abs(v - self.round(v)) <= tol)) if self._levels.size else 0.0
 
     def subdifferential(self, v: ArrayLike) -> tuple[Array, Array]:
-        """The ends (low, high) of each entry's Clarke subdifferential; NaN beyond a wall."""
+        """The ends (low, high) of each entry's Clarke subdifferential; NaN where it is forbidden.
+
+        On the side of a wall, a gap or a jump up, the end is infinite.
+        """
         v, f = inputs.as_floats(v, "v"), self._pieces
-        left, right = (f.slopes[piece] for piece in f.sides(v))
-        empty = np.where((v >= f.walls[0]) & (v <= f.walls[1]), 0.0, np.nan)
+        left, right = f.side_slopes(v)
+        with np.errstate(invalid="ignore"):
+            empty = np.where((f.distance_outside(v) > 0) | np.isnan(v), np.nan, 0.0)
         return np.minimum(left, right) + empty, np.maximum(left, right) + empty
 
     def conjugate(self, y: ArrayLike) -> Array:
@@ -179,7 +191,7 @@ class PAR:
         return self if hull is self._pieces else from_pieces(hull, self._levels)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the function, its levels and its walls. Needs the extra ``plot``."""
+        """Draw the function, its levels, walls and gaps. Needs the extra ``plot``."""
         return plot_par(self._pieces, self._levels, ax)
 
     def plot_prox(self, t: float, ax: Axes | None = None) -> Axes:
@@ -188,7 +200,8 @@ class PAR:
 
     def _key(self) -> tuple[bytes, ...]:
         f = self._pieces
-        arrays = (f.knots, f.values, f.slopes[[0, -1]], self._levels)
+        arrays: tuple[Array, ...] = (f.knots, f.values, f.slopes[..., [0, -1]], self._levels)
+        arrays += f.arrays[2:] if f.is_broken else ()
         return tuple((array + 0.0).tobytes() for array in arrays)
 
     def __eq__(self, other: object) -> bool:
@@ -199,6 +212,8 @@ class PAR:
 
     def __reduce__(self) -> tuple[Any, ...]:
         f = self._pieces
+        if f.is_broken or f.is_stacked:
+            return from_arrays, (self._levels, *f.arrays)
         arguments = (f.knots, f.values, f.slopes[0], f.slopes[-1])
         return PAR, arguments, {"slopes": f.slopes, "levels": self._levels}
 
@@ -214,10 +229,16 @@ class PAR:
 
     def __repr__(self) -> str:
         kind = "convex" if self.is_convex else "quasiconvex" if self.is_quasiconvex else "nonconvex"
-        shown = [f"{level:g}" for level in self._levels[:10]]
-        if self._levels.size > 9:
-            shown = [*shown[:2], "...", f"{self._levels[-1]:g}"]
-        return f"PAR({kind}, levels=[{', '.join(shown)}])"
+        f = self._pieces
+        if f.is_stacked:
+            return f"stack({len(f.knots)} PARs)"
+        if f.gaps is not None and not f.is_finite_set:
+            kind = "gaps" if f.gaps.any() else "jumps"
+        name, points = ("levels", self._levels) if self._levels.size else ("breakpoints", f.knots)
+        shown = [f"{point:g}" for point in points[:10]]
+        if points.size > 9:
+            shown = [*shown[:2], "...", f"{points[-1]:g}"]
+        return f"PAR({kind}, {name}=[{', '.join(shown)}])"
 
 
 def from_pieces(pieces: Pieces, levels: Array) -> PAR:
@@ -225,3 +246,14 @@ def from_pieces(pieces: Pieces, levels: Array) -> PAR:
     par = object.__new__(PAR)
     par._fill(pieces, levels)
     return par
+
+
+def restricted_to_levels(par: PAR) -> PAR:
+    """The PAR that has the same values on its levels, and forbids the rest."""
+    levels = par.levels
+    return from_pieces(on_points(levels, par._pieces.inside(levels.T).T), levels)
+
+
+def from_arrays(levels: Array, *arrays: Array) -> PAR:
+    """What a pickle calls for a PAR that the constructor cannot make."""
+    return from_pieces(Pieces(*arrays), levels)

@@ -51,6 +51,8 @@ class _Iterate:
 
 
 def unsupported(model: Model) -> str | None:
+    if model.ties:
+        return "a PAR makes a constraint nonconvex"
     return "a variable is integer" if model.has_integers else None
 
 

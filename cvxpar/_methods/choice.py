@@ -12,6 +12,7 @@ from cvxpar._convex.certified import by_newton
 from cvxpar._methods import admm, gradient
 from cvxpar._methods.global_optimum import global_optimum
 from cvxpar._methods.gradient import proximal_gradient
+from cvxpar._methods.on_segments import by_segments, needs_segments
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
@@ -40,9 +41,12 @@ def choose(name: str, model: Model, options: Options) -> Method:
     """The method as a function. Raises ValueError if it cannot take the model or the options."""
     chosen = _automatic(model, options) if name == "auto" else name
     check_options(chosen, options)
+    if chosen == "search" or (chosen == "global" and needs_segments(model)):
+        return partial(by_segments, chosen == "global")
     if reason := _METHODS[chosen].unsupported(model):
         works = '"conic" or "admm"' if model.is_convex else '"admm" or "global"'
         works = '"global"' if model.has_integers else works
+        works = '"auto" or "global"' if model.ties else works
         raise ValueError(f'method="{chosen}" does not apply: {reason}. Use method={works}.')
     if (name, chosen) == ("auto", "newton"):
         return partial(_run, chosen, partial(by_newton, automatic=True))
@@ -62,6 +66,8 @@ def check_options(name: str, options: Options) -> None:
 
 
 def _automatic(model: Model, options: Options) -> str:
+    if model.is_broken and not any(map(options.is_set, _ADMM_OPTIONS)):
+        return "global" if options.solver or options.solver_options else "search"
     if model.has_integers:
         return "global"
     if not model.is_convex or any(map(options.is_set, _ADMM_OPTIONS)):

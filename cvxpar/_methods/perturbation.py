@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.lookup import nearest, pick
 from cvxpar._certificate.checks.bound import allowed_gap
 from cvxpar._control.monitor import Monitor
-from cvxpar._function.pieces import nearest
 from cvxpar._methods.polish import polish
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
@@ -19,7 +19,7 @@ def perturb(model: Model, monitor: Monitor, trials: int) -> None:
 
     Entries off the levels go first, to the further of the two levels around them.
     """
-    terms = [t for t in model.terms if isinstance(t, DirectTerm) and t.par.levels.size > 1]
+    terms = [t for t in model.terms if isinstance(t, DirectTerm) and np.diff(t.par.levels).any()]
     terms = [term for term in terms if not term.par.is_convex]
     rng = np.random.default_rng(monitor.options.seed)
     moves: list[tuple[int, float]] = []
@@ -50,9 +50,10 @@ def _moves(
         z, levels = term.argument(v), term.par.levels
         closest = nearest(levels, z)
         for index in (closest - 1, closest + 1):
-            rows = np.flatnonzero((index >= 0) & (index < levels.size))
+            level = pick(levels, index.clip(0, levels.shape[-1] - 1))
+            rows = np.flatnonzero(level != pick(levels, closest))
             entries.append(term.column[rows])
-            targets.append(term.inverse(levels[index[rows]], rows))
-            lengths.append(np.abs(levels[index[rows]] - z[rows]) * rng.uniform(1, 1.01, rows.size))
+            targets.append(term.inverse(level[rows], rows))
+            lengths.append(np.abs(level - z)[rows] * rng.uniform(1, 1.01, rows.size))
     order = np.argsort(np.concatenate(lengths))[:count]
     return list(zip(np.concatenate(entries)[order], np.concatenate(targets)[order]))

@@ -4,22 +4,15 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._certificate.witnesses.repair import checked_bound
-from cvxpar._certificate.witnesses.solver import run
-from cvxpar._conic.program import Program
 from cvxpar._control.monitor import Monitor
+from cvxpar._discrete.sublevel import upper_limit
 from cvxpar._function.pieces import Pieces
 from cvxpar._model.model import Model
-from cvxpar._model.point import NoOptimum
-from cvxpar._model.terms import Term
 
 _MAX_CASES = 20_000
-_CEILING_SLACK = 1e-3  # gives the sublevel set an interior, even if the incumbent is optimal
-_MAX_REACH = 1e5  # in steps; a solver's tolerances slip through a larger big-M
 
 
 @dataclass(frozen=True)
@@ -41,14 +34,16 @@ def tail_cases(model: Model, monitor: Monitor) -> Iterator[list[Tails]]:
     """
     reaches = [np.zeros((term.weight.size, 2)) for term in model.terms]
     open_rows: dict[tuple[int, int], list[int]] = {}
-    limit = _Sublevel(model, monitor)
     for k, (term, reach) in enumerate(zip(model.terms, reaches)):
         f = term.pieces
         for side in np.flatnonzero(np.isinf(f.walls)).tolist() if not term.is_convex else ():
             reach[:, side] = np.inf
             for row in np.flatnonzero(term.weight > 0).tolist() if not _is_steep(f, side) else ():
                 sign = 2 * side - 1
-                reach[row, side] = max(limit(term, row, sign) - sign * f.knots[-side], 0)
+                line = sign * term.matrix[[row]], sign * term.offset[[row]]
+                reach[row, side] = max(
+                    upper_limit(model, *line, monitor) - sign * f.knots[-side], 0
+                )
                 if reach[row, side] == np.inf:
                     reach[row, side] = 0
                     open_rows.setdefault((k, row), []).append(side)
@@ -70,31 +65,3 @@ def _is_steep(f: Pieces, side: int) -> bool:
     """Whether no piece is steeper than this tail, so that using the tail early never pays."""
     slopes = f.slopes[f.span[0] : f.span[1] + 1]
     return bool(f.slopes[-1] >= slopes.max() if side else f.slopes[0] <= slopes.min())
-
-
-class _Sublevel:
-    """Limits on an argument over the points whose relaxed objective is below the incumbent's."""
-
-    def __init__(self, model: Model, monitor: Monitor) -> None:
-        self.model, self.monitor = model, monitor
-
-    def __call__(self, term: Term, row: int, sign: int) -> float:
-        """An upper limit on sign * z[row]; infinite if none is found."""
-        self.monitor.check_time()
-        envelope, incumbent = self.model.envelope(), self.monitor.best_value
-        program = Program(envelope or self.model.variant(integer=self.model.integer & False))
-        extra = []
-        if envelope and np.isfinite(incumbent):
-            arguments = filter(None, map(program.argument, envelope.terms))
-            total = program.loss + sum(map(program.convex_penalty, arguments))
-            ceiling = (incumbent - program.constant) / program.unit
-            extra = [total <= ceiling + _CEILING_SLACK * (1 + abs(ceiling))]
-        unit = np.abs(term.matrix[[row]] @ self.model.units.step).item() or 1.0
-        z = program.lift(term.matrix[[row]] / unit, term.offset[[row]] / unit)
-        problem = cp.Problem(cp.Minimize(-sign * cp.sum(z)), [*program.constraints, *extra])
-        try:
-            answer = run(program, problem, self.monitor.backend())
-        except (NoOptimum, cp.SolverError):
-            return np.inf
-        furthest = -checked_bound(answer.witness, self.monitor.clock)
-        return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < _MAX_REACH else np.inf

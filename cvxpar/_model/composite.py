@@ -83,7 +83,7 @@ def _separated(
         return whole, []
     taken, kept, others = np.zeros(box[0].size, dtype=bool), [], []
     for term in terms:
-        if isinstance(term, DirectTerm) and not term.weight.any():
+        if isinstance(term, DirectTerm) and not (term.weight.any() or term.pieces.is_broken):
             continue  # only its walls act, and the bounds hold those
         if isinstance(term, DirectTerm) and _claim(taken, term.column):
             kept.append(term)

@@ -34,13 +34,12 @@ def outside_atoms(model: Model, v: Array) -> float:
 
 
 def outside_domain(model: Model, v: Array) -> float:
-    """The largest relative step past a wall or out of an atom's domain; 0 if there is none."""
+    """The largest relative step past a wall, into a gap or out of an atom's domain; or 0."""
     worst = outside_atoms(model, v)
     worst = worst if worst > FEASIBILITY else 0.0
     for term in model.terms:
-        if np.isfinite(term.pieces.walls).any():
-            z = term.snapped(v)
-            beyond = np.abs(z - np.clip(z, *term.pieces.walls)).max()
+        if term.pieces.is_broken or np.isfinite(term.pieces.walls).any():
+            beyond = term.pieces.distance_outside(term.snapped(v)).max()
             worst = max(worst, beyond / (np.abs(term.pieces.knots).max() or 1.0))
     return float(worst)
 

@@ -15,7 +15,7 @@ from cvxpar._model.rows import LinearRows
 from cvxpar._model.separable import Separable, separate
 from cvxpar._model.smooth import SmoothLoss
 from cvxpar._model.symbolic import SymbolicTerm
-from cvxpar._model.terms import DirectTerm, Term
+from cvxpar._model.terms import DirectTerm, Term, Tie
 from cvxpar._symbolic.tree import Leaf, Node
 
 
@@ -24,7 +24,7 @@ class Formulation:
     """Minimise smooth + symbolic + terms, subject to the rows, cones, bounds and integers.
 
     `domain` holds the constraints that the symbolic atoms imply. Solvers meet them unasked, so
-    they serve only to judge a point.
+    they serve only to judge a point. The term of each of the `ties` is also one of the `terms`.
     """
 
     smooth: SmoothLoss
@@ -36,6 +36,7 @@ class Formulation:
     symbolic: tuple[SymbolicTerm, ...] = ()
     cones: tuple[Cone, ...] = ()
     domain: tuple[Node, ...] = ()
+    ties: tuple[Tie, ...] = ()
 
     @property
     def size(self) -> int:
@@ -43,8 +44,13 @@ class Formulation:
 
     @cached_property
     def is_convex(self) -> bool:
-        """Whether every PAR that has weight is convex."""
-        return all(term.is_convex for term in self.terms)
+        """Whether every PAR that has weight, gaps or a place in a constraint is convex."""
+        return all(term.is_convex for term in self.terms) and not self.ties
+
+    @cached_property
+    def is_broken(self) -> bool:
+        """Whether it has jumps, gaps or nonconvex constraints, so that stationarity says little."""
+        return bool(self.ties) or any(term.pieces.is_broken for term in self.terms)
 
     @cached_property
     def has_integers(self) -> bool:
@@ -53,7 +59,7 @@ class Formulation:
     @cached_property
     def is_numeric(self) -> bool:
         """Whether the loss is recognised and the constraints are linear."""
-        return not (self.symbolic or self.cones or self.has_integers)
+        return not (self.symbolic or self.cones or self.has_integers or self.ties)
 
     @property
     def coupling(self) -> LinearRows:
@@ -120,6 +126,13 @@ class Formulation:
                 v[term.column] = term.inverse(term.par.round(0.0))
         return self.clip(v)
 
+    def completed(self, v: Array) -> Array:
+        """v with the values of the PARs that stand in constraints."""
+        v = v.copy() if self.ties else v
+        for tie in self.ties:
+            v[tie.entries] = tie.value(v)
+        return v
+
     def loss(self, v: Array, t: Array | None = None) -> float:
         return self.smooth.value(v, t) + sum(term.value(v) for term in self.symbolic)
 
@@ -140,8 +153,9 @@ class Formulation:
         return Evaluation(self.objective(v), self.rows.value(v), cones)
 
     def quantization_rate(self, v: Array) -> float:
-        counts = np.array([term.weight.size for term in self.terms])
-        rates = [term.par.quantization_rate(term.snapped(v)) for term in self.terms]
+        terms = [term for term in self.terms if term.par.levels.size]
+        counts = np.array([term.weight.size for term in terms])
+        rates = [term.par.quantization_rate(term.snapped(v)) for term in terms]
         return float(counts @ rates / counts.sum()) if rates else np.nan
 
     def rounded(self, v: Array) -> Array:

@@ -44,10 +44,9 @@ class Piecewise(RowFunction):
 
     def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
         f, weight = self.pieces, price * self.weight
-        w = np.clip(w, *(end if np.isinf(end) else weight * end for end in f.slopes[[0, -1]]))
-        slope = np.divide(w, weight, out=np.copysign(np.inf, w), where=weight > 0)
-        touch = f.slopes[1:-1].searchsorted(slope)
-        return w, np.r_[w * f.knots[touch], -weight * f.values[touch]]
+        w = np.clip(w, *(np.where(np.isinf(end), 1, weight) * end for end in f.end_slopes))
+        knot, value = f.support(np.divide(w, weight, out=np.copysign(np.inf, w), where=weight > 0))
+        return w, np.r_[w * knot, -weight * value]
 
 
 class Exponential(RowFunction):

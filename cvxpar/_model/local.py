@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.lookup import closest, pick
 from cvxpar._function.families import symmetric
-from cvxpar._function.pieces import Pieces, nearest
+from cvxpar._function.pieces import Pieces
 from cvxpar._model.model import Model
 from cvxpar._model.rows import LinearRows
 from cvxpar._model.terms import DirectTerm, Term
@@ -27,49 +28,67 @@ class Region:
 
 
 def on_concave_knot(term: Term, z: Array) -> Array:
-    left, right = (term.pieces.slopes[piece] for piece in term.pieces.sides(z))
+    left, right = term.pieces.side_slopes(z)
     return (left > right) & (term.weight > 0)
 
 
 def majorant(term: Term, z: Array, upward: Array | bool) -> Region:
     """The two pieces around a convex knot beside z, continued as far as they stay above the PAR.
 
-    A row on a concave knot takes the piece above it where `upward` is set, else the one below.
+    A row on a concave knot takes the piece above it where `upward` is set, else the one below. A
+    row in a gap takes the nearer end, and a region stops at any jump or gap.
     """
     f = term.pieces
-    z = np.clip(z, *f.walls)
-    piece = np.clip(np.where(upward, *f.sides(z)[::-1]), *f.span)
-    convex = np.r_[False, f.slopes[1:] >= f.slopes[:-1], False]  # for each edge
-    closer_end = f.edges[piece + 1] - z < z - f.edges[piece]
-    at_end = convex[piece + 1] & (closer_end | ~convex[piece])
-    at_start = convex[piece] & ~at_end
-    first, last = np.clip(piece - at_start, *f.span), np.clip(piece + at_end, *f.span)
-    anchor = np.where(at_end, f.edges[piece + 1], np.where(at_start, f.edges[piece], z))
+    z = np.where(f.distance_outside(z) > 0, closest(f.knots, z), z)
+    (before, after), (left, right) = f.sides(z), f.side_slopes(z)
+    is_alone = np.isinf(left) & np.isinf(right)
+    piece = np.where(np.isinf(left) | (upward & np.isfinite(right)), after, before)
+    start, end = pick(f.edges, piece), pick(f.edges, piece + 1)
+    convex_start, convex_end = _is_convex_at(f, start), _is_convex_at(f, end)
+    at_end = convex_end & ((end - z < z - start) | ~convex_start)
+    at_start = convex_start & ~at_end
+    anchor = np.where(is_alone, z, np.where(at_end, end, np.where(at_start, start, z)))
+    beside, slopes_beside = f.sides(anchor), f.side_slopes(anchor)
+    first = np.where(at_start & np.isfinite(slopes_beside[0]), beside[0], piece)
+    last = np.where(at_end & np.isfinite(slopes_beside[1]), beside[1], piece)
     rises_later, falls_earlier = _overtaken(f)
     weighted = term.weight > 0
-    low = np.where(weighted & falls_earlier[first], f.starts[first], f.walls[0])
-    high = np.where(weighted & rises_later[last], f.ends[last], f.walls[1])
-    slopes = f.finite_slopes
-    return Region(anchor, f.inside(anchor), slopes[first], slopes[last], low, high)
+    low = np.where(
+        weighted & pick(falls_earlier, first) | f.is_broken, pick(f.starts, first), f.walls[0]
+    )
+    high = np.where(
+        weighted & pick(rises_later, last) | f.is_broken, pick(f.ends, last), f.walls[1]
+    )
+    slopes = (np.where(is_alone, 0.0, pick(f.finite_slopes, k)) for k in (first, last))
+    ends = (np.where(is_alone, z, each) for each in (low, high))
+    return Region(anchor, f.inside(anchor), *slopes, *ends)
+
+
+def _is_convex_at(f: Pieces, edge: Array) -> Array:
+    """Whether each edge is a wall, or a knot at which the slope rises without a break."""
+    left, right = f.side_slopes(edge)
+    if f.is_broken:
+        return np.isfinite(edge) & np.isfinite(left) & np.isfinite(right) & (right >= left)
+    return np.isfinite(edge) & (right >= left)
 
 
 def _overtaken(f: Pieces) -> tuple[Array, Array]:
     """For each piece, whether the PAR may cross its line further right, and further left."""
     return (
-        np.maximum.accumulate(f.slopes[::-1])[::-1] > f.slopes,
-        np.minimum.accumulate(f.slopes) < f.slopes,
+        np.maximum.accumulate(f.slopes[..., ::-1], axis=-1)[..., ::-1] > f.slopes,
+        np.minimum.accumulate(f.slopes, axis=-1) < f.slopes,
     )
 
 
 def face(model: Model, term: Term, z: Array, tolerance: float) -> Region:
     """Rows within `tolerance` steps of a breakpoint are held on it; the rest keep their piece."""
     f = term.pieces
-    knot = f.knots[nearest(f.knots, z)]
+    knot = closest(f.knots, z)
     z = np.where(np.abs(z - knot) <= tolerance * model.units.argument(term), knot, z)
-    z = np.clip(z, *f.walls)
-    piece = np.clip(f.knots.searchsorted(z), *f.span)
-    held, slope = z == knot, f.finite_slopes[piece]
-    low, high = np.where(held, z, f.starts[piece]), np.where(held, z, f.ends[piece])
+    z = np.where(f.distance_outside(z) > 0, knot, z)
+    piece = np.clip(f.sides(z)[0], *f.span)
+    held, slope = z == knot, pick(f.finite_slopes, piece)
+    low, high = (np.where(held, z, pick(ends, piece)) for ends in (f.starts, f.ends))
     return Region(z, f.inside(z), slope, slope, low, high)
 
 

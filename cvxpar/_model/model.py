@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import column_squares
+from cvxpar._base.lookup import pick
 from cvxpar._base.precision import ROUNDING
 from cvxpar._model.columns import independent_columns
 from cvxpar._model.design import Design
@@ -50,7 +51,7 @@ class Model(Formulation):
         error += sum(term.rounding(v, magnitude, ROUNDING, either_way) for term in self.symbolic)
         for term in self.terms:
             f, z = term.pieces, term.argument(v)
-            slope = np.maximum(*(np.abs(f.finite_slopes[piece]) for piece in f.sides(z)))
+            slope = np.maximum(*(np.abs(pick(f.finite_slopes, piece)) for piece in f.sides(z)))
             size = np.abs(f.inside(z)) + slope * term.size_at(magnitude)
             error += ROUNDING * term.weight @ size
         return float(error) if np.isfinite(error) else 0.0
@@ -98,4 +99,11 @@ class Model(Formulation):
         if any(term.pieces.hull is None for term in self.terms):
             return None
         terms = tuple(replace(term, par=term.par.envelope()) for term in self.terms)
-        return self.variant(terms=terms, integer=np.zeros(self.size, dtype=bool))
+        return self.with_loose_ties().variant(terms=terms, integer=np.zeros(self.size, dtype=bool))
+
+    def with_loose_ties(self) -> Model:
+        """The relaxation in which a tied entry need only be above its PAR's least value."""
+        lower = self.lower.copy()
+        for tie in self.ties:
+            lower[tie.entries] = tie.term.pieces.minimum
+        return self.variant(ties=(), lower=lower) if self.ties else self

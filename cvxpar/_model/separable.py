@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpar._base.arrays import Array, Index
+from cvxpar._base.lookup import pick
 from cvxpar._base.precision import SAME_NUMBER
 from cvxpar._function.par import from_pieces
 from cvxpar._function.pieces import weighted_sum
@@ -63,7 +64,7 @@ class Separable:
         """Each entry's share of h(v)."""
         values = self.linear * v + self.ridge * (v - self.centre) ** 2 / 2
         for term, at in zip(self.terms, self._places):
-            values[at] += term.weight * term.pieces.inside(term.forward(v[at]))
+            values[at] += term.weight * term.pieces.inside(_argument(term, v[at]))
         return values
 
     def prox(self, step: Array) -> Prox:
@@ -74,8 +75,12 @@ class Separable:
         left = self.linear + self.ridge * (v - self.centre)
         right = left.copy()
         for term, at in zip(self.terms, self._places):
-            sides = term.pieces.sides(term.argument(v))
-            low, high = (term.weight * term.scale * term.pieces.finite_slopes[k] for k in sides)
+            f, z = term.pieces, term.argument(v)
+            sides = [pick(f.finite_slopes, k) for k in f.sides(z)]
+            low, high = (term.weight * term.scale * slope for slope in sides)
+            if f.is_broken:
+                ends = zip(f.side_slopes(z), (low, high))
+                low, high = (np.where(np.isinf(end), end * term.scale, own) for end, own in ends)
             left[at] += np.where(term.scale > 0, low, high)
             right[at] += np.where(term.scale > 0, high, low)
         return np.where(v <= self.lower, -np.inf, left), np.where(v >= self.upper, np.inf, right)
@@ -85,7 +90,7 @@ class Separable:
         """The derivatives of h far to the left and far to the right."""
         left, right = self.linear.copy(), self.linear.copy()
         for term, at in zip(self.terms, self._places):
-            low, high = (term.weight * term.scale * s for s in term.pieces.finite_slopes[[0, -1]])
+            low, high = (term.weight * term.scale * s for s in term.pieces.finite_slopes.T[[0, -1]])
             left[at] += np.where(term.scale > 0, low, high)
             right[at] += np.where(term.scale > 0, high, low)
         left[(self.ridge > 0) | np.isfinite(self.lower)] = -np.inf
@@ -119,8 +124,8 @@ class Separable:
         if hull is None:
             return np.zeros(at.size), np.full(at.size, -np.inf)
         slope = net[at] / (term.weight * term.scale)
-        knot = term.inverse(hull.knots[hull.slopes[1:-1].searchsorted(slope)])
-        beyond = _far_end(slope, *hull.slopes[[0, -1]]) * term.scale
+        knot = term.inverse(hull.support(slope)[0])
+        beyond = _far_end(slope, *hull.end_slopes) * term.scale
         x = _within(knot + beyond, knot, self.lower[at], self.upper[at])
         return x, term.weight * hull.inside(term.argument_of(x))
 
@@ -131,7 +136,12 @@ class Separable:
         return x, term.weight * f.inside(term.argument_of(x))
 
 
-def _far_end(slope: Array, left: float, right: float) -> Array:
+def _argument(term: DirectTerm, x: Array) -> Array:
+    """Only beside a jump is the rounding of the scaling worth the time to take out."""
+    return term.argument_of(x) if term.pieces.is_broken else term.forward(x)
+
+
+def _far_end(slope: Array, left: Array | float, right: Array | float) -> Array:
     """Minus or plus infinity where `slope` is beyond an end slope, and 0 between them."""
     return np.where(slope < left, -np.inf, np.where(slope > right, np.inf, 0.0))
 
@@ -179,19 +189,17 @@ def separate(
     terms: tuple[Term, ...], smooth: SmoothLoss, lower: Array, upper: Array
 ) -> Separable | None:
     """The separable function, or None if a term mixes entries or cannot be merged with another."""
-    direct: list[DirectTerm] = []
+    by_entries: dict[bytes, DirectTerm] = {}
     for term in terms:
         if not isinstance(term, DirectTerm):
             return None
-        if not term.weight.any():
+        if not (term.weight.any() or term.pieces.is_broken):
             continue  # only its walls act, and the bounds hold those
-        for i, other in enumerate(direct):
-            merged = _merged(other, term)
-            if merged:
-                direct[i] = merged
-                break
-        else:
-            direct.append(term)
+        key = term.column.tobytes()
+        if (merged := _merged(by_entries[key], term) if key in by_entries else term) is None:
+            return None
+        by_entries[key] = merged
+    direct = list(by_entries.values())
     if direct and np.bincount(np.concatenate([term.column for term in direct])).max() > 1:
         return None
     return Separable(tuple(direct), smooth.ridge, smooth.centre, smooth.linear, lower, upper)
@@ -199,7 +207,9 @@ def separate(
 
 def _merged(first: DirectTerm, second: DirectTerm) -> DirectTerm | None:
     """One term for two on the same argument, if their weights are in proportion."""
-    names = ("column", "factor", "shift", "divisor")
+    if any(term.pieces.is_broken or term.pieces.is_stacked for term in (first, second)):
+        return None
+    names = ("factor", "shift", "divisor")
     if not all(np.array_equal(getattr(first, name), getattr(second, name)) for name in names):
         return None
     share = second.weight.max() / first.weight.max()

@@ -83,9 +83,12 @@ class SmoothLoss:
         energy = np.divide(u * u, peak, out=np.zeros(u.size), where=peak > 0).sum()
         return np.sqrt(self.column_curvature * energy)
 
+    def rows_value(self, t: Array) -> float:
+        return sum(self._each("value", t))
+
     def value(self, v: Array, t: Array | None = None) -> float:
         """The loss at v; `t` is A v, if the caller has it."""
-        value = sum(self._each("value", self.design.forward(v) if t is None else t))
+        value = self.rows_value(self.design.forward(v) if t is None else t)
         if self.has_ridge:
             value += self.ridge @ (v - self.centre) ** 2 / 2
         return float(value + self.linear @ v + self.constant)

@@ -9,9 +9,11 @@ import numpy as np
 
 from cvxpar._base.arrays import Array, Index, Matrix
 from cvxpar._base.linalg import selection
+from cvxpar._base.lookup import closest
 from cvxpar._base.precision import EPS, FEASIBILITY
 from cvxpar._function.par import PAR
-from cvxpar._function.pieces import Pieces, nearest
+from cvxpar._function.pieces import Pieces
+from cvxpar._function.slack import general_slack
 
 ROW_FIELDS = ("weight", "column", "factor", "shift", "divisor")
 
@@ -34,7 +36,7 @@ class DirectTerm:
 
     @property
     def is_convex(self) -> bool:
-        return self.par.is_convex or not self.weight.any()
+        return self.par.is_convex or not (self.weight.any() or self.pieces.is_broken)
 
     @cached_property
     def is_plain(self) -> bool:
@@ -73,7 +75,7 @@ class DirectTerm:
         z = self.forward(x)
         if self.is_plain:
             return z
-        return _snapped(self.par, z, 4 * EPS * (np.abs(z) + np.abs(self.offset)))
+        return snapped(self.par, z, 4 * EPS * (np.abs(z) + np.abs(self.offset)))
 
     snapped = argument
 
@@ -84,7 +86,8 @@ class DirectTerm:
         return np.abs(self.scale * v[self.column]) + np.abs(self.offset)
 
     def take(self, rows: Index) -> DirectTerm:
-        return replace(self, **{name: getattr(self, name)[rows] for name in ROW_FIELDS})
+        arrays = {name: getattr(self, name)[rows] for name in ROW_FIELDS}
+        return replace(self, par=self.par._take(rows), **arrays)
 
     def centred(self, par: PAR, weight: Array, origin: Array) -> DirectTerm:
         """weight @ par(z - origin)."""
@@ -106,7 +109,7 @@ class GeneralTerm:
 
     @property
     def is_convex(self) -> bool:
-        return self.par.is_convex or not self.weight.any()
+        return self.par.is_convex or not (self.weight.any() or self.pieces.is_broken)
 
     @cached_property
     def _sizes(self) -> Matrix:
@@ -116,15 +119,21 @@ class GeneralTerm:
         return self._sizes @ np.abs(v) + np.abs(self.offset)
 
     def argument(self, v: Array) -> Array:
-        return _snapped(self.par, self.matrix @ v + self.offset, 8 * EPS * self.size_at(v))
+        size = self.size_at(v)
+        slack = general_slack(size) if self.pieces.is_broken else 8 * EPS * size
+        return snapped(self.par, self.matrix @ v + self.offset, slack)
 
     def snapped(self, v: Array) -> Array:
         """z, put on a breakpoint or level that is within the feasibility tolerance."""
+        if self.pieces.is_broken:
+            return self.argument(v)
         size = np.nan_to_num(self.pieces.spacing, nan=np.mean(self._sizes @ np.abs(v)))
-        return _snapped(self.par, self.argument(v), FEASIBILITY * size)
+        return snapped(self.par, self.argument(v), FEASIBILITY * size)
 
     def take(self, rows: Index) -> GeneralTerm:
-        return GeneralTerm(self.par, self.weight[rows], self.matrix[rows], self.offset[rows])
+        return GeneralTerm(
+            self.par._take(rows), self.weight[rows], self.matrix[rows], self.offset[rows]
+        )
 
     def centred(self, par: PAR, weight: Array, origin: Array) -> GeneralTerm:
         return GeneralTerm(par, weight, self.matrix, self.offset - origin)
@@ -133,9 +142,25 @@ class GeneralTerm:
 Term = DirectTerm | GeneralTerm
 
 
-def _snapped(par: PAR, z: Array, tolerance: Array | float) -> Array:
-    points = par.breakpoints
-    if par.levels is not points:
-        points = np.union1d(points, par.levels)
-    point = points[nearest(points, z)]
+@dataclass(frozen=True, eq=False)
+class Tie:
+    """v[entries] is the PAR of each row of a weightless term: how a constraint holds a PAR.
+
+    Where `is_two_sided` is not set, the constraints would only gain from a lower value.
+    """
+
+    term: Term
+    entries: Array
+    is_two_sided: bool
+
+    def value(self, v: Array) -> Array:
+        return self.term.pieces.inside(self.term.argument(v))
+
+
+def snapped(par: PAR, z: Array, tolerance: Array | float) -> Array:
+    """z, put on the nearest breakpoint or level where that is within the tolerance."""
+    point = closest(par.breakpoints, z)
+    if par.levels.size and par.levels is not par.breakpoints:
+        level = closest(par.levels, z)
+        point = np.where(np.abs(z - level) < np.abs(z - point), level, point)
     return np.where(np.abs(z - point) <= tolerance, point, z)

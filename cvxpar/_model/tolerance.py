@@ -35,11 +35,13 @@ class Resolution:
         least, greatest = np.where(model.integer, 1.0, np.inf), model.integer * 1.0
         for term in model.terms:
             gaps = np.diff(term.par.levels)
-            if gaps.size:
-                reach = _reach(term, model.size)
-                moved = np.flatnonzero(reach)
-                least[moved] = np.minimum(least[moved], gaps.min() / reach[moved])
-                greatest[moved] = np.maximum(greatest[moved], gaps.max() / reach[moved])
+            if gaps.any():
+                finest = np.where(gaps > 0, gaps, np.inf).min(axis=-1)
+                widest = np.where(gaps.any(axis=-1), gaps.max(axis=-1), np.inf)
+                most, fewest = (_reach(term, 1 / gap, model.size) for gap in (finest, widest))
+                moved = np.flatnonzero(most)
+                least[moved] = np.minimum(least[moved], 1 / most[moved])
+                greatest[moved] = np.maximum(greatest[moved], 1 / fewest[moved])
         return np.where(greatest > 0, least, 0.0), greatest
 
     @cached_property
@@ -68,19 +70,19 @@ def _affine_maps(model: Formulation) -> Iterator[tuple[Matrix, Array]]:
         offset = np.concatenate([loss.offset for loss in smooth.rows])
         yield smooth.design.matrix, np.divide(offset, scale, out=0 * offset, where=scale != 0)
     yield from ((leaf.matrix, leaf.offset) for leaf in model.leaves())
-    yield from ((term.matrix, term.offset - term.par.breakpoints[0]) for term in model.terms)
+    yield from ((term.matrix, term.offset - term.par.breakpoints.T[0]) for term in model.terms)
     yield model.rows.matrix, model.rows.offset
     yield smooth.linear[None], np.zeros(1)
     for data in (smooth.centre, model.lower, model.upper):
         yield sp.eye_array(model.size, format="csc"), data
 
 
-def _reach(term: Term, width: int) -> Array:
-    """The most that an argument moves for a unit change in each entry."""
+def _reach(term: Term, factor: Array, width: int) -> Array:
+    """The most that an argument, times its factor, moves for a unit change in each entry."""
     if not isinstance(term, DirectTerm):
-        return _column_maxima(abs(term.matrix))
+        return _column_maxima(scaled(abs(term.matrix), np.full(term.weight.size, factor)))
     reach = np.zeros(width)
-    np.maximum.at(reach, term.column, np.abs(term.scale))
+    np.maximum.at(reach, term.column, factor * np.abs(term.scale))
     return reach
 
 

@@ -68,7 +68,7 @@ def level_units(model: Formulation, default: float) -> Array:
     unit = np.full(model.size, np.nan)
     for term in model.terms:
         if isinstance(term, DirectTerm):
-            spacing = term.pieces.spacing / np.abs(term.scale)
+            spacing = term.pieces.spacings / np.abs(term.scale)
             unit[term.column] = np.fmin(unit[term.column], spacing)
     unit[model.integer] = 1.0
     return np.where(np.isnan(unit), default, unit)

@@ -24,10 +24,10 @@ def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> b
     # A recognised loss has no domain and cannot overflow, so any length will do for it.
     unit = model.units.step if model.symbolic or model.cones else level_units(model, default=1.0)
     step = _TRIAL_STEP * unit * probe_direction(model.size)
-    v = model.centre + step
+    v = model.completed(model.centre + step)
     seen = evaluate(v)
     if seen.objective == np.inf:
-        v = np.abs(model.centre) + np.abs(step)
+        v = model.completed(np.abs(model.centre) + np.abs(step))
         seen = evaluate(v)
     return agrees(model, v, seen)
 

@@ -26,13 +26,15 @@ _REFUSED: dict[Kind | None, str] = {
 }
 
 
-def read_constraints(problem: cp.Problem, trees: TreeReader) -> tuple[LinearRows, tuple[Cone, ...]]:
-    """The problem's constraints, then the implied ones, which may grow in number on the way."""
+def read_constraints(
+    problem: cp.Problem, constraints: list[cp.Constraint], trees: TreeReader
+) -> tuple[LinearRows, tuple[Cone, ...]]:
+    """The `constraints` that stand for the problem's, then the implied ones, which may grow."""
     for variable in problem.variables():
         trees.implied += [variable >> 0] if variable.attributes["PSD"] else []
         trees.implied += [variable << 0] if variable.attributes["NSD"] else []
     rows, cones = [], []
-    for position, constraint in enumerate(chain(problem.constraints, trees.implied)):
+    for position, constraint in enumerate(chain(constraints, trees.implied)):
         if kind_of(constraint) in _REFUSED:
             raise TypeError(_REFUSED[kind_of(constraint)])
         if is_row(constraint):
@@ -42,7 +44,8 @@ def read_constraints(problem: cp.Problem, trees: TreeReader) -> tuple[LinearRows
         node = trees.cone(constraint)
         data_checks.check_cone(problem, position, node)
         if not constraint.is_dcp():
-            raise NotDCPError(f"The constraint {constraint} breaks the DCP rules.")
+            written = [*problem.constraints, *trees.implied][position]
+            raise NotDCPError(f"The constraint {written} breaks the DCP rules.")
         cones.append(Cone(node.atom, node.children, recognise_limit(constraint, trees.affine)))
     joined = rows[0].joined(*rows[1:]) if rows else LinearRows.none(trees.affine.width)
     return joined, tuple(cones)

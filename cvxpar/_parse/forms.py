@@ -59,8 +59,10 @@ def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum 
     if kind in (Kind.ABS, Kind.NORM1):
         weight = weight if kind is Kind.ABS else unreduced(atom, weight)
         blocks = _rowwise(partial(Piecewise, pieces=ABSOLUTE), argument, weight, read.width)
-    elif isinstance(atom, ParAtom) and np.ptp(atom.par.slopes) > 0:
-        blocks = _rowwise(partial(Piecewise, pieces=atom.par._pieces), argument, weight, read.width)
+    elif isinstance(atom, ParAtom) and np.any(atom.par.slopes.T[0] < atom.par.slopes.T[-1]):
+        order = argument.unordered(np.arange(weight.size)) if weight.all() else weight != 0
+        pieces = atom.par._pieces.take(order)
+        blocks = _rowwise(partial(Piecewise, pieces=pieces), argument, weight, read.width)
     elif kind is Kind.EXP:
         blocks = _rowwise(Exponential, argument, weight, read.width)
     elif kind is Kind.LOG_SUM_EXP or (kind is Kind.PNORM and atom.p == 2):

@@ -28,15 +28,16 @@ class _Kept:
 _KEPT: WeakKeyDictionary[cp.Problem, _Kept] = WeakKeyDictionary()
 
 
-def linearizer_for(problem: cp.Problem) -> Linearizer:
+def linearizer_for(problem: cp.Problem, stand_ins: list[cp.Variable]) -> Linearizer:
     """The one that read the problem last time, if its data is still the same."""
     kept = _KEPT.get(problem)
     if kept and all(map(np.array_equal, _numbers(kept.constants), kept.copies)):
         return kept.affine
     _KEPT.pop(problem, None)
     data_checks.check_constants(problem)
-    affine, constants = Linearizer(Layout(problem.variables()), literal=False), problem.constants()
-    if problem.parameters() and sum(each.size for each in _numbers(constants)) <= _MAX_ENTRIES:
+    affine = Linearizer(Layout([*problem.variables(), *stand_ins]), literal=False)
+    constants, is_kept = problem.constants(), problem.parameters() and not stand_ins
+    if is_kept and sum(each.size for each in _numbers(constants)) <= _MAX_ENTRIES:
         _KEPT[problem] = _Kept(affine, constants, [each.copy() for each in _numbers(constants)])
     return affine
 

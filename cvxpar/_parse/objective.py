@@ -7,13 +7,10 @@ from cvxpar._base.arrays import Array
 from cvxpar._function.atom import ParAtom
 from cvxpar._model.smooth import SmoothLoss
 from cvxpar._model.symbolic import SymbolicTerm
-from cvxpar._model.terms import Term
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.forms import recognise_form
-from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.recognise import LossBlock, recognise, with_labels
 from cvxpar._parse.smooth_builder import SmoothBuilder
-from cvxpar._parse.terms import make_terms
 from cvxpar._parse.trees import TreeReader
 from cvxpar._parse.weights import is_logistic, split_objective
 from cvxpar._symbolic.evaluate import is_affine
@@ -41,7 +38,8 @@ def read_objective(
         elif kind_of(atom) is Kind.INDICATOR:
             trees.implied += atom.args
         elif isinstance(atom, ParAtom) and is_affine(atom.args[0]):
-            trees.terms += _par_terms(atom, weight, affine)
+            _check_weight(atom, weight)
+            trees.add_terms(atom, weight)
         elif not affine.literal and (block := recognise(atom, weight, affine)):
             blocks[id(atom)] = block
         else:
@@ -49,13 +47,12 @@ def read_objective(
     return builder.build(list(blocks.values()), linear, constant), tuple(symbolic)
 
 
-def _par_terms(atom: ParAtom, weight: Array, affine: Linearizer) -> list[Term]:
+def _check_weight(atom: ParAtom, weight: Array) -> None:
     if np.any(weight < 0):
         raise NotDCPError(
             f"The weight on {atom.par!r} is negative ({weight.min():g}). Add a PAR "
             "with a nonnegative weight under Minimize, or subtract it under Maximize."
         )
-    return make_terms(atom.par, weight, affine(atom.args[0]), affine.width)
 
 
 def _symbolic(atom: cp.Expression, weight: Array, trees: TreeReader) -> SymbolicTerm:

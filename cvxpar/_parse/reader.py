@@ -16,7 +16,8 @@ from cvxpar._parse.kept import linearizer_for
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.objective import read_objective
 from cvxpar._parse.smooth_builder import SmoothBuilder
-from cvxpar._parse.terms import joined_terms
+from cvxpar._parse.stand_ins import StandIns
+from cvxpar._parse.terms import argument_slack, joined_terms
 from cvxpar._parse.trees import TreeReader
 from cvxpar._symbolic.evaluate import Evaluator
 
@@ -37,7 +38,8 @@ class Reader:
             raise ValueError("problem has no variables; give the PAR a cp.Variable.")
         self.problem = problem
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        self.trees = TreeReader(linearizer_for(problem))
+        self.stand_ins = StandIns(problem.constraints)
+        self.trees = TreeReader(linearizer_for(problem, self.stand_ins.variables))
         self.layout = self.trees.affine.layout
         self._builder = SmoothBuilder(self.layout.size)
 
@@ -68,17 +70,28 @@ class Reader:
         with np.errstate(invalid="ignore", over="ignore"):  # infinite data is reported
             loss, symbolic = read_objective(problem.objective.expr, self.sign, trees, self._builder)
             data_checks.check_objective(loss, symbolic, trees.terms)
-            rows, cones = read_constraints(problem, trees)
+            rows, cones = read_constraints(problem, self.stand_ins.constraints, trees)
+            ties = self.stand_ins.ties(trees)
         lower, upper, integer = self.layout.attributes()
         domain = read_domains(trees, lower, upper)
-        self.trees, terms = trees, joined_terms(trees.terms)
-        return Model(loss, terms, rows, lower, upper, integer, symbolic, cones, domain)
+        self.trees, terms = trees, joined_terms(trees.terms, {tie.term for tie in ties})
+        return Model(loss, terms, rows, lower, upper, integer, symbolic, cones, domain, ties)
+
+    def values(self, v: Array) -> dict[int, Array]:
+        """The value of each of the user's variables at v, by its id."""
+        values = self.layout.values(v)
+        for variable in self.stand_ins.variables:
+            del values[variable.id]
+        return values
 
     def evaluate(self, v: Array) -> Evaluation:
         """What the user's own expressions come to at v, in the order of the last model read."""
-        value = Evaluator(self.layout.values(v))
+        values = self.layout.values(v)
+        slack = {atom: argument_slack(argument, v) for atom, argument in self.trees.broken.items()}
+        value = Evaluator(values, slack)
+        values |= {x.id: value(atom) for atom, x in self.stand_ins.pairs.values()}
         rows, cones = [np.zeros(0)], []
-        for constraint in (*self.problem.constraints, *self.trees.implied):
+        for constraint in (*self.stand_ins.constraints, *self.trees.implied):
             if is_row(constraint):
                 expr = constraint.expr
                 row = row_sign(constraint) * flatten(value(expr), expr.shape)

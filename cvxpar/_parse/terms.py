@@ -1,5 +1,7 @@
 """Making a model's PAR terms from the affine maps of their arguments."""
 
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import groupby
 from typing import Any
@@ -8,9 +10,15 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import canonical
+from cvxpar._base.precision import EPS
 from cvxpar._function.par import PAR
+from cvxpar._function.slack import general_slack
+from cvxpar._function.stack import tables_of
 from cvxpar._model.terms import ROW_FIELDS, DirectTerm, GeneralTerm, Term
 from cvxpar._parse.affine import Affine
+
+_MANY_TERMS = 8  # of single entries; more are quicker as a stack
+_FEW_ROWS = 16
 
 
 def make_terms(par: PAR, weight: Array, argument: Affine, width: int) -> list[Term]:
@@ -22,25 +30,61 @@ def make_terms(par: PAR, weight: Array, argument: Affine, width: int) -> list[Te
     at, offset = matrix.indptr[:-1][single], argument.offset
     fraction = (matrix.data[at], offset[single], np.ones(at.size))
     terms: list[Term] = [
-        DirectTerm(par, weight[single], matrix.indices[at].astype(int), *fraction, width),
-        GeneralTerm(par, weight[~single], matrix[~single], offset[~single]),
+        DirectTerm(
+            par._take(single), weight[single], matrix.indices[at].astype(int), *fraction, width
+        ),
+        GeneralTerm(par._take(~single), weight[~single], matrix[~single], offset[~single]),
     ]
     return [term for term in terms if term.weight.size]
 
 
-def joined_terms(terms: list[Term]) -> tuple[Term, ...]:
-    """One term for each run of direct terms with the same PAR on different entries.
-
-    A Python sum over single entries makes such a run.
-    """
+def joined_terms(terms: list[Term], kept: Collection[Term]) -> tuple[Term, ...]:
+    """A few terms for the many that a Python sum over single entries makes. `kept` ones stay."""
     joined: list[Term] = []
-    for _, group in groupby(terms, lambda term: (type(term), term.par)):
+    for _, group in groupby(terms, lambda term: _is_joinable(term, kept) and term.par):
         run = list(group)
-        if len(run) > 1 and isinstance(run[0], DirectTerm):
-            arrays: dict[str, Any] = {
-                name: np.concatenate([getattr(term, name) for term in run]) for name in ROW_FIELDS
-            }
-            if np.unique(arrays["column"]).size == arrays["column"].size:
-                run = [replace(run[0], **arrays)]
+        if len(run) > 1 and _is_joinable(run[0], kept):
+            whole = _concatenated(run)
+            run = [whole] if np.unique(whole.column).size == whole.column.size else run
         joined += run
-    return tuple(joined)
+    small = {t: None for t in joined if _is_joinable(t, kept) and t.weight.size <= _FEW_ROWS}
+    if len(small) <= _MANY_TERMS:
+        return tuple(joined)
+    return (*(term for term in joined if term not in small), *_stacked(list(small)))
+
+
+def _is_joinable(term: Term, kept: Collection[Term]) -> bool:
+    return isinstance(term, DirectTerm) and not term.pieces.is_stacked and term not in kept
+
+
+def _concatenated(terms: list[Any]) -> DirectTerm:
+    arrays = {name: np.concatenate([getattr(term, name) for term in terms]) for name in ROW_FIELDS}
+    return replace(terms[0], **arrays)
+
+
+def _stacked(terms: list[Term]) -> list[DirectTerm]:
+    """An entry's second PAR goes into a second stack, and so on."""
+    whole, pars = _concatenated(terms), [t.par for t in terms for _ in range(t.weight.size)]
+    seen: Counter[int] = Counter()
+    depth = np.empty(len(pars), dtype=int)
+    for row, column in enumerate(whole.column.tolist()):
+        depth[row] = seen[column]
+        seen[column] += 1
+    layers = (np.flatnonzero(depth == each) for each in range(depth.max() + 1))
+    return [
+        replace(whole.take(rows[at]), par=par)
+        for rows in layers
+        for at, par in tables_of([pars[row] for row in rows])
+    ]
+
+
+def argument_slack(argument: Affine, v: Array) -> Array:
+    """How near a breakpoint the user's own value of each row counts as on it."""
+    matrix = abs(canonical(argument.as_matrix(v.size)))
+    size, mixes = matrix @ np.abs(v) + np.abs(argument.offset), np.diff(matrix.indptr) != 1
+    slack = 4 * EPS * (np.abs(argument(v)) + np.abs(argument.offset))
+    if argument.matrix is None and np.all(argument.scale == 1) and not argument.offset.any():
+        return 0 * size
+    if mixes.any():
+        slack[mixes] = general_slack(size[mixes])
+    return slack

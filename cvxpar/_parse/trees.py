@@ -4,8 +4,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
+from cvxpar._base.arrays import Array
 from cvxpar._function.atom import ParAtom
 from cvxpar._model.terms import Term
+from cvxpar._parse.affine import Affine
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.terms import make_terms
@@ -24,9 +26,19 @@ class TreeReader:
     def __init__(self, affine: Linearizer) -> None:
         self.affine = affine
         self.terms: list[Term] = []
+        self.broken: dict[int, Affine] = {}  # the arguments of PARs with jumps or gaps, by atom
         self.domain: list[cp.Constraint] = []
         self.implied: list[cp.Constraint] = []  # by indicators, partial problems and attributes
         self.inner_variables: list[cp.Variable] = []  # those that partial_optimize minimises over
+
+    def add_terms(self, atom: ParAtom, weight: Array) -> list[Term]:
+        """The terms of a PAR with an affine argument."""
+        argument = self.affine(atom.args[0])
+        if atom.par._pieces.is_broken:
+            self.broken[id(atom)] = argument
+        terms = make_terms(atom.par, weight, argument, self.affine.width)
+        self.terms += terms
+        return terms
 
     def tree(self, expr: cp.Expression) -> Tree:
         if is_fixed(expr):
@@ -87,12 +99,12 @@ class TreeReader:
             self.domain += atom._domain()
         elif not atom.par.is_convex:
             raise NotDCPError(
-                f"{atom.par!r} is not convex, so it must be a weighted term of the objective with "
-                "an affine argument; it cannot stand in a constraint or be composed."
+                f"{atom.par!r} is not convex, so it needs an affine argument, and must be a "
+                "weighted term of the objective or of one side of <=, >= or ==. It cannot be "
+                "composed with other functions."
             )
         elif is_affine(atom.args[0]):
-            argument = self.affine(atom.args[0])
-            self.terms += make_terms(atom.par, np.zeros(atom.size), argument, self.affine.width)
+            self.add_terms(atom, np.zeros(atom.size))
         else:
             self.domain += atom._domain()
 

@@ -32,7 +32,7 @@ def split_objective(
         margin = next((margin for margin in margins if _same(margin, expr)), None)
         if margin is None and isinstance(expr, cp.Variable):
             return affine(expr)
-        if margin is None and _is_linear_atom(expr):
+        if margin is None and is_linear_atom(expr):
             return affine.atom(expr, read)
         expr = expr if margin is None else margin
         if id(expr) not in places:
@@ -49,7 +49,7 @@ def split_objective(
     return weights, row[:width].copy(), sign * sum(np.real(part.offset).item() for part in parts)
 
 
-def _is_linear_atom(expr: cp.Expression) -> bool:
+def is_linear_atom(expr: cp.Expression) -> bool:
     return isinstance(expr, Atom) and expr.is_atom_affine() and kind_of(expr) is not Kind.QUAD_FORM
 
 
@@ -61,7 +61,7 @@ def _logistic_arguments(expr: cp.Expression) -> list[cp.Expression]:
     """The z of each logistic(z) term. A term -y @ z beside it makes a cross-entropy."""
     if is_logistic(expr):
         return [expr.args[0]]
-    if _is_linear_atom(expr) and not is_affine(expr):
+    if is_linear_atom(expr) and not is_affine(expr):
         return [margin for arg in expr.args for margin in _logistic_arguments(arg)]
     return []
 

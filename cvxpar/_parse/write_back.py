@@ -26,10 +26,11 @@ _CVXPY_STATUS = {
 }
 
 
-def is_our_answer(problem: cp.Problem, v: Array) -> bool:
+def is_our_answer(reader: Reader, v: Array) -> bool:
     """Whether v is what `write_answer` last left in the problem."""
+    problem, size = reader.problem, v.size - sum(x.size for x in reader.stand_ins.variables)
     ours = problem.solution.attr.get(_OURS) if problem.solution else None
-    return ours is not None and np.array_equal(ours, v)
+    return ours is not None and np.array_equal(ours[:size], v[:size])
 
 
 def write_answer(
@@ -47,7 +48,8 @@ def write_answer(
     }
     for variable in problem.variables():
         variable.save_value(None if status in cp.settings.INF_OR_UNB else values[variable.id])
-    for constraint, duals in zip(problem.constraints, _duals(problem, point)):
+    known = None if reader.stand_ins.variables else point
+    for constraint, duals in zip(problem.constraints, _duals(problem, known)):
         for variable, dual in zip(constraint.dual_variables, duals):
             variable.save_value(dual)
     stats = {cp.settings.NUM_ITERS: iterations, cp.settings.SOLVE_TIME: seconds}

@@ -12,6 +12,7 @@ from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import dense, sorted_sparse
+from cvxpar._base.lookup import closest
 from cvxpar._function.atom import ParAtom
 from cvxpar._symbolic.kinds import Kind, kind_of
 
@@ -25,11 +26,15 @@ SUPPORT_TOLERANCE = 1e-9  # of the solve that evaluates a support function
 class Evaluator:
     """Evaluates expressions where each variable has the value listed under its id.
 
-    Walls, indicators and the constraints of a partial problem are left for the caller to check.
+    Walls, gaps, indicators and the constraints of a partial problem are left for the caller to
+    check. A PAR with a `slack`, listed under its atom's id, takes an argument that near a
+    breakpoint to be on it.
     """
 
-    def __init__(self, values: Mapping[int, Array]) -> None:
-        self.values = values
+    def __init__(
+        self, values: Mapping[int, Array], slack: Mapping[int, Array] | None = None
+    ) -> None:
+        self.values, self.slack = values, slack or {}
         self._known: dict[int, tuple[cp.Expression, Matrix]] = {}
 
     def __call__(self, expr: cp.Expression) -> Matrix:
@@ -55,7 +60,14 @@ class Evaluator:
             return self._perspective(expr)
         if not isinstance(expr, Atom):
             raise TypeError(f"cvxpar cannot read {type(expr).__name__}; write it with atoms.")
-        return numeric(expr, [self(arg) for arg in expr.args])
+        arguments = [self(arg) for arg in expr.args]
+        if isinstance(expr, ParAtom) and id(expr) in self.slack:
+            z, slack = dense(arguments[0]), self.slack[id(expr)].reshape(expr.shape, order="F")
+            knot = closest(expr.par.breakpoints, z)
+            arguments = [np.where(np.abs(z - knot) <= slack, knot, z)]
+        elif isinstance(expr, ParAtom) and expr.par._pieces.is_broken and is_fixed(expr):
+            return expr.numeric(arguments)
+        return numeric(expr, arguments)
 
     def _perspective(self, atom: Atom) -> Array:
         """s f(x / s). CVXPY's own evaluation writes to the variables, and refuses a small s."""

@@ -1,11 +1,11 @@
 """Lower bounds on the optimum, and the one test of whether a bound proves a point optimal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.precision import ROUNDING
+from cvxpar._base.precision import FEASIBILITY, ROUNDING
 from cvxpar._model.feasibility import cone_violations
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
@@ -41,6 +41,16 @@ def trusted(value: float, source: str, tolerance: float = 0.0) -> Bound:
     return Bound(value, source, tolerance=tolerance)
 
 
+def carried_over(bound: Bound, model: Model) -> Bound:
+    """The bound of a reformulation, whose rows a point of the original meets only to tolerance."""
+    duals, rows = bound.duals, model.rows
+    if duals is None or duals.multipliers is None or not 0 < len(rows) <= duals.multipliers.size:
+        return replace(bound, duals=None)
+    missed = FEASIBILITY * model.tolerance(rows).scale(duals.v)
+    gain = 2 * float(np.abs(duals.multipliers[: len(rows)]) @ missed)
+    return Bound(bound.value, bound.source, Point(duals.v, None, duals.cone_duals), gain)
+
+
 def proof_of(verdict: NoOptimum) -> Bound:
     value = np.inf if verdict.status == "infeasible" else -np.inf
     return Bound(value, f"the problem is {verdict.status}")
@@ -53,7 +63,7 @@ def termwise_bound(model: Model) -> Bound:
     linear, value = model.smooth.linear, model.smooth.constant
     if linear.any():
         value += linear[linear != 0] @ np.where(linear > 0, *model.box)[linear != 0]
-    value += sum(t.weight.sum() * t.pieces.minimum for t in model.terms if t.weight.any())
+    value += sum(t.weight @ np.where(t.weight > 0, t.pieces.minimum, 0) for t in model.terms)
     return Bound(float(value), "the least value of each term") if value > -np.inf else Bound()
 
 

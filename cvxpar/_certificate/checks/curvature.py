@@ -124,8 +124,8 @@ class CurvatureCheck:
 
 def par_minima(pars: Separable, v: Array, y: Array, d: Array) -> Array:
     """The `Minima` of PARs around v."""
-    x = pars.prox(1 / d)(v + y / d)[0] - v
-    return pars.values(v + x) + x * (d * x / 2 - y)
+    best = pars.prox(1 / d)(v + y / d)[0]
+    return pars.values(best) + (best - v) * (d * (best - v) / 2 - y)
 
 
 def table_minima(steps: Array, costs: Array, y: Array, d: Array) -> Array:

@@ -21,10 +21,13 @@ NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the ter
 _ROOM = 1e-6  # the most that is given up by shrinking y clear of its rounding error
 
 
-def fenchel_bound(model: Model, duals: Duals) -> Bound:
-    """The bound from any dual point. It is -inf if shrinking cannot bring that into the domain."""
+def fenchel_bound(model: Model, duals: Duals, h: Separable | None = None) -> Bound:
+    """The bound from any dual point. It is -inf if shrinking cannot bring that into the domain.
+
+    `h` takes the place of the model's own separable part.
+    """
     assert model.composite is not None
-    h = model.composite.separable
+    h = h or model.composite.separable
     duals, row_terms = into_domain(model, duals)
     y, size = dual_entries(model, duals)
     share = _share_within(y, *h.end_slopes, NEGLIGIBLE * (size + np.abs(h.linear)))

@@ -11,6 +11,7 @@ import scipy.linalg as la
 from scipy.optimize import minimize
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.lookup import closest, pick
 from cvxpar._base.precision import TIGHT_GAP, TINY
 from cvxpar._certificate.checks.bound import Bound, best_bound, sum_of_bounds
 from cvxpar._certificate.checks.curvature import CurvatureCheck, par_minima, reduced_loss
@@ -45,11 +46,12 @@ def _samples(pars: Separable, v: Array) -> tuple[Array, Array]:
     """Steps to the knots near each entry and to the offsets from it, with their costs."""
     samples = np.empty((v.size, 2 * _OFFSETS.size + 1))
     for term in pars.terms:
-        f, z = term.pieces, term.forward(v[term.column])[:, None]
-        nearby = f.knots.searchsorted(z) + np.arange(_OFFSETS.size) - _OFFSETS.size // 2
-        between = z + _OFFSETS * np.nan_to_num(f.spacing, nan=np.abs(z - f.knots[0]).max())
-        z = np.hstack([z, f.knots[nearby.clip(0, f.knots.size - 1)], between.clip(*f.walls)])
-        samples[term.column] = term.inverse(z.T).T
+        f, z = term.pieces, term.forward(v[term.column])
+        nearby = f.sides(z)[0] + np.arange(_OFFSETS.size)[:, None] - _OFFSETS.size // 2
+        knots = pick(f.knots, nearby.clip(0, f.knots.shape[-1] - 1))
+        between = z + _OFFSETS[:, None] * np.nan_to_num(f.spacing, nan=np.abs(z - knots).max())
+        between = np.where(f.distance_outside(between) > 0, closest(f.knots, between), between)
+        samples[term.column] = term.inverse(np.vstack([z, knots, between])).T
     return samples - v[:, None], np.column_stack([pars.values(column) for column in samples.T])
 
 

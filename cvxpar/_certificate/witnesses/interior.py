@@ -9,11 +9,11 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Clock
+from cvxpar._base.lookup import closest
 from cvxpar._base.precision import ROUNDING, TIGHT_GAP
 from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, termwise_bound
 from cvxpar._certificate.checks.fenchel import dual_entries, fenchel_bound, into_domain
 from cvxpar._certificate.witnesses.multipliers import with_all_duals
-from cvxpar._function.pieces import nearest
 from cvxpar._interior.method import InteriorPoint, takes
 from cvxpar._model.feasibility import score
 from cvxpar._model.functions import Maxima, Piecewise
@@ -127,7 +127,7 @@ def on_kinks(model: Model, v: Array, share: float = _ON_KINK) -> Array:
     for term in model.terms:
         if isinstance(term, DirectTerm):
             knots, x = term.pieces.knots, v[term.column]
-            exact = term.inverse(knots[nearest(knots, term.forward(x))])
+            exact = term.inverse(closest(knots, term.forward(x)))
             v[term.column] = np.where(np.abs(x - exact) <= near[term.column], exact, x)
     return model.clip(v)
 

@@ -1,0 +1,67 @@
+"""Lookups in one sorted vector, or in a table that has a sorted row for each entry.
+
+With a table, the last axis of the other argument runs over its rows. A row that is too short for
+the table repeats its last number.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+
+
+def pick(table: Array, index: Array) -> Array:
+    if table.ndim == 1:
+        return table[index]
+    return table.take(index + np.arange(0, table.size, table.shape[1]))
+
+
+def rank(table: Array, v: Array, side: Literal["left", "right"] = "left") -> Array:
+    """As `numpy.searchsorted`."""
+    if table.ndim == 1:
+        return table.searchsorted(v, side)
+    count = np.zeros(np.broadcast_shapes(np.shape(v), table.shape[:1]), dtype=int)
+    is_before, table = np.less if side == "left" else np.less_equal, np.ascontiguousarray(table)
+    for power in reversed(range(table.shape[1].bit_length())):
+        trial = np.minimum(count + (1 << power), table.shape[1])
+        count = np.where(is_before(pick(table, trial - 1), v), trial, count)
+    return count
+
+
+def nearest(points: Array, v: Array) -> Array:
+    """Index of the point nearest each entry. A tie goes to the one nearer zero."""
+    middles = points[..., :-1] / 2 + points[..., 1:] / 2
+    # Moving the negative midpoints down one float turns their ties towards zero.
+    return rank(np.where(middles < 0, np.nextafter(middles, -np.inf), middles), v)
+
+
+def closest(points: Array, v: Array) -> Array:
+    return pick(points, nearest(points, v))
+
+
+def padded(vectors: Sequence[Array]) -> Array:
+    """A table with a row for each vector, or with all the rows of each table."""
+    if any(vector.ndim > 1 for vector in vectors):
+        return padded([row for each in vectors for row in np.atleast_2d(each)])
+    return unflattened(np.concatenate(vectors), np.array([vector.size for vector in vectors]))
+
+
+def unflattened(flat: Array, counts: Array) -> Array:
+    """A table whose rows take so many numbers each."""
+    last = np.cumsum(counts)[:, None] - 1
+    return flat[np.minimum(last + 1 - counts[:, None] + np.arange(counts.max()), last)]
+
+
+def distinct(table: Array) -> Array:
+    """Which places of a table are not padding."""
+    mask = np.ones(table.shape, dtype=bool)
+    mask[..., 1:] = table[..., 1:] > table[..., :-1]
+    return mask
+
+
+def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
+    """The integers from each start, so many each, and the start to which each belongs."""
+    owner = np.repeat(np.arange(counts.size), counts)
+    return np.arange(owner.size) + (starts - np.cumsum(counts) + counts)[owner], owner

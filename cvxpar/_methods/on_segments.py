@@ -1,0 +1,72 @@
+"""Which models go to the search over segments, and the part that ADMM plays in it."""
+
+import contextlib
+from dataclasses import replace
+
+import cvxpy as cp
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Stop
+from cvxpar._control.history import Record
+from cvxpar._control.monitor import Monitor
+from cvxpar._discrete import search as discrete
+from cvxpar._function.par import restricted_to_levels
+from cvxpar._methods.admm import admm
+from cvxpar._methods.graph_form import has_graph_form
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
+from cvxpar._segments.search import search_segments
+from cvxpar._segments.state import is_on_levels
+
+_ADMM_STEPS = 400
+
+
+def check_discrete(model: Model) -> None:
+    """Raise ValueError if the model has nothing for `quantize` to choose."""
+    has_levels = any(term.par.levels.size for term in model.terms)
+    if not (has_levels or model.is_broken or model.integer.any()):
+        raise ValueError(
+            "quantize needs a PAR with levels, jumps or gaps in the problem; "
+            "add one to the objective, such as cvxpar.nonconvex(levels)(x)."
+        )
+
+
+def needs_segments(model: Model) -> bool:
+    """Whether it holds more than PARs that all their entries share, and convex ones."""
+    return model.is_broken or any(t.pieces.is_stacked and not t.is_convex for t in model.terms)
+
+
+def on_levels(prove: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
+    """The best point found with each PAR that has levels restricted to them."""
+    if not model.ties and all(term.par.levels.size for term in model.terms):
+        return discrete.on_levels(prove, model, start, monitor)
+    tied = {tie.term for tie in model.ties}
+    kept = [term for term in model.terms if term in tied or not term.par.levels.size]
+    terms = [replace(t, par=restricted_to_levels(t.par)) for t in model.terms if t.par.levels.size]
+    return by_segments(prove, model.variant(terms=(*terms, *kept)), start, monitor)
+
+
+def by_segments(prove: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
+    """The best point found. With `prove`, branch and bound has the last word."""
+    if not model.ties and all(map(is_on_levels, model.terms)):
+        return discrete.on_levels(prove, model, start, monitor)
+    monitor.method = "global" if prove else "search"
+    return search_segments(prove, model, start, monitor, _by_admm)
+
+
+def _by_admm(model: Model, v: Array, monitor: Monitor) -> Array | None:
+    """The end of one short run from v, if ADMM takes the model without a conic solver."""
+    if model.ties or model.has_integers or not has_graph_form(model):
+        return None
+    plain = {"restarts": 0, "polish": False, "solver": None, "solver_options": None}
+    options = replace(monitor.options, max_iter=_ADMM_STEPS, **plain)  # type: ignore[arg-type]
+    last = v.copy()
+
+    def observe(_: Record, iterate: Array) -> bool:
+        last[:] = iterate
+        return False
+
+    inner = Monitor(model, options, observe, monitor.clock)
+    with contextlib.suppress(Stop, cp.SolverError):
+        admm(model, Point(v), inner)
+    return last
