@@ -54,10 +54,11 @@ class _PARModel(BaseEstimator):
         "random_state": ["random_state"],
         "n_jobs": [Integral, None],
         "warm_start": ["boolean"],
+        "max_nonzero": [Interval(Integral, 0, None, closed="left"), None],
     }
 
     # An estimator that was pickled before an argument existed finds its default on the class.
-    warm_start = False
+    warm_start, max_nonzero = False, None
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         for name in arguments.keys() - {"self"}:
@@ -94,9 +95,11 @@ class _PARModel(BaseEstimator):
             raise ValueError("sample_weight is all zero; give at least one sample a weight.")
         X = sp.csr_array(sorted_sparse(X)) if sp.issparse(X) else X
         loss, ys, weight = self._encode(y, weight)
-        whole = [Target(X, each, weight / weight.sum(), loss, self.fit_intercept) for each in ys]
+        share = weight / weight.sum()
+        whole = [Target(X, each, share, loss, self.fit_intercept, self.max_nonzero) for each in ys]
         targets = _on_rows(whole, np.arange(weight.size))
         self.par_ = self.par or self._default_par(targets)
+        self._check_room_for_zeros(X.shape[1])
         alpha = self._alpha(whole, y, groups)
         paths = self._fits(self._warmed(targets), np.array([alpha]))
         coefs, intercepts, results = zip(*(each[0] for each in paths))
@@ -105,6 +108,14 @@ class _PARModel(BaseEstimator):
         self.levels_ = self.par_.levels
         self.quantization_rate_ = float(np.mean([result.quantization_rate for result in results]))
         self.n_iter_ = max(result.iterations for result in results)
+
+    def _check_room_for_zeros(self, features: int) -> None:
+        if self.max_nonzero is None or self.max_nonzero >= features:
+            return
+        levels = self.par_.levels if self.quantize else np.zeros(0)
+        if np.isinf(self.par_.value(0.0)) or (levels.size and levels.all()):
+            cure = "give a par that has it" if self.par else "give an odd n_levels"
+            raise ValueError(f"max_nonzero needs 0 to be allowed as a coefficient; {cure}.")
 
     def _alpha(self, targets: list[Target], y: Array, groups: Any) -> float:
         return self.alpha
@@ -191,6 +202,8 @@ class PARRegressor(RegressorMixin, _PARModel):
         The residual at which Huber's loss turns linear, and the quantile to predict.
     warm_start
         Whether to start from the last fit.
+    max_nonzero
+        The most coefficients that may differ from 0, for each output or class.
 
     Attributes
     ----------
@@ -227,6 +240,7 @@ class PARRegressor(RegressorMixin, _PARModel):
         epsilon: float = 1.35,
         quantile: float = 0.5,
         warm_start: bool = False,
+        max_nonzero: int | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -304,6 +318,7 @@ class PARClassifier(ClassifierMixin, _PARModel):
         multi_class: str = "ovr",
         class_weight: Any = None,
         warm_start: bool = False,
+        max_nonzero: int | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -441,6 +456,7 @@ class PARRegressorCV(_CrossValidated, PARRegressor):
         epsilon: float = 1.35,
         quantile: float = 0.5,
         warm_start: bool = False,
+        max_nonzero: int | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -466,5 +482,6 @@ class PARClassifierCV(_CrossValidated, PARClassifier):
         multi_class: str = "ovr",
         class_weight: Any = None,
         warm_start: bool = False,
+        max_nonzero: int | None = None,
     ) -> None:
         self._keep(locals())

@@ -282,3 +282,26 @@ def test_a_dask_cluster_does_not_change_the_answer():
         with joblib.parallel_config(backend="dask"):
             check_parallel_runs()
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+
+
+def test_max_nonzero_gives_the_best_subset_for_each_output():
+    outputs = np.c_[Y, X[:, 3] - Y]
+    model = PARRegressor(alpha=0, max_nonzero=2).fit(X, outputs)
+    for y, coef, predicted in zip(outputs.T, model.coef_, model.predict(X).T):
+        pairs = (np.c_[X[:, [i, j]], np.ones(60)] for i in range(12) for j in range(i))
+        least = min(np.linalg.lstsq(pair, y)[1][0] for pair in pairs)
+        assert np.count_nonzero(coef) == 2
+        assert np.sum((predicted - y) ** 2) == pytest.approx(least)
+
+
+@pytest.mark.parametrize("multi_class", ["ovr", "multinomial"])
+def test_max_nonzero_counts_for_each_class(multi_class):
+    flowers, kinds = load_iris(return_X_y=True)
+    options = {"max_nonzero": 1, "multi_class": multi_class, "quantize": True, "time_limit": 1}
+    model = PARClassifier(cvxpar.ridge(range(-4, 5)), **options).fit(flowers, kinds)
+    assert np.count_nonzero(model.coef_, axis=1).max() == 1 and model.score(flowers, kinds) > 0.85
+
+
+def test_max_nonzero_needs_a_level_at_zero():
+    with pytest.raises(ValueError, match="odd n_levels"):
+        PARRegressor(n_levels=4, quantize=True, max_nonzero=2).fit(X, Y)

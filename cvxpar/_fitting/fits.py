@@ -15,6 +15,7 @@ from cvxpar._base.linalg import column_squares
 from cvxpar._driver import LIMIT_WARNING
 from cvxpar._fitting.losses import SampleLoss
 from cvxpar._function.par import PAR
+from cvxpar._function.segments import l0
 from cvxpar._result import Result
 
 _LIGHT_SHRINKAGE = 1e-3  # of the loss's curvature: enough to make the ridge fit unique
@@ -30,6 +31,7 @@ class Target:
     share: Array
     loss: SampleLoss
     fit_intercept: bool
+    max_nonzero: int | None = None  # in each column
     start: tuple[Array, Array] | None = None  # coefficients and an intercept
 
 
@@ -56,6 +58,9 @@ class _Problem:
         if self.intercept is not None:
             score = score + self.intercept
         self.loss = target.loss.mean(score, target.y, target.share)
+        self.rules = []
+        if target.max_nonzero is not None and target.max_nonzero < X.shape[1]:
+            self.rules = [cp.sum(l0().elementwise(self.coef), axis=0) <= target.max_nonzero]
         if target.start:
             self.coef.value, intercept = target.start
             if self.intercept is not None:
@@ -63,7 +68,7 @@ class _Problem:
                 self.intercept.value = moved.reshape(self.intercept.shape)
 
     def penalised(self, penalty: cp.Expression) -> cp.Problem:
-        return cp.Problem(cp.Minimize(self.loss + self.alpha * penalty))
+        return cp.Problem(cp.Minimize(self.loss + self.alpha * penalty), self.rules)
 
     def read(self, result: Result) -> Fit:
         _raise_if_interrupted(result)
