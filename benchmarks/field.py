@@ -60,7 +60,10 @@ def usual(case, seed):
     cost, rules, *heuristic = case(np.random.default_rng(seed), whole)
     if heuristic:
         return *best_time(heuristic[0], 1)[::-1], False, "heuristic"
-    problem = cp.Problem(cp.Minimize(cost), rules)
+    return by_solver(cp.Problem(cp.Minimize(cost), rules))
+
+
+def by_solver(problem):
     solver = cp.HIGHS if problem.is_lp() else cp.SCIP
     limit = {"time_limit" if problem.is_lp() else "limits/time": SECONDS}
 
