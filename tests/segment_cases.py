@@ -36,6 +36,8 @@ def random_rows(rng, most=5):
         start, end = [(start, start), (-INF, end), (start, INF), *[(start, end)] * 4][
             rng.integers(7)
         ]
+        if start < end < INF and rng.random() < 0.2:  # as when it is computed as start + width
+            end = np.nextafter(end + 0.0, rng.choice([-INF, INF])) if end else end
         rows.append((start, end, rng.integers(-4, 5) / 2, rng.integers(-2, 5) / 2))
     return rows
 
@@ -52,6 +54,8 @@ def cost_rows(rng):
         [(-high, -high, 0, fee), (0, 0, 0, 0), (low, low, 0, rate)],
         [(-high, 0, -rate, 0), (0, high, fee, 0)],
         [(-INF, low, 0, 0), (high, INF, 0, fee)],
+        [(0, np.nextafter(low, 0), rate, 0), (low, high, rate, fee)],
+        [(0, np.nextafter(low, 0), rate, 0), (low, low, 0, 1 + fee)],
     ]
     return kinds[rng.integers(len(kinds))]
 

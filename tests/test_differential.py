@@ -23,6 +23,11 @@ def test_jumps_gaps_and_counts_agree_with_enumeration(first):
     assert [detail for _, detail in events if detail] == []
 
 
+@pytest.mark.parametrize("seed", [438, 753])
+def test_a_point_may_miss_limits_that_were_derived_from_the_rows(seed):
+    assert [kind for kind, _ in differential.check(seed, True)] == ["segments: optimal"]
+
+
 def test_a_search_with_no_entry_left_to_move():
     assert [kind for kind, _ in differential.check(657)] == ["quantize: optimal"]
 

@@ -142,7 +142,9 @@ class Plan:
         round_by_solver(self.program, _ROUNDING_SHARE * self.seconds)
 
     def solve_briefly(self) -> None:
-        seconds = float(np.clip(_FIRST_SECONDS, *self.seconds * _FIRST_SHARES))
+        """With no point to improve, the other searches have little to add to the solver."""
+        wanted = np.inf if self.search.best is None else _FIRST_SECONDS
+        seconds = float(np.clip(wanted, *self.seconds * _FIRST_SHARES))
         self.program.solve_whole(self.program.effort(self.search.table, seconds))
 
     def solve_in_parts(self) -> None:

@@ -12,7 +12,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpar._base.arrays import Array
 from cvxpar._base.inputs import as_floats
 from cvxpar._base.linalg import dense, selection
-from cvxpar._base.lookup import closest, pick, ranges
+from cvxpar._base.lookup import pick, ranges
 from cvxpar._function.pieces import Pieces
 from cvxpar._function.slack import slack_of
 
@@ -57,8 +57,8 @@ class ParAtom(Elementwise):
     def numeric(self, values: list[Array]) -> Array:
         x, f = dense(values[0]), self.par._pieces
         if f.is_broken:  # no first-order solver sees it, so it needs no slack at a wall
-            knot = closest(f.knots, x)
-            return self.par.value(np.where(np.abs(x - knot) <= slack_of(self.args[0]), knot, x))
+            knot = f.nearest_knot(x, slack := slack_of(self.args[0]))
+            return self.par.value(np.where(np.abs(x - knot) <= slack, knot, x))
         size = np.maximum(np.abs(f.knots).max(axis=-1), np.ptp(f.knots, axis=-1))
         inside, slack = np.clip(x, *f.walls), WALL_SLACK * np.where(size > 0, size, 1)
         return self.par.value(np.where(np.abs(x - inside) <= slack, inside, x))

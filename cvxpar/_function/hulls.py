@@ -18,8 +18,9 @@ def hull_of_one(knots: Array, values: Array, slopes: Array) -> tuple[Array, Arra
     outline = np.r_[left, np.clip(pooled.x, left, right)[corners[:-1]], right]
     piece = knots[corners].searchsorted(knots, side="right")
     anchor = corners[np.maximum(piece - 1, 0)]
-    below = values[anchor] + _finite(outline)[piece] * (knots - knots[anchor])
-    blur = np.abs(values).max() + np.abs(knots * _finite(slopes)[1:]).max()
+    slope = _finite(outline)[piece]
+    below = values[anchor] + slope * (knots - knots[anchor])
+    blur = np.abs(values).max() + np.abs(slope) * np.abs(knots).max()
     touches = values - below <= 16 * EPS * blur
     touches[corners] = True
     return knots[touches], values[touches], np.r_[left, outline[piece[touches]]]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxpar._base.arrays import Array, Index
-from cvxpar._base.lookup import padded, pick, rank
+from cvxpar._base.lookup import nearest, padded, pick, rank
 from cvxpar._base.precision import EPS
 from cvxpar._function.hulls import hull_of_each, hull_of_one
 
@@ -22,16 +22,20 @@ def secant_slopes(knots: Array, values: Array, left: float, right: float) -> Arr
     """All slopes through the points, with no kink that is only rounding error."""
     gaps = np.diff(knots)
     inner = np.diff(values) / gaps
-    blur = np.abs(values[1:]) + np.abs(values[:-1])
-    blur += np.abs(inner) * (np.abs(knots[1:]) + np.abs(knots[:-1]))
-    slopes, error = np.r_[left, inner, right], np.r_[0, 2 * EPS * blur / gaps, 0]
+    heights, places = (np.abs(each[1:]) + np.abs(each[:-1]) for each in (values, knots))
+
+    def error_at(slopes: Array) -> Array:
+        return np.r_[0, 2 * EPS * (heights + np.abs(slopes[1:-1]) * places) / gaps, 0]
+
+    slopes = np.r_[left, inner, right]
+    error = error_at(slopes)
     run = np.cumsum(np.r_[True, np.abs(np.diff(slopes)) > error[1:] + error[:-1]]) - 1
     # A run takes its best known slope. A short piece, whose slope is a blur, can join two runs
     # that differ, so each piece keeps its own unless the run's is within its error.
     order = np.lexsort([error, run])
     best = order[np.searchsorted(run[order], run)]
     with np.errstate(invalid="ignore"):
-        same = np.abs(slopes - slopes[best]) <= error + error[best]
+        same = np.abs(slopes - slopes[best]) <= error_at(slopes[best]) + error[best]
     return np.where(same, slopes[best], slopes) + 0.0
 
 
@@ -100,6 +104,12 @@ class Pieces:
     def finite_slopes(self) -> Array:
         """The slopes with 0 for a wall, so that products with 0 stay finite."""
         return np.where(np.isinf(self.slopes), 0.0, self.slopes)
+
+    @cached_property
+    def steepness(self) -> Array:
+        """The size of each slope, and 0 where nothing is allowed. A narrow gap is very steep."""
+        slopes = np.abs(self.finite_slopes)
+        return slopes if self.gaps is None else slopes * ~self.gaps
 
     @cached_property
     def starts(self) -> Array:
@@ -190,6 +200,15 @@ class Pieces:
         knot = np.maximum(piece - 1, 0)
         on_knot = pick(self.knots, knot) == v
         return np.where(on_knot, pick(self.values, knot), self.on_piece(piece, v))
+
+    def nearest_knot(self, v: Array, slack: Array | float) -> Array:
+        """The nearest knot; but across a jump, a lower one beside it that is within the slack."""
+        at = nearest(self.knots, v)
+        for other in (at - 1, at + 1) if self.is_broken else ():
+            other = np.clip(other, 0, self.knots.shape[-1] - 1)
+            is_lower = pick(self.values, other) < pick(self.values, at)
+            at = np.where(is_lower & (np.abs(pick(self.knots, other) - v) <= slack), other, at)
+        return pick(self.knots, at)
 
     def distance_outside(self, v: Array) -> Array:
         """How far each entry is past a wall, or into a gap."""

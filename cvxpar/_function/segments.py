@@ -42,7 +42,9 @@ def piecewise(segments: ArrayLike, levels: ArrayLike | None = None) -> PAR:
     rows = []
     for name, row in _named_rows(segments, "segments"):
         if len(row) != 4:
-            raise ValueError(f"{name} must be (start, end, slope, intercept); got {row}.")
+            raise ValueError(
+                f"{name} must be a row (start, end, slope, intercept) in a list of rows; got {row}."
+            )
         rows.append(_checked(name, *row))
     return _lowest(rows, levels)
 
@@ -84,7 +86,7 @@ def _named_rows(rows: Any, name: str) -> Iterator[tuple[str, list[float]]]:
 
 def _checked(name: str, start: float, end: float, *line: float) -> _Segment:
     if any(map(math.isnan, (start, end, *line))):
-        raise ValueError(f"{name} contains NaN; give numbers.")
+        raise ValueError(f"{name} contains NaN or None; give numbers, or inf for an open end.")
     if start > end:
         raise ValueError(f"{name} is reversed: it starts at {start:g} and ends at {end:g}.")
     if start == math.inf or end == -math.inf:
@@ -115,7 +117,7 @@ def _swept(rows: list[_Segment]) -> tuple[list[float], list[float], list[Line | 
     for low, high in zip([-math.inf, *stops], [*stops, math.inf]):
         while waiting and waiting[-1].start <= low:
             active.append(waiting.pop())
-        least = min(_at(row.line, low) for row in active) if low > -math.inf and active else None
+        least = _least([row.line for row in active], low) if low > -math.inf and active else None
         active = [row for row in active if row.end >= high]
         for x, line in _lowest_lines([row.line for row in active], low, high):
             value = least if x == low or line is None else _at(line, x)
@@ -126,8 +128,15 @@ def _swept(rows: list[_Segment]) -> tuple[list[float], list[float], list[Line | 
                 knots.append(x)
                 values.append(value)
     if not knots:  # one whole line
-        return [0.0], [min(row.line[1] for row in rows)], lines * 2
+        return [0.0], [line[1] for line in lines if line], lines * 2
     return knots, values, lines
+
+
+def _least(lines: list[Line], x: float) -> float:
+    """The least value at x, from the line that rounds least among those that meet there."""
+    lowest = min(lines, key=lambda line: _at(line, x))
+    level = (e for e in lines if _meets(lowest, x, _at(e, x)) or _meets(e, x, _at(lowest, x)))
+    return _at(min(level, key=lambda line: abs(line[0] * x) + abs(line[1])), x)
 
 
 def _lowest_lines(

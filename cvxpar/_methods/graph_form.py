@@ -145,10 +145,11 @@ class GraphSplitting:
 
     def holds(self) -> Array:
         """For each PAR argument, the rho at which a kink holds it from a step away."""
-        units, holds = self.model.units, []
+        units, free, holds = self.model.units, self.rows.free, []
         for term in self.h.terms:
             metric = self.metric[term.column] / term.scale**2
-            holds.append(term.weight * term.pieces.kink / (units.argument(term) * metric))
+            step = units.argument(replace(term, column=free[term.column], width=self.model.size))
+            holds.append(term.weight * term.pieces.kink / (step * metric))
         assert self.model.composite is not None
         terms = self.model.composite.terms
         for each, at in zip(terms, self.rows.block_spans):

@@ -51,7 +51,7 @@ class Model(Formulation):
         error += sum(term.rounding(v, magnitude, ROUNDING, either_way) for term in self.symbolic)
         for term in self.terms:
             f, z = term.pieces, term.argument(v)
-            slope = np.maximum(*(np.abs(pick(f.finite_slopes, piece)) for piece in f.sides(z)))
+            slope = np.maximum(*(pick(f.steepness, piece) for piece in f.sides(z)))
             size = np.abs(f.inside(z)) + slope * term.size_at(magnitude)
             error += ROUNDING * term.weight @ size
         return float(error) if np.isfinite(error) else 0.0

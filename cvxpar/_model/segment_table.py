@@ -130,7 +130,8 @@ class _Cells:
         cell, row = ranges((np.cumsum(self.counts) - self.counts)[own], self.counts[own])
         each, is_point = term.take(row), self.is_point[cell]
         f, z = each.pieces, each.argument_of(_inner_points(self.start, self.end)[cell])
-        piece = f.sides(z)[0]
+        piece, after = f.sides(z)
+        self.allowed[cell[~is_point & (piece != after)]] = False  # so narrow that it is its ends
         slope = np.where(is_point, 0, pick(f.finite_slopes, piece) * each.scale)
         intercept = np.where(is_point, f.inside(z), f.on_piece(piece, each.offset))
         self.allowed[cell[f.distance_outside(z) > 0]] = False

@@ -159,7 +159,7 @@ class Tie:
 
 def snapped(par: PAR, z: Array, tolerance: Array | float) -> Array:
     """z, put on the nearest breakpoint or level where that is within the tolerance."""
-    point = closest(par.breakpoints, z)
+    point = par._pieces.nearest_knot(z, tolerance)
     if par.levels.size and par.levels is not par.breakpoints:
         level = closest(par.levels, z)
         point = np.where(np.abs(z - level) < np.abs(z - point), level, point)

@@ -12,6 +12,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.clock import INTERRUPTED, OUT_OF_TIME, Stop
 from cvxpar._certificate.checks.bound import Bound, carried_over
 from cvxpar._control.monitor import Monitor
+from cvxpar._discrete.branch_and_bound import has_curved_cones
 from cvxpar._discrete.search import with_gates
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
@@ -31,7 +32,7 @@ _GOOD_ENOUGH, _GOOD_IN_TIME = 1e-2, 1e-3
 _MAX_SEGMENTS = 50_000  # beyond which the integer model's relaxation alone takes minutes
 _SOLVES, _SOLVES_TO_PROVE = 40, 400  # that may go into finding bounds
 # Shares of the time that is left.
-_SUPPORTS, _DESCENT, _GUESSED, _BEFORE_THE_LAST_FIT = 0.7, 0.2, 0.75, 0.98
+_SUPPORTS, _DESCENT, _GUESSED, _BOUNDS, _BEFORE_THE_LAST_FIT = 0.7, 0.2, 0.75, 0.3, 0.98
 
 
 def search_segments(
@@ -64,7 +65,8 @@ def _quick_answers(search: SegmentSearch, start: Point | None, descent: Descent)
     if start and not search.is_done:
         search.settle(search.widened(start.v))
     search.end_round()
-    if not search.is_done and search.relative_gap > _GOOD_ENOUGH:
+    is_solvers = not _is_curved(search) and search.table.owner.size <= _MAX_SEGMENTS
+    if not (search.is_done or is_solvers) and search.relative_gap > _GOOD_ENOUGH:
         end = None
         with monitor.clock.share(_DESCENT):
             end = descent(search.given, search.root[: search.given.size], monitor)
@@ -73,26 +75,30 @@ def _quick_answers(search: SegmentSearch, start: Point | None, descent: Descent)
             search.end_round()
 
 
+def _is_curved(search: SegmentSearch) -> bool:
+    smooth = search.model.smooth
+    return bool(smooth.rows or smooth.has_ridge or has_curved_cones(search.model))
+
+
 def _is_worth_more(search: SegmentSearch) -> bool:
     if search.best is None:
         return True
     if search.table.owner.size > _MAX_SEGMENTS:
         return False
-    smooth = search.model.smooth
-    is_slow = search.table.entries.size > _FEW_ENTRIES and bool(smooth.rows or smooth.has_ridge)
+    is_slow = search.table.entries.size > _FEW_ENTRIES and _is_curved(search)
     enough = _GOOD_ENOUGH if search.monitor.clock.limit == np.inf else _GOOD_IN_TIME
     return not (is_slow and search.relative_gap <= enough)
 
 
 def _by_integers(search: SegmentSearch, prove: bool) -> None:
-    clock, solves = search.monitor.clock, _SOLVES_TO_PROVE if prove else _SOLVES
-    table = bounded_table(search, solves)
+    clock, before, table = search.monitor.clock, search.value, bounded_table(search, _SOLVES)
     if _has_endless_choice(table) and not _is_left_to_supports(search):
-        before = search.value
         with clock.share(_GUESSED):
             _search_lowered(search, trust_region(search, table), False, is_whole=False)
         _settle_best(search)
-        table = bounded_table(search, solves) if search.value < before else table
+    if _has_endless_choice(table) and (prove or search.value < before):
+        with clock.share(_BOUNDS):
+            table = bounded_table(search, _SOLVES_TO_PROVE if prove else _SOLVES)
     if not search.is_done:
         with clock.share(_BEFORE_THE_LAST_FIT):
             _search_lowered(search, table, prove, is_whole=True)
@@ -143,7 +149,7 @@ class _Relay(Monitor):
     def prove(self, bound: Bound | None) -> None:
         super().prove(bound)
         if self.is_whole and bound and bound.value < np.inf:
-            self.search.monitor.prove(carried_over(bound, self.model))
+            self.search.monitor.prove(carried_over(bound, self.model, self.best and self.best.v))
 
     def offer(self, point: Point, objective: float | None = None) -> None:
         super().offer(point, objective)

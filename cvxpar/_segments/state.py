@@ -27,6 +27,7 @@ from cvxpar._model.segment_table import segment_table
 from cvxpar._model.terms import DirectTerm, Term
 
 _ON_END = 1e-9  # of the entries' usual size: as near as a solver brings one that belongs there
+_NOISE = 1e-11  # of the largest entry
 _WALKS = 20
 
 
@@ -79,6 +80,11 @@ class SegmentSearch:
         v = self._rounded(v)
         v = self.given.completed(self._placed(v, self._choice(v))[: self.given.size])
         value = score(self.given, v)
+        if self.model.size > self.given.size:  # a row whose terms are all noise is not on its end
+            steps = np.abs(v) / self.given.units.step
+            clean = self.given.completed(np.where(steps <= _NOISE * steps.max(), 0.0, v))
+            if (cleaned := score(self.given, clean)) <= value:
+                v, value = clean, cleaned
         if value < self.value:
             self.best, self.value = self.widened(v), value
             self.monitor.keep(Point(v))

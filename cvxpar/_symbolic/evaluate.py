@@ -12,7 +12,6 @@ from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import dense, sorted_sparse
-from cvxpar._base.lookup import closest
 from cvxpar._function.atom import ParAtom
 from cvxpar._symbolic.kinds import Kind, kind_of
 
@@ -63,7 +62,7 @@ class Evaluator:
         arguments = [self(arg) for arg in expr.args]
         if isinstance(expr, ParAtom) and id(expr) in self.slack:
             z, slack = dense(arguments[0]), self.slack[id(expr)].reshape(expr.shape, order="F")
-            knot = closest(expr.par.breakpoints, z)
+            knot = expr.par._pieces.nearest_knot(z, slack)
             arguments = [np.where(np.abs(z - knot) <= slack, knot, z)]
         elif isinstance(expr, ParAtom) and expr.par._pieces.is_broken and is_fixed(expr):
             return expr.numeric(arguments)

@@ -62,7 +62,7 @@ def test_the_conjugate_and_the_envelope(seed):
 
 @given(seeds)
 def test_the_shape_facts(seed):
-    rows = random_rows(np.random.default_rng(seed), most=3)
+    rows = np.round(random_rows(np.random.default_rng(seed), most=3), 9)
     par = cvxpar.piecewise(rows)
     x = np.unique(np.add.outer(np.r_[GRID, par.breakpoints].round(9), [-1e-4, 0, 1e-4]))
     value = row_value(rows, x)
@@ -108,7 +108,7 @@ def test_a_convex_piecewise_is_a_dcp_atom():
         (cvxpar.piecewise, [(0, 1, np.nan, 0)], r"segments\[0\] contains NaN"),
         (cvxpar.piecewise, [(0, 1, 0, INF)], r"segments\[0\] has an infinite"),
         (cvxpar.piecewise, [(INF, INF, 0, 0)], r"segments\[0\] lies at infinity"),
-        (cvxpar.piecewise, (0, 1, 0, 0), r"segments\[0\] must be \(start"),
+        (cvxpar.piecewise, (0, 1, 0, 0), r"segments\[0\] must be a row \(start"),
         (lambda rows: cvxpar.piecewise(rows, [2]), [(0, 1, 0, 0)], "levels holds 2"),
         (cvxpar.allowed, [], "pieces is empty"),
         (cvxpar.allowed, [0, (2, 1)], r"pieces\[1\] is reversed"),
@@ -188,3 +188,27 @@ def test_one_long_par_does_not_pad_the_rest():
     stack = cvxpar.stack(pars)
     assert len(pickle.dumps(stack)) < 300_000
     assert stack.round(np.full(501, 400.2)).tolist() == [par.round(400.2) for par in pars]
+
+
+@pytest.mark.parametrize(
+    "par",
+    [
+        cvxpar.piecewise([(0, 0.7 + 0.1, 1, 0), (0.8, 2, 1, 1)]),
+        cvxpar.PAR([0, 0.7 + 0.1, 0.8, 2], [0, 0.8, 1.8, 3]),
+    ],
+)
+def test_a_rise_between_neighbouring_floats_is_not_rounding(par):
+    assert not par.is_convex
+    assert par.envelope().value([0.8, 1.4]) == pytest.approx([0.8, 1.9])
+
+
+def test_lines_that_meet_a_flat_one_to_rounding_make_no_jump():
+    x, y = np.array([0, 0.6, 0.9, 4]) * 1e-6, np.array([0.5, 0, 0, 3])
+    slopes = np.diff(y) / np.diff(x)
+    for noise in (-2e-16, 2e-16):
+        intercepts = (y[:-1] - slopes * x[:-1]) * (1 + noise)
+        assert cvxpar.piecewise(np.c_[x[:-1], x[1:], slopes, intercepts]).is_convex
+
+
+def test_a_row_above_one_whole_line_leaves_no_trace():
+    assert cvxpar.piecewise([(-np.inf, np.inf, -2, 1.5), (3, 4, 2, -1)]).value(0) == 1.5

@@ -219,3 +219,23 @@ def test_a_path_over_the_count():
     x, k = cp.Variable(6), cp.Parameter(nonneg=True)
     path = cvxpar.path(minimum(cp.sum_squares(A @ x - B), COUNT(x) <= k), k, [4, 1, 2])
     assert_allclose([result.value for result in path], [best_subset(A, B, k) for k in (4, 1, 2)])
+
+
+@pytest.mark.parametrize("unit", [1, 0.3])
+def test_rows_that_miss_each_other_by_one_float(unit):
+    x, price = cp.Variable(6), cvxpar.piecewise([(0, 0.7 + 0.1, 1, 0), (0.8, 2, 1, 1)])
+    result = cvxpar.solve(minimum(price(x / unit), cp.sum(x) >= 5 * unit))
+    assert (result.status, result.value) == ("optimal", pytest.approx(6))
+
+
+def test_a_pinned_entry_under_admm():
+    x = cp.Variable(3)
+    rules = x[0] + x[1] == 1, x[0] <= 0.5, x[2] == 0
+    assert cvxpar.solve(minimum(COUNT(x) + cp.sum_squares(x), *rules)).value == pytest.approx(2)
+
+
+def test_mixed_arguments_that_belong_at_zero():
+    x, mix = cp.Variable(5), np.eye(5) + np.triu(np.full((5, 5), 0.3), 1)
+    fees = sum(cvxpar.piecewise([(0, 0, 0, 0), (0, 9, 0.1, k + 1)])((mix @ x)[k]) for k in range(5))
+    result = cvxpar.solve(minimum(fees, cp.sum(x) >= 4.1, COUNT(cp.diff(x)) <= 1))
+    assert (result.status, result.value) == ("optimal", pytest.approx(1.41))

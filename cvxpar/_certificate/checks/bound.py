@@ -41,13 +41,18 @@ def trusted(value: float, source: str, tolerance: float = 0.0) -> Bound:
     return Bound(value, source, tolerance=tolerance)
 
 
-def carried_over(bound: Bound, model: Model) -> Bound:
-    """The bound of a reformulation, whose rows a point of the original meets only to tolerance."""
+def carried_over(bound: Bound, model: Model, v: Array | None = None) -> Bound:
+    """The bound of a reformulation, whose rows a point of the original meets only to tolerance.
+
+    So too for limits that were derived from the rows. `v` is a point at which to price that.
+    """
     duals, rows = bound.duals, model.rows
+    v = duals.v if duals and v is None else v
+    gain = bound.tolerance + (0 if v is None else FEASIBILITY * model.rounding(v) / ROUNDING)
     if duals is None or duals.multipliers is None or not 0 < len(rows) <= duals.multipliers.size:
-        return replace(bound, duals=None)
+        return replace(bound, duals=None, tolerance=gain)
     missed = FEASIBILITY * model.tolerance(rows).scale(duals.v)
-    gain = 2 * float(np.abs(duals.multipliers[: len(rows)]) @ missed)
+    gain += 2 * float(np.abs(duals.multipliers[: len(rows)]) @ missed)
     return Bound(bound.value, bound.source, Point(duals.v, None, duals.cone_duals), gain)
 
 
@@ -115,7 +120,7 @@ def _bound_rounding(model: Model, v: Array) -> float:
     error = _BOUND_ROUNDING * model.rounding(v, either_way=True)
     for term in model.terms:  # a PAR's lines are rounded too, even where its value is exactly 0
         f = term.pieces
-        size = np.abs(f.values).max() + np.abs(f.finite_slopes).max() * np.abs(f.knots).max()
+        size = np.abs(f.values).max() + f.steepness.max() * np.abs(f.knots).max()
         error += ROUNDING * term.weight.sum() * size
     return error
 
