@@ -105,6 +105,9 @@ def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Resul
     the search. It may use all of a `time_limit`; without one it counts its work, so that a seed
     gives one answer.
 
+    A PAR's argument may be ``V / step`` or ``(V - offset) / step``, where `step` is a variable
+    declared ``pos=True``. The steps and offsets are then chosen too.
+
     Parameters
     ----------
     problem
@@ -120,6 +123,8 @@ def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Resul
     methods.check_options(method, driver.options)
     model = driver.reader.read()
     on_segments.check_discrete(model)
+    if method == "global":
+        on_segments.check_fixed_steps(model)
     chosen = partial(on_segments.on_levels, method == "global")
     result = driver.run(chosen, model, driver.users_start(model))
     driver.write(result)
@@ -130,6 +135,7 @@ def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
     """Judge the variables' current values, whoever computed them. Nothing is changed."""
     options, reader = Options.checked({"tol": tol}), Reader(problem)
     model = reader.read()
+    on_segments.check_fixed_steps(model)
     monitor = Monitor(model, options)
     point = Point(_current_point(reader, monitor))
     if not model.is_convex:

@@ -63,7 +63,7 @@ class Driver:
             stop = INTERRUPTED if self.clock.interrupted else stop
             status = self._status(model, certificate, stop) if point else "limit"
             message = _message(status, stop, model, point)
-        self.point, sign = point, self.reader.sign
+        self.point, sign, terms = point, self.reader.sign, (*model.terms, *model.learned)
         result = Result(
             status,
             model.quantization_rate(point.v) if point else np.nan,
@@ -72,8 +72,9 @@ class Driver:
             history_of(monitor.history, sign),
             message,
             self.reader.values(point.v) if point else {},
-            np.unique(np.concatenate([[], *(t.par.levels.ravel() for t in model.terms)])),
+            np.unique(np.concatenate([[], *(t.par.levels.ravel() for t in terms)])),
         )
+        model.release()
         if self.options.verbose:
             print(result)
         return result
@@ -154,7 +155,7 @@ def _message(status: str, stop: str, model: Model, point: Point | None) -> str:
         return "; ".join(filter(None, [stop, "no feasible point was found, though one may exist"]))
     if status == "limit" or stop == INTERRUPTED:
         return stop or "the method ended without reaching tol"
-    return _advice(model, point)
+    return _advice(model.with_steps(point.v), point)
 
 
 def _advice(model: Model, point: Point) -> str:

@@ -140,3 +140,24 @@ def pars(draw, convex=False):
     left = -np.inf if draw(st.booleans()) else slopes[0]
     right = np.inf if draw(st.booleans()) else slopes[-1]
     return cvxpar.PAR(knots, values, left, right)
+
+
+def layer(inputs, outputs, seed=0):
+    """Correlated activations of uneven sizes, and weights."""
+    rng = np.random.default_rng(seed)
+    mixing = rng.standard_normal((inputs, inputs)) / np.arange(1, inputs + 1)[:, None] ** 0.5
+    X = rng.standard_normal((4 * inputs, inputs)) @ (mixing + 0.7 * np.eye(inputs))
+    return X * rng.lognormal(0, 0.3, inputs), rng.standard_t(8, (inputs, outputs))
+
+
+def gptq(X, W, step, par=None):
+    """Error feedback in the order of falling activation, on the levels -4 to 3 by default."""
+    H, step = X.T @ X, np.broadcast_to(step, W.shape)
+    order, V = np.argsort(-H.diagonal()), W.copy()
+    H = H[order][:, order] + 0.01 * H.diagonal().mean() * np.eye(len(H))
+    for k, row in enumerate(np.linalg.cholesky(np.linalg.inv(H)).T):
+        i = order[k]
+        rounded = (par or cvxpar.allowed(range(-4, 4))).round(V[i] / step[i]) * step[i]
+        V[order[k:]] -= np.outer(row[k:] / row[k], V[i] - rounded)
+        V[i] = rounded
+    return V

@@ -23,8 +23,8 @@ def test_jumps_gaps_and_counts_agree_with_enumeration(first):
     assert [detail for _, detail in events if detail] == []
 
 
-@pytest.mark.parametrize("seed", [438, 753])
-def test_a_point_may_miss_limits_that_were_derived_from_the_rows(seed):
+@pytest.mark.parametrize("seed", [438, 753, 1086, 1733, 1988, 2808])
+def test_draws_with_derived_limits_no_choice_left_or_neighbouring_knots(seed):
     assert [kind for kind, _ in differential.check(seed, True)] == ["segments: optimal"]
 
 

@@ -90,16 +90,23 @@ def column_squares(matrix: Matrix, weights: Array) -> Array:
     return np.einsum("i,ij,ij->j", weights, matrix, matrix)
 
 
+def column_maxima(sizes: Matrix) -> Array:
+    """Of a nonnegative matrix."""
+    if not sp.issparse(sizes):
+        return sizes.max(axis=0, initial=0)
+    entries, maxima = sp.coo_array(sizes), np.zeros(sizes.shape[1])
+    np.maximum.at(maxima, entries.col, entries.data)
+    return maxima
+
+
 def absolute_product(matrix: Matrix, x: Array) -> Array:
     """abs(matrix) @ abs(x), without a whole copy of a dense matrix."""
     x = np.abs(x)
     if sp.issparse(matrix):
         return abs(matrix) @ x
-    count = max(_COPIED_ENTRIES // max(matrix.shape[1], 1), 1)
-    starts = range(0, max(len(matrix), 1), count)
-    return np.concatenate(
-        [np.einsum("ij,j...", np.abs(matrix[i : i + count]), x).T for i in starts]
-    )
+    count = max(max(_COPIED_ENTRIES, x.size) // max(matrix.shape[1], 1), 1)
+    parts = (np.abs(matrix[i : i + count]) for i in range(0, max(len(matrix), 1), count))
+    return np.concatenate([np.einsum("ij,j", p, x) if x.ndim == 1 else p @ x for p in parts])
 
 
 def has_parallel_columns(unit_columns: Matrix) -> bool:
@@ -131,7 +138,14 @@ def outer_gram(matrix: Matrix, factor: float = 1.0, into: Array | None = None) -
 
 def mirrored(lower: Array) -> Array:
     """The symmetric matrix with this lower triangle, whatever stands above it."""
-    return np.tril(lower) + np.tril(lower, -1).T
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+
+
+def plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    """A new dense matrix."""
+    matrix = matrix.copy()
+    np.einsum("ii->i", matrix)[:] += diagonal
+    return matrix
 
 
 def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:

@@ -175,9 +175,9 @@ def judge_searched(
     on_levels: bool,
 ) -> Certificate:
     """Judge a search's point, against the bound that it proved. Stationarity is not measured."""
-    case = _Case(model, point.v, evaluate)
+    case = _Case(model.with_steps(point.v), point.v, evaluate)
     case.feasible = case.feasible and not (on_levels and model.quantization_rate(point.v) < 1)
-    case.consider(termwise_bound(model))
+    case.consider(termwise_bound(model))  # of the model whose steps are free
     case.consider(bound)
     gradient = stationarity.from_gradient(model, point)[1] if model.has_closed_dual else None
     return case.certificate(tol, np.nan, gradient)

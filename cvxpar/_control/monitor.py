@@ -35,13 +35,14 @@ class Monitor:
         self.best: Point | None = None
         self.bound = Bound()
         self.method = ""
+        self.effort = 1.0  # a share of the work that a search does without a time limit
         self._rank = (True, np.inf)
-        self._recording = True
+        self.is_recording = True
 
-    def inner(self, model: Model) -> Monitor:
+    def inner(self, model: Model, effort: float = 1.0) -> Monitor:
         """A monitor for a subproblem: it shares the deadline and records nothing."""
         monitor = Monitor(model, replace(self.options, max_iter=None), clock=self.clock)
-        monitor._recording = False
+        monitor.is_recording, monitor.effort = False, self.effort * effort
         return monitor
 
     @property
@@ -114,7 +115,7 @@ class Monitor:
         dual_residual: float = np.nan,
     ) -> None:
         """End an iteration. Raises `Stop` at a limit."""
-        if self._recording:
+        if self.is_recording:
             model, v = self.model, point.v
             objective = model.objective(v) if objective is None else objective
             self.offer(point, objective)

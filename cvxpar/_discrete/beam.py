@@ -8,6 +8,7 @@ from scipy.linalg import blas, lapack
 from cvxpar._base.arrays import Array
 
 _CHUNK = 32  # entries whose errors are fed forward at once
+_PANEL = 256  # pivots between updates of the whole matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +36,36 @@ def factor_sorted(matrix: Array, steps: Array) -> Factor | None:
     """
     size = steps.size
     lower, order = np.zeros((size, size), order="F"), np.empty(size, dtype=int)
+    waiting = np.arange(size)
+    for start in range(0, size, _PANEL):
+        if (found := _sorted_panel(matrix, steps[waiting])) is None:
+            return None
+        panel, chosen = found
+        lower[waiting, start : start + _PANEL], order[start : start + _PANEL] = (
+            panel,
+            waiting[chosen],
+        )
+        rest = np.delete(np.arange(waiting.size), chosen)
+        waiting, matrix, panel = waiting[rest], matrix[rest].take(rest, axis=1), panel[rest]
+        matrix -= panel @ panel.T
+    return Factor(order, lower.T.take(order, axis=1).T)
+
+
+def _sorted_panel(matrix: Array, steps: Array) -> tuple[Array, Array] | None:
+    """The first columns of the factor, and their pivots."""
+    count = min(steps.size, _PANEL)
+    panel, order = np.zeros((steps.size, count), order="F"), np.empty(count, dtype=int)
     left = np.diag(matrix).copy()
-    for k in range(size):
+    for k in range(count):
         j = order[k] = np.argmin(left * steps**2)
-        column = matrix[j] - blas.dgemv(1.0, lower[:, :k], lower[j, :k]) if k else matrix[j].copy()
+        column = matrix[j] - panel[:, :k] @ panel[j, :k]
         if not column[j] > 0:
             return None
         column[order[:k]] = 0
-        lower[:, k] = column / np.sqrt(column[j])
-        left -= lower[:, k] ** 2
+        panel[:, k] = column / np.sqrt(column[j])
+        left -= panel[:, k] ** 2
         left[j] = np.inf
-    return Factor(order, np.asfortranarray(lower[order]))
+    return panel, order
 
 
 def beam_search(factor: Factor, centre: Array, values: Array, costs: Array, width: int) -> Array:

@@ -28,13 +28,15 @@ def on_levels(prove: bool, model: Model, start: Point | None, monitor: Monitor) 
     if not model.columns:
         return _one_model(prove, 1, model, start, monitor)
     start = Point(model.rounded(model.clip(start.v if start else model.centre)))
-    if model.smooth.is_quadratic and _decode_columns(model, start.v, monitor):
+    if decode_columns(model, start.v, monitor):
         return start
     return by_columns(partial(_one_model, prove, len(model.columns)), model, start, monitor)
 
 
-def _decode_columns(model: Model, v: Array, monitor: Monitor) -> bool:
+def decode_columns(model: Model, v: Array, monitor: Monitor) -> bool:
     """Solve one column after another into v, within one budget. Says whether all are proved."""
+    if not (model.smooth.is_quadratic and model.columns):
+        return False
     nodes, bounds = sphere_decoding.NODES, []
     try:
         for at, column in model.columns:

@@ -26,7 +26,7 @@ class Search:
 
     def __init__(self, model: Model, monitor: Monitor, effort: float = 1.0) -> None:
         model.check_box()
-        self.model, self.monitor, self.effort = model, monitor, effort
+        self.model, self.monitor, self.effort = model, monitor, effort * monitor.effort
         self.root = Point(model.centre)  # the optimum of `relaxed`, once that is solved
         self.is_root_proved = False
         self.surrogate = model  # the smooth model that proposes points; `model` judges them

@@ -138,6 +138,10 @@ class Plan:
             return np.inf
         return max(clock.seconds_left - _RESERVE * clock.limit, 0)
 
+    @property
+    def nodes(self) -> int:
+        return int(sphere_decoding.NODES * self.search.monitor.effort)
+
     def solve_around_the_root(self) -> None:
         round_by_solver(self.program, _ROUNDING_SHARE * self.seconds)
 
@@ -180,7 +184,7 @@ STEPS: dict[str, tuple[Callable[[Plan], Any], Callable[[Plan], Any]]] = {
     "error feedback": (lambda p: p.has_blocks, lambda p: round_with_feedback(p.search)),
     "enumeration": (
         lambda p: p.is_small_lattice and p.is_quadratic,
-        lambda p: sphere_decoding.decode(p.search),
+        lambda p: sphere_decoding.decode(p.search, p.nodes),
     ),
     "enumeration for a norm": (
         lambda p: not p.is_column and sphere_decoding.is_one_norm(p.search),
@@ -219,7 +223,7 @@ _WITH_GATES = ("branch and bound", "every point", "the time left", "proof")
 
 
 def follow(plan: Plan) -> None:
-    for name, (applies, step) in STEPS.items():
+    for name, (applies, step) in STEPS.items() if plan.search.table.size else ():
         if plan.search.gates.size and name not in _WITH_GATES:
             continue
         if plan.search.is_done or plan.search.monitor.bound.value == np.inf:

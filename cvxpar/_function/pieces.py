@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from cvxpar._base.arrays import Array, Index
-from cvxpar._base.lookup import nearest, padded, pick, rank
+from cvxpar._base.lookup import closest, nearest, padded, pick, rank
 from cvxpar._base.precision import EPS
 from cvxpar._function.hulls import hull_of_each, hull_of_one
 
 _STRAIGHT = 1e-7  # a relative change of slope that no solver can see
+_TWINS = 1e-6  # a relative distance between knots, well above any slack
 JUMP = 1e-13  # of a line's terms: ends that differ by less meet, but for rounding
 
 
@@ -201,10 +202,19 @@ class Pieces:
         on_knot = pick(self.knots, knot) == v
         return np.where(on_knot, pick(self.values, knot), self.on_piece(piece, v))
 
+    @cached_property
+    def _has_twins(self) -> bool:
+        """Whether two knots may both be within the slack of one argument."""
+        lengths = np.diff(self.knots)
+        return bool(np.any((lengths > 0) & (lengths <= _TWINS * np.abs(self.knots[..., 1:]))))
+
     def nearest_knot(self, v: Array, slack: Array | float) -> Array:
-        """The nearest knot; but across a jump, a lower one beside it that is within the slack."""
+        """The nearest knot, or a lower one beside it that is within the slack too."""
+        if not self._has_twins:
+            return closest(self.knots, v)
         at = nearest(self.knots, v)
-        for other in (at - 1, at + 1) if self.is_broken else ():
+        before, after = self.sides(pick(self.knots, at))
+        for other in (before - 1, after):
             other = np.clip(other, 0, self.knots.shape[-1] - 1)
             is_lower = pick(self.values, other) < pick(self.values, at)
             at = np.where(is_lower & (np.abs(pick(self.knots, other) - v) <= slack), other, at)

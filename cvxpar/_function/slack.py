@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array
@@ -18,9 +19,11 @@ def general_slack(size: Array) -> Array:
 
 def slack_of(expr: cp.Expression) -> Array | float:
     """Its rounding error, or the feasibility tolerance where it mixes the variables' entries."""
-    if isinstance(expr, cp.Variable) or not expr.is_affine() or expr.is_constant():
+    if isinstance(expr, cp.Variable) or any(x.value is None for x in expr.variables()):
         return 0.0
-    if any(x.value is None for x in expr.variables()):
+    if isinstance(expr, DivExpression) and not expr.is_affine() and expr.args[0].is_affine():
+        return 4 * EPS * _terms(expr.args[0])[0] / np.abs(expr.args[1].value)  # a learned step
+    if not expr.is_affine() or expr.is_constant():
         return 0.0
     size, count = _terms(expr)
     return np.where(count > 1, general_slack(size), 4 * EPS * size)

@@ -12,7 +12,7 @@ from cvxpar._convex.certified import by_newton
 from cvxpar._methods import admm, gradient
 from cvxpar._methods.global_optimum import global_optimum
 from cvxpar._methods.gradient import proximal_gradient
-from cvxpar._methods.on_segments import by_segments, needs_segments
+from cvxpar._methods.on_segments import by_segments, check_fixed_steps, needs_segments
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
@@ -39,6 +39,7 @@ NAMES = ("auto", *_METHODS)
 
 def choose(name: str, model: Model, options: Options) -> Method:
     """The method as a function. Raises ValueError if it cannot take the model or the options."""
+    check_fixed_steps(model)
     chosen = _automatic(model, options) if name == "auto" else name
     check_options(chosen, options)
     if chosen == "search" or (chosen == "global" and needs_segments(model)):

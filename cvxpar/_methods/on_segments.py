@@ -1,4 +1,4 @@
-"""Which models go to the search over segments, and the part that ADMM plays in it."""
+"""Which search a model goes to, and the part that ADMM plays in the one over segments."""
 
 import contextlib
 from dataclasses import replace
@@ -7,10 +7,12 @@ import cvxpy as cp
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
+from cvxpar._columns.fixed_grid import together_then_alone
 from cvxpar._control.history import Record
 from cvxpar._control.monitor import Monitor
-from cvxpar._discrete import search as discrete
+from cvxpar._convex.subproblem import relaxation
 from cvxpar._function.par import restricted_to_levels
+from cvxpar._learned.search import with_learned_steps
 from cvxpar._methods.admm import admm
 from cvxpar._methods.graph_form import has_graph_form
 from cvxpar._model.model import Model
@@ -24,10 +26,18 @@ _ADMM_STEPS = 400
 def check_discrete(model: Model) -> None:
     """Raise ValueError if the model has nothing for `quantize` to choose."""
     has_levels = any(term.par.levels.size for term in model.terms)
-    if not (has_levels or model.is_broken or model.integer.any()):
+    if not (has_levels or model.learned or model.is_broken or model.integer.any()):
         raise ValueError(
             "quantize needs a PAR with levels, jumps or gaps in the problem; "
             "add one to the objective, such as cvxpar.nonconvex(levels)(x)."
+        )
+
+
+def check_fixed_steps(model: Model) -> None:
+    if model.learned:
+        raise ValueError(
+            "A PAR's argument is divided by a variable. Only cvxpar.quantize(problem), with its "
+            "default method, can learn a step; for anything else, make the step a constant."
         )
 
 
@@ -38,8 +48,10 @@ def needs_segments(model: Model) -> bool:
 
 def on_levels(prove: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
     """The best point found with each PAR that has levels restricted to them."""
+    if model.learned:
+        return with_learned_steps(_with_fixed_steps, model, start, monitor)
     if not model.ties and all(term.par.levels.size for term in model.terms):
-        return discrete.on_levels(prove, model, start, monitor)
+        return together_then_alone(prove, model, start, monitor)
     tied = {tie.term for tie in model.ties}
     kept = [term for term in model.terms if term in tied or not term.par.levels.size]
     terms = [replace(t, par=restricted_to_levels(t.par)) for t in model.terms if t.par.levels.size]
@@ -49,9 +61,15 @@ def on_levels(prove: bool, model: Model, start: Point | None, monitor: Monitor) 
 def by_segments(prove: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
     """The best point found. With `prove`, branch and bound has the last word."""
     if not model.ties and all(map(is_on_levels, model.terms)):
-        return discrete.on_levels(prove, model, start, monitor)
+        return together_then_alone(prove, model, start, monitor)
     monitor.method = "global" if prove else "search"
     return search_segments(prove, model, start, monitor, _by_admm)
+
+
+def _with_fixed_steps(model: Model, start: Point | None, monitor: Monitor) -> Point:
+    if model.is_broken or model.has_integers or any(t.par.levels.size for t in model.terms):
+        return on_levels(False, model, start, monitor)
+    return relaxation(model, monitor) or Point(model.centre)
 
 
 def _by_admm(model: Model, v: Array, monitor: Monitor) -> Array | None:

@@ -15,6 +15,7 @@ from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.damped import DENSE_FACTOR_LIMIT, Damped
 from cvxpar._base.linalg import (
     absolute_product,
+    column_maxima,
     column_squares,
     dense,
     mirrored,
@@ -102,7 +103,19 @@ class Design:
         if self.index is None:
             return self._remember("squares", weights, lambda: column_squares(self.block, weights))
         each = weights.reshape(-1, self.block.shape[0])
-        return self._gather(np.column_stack([self.one_column.column_squares(w) for w in each]))
+        if np.all(each == each[0]):
+            return self._gather(np.repeat(self.one_column.column_squares(each[0]), len(each)))
+        return self._gather((self.block**2).T @ each.T)
+
+    def column_maxima(self, weights: Array, columns: Array) -> Array:
+        """The largest entry in each of these columns of diag(weights) abs(A)."""
+        if self.index is None:
+            return column_maxima(scaled(abs(self.block[:, columns]), weights))
+        maxima, weights = np.zeros(self.width), weights.reshape(-1, self.block.shape[0])
+        for row in np.flatnonzero(np.isin(self.index, columns).any(axis=1)):
+            sizes = weights * np.abs(dense(self.block[:, [row]])).ravel()
+            np.maximum.at(maxima, self.index[row], sizes.max(axis=1))
+        return maxima[columns]
 
     def gram(self, weights: Array) -> Array:
         """The lower triangle of A' diag(weights) A."""

@@ -63,6 +63,7 @@ def worst_violation(model: Model, v: Array, seen: Evaluation | None = None) -> f
 
 
 def is_feasible(model: Model, v: Array) -> bool:
+    model = model.with_steps(v)
     return worst_violation(model, v) <= FEASIBILITY and not outside_domain(model, v)
 
 

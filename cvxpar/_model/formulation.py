@@ -1,8 +1,9 @@
 """A problem as "loss + weighted PAR terms, under constraints": its data, structure and values."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from cvxpar._model.rows import LinearRows
 from cvxpar._model.separable import Separable, separate
 from cvxpar._model.smooth import SmoothLoss
 from cvxpar._model.symbolic import SymbolicTerm
-from cvxpar._model.terms import DirectTerm, Term, Tie
+from cvxpar._model.terms import DirectTerm, LearnedTerm, Term, Tie
 from cvxpar._symbolic.tree import Leaf, Node
 
 
@@ -25,6 +26,7 @@ class Formulation:
 
     `domain` holds the constraints that the symbolic atoms imply. Solvers meet them unasked, so
     they serve only to judge a point. The term of each of the `ties` is also one of the `terms`.
+    Only the search for steps takes a model with `learned` terms; it gives the others ordinary ones.
     """
 
     smooth: SmoothLoss
@@ -37,6 +39,7 @@ class Formulation:
     cones: tuple[Cone, ...] = ()
     domain: tuple[Node, ...] = ()
     ties: tuple[Tie, ...] = ()
+    learned: tuple[LearnedTerm, ...] = ()
 
     @property
     def size(self) -> int:
@@ -59,7 +62,7 @@ class Formulation:
     @cached_property
     def is_numeric(self) -> bool:
         """Whether the loss is recognised and the constraints are linear."""
-        return not (self.symbolic or self.cones or self.has_integers or self.ties)
+        return not (self.symbolic or self.cones or self.has_integers or self.ties or self.learned)
 
     @property
     def coupling(self) -> LinearRows:
@@ -124,7 +127,15 @@ class Formulation:
         for term in self.terms:
             if isinstance(term, DirectTerm) and term.par.levels.size:
                 v[term.column] = term.inverse(term.par.round(0.0))
+        for learned in self.learned:
+            v[learned.step] = 1
         return self.clip(v)
+
+    def with_steps(self, v: Array) -> Self:
+        """The model whose learned terms are ordinary ones, with the steps and offsets of v."""
+        if not self.learned:
+            return self
+        return replace(self, terms=(*self.terms, *(t.at(v) for t in self.learned)), learned=())
 
     def completed(self, v: Array) -> Array:
         """v with the values of the PARs that stand in constraints."""
@@ -138,7 +149,8 @@ class Formulation:
 
     def penalty(self, v: Array) -> float:
         """The PAR terms, with each argument moved inside its walls."""
-        return float(sum(t.weight @ t.pieces.inside(t.argument(v)) for t in self.terms))
+        terms = self.with_steps(v).terms
+        return float(sum(t.weight @ t.pieces.inside(t.argument(v)) for t in terms))
 
     def objective(self, v: Array, t: Array | None = None) -> float:
         return self.loss(v, t) + self.penalty(v)
@@ -153,7 +165,7 @@ class Formulation:
         return Evaluation(self.objective(v), self.rows.value(v), cones)
 
     def quantization_rate(self, v: Array) -> float:
-        terms = [term for term in self.terms if term.par.levels.size]
+        terms = [term for term in self.with_steps(v).terms if term.par.levels.size]
         counts = np.array([term.weight.size for term in terms])
         rates = [term.par.quantization_rate(term.snapped(v)) for term in terms]
         return float(counts @ rates / counts.sum()) if rates else np.nan
@@ -161,7 +173,7 @@ class Formulation:
     def rounded(self, v: Array) -> Array:
         """v with each directly penalised entry on its nearest level."""
         v = v.copy()
-        for term in self.terms:
+        for term in self.with_steps(v).terms:
             if isinstance(term, DirectTerm) and term.par.levels.size:
                 v[term.column] = term.inverse(term.par.round(term.forward(v[term.column])))
         return v

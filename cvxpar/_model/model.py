@@ -76,6 +76,11 @@ class Model(Formulation):
         slopes = [None] * count if point.slopes is None else point.slopes.reshape(count, -1)
         return [Point(point.v[at], slopes=u) for (at, _), u in zip(self.columns, slopes)]
 
+    def release(self) -> None:
+        """Drop the parts that refer back to it, so that its memory is freed at once."""
+        for name in ("units", "resolution", "_tolerances", "columns"):
+            vars(self).pop(name, None)
+
     def variant(self, **changes: Any) -> Model:
         """A related model on the same vector, which keeps this one's units."""
         model = replace(self, **changes)

@@ -143,6 +143,25 @@ Term = DirectTerm | GeneralTerm
 
 
 @dataclass(frozen=True, eq=False)
+class LearnedTerm:
+    """weight @ par((v[column] + shift - v[offset]) / (scale * v[step])), perhaps with no offset."""
+
+    par: PAR
+    weight: Array
+    column: Array
+    step: Array
+    scale: Array
+    offset: Array | None
+    shift: Array
+
+    def at(self, v: Array) -> DirectTerm:
+        """The term with the steps and offsets of v."""
+        shift = self.shift if self.offset is None else self.shift - v[self.offset]
+        fraction = (np.ones(shift.size), shift, self.scale * v[self.step])
+        return DirectTerm(self.par, self.weight, self.column, *fraction, v.size)
+
+
+@dataclass(frozen=True, eq=False)
 class Tie:
     """v[entries] is the PAR of each row of a weightless term: how a constraint holds a PAR.
 

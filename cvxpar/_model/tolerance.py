@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import absolute_product, canonical, scaled
+from cvxpar._base.linalg import canonical, column_maxima, scaled
 from cvxpar._base.precision import EPS, FEASIBILITY, TINY
+from cvxpar._model.design import Design
 from cvxpar._model.formulation import Formulation
 from cvxpar._model.terms import DirectTerm, Term
 
@@ -54,21 +55,21 @@ class Resolution:
                 return sizes
             reach = np.zeros(unknown.size)
             for matrix, offset in _affine_maps(self._model):
-                known = absolute_product(matrix, sizes) + np.abs(offset)
+                design = matrix if isinstance(matrix, Design) else Design(matrix, sizes.size)
+                known = design.size_at(sizes) + np.abs(offset)
                 share = np.divide(1, known, out=np.zeros(known.size), where=known > TINY)
-                columns = (sp.csc_array(matrix) if sp.issparse(matrix) else matrix)[:, unknown]
-                reach = np.maximum(reach, _column_maxima(scaled(abs(columns), share)))
+                reach = np.maximum(reach, design.column_maxima(share, unknown))
             sizes[unknown] = np.divide(1, reach, out=np.zeros(reach.size), where=reach > TINY)
         # The data says nothing of the rest, so they get the strictest size in sight.
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
 
 
-def _affine_maps(model: Formulation) -> Iterator[tuple[Matrix, Array]]:
+def _affine_maps(model: Formulation) -> Iterator[tuple[Design | Matrix, Array]]:
     smooth = model.smooth
     if smooth.rows:
         scale = np.concatenate([loss.scale for loss in smooth.rows])
         offset = np.concatenate([loss.offset for loss in smooth.rows])
-        yield smooth.design.matrix, np.divide(offset, scale, out=0 * offset, where=scale != 0)
+        yield smooth.design, np.divide(offset, scale, out=0 * offset, where=scale != 0)
     yield from ((leaf.matrix, leaf.offset) for leaf in model.leaves())
     yield from ((term.matrix, term.offset - term.par.breakpoints.T[0]) for term in model.terms)
     yield model.rows.matrix, model.rows.offset
@@ -80,18 +81,10 @@ def _affine_maps(model: Formulation) -> Iterator[tuple[Matrix, Array]]:
 def _reach(term: Term, factor: Array, width: int) -> Array:
     """The most that an argument, times its factor, moves for a unit change in each entry."""
     if not isinstance(term, DirectTerm):
-        return _column_maxima(scaled(abs(term.matrix), np.full(term.weight.size, factor)))
+        return column_maxima(scaled(abs(term.matrix), np.full(term.weight.size, factor)))
     reach = np.zeros(width)
     np.maximum.at(reach, term.column, factor * np.abs(term.scale))
     return reach
-
-
-def _column_maxima(sizes: Matrix) -> Array:
-    if not sp.issparse(sizes):
-        return sizes.max(axis=0, initial=0)
-    entries, maxima = sp.coo_array(sizes), np.zeros(sizes.shape[1])
-    np.maximum.at(maxima, entries.col, entries.data)
-    return maxima
 
 
 class RowTolerance:

@@ -96,6 +96,10 @@ class Affine:
         if self.matrix is None and scale is not None:
             index = self.index.reshape(-1, columns, order="F")
             return Affine.of(index, scaled(left, columns=scale)).plus(offset)
+        by_column = self.scale.reshape(-1, columns, order="F")
+        if self.matrix is None and np.all(by_column == by_column[0]):
+            index = self.index.reshape(-1, columns, order="F")
+            return Affine.of(index, left).times(by_column[0].repeat(left.shape[0])).plus(offset)
         shared = self._shared(columns, None)
         if shared is None:
             left, shared = sp.kron(sp.eye_array(columns), left, format="csr"), self._flat()

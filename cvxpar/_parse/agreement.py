@@ -29,7 +29,7 @@ def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> b
     if seen.objective == np.inf:
         v = model.completed(np.abs(model.centre) + np.abs(step))
         seen = evaluate(v)
-    return agrees(model, v, seen)
+    return agrees(model.with_steps(v), v, seen)
 
 
 def agrees(model: Model, v: Array, seen: Evaluation) -> bool:

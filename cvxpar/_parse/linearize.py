@@ -40,6 +40,9 @@ class Linearizer:
         """Start a reading. Each makes some expressions anew, so unused ones are let go."""
         self._known, self._earlier = {}, self._known
 
+    def forget(self) -> None:
+        self._known, self._earlier = {}, {}
+
     def __call__(self, expr: cp.Expression) -> Affine:
         if isinstance(expr, cp.Variable):
             return self.layout.maps[expr.id]

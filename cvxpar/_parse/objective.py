@@ -9,6 +9,7 @@ from cvxpar._model.smooth import SmoothLoss
 from cvxpar._model.symbolic import SymbolicTerm
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.forms import recognise_form
+from cvxpar._parse.learned import has_learned_step, learned_term
 from cvxpar._parse.recognise import LossBlock, recognise, with_labels
 from cvxpar._parse.smooth_builder import SmoothBuilder
 from cvxpar._parse.trees import TreeReader
@@ -40,6 +41,9 @@ def read_objective(
         elif isinstance(atom, ParAtom) and is_affine(atom.args[0]):
             _check_weight(atom, weight)
             trees.add_terms(atom, weight)
+        elif has_learned_step(atom):
+            _check_weight(atom, weight)
+            trees.learned[id(atom)] = learned_term(atom, weight, affine)
         elif not affine.literal and (block := recognise(atom, weight, affine)):
             blocks[id(atom)] = block
         else:

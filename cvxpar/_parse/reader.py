@@ -7,12 +7,14 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import dense, flatten
+from cvxpar._base.precision import EPS
 from cvxpar._model.model import Model
 from cvxpar._model.point import Evaluation
 from cvxpar._parse import data_checks
 from cvxpar._parse.agreement import agrees_somewhere
 from cvxpar._parse.constraints import is_row, read_constraints, read_domains, row_sign
 from cvxpar._parse.kept import linearizer_for
+from cvxpar._parse.learned import check_roles
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.objective import read_objective
 from cvxpar._parse.smooth_builder import SmoothBuilder
@@ -75,7 +77,11 @@ class Reader:
         lower, upper, integer = self.layout.attributes()
         domain = read_domains(trees, lower, upper)
         self.trees, terms = trees, joined_terms(trees.terms, {tie.term for tie in ties})
-        return Model(loss, terms, rows, lower, upper, integer, symbolic, cones, domain, ties)
+        if not problem.parameters():  # it is read once, and each step of a map is as large as it
+            affine.forget()
+        check_roles(learned := tuple(trees.learned.values()), self.layout.size)
+        structure = (symbolic, cones, domain, ties, learned)
+        return Model(loss, terms, rows, lower, upper, integer, *structure)
 
     def values(self, v: Array) -> dict[int, Array]:
         """The value of each of the user's variables at v, by its id."""
@@ -88,6 +94,9 @@ class Reader:
         """What the user's own expressions come to at v, in the order of the last model read."""
         values = self.layout.values(v)
         slack = {atom: argument_slack(argument, v) for atom, argument in self.trees.broken.items()}
+        for atom, term in self.trees.learned.items():
+            if term.par._pieces.is_broken:
+                slack[atom] = 4 * EPS * term.at(v).size_at(v)
         value = Evaluator(values, slack)
         values |= {x.id: value(atom) for atom, x in self.stand_ins.pairs.values()}
         rows, cones = [np.zeros(0)], []

@@ -6,9 +6,10 @@ from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array
 from cvxpar._function.atom import ParAtom
-from cvxpar._model.terms import Term
+from cvxpar._model.terms import LearnedTerm, Term
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.learned import has_learned_step
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.terms import make_terms
 from cvxpar._symbolic.evaluate import constant_value, detached, is_affine, is_fixed
@@ -26,6 +27,7 @@ class TreeReader:
     def __init__(self, affine: Linearizer) -> None:
         self.affine = affine
         self.terms: list[Term] = []
+        self.learned: dict[int, LearnedTerm] = {}  # by atom
         self.broken: dict[int, Affine] = {}  # the arguments of PARs with jumps or gaps, by atom
         self.domain: list[cp.Constraint] = []
         self.implied: list[cp.Constraint] = []  # by indicators, partial problems and attributes
@@ -97,6 +99,11 @@ class TreeReader:
         """Keep an atom's domain. A nested PAR adds a weightless term instead, for its levels."""
         if not isinstance(atom, ParAtom):
             self.domain += atom._domain()
+        elif has_learned_step(atom):
+            raise NotDCPError(
+                f"{atom.par!r} has a variable step, so it must be a term of the objective. "
+                "To count nonzeros, leave the step out: l0()(V)."
+            )
         elif not atom.par.is_convex:
             raise NotDCPError(
                 f"{atom.par!r} is not convex, so it needs an affine argument, and must be a "

@@ -42,6 +42,7 @@ def split_objective(
 
     summands = objective.args if kind_of(objective) is Kind.ADD else [objective]
     parts = [affine(each) if is_fixed(each) else read(each) for each in summands]
+    read = None  # type: ignore[assignment]  # it refers to itself, which would keep the data
     entries, coefficients = map(np.concatenate, zip(*(part.only_row() for part in parts)))
     row = sign * np.bincount(entries, np.real(coefficients), end) + 0.0
     weights = [(atom, row[at]) for atom, at in places.values()]

@@ -144,12 +144,14 @@ class _Relay(Monitor):
     def __init__(self, search: SegmentSearch, model: Model, is_whole: bool) -> None:
         super().__init__(model, search.monitor.options, clock=search.monitor.clock)
         self.search, self.is_whole, self.is_stopped = search, is_whole, False
-        self.bound = search.monitor.bound
+        self.bound, self.effort = search.monitor.bound, search.monitor.effort
 
     def prove(self, bound: Bound | None) -> None:
         super().prove(bound)
         if self.is_whole and bound and bound.value < np.inf:
-            self.search.monitor.prove(carried_over(bound, self.model, self.best and self.best.v))
+            self.search.monitor.prove(
+                carried_over(bound, self.model, self.best.v if self.best else None)
+            )
 
     def offer(self, point: Point, objective: float | None = None) -> None:
         super().offer(point, objective)

@@ -67,7 +67,7 @@ class _Pool:
     @property
     def is_spent(self) -> bool:
         self.search.monitor.check_time()
-        return self.fitter.work > _WORK
+        return self.fitter.work > _WORK * self.search.monitor.effort
 
     def leaders(self) -> list[Fit]:
         fits = self.rounded if self.fitter.has_levels and self.rounded else self.fits

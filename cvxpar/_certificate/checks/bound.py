@@ -9,6 +9,7 @@ from cvxpar._base.precision import FEASIBILITY, ROUNDING
 from cvxpar._model.feasibility import cone_violations
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
+from cvxpar._model.terms import GeneralTerm
 
 _VANISHING = 1e-3  # the share of the cheapest step that stands in for an objective of 0
 _BOUND_ROUNDING = 100  # a bound has more sums behind it than a value has
@@ -68,7 +69,8 @@ def termwise_bound(model: Model) -> Bound:
     linear, value = model.smooth.linear, model.smooth.constant
     if linear.any():
         value += linear[linear != 0] @ np.where(linear > 0, *model.box)[linear != 0]
-    value += sum(t.weight @ np.where(t.weight > 0, t.pieces.minimum, 0) for t in model.terms)
+    for t in (*model.terms, *model.learned):
+        value += t.weight @ np.where(t.weight > 0, t.par._pieces.minimum, 0)
     return Bound(float(value), "the least value of each term") if value > -np.inf else Bound()
 
 
@@ -132,6 +134,8 @@ def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
     inside = model.clip(v)
     excuse = _bound_rounding(model, v) + bound.tolerance
     excuse += max(model.objective(inside) - model.objective(v), 0)
+    if any(isinstance(term, GeneralTerm) and term.pieces.is_broken for term in model.terms):
+        excuse += FEASIBILITY * model.rounding(v) / ROUNDING  # its arguments were put on their ends
     if bound.duals:
         excuse += _gain_from_violations(model, inside, bound.duals)
     return bool(bound.value - value > excuse or bound.value == np.inf)

@@ -1,0 +1,1 @@
+"""Searching all the columns of a matrix variable at once, in matrix products."""

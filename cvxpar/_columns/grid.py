@@ -1,0 +1,114 @@
+"""The values that the entries of a matrix may take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxpar._base.arrays import Array, Index
+from cvxpar._base.lookup import nearest
+from cvxpar._base.precision import SAME_NUMBER
+from cvxpar._model.terms import DirectTerm
+
+_EVEN = 1e-9  # gaps that differ by less than this share differ by rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """An entry is `origin + step * levels[k]` for a k from `first` to `last`.
+
+    It then costs `weight * heights[k]`. All but the levels and heights have the matrix's shape.
+    """
+
+    levels: Array
+    heights: Array
+    origin: Array
+    step: Array
+    weight: Array
+    first: Array
+    last: Array
+
+    @cached_property
+    def gap(self) -> float:
+        """The mean gap between levels."""
+        return float(np.ptp(self.levels)) / (self.levels.size - 1)
+
+    @cached_property
+    def is_even(self) -> bool:
+        return bool(np.ptp(np.diff(self.levels)) <= _EVEN * self.gap)
+
+    def __getitem__(self, at: Index | tuple[Index, Index]) -> Grid:
+        names = ("origin", "step", "weight", "first", "last")
+        return replace(self, **{name: _part(getattr(self, name), at) for name in names})
+
+    def value(self, index: Array) -> Array:
+        return self.origin + self.step * self.levels[index]
+
+    def costs(self, index: Array) -> Array | float:
+        """The total of each column."""
+        return np.sum(self.weight * self.heights[index], axis=0) if self.heights.any() else 0.0
+
+    def nearest(self, x: Array) -> Array:
+        z = (x - self.origin) / self.step
+        index = (
+            np.rint((z - self.levels[0]) / self.gap) if self.is_even else nearest(self.levels, z)
+        )
+        return np.clip(index, self.first, self.last).astype(np.int32)
+
+
+def _part(array: Array, at: Index | tuple[Index, Index]) -> Array:
+    """A broadcast number stays one."""
+    if any(array.strides) or isinstance(at, tuple):
+        return array[at]
+    return np.broadcast_to(array[0, 0], (np.arange(len(array))[at].size, array.shape[1]))
+
+
+def grid_of(term: DirectTerm, rows: Array, box: tuple[Array, Array] | None) -> Grid | None:
+    """The grid of these `rows` of a term, within bounds; None if some entry has no level left."""
+    levels, shape = term.par.levels, rows.shape
+    first, last = np.broadcast_to(0, shape), np.broadcast_to(levels.size - 1, shape)
+    if box is not None and np.isfinite(box).any():
+        ends = [term.forward(end[term.column])[rows] for end in box]
+        slack = SAME_NUMBER * np.abs(levels).max()
+        first = levels.searchsorted(np.minimum(*ends) - slack).astype(np.int32)
+        last = levels.searchsorted(np.maximum(*ends) + slack, "right").astype(np.int32) - 1
+        if np.any(first > last):
+            return None
+    parts = (-term.shift / term.factor, term.divisor / term.factor, term.weight)
+    origin, step, weight = (
+        each[rows] if np.ptp(each) else np.broadcast_to(each[0], shape) for each in parts
+    )
+    return Grid(levels, term.pieces.inside(levels), origin, step, weight, first, last)
+
+
+class Ladder:
+    """A grid in the units of the searches, where levels count in gaps from the first.
+
+    Each column's steps have a mean of 1. `centre` is in levels too.
+    """
+
+    FEW_LEVELS = 4096  # that single precision tells well apart
+
+    def __init__(self, grid: Grid, centre: Array, row_units: Array) -> None:
+        self.kind = kind = np.float32 if grid.levels.size <= self.FEW_LEVELS else np.float64
+        self.is_even, step = grid.is_even, grid.step * grid.gap
+        self.levels = ((grid.levels - grid.levels[0]) / grid.gap).astype(kind)
+        self.centre = ((centre - grid.origin) / step - grid.levels[0] / grid.gap).astype(kind)
+        step = step / row_units[:, None]
+        self.step = (step / np.abs(step).mean(axis=0)).astype(kind)
+        self.first, self.last = grid.first.astype(kind), grid.last.astype(kind)
+        self.has_held = bool(np.any(grid.first == grid.last))
+
+    def around(self, z: Array, first: Array, last: Array) -> tuple[Array, Array]:
+        """The two allowed levels around each z, or nearest to it. One alone comes twice."""
+        below = np.floor(z) if self.is_even else self.levels.searchsorted(z) - 1
+        below = np.maximum(np.minimum(below, last - 1), first)
+        above = np.minimum(below + 1, last) if self.has_held else below + 1
+        if self.is_even:
+            return below, above
+        return self.levels[below.astype(int)], self.levels[above.astype(int)]
+
+    def index(self, z: Array) -> Array:
+        return (np.rint(z) if self.is_even else nearest(self.levels, z)).astype(np.int32)

@@ -1,0 +1,92 @@
+"""The ways to round all columns, from the quickest, and their blocks of parallel work."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import Clock, Stop
+from cvxpar._base.linalg import cholesky, plus_diagonal
+from cvxpar._columns.annealing import Annealing
+from cvxpar._columns.beam import Feedback, beam_search
+from cvxpar._columns.grid import Grid, Ladder
+from cvxpar._control.parallel import parallel_map
+
+
+class Round(NamedTuple):
+    width: int  # of the beam
+    iterations: int = 0  # of annealing before it
+
+
+FEEDBACK = Round(1)
+USUAL = (Round(16), Round(8, 48))
+DEEPER = (Round(32, 150), Round(128), Round(128, 600), Round(1024))
+
+_SLOTS, _BLOCK = 8192, 256  # beams' slots that make NumPy's calls worth while, and columns
+# Of the mean diagonal: GPTQ's damping, the others to try, and the eigenvalue that needs none.
+_DAMPING, _OTHER_DAMPINGS, _REGULAR = 1e-2, (1e-3, 1e-4, 1e-6), 2e-3
+_PILOT, _PILOT_WIDTH = 32, 16  # columns that choose among them, and their beam
+
+
+class Rounding:
+    """Rounds about a centre, in a metric that all the columns share."""
+
+    def __init__(self, centre: Array, hessian: Array, grid: Grid, n_jobs: int | None) -> None:
+        self.centre, self.n_jobs, steps = centre, n_jobs, np.abs(grid.step)
+        self.units = np.sqrt(np.mean((steps / steps.mean(axis=0)) ** 2, axis=1))
+        self.matrix = hessian * self.units * self.units[:, None]
+        self.matrix /= self.matrix.diagonal().mean() or 1.0
+        is_regular = cholesky(self.matrix.copy().T, -_REGULAR) is not None
+        self.damping = 0.0 if is_regular else _DAMPING
+        feedback = Feedback.of(self._damped(self.damping))
+        assert feedback is not None
+        self.feedback = feedback
+
+    def _damped(self, damping: float) -> Array:
+        return plus_diagonal(self.matrix, damping) if damping else self.matrix
+
+    def tune(self, grid: Grid, loss: Callable[[slice, Array], float], clock: Clock) -> None:
+        """If the metric is nearly singular, keep the damping that does best on a few columns."""
+        columns, least = slice(_PILOT), np.inf
+        ladder = Ladder(grid[:, columns], self.centre[:, columns], self.units)
+        for damping in (self.damping, *_OTHER_DAMPINGS) if self.damping else ():
+            clock.check()
+            feedback = Feedback.of(self._damped(damping)) if least < np.inf else self.feedback
+            if feedback is None:
+                return
+            value = loss(columns, beam_search(feedback, ladder, ladder.centre, _PILOT_WIDTH, clock))
+            if value >= least:
+                return
+            self.damping, self.feedback, least = damping, feedback, value
+
+    @cached_property
+    def _annealing(self) -> Annealing:
+        return Annealing(self._damped(self.damping) / self.feedback.prices.mean())
+
+    def blocks(self, grid: Grid, how: Round, clock: Clock) -> Iterator[tuple[slice, Array]]:
+        """The indices of the levels of each block of columns that is done in time."""
+        clock.check()
+        annealing = self._annealing if how.iterations else None
+        feedback = (annealing and annealing.feedback) or self.feedback
+        total = self.centre.shape[1]
+        count = -(-total // min(_SLOTS // how.width, _BLOCK if how.width > 1 else 4 * _BLOCK))
+        parts = [slice(k * total // count, (k + 1) * total // count) for k in range(count)]
+        ladders = (Ladder(grid[:, part], self.centre[:, part], self.units) for part in parts)
+        calls = (partial(_rounded, feedback, annealing, each, how, clock) for each in ladders)
+        for part, index in zip(parts, parallel_map(calls, self.n_jobs if count > 1 else 1)):
+            if index is not None:
+                yield part, np.clip(index, grid.first[:, part], grid.last[:, part])
+
+
+def _rounded(
+    feedback: Feedback, annealing: Annealing | None, ladder: Ladder, how: Round, clock: Clock
+) -> Array | None:
+    """A proposal that overflows is merely a bad one."""
+    try:
+        with np.errstate(all="ignore"):
+            centre = annealing.centre(ladder, how.iterations, clock) if annealing else ladder.centre
+            return beam_search(feedback, ladder, centre, how.width, clock)
+    except Stop:
+        return None

@@ -1,0 +1,111 @@
+"""The search of all columns at once: an answer for each at first, and then better ones."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.clock import OUT_OF_TIME, Clock, Stop
+from cvxpar._columns.grid import Grid
+from cvxpar._columns.quadratic import SharedQuadratic
+from cvxpar._columns.rounding import DEEPER, FEEDBACK, USUAL, Round, Rounding
+from cvxpar._control.history import Record
+from cvxpar._control.monitor import Monitor
+from cvxpar._control.progress import ProgressBar
+from cvxpar._model.model import Model
+from cvxpar._model.point import Point
+from cvxpar._model.terms import DirectTerm, LearnedTerm
+
+_RESERVE = 1.4  # times the time that reading the problem took, to certify the answer
+
+
+class ColumnSearch:
+    """The best levels so far for each column, on a grid that may change."""
+
+    def __init__(
+        self,
+        loss: SharedQuadratic,
+        rounding: Rounding,
+        grid: Grid,
+        monitor: Monitor,
+        reading: float,
+    ) -> None:
+        self.loss, self.rounding, self.grid, self.monitor = loss, rounding, grid, monitor
+        self.clock = Clock(monitor.seconds_left - _RESERVE * reading)
+        self.index = self.feedback(grid, Clock())  # no limit may leave a column without an answer
+        self.values = self._values(grid, slice(None), self.index)
+
+    def _values(self, grid: Grid, columns: slice, index: Array) -> Array:
+        part = grid[:, columns]
+        return self.loss.losses(part.value(index), columns) + part.costs(index)
+
+    def feedback(self, grid: Grid, clock: Clock) -> Array:
+        parts = [index for _, index in self.rounding.blocks(grid, FEEDBACK, clock)]
+        clock.check()
+        return np.hstack(parts)
+
+    def offer(self, grid: Grid, index: Array, together: bool = False) -> None:
+        """Keep the columns that are better, with their grid; if `together`, all or none."""
+        values = self._values(grid, slice(None), index)
+        better = values.sum() < self.values.sum() if together else values < self.values
+        if grid is not self.grid:
+            pairs = (grid.origin, self.grid.origin), (grid.step, self.grid.step)
+            origin, step = (np.where(better, *pair) for pair in pairs)
+            grid = replace(grid, origin=origin, step=step)
+        index, values = np.where(better, index, self.index), np.where(better, values, self.values)
+        self.grid, self.index, self.values = grid, index, values
+
+    def tune(self) -> None:
+        self.rounding.tune(
+            self.grid, lambda *each: self._values(self.grid, *each).sum(), self.clock
+        )
+
+    def improve(self, how: Round) -> None:
+        bar = ProgressBar(self.values.size, self.monitor.options.verbose)
+        try:
+            for columns, index in self.rounding.blocks(self.grid, how, self.clock):
+                values = self._values(self.grid, columns, index)
+                better = np.flatnonzero(values < self.values[columns])
+                self.index[:, columns.start + better] = index[:, better]
+                self.values[columns.start + better] = values[better]
+                bar.update(columns.stop)
+        finally:
+            bar.close()
+
+    def rounds(self) -> tuple[Round, ...]:
+        return USUAL + DEEPER * (self.clock.limit < np.inf)
+
+    def end_round(self, point: Callable[[], Array]) -> None:
+        """Record an iteration, without the passes over the model that `Monitor.record` makes."""
+        if self.monitor.is_recording:
+            total = self.loss.height + self.values.sum()
+            loss = total - np.sum(self.grid.costs(self.index))
+            self.monitor.append(Record(0, total, np.nan, np.nan, 1.0, loss, 0.0), point())
+
+    @contextmanager
+    def at_any_time(self, point: Callable[[], Array]) -> Iterator[None]:
+        """The time limit ends the work quietly. At any other stop, the monitor gets the point."""
+        try:
+            yield
+        except (Stop, KeyboardInterrupt) as stop:
+            if str(stop) != OUT_OF_TIME:
+                self.monitor.keep(Point(point()))
+                raise
+
+
+def is_plain(model: Model) -> bool:
+    """Whether it has a smooth loss of a matrix, and no constraints but bounds."""
+    return model.smooth.design.index is not None and model.is_numeric and not len(model.coupling)
+
+
+def has_shared_levels(term: DirectTerm | LearnedTerm) -> bool:
+    return term.par.levels.ndim == 1 and term.par.levels.size > 1
+
+
+def rows_of(term: DirectTerm, loss: SharedQuadratic) -> Array:
+    """The term's row for each entry of the matrix."""
+    rows = np.empty(term.width, dtype=int)
+    rows[term.column] = np.arange(term.column.size)
+    return rows[loss.entries]

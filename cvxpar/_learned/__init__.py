@@ -1,0 +1,1 @@
+"""Choosing steps and offsets along with the levels."""

@@ -1,0 +1,22 @@
+"""Which search a model with learned steps gets."""
+
+import numpy as np
+
+from cvxpar._control.monitor import Monitor
+from cvxpar._control.parallel import Method
+from cvxpar._learned.alternation import Alternation
+from cvxpar._learned.layer import layer_of
+from cvxpar._model.model import Model
+from cvxpar._model.point import NoOptimum, Point
+
+
+def with_learned_steps(
+    search: Method, model: Model, start: Point | None, monitor: Monitor
+) -> Point:
+    """`search` takes the models whose steps are fixed."""
+    monitor.method, steps = "search", np.concatenate([term.step for term in model.learned])
+    model.check_box()
+    if np.any(model.box[1][steps] <= 0):
+        raise NoOptimum("infeasible")
+    start = Point(model.clip(start.v)) if start and np.all(start.v[steps] > 0) else None
+    return (layer_of(model, monitor) or Alternation(model, monitor, search)).solve(start)
