@@ -8,7 +8,10 @@ from pathlib import Path
 
 import jupytext
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from helpers import gptq, layer
+from numpy.testing import assert_allclose
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -125,3 +128,18 @@ def test_a_lesson_opens_as_a_notebook_and_its_assertions_hold(lesson):
 def test_overview(quick):
     result = quick("overview")
     assert result.status == "optimal" and result.quantization_rate >= 0.88
+
+
+@pytest.mark.parametrize(("bits", "rows"), [(3, 150), (4, 64)])
+def test_the_layer_code_of_the_language_model(monkeypatch, bits, rows):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    layers, (X, W) = importlib.import_module("_layers"), layer(150, 10)
+    R, grid = layers.factor(X.T @ X), layers.Grid(W, bits, rows)
+    grid.step *= 1.01  # no weight lies half way between levels
+    methods = (layers.rounding, layers.gptq, layers.fixed_steps, layers.learned_steps)
+    answers = [method(R, W, grid) for method in methods]
+    assert_allclose(answers[1], gptq(X, W, grid.step[grid.group], grid.par))
+    assert all(np.array_equal(V, grid.round(V)) for V in answers[:3])
+    assert max(np.unique(column).size for column in answers[3][:rows].T) <= 2**bits
+    losses = np.array([layers.loss(R, W, V).sum() for V in answers])
+    assert np.all(losses[1:] < [0.5, 0.85, 0.99] * losses[:-1])
