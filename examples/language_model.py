@@ -36,7 +36,7 @@ def main(quick=False):
     calibration, held_out = (t[: 4 if quick else 32] for t in _networks.passages(MODEL, LENGTH))
     print(f"{calibration.numel()} tokens for calibration and {held_out.numel()} held out, from")
     print(f"{_networks.SOURCE}.\n")
-    layers = _networks.linear_layers(model.transformer.h[: 1 if quick else None])
+    layers = _networks.linear_layers(model.transformer.h[0].attn if quick else model.transformer.h)
     moments = _networks.second_moments(model.transformer, layers, calibration)
     data = {
         n: (_layers.factor(moments[n]), _networks.weights(layers[n]).astype(float)) for n in layers

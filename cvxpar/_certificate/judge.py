@@ -29,6 +29,7 @@ from cvxpar._conic.backend import Backend
 from cvxpar._model.feasibility import outside_domain, worst_violation
 from cvxpar._model.model import Model
 from cvxpar._model.point import Evaluation, NoOptimum, Point
+from cvxpar._model.terms import DirectTerm
 from cvxpar._parse.agreement import agrees
 
 
@@ -57,7 +58,17 @@ class _Case:
             self.bound = best_bound(bound, self.bound)
 
     def closes(self, tol: float) -> bool:
-        return closes(self.model, self.v, self.value, self.bound, tol)
+        """A scaled argument misses its level by rounding, which the model's value leaves out."""
+        model, v = self.model, self.v
+        if closes(model, v, self.value, self.bound, tol):
+            return True
+        is_scaled = any(isinstance(t, DirectTerm) and not t.is_plain for t in model.terms)
+        if not (is_scaled and self.is_faithful and np.isfinite(self.value)):
+            return False
+        own = model.objective(v)
+        if not closes(model, v, own, self.bound, tol):
+            return False
+        return bool(0 < self.value - own <= model.rounding(v, either_way=True))
 
     def certificate(
         self, tol: float, residual: float, negative_gradient: Array | None

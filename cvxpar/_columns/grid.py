@@ -43,6 +43,15 @@ class Grid:
         names = ("origin", "step", "weight", "first", "last")
         return replace(self, **{name: _part(getattr(self, name), at) for name in names})
 
+    def where(self, columns: Array, other: Grid) -> Grid:
+        """This grid in the masked columns, and the other in the rest."""
+        pairs = {
+            n: (getattr(self, n), getattr(other, n)) for n in ("origin", "step", "first", "last")
+        }
+        return replace(
+            self, **{n: np.where(columns, a, b) for n, (a, b) in pairs.items() if a is not b}
+        )
+
     def value(self, index: Array) -> Array:
         return self.origin + self.step * self.levels[index]
 

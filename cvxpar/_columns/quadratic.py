@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
@@ -62,6 +64,14 @@ class SharedQuadratic:
             return None
         shared = SharedQuadratic(model, is_discrete)
         return shared if shared.is_exact or not free.size else None
+
+    def about(self, centre: Array) -> SharedQuadratic:
+        """Itself if exact, and otherwise the quadratic with its Hessian and this minimiser."""
+        if self.is_exact:
+            return self
+        stand_in = copy(self)
+        stand_in.is_exact, stand_in.start, stand_in.slope = True, centre, 0 * centre
+        return stand_in
 
     def curved(self, d: Array, columns: slice = slice(None)) -> Array:
         """Each column's Hessian times d."""

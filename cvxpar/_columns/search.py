@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 
@@ -51,11 +50,14 @@ class ColumnSearch:
         values = self._values(grid, slice(None), index)
         better = values.sum() < self.values.sum() if together else values < self.values
         if grid is not self.grid:
-            pairs = (grid.origin, self.grid.origin), (grid.step, self.grid.step)
-            origin, step = (np.where(better, *pair) for pair in pairs)
-            grid = replace(grid, origin=origin, step=step)
+            grid = grid.where(better, self.grid)
         index, values = np.where(better, index, self.index), np.where(better, values, self.values)
         self.grid, self.index, self.values = grid, index, values
+
+    def leave_room(self, share: float) -> None:
+        """Take only a share of the time, and record nothing, as part of a larger search."""
+        self.clock.limit *= share
+        self.monitor = self.monitor.inner(self.monitor.model)
 
     def tune(self) -> None:
         self.rounding.tune(

@@ -34,6 +34,7 @@ _PIVOT_WORK, _PIVOT_OVERHEAD = 3e8, 3000  # the same for a simplex iteration
 _MAX_NONZEROS = {cp.HIGHS: 300_000, cp.SCIP: 40_000}
 _TANGENT_ROUNDS = 8
 _TANGENT_NONZEROS = 40  # that one square's tangents bring
+_CONE_NONZEROS = 15  # that a row of a cone is worth: SCIP ignores its clock in a long one
 _REPAIR_NODES = 10_000
 
 
@@ -94,7 +95,9 @@ class IntegerProgram:
         moving = np.r_[self.search.free, table.entries[table.gaps > 0]]
         shares = np.sum(table.gaps[~table.is_grid], dtype=float)
         each = 3 if self.has_scip else _TANGENT_NONZEROS
-        return float(self._column_sizes[moving].sum() + shares + each * self.squares)
+        rows = 0 if self.is_polyhedral else sum(e.offset.size for e in self.search.model.leaves())
+        fixed = each * self.squares + _CONE_NONZEROS * rows
+        return float(self._column_sizes[moving].sum() + shares + fixed)
 
     def takes(self, table: LevelTable) -> bool:
         """Whether the program on these levels is small enough for the solver to help."""

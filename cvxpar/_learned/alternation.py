@@ -28,9 +28,12 @@ from cvxpar._model.point import NoOptimum, Point
 # Factors on the steps that span the relaxation's optimum: for rounding, and for searches.
 _SCANNED, _SEARCHED, _LIKELIEST = (0.3, 2.0), (0.4, 1.5), 0.9
 _ROUNDINGS, _FITTED = 200, 8  # and the best of them, whose steps are fitted
+_FIT_WORK = 2000  # the fitted roundings times the entries, under constraints
+_MORE_STARTS = 100  # at random, while a time limit lasts
 _FEWEST_STARTS, _MOST_STARTS, _START_WORK = 4, 24, 100  # the last over the root of the entries
 _QUICK, _TURNS = 0.1, 4  # the effort of a search from a start, and the searches from the best
-_RELAXATION, _STARTS, _TURN, _BEFORE_THE_FIT = 0.2, 0.6, 0.6, 0.8  # shares of the time that is left
+# Shares of the time that is left.
+_RELAXATION, _SCAN, _STARTS, _TURN, _BEFORE_THE_FIT = 0.3, 0.3, 0.6, 0.4, 0.8
 
 
 class Alternation:
@@ -39,10 +42,21 @@ class Alternation:
     def __init__(self, model: Model, monitor: Monitor, search: Method) -> None:
         self.model, self.monitor, self.search = model, monitor, search
         self.best: Array | None = None
-        self.value = np.inf
+        self.value, self.guess = np.inf, model.centre
 
-    def solve(self, start: Point | None) -> Point:
+    def _begin_with(self, v: Array, guess: Array) -> None:
+        """A point on the levels, and a `guess` at the relaxation's optimum."""
+        self._offer(v)
+        self.guess = guess
+        if self.best is None:
+            with self.monitor.clock.share(_STARTS):
+                v = nearest_steps(self.model, v, Spans(self.model, guess), self.monitor)
+                self._search_from(v, _QUICK)
+
+    def solve(self, start: Point | None, *known: Array) -> Point:
         try:
+            if known:
+                self._begin_with(*known)
             self._solve(start)
         except Stop as stop:
             if str(stop) != OUT_OF_TIME or self.best is None:
@@ -75,6 +89,11 @@ class Alternation:
                 self._search_from(spans.scaled(1.0) if self.best is None else self.best, 1.0)
             if not self.value < before - SOLVER_ACCURACY * abs(before):
                 break
+        rng = np.random.default_rng(self.monitor.options.seed)
+        for _ in range(_MORE_STARTS if clock.limit < np.inf and not self._is_done else 0):
+            v = spans.scaled(np.exp(rng.uniform(*np.log(factors[[0, -1]]))))
+            with clock.share(1 / _FEWEST_STARTS):
+                self._search_from(nearest_steps(model, v, spans, self.monitor), _QUICK)
 
     def _has_steps(self, v: Array, spans: Spans) -> bool:
         return bool(np.all((v > LEAST_SHARE * spans.steps)[spans.is_step]))
@@ -82,11 +101,11 @@ class Alternation:
     def _root(self) -> Array:
         """The optimum with the learned entries off their levels, whose bound holds for any step."""
         inner = self.monitor.inner(relaxed(self.model), _QUICK)
-        found = self._found(inner, None, _RELAXATION)
+        found = self._found(inner, None, _RELAXATION if self.best is not None else 2 * _RELAXATION)
         if inner.bound.value == np.inf:
             raise NoOptimum("infeasible")
         self.monitor.prove(inner.bound)
-        return found.v if found else self.model.centre
+        return found.v if found else self.guess
 
     def _found(self, inner: Monitor, start: Point | None, share: float) -> Point | None:
         """The best point of the inner monitor's model, in a share of the time."""
@@ -98,19 +117,25 @@ class Alternation:
                 inner.prove(proof_of(verdict))
             except (Stop, cp.SolverError):
                 pass  # at the end of the share, the clock tells of any limit
-        return found or inner.best
+        return found or (inner.best if inner.best_value < np.inf else None)
 
     def _scan(self, spans: Spans, reach: float) -> None:
         """Round on many grids, and fit the steps to the best roundings."""
         model = self.model
-        grids = map(
-            spans.scaled, np.geomspace(_SCANNED[0], reach, _ROUNDINGS)[:: 1 + model.size // 1000]
-        )
-        points = (model.completed(model.with_steps(v).rounded(v)) for v in grids)
-        ranked = sorted(points, key=lambda v: np.nan_to_num(model.objective(v), nan=np.inf))
-        for v in ranked[:_FITTED]:
-            self._offer_fitted(v)
+        factors = np.geomspace(_SCANNED[0], reach, _ROUNDINGS)[:: 1 + model.size // 1000]
+        points = [model.completed(model.rounded(spans.scaled(factor))) for factor in factors]
+        distinct = {self._codes(v): v for v in points}.values()
+        ranked = sorted(distinct, key=lambda v: np.nan_to_num(model.objective(v), nan=np.inf))
+        # Under constraints the objective says little before the fit, so many are fitted.
+        is_constrained = len(model.coupling) or model.cones
+        with self.monitor.clock.share(_SCAN):
+            for v in ranked[: max(_FITTED, _FIT_WORK // model.size if is_constrained else 0)]:
+                self._offer_fitted(v)
+                self.monitor.check_time()
         self._end_round()
+
+    def _codes(self, v: Array) -> bytes:
+        return b"".join(term.at(v).argument(v).tobytes() for term in self.model.learned)
 
     def _search_from(self, v: Array, effort: float) -> None:
         if self._is_done:

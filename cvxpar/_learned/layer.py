@@ -15,67 +15,70 @@ from cvxpar._columns.quadratic import SharedQuadratic
 from cvxpar._columns.rounding import USUAL, Rounding
 from cvxpar._columns.search import ColumnSearch, has_shared_levels, is_plain, rows_of
 from cvxpar._control.monitor import Monitor
-from cvxpar._learned.starts import LEAST_SHARE, Spans
+from cvxpar._learned.starts import LEAST_SHARE, Spans, is_chosen
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 
-_FACTORS = (0.8, 1.0, 0.7, 0.9, 0.6, 0.5, 0.4, 1.1)  # times the steps that span the weights
+_FACTORS = (1.0, 0.8, 0.7, 0.9, 0.6, 0.5, 0.4, 1.1)  # times the steps that span the weights
 _FEW_ROWS, _MORE_FACTORS = 100, np.linspace(0.45, 1.6, 40)  # short columns gain much by luck
 _ROUGH, _ROUGH_STEPS, _FINE_STEPS = 1e-2, 6, 30  # of conjugate gradients
 
 
+def is_bare(model: Model) -> bool:
+    """Whether it is one smooth loss, which sees no step or offset, under bounds alone."""
+    smooth, chosen = model.smooth, is_chosen(model)
+    is_charged = smooth.ridge[chosen].any() or smooth.linear[chosen].any()
+    return not (model.terms or is_charged) and is_plain(replace(model, learned=()))
+
+
 def layer_of(model: Model, monitor: Monitor) -> Layer | None:
-    """None unless the steps and offsets are free but for bounds, and V altogether."""
-    term, smooth, reading = model.learned[0], model.smooth, monitor.clock.elapsed
-    base = replace(model, learned=())
-    if model.terms or len(model.learned) > 1 or not is_plain(base):
+    """The search of the model's smooth loss within its bounds, if that is a matrix's."""
+    term, reading = model.learned[0], monitor.clock.elapsed
+    if len(model.learned) > 1 or not has_shared_levels(term):
         return None
-    is_other = np.ones(model.size, dtype=bool)
-    is_other[smooth.design.index] = False
-    chosen = np.unique(np.r_[term.step, term.step if term.offset is None else term.offset])
-    if not (has_shared_levels(term) and np.array_equal(np.flatnonzero(is_other), chosen)):
+    loss = SharedQuadratic.of(model, term.column)
+    if loss is None or not np.array_equal(loss.others, np.flatnonzero(is_chosen(model))):
         return None
-    if smooth.ridge[chosen].any() or smooth.linear[chosen].any():
+    centre, hessian = loss.centre(0.0, 0.0)
+    spans = Spans(model, model.clip(loss.point(centre)))
+    first = term.at(spans.scaled(_FACTORS[0]))
+    if (grid := grid_of(first, rows_of(first, loss), model.box)) is None:
         return None
-    if any(np.isfinite(end[term.column]).any() for end in model.box):
-        return None
-    loss = SharedQuadratic.of(base, term.column)
-    return Layer(model, loss, monitor, reading) if loss and loss.is_exact else None
+    rounding = Rounding(centre, hessian, grid, monitor.options.n_jobs)
+    search = ColumnSearch(loss.about(centre), rounding, grid, monitor, reading)
+    return Layer(spans, search, loss.is_exact)
 
 
 class Layer:
     """Tries several sizes of step, and then searches and fits the steps in turn."""
 
-    def __init__(
-        self, model: Model, loss: SharedQuadratic, monitor: Monitor, reading: float
-    ) -> None:
-        self.model, self.loss, self.term = model, loss, (term := model.learned[0])
-        centre, hessian = loss.centre(0.0, 0.0)
-        self.spans = Spans(model, loss.point(centre))
-        v = self.spans.scaled(_FACTORS[0])
-        self.rows = rows = rows_of(term.at(v), loss)
+    def __init__(self, spans: Spans, search: ColumnSearch, is_exact: bool) -> None:
+        self.spans, self.search, self.is_exact = spans, search, is_exact
+        self.model, self.loss, self.term = (
+            spans.model,
+            search.loss,
+            (term := spans.model.learned[0]),
+        )
+        self.rows = rows = rows_of(term.at(spans.v), self.loss)
         self.steps, self.scale, self.shift = term.step[rows], term.scale[rows], term.shift[rows]
         self.offsets = None if term.offset is None else term.offset[rows]
         self.is_shared = any(map(_crosses_columns, [self.steps, self.offsets]))
-        grid = grid_of(term.at(v), rows, None)
-        assert grid is not None
-        rounding = Rounding(centre, hessian, grid, monitor.options.n_jobs)
-        self.search = ColumnSearch(loss, rounding, grid, monitor, reading)
+        self.is_bounded = any(np.isfinite(end[term.column]).any() for end in self.model.box)
 
-    def solve(self, start: Point | None) -> Point:
+    def solve(self, start: Point | None, is_last: bool) -> Point:
         search, point = self.search, self._point
         with search.at_any_time(point):
-            if start:
-                grid = self._grid(start.v)
-                search.offer(grid, grid.nearest(start.v[self.loss.entries]), self.is_shared)
+            if start and (grid := self._grid(start.v)):
+                self._offer(grid, grid.nearest(start.v[self.loss.entries]))
             search.end_round(point)
             search.tune()
             is_short = len(self.rows) <= _FEW_ROWS
-            for factor in (*_FACTORS[1:], *_MORE_FACTORS[: is_short and None]):
-                grid = self._grid(self.spans.scaled(factor))
-                index = search.feedback(grid, search.clock)
-                search.offer(self._fitted(grid, index) if is_short else grid, index, self.is_shared)
-            for how in (*USUAL, *search.rounds()[1:]):
+            factors = (*_FACTORS[1:], *_MORE_FACTORS) if is_short else _FACTORS[1:]
+            for grid in filter(None, map(self._grid, map(self.spans.scaled, factors))):
+                self._offer(grid, index := search.feedback(grid, search.clock))
+                if is_short:
+                    self._offer(self._fitted(grid, index), index)
+            for how in (*USUAL, *search.rounds()[1:]) if is_last else USUAL:
                 self._fit_best(is_fine=False)
                 search.end_round(point)
                 search.improve(how)
@@ -83,11 +86,18 @@ class Layer:
             search.end_round(point)
         return Point(point())
 
+    def _offer(self, grid: Grid | None, index: Array) -> None:
+        if grid:
+            self.search.offer(grid, np.clip(index, grid.first, grid.last), self.is_shared)
+
     def _fit_best(self, is_fine: bool) -> None:
         search = self.search
-        search.offer(self._fitted(search.grid, search.index, is_fine), search.index, self.is_shared)
+        self._offer(self._fitted(search.grid, search.index, is_fine), search.index)
 
-    def _grid(self, v: Array) -> Grid:
+    def _grid(self, v: Array) -> Grid | None:
+        """None if the bounds leave some entry no level."""
+        if self.is_bounded:
+            return grid_of(self.term.at(v), self.rows, self.model.box)
         origin = -self.shift if self.offsets is None else v[self.offsets] - self.shift
         return replace(self.search.grid, origin=origin, step=v[self.steps] * self.scale)
 
@@ -104,7 +114,7 @@ class Layer:
         x = self.term.at(chosen).inverse(grid.levels[index], self.rows)
         return self._chosen(grid, self.loss.point(x))
 
-    def _fitted(self, grid: Grid, index: Array, is_fine: bool = False) -> Grid:
+    def _fitted(self, grid: Grid, index: Array, is_fine: bool = False) -> Grid | None:
         """The grid on which these levels lose least, by conjugate gradients."""
         loss, size, clock = self.loss, self.model.size, self.search.clock
         chosen = np.flatnonzero(self.spans.is_step | self.spans.is_offset)

@@ -5,9 +5,11 @@ import numpy as np
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.parallel import Method
 from cvxpar._learned.alternation import Alternation
-from cvxpar._learned.layer import layer_of
+from cvxpar._learned.layer import is_bare, layer_of
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
+
+_LAYER = 0.5  # of the time, for a layer that is only part of the model
 
 
 def with_learned_steps(
@@ -19,4 +21,10 @@ def with_learned_steps(
     if np.any(model.box[1][steps] <= 0):
         raise NoOptimum("infeasible")
     start = Point(model.clip(start.v)) if start and np.all(start.v[steps] > 0) else None
-    return (layer_of(model, monitor) or Alternation(model, monitor, search)).solve(start)
+    alternation = Alternation(model, monitor, search)
+    if layer := layer_of(model, monitor):
+        if layer.is_exact and is_bare(model):
+            return layer.solve(start, is_last=True)
+        layer.search.leave_room(_LAYER)
+        return alternation.solve(start, layer.solve(start, is_last=False).v, layer.spans.v)
+    return alternation.solve(start)

@@ -9,6 +9,14 @@ from cvxpar._model.units import typical
 LEAST_SHARE = 1e-4  # of a step: how far one fit may shrink it, which keeps it above 0
 
 
+def is_chosen(model: Model) -> Array:
+    """Which entries are steps or offsets."""
+    mask = np.zeros(model.size, dtype=bool)
+    for term in model.learned:
+        mask[term.step] = mask[term.step if term.offset is None else term.offset] = True
+    return mask
+
+
 class Spans:
     """The least steps that reach all the entries of v, with half a gap to spare at each end."""
 

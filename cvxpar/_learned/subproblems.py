@@ -10,7 +10,7 @@ from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import canonical, column_squares, selection
 from cvxpar._control.monitor import Monitor
 from cvxpar._discrete.refit import refitted
-from cvxpar._learned.starts import LEAST_SHARE, Spans
+from cvxpar._learned.starts import LEAST_SHARE, Spans, is_chosen
 from cvxpar._model.local import face, majorant, restricted
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
@@ -20,17 +20,9 @@ from cvxpar._model.terms import LearnedTerm
 _SOFTNESS = 2.0  # the curvature of a soft equality, against the loss's
 
 
-def _is_chosen(model: Model) -> Array:
-    """Which entries are steps or offsets."""
-    mask = np.zeros(model.size, dtype=bool)
-    for term in model.learned:
-        mask[term.step] = mask[term.step if term.offset is None else term.offset] = True
-    return mask
-
-
 def is_involved(model: Model) -> bool:
     """Whether anything but lower bounds and the learned terms sees a step or an offset."""
-    smooth, chosen = model.smooth, _is_chosen(model)
+    smooth, chosen = model.smooth, is_chosen(model)
     maps = [model.coupling.matrix, *(each.matrix for each in (*model.terms, *model.leaves()))]
     seen = (smooth.column_curvature, smooth.ridge, smooth.linear, np.isfinite(model.box[1]))
     is_seen = any(each[chosen].any() for each in (*seen, model.integer))
@@ -57,14 +49,16 @@ def relaxed(model: Model) -> Model:
                     LinearRows(sign * _above(term, level, model.size), sign * term.shift, none)
                 )
     if not rows:
-        lower, upper = (np.where(_is_chosen(model), model.centre, end) for end in (lower, upper))
+        lower, upper = (np.where(is_chosen(model), model.centre, end) for end in (lower, upper))
     smooth, joined = replace(model.smooth, constant=constant), model.rows.joined(*rows)
     return replace(model, smooth=smooth, rows=joined, lower=lower, upper=upper, learned=())
 
 
 def with_fixed_steps(model: Model, v: Array) -> Model:
-    lower, upper = (np.where(_is_chosen(model), v, end) for end in (model.lower, model.upper))
-    return replace(model.with_steps(v), lower=lower, upper=upper)
+    """It leaves out the rows on steps and offsets alone."""
+    lower, upper = (np.where(is_chosen(model), v, end) for end in (model.lower, model.upper))
+    rows = model.rows.take(abs(model.rows.matrix) @ ~is_chosen(model) > 0)
+    return replace(model.with_steps(v), rows=rows, lower=lower, upper=upper)
 
 
 def with_soft_equalities(model: Model) -> Model | None:
@@ -80,7 +74,7 @@ def with_soft_equalities(model: Model) -> Model | None:
 
 def nearest_steps(model: Model, v: Array, spans: Spans, monitor: Monitor) -> Array:
     """v, with its steps and offsets moved to where the convex constraints can be met."""
-    chosen = _is_chosen(model)
+    chosen = is_chosen(model)
     if not ((len(model.coupling) or model.cones) and is_involved(model)):
         return v
     loose = replace(relaxed(model), terms=(), ties=(), integer=model.integer & False).without_loss()

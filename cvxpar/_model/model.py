@@ -18,6 +18,7 @@ from cvxpar._model.formulation import Formulation
 from cvxpar._model.point import Point
 from cvxpar._model.rows import LinearRows
 from cvxpar._model.smooth import SmoothLoss
+from cvxpar._model.terms import DirectTerm
 from cvxpar._model.tolerance import Resolution, RowTolerance
 from cvxpar._model.units import Units
 from cvxpar._symbolic.tree import Leaf
@@ -51,8 +52,12 @@ class Model(Formulation):
         error += sum(term.rounding(v, magnitude, ROUNDING, either_way) for term in self.symbolic)
         for term in self.terms:
             f, z = term.pieces, term.argument(v)
-            slope = np.maximum(*(pick(f.steepness, piece) for piece in f.sides(z)))
-            size = np.abs(f.inside(z)) + slope * term.size_at(magnitude)
+            sides = f.sides(z)
+            slope = np.maximum(*(pick(f.steepness, piece) for piece in sides))
+            height = np.abs(f.inside(z))
+            if isinstance(term, DirectTerm) and not (either_way or term.is_plain):
+                slope = slope * ((height > 0) | np.equal(*sides))  # put exactly on a free knot
+            size = height + slope * term.size_at(magnitude)
             error += ROUNDING * term.weight @ size
         return float(error) if np.isfinite(error) else 0.0
 

@@ -108,7 +108,8 @@ class TreeReader:
             raise NotDCPError(
                 f"{atom.par!r} is not convex, so it needs an affine argument, and must be a "
                 "weighted term of the objective or of one side of <=, >= or ==. It cannot be "
-                "composed with other functions."
+                "composed with other functions. To learn a step, write V / step or "
+                "(V - offset) / step."
             )
         elif is_affine(atom.args[0]):
             self.add_terms(atom, np.zeros(atom.size))

@@ -189,3 +189,13 @@ def test_memory_is_a_multiple_of_the_layer_and_is_given_back():
     left, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 90 * W.nbytes and left < 6 * W.nbytes
+
+
+@pytest.mark.parametrize("columns", [1, 70])
+def test_the_rounding_of_a_scaled_argument_does_not_excuse_a_tiny_loss(columns):
+    problem, V = plain(X, 1e-12 * W[:, :columns], 1e-12 * STEP[:columns])
+    assert cvxpar.quantize(problem).status == "feasible"
+    assert loss(1e12 * V.value, X, W[:, :columns]) < loss(
+        gptq(X, W, STEP)[:, :columns], X, W[:, :columns]
+    )
+    assert cvxpar.quantize(plain(X, V.value, 1e-12 * STEP[:columns])[0]).status == "optimal"

@@ -168,3 +168,27 @@ def test_a_result_survives_a_pickle_and_a_warm_start_never_loses():
     assert cvxpar.quantize(problem, warm_start=True, time_limit=0).value <= result.value * (
         1 + 1e-9
     )
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda error, V, step: (cp.sum_squares(error), V <= 100, V >= -100),
+        lambda error, V, step: (cp.sum_squares(error), cp.abs(V) <= 100),
+        lambda error, V, step: (cp.sum_squares(error) + 1e-6 * cp.sum(step), cp.sum(step) <= 100),
+        lambda error, V, step: (cp.sum(cp.huber(error, 100)),),
+    ],
+)
+def test_any_layer_starts_from_error_feedback(build):
+    V, step = cp.Variable(W.shape), cp.Variable(12, pos=True)
+    cost, *rules = build(X @ (V - W), V, step)
+    cvxpar.quantize(minimum(cost + GRID(V / step), *rules), time_limit=0)
+    assert losses(V.value).sum() < losses(gptq(X, W, np.abs(W).max(axis=0) / 3.5)).sum()
+
+
+def test_bounds_on_the_weights_hold_whatever_the_step():
+    V, step = cp.Variable(W.shape), cp.Variable(12, pos=True)
+    cvxpar.quantize(minimum(cp.sum_squares(X @ (V - W)) + GRID(V / step), V <= 2.5, V[0] == 0))
+    assert V.value.max() <= 2.5 and not V.value[0].any()
+    allowed = np.minimum(gptq(X, W, 2.5 / 3), 2.5) * (np.arange(120) > 0)[:, None]
+    assert losses(V.value).sum() < 0.9 * losses(allowed).sum()
