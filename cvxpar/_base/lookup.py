@@ -11,6 +11,8 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 
+_SHORT, _CHUNK = 40, 16_384  # a table that is quicker to count through, and numbers at a time
+
 
 def pick(table: Array, index: Array) -> Array:
     if table.ndim == 1:
@@ -20,6 +22,8 @@ def pick(table: Array, index: Array) -> Array:
 
 def rank(table: Array, v: Array, side: Literal["left", "right"] = "left") -> Array:
     """As `numpy.searchsorted`."""
+    if table.ndim == 1 and table.size <= _SHORT and np.size(v) >= 2 * _CHUNK:
+        return _counted(table, v, side)
     if table.ndim == 1:
         return table.searchsorted(v, side)
     count = np.zeros(np.broadcast_shapes(np.shape(v), table.shape[:1]), dtype=int)
@@ -28,6 +32,16 @@ def rank(table: Array, v: Array, side: Literal["left", "right"] = "left") -> Arr
         trial = np.minimum(count + (1 << power), table.shape[1])
         count = np.where(is_before(pick(table, trial - 1), v), trial, count)
     return count
+
+
+def _counted(table: Array, v: Array, side: str) -> Array:
+    """Comparisons with each number in turn have no branch to mispredict. NaN comes last."""
+    is_after, flat = np.greater_equal if side == "left" else np.greater, v.ravel()
+    ranks = np.empty(flat.size, dtype=np.intp)
+    for start in range(0, flat.size, _CHUNK):
+        after = is_after(table[:, None], flat[start : start + _CHUNK]).view(np.uint8)
+        ranks[start : start + _CHUNK] = table.size - after.sum(axis=0, dtype=np.uint8)
+    return ranks.reshape(v.shape)
 
 
 def nearest(points: Array, v: Array) -> Array:

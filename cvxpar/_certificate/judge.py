@@ -66,9 +66,9 @@ class _Case:
         if not (is_scaled and self.is_faithful and np.isfinite(self.value)):
             return False
         own = model.objective(v)
-        if not closes(model, v, own, self.bound, tol):
+        if self.value - own <= TIGHT_GAP * abs(own) or not closes(model, v, own, self.bound, tol):
             return False
-        return bool(0 < self.value - own <= model.rounding(v, either_way=True))
+        return bool(self.value - own <= model.rounding(v, either_way=True))
 
     def certificate(
         self, tol: float, residual: float, negative_gradient: Array | None

@@ -74,6 +74,6 @@ class Annealing:
 
 
 def _soft(ladder: Ladder, z: Array, sharpness: Array) -> Array:
-    below, above = ladder.around(z, ladder.first, ladder.last)
+    below, above = ladder.around(z, *ladder.limits())
     gap, middle = above - below, (above + below) / 2
     return middle + gap / 2 * np.tanh(sharpness * gap * (z - middle))

@@ -50,46 +50,46 @@ class _Beams:
     """`width` slots for each column. A slot holds a score, and its moves from the centre so far."""
 
     def __init__(self, ladder: Ladder, width: int) -> None:
-        self.ladder, (rows, columns) = ladder, ladder.centre.shape
-        self.scores = np.full((columns, width), _BARRED, dtype=ladder.kind)
-        self.scores[:, 0] = 0
+        self.ladder, self.width, (rows, columns) = ladder, width, ladder.centre.shape
+        self.scores = np.full(columns * width, _BARRED, dtype=ladder.kind)
+        self.scores[::width] = 0
         self.moves = np.empty((columns * width, rows), dtype=ladder.kind)
 
     def decide(self, start: int, lower: Array, rows: Array, centres: Array, prices: Array) -> None:
         """Decide some rows. In `near`, the pull on each row gives way to its move."""
-        ladder, slots = self.ladder, np.arange(len(self.moves))
+        width, slots = self.width, np.arange(len(self.moves))
         near, ancestor = self.moves[:, :start] @ lower[:, :start].T, slots.copy()
         for k, row in enumerate(rows.tolist()):
-            centre, step = centres[row, :, None], ladder.step[row, :, None]
-            pull = near @ lower[k, start : start + rows.size]
-            target = centre - pull.reshape(self.scores.shape) / step
+            centre, step = centres[row].repeat(width), self.ladder.step[row].repeat(width)
+            target = centre - near @ lower[k, start : start + rows.size] / step
             levels, scores = self._options(row, target, float(prices[k]) * step**2)
             level, self.scores = levels[0], scores[0]
-            if self.scores.shape[1] > 1:
-                lost, born = _exchanges(*scores)
+            if width > 1:
+                lost, born = _exchanges(*(each.reshape(-1, width) for each in scores))
                 near[lost], ancestor[lost] = near.take(born, axis=0), ancestor[born]
-                level.put(lost, levels[1].take(born))
-                self.scores.put(lost, scores[1].take(born))
-            near[:, k] = ((level - centre) * step).ravel()
+                level[lost], self.scores[lost] = levels[1][born], scores[1][born]
+            near[:, k] = (level - centre) * step
         moved = np.flatnonzero(ancestor != slots)
         self.moves[moved, :start] = self.moves[ancestor[moved], :start]
         self.moves[:, start : start + rows.size] = near
-        self.scores -= self.scores.min(axis=1, keepdims=True)
+        self.scores -= self.scores[self._best_slots()].repeat(width)
 
     def _options(self, row: int, target: Array, price: Array) -> tuple[list[Array], list[Array]]:
         """The better and the worse of the two levels around each target, and their scores."""
-        first, last = self.ladder.first[row, :, None], self.ladder.last[row, :, None]
-        below, above = self.ladder.around(target, first, last)
+        below, above = self.ladder.around(target, *self.ladder.limits(row, self.width))
         rise = (target - below > above - target) * (above - below)
         levels = [below + rise, above - rise]
         scores = [self.scores + price * (level - target) ** 2 for level in levels]
         if self.ladder.has_held:
-            scores[1][np.ravel(first == last)] = 2 * _BARRED
+            scores[1][below == above] = 2 * _BARRED
         return levels, scores
 
+    def _best_slots(self) -> Array:
+        best = self.scores.reshape(-1, self.width).argmin(axis=1)
+        return best + np.arange(0, self.scores.size, self.width)
+
     def best(self) -> Array:
-        columns, width = self.scores.shape
-        return self.moves[np.arange(columns) * width + self.scores.argmin(axis=1)].T
+        return self.moves[self._best_slots()].T
 
 
 def _exchanges(better: Array, worse: Array) -> tuple[Array, Array]:

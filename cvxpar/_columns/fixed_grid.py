@@ -5,7 +5,7 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._columns.grid import Grid, grid_of
 from cvxpar._columns.quadratic import SharedQuadratic
-from cvxpar._columns.rounding import USUAL, Rounding
+from cvxpar._columns.rounding import Rounding
 from cvxpar._columns.search import ColumnSearch, has_shared_levels, is_plain, rows_of
 from cvxpar._control.monitor import Monitor
 from cvxpar._discrete import search as discrete
@@ -44,7 +44,7 @@ def together_then_alone(prove: bool, model: Model, start: Point | None, monitor:
                 search.offer(grid, grid.nearest(start.v[loss.entries]))
             search.end_round(point)
             search.tune()
-            for how in search.rounds() if is_last and len(rows) > _FEW_ROWS else USUAL:
+            for how in search.rounds(is_deep=is_last and len(rows) > _FEW_ROWS):
                 search.improve(how)
                 search.end_round(point)
     best = Point(point())

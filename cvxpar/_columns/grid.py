@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -104,16 +105,25 @@ class Ladder:
         self.kind = kind = np.float32 if grid.levels.size <= self.FEW_LEVELS else np.float64
         self.is_even, step = grid.is_even, grid.step * grid.gap
         self.levels = ((grid.levels - grid.levels[0]) / grid.gap).astype(kind)
-        self.centre = ((centre - grid.origin) / step - grid.levels[0] / grid.gap).astype(kind)
+        self.centre = ((centre - grid.origin) / step - grid.levels[0] / grid.gap).astype(kind, "C")
         step = step / row_units[:, None]
-        self.step = (step / np.abs(step).mean(axis=0)).astype(kind)
-        self.first, self.last = grid.first.astype(kind), grid.last.astype(kind)
+        self.step = (step / np.abs(step).mean(axis=0)).astype(kind, "C")
+        self.is_whole = not grid.first.any() and bool(np.all(grid.last == grid.levels.size - 1))
+        self.first, self.last = grid.first.astype(kind, "C"), grid.last.astype(kind, "C")
         self.has_held = bool(np.any(grid.first == grid.last))
+
+    def limits(self, row: int | None = None, width: int = 1) -> tuple[Any, Any]:
+        """The first and last index of all entries, or of one row with each repeated."""
+        if self.is_whole:
+            return 0, self.levels.size - 1
+        if row is None:
+            return self.first, self.last
+        return self.first[row].repeat(width), self.last[row].repeat(width)
 
     def around(self, z: Array, first: Array, last: Array) -> tuple[Array, Array]:
         """The two allowed levels around each z, or nearest to it. One alone comes twice."""
         below = np.floor(z) if self.is_even else self.levels.searchsorted(z) - 1
-        below = np.maximum(np.minimum(below, last - 1), first)
+        below = below.clip(first, np.maximum(last - 1, first) if self.has_held else last - 1)
         above = np.minimum(below + 1, last) if self.has_held else below + 1
         if self.is_even:
             return below, above

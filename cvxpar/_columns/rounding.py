@@ -21,10 +21,10 @@ class Round(NamedTuple):
 
 
 FEEDBACK = Round(1)
-USUAL = (Round(16), Round(8, 48))
+BEAM, ANNEALED = Round(16), Round(8, 30)
 DEEPER = (Round(32, 150), Round(128), Round(128, 600), Round(1024))
 
-_SLOTS, _BLOCK = 8192, 256  # beams' slots that make NumPy's calls worth while, and columns
+_SLOTS, _BLOCK = 8192, 512  # beams' slots that make NumPy's calls worth while, and columns
 # Of the mean diagonal: GPTQ's damping, the others to try, and the eigenvalue that needs none.
 _DAMPING, _OTHER_DAMPINGS, _REGULAR = 1e-2, (1e-3, 1e-4, 1e-6), 2e-3
 _PILOT, _PILOT_WIDTH = 32, 16  # columns that choose among them, and their beam
@@ -65,13 +65,21 @@ class Rounding:
     def _annealing(self) -> Annealing:
         return Annealing(self._damped(self.damping) / self.feedback.prices.mean())
 
+    def pilot(self, grid: Grid, how: Round, clock: Clock) -> tuple[slice, Array]:
+        """A beam on a few columns, from all over the matrix."""
+        columns = slice(0, None, -(-self.centre.shape[1] // _PILOT))
+        ladder = Ladder(grid[:, columns], self.centre[:, columns], self.units)
+        return columns, beam_search(self.feedback, ladder, ladder.centre, how.width, clock)
+
     def blocks(self, grid: Grid, how: Round, clock: Clock) -> Iterator[tuple[slice, Array]]:
         """The indices of the levels of each block of columns that is done in time."""
         clock.check()
         annealing = self._annealing if how.iterations else None
         feedback = (annealing and annealing.feedback) or self.feedback
-        total = self.centre.shape[1]
-        count = -(-total // min(_SLOTS // how.width, _BLOCK if how.width > 1 else 4 * _BLOCK))
+        rows, total = self.centre.shape
+        # With few columns the factors take most of the time, so annealing may as well be slower.
+        how = how._replace(iterations=int(how.iterations * np.clip(2 * rows / total, 1, 2)))
+        count = -(-total // min(_SLOTS // how.width, _BLOCK if how.width > 1 else 2 * _BLOCK))
         parts = [slice(k * total // count, (k + 1) * total // count) for k in range(count)]
         ladders = (Ladder(grid[:, part], self.centre[:, part], self.units) for part in parts)
         calls = (partial(_rounded, feedback, annealing, each, how, clock) for each in ladders)

@@ -9,7 +9,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.clock import OUT_OF_TIME, Clock, Stop
 from cvxpar._columns.grid import Grid
 from cvxpar._columns.quadratic import SharedQuadratic
-from cvxpar._columns.rounding import DEEPER, FEEDBACK, USUAL, Round, Rounding
+from cvxpar._columns.rounding import ANNEALED, BEAM, DEEPER, FEEDBACK, Round, Rounding
 from cvxpar._control.history import Record
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.progress import ProgressBar
@@ -17,6 +17,7 @@ from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 from cvxpar._model.terms import DirectTerm, LearnedTerm
 
+_SMALL, _WORTH = 20_000, 0.015  # entries that always get a beam, and the gain that others need
 _RESERVE = 1.4  # times the time that reading the problem took, to certify the answer
 
 
@@ -76,15 +77,25 @@ class ColumnSearch:
         finally:
             bar.close()
 
-    def rounds(self) -> tuple[Round, ...]:
-        return USUAL + DEEPER * (self.clock.limit < np.inf)
+    def rounds(self, is_deep: bool) -> Iterator[Round]:
+        """Under a time limit the quickest comes first. Without one, a beam must prove its worth."""
+        if self.clock.limit < np.inf:
+            yield from (BEAM, ANNEALED, *DEEPER[: None if is_deep else 0])
+            return
+        yield ANNEALED
+        columns, index = self.rounding.pilot(self.grid, BEAM, self.clock)
+        gain = (self.values[columns] - self._values(self.grid, columns, index)).clip(0).mean()
+        is_small = self.index.size <= _SMALL
+        if is_small or gain * self.values.size > _WORTH * abs(self.loss.height + self.values.sum()):
+            yield BEAM
 
     def end_round(self, point: Callable[[], Array]) -> None:
         """Record an iteration, without the passes over the model that `Monitor.record` makes."""
         if self.monitor.is_recording:
             total = self.loss.height + self.values.sum()
             loss = total - np.sum(self.grid.costs(self.index))
-            self.monitor.append(Record(0, total, np.nan, np.nan, 1.0, loss, 0.0), point())
+            v = point() if self.monitor.options.callback else self.loss.v  # only that reads it
+            self.monitor.append(Record(0, total, np.nan, np.nan, 1.0, loss, 0.0), v)
 
     @contextmanager
     def at_any_time(self, point: Callable[[], Array]) -> Iterator[None]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -12,7 +13,7 @@ from cvxpar._base.linalg import selection
 from cvxpar._base.precision import TIGHT_GAP
 from cvxpar._columns.grid import Grid, grid_of
 from cvxpar._columns.quadratic import SharedQuadratic
-from cvxpar._columns.rounding import USUAL, Rounding
+from cvxpar._columns.rounding import ANNEALED, Rounding
 from cvxpar._columns.search import ColumnSearch, has_shared_levels, is_plain, rows_of
 from cvxpar._control.monitor import Monitor
 from cvxpar._learned.starts import LEAST_SHARE, Spans, is_chosen
@@ -78,7 +79,7 @@ class Layer:
                 self._offer(grid, index := search.feedback(grid, search.clock))
                 if is_short:
                     self._offer(self._fitted(grid, index), index)
-            for how in (*USUAL, *search.rounds()[1:]) if is_last else USUAL:
+            for how in chain([ANNEALED], search.rounds(is_deep=is_last)):
                 self._fit_best(is_fine=False)
                 search.end_round(point)
                 search.improve(how)

@@ -15,6 +15,7 @@ from cvxpar._function.par import PAR
 from cvxpar._function.pieces import Pieces
 from cvxpar._function.slack import general_slack
 
+_LARGE = 50_000  # entries
 ROW_FIELDS = ("weight", "column", "factor", "shift", "divisor")
 
 
@@ -68,7 +69,14 @@ class DirectTerm:
         return np.minimum(*ends), np.maximum(*ends)
 
     def argument(self, v: Array) -> Array:
-        return self.argument_of(v[self.column])
+        """A large point is often measured several times in a row, so the last answer is kept."""
+        x = v[self.column]
+        if self.is_plain or x.size < _LARGE:
+            return self.argument_of(x)
+        last = vars(self).get("_last")
+        if last is None or not np.array_equal(last[0], x):
+            last = vars(self)["_last"] = x, self.argument_of(x)
+        return last[1].copy()
 
     def argument_of(self, x: Array) -> Array:
         """z, put on a breakpoint or level where only the rounding of the scaling keeps it off."""
@@ -176,10 +184,15 @@ class Tie:
         return self.term.pieces.inside(self.term.argument(v))
 
 
+def _are_knots(par: PAR) -> bool:
+    levels, knots = par.levels, par.breakpoints
+    return levels is knots or (knots.ndim == 1 and np.array_equal(closest(knots, levels), levels))
+
+
 def snapped(par: PAR, z: Array, tolerance: Array | float) -> Array:
     """z, put on the nearest breakpoint or level where that is within the tolerance."""
     point = par._pieces.nearest_knot(z, tolerance)
-    if par.levels.size and par.levels is not par.breakpoints:
+    if par.levels.size and not _are_knots(par):
         level = closest(par.levels, z)
         point = np.where(np.abs(z - level) < np.abs(z - point), level, point)
     return np.where(np.abs(z - point) <= tolerance, point, z)

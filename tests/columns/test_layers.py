@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
 from cvxpar._base.clock import Clock
-from cvxpar._columns import fixed_grid, rounding
+from cvxpar._base.lookup import rank
+from cvxpar._columns import fixed_grid, rounding, search
 from cvxpar._columns.beam import Feedback, beam_search
 from cvxpar._columns.grid import Grid, Ladder
 from cvxpar._discrete.beam import factor_sorted
@@ -69,13 +70,29 @@ def test_the_sorted_factor_across_panels():
     assert all(left[k, k] <= left[k:, k].min() + 1e-9 for k in range(600))
 
 
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_ranks_in_a_short_table(side):
+    v = np.r_[np.random.default_rng(0).integers(-12, 12, 50_000) / 2, np.nan, np.inf, -np.inf, 0]
+    v = v.reshape(2, -1).T
+    assert_array_equal(rank(GRID.levels, v, side), GRID.levels.searchsorted(v, side))
+
+
+@pytest.mark.parametrize(("worth", "rounds"), [(0, 3), (0.5, 2)])
+def test_a_large_layer_gets_a_beam_only_if_it_gains(monkeypatch, worth, rounds):
+    monkeypatch.setattr(search, "_SMALL", 0)
+    monkeypatch.setattr(search, "_WORTH", worth)
+    assert cvxpar.quantize(plain()[0]).iterations == rounds
+
+
 def test_it_beats_gptq_and_each_round_helps():
     problem, V = plain()
     result = cvxpar.quantize(problem)
     assert (result.status, result.value) == ("feasible", pytest.approx(loss(V.value)))
     assert_array_equal(V.value, GRID.round(V.value / STEP) * STEP)
     assert_allclose(result.history["objective"][-1], result.value)
-    feedback, beam, annealed = result.history["objective"] / loss(gptq(X, W, STEP))
+    timed = cvxpar.quantize(problem, time_limit=100, max_iter=3)
+    feedback, beam, annealed = timed.history["objective"] / loss(gptq(X, W, STEP))
+    assert timed.value == result.value
     assert annealed < 0.99 * beam and beam < 0.92 * feedback and annealed < 0.85 and feedback < 1.02
 
 
