@@ -1,6 +1,6 @@
 """Real layers at 3 bits with a step for each column, against GPTQ. Needs the extra `network`.
 
-python benchmarks/layers.py [quality | scaling]
+python benchmarks/layers.py [scaling | quality]
 """
 
 import copy
@@ -87,6 +87,6 @@ def scaling():
 
 
 if __name__ == "__main__":
-    for part in (quality, scaling):
+    for part in (scaling, quality):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

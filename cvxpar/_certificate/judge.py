@@ -191,7 +191,9 @@ def judge_searched(
     case.consider(termwise_bound(model))  # of the model whose steps are free
     case.consider(bound)
     gradient = stationarity.from_gradient(model, point)[1] if model.has_closed_dual else None
-    return case.certificate(tol, np.nan, gradient)
+    certificate = case.certificate(tol, np.nan, gradient)
+    case.model.release()
+    return certificate
 
 
 def no_point(bound: Bound, value: float = np.inf) -> Certificate:
