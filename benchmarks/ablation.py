@@ -80,14 +80,14 @@ def large_cover(seed):
     return cvxpar.quantize(problem, time_limit=5).value
 
 
-def layer(spread):
-    """A layer at 3 bits, whose inputs' sizes have this logarithmic spread."""
+def layer(samples):
+    """A layer of 600 inputs at 3 bits."""
 
     def cost(seed):
         rng, V = np.random.default_rng(seed), cp.Variable((600, 80))
         mixing = rng.standard_normal((600, 600)) / np.arange(1, 601)[:, None] ** 0.5
-        X = rng.standard_normal((2400, 600)) @ (mixing + 3 * np.eye(600))
-        X, W = X * rng.lognormal(0, spread, 600), rng.standard_t(8, V.shape)
+        X = rng.standard_normal((samples, 600)) @ (mixing + 3 * np.eye(600))
+        X, W = X * rng.lognormal(0, 0.2, 600), rng.standard_t(8, V.shape)
         par = cvxpar.nonconvex(range(-4, 4))(V / (np.abs(W).max(axis=0) / 3.5))
         return quantize(cp.Problem(cp.Minimize(cp.sum_squares(X @ (V - W)) + par))).value
 
@@ -123,8 +123,8 @@ CASES = {
     "convex PAR": case(quantize, 40, 80, par=cvxpar.convex(LEVELS), lam=0.02),
     "lot sizing, 3-norm, no SCIP": curved_lots,
     "soft maximum, 3-norm limit": case(quantize, 40, 30, loss=soft_maximum, rules=small_ball),
-    "layer": layer(0.2),
-    "layer, uneven inputs": layer(1.5),
+    "layer": layer(2400),
+    "layer, few samples": layer(300),
     "risk score, 3 s": risk_score,
     "GNSS": ambiguities(cp.sum_squares),
     "GNSS, as a norm": ambiguities(cp.norm),
@@ -166,7 +166,7 @@ HEURISTICS = {
     "descent": ("_discrete.block_search._descended", lambda _, v: v, "sparse"),
     "surrogate": ("_discrete.search.quadratic_surrogate", nothing, "long filter, 2 s"),
     "annealing": ("_columns.search.ANNEALED", FEEDBACK, "layer"),
-    "beam of all columns": ("_columns.search.BEAM", FEEDBACK, "layer, uneven inputs"),
+    "beam of all columns": ("_columns.search.BEAM", FEEDBACK, "layer, few samples"),
     "supports": ("_segments.supports.suits", nothing, "risk score, 3 s"),
     "rounded start": ("_methods.admm.rounded_starts", lambda *_: [], "ADMM, 20 x 200"),
     "runners-up": ("_discrete.starts._FEW_ENTRIES", 0, "ADMM, 8 entries"),
