@@ -17,7 +17,7 @@ from cvxpar._base.linalg import mirrored, plus_diagonal
 from cvxpar._columns.beam import Feedback
 from cvxpar._columns.grid import Ladder
 
-# Chosen on layers of distilgpt2 and all-MiniLM-L6-v2. Half or twice each costs a few percent.
+# Chosen on layers of distilgpt2 and all-MiniLM-L6-v2.
 _COLDNESS = 14.0  # an inverse temperature, where the usual pivot is 1
 _PULLS = (0.05, 0.6)  # towards the last answer: at the start, and at the end
 _HOLDS = (0.45, 1.5, 5.0)  # on each row in each stage, as shares of its stiffness
