@@ -26,7 +26,9 @@ from cvxpar._parse.reader import Reader
 from cvxpar._parse.write_back import is_our_answer, write_answer
 from cvxpar._result import Iterate, Result
 
-LIMIT_WARNING = "Solution may be inaccurate"  # CVXPY's words, so that one filter serves both
+
+class LimitWarning(UserWarning):
+    """A solve stopped short. The text starts as CVXPY's does, so that one filter serves both."""
 
 
 class Driver:
@@ -73,6 +75,7 @@ class Driver:
             message,
             self.reader.values(point.v) if point else {},
             np.unique(np.concatenate([[], *(t.par.levels.ravel() for t in terms)])),
+            self.reader.names,
         )
         model.release()
         if self.options.verbose:
@@ -84,7 +87,9 @@ class Driver:
         record = record.in_users_sign(sign)
         if log:
             log(record)
-        return bool(callback and callback(Iterate(*record, self.reader.values(v))))
+        return bool(
+            callback and callback(Iterate(*record, self.reader.values(v), self.reader.names))
+        )
 
     def _attempt(
         self, method: Method, start: Point | None, monitor: Monitor
@@ -94,7 +99,8 @@ class Driver:
         try:
             return method(model, start, monitor), ""
         except (Stop, KeyboardInterrupt, cp.SolverError) as reason:
-            self.clock.interrupted |= isinstance(reason, KeyboardInterrupt)
+            if isinstance(reason, KeyboardInterrupt):
+                self.clock.interrupt()
             failed = isinstance(reason, cp.SolverError) and not isinstance(reason, Unproved)
             if failed and monitor.best is None:
                 raise
@@ -109,9 +115,10 @@ class Driver:
             try:
                 certificate = self._judged(point, monitor)
             except KeyboardInterrupt:
-                self.clock.interrupted = True
+                self.clock.interrupt()
                 certificate = self._judged(point, monitor)
-            if certificate.feasible or not (self.discrete or _is_searched(monitor)):
+            is_search = self.discrete or _is_searched(monitor) or monitor.model.has_integers
+            if certificate.feasible or not is_search:
                 return point, certificate
         return None, no_point(monitor.bound)
 
@@ -136,7 +143,8 @@ class Driver:
         outcome = (result.status, result.value, result.iterations, self.clock.elapsed)
         write_answer(self.reader, point, *outcome)
         if result.status == "limit":
-            warnings.warn(f"{LIMIT_WARNING}: {result.message}.", UserWarning, _users_frame())
+            text = f"Solution may be inaccurate: {result.message}."
+            warnings.warn(text, LimitWarning, _users_frame())
 
 
 def _is_searched(monitor: Monitor) -> bool:

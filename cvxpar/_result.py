@@ -18,12 +18,25 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _lookup(values: dict[int, Array], variable: cp.Variable) -> Array:
+def _lookup(values: dict[int, Array], names: dict[int, str], variable: cp.Variable) -> Array:
+    """CVXPY's ids start again in each process, so the name and the shape must match too."""
     if not isinstance(variable, cp.Variable):
         raise TypeError(f"Index with a cp.Variable of the problem, not {type(variable).__name__}.")
     if variable.id not in values:
         raise KeyError(f"{variable.name()} has no value here: no point, or another problem's.")
-    return values[variable.id].copy()
+    value = values[variable.id]
+    name = names.get(variable.id, variable.name())
+    if (name, value.shape) != (variable.name(), variable.shape):
+        raise KeyError(
+            f"{variable.name()} of shape {variable.shape} has no value here: its id belongs to "
+            f"{name} of shape {value.shape}. Pickle the variables together with the result."
+        )
+    return value.copy()
+
+
+def _restore(item: Iterate | Result, state: dict[str, Any]) -> None:
+    """Older pickles hold no names."""
+    vars(item).update({"_names": {}} | state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +51,12 @@ class Iterate:
     rounded_loss: float
     time: float
     _values: dict[int, Array] = field(repr=False)
+    _names: dict[int, str] = field(repr=False)
+
+    __setstate__ = _restore
 
     def __getitem__(self, variable: cp.Variable) -> Array:
-        return _lookup(self._values, variable)
+        return _lookup(self._values, self._names, variable)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +90,9 @@ class Result:
     message: str
     _values: dict[int, Array]
     _levels: Array
+    _names: dict[int, str]
+
+    __setstate__ = _restore
 
     @property
     def value(self) -> float:
@@ -92,7 +111,7 @@ class Result:
         return len(self.history)
 
     def __getitem__(self, variable: cp.Variable) -> Array:
-        return _lookup(self._values, variable)
+        return _lookup(self._values, self._names, variable)
 
     def plot(self, kind: str = "solution", ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the "solution", the "certificate" or the "history". Needs the extra ``plot``.

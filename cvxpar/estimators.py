@@ -14,8 +14,8 @@ from scipy.special import log_expit, log_softmax
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.extras import require
+from cvxpar._base.jobs import parallel_map
 from cvxpar._base.linalg import sorted_sparse
-from cvxpar._control.parallel import parallel_map
 from cvxpar._fitting import losses
 from cvxpar._fitting.fits import Fit, Target, fit_path, ridge_fit, steepest_slope
 from cvxpar._function.families import ridge

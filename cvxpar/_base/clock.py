@@ -26,7 +26,21 @@ class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self.started = time.perf_counter()
         self.limit = float("inf") if limit is None else limit
-        self.interrupted = False
+        self._ctrl_c = threading.Event()
+
+    @property
+    def interrupted(self) -> bool:
+        return self._ctrl_c.is_set()
+
+    def interrupt(self) -> None:
+        self._ctrl_c.set()
+
+    def for_task(self) -> Clock:
+        """A clock with the same deadline and Ctrl-C, whose shares leave this one alone."""
+        clock = Clock(self.limit)
+        clock.started = self.started
+        clock._ctrl_c = self._ctrl_c
+        return clock
 
     @property
     def elapsed(self) -> float:
@@ -74,7 +88,7 @@ class Clock:
                     atexit.register(done.wait)  # a call back into a closing interpreter aborts it
                     raise TimeoutError
         except KeyboardInterrupt:
-            self.interrupted = True
+            self.interrupt()
             if cancel is None:
                 raise
             grace = Clock(_GRACE)
@@ -85,9 +99,5 @@ class Clock:
         return outcome.result()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Only wall-clock time means the same to another process or host.
-        return _until, (time.time() + self.seconds_left,)
-
-
-def _until(deadline: float) -> Clock:
-    return Clock(deadline - time.time())
+        # Two machines need not agree on the time of day, so the seconds left are what travels.
+        return Clock, (self.seconds_left,)

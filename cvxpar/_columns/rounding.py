@@ -8,11 +8,11 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Clock, Stop
+from cvxpar._base.jobs import parallel_map
 from cvxpar._base.linalg import cholesky, plus_diagonal
 from cvxpar._columns.annealing import Annealing
 from cvxpar._columns.beam import Feedback, beam_search
 from cvxpar._columns.grid import Grid, Ladder
-from cvxpar._control.parallel import parallel_map
 
 
 class Round(NamedTuple):
@@ -83,7 +83,8 @@ class Rounding:
         parts = [slice(k * total // count, (k + 1) * total // count) for k in range(count)]
         ladders = (Ladder(grid[:, part], self.centre[:, part], self.units) for part in parts)
         calls = (partial(_rounded, feedback, annealing, each, how, clock) for each in ladders)
-        for part, index in zip(parts, parallel_map(calls, self.n_jobs if count > 1 else 1)):
+        indices = parallel_map(calls, self.n_jobs if count > 1 else 1)
+        for part, index in zip(parts, indices, strict=True):
             if index is not None:
                 yield part, np.clip(index, grid.first[:, part], grid.last[:, part])
 

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import copy
-import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.clock import Clock
+from cvxpar._base.silence import silenced
 from cvxpar._conic.standard_form import StandardForm
 
 # Where each solver's time limit goes: the keyword that nests it, if any, and its name.
@@ -84,7 +83,7 @@ class Compiled:
     def __init__(self, problem: cp.Problem, solver: str, backend: Backend) -> None:
         backend.clock.check()
         self.problem, self.solver, self.clock = problem, solver, backend.clock
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             self.data, self._chain, self._inverse = problem.get_problem_data(
                 solver, canon_backend=backend.canon_backend, solver_opts=dict(backend.options)
             )
@@ -105,15 +104,19 @@ class Compiled:
 
     def call(self, settings: dict[str, Any], warm_start: bool = False) -> Any:
         """The solver's own answer, through CVXPY's interface; None if it failed."""
-        work: Callable[[], Any] = partial(
-            self._chain.solve_via_data, self.problem, self.data, warm_start, solver_opts=settings
-        )
+
+        def work() -> Any:
+            with silenced():
+                return self._chain.solve_via_data(
+                    self.problem, self.data, warm_start, solver_opts=settings
+                )
+
         try:
-            with warnings.catch_warnings(action="ignore"):
-                raw = self.clock.interruptible(work) if self.solver in _DEAF else work()
+            raw = self.clock.interruptible(work) if self.solver in _DEAF else work()
         except cp.SolverError:
             return None
-        self.clock.interrupted |= _caught_ctrl_c(raw)
+        if _caught_ctrl_c(raw):
+            self.clock.interrupt()
         return raw
 
     def unpack(self, raw: Any) -> str:

@@ -115,13 +115,23 @@ class Monitor:
         dual_residual: float = np.nan,
     ) -> None:
         """End an iteration. Raises `Stop` at a limit."""
+        self.note(point, objective, primal_residual, dual_residual)
+        self.check_time()
+
+    def note(
+        self,
+        point: Point,
+        objective: float | None = None,
+        primal_residual: float = np.nan,
+        dual_residual: float = np.nan,
+    ) -> None:
+        """Record an iteration that is already paid for, whatever the time."""
         if self.is_recording:
             model, v = self.model, point.v
             objective = model.objective(v) if objective is None else objective
             self.offer(point, objective)
             measures = (model.quantization_rate(v), model.loss(model.rounded(v)))
             self.append(Record(0, objective, primal_residual, dual_residual, *measures, 0.0), v)
-        self.check_time()
 
     def append(self, record: Record, v: Array) -> None:
         self.history.append(

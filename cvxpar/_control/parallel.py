@@ -1,15 +1,15 @@
-"""Independent work, in this process or through joblib."""
+"""Restarts and independent columns as parallel tasks, none of whose finished work is lost."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import takewhile
 
 import numpy as np
 
 from cvxpar._base.clock import Clock, Stop
-from cvxpar._base.extras import require
+from cvxpar._base.jobs import as_finished, is_serial
 from cvxpar._certificate.checks.bound import Bound, sum_of_bounds
 from cvxpar._control.history import Record
 from cvxpar._control.monitor import Monitor
@@ -19,20 +19,6 @@ from cvxpar._model.point import Point
 
 Method = Callable[[Model, Point | None, Monitor], Point]
 Task = Callable[[Monitor], Point]
-
-
-def is_serial(n_jobs: int | None) -> bool:
-    """None stands for what `joblib.parallel_config` says, which is 1 if joblib is not in use."""
-    joblib = sys.modules.get("joblib")
-    return (joblib.effective_n_jobs(None) if joblib and n_jobs is None else n_jobs or 1) == 1
-
-
-def parallel_map(calls: Iterable[Callable[[], Any]], n_jobs: int | None) -> Iterator[Any]:
-    """The result of each call, in order."""
-    if is_serial(n_jobs):
-        return (call() for call in calls)
-    joblib = require("joblib", "sklearn", "n_jobs")
-    return iter(joblib.Parallel(n_jobs=n_jobs)(joblib.delayed(call)() for call in calls))
 
 
 @dataclass(frozen=True)
@@ -46,7 +32,7 @@ class _Outcome:
 
 def _perform(task: Task, model: Model, options: Options, clock: Clock, record: bool) -> _Outcome:
     """Run a task under a monitor of its own."""
-    monitor = Monitor(model, replace(options, n_jobs=1), clock=clock)
+    monitor = Monitor(model, replace(options, n_jobs=1), clock=clock.for_task())
     monitor = monitor if record else monitor.inner(model)
     point: Point | None
     try:
@@ -56,12 +42,25 @@ def _perform(task: Task, model: Model, options: Options, clock: Clock, record: b
     return _Outcome(point, monitor.best, monitor.bound, monitor.history, stop)
 
 
+@contextmanager
 def _outcomes(
     jobs: Iterable[tuple[Task, Model]], monitor: Monitor, record: bool
-) -> Iterator[_Outcome]:
+) -> Iterator[Iterator[tuple[int, _Outcome]]]:
+    """Each job's position and outcome, as it ends. None is begun once the time is up."""
     options = replace(monitor.options, callback=None)
-    calls = (partial(_perform, *job, options, monitor.clock, record) for job in jobs)
-    return parallel_map(calls, options.n_jobs)
+    in_time = takewhile(lambda _: monitor.seconds_left > 0, jobs)
+    calls = (partial(_perform, *job, options, monitor.clock, record) for job in in_time)
+    with closing(as_finished(calls, options.n_jobs)) as finished:
+        yield finished
+
+
+def _check_complete(outcomes: dict[int, _Outcome], count: int, monitor: Monitor) -> None:
+    """Raise `Stop` if a job was cut short or never begun."""
+    if len(outcomes) < count:
+        monitor.check_time()
+    for outcome in outcomes.values():
+        if outcome.stop:
+            raise Stop(outcome.stop)
 
 
 def run_each(tasks: Sequence[Task], monitor: Monitor) -> list[Point]:
@@ -69,16 +68,19 @@ def run_each(tasks: Sequence[Task], monitor: Monitor) -> list[Point]:
     options = monitor.options
     if is_serial(options.n_jobs) or options.callback or options.max_iter or len(tasks) == 1:
         return [task(monitor) for task in tasks]  # those two need the iterations in order
-    outcomes = list(_outcomes(((task, monitor.model) for task in tasks), monitor, record=True))
-    for outcome in outcomes:
-        if outcome.best:
-            monitor.offer(outcome.best)
-            for record in outcome.history:
-                monitor.append(record, outcome.best.v)
-    for outcome in outcomes:
-        if outcome.stop:
-            raise Stop(outcome.stop)
-    return [outcome.point for outcome in outcomes if outcome.point]
+    outcomes: dict[int, _Outcome] = {}
+    try:
+        with _outcomes(((task, monitor.model) for task in tasks), monitor, record=True) as finished:
+            outcomes.update(finished)
+    finally:
+        in_order = [outcomes[position] for position in sorted(outcomes)]
+        for outcome in in_order:
+            if outcome.best:
+                monitor.offer(outcome.best)
+                for record in outcome.history:
+                    monitor.append(record, outcome.best.v)
+    _check_complete(outcomes, len(tasks), monitor)
+    return [outcome.point for outcome in in_order if outcome.point]
 
 
 def by_columns(method: Method, model: Model, start: Point | None, monitor: Monitor) -> Point:
@@ -86,22 +88,36 @@ def by_columns(method: Method, model: Model, start: Point | None, monitor: Monit
     if not model.columns:
         return method(model, start, monitor)
     model.check_box()
-    starts = model.column_points(start) if start else [None] * len(model.columns)
+    count = len(model.columns)
+    starts = model.column_points(start) if start else [None] * count
     jobs = ((partial(method, part, each), part) for (_, part), each in zip(model.columns, starts))
     v = model.clip(start.v) if start else model.centre.copy()
-    outcomes = []
+    outcomes: dict[int, _Outcome] = {}
+
+    def place(column: int) -> None:
+        if point := outcomes[column].point:
+            v[model.columns[column][0]] = point.v
+
+    # The history takes the columns in order, so that it does not depend on the workers.
+    recorded = 0
     try:
-        for (at, _), outcome in zip(model.columns, _outcomes(jobs, monitor, record=False)):
-            outcomes.append(outcome)
-            if outcome.point:
-                v[at] = outcome.point.v
-            monitor.record(Point(v.copy()))
+        with _outcomes(jobs, monitor, record=False) as finished:
+            for column, outcome in finished:
+                outcomes[column] = outcome
+                while recorded in outcomes:
+                    place(recorded)
+                    recorded += 1
+                    monitor.note(Point(v.copy()))
+    except KeyboardInterrupt:
+        for column in outcomes:
+            place(column)
+        monitor.offer(Point(v))
+        raise
     finally:
-        if len(outcomes) == len(model.columns):
-            monitor.prove(sum_of_bounds([outcome.bound for outcome in outcomes]))
-    for outcome in outcomes:
-        if outcome.stop:
-            raise Stop(outcome.stop)
-    slopes = [o.point.slopes for o in outcomes if o.point and o.point.slopes is not None]
-    joined = np.concatenate(slopes) if len(slopes) == len(outcomes) else None
+        in_order = [outcomes[column] for column in sorted(outcomes)]
+        if len(outcomes) == count:
+            monitor.prove(sum_of_bounds([outcome.bound for outcome in in_order]))
+    _check_complete(outcomes, count, monitor)
+    slopes = [o.point.slopes for o in in_order if o.point and o.point.slopes is not None]
+    joined = np.concatenate(slopes) if len(slopes) == count else None
     return Point(v, np.zeros(len(model.rows)), slopes=joined)

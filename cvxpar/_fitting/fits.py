@@ -1,6 +1,5 @@
 """Fitting one target, at one weight on the PAR or along a path of them."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +11,8 @@ from cvxpar._api import path, quantize, solve
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.clock import INTERRUPTED
 from cvxpar._base.linalg import column_squares
-from cvxpar._driver import LIMIT_WARNING
+from cvxpar._base.silence import silenced
+from cvxpar._driver import LimitWarning
 from cvxpar._fitting.losses import SampleLoss
 from cvxpar._function.par import PAR
 from cvxpar._function.segments import l0
@@ -95,8 +95,7 @@ def fit_path(
     parts = _Problem(target)
     problem = parts.penalised(par(parts.coef))
     results: list[Result] = []
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", LIMIT_WARNING)  # a ConvergenceWarning follows
+    with silenced(LimitWarning):  # a ConvergenceWarning follows
         if on_levels:
             for parts.alpha.value in alphas:
                 results.append(
@@ -116,8 +115,7 @@ def ridge_fit(target: Target) -> Array:
     spread = np.mean(squares - (target.X.T @ target.share) ** 2)
     spread = spread if spread > _CONSTANT * np.mean(squares) else 1.0
     parts.alpha.value = _LIGHT_SHRINKAGE * spread * target.loss.curvature(target.y, target.share)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", LIMIT_WARNING)  # a rough range will do
+    with silenced(LimitWarning):  # a rough range will do
         return parts.read(solve(parts.penalised(cp.sum_squares(parts.coef) / 2), n_jobs=1)).coef
 
 

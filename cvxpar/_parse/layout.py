@@ -1,6 +1,5 @@
 """The user's variables as one flat real vector v."""
 
-import warnings
 from dataclasses import replace
 
 import cvxpy as cp
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import dense, flatten, positions
+from cvxpar._base.silence import silenced
 from cvxpar._parse.affine import Affine, add
 from cvxpar._symbolic.evaluate import constant_value
 
@@ -92,7 +92,7 @@ class Layout:
 def current_value(variable: cp.Variable) -> Matrix | None:
     if not variable.attributes["sparsity"]:
         return variable.value
-    with warnings.catch_warnings(action="ignore"):  # CVXPY discourages a dense read
+    with silenced():  # CVXPY discourages a dense read
         return variable.value
 
 

@@ -39,6 +39,7 @@ class Reader:
         if not any(variable.size for variable in problem.variables()):
             raise ValueError("problem has no variables; give the PAR a cp.Variable.")
         self.problem = problem
+        self.names = {variable.id: variable.name() for variable in problem.variables()}
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.stand_ins = StandIns(problem.constraints)
         self.trees = TreeReader(linearizer_for(problem, self.stand_ins.variables))

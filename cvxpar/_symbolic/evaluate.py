@@ -1,7 +1,6 @@
 """The values of the user's own expressions, computed without writing to their variables."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import dense, sorted_sparse
+from cvxpar._base.silence import silenced
 from cvxpar._function.atom import ParAtom
 from cvxpar._symbolic.kinds import Kind, kind_of
 
@@ -85,7 +85,7 @@ def _support(region: Any, y: Array) -> Array:
     x, limits = stand_ins[region.x.id], [_rebuilt(c, stand_ins) for c in region.constraints]
     problem = cp.Problem(cp.Maximize(cp.vdot(y.reshape(x.shape, order="F"), x)), limits)
     settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SUPPORT_TOLERANCE / 10)
-    with contextlib.suppress(*_UNDEFINED), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(*_UNDEFINED), silenced():
         return np.array(problem.solve(cp.CLARABEL, **settings))
     return np.array(np.nan)
 
