@@ -38,12 +38,12 @@ def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> A
     brief = form.A.nnz + P.nnz < _BRIEF and not form.cones.psd
 
     def work() -> Any:
-        solver = clarabel.DefaultSolver(P, form.q, form.A, form.b, _cones(form.cones), settings)
-        if not brief:
-            if clock.seconds_left <= 0:
-                return None
-            solver.set_termination_callback(lambda info: clock.seconds_left <= 0)
         try:
+            solver = clarabel.DefaultSolver(P, form.q, form.A, form.b, _cones(form.cones), settings)
+            if not brief:
+                if clock.seconds_left <= 0:
+                    return None
+                solver.set_termination_callback(lambda info: clock.seconds_left <= 0)
             return solver.solve()
         except BaseException as error:
             if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
@@ -108,7 +108,8 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
     info, status = highs.getInfo(), highs.modelStatusToString(highs.getModelStatus()).lower()
     found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
     x = np.array(highs.getSolution().col_value) if found else None
-    failed = "error" in status or "unbounded" in status or not form.integer.any()
+    # Unless it has run its tree search, its node count is -1 and its bound an unset 0.
+    failed = "error" in status or "unbounded" in status or info.mip_node_count < 0
     bound = info.mip_dual_bound if info.valid and not failed else -np.inf
     bound = np.inf if status == "infeasible" else bound if bound < np.inf else -np.inf
     return TreeSearch(x, bound, status)

@@ -75,7 +75,7 @@ class Program:
             origin = model.centre if scale else np.zeros(model.size)
         self.base = np.where(model.lower < model.upper, origin, model.lower)
         self.is_near = near is not None
-        self._write = TreeWriter(self.lift, self.base, typical if scale else None)
+        self._write = TreeWriter(self.lift_from_base, self.base, typical if scale else None)
         self.base[model.integer] = np.round(self.base[model.integer])
         self.step = model.units.step[self.free] if scale else np.ones(self.free.size)
         self.u = cp.Variable(max(self.free.size, 1))
@@ -98,7 +98,10 @@ class Program:
 
     def lift(self, matrix: Matrix, offset: Array) -> cp.Expression:
         """matrix @ v + offset as an expression in u."""
-        offset = matrix @ self.base + offset
+        return self.lift_from_base(matrix, matrix @ self.base + offset)
+
+    def lift_from_base(self, matrix: Matrix, offset: Array) -> cp.Expression:
+        """matrix @ (v - base) + offset as an expression in u."""
         if not self.free.size:
             return np.zeros((offset.size, 1)) @ self.u + offset
         if self.free.size < self.model.size:
@@ -164,10 +167,12 @@ class Program:
             if missed[size == 0].any():
                 raise NoOptimum("infeasible")
         size = size if self.scale else 1.0 * (size > 0)
+        at_base = rows.value(self.base)
         for equal in (True, False):
             at = np.flatnonzero((size > 0) & (rows.equal == equal))
             if at.size:
-                value = self.lift(scaled(rows.matrix[at], 1 / size[at]), rows.offset[at] / size[at])
+                matrix = scaled(rows.matrix[at], 1 / size[at])
+                value = self.lift_from_base(matrix, at_base[at] / size[at])
                 self._row_groups.append((at, size[at], value == 0 if equal else value <= 0))
         return [constraint for _, _, constraint in self._row_groups]
 

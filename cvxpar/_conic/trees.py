@@ -24,13 +24,14 @@ _LARGEST_EXPONENT = 50  # that is factored out of an exponential, well short of 
 class TreeWriter:
     """With a `typical` point, the solver's auxiliary variables are near size 1 there."""
 
-    lift: Callable[[Matrix, Array], cp.Expression]  # (matrix, offset) -> matrix @ v + offset
+    lift: Callable[[Matrix, Array], cp.Expression]  # (M, c) -> M @ (v - base) + c
     base: Array  # where the program is centred
     typical: Array | None
 
     def __call__(self, tree: Tree) -> Any:
         if isinstance(tree, Leaf):
-            expr = cp.reshape(self.lift(tree.matrix, tree.offset), tree.shape, order="F")
+            flat = self.lift(tree.matrix, tree.flat_value(self.base))
+            expr = cp.reshape(flat, tree.shape, order="F")
             return {1: nonneg_wrap, -1: nonpos_wrap}[tree.sign](expr) if tree.sign else expr
         if isinstance(tree, Fixed):
             return tree.constant

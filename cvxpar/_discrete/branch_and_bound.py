@@ -15,6 +15,7 @@ from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scal
 from cvxpar._certificate.witnesses.minimum import program_bound
 from cvxpar._certificate.witnesses.solver import run
 from cvxpar._conic.backend import Backend, Compiled
+from cvxpar._conic.conditioning import conditioned, is_well_scaled
 from cvxpar._conic.native import SCIP_PIVOTS, run_highs, run_scip
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import StandardForm, TreeSearch
@@ -23,8 +24,11 @@ from cvxpar._model.feasibility import score
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
 
+_SCIP_FEASIBILITY = 1e-7
+_LEAST_SCIP_GAP = 2.5 * _SCIP_FEASIBILITY  # on cones, it would branch for ever on a finer one
 _SCIP_SETTINGS = {
-    "numerics/feastol": 1e-7,
+    "numerics/feastol": _SCIP_FEASIBILITY,
+    "limits/absgap": _LEAST_SCIP_GAP,
     # Points from SCIP's interior-point heuristics overstep their bounds, which loosens its bound.
     "nlp/disable": True,
     # Its linear solver prints a complaint each time that it is asked for more digits than it has.
@@ -82,7 +86,6 @@ class Found:
     v: Array | None
     bound: Bound
     ending: str = ""
-    unit: float = 0.0  # of the objective that the solver saw
     is_finished: bool = True
 
 
@@ -125,19 +128,14 @@ def outer_approximation(
     """Repeat `solve(tangents)` until its bound meets the best point.
 
     CVXPY gives neither solver an exponential cone, so tangents stand in for a logistic loss.
-    `solve` returns what it found, and any points at which to add tangents. It is also repeated if
-    the optimum turns out too small for the solver's tolerances. On curved cones there is no bound
-    unless the relaxation `is_solved`.
+    `solve` returns what it found, and any points at which to add tangents. On curved cones there
+    is no bound unless the relaxation `is_solved`.
     """
     tangents: list[Array] = []
     bound, is_trusted = Bound(), is_root_solved or not has_curved_cones(model)
     while True:
         found, points = solve(tangents)
         value, has_time = monitor.best_value, monitor.seconds_left > 0
-        if found.unit > _OPTIMUM_SIZE * _unit_for(model, value) and found.v is not None:
-            if has_time and found.is_finished:
-                continue
-            found = replace(found, bound=Bound())
         bound = best_bound(bound, found.bound if is_trusted else None)
         fresh = [
             v for v in points if not any(np.allclose(v, old, _SAME_TANGENT, 0) for old in tangents)
@@ -149,67 +147,105 @@ def outer_approximation(
         tangents += fresh
 
 
-def branch_and_bound(
-    mixed: MixedProgram, backend: Backend, tol: float, effort: Effort | None = None
-) -> Found:
-    """Raises `Unsupported` if the solver cannot take the problem."""
-    program, problem = mixed.program, mixed.problem
-    if not problem.is_mixed_integer():
+class Posed:
+    """A program, compiled for its solver. Raises `Unsupported` if that solver cannot take it."""
+
+    def __init__(self, mixed: MixedProgram, backend: Backend) -> None:
+        self.program, self._problem, self._backend = mixed.program, mixed.problem, backend
+        self.is_faithful = True  # whether the solver will see every term that may matter
+        self.blurred_entries = np.zeros(0, dtype=int)  # of v, among those that it will not
+        if not self._problem.is_mixed_integer():
+            return
+        self._compiled = compiled = _compiled(mixed, backend)
+        if compiled.solver not in (cp.SCIP, cp.HIGHS):
+            matrices = (compiled.data.get(key) for key in ("A", "F", "G"))
+            self.is_faithful = all(is_well_scaled(each) for each in matrices if each is not None)
+            return
+        if "c" not in compiled.data:
+            raise Unsupported("HIGHS cannot take a quadratic objective in branch and bound")
+        # A solver's gap is relative to its objective, which must therefore be the model's own.
+        self._shift = _constant_for_gaps(self.program) / self.program.unit
+        form = replace(_form(compiled, mixed), offset=compiled.offset + self._shift)
+        self._given = conditioned(form)
+        self.is_faithful = self._given.is_trusted and not self._given.blurred.size
+        own = np.r_[compiled.columns(self.program.u)][: self.program.free.size]
+        self.blurred_entries = self.program.free[np.isin(own, self._given.blurred)]
+
+    def is_too_coarse(self, value: float) -> bool:
+        """Whether the solver's tolerances would be felt by an optimum as small as this."""
+        return self._problem.is_mixed_integer() and self.program.unit > gap_scale(
+            self.program.model, value
+        )
+
+    def can_be_finer(self, value: float) -> bool:
+        """Whether it is worth posing again, now that this value is known."""
+        finer = _unit_for(self.program.model, value)
+        return self.is_too_coarse(value) and self.program.unit > _OPTIMUM_SIZE * finer
+
+    def solve(self, tol: float, effort: Effort) -> Found:
+        program = self.program
+        if not self._problem.is_mixed_integer():
+            return self._solve_convex()
+        solver = self._compiled.solver
+        if solver in (cp.SCIP, cp.HIGHS):
+            search, is_trusted = self._search(tol, effort), self._given.is_trusted
+        else:
+            search = _search_through_cvxpy(self._compiled, program, self._backend, tol)
+            is_trusted = self.is_faithful
+        v = None if search.x is None else program.vector(search.x)
+        size = 1 + abs(search.bound - self._compiled.offset)
+        source = f"{solver} branch and bound, good to solver tolerance"
+        value = program.unit * search.bound + program.constant
+        bound = trusted(value, source, _STATED_TOLERANCE * program.unit * size)
+        if self.is_too_coarse(value):
+            bound = replace(bound, value=value - _STATED_TOLERANCE * program.unit)
+        ending = f"{solver} ended with the status {search.status!r}"
+        return Found(v, bound if is_trusted else Bound(), ending, search.is_finished)
+
+    def _solve_convex(self) -> Found:
+        program, backend = self.program, self._backend
         try:
-            answer = run(program, problem, backend.default())
+            answer = run(program, self._problem, backend.default())
         except NoOptimum as verdict:
             if verdict.status == "unbounded":
                 raise
             return Found(None, trusted(np.inf, "the problem is infeasible"))
         point = program.point()
         return Found(point.v, program_bound(program, answer, point, backend.clock))
-    is_linear = problem.is_lp() and mixed.squared is None and not mixed.exclusive
+
+    def _search(self, tol: float, effort: Effort) -> TreeSearch:
+        """The solver's outcome, with x cut down to the program's own variable."""
+        solver, backend = self._compiled.solver, self._backend
+        gap = tol / (100 if effort.nodes is None and effort.seconds == np.inf else 4)
+        seconds = max(effort.seconds, 0.0) if effort.seconds < np.inf else None
+        if solver == cp.SCIP:
+            gap = max(gap, _LEAST_SCIP_GAP)
+            ours = {"limits/gap": gap, "limits/totalnodes": effort.nodes, "limits/time": seconds}
+            run_solver, ours = run_scip, _SCIP_SETTINGS | ours | {SCIP_PIVOTS: effort.pivots}
+        else:
+            ours = {"mip_rel_gap": gap, "mip_max_nodes": effort.nodes, "time_limit": seconds}
+            if effort.nodes:
+                ours |= _BRIEF_HIGHS if effort.nodes < _FEW_NODES else _COUNTED_HIGHS
+            run_solver, ours = run_highs, _HIGHS_SETTINGS | ours
+        given = {name: value for name, value in ours.items() if value is not None}
+        search = run_solver(self._given.form, backend.settings(solver, given), backend.clock)
+        x = None if search.x is None else search.x[self._compiled.columns(self.program.u)]
+        return TreeSearch(x, search.bound - self._shift, search.status)
+
+
+def _compiled(mixed: MixedProgram, backend: Backend) -> Compiled:
+    is_linear = mixed.problem.is_lp() and mixed.squared is None and not mixed.exclusive
     solver = backend.solver or (cp.HIGHS if is_linear else cp.SCIP)
     if mixed.exclusive and solver != cp.SCIP:
         raise Unsupported(f"{solver} needs bounds on the entries that have jumps or gaps")
     if solver == cp.SCIP:
         require("pyscipopt", "global", "Branch and bound on a nonlinear problem")
     try:
-        compiled = Compiled(problem, solver, backend)
+        return Compiled(mixed.problem, solver, backend)
     except cp.SolverError as error:
         raise Unsupported(
             f"{solver} cannot take this problem's atoms in branch and bound"
         ) from error
-    search = _search(compiled, mixed, backend, tol, effort or Effort())
-    v = None if search.x is None else program.vector(search.x)
-    tolerance = _STATED_TOLERANCE * program.unit * (1 + abs(search.bound - compiled.offset))
-    source = f"{solver} branch and bound, good to solver tolerance"
-    bound = trusted(program.unit * search.bound + program.constant, source, tolerance)
-    ending = f"{solver} ended with the status {search.status!r}"
-    return Found(v, bound, ending, program.unit, search.is_finished)
-
-
-def _search(
-    compiled: Compiled, mixed: MixedProgram, backend: Backend, tol: float, effort: Effort
-) -> TreeSearch:
-    """The solver's outcome, with x cut down to the program's own variable."""
-    solver, program = compiled.solver, mixed.program
-    if solver not in (cp.SCIP, cp.HIGHS):
-        return _search_through_cvxpy(compiled, program, backend, tol)
-    if "c" not in compiled.data:
-        raise Unsupported("HIGHS cannot take a quadratic objective in branch and bound")
-    # A solver's gap is relative to its objective, which must therefore be the model's own.
-    shift = _constant_for_gaps(program) / program.unit
-    form = replace(_form(compiled, mixed), offset=compiled.offset + shift)
-    gap = tol / (100 if effort.nodes is None and effort.seconds == np.inf else 4)
-    seconds = max(effort.seconds, 0.0) if effort.seconds < np.inf else None
-    if solver == cp.SCIP:
-        ours = {"limits/gap": gap, "limits/totalnodes": effort.nodes, "limits/time": seconds}
-        run_solver, ours = run_scip, _SCIP_SETTINGS | ours | {SCIP_PIVOTS: effort.pivots}
-    else:
-        ours = {"mip_rel_gap": gap, "mip_max_nodes": effort.nodes, "time_limit": seconds}
-        if effort.nodes:
-            ours |= _BRIEF_HIGHS if effort.nodes < _FEW_NODES else _COUNTED_HIGHS
-        run_solver, ours = run_highs, _HIGHS_SETTINGS | ours
-    given = {name: value for name, value in ours.items() if value is not None}
-    search = run_solver(form, backend.settings(solver, given), backend.clock)
-    x = None if search.x is None else search.x[compiled.columns(program.u)]
-    return TreeSearch(x, search.bound - shift, search.status)
 
 
 def _constant_for_gaps(program: Program) -> float:

@@ -1,8 +1,8 @@
 """The discrete problem in the hands of a mixed-integer solver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from importlib.util import find_spec
 
 import cvxpy as cp
@@ -13,18 +13,22 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Clock
 from cvxpar._base.precision import TINY
 from cvxpar._certificate.checks.bound import Bound, proof_of
+from cvxpar._conic.backend import Backend
 from cvxpar._discrete.branch_and_bound import (
     Effort,
     Found,
+    MixedProgram,
+    Posed,
     Unsupported,
-    branch_and_bound,
     has_curved_cones,
     outer_approximation,
 )
+from cvxpar._discrete.guarded_tree import GuardedTree
 from cvxpar._discrete.level_program import SquaresForm, folded_ridge, level_program, nearest_program
 from cvxpar._discrete.level_table import LevelTable
 from cvxpar._discrete.state import Search
 from cvxpar._model.losses import Squares
+from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
 
 # A node costs about as much as its nonzeros and a fixed part. HiGHS's are the quicker.
@@ -38,12 +42,15 @@ _CONE_NONZEROS = 15  # that a row of a cone is worth: SCIP ignores its clock in 
 _REPAIR_NODES = 10_000
 
 
-class IntegerProgram:
+class IntegerProgram(GuardedTree):
     """Which solver takes a search's model, how large it is there, and the calls to that solver."""
 
     def __init__(self, search: Search) -> None:
+        super().__init__(search.model, search.table, search.monitor)
         self.search, self.has_scip = search, find_spec("pyscipopt") is not None
         self.is_refused = False
+        self._squares_form: SquaresForm = "each"
+        self._tangents: list[Array] = []
 
     @cached_property
     def is_polyhedral(self) -> bool:
@@ -113,22 +120,31 @@ class IntegerProgram:
         pivots = share * _PIVOT_WORK / (size + _PIVOT_OVERHEAD)
         return Effort(int(nodes) + 1, pivots=int(pivots) + 1)
 
-    def solve(
-        self, table: LevelTable, effort: Effort | None, tangents: Sequence[Array] = ()
+    def write(self, model: Model, table: LevelTable) -> MixedProgram:
+        return level_program(self.search, model, table, self._squares_form, self._tangents)
+
+    def offer(self, v: Array) -> None:
+        self.search.offer(v)
+
+    def solve(self, table: LevelTable, effort: Effort) -> Found:
+        """Offer the solver's best point on some of the levels."""
+        return self._call(partial(self.improve, table), effort, [])
+
+    def _call(
+        self, work: Callable[[Backend, Effort], Found], effort: Effort | None, tangents: list[Array]
     ) -> Found:
-        """Offer the solver's best point on these levels. With no `effort`, the user's solver."""
-        search, monitor = self.search, self.search.monitor
+        """With no `effort`, the work goes to the user's solver, and may take as long as it needs."""
+        monitor, smooth = self.monitor, self.model.smooth
         monitor.check_time()
         backend = monitor.backend(users=effort is None)
-        smooth = search.model.smooth
         has_squares = smooth.has_ridge or any(isinstance(f, Squares) for f in smooth.rows)
         if effort is None and has_squares and backend.options and not backend.solver:
             backend = replace(backend, solver=cp.SCIP)  # whom the user's options are for
         squares: SquaresForm = "each" if self.has_scip or effort is None else "tangents"
-        squares = squares if backend.solver in (None, cp.SCIP) else "whole"
+        self._squares_form = squares if backend.solver in (None, cp.SCIP) else "whole"
+        self._tangents = tangents
         try:
-            mixed = level_program(search, table, squares, list(tangents))
-            found = branch_and_bound(mixed, backend, monitor.options.tol, effort)
+            return work(backend, effort or Effort())
         except NoOptimum as verdict:
             return Found(None, proof_of(verdict))
         except (Unsupported, cp.SolverError):
@@ -136,9 +152,6 @@ class IntegerProgram:
                 raise
             self.is_refused = True
             return Found(None, Bound(), is_finished=False)
-        if found.v is not None:
-            search.offer(found.v)
-        return found
 
     def solve_whole(self, effort: Effort | None = None) -> None:
         """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
@@ -147,7 +160,7 @@ class IntegerProgram:
 
         def solve(tangents: list[Array]) -> tuple[Found, list[Array]]:
             left = effort and replace(effort, seconds=max(clock.seconds_left, TINY))
-            found = self.solve(search.table, left, tangents)
+            found = self._call(self.prove, left, tangents)
             is_spent = effort and effort.nodes and len(tangents) >= 2 * _TANGENT_ROUNDS
             if not (curved and found.is_finished) or is_spent:
                 return found, []
@@ -166,7 +179,7 @@ class IntegerProgram:
         search, monitor = self.search, self.search.monitor
         mixed = nearest_program(search, search.root.v)
         effort = Effort(_REPAIR_NODES, monitor.seconds_left / 2)
-        found = branch_and_bound(mixed, monitor.backend(), 1.0, effort)
+        found = Posed(mixed, monitor.backend()).solve(1.0, effort)
         if found.bound.value == np.inf:
             raise NoOptimum("infeasible")
         if found.v is not None:

@@ -29,15 +29,16 @@ SquaresForm = Literal["whole", "each", "tangents"]
 
 
 def level_program(
-    search: Search, table: LevelTable, squares: SquaresForm, tangents: list[Array]
+    search: Search, model: Model, table: LevelTable, squares: SquaresForm, tangents: list[Array]
 ) -> MixedProgram:
-    """The search's model on the levels of `table`, with its best point as the start."""
-    model, folded = search.model, folded_ridge(search.model, table, squares)
+    """A version of the search's model on the levels of `table`, from its best point."""
+    folded = folded_ridge(model, table, squares)
     ridge, centre = model.smooth.ridge.copy(), model.smooth.centre
     ridge[table.entries] -= folded
     sums = RunningSums(model.rows)
     boxed = _boxed(model.variant(smooth=replace(model.smooth, ridge=ridge), rows=sums.other), table)
-    program = program_for(_with_few_squares(boxed), search.value, tangents, search.incumbent)
+    origin = model.clip(search.incumbent)
+    program = program_for(_with_few_squares(boxed), search.value, tangents, origin)
     program.constraints += sums.constraints(program)
     levels = _Levels(program, table, folded, centre[table.entries], search.best)
     exclusive = _gates(program, search.gates)

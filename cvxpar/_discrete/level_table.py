@@ -15,7 +15,7 @@ from cvxpar._model.point import NoOptimum
 from cvxpar._model.terms import DirectTerm
 
 _SLACK = 1e-12  # a level this near a bound, relatively, is within it
-ENDLESS = 2**40  # the last index of an integer variable that has no bound
+ENDLESS = 2**52  # the last index of an integer variable that has no bound
 _EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
 _SAME_LEVEL = 8e-16  # the rounding in a scaling, a shift and their inverses
 
@@ -150,7 +150,7 @@ def level_table(model: Model) -> LevelTable:
     table = LevelTable(
         entries, first, last, weight, factor, shift, divisor, is_whole, levels, heights
     )
-    return _within(table, *model.box)
+    return within(table, *model.box)
 
 
 def _part(term: DirectTerm, sign: int) -> tuple[Array, ...]:
@@ -183,10 +183,13 @@ def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[A
     return np.array([entry]), *ends, one, one, 0 * one, one, values[keep], costs[keep]
 
 
-def _within(table: LevelTable, lower: Array, upper: Array) -> LevelTable:
+def within(table: LevelTable, lower: Array, upper: Array) -> LevelTable:
+    """The levels between bounds on v. Raises `NoOptimum` if an entry has none."""
     slack = _SLACK * np.maximum(np.abs(table.value(table.first)), np.abs(table.value(table.last)))
     slack[table.whole] = FEASIBILITY
     low, high = lower[table.entries] - slack, upper[table.entries] + slack
+    low = np.where(table.whole, np.minimum(low, ENDLESS), low)
+    high = np.where(table.whole, np.maximum(high, -ENDLESS), high)
     first, last = table.below(low), table.below(high)
     first = first + (table.value(first) < low)
     if np.any((first > last) | (table.value(last) > high)):

@@ -16,7 +16,7 @@ from cvxpar._model.terms import DirectTerm, GeneralTerm
 
 def lifted(model: Model) -> Model:
     """The model with a new entry of v, set by an equality, for each general PAR argument."""
-    model, general = _with_walls_as_rows(model), _general_terms(model)
+    model, general = with_walls_as_rows(model), _general_terms(model)
     if not general:
         return model
     old, start = np.arange(model.size), model.size
@@ -55,7 +55,7 @@ def _general_terms(model: Model) -> list[GeneralTerm]:
     return [term for term in model.terms if isinstance(term, GeneralTerm)]
 
 
-def _with_walls_as_rows(model: Model) -> Model:
+def with_walls_as_rows(model: Model) -> Model:
     """A limit such as abs(w) <= on is two linear rows."""
     walls = [cone.limit.form.blocks[0] for cone in model.cones if isinstance(cone.limit, Walls)]
     if not walls:

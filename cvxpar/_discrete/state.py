@@ -120,7 +120,7 @@ class Search:
             return np.ones(len(indices), dtype=bool)
         points = np.zeros((len(indices), self.model.size))
         points[:, self.table.entries] = self.table.value(indices)
-        excess = rows.excess((rows.matrix @ points.T).T + rows.offset)
+        excess = rows.excess(rows.value(points))
         return np.all(excess <= FEASIBILITY * self.model.tolerance(rows).scale(points), axis=1)
 
     @property

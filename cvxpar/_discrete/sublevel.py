@@ -2,8 +2,12 @@
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import cho_solve
 
 from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.linalg import cholesky, mirrored
+from cvxpar._base.precision import TINY
+from cvxpar._certificate.checks.bound import termwise_bound
 from cvxpar._certificate.witnesses.repair import checked_bound
 from cvxpar._certificate.witnesses.solver import run
 from cvxpar._conic.program import Program
@@ -12,6 +16,8 @@ from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
 
 _CEILING_SLACK = 1e-3  # gives the sublevel set an interior, even if the incumbent is optimal
+_MAX_DENSE = 2000  # entries
+_MAX_INVERSE = 1e8  # the trace, at a unit diagonal, for which the margins cover the rounding
 _MAX_REACH = 1e5  # in steps; a solver's tolerances slip through a larger big-M
 
 
@@ -35,3 +41,33 @@ def upper_limit(model: Model, row: Matrix, offset: Array, monitor: Monitor) -> f
         return np.inf
     furthest = -checked_bound(answer.witness, monitor.clock)
     return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < _MAX_REACH else np.inf
+
+
+def within_ellipsoid(
+    model: Model, ceiling: float, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """Tighter bounds, if the loss is a strictly convex quadratic and the rest has a floor."""
+    smooth = model.smooth
+    zero = np.zeros(model.size)
+    rest = model.without_loss().variant(symbolic=model.symbolic)
+    ceiling -= termwise_bound(rest).value
+    if not (smooth.is_quadratic and ceiling < np.inf and model.size <= _MAX_DENSE):
+        return lower, upper
+    hessian = mirrored(np.tril(smooth.design.gram(smooth.peak_curvature))) + np.diag(smooth.ridge)
+    gradient, at = smooth.gradient(zero), np.flatnonzero(hessian.diagonal())
+    size = np.sqrt(hessian.diagonal()[at]) + TINY
+    factor = cholesky(np.asfortranarray(hessian[np.ix_(at, at)] / size / size[:, None]))
+    if not at.size or factor is None or np.delete(gradient, at).any():
+        return lower, upper
+    inverse = cho_solve((factor, True), np.eye(at.size))
+    if inverse.trace() > _MAX_INVERSE:
+        return lower, upper
+    inverse /= np.outer(size, size)
+    centre = zero.copy()
+    centre[at] = -inverse @ gradient[at]
+    room = max(ceiling - smooth.value(centre), 0) + _CEILING_SLACK * abs(
+        ceiling - smooth.value(zero)
+    )
+    radius = np.full(model.size, np.inf)
+    radius[at] = 1.01 * np.sqrt(2 * room * inverse.diagonal()) + _CEILING_SLACK * np.abs(centre[at])
+    return np.maximum(lower, centre - radius), np.minimum(upper, centre + radius)

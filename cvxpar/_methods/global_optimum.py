@@ -7,7 +7,6 @@ of this formulation is the convex envelope, which is as tight as one entry allow
 
 import contextlib
 from dataclasses import replace
-from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -17,18 +16,24 @@ from cvxpar._base.clock import Stop
 from cvxpar._conic.program import Argument, Program
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.conic import conic
+from cvxpar._convex.faces import no_worse
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete.branch_and_bound import (
+    Effort,
     Found,
     MixedProgram,
-    branch_and_bound,
     is_solved,
     outer_approximation,
     program_for,
 )
+from cvxpar._discrete.guarded_tree import GuardedTree
+from cvxpar._discrete.level_table import LevelTable, level_table
+from cvxpar._discrete.lifting import lifted, with_walls_as_rows
+from cvxpar._discrete.refit import implied_bounds, refitted
 from cvxpar._discrete.starts import rounded_starts
 from cvxpar._methods.polish import exact, polish
 from cvxpar._methods.tails import Tails, tail_cases
+from cvxpar._model.local import majorant, restricted
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 
@@ -51,35 +56,77 @@ def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point
     if not (monitor.best and monitor.closes(monitor.best)):
         _search(model, monitor, not is_doubtful)
     assert monitor.best is not None
-    return exact(model, polish(model, monitor.best, monitor), monitor)
+    point = exact(model, polish(model, monitor.best, monitor), monitor)
+    return _with_gates_shut(model, point) if model.has_integers else point
 
 
-def _solve_case(
-    model: Model, tails: list[Tails], monitor: Monitor, tangents: list[Array]
-) -> tuple[Found, list[Array]]:
-    monitor.check_time()
-    program = program_for(model, monitor.best_value, tangents)
-    penalty = 0.0
-    for term, tail in zip(model.terms, tails):
-        argument = program.argument(term)
-        if argument and term.is_convex:
-            penalty += program.convex_penalty(argument)
-        elif argument:
-            penalty += _increments(program, argument, tail)
-    mixed = MixedProgram(program, program.problem(penalty))
-    found = branch_and_bound(mixed, monitor.backend(users=True), monitor.options.tol)
-    points = [] if found.v is None else [Point(model.clip(found.v))]
-    if points:
-        monitor.offer(points[0])
+class _Case(GuardedTree):
+    """The model with the arguments of its nonconvex PARs within given tails."""
+
+    def __init__(self, model: Model, tails: list[Tails], monitor: Monitor) -> None:
+        lower, upper = model.box
+        integers = level_table(model.variant(terms=(), lower=lower, upper=upper))
+        super().__init__(model, integers, monitor)
+        self._tails = tails
+        self._tangents: list[Array] = []
+        self._offered: list[Array] = []
+
+    def write(self, model: Model, table: LevelTable) -> MixedProgram:
+        program = program_for(model, self.monitor.best_value, self._tangents)
+        penalty = 0.0
+        for term, tail in zip(model.terms, self._tails):
+            argument = program.argument(term)
+            if argument and term.is_convex:
+                penalty += program.convex_penalty(argument)
+            elif argument:
+                penalty += _increments(program, argument, tail)
+        return MixedProgram(program, program.problem(penalty))
+
+    def offer(self, v: Array) -> None:
+        model, monitor = self.model, self.monitor
+        point = Point(model.clip(v))
+        monitor.offer(point)
+        self._offered.append(point.v)
         with contextlib.suppress(Stop):  # the bound is still worth keeping
-            points.append(polish(model, points[0], monitor))
-    curved = any(rows.needs_tangents for rows in model.smooth.rows)
-    return found, [point.v for point in points if curved]
+            if model.has_integers:
+                point = _on_integers(model, point, monitor)
+                monitor.offer(point)
+            if not (model.has_integers and model.is_convex):
+                point = polish(model, point, monitor)
+            self._offered.append(point.v)
+
+    def solve(self, tangents: list[Array]) -> tuple[Found, list[Array]]:
+        """What the solver finds, and the points at which more tangents would help it."""
+        self.monitor.check_time()
+        self._tangents, self._offered = tangents, []
+        found = self.prove(self.monitor.backend(users=True), Effort())
+        is_curved = any(rows.needs_tangents for rows in self.model.smooth.rows)
+        return found, self._offered if is_curved else []
+
+
+def _on_integers(model: Model, point: Point, monitor: Monitor) -> Point:
+    """The optimum on the pieces around a point, with its integers put in as constants."""
+    regions = [majorant(term, term.snapped(point.v), True) for term in model.terms]
+    local = lifted(restricted(model, regions, point.v))
+    v = np.r_[point.v, np.zeros(local.size - model.size)]
+    try:
+        local.check_box()
+        return Point(refitted(local, local.integer, v, monitor).v[: model.size])
+    except (NoOptimum, cp.SolverError):
+        return point
+
+
+def _with_gates_shut(model: Model, point: Point) -> Point:
+    """The point with the entries that its integers pin exactly there, and not a hair off."""
+    held = with_walls_as_rows(model.pinned(model.integer, point.v))
+    lower, upper, _ = implied_bounds(held.coupling, *held.box)
+    v = np.where(lower == upper, lower, point.v)
+    return replace(point, v=v) if no_worse(model, v, point.v) else point
 
 
 def _search(model: Model, monitor: Monitor, is_root_solved: bool) -> None:
-    cases = (partial(_solve_case, model, tails, monitor) for tails in tail_cases(model, monitor))
-    found = (outer_approximation(case, model, monitor, is_root_solved) for case in cases)
+    cases = (_Case(model, tails, monitor) for tails in tail_cases(model, monitor))
+    found = (outer_approximation(case.solve, model, monitor, is_root_solved) for case in cases)
     weakest = min(found, key=lambda each: each.bound.value)
     if weakest.bound.value == np.inf and monitor.best_value == np.inf:
         raise NoOptimum("infeasible")
@@ -92,13 +139,10 @@ def _search(model: Model, monitor: Monitor, is_root_solved: bool) -> None:
 
 
 def _check_feasible(model: Model, monitor: Monitor) -> None:
-    program = Program(model)
-    for argument in filter(None, map(program.argument, model.terms)):
-        program.convex_penalty(replace(argument, weight=0 * argument.weight))
-    problem = cp.Problem(cp.Minimize(0), program.constraints)
-    found = branch_and_bound(MixedProgram(program, problem), monitor.backend(), 1.0)
-    if found.bound.value == np.inf:
-        raise NoOptimum("infeasible")
+    """Find a point from which to follow the relaxation's ray, or raise."""
+    weightless = tuple(replace(term, weight=0 * term.weight) for term in model.terms)
+    flat = model.without_loss().variant(terms=weightless)
+    _search(flat, monitor.inner(flat), is_root_solved=True)
 
 
 def _increments(program: Program, argument: Argument, tails: Tails) -> cp.Expression:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import selection
-from cvxpar._base.precision import FEASIBILITY
+from cvxpar._base.precision import FEASIBILITY, ROUNDING
 from cvxpar._model.model import Model
 from cvxpar._model.point import Evaluation
 from cvxpar._model.residuals import Violation, cone_violation
@@ -53,13 +53,23 @@ def worst_violation(model: Model, v: Array, seen: Evaluation | None = None) -> f
     at = np.flatnonzero((v < model.lower) | (v > model.upper))
     if at.size:
         end = np.clip(v, model.lower, model.upper)[at]
-        scale = RowTolerance(selection(at, model.size), end, model.resolution).scale(v)
+        bounds = LinearRows(selection(at, model.size), -end, np.zeros(at.size, dtype=bool))
+        scale = RowTolerance(bounds, model.resolution).scale(v)
         worst.append(np.max(np.abs(v[at] - end) / scale))
     if len(model.rows):
-        worst.append(row_violations(model, model.rows, v, seen.rows if seen else None).max())
+        value = _as_seen(model, v, seen.rows) if seen else None
+        worst.append(row_violations(model, model.rows, v, value).max())
     whole = v[model.integer]
     worst.append(np.abs(whole - np.round(whole)).max(initial=0))
     return float(max(worst)) if sum(worst) >= 0 else np.inf  # NaN counts as infinite
+
+
+def _as_seen(model: Model, v: Array, seen: Array) -> Array:
+    """The user's values of the rows, without the rounding in large terms that cancel."""
+    own = model.rows.value(v)
+    if np.array_equal(model.rows.excess(own), model.rows.excess(seen)):
+        return seen
+    return np.where(np.abs(seen - own) <= ROUNDING * model.tolerance(model.rows).size(v), own, seen)
 
 
 def is_feasible(model: Model, v: Array) -> bool:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.cancellation import MAX_DOMINANT, masked
 from cvxpar._base.precision import SAME_NUMBER
 from cvxpar._model.blocks import Cone
 from cvxpar._model.composite import Composite, composite
@@ -67,6 +68,36 @@ class Formulation:
     @property
     def coupling(self) -> LinearRows:
         return self.rows.coupling
+
+    @cached_property
+    def is_discrete(self) -> Array:
+        """Which entries of v are integers, or have levels of their own."""
+        is_discrete = self.integer.copy()
+        for term in self.terms:
+            if isinstance(term, DirectTerm) and term.par.levels.size:
+                is_discrete[term.column] = True
+        return is_discrete
+
+    @cached_property
+    def gate_rows(self) -> Array:
+        """Which rows are inequalities by which a few discrete entries limit continuous ones."""
+        rows = self.rows
+        if self.is_discrete.all() or rows.equal.all():
+            return np.zeros(len(rows), dtype=bool)
+        row = np.repeat(np.arange(len(rows)), rows.counts)
+        discrete = np.bincount(row, self.is_discrete[rows.matrix.indices], len(rows))
+        return ~rows.equal & (discrete > 0) & (discrete < rows.counts) & (discrete <= MAX_DOMINANT)
+
+    @cached_property
+    def ungated_rows(self) -> LinearRows:
+        """The rows as they tell the sizes of the continuous entries, which a big-M does not.
+
+        A gate row keeps those entries alone, and what it asks of them at the centre.
+        """
+        rows, is_gate = self.rows, self.gate_rows
+        is_gating = np.repeat(is_gate, rows.counts) & self.is_discrete[rows.matrix.indices]
+        offset = np.where(is_gate, np.maximum(rows.value(self.centre), 0), rows.offset)
+        return LinearRows(masked(rows.matrix, ~is_gating), offset, rows.equal)
 
     def all_multipliers(self, coupling: Array) -> Array:
         """A multiplier for every linear row, from those of the coupling rows."""

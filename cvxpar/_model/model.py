@@ -41,7 +41,7 @@ class Model(Formulation):
 
     def tolerance(self, rows: Leaf | LinearRows) -> RowTolerance:
         if rows not in self._tolerances:
-            self._tolerances[rows] = RowTolerance(rows.matrix, rows.offset, self.resolution)
+            self._tolerances[rows] = RowTolerance(rows, self.resolution)
         return self._tolerances[rows]
 
     def rounding(self, v: Array, either_way: bool = False) -> float:

@@ -25,7 +25,8 @@ def reindexed(model: Model, kept: Array, v: Array, extra: int = 0) -> Model:
     Of the PAR terms, only the direct ones on kept entries remain.
     """
     change = _Change(kept, v, extra)
-    matrix, shift = change.affine(model.rows.matrix)
+    matrix = change.matrix(model.rows.matrix)
+    offset, remainder = change.constants(model.rows)
     place = np.full(model.size, -1)
     place[kept] = np.arange(kept.size)
     terms = (t.take(place[t.column] >= 0) for t in model.terms if isinstance(t, DirectTerm))
@@ -34,7 +35,7 @@ def reindexed(model: Model, kept: Array, v: Array, extra: int = 0) -> Model:
         tuple(
             replace(t, column=place[t.column], width=change.width) for t in terms if t.column.size
         ),
-        LinearRows(canonical(matrix), model.rows.offset + shift, model.rows.equal),
+        LinearRows(canonical(matrix), offset, model.rows.equal, remainder),
         change.entries(model.lower, -np.inf),
         change.entries(model.upper, np.inf),
         change.entries(model.integer),
@@ -57,12 +58,22 @@ class _Change:
     def entries(self, array: Array, fill: float = 0) -> Array:
         return np.r_[array[self.kept], np.full(self.extra, fill, dtype=array.dtype)]
 
-    def affine(self, matrix: Matrix) -> tuple[Matrix, Array]:
-        """The matrix on the new vector, and what the held entries add to its rows."""
-        shift = matrix @ self.held
+    def matrix(self, matrix: Matrix) -> Matrix:
+        """The matrix on the new vector."""
         if self.is_held.any():
             matrix = (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[:, self.kept]
-        return spread(matrix, np.arange(self.kept.size), self.width), shift
+        return spread(matrix, np.arange(self.kept.size), self.width)
+
+    def affine(self, matrix: Matrix) -> tuple[Matrix, Array]:
+        """The matrix on the new vector, and what the held entries add to its rows."""
+        return self.matrix(matrix), matrix @ self.held
+
+    def constants(self, rows: LinearRows | Leaf) -> tuple[Array, Array | None]:
+        """The new offset and remainder. Once entries are held, large terms have cancelled."""
+        if not self.held.any():
+            return rows.offset, rows.remainder
+        value = rows.flat_value if isinstance(rows, Leaf) else rows.value
+        return value(self.held), None
 
     def smooth(self, smooth: SmoothLoss) -> SmoothLoss:
         matrix, shift = self.affine(smooth.design.matrix)
@@ -87,8 +98,9 @@ class _Change:
         children = list(node.children)
         for i, child in enumerate(children):
             if isinstance(child, Leaf):
-                matrix, shift = self.affine(child.matrix)
-                children[i] = replace(child, matrix=matrix, offset=child.offset + shift)
+                matrix = self.matrix(child.matrix)
+                offset, remainder = self.constants(child)
+                children[i] = replace(child, matrix=matrix, offset=offset, remainder=remainder)
             elif isinstance(child, Node):
                 children[i] = self.node(child)
         return replace(node, children=tuple(children))

@@ -39,7 +39,8 @@ def cone_violation(
             return _comparison(node, v, arguments, tolerances)
         if not all(np.isfinite(argument).all() for argument in arguments):
             return Violation(np.inf)
-        scales = [_scale(*pair, v, tolerances) for pair in zip(node.children, arguments)]
+        noise = _noise(node, v, tolerances)
+        scales = [_scale(*pair, v, tolerances, noise) for pair in zip(node.children, arguments)]
         measure = _CONES.get(kind_of(node.atom), _by_cvxpy)
         relative = np.max(measure(node.atom, arguments, scales), initial=0)
     return Violation(float(relative), max(float(scale.max(initial=0)) for scale in scales))
@@ -56,7 +57,14 @@ def _comparison(node: Node, v: Array, sides: list[Array], tolerances: Tolerances
         return Violation(np.inf)
 
     def reach(leaf: Leaf) -> Array:
-        return FEASIBILITY * _leaf_scale(leaf, 0.0, v, tolerances)
+        rows = tolerances(leaf)
+        usual = FEASIBILITY * _leaf_scale(leaf, 0.0, v, tolerances)
+        if not (is_exact := leaf.shaped(rows.is_exact(v))).any():
+            return usual
+        # An exact row stays as it is, unless its whole value is the rounding of its data.
+        size = np.abs(leaf.value(v))
+        noise = size * (size <= leaf.shaped(rows.rounding(v)))
+        return np.where(is_exact, np.minimum(noise, usual), usual)
 
     scale = _share(node, v, tolerances) * sum(np.abs(side) for side in sides)
     for sign, side, child in zip(signs, sides, node.children):
@@ -77,15 +85,28 @@ def _leaf_scale(leaf: Leaf, value: Array | float, v: Array, tolerances: Toleranc
 def _share(node: Node, v: Array, tolerances: Tolerances) -> float:
     """1, unless levels far from 0 hold down the tolerance of one of the leaves."""
     rows = map(tolerances, node.leaves())
-    shares = [np.min(each.scale(v) / (each.size(v) + TINY), initial=1) for each in rows]
+    shares = [np.min(each.inexact_scale(v) / (each.size(v) + TINY), initial=1) for each in rows]
     return max(min(shares, default=1), _LEAST_SHARE)
 
 
-def _scale(tree: Tree, value: Array, v: Array, tolerances: Tolerances) -> Array:
+def _noise(node: Node, v: Array, tolerances: Tolerances) -> float:
+    """The largest floor of a row that is not exact, or else the least of any row."""
+    rows = [tolerances(leaf) for leaf in node.leaves()]
+    floors = np.concatenate([[], *(each.floor for each in rows)])
+    is_inexact = np.concatenate([np.zeros(0, dtype=bool), *(~each.is_exact(v) for each in rows)])
+    return floors[is_inexact].max(initial=0) or floors[floors > 0].min(initial=1)
+
+
+def _scale(tree: Tree, value: Array, v: Array, tolerances: Tolerances, noise: float) -> Array:
+    """An exact row has no floor of its own, and borrows the `noise` of the rest of its cone."""
     if isinstance(tree, Leaf):
-        return _leaf_scale(tree, value, v, tolerances) + TINY
+        rows = tolerances(tree)
+        borrowed = np.minimum(np.abs(value) + noise, tree.shaped(rows.inexact_scale(v)))
+        own = _leaf_scale(tree, value, v, tolerances)
+        is_exact = tree.shaped(rows.is_exact(v) & (rows.floor > 0))
+        return np.where(is_exact, borrowed, own) + TINY
     floor = min((tolerances(leaf).floor.max() for leaf in tree.leaves()), default=0.0)
-    return np.abs(value) + floor + TINY
+    return np.abs(value) + min(floor, noise) + TINY
 
 
 def _second_order(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Index, Matrix
+from cvxpar._base.cancellation import CarefulMap, joined_remainders
 from cvxpar._base.precision import FEASIBILITY
 from cvxpar._model.design import Design
 
@@ -22,6 +23,7 @@ class LinearRows:
     matrix: Matrix
     offset: Array
     equal: Array
+    remainder: Array | None = None  # what the offset has lost to rounding
 
     @staticmethod
     def none(width: int) -> LinearRows:
@@ -53,12 +55,14 @@ class LinearRows:
             sp.vstack([part.matrix for part in parts], format="csr"),
             np.concatenate([part.offset for part in parts]),
             np.concatenate([part.equal for part in parts]),
+            joined_remainders(parts),
         )
 
     def take(self, rows: Index) -> LinearRows:
         if not len(self) or (isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all()):
             return self
-        return LinearRows(self.matrix[rows], self.offset[rows], self.equal[rows])
+        remainder = None if self.remainder is None else self.remainder[rows]
+        return LinearRows(self.matrix[rows], self.offset[rows], self.equal[rows], remainder)
 
     @cached_property
     def counts(self) -> Array:
@@ -88,8 +92,10 @@ class LinearRows:
         """The rows that are more than a bound on one entry."""
         return self.take(self.counts > 1)
 
-    def value(self, v: Array) -> Array:
-        return self.matrix @ v + self.offset
+    @cached_property
+    def value(self) -> CarefulMap:
+        """The rows' values as a function of v."""
+        return CarefulMap(self.matrix, self.offset, self.remainder)
 
     def excess(self, value: Array) -> Array:
         """How far each row's `value` is from being allowed."""

@@ -8,12 +8,14 @@ import numpy as np
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import column_squares
 from cvxpar._model.formulation import Formulation
+from cvxpar._model.rows import LinearRows
 from cvxpar._model.terms import DirectTerm, GeneralTerm, Term
 
 _SHORT = (
     1e-4  # of a step: over this a loss is its parabola, and still changes by more than rounding
 )
 _RESIDUE = 1e-9  # a term this far below its neighbours is what rounding left of 0
+_GATE_MARGIN = 30  # times what the rest asks of an entry, up to which a gate or bound is believed
 _KINK_RANGE = np.array(
     [1e-3, 1e2]
 )  # times the loss's unit; beyond it a solver loses one or the other
@@ -28,7 +30,13 @@ class Units:
     @cached_property
     def step(self) -> Array:
         """A typical step for each entry, in the user's units."""
-        return _entry_units(self._model)
+        model = self._model
+        unit = _entry_units(model, model.coupling)
+        if model.gate_rows.any():  # a big-M may be any number that is large enough
+            ungated = _entry_units(model, model.ungated_rows.take(model.rows.counts > 1))
+            unit = np.minimum(unit, _GATE_MARGIN * ungated)
+        width = model.box[1] - model.box[0]
+        return np.where((width > 0) & ~model.integer, np.minimum(unit, _GATE_MARGIN * width), unit)
 
     @cached_property
     def typical_point(self) -> Array:
@@ -74,10 +82,10 @@ def level_units(model: Formulation, default: float) -> Array:
     return np.where(np.isnan(unit), default, unit)
 
 
-def _entry_units(model: Formulation) -> Array:
+def _entry_units(model: Formulation, rows: LinearRows) -> Array:
     """Level spacings where a PAR gives them; elsewhere, what the data asks of each entry."""
     unit = level_units(model, default=np.nan)
-    for matrix, offset in _affine_maps(model) if np.isnan(unit).any() else ():
+    for matrix, offset in _affine_maps(model, rows) if np.isnan(unit).any() else ():
         unknown = np.isnan(unit)
         if not unknown.any():
             break
@@ -91,13 +99,22 @@ def _entry_units(model: Formulation) -> Array:
         np.divide(need, reach, out=unit, where=unknown & (need > 0) & touches)
     if np.isnan(unit).any():
         ends = np.abs([*model.box, model.smooth.centre])
-        hint = np.where(np.isfinite(ends), ends, 0).max(axis=0)
+        hint = np.minimum(np.where(np.isfinite(ends), ends, 0).max(axis=0), _ridge_reach(model))
         unit = np.where(np.isnan(unit) & (hint > 0), hint, unit)
         unit[np.isnan(unit)] = typical(unit)
     return unit
 
 
-def _affine_maps(model: Formulation) -> Iterator[tuple[Matrix, Array]]:
+def _ridge_reach(model: Formulation) -> Array:
+    """A move at which an entry's own square far outweighs all of those squares at 0."""
+    smooth, ridge = model.smooth, model.smooth.ridge
+    pull = np.divide(smooth.linear, ridge, out=np.zeros(ridge.size), where=ridge > 0)
+    total = ridge @ (smooth.centre**2 + pull**2 + model.centre**2)
+    squares = np.divide(total, ridge, out=np.full(ridge.size, np.inf), where=total * ridge > 0)
+    return _GATE_MARGIN * np.sqrt(squares)
+
+
+def _affine_maps(model: Formulation, rows: LinearRows) -> Iterator[tuple[Matrix, Array]]:
     for term in model.terms:
         if isinstance(term, GeneralTerm) and term.pieces.spacing > 0:
             yield term.matrix, np.full(term.offset.size, term.pieces.spacing)
@@ -110,7 +127,7 @@ def _affine_maps(model: Formulation) -> Iterator[tuple[Matrix, Array]]:
         ]
         yield model.smooth.design.matrix, np.concatenate(sizes)
     yield from ((leaf.matrix, leaf.offset) for leaf in model.leaves())
-    yield model.coupling.matrix, model.coupling.offset
+    yield rows.matrix, rows.offset
 
 
 def _step_cost(model: Formulation, steps: Array) -> float:

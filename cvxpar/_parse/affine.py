@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.cancellation import joined_remainders, sum_with_remainder
 from cvxpar._base.linalg import dense, scaled, selection, spread, stack
 
 
@@ -18,6 +19,7 @@ class Affine:
     `matrix` and `order` are None for the identity. `index` has one column for each column of a
     matrix variable, so `A @ W` holds A once. With no matrix, `ratio` may hold three columns
     (p, q, r) that give the map as (p * v[index] + q) / r, without the rounding of 1 / r.
+    `remainder` is what the offset has lost of a small constant that was added to a large one.
     """
 
     matrix: Matrix | None
@@ -26,6 +28,7 @@ class Affine:
     offset: Array
     order: Array | None = None
     ratio: Array | None = None
+    remainder: Array | None = None
 
     @staticmethod
     def of(index: Array, matrix: Matrix | None = None, order: Array | None = None) -> Affine:
@@ -60,22 +63,39 @@ class Affine:
         return self.ratio[:, 0], self.ratio[:, 1], self.ratio[:, 2]
 
     def times(self, factor: Array) -> Affine:
-        ratio = self._ratio(factor, factor, 0.0, 1.0) if self.ratio is not None else None
-        return replace(self, scale=self.scale * factor, offset=self.offset * factor, ratio=ratio)
+        return replace(
+            self,
+            scale=self.scale * factor,
+            offset=self.offset * factor,
+            ratio=None if self.ratio is None else self._ratio(factor, factor, 0.0, 1.0),
+            remainder=None if self.remainder is None else self.remainder * factor,
+        )
 
     def over(self, divisor: Array) -> Affine:
-        ratio = self._ratio(1.0, 1.0, 0.0, divisor) if self.matrix is None else None
-        return replace(self, scale=self.scale / divisor, offset=self.offset / divisor, ratio=ratio)
+        return replace(
+            self,
+            scale=self.scale / divisor,
+            offset=self.offset / divisor,
+            ratio=self._ratio(1.0, 1.0, 0.0, divisor) if self.matrix is None else None,
+            remainder=None if self.remainder is None else self.remainder / divisor,
+        )
 
-    def plus(self, shift: Array) -> Affine:
-        ratio = self._ratio(1.0, 1.0, shift, 1.0) if self.ratio is not None else None
-        return replace(self, offset=self.offset + shift, ratio=ratio)
+    def plus(self, *shifts: Array | None) -> Affine:
+        offset, remainder = sum_with_remainder([self.offset, *shifts, self.remainder])
+        ratio = None
+        if self.ratio is not None:
+            ratio = self._ratio(1.0, 1.0, sum(s for s in shifts if s is not None), 1.0)
+        return replace(self, offset=offset, ratio=ratio, remainder=remainder)
 
     def _ratio(self, *changes: Array | float) -> Array:
         (p, q, r), (p_factor, q_factor, shift, r_factor) = self.fraction(), changes
         return np.column_stack([p * p_factor, q * q_factor + shift * r, r * r_factor])
 
     def take(self, rows: Array) -> Affine:
+        taken = self._take(rows)
+        return taken if self.remainder is None else replace(taken, remainder=self.remainder[rows])
+
+    def _take(self, rows: Array) -> Affine:
         scale, offset = self.scale[rows], self.offset[rows]
         if self.matrix is None:
             ratio = None if self.ratio is None else self.ratio[rows]
@@ -91,19 +111,23 @@ class Affine:
     def left_multiplied(self, left: Matrix) -> Affine:
         """left @ E, where E is this map shaped to have `left.shape[1]` rows."""
         columns = self.size // left.shape[1]
-        offset = (left @ self.offset.reshape(-1, columns, order="F")).ravel(order="F")
+        constants = [
+            (left @ each.reshape(-1, columns, order="F")).ravel(order="F")
+            for each in (self.offset, self.remainder)
+            if each is not None
+        ]
         scale = self._row_scale(columns, None)
         if self.matrix is None and scale is not None:
             index = self.index.reshape(-1, columns, order="F")
-            return Affine.of(index, scaled(left, columns=scale)).plus(offset)
+            return Affine.of(index, scaled(left, columns=scale)).plus(*constants)
         by_column = self.scale.reshape(-1, columns, order="F")
         if self.matrix is None and np.all(by_column == by_column[0]):
             index = self.index.reshape(-1, columns, order="F")
-            return Affine.of(index, left).times(by_column[0].repeat(left.shape[0])).plus(offset)
+            return Affine.of(index, left).times(by_column[0].repeat(left.shape[0])).plus(*constants)
         shared = self._shared(columns, None)
         if shared is None:
             left, shared = sp.kron(sp.eye_array(columns), left, format="csr"), self._flat()
-        return Affine.of(shared[1], left @ shared[0]).plus(offset)
+        return Affine.of(shared[1], left @ shared[0]).plus(*constants)
 
     def as_matrix(self, width: int) -> Matrix:
         """The linear part as one matrix with a column for each entry of v."""
@@ -165,11 +189,11 @@ class Affine:
 def add(terms: list[Affine]) -> Affine:
     if len(terms) == 1:
         return terms[0]
-    offset = np.sum([term.offset for term in terms], axis=0)
+    constants = [term.offset for term in terms] + [term.remainder for term in terms]
     if all(terms[0].has_rows_of(term) for term in terms):
-        return replace(
-            terms[0], scale=np.sum([term.scale for term in terms], axis=0), offset=offset
-        )
+        scale = np.sum([term.scale for term in terms], axis=0)
+        offset, remainder = sum_with_remainder(constants)
+        return replace(terms[0], scale=scale, offset=offset, remainder=remainder)
     lead = max(terms, key=lambda term: term.index.shape[1])
     order = lead.order
     blocks = [block for term in terms if (block := term._shared(lead.index.shape[1], order))]
@@ -177,21 +201,22 @@ def add(terms: list[Affine]) -> Affine:
         blocks, order = [term._flat() for term in terms], None
     matrices, indices = zip(*blocks)
     total = Affine.of(np.concatenate(indices), stack(matrices, axis=1), order)
-    return total.plus(offset)
+    return total.plus(*constants)
 
 
 def concatenate(parts: list[Affine]) -> Affine:
     if len(parts) == 1:
         return parts[0]
     offset = np.concatenate([part.offset for part in parts])
+    remainder = joined_remainders(parts)
     index = np.concatenate([part.index.ravel() for part in parts])
     if all(part.matrix is None for part in parts):
         scale = np.concatenate([part.scale for part in parts])
         ratio = np.concatenate([np.column_stack(part.fraction()) for part in parts])
-        return Affine(None, index[:, None], scale, offset, ratio=ratio)
+        return Affine(None, index[:, None], scale, offset, ratio=ratio, remainder=remainder)
     index = np.unique(index)
     blocks = [
         spread(matrix, index.searchsorted(columns[:, 0]), index.size)
         for matrix, columns in (part._flat() for part in parts)
     ]
-    return Affine.of(index, stack(blocks, axis=0)).plus(offset)
+    return Affine.of(index, stack(blocks, axis=0)).plus(offset, remainder)

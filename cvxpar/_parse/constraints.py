@@ -73,7 +73,7 @@ def _rows(constraint: cp.Constraint, affine: Linearizer) -> LinearRows:
     finite = np.isfinite(argument.offset)
     offset = np.where(finite, argument.offset, np.sign(argument.offset))
     matrix = replace(argument, scale=argument.scale * finite).as_matrix(width)
-    return LinearRows(canonical(matrix), offset, equal)
+    return LinearRows(canonical(matrix), offset, equal, argument.remainder)
 
 
 def is_row(constraint: cp.Constraint) -> bool:

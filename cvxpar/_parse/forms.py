@@ -126,8 +126,8 @@ def recognise_limit(constraint: cp.Constraint, read: Linearizer) -> Budget | Wal
         return walls
     if constraint.size > 1:
         return None
-    weights, linear, constant = split_objective(constraint.expr, 1.0, read)
-    if not np.isfinite(constant) or any(is_affine(atom) for atom, _ in weights):
+    weights, linear, constant, is_rounded = split_objective(constraint.expr, 1.0, read)
+    if is_rounded or not np.isfinite(constant) or any(is_affine(atom) for atom, _ in weights):
         return None
     forms = [recognise_form(atom, weight, read) for atom, weight in weights]
     if not all(forms):
@@ -148,6 +148,8 @@ def _walls(constraint: cp.Constraint, read: Linearizer) -> Walls | None:
     rows, entry = found
     bound = bound.take(entry).times(np.array(sign))
     rows = rows.plus(bound.offset) if is_fixed(side) else add([rows, bound])
+    if rows.remainder is not None:  # a block would keep the rounded offset alone
+        return None
     block = RowBlock.of(
         rows.as_matrix(read.width), rows.offset, Piecewise(np.ones(rows.size), WALL)
     )

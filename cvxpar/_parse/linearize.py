@@ -80,7 +80,7 @@ def linearize(atom: cp.Expression, read: Read) -> Affine:
     if kind is Kind.ADD:
         total = add([spread_out(arg) for arg in args if not is_fixed(arg)])
         shifts = [flat_value(arg, shape) for arg in args if is_fixed(arg)]
-        return total.plus(np.sum(shifts, axis=0)) if shifts else total
+        return total.plus(*shifts) if shifts else total
     if kind is Kind.NEGATE:
         return read(args[0]).times(np.array(-1.0))
     if kind is Kind.DIVIDE:

@@ -24,7 +24,7 @@ def read_objective(
 ) -> tuple[SmoothLoss, tuple[SymbolicTerm, ...]]:
     """The loss in sign * objective. The PAR terms join `trees.terms`."""
     affine, width = trees.affine, trees.affine.width
-    weights, linear, constant = split_objective(objective, sign, affine)
+    weights, linear, constant, _ = split_objective(objective, sign, affine)
     blocks: dict[int, LossBlock] = {}
     symbolic = []
     for atom, weight in weights:

@@ -68,7 +68,7 @@ class TreeReader:
         argument = self.affine(expr)
         sign = 1 if expr.is_nonneg() else -1 if expr.is_nonpos() else 0
         matrix = argument.as_matrix(self.affine.width)
-        return Leaf(matrix, argument.offset, expr.shape, sign, stand_in)
+        return Leaf(matrix, argument.offset, expr.shape, sign, stand_in, argument.remainder)
 
     def _opaque(self, expr: cp.Expression) -> Opaque:
         self._note_all(expr)

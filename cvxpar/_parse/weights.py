@@ -1,20 +1,28 @@
 """Splitting an objective into weighted atoms, however it is spelled."""
 
+from typing import NamedTuple
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.cancellation import sum_with_remainder
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._symbolic.evaluate import constant_value, is_affine, is_fixed
 from cvxpar._symbolic.kinds import Kind, kind_of
 
 
-def split_objective(
-    objective: cp.Expression, sign: float, affine: Linearizer
-) -> tuple[list[tuple[cp.Expression, Array]], Array, float]:
+class Split(NamedTuple):
+    weights: list[tuple[cp.Expression, Array]]
+    linear: Array
+    constant: float
+    is_rounded: bool = False  # whether a large part of the constant has swallowed a small one
+
+
+def split_objective(objective: cp.Expression, sign: float, affine: Linearizer) -> Split:
     """sign * objective as weights on its nonlinear atoms, a linear term and a constant.
 
     It is an affine function of the variables and of those atoms, so the affine reader finds
@@ -22,7 +30,7 @@ def split_objective(
     """
     width = affine.width
     if is_fixed(objective):
-        return [], np.zeros(width), sign * constant_value(objective).item()
+        return Split([], np.zeros(width), sign * constant_value(objective).item())
     margins = _logistic_arguments(objective)
     places: dict[int, tuple[cp.Expression, Array]] = {}
     end = width
@@ -47,7 +55,10 @@ def split_objective(
     row = sign * np.bincount(entries, np.real(coefficients), end) + 0.0
     weights = [(atom, row[at]) for atom, at in places.values()]
     weights.sort(key=lambda pair: is_affine(pair[0]))
-    return weights, row[:width].copy(), sign * sum(np.real(part.offset).item() for part in parts)
+    constants = [part.offset for part in parts] + [part.remainder for part in parts]
+    constant, remainder = sum_with_remainder(constants)
+    is_rounded = remainder is not None
+    return Split(weights, row[:width].copy(), sign * np.real(constant).item(), is_rounded)
 
 
 def is_linear_atom(expr: cp.Expression) -> bool:

@@ -91,6 +91,7 @@ class Lowering:
             ties, 1.0 * is_gone
         )
         rows = _rows(narrow.rows.matrix @ change, narrow.rows.equal, narrow.rows.offset)
+        rows = replace(rows, remainder=narrow.rows.remainder)
         links.append(ties[self.linked] - self._columns(self.linked))
         rows = rows.joined(*(_rows(m, False) for m in limits), *(_rows(m, True) for m in links))
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpar._base.arrays import Array, Matrix
+from cvxpar._base.cancellation import CarefulMap
 from cvxpar._base.linalg import absolute_product, dense
 from cvxpar._function.atom import ParAtom
 from cvxpar._symbolic.evaluate import SUPPORT_TOLERANCE, Evaluator, numeric
@@ -47,9 +49,14 @@ class Leaf:
     shape: tuple[int, ...]
     sign: int = 0
     variable: cp.Variable | None = None
+    remainder: Array | None = None  # what the offset has lost to rounding
+
+    @cached_property
+    def flat_value(self) -> CarefulMap:
+        return CarefulMap(self.matrix, self.offset, self.remainder)
 
     def value(self, v: Array) -> Array:
-        return self.shaped(self.matrix @ v + self.offset)
+        return self.shaped(self.flat_value(v))
 
     def shaped(self, flat: Array) -> Array:
         return flat.reshape(self.shape, order="F")

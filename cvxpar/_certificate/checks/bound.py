@@ -52,7 +52,7 @@ def carried_over(bound: Bound, model: Model, v: Array | None = None) -> Bound:
     gain = bound.tolerance + (0 if v is None else FEASIBILITY * model.rounding(v) / ROUNDING)
     if duals is None or duals.multipliers is None or not 0 < len(rows) <= duals.multipliers.size:
         return replace(bound, duals=None, tolerance=gain)
-    missed = FEASIBILITY * model.tolerance(rows).scale(duals.v)
+    missed = FEASIBILITY * model.tolerance(rows).inexact_scale(duals.v)
     gain += 2 * float(np.abs(duals.multipliers[: len(rows)]) @ missed)
     return Bound(bound.value, bound.source, Point(duals.v, None, duals.cone_duals), gain)
 

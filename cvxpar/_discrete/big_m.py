@@ -1,0 +1,124 @@
+"""Shrinking the coefficients of discrete entries to what bounds on the other entries need.
+
+Let a row r(v) <= 0 come to at most A, where a discrete entry is at the end that raises it most. If
+one step of that entry lowers the row by more than A, it switches the row off, and a step that
+lowers it by just A does the same.
+"""
+
+import numpy as np
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.cancellation import CarefulMap, masked, with_data
+from cvxpar._base.linalg import canonical, dense, flatten
+from cvxpar._base.precision import ROUNDING
+from cvxpar._model.blocks import Cone
+from cvxpar._model.propagation import row_ranges
+from cvxpar._model.rows import LinearRows
+from cvxpar._symbolic.evaluate import numeric
+from cvxpar._symbolic.kinds import Kind, kind_of
+from cvxpar._symbolic.tree import Fixed, Leaf, Opaque, Tree
+
+_MARGIN = 1.01  # keeps a row that is switched off clear of a solver's tolerance
+_WORTH = 2  # a coefficient is left alone unless it shrinks by this factor
+# Atoms that rise with the size of each entry of their first argument.
+_EVEN_ATOMS = {
+    Kind.ABS,
+    Kind.PNORM,
+    Kind.NORM1,
+    Kind.NORM_INF,
+    Kind.HUBER,
+    Kind.QUAD_OVER_LIN,
+}
+
+
+def shrunk_rows(
+    rows: LinearRows, lower: Array, upper: Array, steps: Array, beside: Array | float = 0.0
+) -> LinearRows:
+    """Rows that allow the same points within the bounds, with pinned entries made constants.
+
+    `steps` holds each discrete entry's least step, and 0 for the others. Each row may have another
+    term `beside` it, of which this is the greatest value.
+    """
+    matrix = rows.matrix
+    data, column = matrix.data, matrix.indices
+    row = np.repeat(np.arange(len(rows)), rows.counts)
+    worst = np.where(data > 0, upper[column], lower[column])
+    is_pinned = (lower == upper)[column]
+    is_known = is_pinned | ((steps[column] > 0) & np.isfinite(worst))
+
+    most = _constant_with(rows, is_known, worst) + beside
+    most += row_ranges(masked(matrix, ~is_known), lower, upper)[1]
+    most += ROUNDING * np.bincount(row, np.abs(data * np.where(is_known, 0, worst)), len(rows))
+    needed = np.where(rows.equal, np.inf, _MARGIN * np.maximum(most, 0))[row]
+    is_shrunk = is_known & ~is_pinned & (np.abs(data) * steps[column] > _WORTH * needed)
+
+    is_changed = is_pinned | is_shrunk
+    if not is_changed.any():
+        return rows
+    new = np.where(is_pinned, 0, data)
+    new[is_shrunk] = np.copysign(needed[is_shrunk] / steps[column[is_shrunk]], data[is_shrunk])
+    offset = _constant_with(rows, is_changed, worst)
+    offset -= np.bincount(row[is_shrunk], new[is_shrunk] * worst[is_shrunk], len(rows))
+    # A large coefficient that stays has a large offset to cancel, so the remainder stays apart.
+    remainder = None
+    if rows.remainder is not None:
+        is_same = np.bincount(row, is_changed, len(rows)) == 0
+        remainder = rows.remainder * is_same
+        offset = np.where(is_same, rows.offset, offset)
+    return LinearRows(canonical(with_data(matrix, new)), offset, rows.equal, remainder)
+
+
+def _constant_with(rows: LinearRows, terms: Array, values: Array) -> Array:
+    """Each row's offset, plus its masked stored `terms` at their own `values`."""
+    products = with_data(rows.matrix, rows.matrix.data * np.where(terms, values, 0))
+    total = CarefulMap(masked(products, terms), rows.offset, rows.remainder)
+    return total(np.ones(products.shape[1]))
+
+
+def shrunk_cone(cone: Cone, lower: Array, upper: Array, steps: Array) -> Cone:
+    """The same for a convex function that is at most an affine one, as in norm(w) <= M * on."""
+    if kind_of(cone.atom) is not Kind.INEQUALITY:
+        return cone
+    function, side = cone.children
+    if not isinstance(side, Leaf) or np.iscomplexobj(side.matrix):
+        return cone
+    ceiling = flatten(_range_of(function, lower, upper)[1], cone.atom.shape)
+    if ceiling.size != side.offset.size:
+        ceiling = np.full(side.offset.size, ceiling.max())
+    remainder = None if side.remainder is None else -side.remainder
+    is_equality = np.zeros(ceiling.size, dtype=bool)
+    rows = LinearRows(-canonical(side.matrix), -side.offset, is_equality, remainder)
+    new = shrunk_rows(rows, lower, upper, steps, ceiling)
+    if new is rows:
+        return cone
+    remainder = None if new.remainder is None else -new.remainder
+    side = Leaf(-new.matrix, -new.offset, side.shape, remainder=remainder)
+    return Cone(cone.atom, (function, side))
+
+
+def _range_of(tree: Tree, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Limits on a tree's values within the bounds, which are infinite where none is known."""
+    if isinstance(tree, Fixed):
+        return dense(tree.constant.value), dense(tree.constant.value)
+    if isinstance(tree, Leaf):
+        if np.iscomplexobj(tree.matrix) or np.iscomplexobj(tree.offset):
+            return np.full(tree.shape, -np.inf), np.full(tree.shape, np.inf)
+        least, greatest = row_ranges(tree.matrix, lower, upper)
+        return tree.shaped(least + tree.offset), tree.shaped(greatest + tree.offset)
+    atom, kind = tree.atom, kind_of(tree.atom)
+    floor = np.full(atom.shape, 0.0 if atom.is_nonneg() else -np.inf)
+    unknown = floor, np.full(atom.shape, np.inf)
+    if isinstance(tree, Opaque) or kind is None or not atom.is_convex():
+        return unknown
+    arguments = []
+    for position, child in enumerate(tree.children):
+        least, greatest = _range_of(child, lower, upper)
+        is_even = kind in _EVEN_ATOMS or (kind is Kind.POWER and atom.p.value % 2 == 0)
+        if isinstance(child, Fixed) or atom.is_incr(position):
+            arguments.append(greatest)
+        elif position == 0 and is_even and (tree.degree() or 1) > 0:
+            arguments.append(np.maximum(-least, greatest))
+        else:
+            return unknown
+    ceiling = np.real(dense(numeric(atom, arguments)))
+    return floor, np.where(np.isnan(ceiling), np.inf, ceiling)
