@@ -1,9 +1,10 @@
 """Compare solve, certify and quantize with independent oracles on whole random problems.
 
-    python tests/differential.py COUNT [--segments] [--first SEED] [--jobs N]
+    python tests/differential.py COUNT [--segments | --mixed] [--first SEED] [--jobs N]
 
 It prints each fault and each convex problem left unproved, with its seed, and then the counts.
-With --segments the problems have jumps, gaps, stacks and PARs in constraints.
+With --segments the problems have jumps, gaps, stacks and PARs in constraints. With --mixed they
+combine big-M gates, bad scaling, zero weights, complex and matrix variables, and jumps.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import numpy as np
 import oracles
 from draws import draw
 from joblib import Parallel, delayed
+from mixed_cases import MixedCase, compare_mixed
 from segment_cases import SegmentCase, compare_segments
 
 import cvxpar
@@ -126,13 +128,22 @@ def compare(case, rng):
         )
 
 
-def check(seed, segments=False):
-    case, events = SegmentCase(seed) if segments else draw(seed), []
+FAMILIES = {
+    "plain": (draw, compare),
+    "segments": (SegmentCase, lambda case, rng: compare_segments(case)),
+    "mixed": (MixedCase, compare_mixed),
+}
+
+
+def check(seed, family="plain"):
+    draw_case, compare_case = FAMILIES[family]
+    case = draw_case(seed)
+    events = []
     rng = np.random.default_rng([seed, 1])
     with warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", category=RuntimeWarning, module="cvxpar")
         try:
-            events += compare_segments(case) if segments else compare(case, rng)
+            events += compare_case(case, rng)
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             events.append(("crash", f"{error!r} in {place.name}, line {place.lineno}"))
@@ -142,12 +153,15 @@ def check(seed, segments=False):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int)
-    parser.add_argument("--segments", action="store_true")
+    families = parser.add_mutually_exclusive_group()
+    for family in ("segments", "mixed"):
+        families.add_argument(f"--{family}", dest="family", action="store_const", const=family)
+    parser.set_defaults(family="plain")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--jobs", type=int, default=-1, help="processes; all cores by default")
     arguments, counts = parser.parse_args(), Counter(dict.fromkeys([*FAULTS, "unproved"], 0))
     seeds = range(arguments.first, arguments.first + arguments.count)
-    calls = (delayed(check)(seed, arguments.segments) for seed in seeds)
+    calls = (delayed(check)(seed, arguments.family) for seed in seeds)
     for events in Parallel(arguments.jobs, return_as="generator")(calls):
         for kind, detail in events:
             counts[kind] += 1

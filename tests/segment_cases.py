@@ -13,6 +13,7 @@ import numpy as np
 import cvxpar
 
 INF = np.inf
+ALLOWANCE = 1e-8  # at a jump, for a result whose message says that it needs one
 COUNT = [(0, 0, 0, 0), (-INF, INF, 0, 1)]
 LOSSES = {
     "squares": cp.sum_squares,
@@ -79,17 +80,33 @@ class Use:
     place: str = "objective"
     limit: float = 0.0
 
+    @property
+    def is_entrywise(self):
+        return len(self.matrix) == self.matrix.shape[1]
+
+    def argument(self, x):
+        linear = cp.multiply(np.diag(self.matrix), x) if self.is_entrywise else cp.diff(x)
+        return linear + self.shift
+
     def expression(self, x, is_sum):
-        is_entrywise = len(self.matrix) == x.size
-        z = (cp.multiply(np.diag(self.matrix), x) if is_entrywise else cp.diff(x)) + self.shift
+        z = self.argument(x)
         pars = [cvxpar.piecewise(rows) for rows in self.rows]
         if is_sum:
             return sum(w * par(z[i]) for i, (w, par) in enumerate(zip(self.weight, pars)))
         return self.weight @ cvxpar.stack(pars).elementwise(z)
 
-    def value(self, x):
-        z, slack = self.matrix @ x + self.shift, 1e-8 * (np.abs(self.matrix) @ np.abs(x) + 1e-6)
-        return self.weight @ [row_value(*each)[0] for each in zip(self.rows, z[:, None], slack)]
+    def value(self, x, allowance):
+        """Price the expression x at its value, with this relative allowance at the rows' ends."""
+        terms = np.abs(self.matrix) @ np.abs(x.value)
+        slacks = allowance * (terms + 1e-6)
+        # A scale, a shift and a unit make level * step + offset, but for the order of rounding.
+        roundings = 4 * np.spacing(terms + np.abs(self.shift)) * self.is_entrywise
+        values = []
+        for rows, z, slack, rounding in zip(self.rows, self.argument(x).value, slacks, roundings):
+            levels = [start for start, end, *_ in rows if start == end]
+            readings = [z, *(level for level in levels if abs(z - level) <= rounding)]
+            values.append(row_value(rows, np.array(readings), slack).min())
+        return self.weight @ values
 
     def holds(self, total):
         return {"<=": total <= self.limit, ">=": total >= self.limit, "==": total == self.limit}[
@@ -138,7 +155,7 @@ class SegmentCase:
         return loss + self.ridge @ cp.square(x) if self.ridge.any() else loss, rules
 
     def problem(self):
-        """The problem, and its variable, which is x in other units."""
+        """The problem, and x as an expression of its variable, which is in other units."""
         variable = cp.Variable(self.size)
         x = variable if self.unit == 1 else variable / self.unit
         cost, rules = self._convex_part(x)
@@ -148,14 +165,14 @@ class SegmentCase:
                 cost += total
             else:
                 rules.append(use.holds(total))
-        return cp.Problem(cp.Minimize(cost), rules), variable
+        return cp.Problem(cp.Minimize(cost), rules), x
 
-    def value(self, x):
-        """Infinite if x is not feasible."""
-        cost, rules = self._convex_part(cp.Constant(x))
+    def value(self, x, allowance=0.0):
+        """Price the expression x at its value. The price is infinite if that is not feasible."""
+        cost, rules = self._convex_part(x)
         miss, cost = max((np.max(rule.violation()) for rule in rules), default=0), cost.value
         for use in self.uses:
-            total = use.value(x)
+            total = use.value(x, allowance)
             cost += total if use.place == "objective" or total == INF else 0
             if use.place != "objective":
                 miss = max(miss, use.holds(cp.Constant(total)).violation())
@@ -198,7 +215,10 @@ def compare_segments(case):
         if optimum < INF or result.status != "infeasible":
             yield "missed", f"{result!r}: {result.message}; the optimum is {optimum}"
         return
-    value = case.value(x.value / case.unit)
+    is_excused = "jump" in result.message
+    if is_excused:
+        yield "segments: excused at a jump", ""
+    value = case.value(x, ALLOWANCE * is_excused)
     for name, claimed in (("value", result.value), ("objective", problem.objective.value)):
         if not abs(claimed - value) <= 1e-6 * (1 + abs(value)) < INF:
             yield "false claim", f"the {name} {claimed} is really {value}"

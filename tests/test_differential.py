@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import differential
+import numpy as np
 import pytest
+from mixed_cases import MixedCase, compare_mixed
 
 import cvxpar
 
@@ -19,13 +21,20 @@ def test_no_false_claim_and_no_crash(first):
 
 @pytest.mark.parametrize("first", range(0, 60, 10))
 def test_jumps_gaps_and_counts_agree_with_enumeration(first):
-    events = [e for seed in range(first, first + 10) for e in differential.check(seed, True)]
+    events = [e for seed in range(first, first + 10) for e in differential.check(seed, "segments")]
     assert [detail for _, detail in events if detail] == []
 
 
 @pytest.mark.parametrize("seed", [438, 753, 1086, 1733, 1988, 2808])
 def test_draws_with_derived_limits_no_choice_left_or_neighbouring_knots(seed):
-    assert [kind for kind, _ in differential.check(seed, True)] == ["segments: optimal"]
+    kinds = {kind for kind, _ in differential.check(seed, "segments")}
+    assert kinds - {"segments: excused at a jump"} == {"segments: optimal"}
+
+
+@pytest.mark.parametrize("first", range(0, 60, 10))
+def test_mixed_features_draw_no_false_claim_and_no_crash(first):
+    events = [e for seed in range(first, first + 10) for e in differential.check(seed, "mixed")]
+    assert [detail for kind, detail in events if kind in differential.FAULTS] == []
 
 
 def test_a_search_with_no_entry_left_to_move():
@@ -45,3 +54,31 @@ def test_it_notices_a_lie(monkeypatch, lie):
     monkeypatch.setattr(cvxpar, "certify", lambda problem: lie(honest(problem)))
     kinds = (kind for seed in range(10) for kind, _ in differential.check(seed))
     assert "false claim" in kinds
+
+
+def raise_the_bound(case, result):
+    certificate = replace(result.certificate, lower_bound=result.value + case.sign * 0.01)
+    return replace(result, certificate=certificate)
+
+
+def leak_through_the_gates(case, result):
+    """Shut every gate and leave the entries, which keeps the value since the gates are free."""
+    (on,) = (variable for variable in case.problem.variables() if variable.name() == "on")
+    on.value = np.zeros(on.size)
+    return result
+
+
+@pytest.mark.parametrize(
+    "lie",
+    [
+        raise_the_bound,
+        leak_through_the_gates,
+        lambda case, result: replace(result, status="infeasible"),
+    ],
+)
+def test_the_mixed_judge_notices_a_lie(monkeypatch, lie):
+    case = MixedCase(40)
+    honest = case.run
+    assert "false claim" not in dict(compare_mixed(case, np.random.default_rng(0)))
+    monkeypatch.setattr(case, "run", lambda: lie(case, honest()))
+    assert "false claim" in dict(compare_mixed(case, np.random.default_rng(0)))
