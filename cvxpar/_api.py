@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxpar._base.clock import INTERRUPTED, Stop
 from cvxpar._base.inputs import as_floats, check_choice, check_unmasked
+from cvxpar._base.recursion import deep_expressions
 from cvxpar._certificate.certificate import Certificate, in_users_sign
 from cvxpar._certificate.checks.bound import proof_of
 from cvxpar._certificate.judge import judge
@@ -20,7 +21,7 @@ from cvxpar._control.options import Options
 from cvxpar._control.progress import ProgressBar
 from cvxpar._convex.subproblem import relaxation
 from cvxpar._discrete import search
-from cvxpar._driver import Driver
+from cvxpar._driver import Driver, as_written
 from cvxpar._methods import choice as methods
 from cvxpar._methods import on_segments
 from cvxpar._model.feasibility import score
@@ -87,6 +88,7 @@ def solve(
     return _solve(problem, method, Options.checked(options))
 
 
+@deep_expressions()
 def _solve(problem: cp.Problem, method: str, options: Options) -> Result:
     check_choice(method, methods.NAMES, "method")
     driver = Driver(problem, options)
@@ -97,6 +99,7 @@ def _solve(problem: cp.Problem, method: str, options: Options) -> Result:
     return result
 
 
+@deep_expressions()
 def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Result:
     """Solve the problem with the argument of each PAR that has levels restricted to them.
 
@@ -131,6 +134,7 @@ def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Resul
     return result
 
 
+@deep_expressions()
 def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
     """Judge the variables' current values, whoever computed them. Nothing is changed."""
     options, reader = Options.checked({"tol": tol}), Reader(problem)
@@ -147,6 +151,7 @@ def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
     certificate = judge(
         model, reader.evaluate, point, monitor.bound, options.tol, monitor.backend()
     )
+    certificate = as_written(certificate, reader, model, point, options.tol)
     if monitor.clock.interrupted:
         raise KeyboardInterrupt
     return in_users_sign(certificate, reader.sign)
@@ -171,6 +176,7 @@ def _current_point(reader: Reader, monitor: Monitor) -> np.ndarray:
     return v
 
 
+@deep_expressions()
 def path(
     problem: cp.Problem,
     parameter: cp.Parameter,

@@ -3,6 +3,7 @@
 import sys
 import traceback
 import warnings
+from dataclasses import replace
 from functools import partial
 from itertools import takewhile
 
@@ -12,19 +13,25 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import INTERRUPTED, Clock, Stop
 from cvxpar._certificate.certificate import Certificate, in_users_sign
-from cvxpar._certificate.checks.bound import proof_of
-from cvxpar._certificate.judge import judge, judge_searched, no_point
+from cvxpar._certificate.checks.bound import Bound, proof_of
+from cvxpar._certificate.judge import judge, judge_searched, no_point, without_repairs
 from cvxpar._certificate.witnesses.solver import Unproved
 from cvxpar._control.history import Record, history_of
 from cvxpar._control.monitor import Monitor
 from cvxpar._control.options import Options
 from cvxpar._control.parallel import Method
 from cvxpar._control.progress import IterationLog
+from cvxpar._methods.recount import survive_recount
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
 from cvxpar._parse.reader import Reader
 from cvxpar._parse.write_back import is_our_answer, write_answer
 from cvxpar._result import Iterate, Result
+
+_REPAIRED = (
+    "a quad_form's matrix has negative eigenvalues the size of its rounding, which stand in the "
+    "way of a proof; clip them at 0"
+)
 
 
 class LimitWarning(UserWarning):
@@ -38,6 +45,7 @@ class Driver:
         self.clock = Clock(options.time_limit)
         self.reader, self.options, self.discrete = Reader(problem), options, discrete
         self.point: Point | None = None
+        self._has_duals = False  # whether that point's duals mean anything
 
     def users_start(self, model: Model) -> Point | None:
         """The variables' values, if they are to be used.
@@ -60,11 +68,21 @@ class Driver:
             proof = proof_of(verdict)
             point, certificate = None, no_point(proof, proof.value)
             status, message = verdict.status, ""
+            if status == "infeasible" and self.reader.has_repaired_constraints:
+                certificate, status = no_point(Bound()), "limit"
+                message = _message(status, _REPAIRED, model, None)
         else:
+            point, remark = self._recountable(point, monitor)
             point, certificate = self._certified(point, monitor)
             stop = INTERRUPTED if self.clock.interrupted else stop
             status = self._status(model, certificate, stop) if point else "limit"
-            message = _message(status, stop, model, point)
+            remarks = [_message(status, stop, model, point), remark if point else ""]
+            self._has_duals = certificate.stationary and not self.discrete
+            certificate = as_written(certificate, self.reader, model, point, self.options.tol)
+            if self.reader.repairs and status != "limit" and not certificate.optimal:
+                status = "feasible"
+                remarks.append(_REPAIRED)
+            message = "; ".join(filter(None, remarks))
         self.point, sign, terms = point, self.reader.sign, (*model.terms, *model.learned)
         result = Result(
             status,
@@ -109,6 +127,13 @@ class Driver:
                 monitor.offer(Point(model.completed(v)))
             return monitor.best, str(reason)
 
+    def _recountable(self, point: Point | None, monitor: Monitor) -> tuple[Point | None, str]:
+        """The point clear of jumps and walls, and what the user must know if it is not."""
+        if point is None:
+            return None, ""
+        v, remark = survive_recount(self.reader, monitor.model, point.v, self.discrete)
+        return replace(point, v=v), remark
+
     def _certified(self, point: Point | None, monitor: Monitor) -> tuple[Point | None, Certificate]:
         """The point with its certificate. A search's point that is not feasible is no answer."""
         if point:
@@ -138,13 +163,25 @@ class Driver:
     def write(self, result: Result) -> None:
         """Leave the last result in the problem, as a CVXPY solver would."""
         point = self.point
-        if point and (self.discrete or not result.certificate.stationary):
-            point = Point(point.v)  # its duals mean nothing
+        if point and not self._has_duals:
+            point = Point(point.v)
         outcome = (result.status, result.value, result.iterations, self.clock.elapsed)
         write_answer(self.reader, point, *outcome)
         if result.status == "limit":
             text = f"Solution may be inaccurate: {result.message}."
             warnings.warn(text, LimitWarning, _users_frame())
+
+
+def as_written(
+    certificate: Certificate, reader: Reader, model: Model, point: Point | None, tol: float
+) -> Certificate:
+    """The certificate, allowing for any quadratic forms that the reader had to repair."""
+    if not reader.repairs:
+        return certificate
+    if point is None:
+        return no_point(Bound())
+    seen = reader.evaluate_unrepaired(point.v)
+    return without_repairs(certificate, model, point.v, seen, reader.repair_allowance(model), tol)
 
 
 def _is_searched(monitor: Monitor) -> bool:
@@ -155,7 +192,8 @@ def _users_frame() -> int:
     """The stack level, for a warning from the caller, of the first frame outside the libraries."""
     frames = traceback.walk_stack(sys._getframe(1))
     names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    return 1 + len(list(takewhile(lambda name: name.startswith(("cvxpar.", "cvxpy.")), names)))
+    libraries = ("cvxpar.", "cvxpy.", "contextlib")
+    return 1 + len(list(takewhile(lambda name: name.startswith(libraries), names)))
 
 
 def _message(status: str, stop: str, model: Model, point: Point | None) -> str:

@@ -196,6 +196,29 @@ def judge_searched(
     return certificate
 
 
+def without_repairs(
+    certificate: Certificate, model: Model, v: Array, seen: Evaluation, allowance: float, tol: float
+) -> Certificate:
+    """The certificate for the problem as written, from that for its repaired quadratic forms.
+
+    `seen` holds the values as written, and the repairs raised the optimum by at most `allowance`.
+    """
+    model = model.with_steps(v)
+    value = seen.objective if np.isfinite(certificate.value) else np.inf
+    feasible, infeasibility = certificate.feasible, certificate.infeasibility
+    if infeasibility > FEASIBILITY and value < np.inf:  # a repaired constraint is the tighter one
+        infeasibility = worst_violation(model, v, seen)
+        feasible = infeasibility <= FEASIBILITY
+    bound = Bound()
+    if allowance < np.inf:
+        source = f"{certificate.bound_source}, less the negative eigenvalues' share"
+        bound = best_bound(Bound(certificate.lower_bound - allowance, source))
+    optimal = feasible and closes(model, v, value, bound, tol)
+    gap = value - bound.value if np.isfinite(value) else np.inf
+    measures = (value, bound.value, gap, infeasibility, np.nan)
+    return Certificate(optimal, optimal, feasible, *measures, bound.source, certificate.table)
+
+
 def no_point(bound: Bound, value: float = np.inf) -> Certificate:
     """The certificate of a solve that ended without a point."""
     gap = 0.0 if value == bound.value else np.inf

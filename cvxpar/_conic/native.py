@@ -5,6 +5,8 @@ CVXPY's interfaces give no way to cancel them, and drop their bounds when they s
 
 import contextlib
 import ctypes
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import clarabel
@@ -18,13 +20,48 @@ from cvxpar._base.extras import require
 from cvxpar._conic.standard_form import Dimensions, StandardForm, TreeSearch
 
 _BRIEF = 10_000  # nonzeros that Clarabel is through with before anyone would press Ctrl-C
+_FAR = 1e8  # a limit, in a program whose other numbers are near 1
+_INFINITE = 1e20  # to Clarabel
 _OVERDUE = 0.2  # seconds past its limit, after which HiGHS is left to end by itself
 SCIP_PIVOTS = "cvxpar/pivots"
 _CVXPY_KEYWORDS = ("use_quad_obj", "accept_unknown")
 
 
 def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> Any:
-    """Clarabel's own solution object, or None if it breaks down. It ignores the bounds on x."""
+    """Clarabel's solution, or None if it breaks down. It ignores the bounds on x.
+
+    A limit that is very far away, such as an open gate's, spoils its accuracy. So those are left
+    out unless the answer needs them.
+    """
+    is_limit = np.zeros(form.b.size, dtype=bool)
+    is_limit[form.cones.zero : form.cones.zero + form.cones.nonneg] = True
+    is_far = is_limit & (form.b > _FAR)
+    if not is_far.any():
+        return _run_clarabel(form, options, clock)
+    raw = _run_without(is_far, form, options, clock)
+    is_settled = raw and "Solved" in str(raw.status) and np.all(raw.s[is_far] >= 0)
+    is_infinite = is_limit & (form.b >= _INFINITE)  # dropping these itself, it may panic
+    if is_settled or np.array_equal(is_far, is_infinite):
+        return raw
+    return _run_without(is_infinite, form, options, clock)
+
+
+def _run_without(rows: Array, form: StandardForm, options: dict[str, Any], clock: Clock) -> Any:
+    cones = replace(form.cones, nonneg=form.cones.nonneg - int(rows.sum()))
+    A = sp.csc_array(sp.csr_array(form.A)[~rows])
+    raw = _run_clarabel(replace(form, A=A, b=form.b[~rows], cones=cones), options, clock)
+    if raw is None:
+        return None
+    solution = SimpleNamespace(**{name: getattr(raw, name) for name in dir(raw) if name[0] != "_"})
+    solution.s = np.minimum(form.b, _INFINITE) * ("Infeasible" not in str(raw.status))
+    solution.s -= form.A @ np.array(raw.x)
+    solution.s[~rows] = raw.s
+    solution.z = np.zeros(rows.size)
+    solution.z[~rows] = raw.z
+    return solution
+
+
+def _run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     for name, value in options.items():

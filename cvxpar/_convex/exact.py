@@ -38,16 +38,19 @@ def exact_fit(model: Model, v: Array) -> Array:
 
     An optimum of 0 can be certified no other way.
     """
-    maps = [(leaf.matrix, leaf.offset) for leaf in model.leaves() if np.isrealobj(leaf.matrix)]
+    maps = []
+    for leaf in model.leaves():
+        maps.append((leaf.matrix.real, leaf.offset.real))
+        if np.iscomplexobj(leaf.matrix):
+            maps.append((leaf.matrix.imag, leaf.offset.imag))
     maps += [
         (scaled(model.smooth.design.matrix[at], loss.scale), loss.offset)
         for loss, at in model.smooth.blocks()
     ]
     maps.append((model.coupling.matrix, model.coupling.offset))
-    matrix, offset = (
-        stack([m for m, _ in maps], axis=0),
-        np.concatenate([np.real(o) for _, o in maps]),
-    )
+    matrices, offsets = zip(*maps)
+    matrix = stack(matrices, axis=0)
+    offset = np.concatenate(offsets)
     size = absolute_product(matrix, np.abs(v) + model.units.step) + np.abs(offset)
     rows = np.flatnonzero(np.abs(matrix @ v + offset) <= SOLVER_ACCURACY * size)
     if not rows.size:

@@ -16,19 +16,10 @@ from cvxpar._model.propagation import row_ranges
 from cvxpar._model.rows import LinearRows
 from cvxpar._symbolic.evaluate import numeric
 from cvxpar._symbolic.kinds import Kind, kind_of
-from cvxpar._symbolic.tree import Fixed, Leaf, Opaque, Tree
+from cvxpar._symbolic.tree import EVEN_ATOMS, Fixed, Leaf, Opaque, Tree
 
 _MARGIN = 1.01  # keeps a row that is switched off clear of a solver's tolerance
 _WORTH = 2  # a coefficient is left alone unless it shrinks by this factor
-# Atoms that rise with the size of each entry of their first argument.
-_EVEN_ATOMS = {
-    Kind.ABS,
-    Kind.PNORM,
-    Kind.NORM1,
-    Kind.NORM_INF,
-    Kind.HUBER,
-    Kind.QUAD_OVER_LIN,
-}
 
 
 def shrunk_rows(
@@ -113,7 +104,7 @@ def _range_of(tree: Tree, lower: Array, upper: Array) -> tuple[Array, Array]:
     arguments = []
     for position, child in enumerate(tree.children):
         least, greatest = _range_of(child, lower, upper)
-        is_even = kind in _EVEN_ATOMS or (kind is Kind.POWER and atom.p.value % 2 == 0)
+        is_even = kind in EVEN_ATOMS or (kind is Kind.POWER and atom.p.value % 2 == 0)
         if isinstance(child, Fixed) or atom.is_incr(position):
             arguments.append(greatest)
         elif position == 0 and is_even and (tree.degree() or 1) > 0:

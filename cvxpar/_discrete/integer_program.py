@@ -133,7 +133,7 @@ class IntegerProgram(GuardedTree):
     def _call(
         self, work: Callable[[Backend, Effort], Found], effort: Effort | None, tangents: list[Array]
     ) -> Found:
-        """With no `effort`, the work goes to the user's solver, and may take as long as it needs."""
+        """With no `effort`, the work goes to the user's solver, and takes as long as it needs."""
         monitor, smooth = self.monitor, self.model.smooth
         monitor.check_time()
         backend = monitor.backend(users=effort is None)

@@ -135,7 +135,7 @@ class Narrowing:
                     return
 
     def guessed_box(self, blurred: Array, factor: float) -> tuple[Array, Array]:
-        """The box with the wide entries cut short, at `factor` times their size. It proves nothing."""
+        """The box with the wide entries cut short at `factor` steps. It proves nothing."""
         model, best = self.model, self.monitor.best
         at = self.wide_entries(blurred)
         lower, upper = (end.copy() for end in self.box)

@@ -5,12 +5,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxpar._base.arrays import Matrix
-from cvxpar._base.linalg import dense
+from cvxpar._base.linalg import cholesky, dense, scaled
 from cvxpar._base.precision import ROUNDING
 
 _INDEFINITE = 1e-10  # of the largest eigenvalue: a negative one beyond this is more than rounding
 _SINGULAR = 1e-12  # of the largest pivot: below this an unpivoted factor cannot be relied on
-_MAX_DENSE = 3000  # rows of a sparse matrix that are worth a dense eigendecomposition
+MAX_DENSE = 3000  # rows of a sparse matrix that are worth a dense eigendecomposition
 
 
 def square_root(matrix: Matrix) -> tuple[Matrix | None, float]:
@@ -23,7 +23,7 @@ def square_root(matrix: Matrix) -> tuple[Matrix | None, float]:
     matrix = (matrix + matrix.T) / 2
     if sp.issparse(matrix):
         root = _sparse_root(sp.csc_array(matrix))
-        if root is not None or matrix.shape[0] > _MAX_DENSE:
+        if root is not None or matrix.shape[0] > MAX_DENSE:
             return root, 0.0
     matrix = np.atleast_2d(dense(matrix))
     size = np.sqrt(np.abs(np.diag(matrix)))
@@ -36,6 +36,21 @@ def square_root(matrix: Matrix) -> tuple[Matrix | None, float]:
     keep = values > ROUNDING * values.size * values[-1]
     root = np.sqrt(values[keep])[:, None] * vectors[:, keep].T * size
     return root, float(np.abs(values[~keep]).max(initial=0))
+
+
+def is_semidefinite(matrix: Matrix) -> bool:
+    """Whether a Hermitian matrix is positive semidefinite, but for floating-point rounding."""
+    diagonal = np.real(matrix.diagonal())
+    size = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() if diagonal.max() > 0 else 1))
+    unit = scaled(matrix, 1 / size, 1 / size)
+    if np.iscomplexobj(unit):
+        unit = dense(unit)
+        unit = np.block([[unit.real, -unit.imag], [unit.imag, unit.real]])
+    # The largest row sum lies above the largest eigenvalue.
+    shift = _INDEFINITE * abs(unit).sum(axis=1).max() or 1.0
+    if sp.issparse(unit):
+        return _sparse_root(sp.csc_array(unit + shift * sp.eye_array(size.size))) is not None
+    return cholesky(np.array(unit, order="F"), shift) is not None
 
 
 def _sparse_root(matrix: Matrix) -> Matrix | None:

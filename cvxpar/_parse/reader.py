@@ -1,5 +1,6 @@
 """Reading a user's `cp.Problem` into a `Model`."""
 
+import operator
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -17,6 +18,7 @@ from cvxpar._parse.kept import linearizer_for
 from cvxpar._parse.learned import check_roles
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.objective import read_objective
+from cvxpar._parse.semidefinite import Repair, allowance, quadratic_forms, repair_of, repaired
 from cvxpar._parse.smooth_builder import SmoothBuilder
 from cvxpar._parse.stand_ins import StandIns
 from cvxpar._parse.terms import argument_slack, joined_terms
@@ -45,6 +47,11 @@ class Reader:
         self.trees = TreeReader(linearizer_for(problem, self.stand_ins.variables))
         self.layout = self.trees.affine.layout
         self._builder = SmoothBuilder(self.layout.size)
+        sides = [side for constraint in self.stand_ins.constraints for side in constraint.args]
+        self._forms = quadratic_forms([problem.objective.expr, *sides])
+        self.repairs: list[Repair] = []
+        self._objective = problem.objective.expr
+        self._constraints = self.stand_ins.constraints
 
     def read(self) -> Model:
         """The model. The first time, it must match the user's expressions at a trial point.
@@ -53,6 +60,9 @@ class Reader:
         is not linear goes to CVXPY untouched.
         """
         data_checks.check_parameters(self.problem)
+        self.repairs = list(filter(None, map(repair_of, self._forms)))
+        self._objective = repaired(self.problem.objective.expr, self.repairs)
+        self._constraints = [repaired(each, self.repairs) for each in self.stand_ins.constraints]
         if self.problem in _LITERAL:
             return self._read(_LITERAL[self.problem])
         for literal in (False, True):
@@ -71,9 +81,9 @@ class Reader:
         affine.begin()
         problem, trees = self.problem, TreeReader(affine)
         with np.errstate(invalid="ignore", over="ignore"):  # infinite data is reported
-            loss, symbolic = read_objective(problem.objective.expr, self.sign, trees, self._builder)
+            loss, symbolic = read_objective(self._objective, self.sign, trees, self._builder)
             data_checks.check_objective(loss, symbolic, trees.terms)
-            rows, cones = read_constraints(problem, self.stand_ins.constraints, trees)
+            rows, cones = read_constraints(problem, self._constraints, trees)
             ties = self.stand_ins.ties(trees)
         lower, upper, integer = self.layout.attributes()
         domain = read_domains(trees, lower, upper)
@@ -92,7 +102,28 @@ class Reader:
         return values
 
     def evaluate(self, v: Array) -> Evaluation:
-        """What the user's own expressions come to at v, in the order of the last model read."""
+        """What the user's own expressions come to at v, in the order of the last model read.
+
+        Their quadratic forms have the `repairs`, as the model's have.
+        """
+        return self._evaluate(v, self._objective, self._constraints)
+
+    def evaluate_unrepaired(self, v: Array) -> Evaluation:
+        return self._evaluate(v, self.problem.objective.expr, self.stand_ins.constraints)
+
+    @property
+    def has_repaired_constraints(self) -> bool:
+        return any(map(operator.is_not, self._constraints, self.stand_ins.constraints))
+
+    def repair_allowance(self, model: Model) -> float:
+        """The most by which the `repairs` can have raised the optimum."""
+        if self.has_repaired_constraints:
+            return np.inf
+        return allowance(self.repairs, self._objective, self.trees.affine, model)
+
+    def _evaluate(
+        self, v: Array, objective: cp.Expression, constraints: list[cp.Constraint]
+    ) -> Evaluation:
         values = self.layout.values(v)
         slack = {atom: argument_slack(argument, v) for atom, argument in self.trees.broken.items()}
         for atom, term in self.trees.learned.items():
@@ -101,12 +132,12 @@ class Reader:
         value = Evaluator(values, slack)
         values |= {x.id: value(atom) for atom, x in self.stand_ins.pairs.values()}
         rows, cones = [np.zeros(0)], []
-        for constraint in (*self.stand_ins.constraints, *self.trees.implied):
+        for constraint in (*constraints, *self.trees.implied):
             if is_row(constraint):
                 expr = constraint.expr
                 row = row_sign(constraint) * flatten(value(expr), expr.shape)
                 rows.append(np.where(np.isinf(row), np.sign(row), row))
             else:
                 cones.append([value(arg) for arg in constraint.args])
-        objective = self.sign * np.real(dense(value(self.problem.objective.expr))).item()
-        return Evaluation(objective if objective > -np.inf else np.inf, np.concatenate(rows), cones)
+        cost = self.sign * np.real(dense(value(objective))).item()
+        return Evaluation(cost if cost > -np.inf else np.inf, np.concatenate(rows), cones)

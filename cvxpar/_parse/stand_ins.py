@@ -14,8 +14,13 @@ from cvxpar._model.terms import DirectTerm, Tie
 from cvxpar._parse.constraints import row_sign
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.trees import TreeReader
-from cvxpar._parse.weights import is_linear_atom
-from cvxpar._symbolic.evaluate import fresh_copy, is_affine, is_fixed
+from cvxpar._symbolic.evaluate import (
+    fresh_copy,
+    is_affine,
+    is_fixed,
+    is_linear_atom,
+    variable_atoms,
+)
 from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, kind_of
 
 
@@ -33,7 +38,9 @@ class StandIns:
 
     def _convex(self, position: int, constraint: cp.Constraint) -> cp.Constraint:
         """Convex PARs get a stand-in only if the constraint breaks the rules without."""
-        if kind_of(constraint) not in COMPARISONS or constraint.is_dcp():
+        if kind_of(constraint) not in COMPARISONS:
+            return constraint
+        if constraint.is_dcp() and not _holds_nonconvex_par(constraint):
             return constraint
         for also_convex in (False, True):
 
@@ -78,6 +85,12 @@ class StandIns:
                 rows = single == isinstance(term, DirectTerm) if len(terms) > 1 else slice(None)
                 ties.append(Tie(term, entries[rows], bool(position >= 0)))
         return tuple(ties)
+
+
+def _holds_nonconvex_par(constraint: cp.Constraint) -> bool:
+    """Under a weight of 0, the DCP rules do not see it."""
+    atoms = variable_atoms(constraint.args)
+    return any(isinstance(atom, ParAtom) and not atom.par.is_convex for atom in atoms)
 
 
 def _has_jump(atom: ParAtom, rows: np.ndarray) -> bool:

@@ -11,6 +11,7 @@ from cvxpar._parse.affine import Affine
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.learned import has_learned_step
 from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.semidefinite import check_exactly_semidefinite
 from cvxpar._parse.terms import make_terms
 from cvxpar._symbolic.evaluate import constant_value, detached, is_affine, is_fixed
 from cvxpar._symbolic.kinds import COMPARISONS, Kind, kind_of
@@ -29,6 +30,7 @@ class TreeReader:
         self.terms: list[Term] = []
         self.learned: dict[int, LearnedTerm] = {}  # by atom
         self.broken: dict[int, Affine] = {}  # the arguments of PARs with jumps or gaps, by atom
+        self.edged: list[tuple[ParAtom, Affine]] = []  # those, and the arguments of PARs with walls
         self.domain: list[cp.Constraint] = []
         self.implied: list[cp.Constraint] = []  # by indicators, partial problems and attributes
         self.inner_variables: list[cp.Variable] = []  # those that partial_optimize minimises over
@@ -38,6 +40,8 @@ class TreeReader:
         argument = self.affine(atom.args[0])
         if atom.par._pieces.is_broken:
             self.broken[id(atom)] = argument
+        if atom.par._pieces.is_broken or np.isfinite(atom.par._pieces.walls).any():
+            self.edged.append((atom, argument))
         terms = make_terms(atom.par, weight, argument, self.affine.width)
         self.terms += terms
         return terms
@@ -97,6 +101,8 @@ class TreeReader:
 
     def _note(self, atom: Atom) -> None:
         """Keep an atom's domain. A nested PAR adds a weightless term instead, for its levels."""
+        if kind_of(atom) is Kind.QUAD_FORM:
+            check_exactly_semidefinite(atom)
         if not isinstance(atom, ParAtom):
             self.domain += atom._domain()
         elif has_learned_step(atom):

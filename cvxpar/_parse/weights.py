@@ -11,7 +11,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.cancellation import sum_with_remainder
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
-from cvxpar._symbolic.evaluate import constant_value, is_affine, is_fixed
+from cvxpar._symbolic.evaluate import constant_value, is_affine, is_fixed, is_linear_atom
 from cvxpar._symbolic.kinds import Kind, kind_of
 
 
@@ -59,10 +59,6 @@ def split_objective(objective: cp.Expression, sign: float, affine: Linearizer) -
     constant, remainder = sum_with_remainder(constants)
     is_rounded = remainder is not None
     return Split(weights, row[:width].copy(), sign * np.real(constant).item(), is_rounded)
-
-
-def is_linear_atom(expr: cp.Expression) -> bool:
-    return isinstance(expr, Atom) and expr.is_atom_affine() and kind_of(expr) is not Kind.QUAD_FORM
 
 
 def is_logistic(expr: cp.Expression) -> bool:

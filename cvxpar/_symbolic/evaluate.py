@@ -1,7 +1,7 @@
 """The values of the user's own expressions, computed without writing to their variables."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -131,20 +131,28 @@ def is_fixed(expr: cp.Expression) -> bool:
 
 
 def is_affine(expr: cp.Expression) -> bool:
-    """CVXPY also calls a quadratic form affine, if its eigenvalues are below 1e-10."""
-    return expr.is_affine() and not _has_quadratic_form(expr)
+    """Whether it is made of affine atoms alone.
+
+    CVXPY also calls 0 * atom affine, though it keeps the atom's domain, and so it does a quadratic
+    form whose eigenvalues are below 1e-10.
+    """
+    atoms = variable_atoms([expr])
+    return expr.is_affine() and all(is_linear_atom(atom) or is_fixed(atom) for atom in atoms)
 
 
-def _has_quadratic_form(expr: cp.Expression) -> bool:
-    seen, waiting = set(), [expr]
+def variable_atoms(roots: Iterable[cp.Expression]) -> Iterator[cp.Expression]:
+    """Each node of these expressions that has arguments and is not constant, once."""
+    seen, waiting = set(), list(roots)
     while waiting:
         node = waiting.pop()
-        if isinstance(node, Atom) and id(node) not in seen and not node.is_constant():
-            if kind_of(node) is Kind.QUAD_FORM:
-                return True
+        if node.args and id(node) not in seen and not node.is_constant():
             seen.add(id(node))
-            waiting += node.args
-    return False
+            waiting += node.args if isinstance(node, Atom) else []
+            yield node
+
+
+def is_linear_atom(expr: cp.Expression) -> bool:
+    return isinstance(expr, Atom) and expr.is_atom_affine() and kind_of(expr) is not Kind.QUAD_FORM
 
 
 def constant_value(expr: cp.Expression) -> Matrix:

@@ -31,6 +31,8 @@ _SMOOTH = {
     *(Kind.KL_DIV, Kind.REL_ENTR, Kind.XEXP, Kind.QUAD_OVER_LIN, Kind.QUAD_FORM, Kind.POWER),
     *(Kind.GEO_MEAN, Kind.LOG_DET, Kind.MATRIX_FRAC),
 }
+# These see only the size of each entry of their first argument, and rise with it.
+EVEN_ATOMS = {Kind.ABS, Kind.PNORM, Kind.NORM1, Kind.NORM_INF, Kind.HUBER, Kind.QUAD_OVER_LIN}
 KNOWN_ATOMS = HOMOGENEOUS | _HOMOGENEOUS_IN_FIRST | _SMOOTH
 
 _EXPONENT_ERROR = 1e-13  # CVXPY solves with a fraction; one this near the exponent is exact
@@ -72,7 +74,7 @@ class Leaf:
         yield self
 
     def backward(self, v: Array, weight: Array) -> Array:
-        return self.matrix.T @ weight
+        return np.real(self.matrix.conj().T @ weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +120,25 @@ class Node:
         return kind_of(self.atom) is Kind.POWER and self.atom.approx_error > _EXPONENT_ERROR
 
     def backward(self, v: Array, weight: Array) -> Array:
-        """The gradient of weight @ value(v), by the chain rule on CVXPY's derivatives."""
-        gradient = np.zeros(v.size)
-        for child, jacobian in zip(self.children, self.atom._grad(self.arguments(v))):
+        """The gradient of weight @ value(v), by the chain rule; NaN where CVXPY has none."""
+        gradient, unknown = np.zeros(v.size), np.full(v.size, np.nan)
+        arguments, phase = self.arguments(v), None
+        if any(map(np.iscomplexobj, arguments)):  # CVXPY's derivatives are for real arguments
+            if kind_of(self.atom) not in EVEN_ATOMS:
+                return unknown
+            phase = np.exp(1j * np.angle(arguments[0])).ravel(order="F")
+            arguments[0] = np.abs(arguments[0])
+        try:
+            jacobians = self.atom._grad(arguments)
+        except NotImplementedError:
+            return unknown
+        for position, (child, jacobian) in enumerate(zip(self.children, jacobians)):
             if isinstance(child, Fixed):
                 continue
             if jacobian is None:
-                return np.full(v.size, np.nan)
-            inner = jacobian * weight if np.ndim(jacobian) < 2 else jacobian @ weight
-            gradient += child.backward(v, np.ravel(inner))
+                return unknown
+            inner = np.ravel(jacobian * weight if np.ndim(jacobian) < 2 else jacobian @ weight)
+            gradient += child.backward(v, inner if position or phase is None else phase * inner)
         return gradient
 
     def kink(self) -> str | None:
@@ -171,6 +183,9 @@ class Opaque(Node):
         return np.where(
             bool(getattr(self.atom, "quad_approx", None)), _APPROXIMATION * np.abs(value), 0
         )
+
+    def backward(self, v: Array, weight: Array) -> Array:
+        return np.full(v.size, np.nan)
 
     def kink(self) -> str | None:
         return type(self.atom).__name__

@@ -1,0 +1,160 @@
+"""Checking the matrices of quadratic forms, which `assume_PSD` and `psd_wrap` let through unseen.
+
+A matrix that is indefinite only by the rounding of its digits gives way to the nearest semidefinite
+one. That raises the objective and tightens the constraints, so an answer stays feasible, but a
+bound must allow for the difference.
+"""
+
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import nsd_wrap
+from cvxpy.atoms.atom import Atom
+
+from cvxpar._base.arrays import Array
+from cvxpar._base.linalg import dense
+from cvxpar._model.model import Model
+from cvxpar._model.propagation import propagated, row_ranges
+from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.quadratic_form import MAX_DENSE, is_semidefinite
+from cvxpar._parse.weights import split_objective
+from cvxpar._symbolic.evaluate import (
+    constant_value,
+    fresh_copy,
+    is_affine,
+    is_fixed,
+    variable_atoms,
+)
+from cvxpar._symbolic.kinds import Kind, kind_of
+
+# Shares of the largest eigenvalue: a negative one that five digits or single precision explain, and
+# one that is too large to be called rounding, however few the digits.
+_FINE_ROUNDING, _COARSE_ROUNDING = 1e-4, 0.1
+_WHOLE = 1e-6  # a multiple of the last digit is whole to this
+_MOST_DIGITS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Repair:
+    """A form that is replaced by one with a semidefinite matrix."""
+
+    form: Atom
+    replacement: Atom
+    eigenvalue: float  # the size of the largest one that had the wrong sign
+
+
+def quadratic_forms(roots: list[cp.Expression]) -> list[Atom]:
+    """The forms in these expressions that have a variable on the outside."""
+    forms = (atom for atom in variable_atoms(roots) if kind_of(atom) is Kind.QUAD_FORM)
+    return [form for form in forms if is_fixed(form.args[1])]
+
+
+def repair_of(form: Atom) -> Repair | None:
+    """None if the form has the curvature that it claims. Raises `NotDCPError` if it is far off."""
+    is_convex, is_concave = form.is_atom_convex(), form.is_atom_concave()
+    matrix = constant_value(form.args[1])
+    if not (is_convex or is_concave) or not np.isfinite(abs(matrix).max()):
+        return None  # the DCP rules, or the check of the data, will refuse it
+    # CVXPY takes a tiny matrix for both.
+    sign = 1 if is_convex and (not is_concave or matrix.diagonal().real.sum() >= 0) else -1
+    matrix = sign * (matrix + matrix.conj().T) / 2
+    if is_semidefinite(matrix):
+        return None
+    kind = "positive" if sign > 0 else "negative"
+    fault = f"The {matrix.shape} matrix in quad_form({form.args[0].name()}, ...) is not {kind}"
+    cure = "cvxpar checks this even under assume_PSD or psd_wrap. Clip its eigenvalues at 0."
+    if matrix.shape[0] > MAX_DENSE and sp.issparse(matrix):
+        raise NotDCPError(f"{fault} semidefinite; {cure}")
+    values, vectors = np.linalg.eigh(matrix := dense(matrix))
+    if not _is_rounding(matrix, values):
+        raise NotDCPError(
+            f"{fault} semidefinite: it has the eigenvalue {sign * values[0]:.3g} beside "
+            f"{sign * values[-1]:.3g}; {cure}"
+        )
+    nearest = sign * (vectors * np.maximum(values, 0)) @ vectors.conj().T
+    wrap = cp.psd_wrap if sign > 0 else nsd_wrap
+    replacement = form.copy([form.args[0], wrap(cp.Constant((nearest + nearest.conj().T) / 2))])
+    return Repair(form, replacement, max(-float(values[0]), 0.0))
+
+
+def check_exactly_semidefinite(form: Atom) -> None:
+    """For a form that no repair reaches, such as one inside an indicator."""
+    if is_fixed(form.args[1]) and repair_of(form):
+        raise NotDCPError(
+            f"The matrix in quad_form({form.args[0].name()}, ...) is not quite semidefinite; "
+            "clip its eigenvalues at 0."
+        )
+
+
+def _is_rounding(matrix: Array, values: Array) -> bool:
+    """Whether half a unit in each entry's last digit could account for the least eigenvalue."""
+    if -values[0] <= _FINE_ROUNDING * values[-1]:
+        return True
+    if -values[0] > _COARSE_ROUNDING * values[-1]:
+        return False
+    sizes = np.abs(matrix.real)
+    errors = np.maximum(_common_unit(sizes), _significant_units(sizes)) / 2
+    return bool(-values[0] <= errors.sum(axis=1).max())
+
+
+def _common_unit(sizes: Array) -> float:
+    """The unit of which all are multiples, as after rounding to some decimals; or 0."""
+    steps = np.diff(np.unique(np.r_[0, sizes.ravel()]))
+    unit = steps[steps > _WHOLE**2 * sizes.max()].min()
+    decade = 10.0 ** np.floor(np.log10(unit * (1 + _WHOLE)))
+    return next((each for each in (decade, unit) if _is_whole(sizes / each)), 0.0)
+
+
+def _significant_units(sizes: Array) -> Array:
+    """The unit of each one's last digit, if all have just a few significant digits; or 0."""
+    decades = np.floor(np.log10(np.where(sizes > 0, sizes, 1) * (1 + _WHOLE)))
+    for digits in range(2, _MOST_DIGITS + 1):
+        if _is_whole(sizes / (units := 10.0 ** (decades + 1 - digits))):
+            return units * (sizes > 0)
+    return np.zeros(sizes.shape)
+
+
+def _is_whole(numbers: Array) -> bool:
+    return bool(np.all(np.abs(numbers - np.round(numbers)) <= _WHOLE))
+
+
+def repaired(node: Any, repairs: list[Repair]) -> Any:
+    """An expression or a constraint with the replacements in it. What holds none is not copied."""
+    new = {id(repair.form): repair.replacement for repair in repairs}
+
+    def rebuilt(node: Any) -> Any:
+        if id(node) not in new and isinstance(node, Atom | cp.Constraint):
+            args = [rebuilt(arg) for arg in node.args]
+            if all(map(operator.is_, args, node.args)):
+                new[id(node)] = node
+            elif isinstance(node, Atom):
+                new[id(node)] = node.copy(args)
+            else:
+                new[id(node)] = fresh_copy(node, args)
+        return new.get(id(node), node)
+
+    return rebuilt(node) if repairs else node
+
+
+def allowance(
+    repairs: list[Repair], objective: cp.Expression, affine: Linearizer, model: Model
+) -> float:
+    """The most that the repairs add to an objective that has them, at any feasible point."""
+    terms = split_objective(objective, 1.0, affine).weights
+    nested = {id(atom) for atom in variable_atoms(arg for atom, _ in terms for arg in atom.args)}
+    weights = {id(atom): np.abs(weight).sum() for atom, weight in terms if id(atom) not in nested}
+    box = propagated(model.coupling, *model.box)
+    total = 0.0
+    for repair in repairs:
+        weight, x = weights.get(id(repair.replacement)), repair.form.args[0]
+        if weight is None or not (is_affine(x) and x.is_real()):
+            return np.inf
+        ends = np.add(row_ranges(affine(x).as_matrix(model.size), *box), affine(x).offset)
+        if weight * repair.eigenvalue:
+            total += weight * repair.eigenvalue * np.max(ends**2, axis=0).sum()
+    return total
