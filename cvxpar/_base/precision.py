@@ -9,4 +9,5 @@ SAME_NUMBER = 1e-14  # two short computations of one number differ by less than 
 MERIT_NOISE = 1e-13  # a line search forgives this relative rise, or rounding would end it
 TIGHT_GAP = 1e-9  # aimed for whatever `tol` is, so that a gap is the point's and not the method's
 SOLVER_ACCURACY = 1e-8  # the relative gap or residual that a convex solve can be relied on for
+FAINT = 1e-6  # of a row's largest coefficient: a mixed-integer solver may overlook a smaller one
 FEASIBILITY = 1e-8  # the relative violation that a constraint may have

@@ -13,15 +13,15 @@ import scipy.sparse as sp
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.cancellation import MAX_DOMINANT, masked
 from cvxpar._base.linalg import canonical, column_maxima, scaled, selection
-from cvxpar._base.precision import SAME_NUMBER
+from cvxpar._base.precision import FAINT, SAME_NUMBER
 from cvxpar._conic.standard_form import StandardForm
 from cvxpar._model.propagation import propagated, row_ranges
 from cvxpar._model.rows import LinearRows
 
-FAINT = 1e-6  # of a row's largest coefficient, or of the objective's unit: ten times the tolerances
 WIDE = 1e3  # steps of a variable; over fewer, what a solver overlooks of a faint term is harmless
 _DROPPED = 2e-9  # the solvers' zero, with a margin
 _HUGE = 1e14  # below the least number that either solver refuses, or treats as infinite
+_FAR = 1e6  # with a tolerance of 1e-8, a larger number has too few digits left
 _UNSCALED = 1e4  # a row whose largest coefficient is within this factor of 1 is left as it is
 
 
@@ -31,6 +31,7 @@ class Conditioned:
 
     form: StandardForm
     blurred: Array  # the columns whose terms were taken out, where that may matter
+    has_all_costs: bool
     is_trusted: bool  # false if no relaxation that a solver can read was found
 
 
@@ -42,12 +43,34 @@ def conditioned(form: StandardForm) -> Conditioned:
     is_faint |= np.abs(form.A.data) < _DROPPED
     blurred = np.zeros(0, dtype=int)
     is_trusted = True
+    costs = np.count_nonzero(form.q)
     if is_faint.any() or _has_faint_cost(form).any():
         lower, upper = _column_ranges(form)
         form, is_trusted = _without_faint_costs(form, lower, upper)
         form, blurred = _without_faint_terms(form, is_faint, lower, upper)
     form = replace(form, A=sp.csc_array(form.A))
-    return Conditioned(form, blurred, is_trusted and _is_finite_to_solver(form))
+    has_all_costs = np.count_nonzero(form.q) == costs
+    return Conditioned(form, blurred, has_all_costs, is_trusted and _is_finite_to_solver(form))
+
+
+def without_far_limits(form: StandardForm) -> StandardForm | None:
+    """A relaxation without the limits that are beyond a solver's digits; None if there are none.
+
+    Beside its tolerances they make it misjudge a program, even as infeasible.
+    """
+    is_far = _is_inequality(form) & (form.b > _FAR) & (form.b < np.inf)
+    ends = np.abs([form.lower, form.upper])
+    if not (is_far.any() or np.any((ends > _FAR) & (ends < np.inf))):
+        return None
+    lower = np.where(form.lower < -_FAR, -np.inf, form.lower)
+    upper = np.where(form.upper > _FAR, np.inf, form.upper)
+    return replace(form, b=np.where(is_far, np.inf, form.b), lower=lower, upper=upper)
+
+
+def meets_far_limits(form: StandardForm, x: Array) -> bool:
+    is_far = _is_inequality(form) & (form.b > _FAR)
+    is_within = ((x >= form.lower) | (x > -_FAR)) & ((x <= form.upper) | (x < _FAR))
+    return bool(np.all((form.A @ x <= form.b)[is_far]) and is_within.all())
 
 
 def is_well_scaled(matrix: Matrix) -> bool:
@@ -122,9 +145,11 @@ def _without_faint_terms(
     row, sizes = np.repeat(np.arange(height), np.diff(matrix.indptr)), np.abs(matrix.data)
     # What rounding left of a 0 in an equation, such as cos(pi / 2), is no part of the data.
     is_noise = (sizes <= SAME_NUMBER * _row_maxima(matrix)[row]) & ~_is_inequality(form)[row]
-    # Where a few terms dwarf the rest, the faint ones are what the row is about.
-    is_dominated = np.bincount(row, ~is_faint, height) <= MAX_DOMINANT
-    matters = is_faint & ~is_noise & ((upper - lower > WIDE)[matrix.indices] | is_dominated[row])
+    # Where a few terms of short range dwarf the rest, as in a gate, the row is about the rest.
+    is_wide = (upper - lower > WIDE)[matrix.indices]
+    is_gate = np.bincount(row, ~is_faint, height) <= MAX_DOMINANT
+    is_gate &= np.bincount(row, ~is_faint & is_wide, height) == 0
+    matters = is_faint & ~is_noise & (is_wide | is_gate[row])
     is_moved = matters | (is_faint & ~is_noise & (sizes < _DROPPED))
 
     least, greatest = row_ranges(masked(matrix, is_moved), lower, upper)

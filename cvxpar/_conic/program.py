@@ -81,11 +81,12 @@ class Program:
         self.u = cp.Variable(max(self.free.size, 1))
         self.constant = model.smooth.constant + model.smooth.linear @ self.base
         self.arguments: list[Argument | None] = []
+        self._scores: list[cp.Constraint] = []
         self.squares, self.others = self._loss()
         # The zero term keeps u in every problem built from this loss.
         self.loss = cp.sum([*self.squares, *self.others, 0 * self.u[0]])
         self.cones = [self._write(node) for node in model.cones]
-        self.constraints = [*self._bounds(), *self._linear_rows(), *self.cones]
+        self.constraints = [*self._bounds(), *self._linear_rows(), *self.cones, *self._scores]
         stand_ins = (leaf for leaf in model.leaves() if leaf.variable is not None)
         self.constraints += [leaf.variable == self._write(leaf) for leaf in stand_ins]
 
@@ -127,7 +128,9 @@ class Program:
             argument = self.lift(matrix, offset)
             if rows.needs_tangents and self.tangents is not None:
                 touching = [smooth.design.product(v)[at] for v in self.tangents]
-                others.append(rows.minorant(argument, self.unit, touching))
+                score = cp.Variable(argument.size)  # or each tangent would repeat the data
+                self._scores.append(score == argument)
+                others.append(rows.minorant(score, self.unit, touching))
                 continue
             term = rows.expression(argument, self.unit)
             (squares if isinstance(rows, Squares) else others).append(term)

@@ -80,3 +80,7 @@ class TreeSearch:
     @property
     def is_finished(self) -> bool:
         return self.status in ("optimal", "gaplimit", "infeasible")
+
+    @property
+    def may_be_unbounded(self) -> bool:
+        return "unbounded" in self.status or self.status == "inforunbd"

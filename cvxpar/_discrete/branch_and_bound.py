@@ -8,14 +8,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.clock import Stop
+from cvxpar._base.clock import Clock, Stop
 from cvxpar._base.extras import require
 from cvxpar._base.precision import FEASIBILITY
 from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, trusted
 from cvxpar._certificate.witnesses.minimum import program_bound
 from cvxpar._certificate.witnesses.solver import run
 from cvxpar._conic.backend import Backend, Compiled
-from cvxpar._conic.conditioning import conditioned, is_well_scaled
+from cvxpar._conic.conditioning import (
+    conditioned,
+    is_well_scaled,
+    meets_far_limits,
+    without_far_limits,
+)
 from cvxpar._conic.native import SCIP_PIVOTS, run_highs, run_scip
 from cvxpar._conic.program import Program
 from cvxpar._conic.standard_form import StandardForm, TreeSearch
@@ -153,6 +158,7 @@ class Posed:
     def __init__(self, mixed: MixedProgram, backend: Backend) -> None:
         self.program, self._problem, self._backend = mixed.program, mixed.problem, backend
         self.is_faithful = True  # whether the solver will see every term that may matter
+        self.has_all_costs = True  # the faint ones too, which seldom matter
         self.blurred_entries = np.zeros(0, dtype=int)  # of v, among those that it will not
         if not self._problem.is_mixed_integer():
             return
@@ -168,6 +174,7 @@ class Posed:
         form = replace(_form(compiled, mixed), offset=compiled.offset + self._shift)
         self._given = conditioned(form)
         self.is_faithful = self._given.is_trusted and not self._given.blurred.size
+        self.has_all_costs = self._given.has_all_costs
         own = np.r_[compiled.columns(self.program.u)][: self.program.free.size]
         self.blurred_entries = self.program.free[np.isin(own, self._given.blurred)]
 
@@ -215,6 +222,16 @@ class Posed:
 
     def _search(self, tol: float, effort: Effort) -> TreeSearch:
         """The solver's outcome, with x cut down to the program's own variable."""
+        form, clock = self._given.form, Clock(effort.seconds)
+        near = without_far_limits(form)
+        search = self._call_solver(near or form, tol, effort)
+        is_cut_off = search.x is not None and not meets_far_limits(form, search.x)
+        if near and (search.may_be_unbounded or is_cut_off):
+            search = self._call_solver(form, tol, replace(effort, seconds=clock.seconds_left))
+        x = None if search.x is None else search.x[self._compiled.columns(self.program.u)]
+        return TreeSearch(x, search.bound - self._shift, search.status)
+
+    def _call_solver(self, form: StandardForm, tol: float, effort: Effort) -> TreeSearch:
         solver, backend = self._compiled.solver, self._backend
         gap = tol / (100 if effort.nodes is None and effort.seconds == np.inf else 4)
         seconds = max(effort.seconds, 0.0) if effort.seconds < np.inf else None
@@ -228,9 +245,7 @@ class Posed:
                 ours |= _BRIEF_HIGHS if effort.nodes < _FEW_NODES else _COUNTED_HIGHS
             run_solver, ours = run_highs, _HIGHS_SETTINGS | ours
         given = {name: value for name, value in ours.items() if value is not None}
-        search = run_solver(self._given.form, backend.settings(solver, given), backend.clock)
-        x = None if search.x is None else search.x[self._compiled.columns(self.program.u)]
-        return TreeSearch(x, search.bound - self._shift, search.status)
+        return run_solver(form, backend.settings(solver, given), backend.clock)
 
 
 def _compiled(mixed: MixedProgram, backend: Backend) -> Compiled:

@@ -79,7 +79,7 @@ class GuardedTree(ABC):
             posed = self._pose(self.model, self.table, backend)
             if posed.is_faithful:
                 found = self._run_finely(posed, self.model, self.table, backend, effort)
-                is_coarse = posed.is_too_coarse(self.monitor.best_value)
+                is_coarse = posed.is_too_coarse(self.monitor.best_value) or not posed.has_all_costs
                 if not (self._has_gap_left(found) and (is_coarse or self._blame(found.v).any())):
                     return found
         try:
@@ -193,7 +193,7 @@ class GuardedTree(ABC):
             return found, []
         blame = self._blame(found.v, table)
         if not blame.any():
-            if posed.is_faithful and whole.size == table.size:
+            if posed.is_faithful and posed.has_all_costs and whole.size == table.size:
                 return found, []
             blame = _weights(self.narrowing.model.rows.matrix, table)
         row = int(np.lexsort([-table.gaps, blame, table.gaps > 0])[-1])
@@ -216,6 +216,7 @@ class GuardedTree(ABC):
         model, table = self.model, table or self.table
         if v is None:
             return np.zeros(table.size)
+        v = self.table.placed(v, self.table.nearest(v))
         missed = row_violations(model, model.rows, v)
         suspects = [(missed[i], [model.rows.matrix[[i]]]) for i in np.flatnonzero(missed > _LEAK)]
         for cone, violation in zip(model.cones, cone_violations(model, v)):

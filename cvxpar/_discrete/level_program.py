@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Index
 from cvxpar._base.linalg import selection, spread, upper_factor
+from cvxpar._base.precision import FAINT
 from cvxpar._conic.program import Program
 from cvxpar._discrete.branch_and_bound import MixedProgram, program_for
 from cvxpar._discrete.level_table import LevelTable
@@ -24,6 +25,7 @@ _FAR = 1000  # levels; beyond this a count starts from the base, to keep its num
 _EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
 _TANGENTS = np.array([0.3, 0.6, 1, 1.5, 2.2, 3.3, 5, 10])  # in residuals' moves by rounding
 
+_STEEPEST = 0.1 / FAINT
 # How squares reach the solver: as CVXPY writes them, one by one to SCIP, or as tangents.
 SquaresForm = Literal["whole", "each", "tangents"]
 
@@ -121,8 +123,12 @@ def _touching(program: Program, residual: cp.Expression, points: list[Array]) ->
     for v in points:
         program.u.value = (v - program.base)[program.free] / program.step
         values.append(residual.value)
-    move = np.sqrt(np.mean((values[1] - values[0]) ** 2)) or 1.0
-    return [*values, *(values[0] + move * np.r_[_TANGENTS, -_TANGENTS][:, None])]
+    move = np.sqrt(np.mean((values[1] - values[0]) ** 2))
+    move = move if move > FAINT else 1.0
+    ladder = values[0] + move * np.r_[_TANGENTS, -_TANGENTS][:, None]
+    # Any tangent is valid, so none need have a slope that a solver would overlook.
+    points = [np.clip(each, -_STEEPEST, _STEEPEST) for each in (*values, *ladder)]
+    return [each * (np.abs(each) > FAINT) for each in points]
 
 
 class _Levels:

@@ -3,17 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import canonical, column_maxima, scaled, selection
+from cvxpar._base.precision import FAINT
 from cvxpar._certificate.checks.bound import termwise_bound
 from cvxpar._conic.conditioning import WIDE
 from cvxpar._control.monitor import Monitor
-from cvxpar._discrete.big_m import shrunk_cone, shrunk_rows
 from cvxpar._discrete.level_table import LevelTable, within
 from cvxpar._discrete.lifting import with_walls_as_rows
 from cvxpar._discrete.sublevel import upper_limit, within_ellipsoid
+from cvxpar._model.big_m import shrunk_cone, shrunk_rows
 from cvxpar._model.blocks import Cone
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum
@@ -87,15 +87,18 @@ class Narrowing:
         return [LinearRows(canonical(linear[None]), np.array([-spare]), np.array([False]))]
 
     def _is_fine(self, model: Model, table: LevelTable) -> Array:
-        """Which of the table's integers have a wide range, and a step that some row hardly sees."""
+        """Which of the table's integers have a wide range, and a step that a solver hardly sees."""
         is_wide = table.whole & (table.gaps > WIDE)
         if not is_wide.any():
             return is_wide
-        moves = model.units.step * (model.lower < model.upper)
-        costs = model.smooth.linear[None]
-        sizes = canonical(scaled(abs(sp.vstack([model.coupling.matrix, costs])), columns=moves))
+        steps = model.units.step * (model.lower < model.upper)
+        sizes = canonical(scaled(abs(model.coupling.matrix), columns=steps))
         largest = np.repeat(column_maxima(sizes.T), np.diff(sizes.indptr))
-        return is_wide & np.isin(table.entries, sizes.indices[sizes.data < _FINE * largest])
+        costs = np.abs(model.smooth.linear)
+        is_faint = (costs > 0) & (costs < _FINE * model.units.objective)
+        is_faint[sizes.indices[sizes.data < _FINE * largest]] = True
+        is_huge = np.abs(model.centre) > 1 / FAINT  # a relative tolerance passes over its steps
+        return is_wide & (is_faint | is_huge)[table.entries]
 
     def wide_entries(self, blurred: Array) -> Array:
         """Of the `blurred` entries and those that a discrete one gates, the ones that go far."""
@@ -117,11 +120,8 @@ class Narrowing:
         model = self.model
         box = within_ellipsoid(model, self.monitor.best_value, *self.box)
         self.box = lower, upper = self._propagated(self.table, *box)[1:]
-        # The gates would only spoil the solves' scaling: they hardly bind the relaxation.
-        relaxed = model.variant(
-            rows=model.rows.take(~model.gate_rows),
-            cones=tuple(cone for cone in model.cones if not self._is_gated(cone)),
-        )
+        relaxed = model.variant(lower=lower.copy(), upper=upper.copy())
+        relaxed = relaxed.with_open_gates(self.steps > 0)
         failures = 0
         for entry in self.wide_entries(blurred):
             for sign, ends in ((1.0, upper), (-1.0, lower)):

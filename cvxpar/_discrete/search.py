@@ -102,14 +102,15 @@ def _started(model: Model, start: Point | None, monitor: Monitor, columns: int) 
 
 
 def _root(search: Search) -> Point:
+    relaxed = search.relaxed.with_open_gates(search.discrete)
     try:
-        root, bound = solve_with_bound(search.relaxed, search.monitor)
+        root, bound = solve_with_bound(relaxed, search.monitor)
     except NoOptimum as verdict:
         if verdict.status == "infeasible":
             raise
     else:
         search.monitor.prove(replace(bound, source=f"relaxation: {bound.source}"))
-        search.is_root_proved = is_solved(search.relaxed, root.v, bound)
+        search.is_root_proved = is_solved(relaxed, root.v, bound)
         return root
     if search.gates.size:  # they may bar the ray
         return Point(search.incumbent)

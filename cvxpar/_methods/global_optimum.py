@@ -84,7 +84,7 @@ class _Case(GuardedTree):
 
     def offer(self, v: Array) -> None:
         model, monitor = self.model, self.monitor
-        point = Point(model.clip(v))
+        point = Point(self.table.placed(model.clip(v), self.table.nearest(v)))
         monitor.offer(point)
         self._offered.append(point.v)
         with contextlib.suppress(Stop):  # the bound is still worth keeping

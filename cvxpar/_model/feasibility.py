@@ -60,7 +60,9 @@ def worst_violation(model: Model, v: Array, seen: Evaluation | None = None) -> f
         value = _as_seen(model, v, seen.rows) if seen else None
         worst.append(row_violations(model, model.rows, v, value).max())
     whole = v[model.integer]
-    worst.append(np.abs(whole - np.round(whole)).max(initial=0))
+    worst.append(fraction := np.abs(whole - np.round(whole)).max(initial=0))
+    if 0 < fraction <= FEASIBILITY:  # under a big-M, even this much would open a gate
+        worst.append(worst_violation(model, np.where(model.integer, np.round(v), v)))
     return float(max(worst)) if sum(worst) >= 0 else np.inf  # NaN counts as infinite
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import entr, expit
 
 from cvxpar._base.arrays import Array
+from cvxpar._base.precision import FAINT
 
 _UNREACHED = 1e-13  # a mean logistic loss this small counts as its infimum, 0
 
@@ -95,10 +96,11 @@ class RowLoss(ABC):
         fixed = np.add.outer([-40, -6, -3, -1.5, -0.5, 0.5, 1.5, 3, 6, 40], 0 * self.offset)
         points = [*fixed, *(self.scale * t + self.offset for t in touching)]
         size = self.weight / unit
-        lines = [
-            size * (self.phi(p) - self.phi_slope(p) * p) + cp.multiply(size * self.phi_slope(p), a)
-            for p in points
-        ]
+        lines = []
+        for point in points:
+            slope = self.phi_slope(point)
+            slope = np.where(np.abs(size * slope) > 2 * FAINT, slope, 0)  # a level line is safe too
+            lines.append(cp.multiply(size * slope, a) - size * self.phi_conjugate(slope))
         return cp.sum(cp.maximum(*lines))
 
     def part(self, rows: slice) -> RowLoss:

@@ -12,6 +12,7 @@ from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import column_squares
 from cvxpar._base.lookup import pick
 from cvxpar._base.precision import ROUNDING
+from cvxpar._model.big_m import opened_cone, opened_rows
 from cvxpar._model.columns import independent_columns
 from cvxpar._model.design import Design
 from cvxpar._model.formulation import Formulation
@@ -109,7 +110,23 @@ class Model(Formulation):
         if any(term.pieces.hull is None for term in self.terms):
             return None
         terms = tuple(replace(term, par=term.par.envelope()) for term in self.terms)
-        return self.with_loose_ties().variant(terms=terms, integer=np.zeros(self.size, dtype=bool))
+        is_relaxed = self.integer.copy()
+        for term in self.terms:
+            if isinstance(term, DirectTerm) and not term.is_convex:
+                is_relaxed[term.column] = self.is_discrete[term.column]
+        relaxed = self.with_loose_ties().with_open_gates(is_relaxed)
+        return relaxed.variant(terms=terms, integer=np.zeros(self.size, dtype=bool))
+
+    def with_open_gates(self, is_discrete: Array) -> Model:
+        """The relaxation in which no huge coefficient on these entries limits the others."""
+        if not (is_discrete.any() and (self.cones or len(self.rows))):
+            return self
+        given = (self.box, self.units.step, is_discrete)
+        rows = opened_rows(self.rows, *given)
+        cones = tuple(opened_cone(cone, *given, self.units.typical_point) for cone in self.cones)
+        if rows is self.rows and cones == self.cones:
+            return self
+        return self.variant(rows=rows, cones=cones)
 
     def with_loose_ties(self) -> Model:
         """The relaxation in which a tied entry need only be above its PAR's least value."""

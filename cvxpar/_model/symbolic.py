@@ -37,7 +37,7 @@ class SymbolicTerm:
             return 0.0
         nearby = nearby_values(self.node, v, lambda leaf: relative * leaf.size_at(magnitude))
         falls = np.nan_to_num([here - self._weighted(each) for each in nearby], posinf=0, neginf=0)
-        either_way |= self.form is not None  # such a term has no pole to make a rise huge
+        either_way |= self.form is not None or not self.node.may_have_pole()
         change = (np.abs(falls) if either_way else falls).max(axis=0, initial=0).sum()
         inexact = np.abs(self._weighted(self.node.inexactness(value))).sum()
         return float(change + relative * np.abs(here).sum() + inexact)

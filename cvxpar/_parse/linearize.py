@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import dense, flatten, positions, selection
+from cvxpar._base.linalg import canonical, dense, flatten, positions, selection, single_entries
 from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._parse.layout import Layout
 from cvxpar._symbolic.evaluate import constant_value, is_fixed
@@ -104,7 +104,11 @@ def linearize(atom: cp.Expression, read: Read) -> Affine:
         width = int(inner.index.max()) + 1
         matrix = inner.as_matrix(width)
         matrix = matrix.conj() if kind is Kind.CONJ else getattr(matrix, kind.value)
-        return Affine.of(np.arange(width), matrix.copy()).plus(atom.numeric([inner.offset]))
+        offset = atom.numeric([inner.offset])
+        is_sparse_and_real = sp.issparse(matrix) and kind is not Kind.CONJ
+        if is_sparse_and_real and (entries := single_entries(canonical(matrix))):
+            return Affine(None, entries[0][:, None], entries[1], offset)  # so levels can be exact
+        return Affine.of(np.arange(width), matrix.copy()).plus(offset)
     if kind is Kind.PERSPECTIVE:
         raise TypeError("The perspective of an affine function is affine; write it as such.")
     return _through_jacobians(atom, read)

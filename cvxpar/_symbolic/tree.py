@@ -156,6 +156,12 @@ class Node:
             return any(isinstance(c, Fixed) and not np.any(c.constant.value) for c in self.children)
         return kind_of(self.atom) in (Kind.ABS, Kind.PNORM)
 
+    def may_have_pole(self) -> bool:
+        """Whether a small change in the leaves might make a huge one in the value."""
+        if not ((self.degree() or 0) >= 1 or self.atom.is_atom_affine()):
+            return True
+        return any(isinstance(child, Node) and child.may_have_pole() for child in self.children)
+
     def degree(self) -> float | None:
         """The d with f(s x) = s**d f(x), if the atom has one."""
         kind = kind_of(self.atom)
@@ -186,6 +192,9 @@ class Opaque(Node):
 
     def backward(self, v: Array, weight: Array) -> Array:
         return np.full(v.size, np.nan)
+
+    def may_have_pole(self) -> bool:
+        return True
 
     def kink(self) -> str | None:
         return type(self.atom).__name__

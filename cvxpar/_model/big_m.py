@@ -1,4 +1,4 @@
-"""Shrinking the coefficients of discrete entries to what bounds on the other entries need.
+"""Large coefficients on discrete entries: shrinking them to fit bounds, and relaxing them away.
 
 Let a row r(v) <= 0 come to at most A, where a discrete entry is at the end that raises it most. If
 one step of that entry lowers the row by more than A, it switches the row off, and a step that
@@ -10,7 +10,7 @@ import numpy as np
 from cvxpar._base.arrays import Array
 from cvxpar._base.cancellation import CarefulMap, masked, with_data
 from cvxpar._base.linalg import canonical, dense, flatten
-from cvxpar._base.precision import ROUNDING
+from cvxpar._base.precision import FAINT, ROUNDING
 from cvxpar._model.blocks import Cone
 from cvxpar._model.propagation import row_ranges
 from cvxpar._model.rows import LinearRows
@@ -68,23 +68,75 @@ def _constant_with(rows: LinearRows, terms: Array, values: Array) -> Array:
 
 def shrunk_cone(cone: Cone, lower: Array, upper: Array, steps: Array) -> Cone:
     """The same for a convex function that is at most an affine one, as in norm(w) <= M * on."""
-    if kind_of(cone.atom) is not Kind.INEQUALITY:
+    if (side := _affine_side(cone)) is None:
         return cone
-    function, side = cone.children
-    if not isinstance(side, Leaf) or np.iscomplexobj(side.matrix):
+    ceiling = _along_side(cone, _range_of(cone.children[0], lower, upper)[1])
+    new = shrunk_rows(side, lower, upper, steps, ceiling)
+    return cone if new is side else _with_side(cone, new)
+
+
+def opened_rows(
+    rows: LinearRows,
+    box: tuple[Array, Array],
+    units: Array,
+    is_discrete: Array,
+    beside: Array | float = 0.0,
+) -> LinearRows:
+    """The inequalities with each huge term on a discrete entry at the end that loosens it most.
+
+    A convex relaxation loses next to nothing by that, and its solver is spared the coefficient.
+    `beside` is the size of any other term in each row.
+    """
+    matrix = rows.matrix
+    row = np.repeat(np.arange(len(rows)), rows.counts)
+    sizes = np.abs(matrix.data) * units[matrix.indices]
+    is_gating = is_discrete[matrix.indices]
+    rest = np.bincount(row, sizes * ~is_gating, len(rows)) + beside
+    is_huge = is_gating & (FAINT * sizes > rest[row]) & ((rest > 0) & ~rows.equal)[row]
+    if not is_huge.any():
+        return rows
+    loosest = np.where(matrix.data > 0, box[0][matrix.indices], box[1][matrix.indices])
+    is_changed = np.bincount(row, is_huge, len(rows)) > 0
+    offset = np.where(is_changed, _constant_with(rows, is_huge, loosest), rows.offset)
+    is_void = offset == -np.inf
+    remainder = None if rows.remainder is None else rows.remainder * ~is_changed
+    kept = masked(matrix, ~(is_huge | is_void[row]))
+    return LinearRows(kept, np.where(is_void, -1.0, offset), rows.equal, remainder)
+
+
+def opened_cone(
+    cone: Cone, box: tuple[Array, Array], units: Array, is_discrete: Array, typical: Array
+) -> Cone:
+    """The same for a convex function that is at most an affine one, given a `typical` point."""
+    side = _affine_side(cone)
+    if side is None or not np.isfinite(np.array(box)[:, side.matrix.indices]).all():
         return cone
-    ceiling = flatten(_range_of(function, lower, upper)[1], cone.atom.shape)
-    if ceiling.size != side.offset.size:
-        ceiling = np.full(side.offset.size, ceiling.max())
+    size = _along_side(cone, np.abs(cone.arguments(typical)[0]))
+    new = opened_rows(side, box, units, is_discrete, size)
+    return cone if new is side else _with_side(cone, new)
+
+
+def _affine_side(cone: Cone) -> LinearRows | None:
+    """Minus the right side of an inequality, if that is affine."""
+    side = cone.children[-1]
+    if kind_of(cone.atom) is not Kind.INEQUALITY or not isinstance(side, Leaf):
+        return None
     remainder = None if side.remainder is None else -side.remainder
-    is_equality = np.zeros(ceiling.size, dtype=bool)
-    rows = LinearRows(-canonical(side.matrix), -side.offset, is_equality, remainder)
-    new = shrunk_rows(rows, lower, upper, steps, ceiling)
-    if new is rows:
-        return cone
-    remainder = None if new.remainder is None else -new.remainder
-    side = Leaf(-new.matrix, -new.offset, side.shape, remainder=remainder)
-    return Cone(cone.atom, (function, side))
+    is_equality = np.zeros(side.offset.size, dtype=bool)
+    return LinearRows(-canonical(side.matrix.real), -side.offset.real, is_equality, remainder)
+
+
+def _along_side(cone: Cone, values: Array) -> Array:
+    """Values of the left side, for each entry of the right, which may be a single number."""
+    values = flatten(values, cone.atom.shape)
+    size = cone.atom.args[1].size
+    return values if values.size == size else np.full(size, values.max())
+
+
+def _with_side(cone: Cone, rows: LinearRows) -> Cone:
+    remainder = None if rows.remainder is None else -rows.remainder
+    side = Leaf(-rows.matrix, -rows.offset, cone.atom.args[1].shape, remainder=remainder)
+    return Cone(cone.atom, (cone.children[0], side))
 
 
 def _range_of(tree: Tree, lower: Array, upper: Array) -> tuple[Array, Array]:
