@@ -1,7 +1,9 @@
 """Conversion of user input to float arrays, with errors that name the argument."""
 
 import difflib
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator, Sized
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
 
-MAX_LEVELS = 1_000_000
+MAX_LEVELS = 1_000_000  # of a PAR, and the most rows of its table; each is stored
 
 
 def as_floats(value: Any, name: str) -> Array:
@@ -81,7 +83,7 @@ def as_vector(value: Any, name: str, *, finite: bool = True) -> Array:
     """A private one-dimensional copy of `value`, with -0.0 turned into 0.0."""
     check_unmasked(value, name)
     array = as_floats(value, name)
-    if sum(length > 1 for length in array.shape) > 1:
+    if sum(side > 1 for side in array.shape) > 1:
         raise ValueError(f"{name} must be one-dimensional; got shape {array.shape}.")
     if np.isnan(array).any():
         raise ValueError(f"{name} contains NaN; give finite numbers.")
@@ -90,8 +92,47 @@ def as_vector(value: Any, name: str, *, finite: bool = True) -> Array:
     return array.ravel() + 0.0
 
 
+def check_limit(count: float, name: str, unit: str = "values") -> None:
+    """Refuse more levels or rows than a PAR may have."""
+    if count > MAX_LEVELS:
+        raise ValueError(
+            f"{name} has more than {MAX_LEVELS:,} {unit}, the limit of a million for a PAR. Use "
+            "fewer, or write evenly spaced levels as a step times cp.Variable(integer=True)."
+        )
+
+
+def check_size(value: Any, name: str) -> None:
+    """Refuse more numbers than a PAR may have, before anything expands them."""
+    check_limit(_size(value), name)
+
+
+def length(items: Sized) -> int:
+    """As `len`, which overflows on a long range. It is exact only up to the limit."""
+    return len(items[: MAX_LEVELS + 1] if isinstance(items, range) else items)
+
+
+def _size(value: Any) -> int:
+    """How many numbers `value` holds, counted no further than just past the limit."""
+    if hasattr(value, "shape"):
+        return math.prod(value.shape)
+    if isinstance(value, Iterator):
+        return sum(1 for _ in islice(value, MAX_LEVELS + 1))
+    if isinstance(value, str) or not isinstance(value, Sized):
+        return 1
+    count = length(value)
+    if count > MAX_LEVELS or not isinstance(value, list | tuple):
+        return count
+    if any(issubclass(kind, Iterable) for kind in set(map(type, value))):
+        for item in value:
+            count += _size(item) - 1
+            if count > MAX_LEVELS:
+                break
+    return count
+
+
 def as_levels(value: Any, name: str = "levels") -> Array:
     """`value` as a sorted vector of distinct finite floats."""
+    check_size(value, name)
     levels = np.sort(as_vector(value, name))
     if not levels.size:
         raise ValueError(f"{name} is empty; give at least one value.")
@@ -99,6 +140,14 @@ def as_levels(value: Any, name: str = "levels") -> Array:
     if repeated.size:
         raise ValueError(f"{name} has the repeated value {repeated[0]:g}; list each value once.")
     return levels
+
+
+def as_matching(value: Any, expected: int, name: str, rule: str, *, finite: bool = True) -> Array:
+    """`value` as a vector that goes with some levels, and whose length the `rule` explains."""
+    check_size(value, name)
+    array = as_vector(value, name, finite=finite)
+    check_length(array, expected, name, rule)
+    return array
 
 
 def check_length(array: Array, expected: int, name: str, rule: str) -> None:

@@ -21,11 +21,7 @@ def grid(step: float, limit: float) -> Array:
     """
     step = inputs.as_positive(step, "step")
     count = np.floor(inputs.as_positive(limit, "limit", or_zero=True) / step * (1 + 4 * EPS))
-    if 2 * count + 1 > inputs.MAX_LEVELS:
-        raise ValueError(
-            f"This grid has {2 * count + 1:.3g} levels, over the limit of a million; "
-            "raise step or lower limit."
-        )
+    inputs.check_limit(2 * count + 1, "The grid of this step and limit", "levels")
     return np.arange(-int(count), int(count) + 1) * step
 
 
@@ -38,8 +34,9 @@ def symmetric(levels: ArrayLike, slopes: ArrayLike) -> PAR:
     half = inputs.as_levels(levels)
     if half[0] != 0:
         raise ValueError("levels must start at 0 and hold no negatives: symmetric mirrors them.")
-    right = inputs.as_vector(slopes, "slopes", finite=False)
-    inputs.check_length(right, half.size, "slopes", "one to the right of each level")
+    inputs.check_limit(2 * half.size - 1, "levels, once mirrored,")
+    rule = "one to the right of each level"
+    right = inputs.as_matching(slopes, half.size, "slopes", rule, finite=False)
     right = right[np.argsort(inputs.as_vector(levels, "levels"))]
     if np.isinf(right[:-1]).any() or right[-1] == -np.inf:
         raise ValueError("slopes must be finite, except that the last may be inf.")
@@ -56,8 +53,8 @@ def convex(levels: ArrayLike, slopes: ArrayLike | None = None) -> PAR:
     midpoint, which interpolates ``x**2 / 2`` up to a constant.
     """
     knots = inputs.as_levels(levels)
-    inner = _middles(knots) if slopes is None else inputs.as_vector(slopes, "slopes")
-    inputs.check_length(inner, knots.size - 1, "slopes", "one for each gap between levels")
+    slopes = _middles(knots) if slopes is None else slopes
+    inner = inputs.as_matching(slopes, knots.size - 1, "slopes", "one for each gap between levels")
     if np.any(np.diff(inner) < 0):
         raise ValueError(
             "slopes must be increasing for a convex PAR; use PAR or symmetric for falling slopes."
@@ -98,8 +95,8 @@ def interpolate(f: Callable[[Any], Any], levels: ArrayLike, staircase: bool = Fa
         raise ValueError("levels must hold at least two values to interpolate between.")
     if not callable(f):
         raise TypeError("f must be a function; to give values directly, use PAR(levels, values).")
-    values = inputs.as_vector([f(level) for level in chosen], "f(levels)")
-    inputs.check_length(values, chosen.size, "f(levels)", "one number for each level")
+    heights = [f(level) for level in chosen]
+    values = inputs.as_matching(heights, chosen.size, "f(levels)", "one number for each level")
     ends = (np.diff(values) / np.diff(chosen))[[0, -1]]
     if staircase:
         ends *= np.where(_holds_zero(chosen), 1, 2)[[0, -1]]

@@ -50,10 +50,13 @@ class PAR:
         right_slope: float = np.inf,
         levels: ArrayLike | None = None,
     ) -> None:
-        knots = inputs.as_levels(breakpoints, "breakpoints")
-        heights = inputs.as_vector(values, "values")
-        inputs.check_length(heights, knots.size, "values", "one for each breakpoint")
-        heights = heights[np.argsort(inputs.as_vector(breakpoints, "breakpoints"))]
+        if _is_large_pickle(breakpoints, values, left_slope, right_slope):
+            knots = inputs.as_vector(breakpoints, "breakpoints")
+            heights = inputs.as_vector(values, "values")
+        else:
+            knots = inputs.as_levels(breakpoints, "breakpoints")
+            heights = inputs.as_matching(values, knots.size, "values", "one for each breakpoint")
+            heights = heights[np.argsort(inputs.as_vector(breakpoints, "breakpoints"))]
         left = inputs.as_number(left_slope, "left_slope")
         right = inputs.as_number(right_slope, "right_slope")
         if left == np.inf or right == -np.inf:
@@ -239,6 +242,20 @@ class PAR:
         if points.size > 9:
             shown = [*shown[:2], "...", f"{points[-1]:g}"]
         return f"PAR({kind}, {name}=[{', '.join(shown)}])"
+
+
+def _is_large_pickle(knots: Any, values: Any, *end_slopes: Any) -> bool:
+    """Whether the arguments are over the limit, and have the form that `PAR.__reduce__` gives.
+
+    A family may have twice as many breakpoints as levels, and older pickles had no limit. A pickle
+    calls the constructor as a user does, so only that form tells it apart.
+    """
+    return (
+        all(type(slope) is np.float64 for slope in end_slopes)
+        and all(isinstance(a, np.ndarray) and a.strides == (8,) for a in (knots, values))
+        and knots.size == values.size > inputs.MAX_LEVELS
+        and bool(np.all(knots[1:] > knots[:-1]))
+    )
 
 
 def from_pieces(pieces: Pieces, levels: Array) -> PAR:
