@@ -4,7 +4,7 @@ With a table, the last axis of the other argument runs over its rows. A row that
 the table repeats its last number.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -12,6 +12,29 @@ import numpy as np
 from cvxpar._base.arrays import Array
 
 _SHORT, _CHUNK = 40, 16_384  # a table that is quicker to count through, and numbers at a time
+_LONG = 500  # points, for which it is quicker to compute only the midpoints that are needed
+
+
+class Computed:
+    """A long list of numbers, each of which is computed when a lookup asks for it."""
+
+    def __init__(self, item: Callable[[int], float], size: int) -> None:
+        self.item = item
+        self.size = size
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: int) -> float:
+        if not 0 <= index < self.size:
+            raise IndexError(index)
+        return self.item(index)
+
+    def tolist(self) -> list[float]:
+        return list(map(self.item, range(self.size)))
+
+
+Numbers = list[float] | Computed
 
 
 def pick(table: Array, index: Array) -> Array:
@@ -46,9 +69,16 @@ def _counted(table: Array, v: Array, side: str) -> Array:
 
 def nearest(points: Array, v: Array) -> Array:
     """Index of the point nearest each entry. A tie goes to the one nearer zero."""
-    middles = points[..., :-1] / 2 + points[..., 1:] / 2
-    # Moving the negative midpoints down one float turns their ties towards zero.
-    return rank(np.where(middles < 0, np.nextafter(middles, -np.inf), middles), v)
+    if points.ndim == 1 and points.size > _LONG + np.size(v):
+        above = points[1:-1].searchsorted(v) + 1
+        return above - (v <= _watersheds(points[above - 1], points[above]))
+    return rank(_watersheds(points[..., :-1], points[..., 1:]), v)
+
+
+def _watersheds(below: Array, above: Array) -> Array:
+    """The midpoints. Moving the negative ones down one float turns their ties towards zero."""
+    middles = below / 2 + above / 2
+    return np.where(middles < 0, np.nextafter(middles, -np.inf), middles)
 
 
 def closest(points: Array, v: Array) -> Array:

@@ -7,6 +7,7 @@ It takes a handful of each, and every one costs far less than an interior-point 
 """
 
 from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -16,11 +17,12 @@ from scipy.linalg import blas, lapack
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import cholesky, dense, mirrored, substitute, times
+from cvxpar._base.lookup import Computed, Numbers
 from cvxpar._base.precision import TINY
 from cvxpar._certificate.checks.bound import Bound, closes
 from cvxpar._certificate.checks.fenchel import fenchel_bound
 from cvxpar._certificate.witnesses.interior import balanced, explained, on_kinks
-from cvxpar._interior.tables import Table, entry_tables, row_table
+from cvxpar._interior.tables import Table, entry_tables, flat_table, row_table
 from cvxpar._model.feasibility import score
 from cvxpar._model.functions import Piecewise
 from cvxpar._model.model import Model
@@ -66,6 +68,8 @@ def _applies(model: Model) -> bool:
     kinked = all(isinstance(block.function, Piecewise) for block in composite.blocks)
     is_dense = smooth.design.index is None and not sp.issparse(smooth.design.block)
     data = smooth.design.height * model.size * is_dense
+    if size > _SMALL and not model.has_closed_dual:  # the interior-point method stores every piece
+        data += sum(term.weight.size * term.pieces.kinks.size for term in model.terms)
     return (
         (size <= _SMALL or size**2 <= min(data, _MAX_COORDINATES**2))
         and curved >= model.size
@@ -88,8 +92,9 @@ def _coordinates(model: Model) -> tuple[Array, Array, list[Table]]:
     composite, rows = model.composite, model.coupling
     assert composite is not None
     tables, end = entry_tables(composite.separable, np.arange(model.size)), model.size + len(rows)
-    edges = np.column_stack([np.where(rows.equal, 0, -np.inf), np.zeros(len(rows))])
-    tables.append(Table(np.arange(model.size, end), edges, np.zeros((len(rows), 1))))
+    if len(rows):
+        lower = np.where(rows.equal, 0, -np.inf)
+        tables.append(flat_table(np.arange(model.size, end), lower, np.zeros(len(rows))))
     matrices, offsets = [dense(rows.design.matrix)], [rows.offset]
     for block in composite.blocks:
         f = block.function
@@ -100,6 +105,38 @@ def _coordinates(model: Model) -> tuple[Array, Array, list[Table]]:
     return np.concatenate(matrices), np.concatenate(offsets), tables
 
 
+def _listed_lookups(table: Table, diagonal: Array) -> Iterator[tuple[Numbers, ...]]:
+    """Three lists for each coordinate.
+
+    They hold its edges, its slopes with a wall at either end, and the values of z + diagonal * w
+    at which its state changes.
+    """
+    edges, slopes = table.expanded()
+    reach = diagonal[:, None] * slopes
+    changes = np.stack([edges[:, :-1] + reach, edges[:, 1:] + reach], axis=2)
+    changes = changes.reshape(len(reach), 2 * reach.shape[1])
+    walled = ([-np.inf, *row, np.inf] for row in slopes.tolist())
+    return zip(edges.tolist(), walled, changes.tolist())
+
+
+def _computed_lookups(table: Table, diagonal: Array) -> Iterator[tuple[Numbers, ...]]:
+    """The same without storing them, since a sweep looks at only a few of many pieces."""
+
+    def lookup(i: int, q: float) -> tuple[Numbers, ...]:
+        edges, slopes = table.row(i)
+        count = len(slopes)
+
+        def walled(k: int) -> float:
+            return -np.inf if k == 0 else np.inf if k > count else slopes[k - 1]
+
+        def change(k: int) -> float:
+            return edges[(k + 1) // 2] + q * slopes[k // 2]
+
+        return edges, Computed(walled, count + 2), Computed(change, 2 * count)
+
+    return (lookup(i, q) for i, q in enumerate(diagonal.tolist()))
+
+
 class _Dual:
     """A coordinate's `state` is 2k on its edge k, and 2k + 1 inside the piece that follows."""
 
@@ -107,23 +144,11 @@ class _Dual:
         self.quadratic, self.z, self.w = quadratic, z, np.zeros(z.size)
         self.state, self.is_exact = [-1] * z.size, False
         self.diagonal = quadratic.diagonal() + TINY
-        # For each coordinate: its edges, its slopes with a wall at either end, and the values
-        # of z + diagonal * w at which its state changes.
-        self.tables: list[tuple[list[float], ...]] = [()] * z.size
+        self.tables: list[tuple[Numbers, ...]] = [()] * z.size
         for table in tables:
-            reach = self.diagonal[table.at, None] * table.slopes
-            turns = np.stack([table.edges[:, :-1] + reach, table.edges[:, 1:] + reach], axis=2)
-            lists = (
-                a.tolist()
-                for a in (
-                    table.at,
-                    table.edges,
-                    table.slopes,
-                    turns.reshape(len(reach), 2 * reach.shape[1]),
-                )
-            )
-            for i, edges, slopes, changes in zip(*lists):
-                self.tables[i] = (edges, [-np.inf, *slopes, np.inf], changes)
+            lookups = _computed_lookups if table.is_long else _listed_lookups
+            for i, lookup in zip(table.at.tolist(), lookups(table, self.diagonal[table.at])):
+                self.tables[i] = lookup
 
     def sweep(self) -> bool:
         """Minimise along each w in turn. Returns whether any coordinate changed its state."""
@@ -140,7 +165,7 @@ class _Dual:
     def on_edges(self) -> tuple[Array, Array, Array, Array]:
         """The coordinates that are on an edge, that edge, and the slopes on either side of it."""
         rows = [
-            (i, edges[state // 2], *slopes[state // 2 : state // 2 + 2])
+            (i, edges[state // 2], slopes[state // 2], slopes[state // 2 + 1])
             for i, (state, (edges, slopes, _)) in enumerate(zip(self.state, self.tables))
             if not state % 2
         ]

@@ -5,7 +5,7 @@ where an entry reaches a kink or leaves one, the free entries solve one least-sq
 whose QR factors are updated. An event costs far less than a Newton step.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +13,10 @@ from scipy.linalg import lapack, qr, qr_delete, qr_insert
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.linalg import times
+from cvxpar._base.lookup import Numbers
 from cvxpar._base.precision import TINY
 from cvxpar._control.monitor import Monitor
+from cvxpar._interior.tables import entry_tables
 from cvxpar._model.model import Model
 from cvxpar._model.point import Point
 from cvxpar._model.separable import Separable
@@ -22,6 +24,7 @@ from cvxpar._model.separable import Separable
 _EVENTS = 48  # between looks at all the entries
 _START_ERROR = 1e-5  # in the start's optimality conditions; with more, it was no optimum
 _DEPENDENT = 1e-9  # a column with less than this share outside the others' span breaks the factors
+_FEW_EDGES = 32  # which cost less to list once than to compute in each bisection
 _IN_PLACE = {"overwrite_qru": True, "check_finite": False}
 
 
@@ -191,41 +194,43 @@ def _first_to_arrive(x: Array, speed: Array, low: Array, high: Array) -> tuple[f
 
 
 class _Knots:
-    """Each entry's knots and slopes in the units of v, with its bounds as the outer knots."""
+    """Each entry's kinks and slopes in the units of v, with its bounds as the outer edges."""
 
     def __init__(self, h: Separable) -> None:
-        self.h = h
-        self.owner, self.row = np.full((2, h.lower.size), -1)
-        for k, term in enumerate(h.terms):
-            self.owner[term.column], self.row[term.column] = k, np.arange(term.column.size)
-        self._tables: dict[tuple[float, ...], tuple[list[float], list[float]]] = {}
+        self.linear = h.linear
+        self.tables = entry_tables(h, np.arange(h.lower.size))
+        self.owner, self.row = np.empty((2, h.lower.size), dtype=int)
+        for k, table in enumerate(self.tables):
+            self.owner[table.at] = k
+            self.row[table.at] = np.arange(table.at.size)
+        self._rows: dict[tuple[float, ...], tuple[Numbers, Numbers]] = {}
 
-    def _table(self, j: int) -> tuple[list[float], list[float]]:
-        """Edges that run from the lower bound to the upper, and the slope between each pair."""
-        h, k, row = self.h, self.owner[j], self.row[j]
-        key: tuple[float, ...] = (k, h.lower[j], h.upper[j], h.linear[j])
-        if k >= 0:
-            term = h.terms[k]
-            key += (term.weight[row], term.factor[row], term.shift[row], term.divisor[row])
-        if key not in self._tables:
-            knots, slopes = np.zeros(0), np.zeros(1)
-            if k >= 0 and term.weight[row]:
-                order = 1 if term.scale[row] > 0 else -1
-                knots = term.inverse(term.pieces.knots, row)[::order]
-                slopes = term.weight[row] * term.scale[row] * term.pieces.finite_slopes[::order]
-            first, last = knots.searchsorted(h.lower[j], "right"), knots.searchsorted(h.upper[j])
-            edges = np.r_[h.lower[j], knots[first:last], h.upper[j]]
-            self._tables[key] = edges.tolist(), (slopes[first : last + 1] + h.linear[j]).tolist()
-        return self._tables[key]
+    def _row(self, j: int) -> tuple[Numbers, Numbers]:
+        """Entry j's edges, and the slope between each pair. Entries that are alike share them."""
+        table = self.tables[self.owner[j]]
+        i = self.row[j]
+        key: tuple[float, ...] = (self.owner[j], table.lower[i], table.upper[i], table.factor[i])
+        if term := table.term:
+            key += (term.factor[i], term.shift[i], term.divisor[i])
+        if key not in self._rows:
+            edges, slopes = table.row(i)
+            self._rows[key] = (
+                (edges, slopes) if len(edges) > _FEW_EDGES else (edges.tolist(), slopes.tolist())
+            )
+        return self._rows[key]
 
     def piece(self, j: int, x: float, direction: int) -> tuple[float, float]:
         """The ends of the piece that entry j enters from x."""
-        edges = self._table(j)[0]
-        end = bisect_left(edges, x)
-        end = min(max(end + (direction > 0 and edges[end] == x), 1), len(edges) - 1)
+        edges = self._row(j)[0]
+        end = bisect_right(edges, x) if direction > 0 else bisect_left(edges, x)
+        end = min(max(end, 1), len(edges) - 1)
         return edges[end - 1], edges[end]
 
     def band(self, j: int, knot: float) -> tuple[float, float]:
-        edges, slopes = self._table(j)
-        at = bisect_left(edges, knot)
-        return slopes[at - 1] if at else -np.inf, slopes[at] if at < len(slopes) else np.inf
+        """The slopes on either side of an edge. Kinks beyond a bound repeat it."""
+        edges, slopes = self._row(j)
+        first = bisect_left(edges, knot)
+        last = bisect_right(edges, knot, first) - 1
+        left = slopes[first - 1] if first else -np.inf
+        right = slopes[last] if last < len(slopes) else np.inf
+        return left + self.linear[j], right + self.linear[j]

@@ -269,6 +269,12 @@ class Pieces:
             slopes = secant_slopes(self.knots, self.values, *self.end_slopes)
         return Pieces(*hull_of_one(self.knots, self.values, slopes))
 
+    @cached_property
+    def touching(self) -> Array:
+        """The index among the edges of each edge of the envelope, for a single function."""
+        assert self.hull is not None
+        return self.edges.searchsorted(self.hull.edges)
+
     def conjugate(self, y: Array) -> Array:
         hull = self.hull
         if hull is None:

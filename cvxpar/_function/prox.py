@@ -11,6 +11,7 @@ from cvxpar._function.pieces import Pieces
 
 _CHUNK = 1 << 15  # candidates held at once
 _FEW_PIECES = 32  # for which comparing with them all is quicker than a bisection
+_MANY_PIECES = 50_000  # for which a bisection is quicker than listing where v enters each
 
 
 def prox(f: Pieces, v: Array, t: Array | float) -> Array:
@@ -58,7 +59,7 @@ def entry_points(f: Pieces, t: Array | float) -> Array | None:
 def _convex_piece(f: Pieces, v: Array, t: Array | float) -> Array:
     """The piece that holds the prox: v enters piece k at `edges[k] + t * slopes[k]`."""
     first, last = f.span
-    if not (isinstance(t, np.ndarray) or f.is_stacked):
+    if not (isinstance(t, np.ndarray) or f.is_stacked or last > _MANY_PIECES + 50 * v.size):
         entered = slice(first + 1, last + 1)
         return first + (f.edges[entered] + t * f.slopes[entered]).searchsorted(v)
     piece = np.full(v.size, first)
@@ -82,8 +83,7 @@ def _candidate_pieces(f: Pieces, v: Array, t: Array | float) -> tuple[Array, Arr
         low, high = np.full(v.size, first), np.full(v.size, last)
     else:
         piece = _convex_piece(hull, v, t)
-        touching = f.edges.searchsorted(hull.edges)
-        low, high = touching[piece], touching[piece + 1] - 1
+        low, high = f.touching[piece], f.touching[piece + 1] - 1
         if not v.size or (high - low).max() < 4:
             return low, high
     if f.is_stacked or f.is_broken:

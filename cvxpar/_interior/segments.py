@@ -34,13 +34,14 @@ class Segments:
     def _increments(
         self, table: Table, start: Array
     ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        edges, each = table.edges, np.arange(start.size)
+        edges, slopes = table.expanded()
+        each = np.arange(start.size)
         self.anchor[table.at] = anchor = edges[each, np.abs(edges - start[:, None]).argmin(axis=1)]
         is_free, real = np.isinf(anchor), edges[:, 1:] > edges[:, :-1]
-        free = table.at[is_free], table.slopes[is_free, real[is_free].argmax(axis=1)]
+        free = table.at[is_free], slopes[is_free, real[is_free].argmax(axis=1)]
         real[is_free] = False
         row, low, high = np.nonzero(real)[0], edges[:, :-1][real], edges[:, 1:][real]
-        leftward, slopes = low < anchor[row], table.slopes[real]
+        leftward, slopes = low < anchor[row], slopes[real]
         place, cost = table.at[row] + self.size * leftward, np.where(leftward, -slopes, slopes)
         return (place, cost, high - low, np.full(row.size, table.owner)), free
 
