@@ -94,21 +94,34 @@ class Damped:
 def conjugate_gradients(
     block: Matrix, rhs: Array, accuracy: float = _CG_ACCURACY, steps: int = _CG_STEPS
 ) -> tuple[Array, bool]:
-    """(I + B B')^-1 rhs for a sparse B, and whether it got there. SciPy's steps cost twice ours."""
-    across, x, residual = block.T, np.zeros(rhs.size), rhs.copy()
+    """(I + B B')^-1 rhs for a sparse B, and whether it got there. SciPy's steps cost twice ours.
+
+    If rounding breaks the recurrence, it returns the last iterate, which still goes downhill.
+    """
+    # The squares of a tiny or huge rhs leave the range of floats. A power of two scales exactly.
+    exponent = np.frexp(np.abs(rhs).max())[1]
+    residual = np.ldexp(rhs, -exponent)
+    across = block.T
+    x = np.zeros(rhs.size)
     diagonal = 1 + column_squares(across, np.ones(block.shape[1]))
     direction = residual / diagonal
-    size, goal = blas.ddot(residual, direction), accuracy**2 * blas.ddot(rhs, rhs)
+    size = blas.ddot(residual, direction)
+    error = blas.ddot(residual, residual)
+    goal = accuracy**2 * error
     for _ in range(steps):
-        if not blas.ddot(residual, residual) > goal:
-            return x, True
         image = blas.daxpy(direction, block @ (across @ direction))
-        length = size / blas.ddot(direction, image)
-        x, residual = blas.daxpy(direction, x, a=length), blas.daxpy(image, residual, a=-length)
-        descent, last = residual / diagonal, size
+        curvature = blas.ddot(direction, image)
+        if not (0 < size < np.inf and 0 < curvature < np.inf):
+            break
+        x = blas.daxpy(direction, x, a=size / curvature)
+        residual = blas.daxpy(image, residual, a=-size / curvature)
+        if (error := blas.ddot(residual, residual)) <= goal:
+            break
+        descent = residual / diagonal
+        last = size
         size = blas.ddot(residual, descent)
         direction = blas.daxpy(direction, descent, a=size / last)
-    return x, False
+    return np.ldexp(x, exponent), error <= goal < np.inf
 
 
 def _bandwidth(side: Matrix) -> float:

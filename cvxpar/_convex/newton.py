@@ -91,6 +91,7 @@ class _State:
         self.model, self.loss, self.loss_rows = model, model.augmented, model.smooth.design.height
         self.v = model.clip(start.v) if start else model.centre
         self.t = self.loss.design.forward(self.v)
+        self.rounding = EPS * float(np.linalg.norm(self.v))  # of the largest iterate so far
         self.u, self.warm = np.zeros(self.t.size), start is not None
         self.multipliers = model.coupling_multipliers(start)
         extra = self.loss.column_curvature - model.smooth.column_curvature
@@ -136,7 +137,10 @@ class _State:
             self.multipliers = self.u[self.loss_rows :]
         distance = float(np.linalg.norm(self.v - v))
         residual = float(np.linalg.norm(self.t[self.loss_rows :] + model.coupling.offset))
-        stalled = bool(distance <= _STALLED * np.linalg.norm(self.v))
+        # On the way to an optimum of 0, every move is as large as v itself.
+        size = float(np.linalg.norm(self.v))
+        self.rounding = max(self.rounding, EPS * size)
+        stalled = distance <= _STALLED * max(size, self.rounding)
         goal = _STALLED_VIOLATION_GOAL if stalled else _VIOLATION_GOAL
         violates = bool(len(model.coupling)) and worst_violation(model, self.v) > goal
         return _Outcome(newton_steps, length, distance, self.v != v, residual, stalled, violates)
