@@ -12,12 +12,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
 from scipy.linalg import blas
 
 from cvxpar._base.arrays import Array, Matrix
 from cvxpar._base.linalg import cholesky, outer_gram, substitute, times
+from cvxpar._interior.ldl import SparseLDL
 from cvxpar._interior.rows import Rows
 
 Vectors = tuple[Array, Array, Array]  # for the entries, the rows and the groups
@@ -197,25 +197,29 @@ class Sparse(System):
         first = np.r_[mixed.col, rows.column, width + group[grouped], everything]
         second = np.r_[width + groups + np.r_[row, grouped], everything]
         self.upper = sp.csc_array((np.arange(1.0, first.size + 1), (first, second)))
-        self.order, self.solver = self.upper.data.astype(int) - 1, None
+        self.order = self.upper.data.astype(int) - 1
+        self.solver: SparseLDL | None = None
 
     def _factor(self, jitter: float) -> None:
         d = self.diagonals
-        entries = [
-            self.data,
-            -d.c[: d.c.size * bool(self.groups)],
-            d.hv,
-            d.hs,
-            -d.da * (1 + jitter),
-        ]
-        self.upper.data = np.concatenate(entries)[self.order]
-        try:
-            if self.solver is None:
-                self.solver = qdldl.Solver(self.upper, upper=True)
-            else:
-                self.solver.update(self.upper, upper=True)
-        except (RuntimeError, ValueError) as error:
-            raise np.linalg.LinAlgError(_SINGULAR) from error
+        grouped = -d.c[: d.c.size * bool(self.groups)]
+        self.upper.data = np.concatenate([self.data, grouped, d.hv, d.hs, -d.da])[self.order]
+        if jitter:
+            self._add_to_pivots(jitter)
+        if self.solver is None:
+            self.solver = SparseLDL(self.upper)
+        else:
+            self.solver.update(self.upper)
+
+    def _add_to_pivots(self, jitter: float) -> None:
+        """Raise hv and hs by a share of the normal matrix's diagonal, as `ByColumns` does.
+
+        A pivot cancels when hv * da is lost beside M**2. A share of da itself would be lost too.
+        """
+        d = self.diagonals
+        count = d.hv.size + d.hs.size
+        normal = np.r_[d.hv, d.hs] + self.upper[:count, count:].power(2) @ (1 / d.da)
+        self.upper.data[:count] += jitter * normal  # these columns hold only their diagonal
 
     def _solve(self, rv: Array, ra: Array, rs: Array) -> Vectors:
         assert self.solver is not None
