@@ -14,6 +14,7 @@ from cvxpar._base.precision import SAME_NUMBER
 from cvxpar._model.terms import DirectTerm
 
 _EVEN = 1e-9  # gaps that differ by less than this share differ by rounding
+_RESOLUTION = 1e-3  # of a gap: the most rounding that the size of a centre may bring
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,9 @@ class Ladder:
         self.kind = kind = np.float32 if grid.levels.size <= self.FEW_LEVELS else np.float64
         self.is_even, step = grid.is_even, grid.step * grid.gap
         self.levels = ((grid.levels - grid.levels[0]) / grid.gap).astype(kind)
-        self.centre = ((centre - grid.origin) / step - grid.levels[0] / grid.gap).astype(kind, "C")
+        centre = (centre - grid.origin) / step - grid.levels[0] / grid.gap
+        reach = _RESOLUTION / float(np.finfo(kind).eps)
+        self.centre = _drawn_in(centre, grid.levels.size - 1, reach).astype(kind, "C")
         step = step / row_units[:, None]
         self.step = (step / np.abs(step).mean(axis=0)).astype(kind, "C")
         self.is_whole = not grid.first.any() and bool(np.all(grid.last == grid.levels.size - 1))
@@ -130,4 +133,19 @@ class Ladder:
         return self.levels[below.astype(int)], self.levels[above.astype(int)]
 
     def index(self, z: Array) -> Array:
-        return (np.rint(z) if self.is_even else nearest(self.levels, z)).astype(np.int32)
+        """The allowed level nearest each z. Any will do for a z that has overflowed to NaN."""
+        first, last = self.limits()
+        index = np.rint(z) if self.is_even else nearest(self.levels, z)
+        return np.fmin(np.fmax(index, first), last).astype(np.int32)
+
+
+def _drawn_in(centre: Array, top: int, reach: float) -> Array:
+    """Each column moved straight towards the box from 0 to `top`, until it is within `reach`.
+
+    The searches add moves to the centre, so one that is far away would round the levels off.
+    """
+    if centre.min() >= -reach and centre.max() <= top + reach:
+        return centre
+    inside = centre.clip(0, top)
+    excess = centre - inside
+    return inside + excess * (reach / np.abs(excess).max(axis=0, initial=reach))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from copy import copy
 
 import numpy as np
@@ -16,6 +17,8 @@ from cvxpar._model.model import Model
 
 _MAX_DENSE, _MAX_SPARSE = 16_384, 2000  # rows of the variable
 _SHIFTS = (1e-11, 1e-8, 1e-5)  # of the diagonal, for inputs that repeat
+_HELD = 0.1  # if the shift is this share of a step's curvature, nothing else ends that step
+DAMPING = 1e-2  # of the diagonal, as in GPTQ
 _STEPS = 30  # towards the centre, where the columns' Hessians differ
 
 
@@ -44,7 +47,11 @@ class SharedQuadratic:
             inverse = la.pinvh(self.hessian[np.ix_(~is_discrete, ~is_discrete)])
             across = self.hessian[np.ix_(~is_discrete, is_discrete)]
             self.follow, self.drift = -inverse @ across, -inverse @ gradient[self.free] / self.scale
-            self.hessian = self.hessian[np.ix_(is_discrete, is_discrete)] + across.T @ self.follow
+            whole = self.hessian[np.ix_(is_discrete, is_discrete)]
+            self.hessian = whole + across.T @ self.follow
+            # Where the free rows make up for an input entirely, only rounding is left of it.
+            is_dead = self.hessian.diagonal() <= SAME_NUMBER * whole.diagonal()
+            self.hessian[is_dead] = self.hessian[:, is_dead] = 0
             self.slope += self.follow.T @ gradient[self.free]
             self.height += np.sum(gradient[self.free] * self.drift) / 2
 
@@ -97,18 +104,20 @@ class SharedQuadratic:
     def centre(self, slope: Array | float, curvature: Array | float) -> tuple[Array, Array]:
         """The minimiser of the loss + slope * x + curvature * x**2 / 2, and the mean Hessian.
 
-        Of several minimisers, it is about the nearest to the start.
+        Of several minimisers, it is about the nearest to the start. Where there is none, because
+        the loss falls along a direction without curvature, it goes a damped step that way.
         """
         own = (self.ridge + curvature) / self.scale
         shared = own.mean(axis=1)
         own = own - shared[:, None]
         hessian = plus_diagonal(self.hessian, shared) if shared.any() else self.hessian
-        factor, x, gradient = _factor(hessian), self.start, self.slope
+        newton_step = _NewtonStep(hessian)
+        x, gradient = self.start, self.slope
         is_one_step = self.is_exact and np.abs(own).max() <= SAME_NUMBER * shared.max()
         for count in range(1 if is_one_step else _STEPS):
             gradient = self.gradient(x) if count else gradient
             descent = -(gradient + slope + curvature * x) / self.scale
-            step = la.cho_solve((factor, True), descent, check_finite=False)
+            step = newton_step(descent)
             gain = np.einsum("ij,ij->j", descent, step)
             x = x + step * (gain / np.maximum(gain + np.sum(own * step**2, axis=0), TINY))
         return x, hessian
@@ -123,11 +132,31 @@ def _factored(curvature: Array) -> tuple[Array, Array, bool]:
     return weights, np.where(scale > 0, scale, 1), bool(is_equal and scale.all())
 
 
-def _factor(matrix: Array) -> Array:
-    diagonal = matrix.diagonal()
-    diagonal = np.where(diagonal > SAME_NUMBER**2 * diagonal.max(), diagonal, diagonal.max() or 1)
-    factors = (cholesky(matrix.copy().T, shift * diagonal) for shift in _SHIFTS)
-    return next((each for each in factors if each is not None), np.diag(np.sqrt(diagonal)))
+class _NewtonStep:
+    """Solves with a Hessian that may be singular."""
+
+    def __init__(self, hessian: Array) -> None:
+        diagonal = hessian.diagonal()
+        is_live = diagonal > SAME_NUMBER**2 * diagonal.max()
+        self.hessian = hessian
+        self.diagonal = np.where(is_live, diagonal, diagonal.max() or 1)
+        self.factor, self.shift = self._factor(_SHIFTS)
+
+    def __call__(self, descent: Array) -> Array:
+        step = la.cho_solve((self.factor, True), descent, check_finite=False)
+        held = self.shift * np.einsum("i,ij,ij->j", self.diagonal, step, step)
+        is_endless = held > _HELD * np.einsum("ij,ij->j", descent, step)
+        if is_endless.any():
+            damped = self._factor([DAMPING])[0]
+            step[:, is_endless] = la.cho_solve((damped, True), descent[:, is_endless])
+        return step
+
+    def _factor(self, shifts: Iterable[float]) -> tuple[Array, float]:
+        """The first factor that adding one of these shares of the diagonal gives, and its share."""
+        for shift in shifts:
+            if (factor := cholesky(self.hessian.copy().T, shift * self.diagonal)) is not None:
+                return factor, shift
+        return np.diag(np.sqrt(self.diagonal)), 0.0
 
 
 def _compact(array: Array) -> Array:

@@ -13,6 +13,7 @@ from cvxpar._base.linalg import cholesky, plus_diagonal
 from cvxpar._columns.annealing import Annealing
 from cvxpar._columns.beam import Feedback, beam_search
 from cvxpar._columns.grid import Grid, Ladder
+from cvxpar._columns.quadratic import DAMPING
 
 
 class Round(NamedTuple):
@@ -25,8 +26,8 @@ BEAM, ANNEALED = Round(16), Round(8, 30)
 DEEPER = (Round(32, 150), Round(128), Round(128, 600), Round(1024))
 
 _SLOTS, _BLOCK = 8192, 512  # beams' slots that make NumPy's calls worth while, and columns
-# Of the mean diagonal: GPTQ's damping, the others to try, and the eigenvalue that needs none.
-_DAMPING, _OTHER_DAMPINGS, _REGULAR = 1e-2, (1e-3, 1e-4, 1e-6), 2e-3
+_OTHER_DAMPINGS = (1e-3, 1e-4, 1e-6)  # of the mean diagonal, to try after the usual one
+_REGULAR = 2e-3  # of the mean diagonal: the least eigenvalue that needs no damping
 _PILOT, _PILOT_WIDTH = 32, 16  # columns that choose among them, and their beam
 
 
@@ -39,8 +40,11 @@ class Rounding:
         self.matrix = hessian * self.units * self.units[:, None]
         self.matrix /= self.matrix.diagonal().mean() or 1.0
         is_regular = cholesky(self.matrix.copy().T, -_REGULAR) is not None
-        self.damping = 0.0 if is_regular else _DAMPING
+        self.damping = 0.0 if is_regular else DAMPING
         feedback = Feedback.of(self._damped(self.damping))
+        if feedback is None:  # the Hessian is mostly rounding, so the nearest levels are as good
+            self.matrix = np.eye(len(hessian))
+            feedback = Feedback.of(self.matrix)
         assert feedback is not None
         self.feedback = feedback
 
@@ -86,7 +90,7 @@ class Rounding:
         indices = parallel_map(calls, self.n_jobs if count > 1 else 1)
         for part, index in zip(parts, indices, strict=True):
             if index is not None:
-                yield part, np.clip(index, grid.first[:, part], grid.last[:, part])
+                yield part, index
 
 
 def _rounded(

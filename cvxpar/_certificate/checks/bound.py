@@ -12,6 +12,7 @@ from cvxpar._model.point import NoOptimum, Point
 from cvxpar._model.terms import GeneralTerm
 
 _VANISHING = 1e-3  # the share of the cheapest step that stands in for an objective of 0
+_RUNAWAY = 1e-6  # of the most that can be gained from the centre: no rounding error counts for more
 _BOUND_ROUNDING = 100  # a bound has more sums behind it than a value has
 
 
@@ -82,10 +83,20 @@ def gap_scale(model: Model, value: float) -> float:
 def allowed_gap(model: Model, v: Array, value: float, tol: float) -> float:
     """The gap that counts as closed at v: `tol` of the objective, plus its rounding error."""
     scale, rounding = gap_scale(model, value), model.rounding(v)
+    if rounding > tol * scale:
+        rounding = min(rounding, _most_rounding(model))
     # A bound from the terms' least values is exact, so it proves an optimum of 0 unaided.
     if scale <= rounding and termwise_bound(model).value < model.smooth.constant:
         scale = max(scale, _VANISHING * _cheapest_step(model))
     return tol * scale + rounding
+
+
+def _most_rounding(model: Model) -> float:
+    """A point far out along a flat direction has a huge rounding error, which excuses nothing."""
+    spread = model.objective(model.centre) - termwise_bound(model).value
+    if not 0 < spread < np.inf:
+        return np.inf
+    return max(_RUNAWAY * spread, _BOUND_ROUNDING * model.rounding(model.centre))
 
 
 def closes(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bool:
