@@ -125,23 +125,19 @@ def is_solved(relaxation: Model, v: Array, bound: Bound) -> bool:
 
 
 def outer_approximation(
-    solve: Callable[[list[Array]], tuple[Found, list[Array]]],
-    model: Model,
-    monitor: Monitor,
-    is_root_solved: bool,
+    solve: Callable[[list[Array]], tuple[Found, list[Array]]], model: Model, monitor: Monitor
 ) -> Found:
     """Repeat `solve(tangents)` until its bound meets the best point.
 
     CVXPY gives neither solver an exponential cone, so tangents stand in for a logistic loss.
-    `solve` returns what it found, and any points at which to add tangents. On curved cones there
-    is no bound unless the relaxation `is_solved`.
+    `solve` returns what it found, and any points at which to add tangents.
     """
     tangents: list[Array] = []
-    bound, is_trusted = Bound(), is_root_solved or not has_curved_cones(model)
+    bound = Bound()
     while True:
         found, points = solve(tangents)
         value, has_time = monitor.best_value, monitor.seconds_left > 0
-        bound = best_bound(bound, found.bound if is_trusted else None)
+        bound = best_bound(bound, found.bound)
         fresh = [
             v for v in points if not any(np.allclose(v, old, _SAME_TANGENT, 0) for old in tangents)
         ]

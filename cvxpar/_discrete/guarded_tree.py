@@ -25,7 +25,15 @@ from cvxpar._certificate.checks.bound import (
 )
 from cvxpar._conic.backend import Backend
 from cvxpar._control.monitor import Monitor
-from cvxpar._discrete.branch_and_bound import Effort, Found, MixedProgram, Posed
+from cvxpar._convex.subproblem import solve_with_bound
+from cvxpar._discrete.branch_and_bound import (
+    Effort,
+    Found,
+    MixedProgram,
+    Posed,
+    has_curved_cones,
+    is_solved,
+)
 from cvxpar._discrete.level_table import LevelTable, within
 from cvxpar._discrete.narrowing import Narrowing
 from cvxpar._model.feasibility import cone_violations, row_violations
@@ -47,7 +55,10 @@ _TOO_WIDE = (
 class GuardedTree(ABC):
     """Searches a model whose discrete entries are those of a table."""
 
-    def __init__(self, model: Model, table: LevelTable, monitor: Monitor) -> None:
+    def __init__(
+        self, model: Model, table: LevelTable, monitor: Monitor, is_root_solved: bool
+    ) -> None:
+        self._is_root_solved = is_root_solved
         self.model = model
         self.table = table
         self.monitor = monitor
@@ -74,6 +85,27 @@ class GuardedTree(ABC):
 
     def prove(self, backend: Backend, effort: Effort) -> Found:
         """Search all the levels, for a bound too. It is infinite if there is no point at all."""
+        found = self._search(backend, effort)
+        return found if self._is_trusted() else replace(found, bound=Bound())
+
+    def _is_trusted(self) -> bool:
+        """On curved cones, a solver's bound counts only if the relaxation `is_solved`."""
+        if self._is_root_solved or not has_curved_cones(self.model):
+            return True
+        if self._narrowing is None:
+            return False
+        try:
+            envelope = self._narrowing.narrowed(self.table)[0].envelope()
+            if envelope is None:
+                return False
+            root, bound = solve_with_bound(envelope, self.monitor)
+        except NoOptimum as verdict:
+            return verdict.status == "infeasible"
+        except (cp.SolverError, Stop):
+            return False
+        return is_solved(envelope, root.v, bound)
+
+    def _search(self, backend: Backend, effort: Effort) -> Found:
         clock = Clock(effort.seconds)
         if self._narrowing is None:
             posed = self._pose(self.model, self.table, backend)

@@ -46,7 +46,7 @@ class IntegerProgram(GuardedTree):
     """Which solver takes a search's model, how large it is there, and the calls to that solver."""
 
     def __init__(self, search: Search) -> None:
-        super().__init__(search.model, search.table, search.monitor)
+        super().__init__(search.model, search.table, search.monitor, search.is_root_proved)
         self.search, self.has_scip = search, find_spec("pyscipopt") is not None
         self.is_refused = False
         self._squares_form: SquaresForm = "each"
@@ -166,7 +166,7 @@ class IntegerProgram(GuardedTree):
                 return found, []
             return found, [v for v in (found.v, search.best) if v is not None]
 
-        found = outer_approximation(solve, search.model, search.monitor, search.is_root_proved)
+        found = outer_approximation(solve, search.model, search.monitor)
         if found.bound.value == np.inf and search.best is None:
             raise NoOptimum("infeasible")
         if found.bound.value < np.inf:

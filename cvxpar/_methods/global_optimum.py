@@ -63,10 +63,12 @@ def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point
 class _Case(GuardedTree):
     """The model with the arguments of its nonconvex PARs within given tails."""
 
-    def __init__(self, model: Model, tails: list[Tails], monitor: Monitor) -> None:
+    def __init__(
+        self, model: Model, tails: list[Tails], monitor: Monitor, is_root_solved: bool
+    ) -> None:
         lower, upper = model.box
         integers = level_table(model.variant(terms=(), lower=lower, upper=upper))
-        super().__init__(model, integers, monitor)
+        super().__init__(model, integers, monitor, is_root_solved)
         self._tails = tails
         self._tangents: list[Array] = []
         self._offered: list[Array] = []
@@ -125,8 +127,8 @@ def _with_gates_shut(model: Model, point: Point) -> Point:
 
 
 def _search(model: Model, monitor: Monitor, is_root_solved: bool) -> None:
-    cases = (_Case(model, tails, monitor) for tails in tail_cases(model, monitor))
-    found = (outer_approximation(case.solve, model, monitor, is_root_solved) for case in cases)
+    cases = (_Case(model, tails, monitor, is_root_solved) for tails in tail_cases(model, monitor))
+    found = (outer_approximation(case.solve, model, monitor) for case in cases)
     weakest = min(found, key=lambda each: each.bound.value)
     if weakest.bound.value == np.inf and monitor.best_value == np.inf:
         raise NoOptimum("infeasible")
