@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Clock
+from cvxpar._base.inputs import MAX_LEVELS
 from cvxpar._base.lookup import closest
 from cvxpar._base.precision import ROUNDING, TIGHT_GAP
 from cvxpar._certificate.checks.bound import Bound, best_bound, closes, gap_scale, termwise_bound
@@ -21,11 +22,14 @@ from cvxpar._model.losses import ClippedSquare
 from cvxpar._model.model import Model
 from cvxpar._model.point import Duals, Point
 from cvxpar._model.terms import DirectTerm
+from cvxpar._model.thinning import has_many_knots, thinned
 
 # Sees each iterate v, with its objective, its largest relative residual and its duality gap.
 Observer = Callable[[Array, float, float, float], None]
 
 _MAX_STEPS = 100
+_MAX_THINNINGS = 30
+_THINNING = 1 / 32  # of the shortest chords, from one solve to the next
 _MAX_CROSSOVERS = 6
 _BALANCING_STEPS = 4
 _READY = 1e-6  # the relative gap at which the kinks usually show
@@ -42,6 +46,8 @@ def interior_minimum(
 
     Failure proves nothing: only a conic solver can show that there is no optimum.
     """
+    if has_many_knots(model):
+        return _coarse_to_fine(model, clock, tol, observe)
     if not takes(model):
         return None
     best, value, bound = None, np.inf, Bound()
@@ -59,6 +65,31 @@ def interior_minimum(
     if best is None or not closes(model, best, value, bound, tol):
         return None
     return explained(model, best, bound)
+
+
+def _coarse_to_fine(
+    model: Model, clock: Clock, tol: float, observe: Observer | None
+) -> tuple[Point, Bound] | None:
+    """Solve with the PARs thinned about the last answer, until its dual point proves it."""
+
+    def seen(v: Array, coarse_value: float, residual: float, gap: float) -> None:
+        if observe:
+            observe(v, model.objective(v), residual, gap)
+
+    v, value, bound = model.centre, np.inf, Bound()
+    for count in range(1, _MAX_THINNINGS):
+        share = _THINNING**count
+        solved = interior_minimum(thinned(model, v, share), clock, tol, seen)
+        if solved is None or solved[0].dual is None:
+            break
+        bound = best_bound(bound, fenchel_bound(model, solved[0].dual))
+        if (new := score(model, solved[0].v)) < value:
+            v, value = solved[0].v, new
+        elif share * MAX_LEVELS < 1:  # the shortest chords are the pieces themselves
+            break
+        if closes(model, v, value, bound, min(tol, _EXACT)):
+            break
+    return explained(model, v, bound) if closes(model, v, value, bound, tol) else None
 
 
 def _goals(model: Model, tol: float) -> Iterator[float]:
