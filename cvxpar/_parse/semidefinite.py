@@ -95,7 +95,8 @@ def _is_rounding(matrix: Array, values: Array) -> bool:
     """Whether half a unit in each entry's last digit could account for the least eigenvalue."""
     if -values[0] <= _FINE_ROUNDING * values[-1]:
         return True
-    if -values[0] > _COARSE_ROUNDING * values[-1]:
+    has_negative_variance = matrix.diagonal().real.min() < 0  # rounding keeps signs
+    if has_negative_variance or -values[0] > _COARSE_ROUNDING * values[-1]:
         return False
     sizes = np.abs(matrix.real)
     errors = np.maximum(_common_unit(sizes), _significant_units(sizes)) / 2
