@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from cvxpar._base.arrays import Array
 
-MAX_LEVELS = 1_000_000  # of a PAR, and the most rows of its table; each is stored
+MAX_LEVELS = 20_000_000  # and rows, of a PAR: room for 24 bits, which already take gigabytes
 
 
 def as_floats(value: Any, name: str) -> Array:
@@ -96,8 +96,8 @@ def check_limit(count: float, name: str, unit: str = "values") -> None:
     """Refuse more levels or rows than a PAR may have."""
     if count > MAX_LEVELS:
         raise ValueError(
-            f"{name} has more than {MAX_LEVELS:,} {unit}, the limit of a million for a PAR. Use "
-            "fewer, or write evenly spaced levels as a step times cp.Variable(integer=True)."
+            f"{name} has more than {MAX_LEVELS:,} {unit}, the limit for a PAR. Use fewer, or "
+            "write evenly spaced levels as a step times cp.Variable(integer=True)."
         )
 
 

@@ -227,7 +227,7 @@ def test_every_kind_of_sequence_gives_the_same_par():
         (lambda: PAR([0, 1], [0]), "values must have length 2"),
         (lambda: PAR([0, 1], [0, 1], left_slope=np.inf), "left_slope"),
         (lambda: PAR([0, 1], [0, 1], levels=[2]), "between the walls"),
-        (lambda: cvxpar.grid(1e-6, 1), "million"),
+        (lambda: cvxpar.grid(1e-8, 1), "20,000,000"),
         (lambda: cvxpar.grid(0, 1), "step must be positive"),
         (lambda: cvxpar.bridge([0, 1], p=2), "p must be"),
         (lambda: cvxpar.interpolate(lambda x: np.nan, [0, 1]), "NaN"),

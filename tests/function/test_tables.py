@@ -162,6 +162,10 @@ def test_too_many_levels_are_refused_before_they_are_expanded(name, build, monke
             tracemalloc.stop()
 
 
+def test_a_24_bit_range_is_within_the_limit():
+    assert cvxpar.grid(1, 2**23).size == 2**24 + 1
+
+
 def test_the_limit_itself_is_allowed(monkeypatch):
     monkeypatch.setattr(inputs, "MAX_LEVELS", 101)
     pars = [cvxpar.allowed(range(101)), cvxpar.symmetric(range(51), range(51))]
