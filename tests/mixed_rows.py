@@ -38,6 +38,11 @@ class Switched:
             self.cost += cvxpar.nonconvex([0, 1])(self.on)
         if self.kind in ("integer", "levels"):
             self.constraints += [self.on >= 0, self.on <= 1]
+        self.off = cp.Variable(count, name="off") if rng.random() < 0.2 else None
+        self.switch = self.on if self.off is None else 1 - self.off
+        if self.off is not None:
+            self.constraints.append(self.off == 1 - self.on)
+            self.kind += " through a helper"
 
     @property
     def choices(self):
@@ -46,9 +51,12 @@ class Switched:
 
     def choice_at(self, on):
         rows = self.rows_at(on)
-        return rows and rows + Choice(cost=self.fees @ on, values=[(self.on, on)])
+        values = [(self.on, on)] + ([] if self.off is None else [(self.off, 1 - on)])
+        return rows and rows + Choice(cost=self.fees @ on, values=values)
 
     def price(self, x, tol, allowance):
+        if np.abs(self.switch.value - self.on.value).max() > max(tol, 1e-7):
+            return np.inf
         choice = np.isin(self.on.value, [0, 1]).all() and self.choice_at(self.on.value)
         return choice.price(x, tol) if choice else np.inf
 
@@ -68,7 +76,7 @@ class Gates(Switched):
         self.most = rng.integers(1, len(self.groups) + self.fees.any())
         self.demand = []
 
-        is_open = 1 - self.on if self.is_inverted else self.on
+        is_open = 1 - self.switch if self.is_inverted else self.switch
         limit = self.big * is_open
         w = fit.vector(indices)
         if self.form == "norm":
@@ -111,8 +119,8 @@ class EitherOr(Switched):
         self.limits = rng.uniform(-1.5, 0.5, 2)
         self.big = big_number(rng)
         self.constraints += [
-            fit.times(self.matrix[0]) <= self.limits[0] + self.big * self.on[0],
-            fit.times(self.matrix[1]) <= self.limits[1] + self.big * (1 - self.on[0]),
+            fit.times(self.matrix[0]) <= self.limits[0] + self.big * self.switch[0],
+            fit.times(self.matrix[1]) <= self.limits[1] + self.big * (1 - self.switch[0]),
         ]
 
     def __str__(self):

@@ -34,7 +34,7 @@ from cvxpar._discrete.branch_and_bound import (
     has_curved_cones,
     is_solved,
 )
-from cvxpar._discrete.level_table import LevelTable, within
+from cvxpar._discrete.level_table import ENDLESS, LevelTable, within
 from cvxpar._discrete.narrowing import Narrowing
 from cvxpar._model.feasibility import cone_violations, row_violations
 from cvxpar._model.model import Model
@@ -166,6 +166,9 @@ class GuardedTree(ABC):
             seconds = _GUESSING_SHARE * min(clock.seconds_left, self.monitor.seconds_left)
             self._guess(self.table, backend, replace(effort, seconds=seconds))
 
+        if self.monitor.best_value == np.inf and np.all(self.table.gaps < ENDLESS):
+            for ends in (self.table.last, self.table.first):  # one may well open every gate
+                self.offer(self.table.placed(self.model.centre, ends))
         if self.monitor.best_value == np.inf:
             guess(_FIRST_POINT)
         self._tighten()

@@ -16,7 +16,8 @@ from cvxpar._model.terms import DirectTerm, GeneralTerm
 
 def lifted(model: Model) -> Model:
     """The model with a new entry of v, set by an equality, for each general PAR argument."""
-    model, general = with_walls_as_rows(model), _general_terms(model)
+    model = with_walls_as_rows(model).with_direct_gates()
+    general = _general_terms(model)
     if not general:
         return model
     old, start = np.arange(model.size), model.size

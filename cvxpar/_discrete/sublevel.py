@@ -57,7 +57,9 @@ def within_ellipsoid(
     gradient, at = smooth.gradient(zero), np.flatnonzero(hessian.diagonal())
     size = np.sqrt(hessian.diagonal()[at]) + TINY
     factor = cholesky(np.asfortranarray(hessian[np.ix_(at, at)] / size / size[:, None]))
-    if not at.size or factor is None or np.delete(gradient, at).any():
+    priced = np.setdiff1d(np.flatnonzero(gradient), at)  # entries with a linear cost alone
+    ceiling -= gradient[priced] @ np.where(gradient > 0, lower, upper)[priced]
+    if not at.size or factor is None or ceiling == np.inf:
         return lower, upper
     inverse = cho_solve((factor, True), np.eye(at.size))
     if inverse.trace() > _MAX_INVERSE:

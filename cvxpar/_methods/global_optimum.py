@@ -30,6 +30,7 @@ from cvxpar._discrete.guarded_tree import GuardedTree
 from cvxpar._discrete.level_table import LevelTable, level_table
 from cvxpar._discrete.lifting import lifted, with_walls_as_rows
 from cvxpar._discrete.refit import implied_bounds, refitted
+from cvxpar._discrete.running_sums import RunningSums
 from cvxpar._discrete.starts import rounded_starts
 from cvxpar._methods.polish import exact, polish
 from cvxpar._methods.tails import Tails, tail_cases
@@ -74,7 +75,10 @@ class _Case(GuardedTree):
         self._offered: list[Array] = []
 
     def write(self, model: Model, table: LevelTable) -> MixedProgram:
-        program = program_for(model, self.monitor.best_value, self._tangents)
+        sums = RunningSums(model.rows)
+        other = model.variant(rows=sums.other)
+        program = program_for(other, self.monitor.best_value, self._tangents)
+        program.constraints += sums.constraints(program)
         penalty = 0.0
         for term, tail in zip(model.terms, self._tails):
             argument = program.argument(term)
@@ -127,6 +131,8 @@ def _with_gates_shut(model: Model, point: Point) -> Point:
 
 
 def _search(model: Model, monitor: Monitor, is_root_solved: bool) -> None:
+    if model.direct_gates:
+        model = with_walls_as_rows(model).with_direct_gates()
     cases = (_Case(model, tails, monitor, is_root_solved) for tails in tail_cases(model, monitor))
     found = (outer_approximation(case.solve, model, monitor) for case in cases)
     weakest = min(found, key=lambda each: each.bound.value)

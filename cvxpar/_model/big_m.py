@@ -68,11 +68,11 @@ def _constant_with(rows: LinearRows, terms: Array, values: Array) -> Array:
 
 def shrunk_cone(cone: Cone, lower: Array, upper: Array, steps: Array) -> Cone:
     """The same for a convex function that is at most an affine one, as in norm(w) <= M * on."""
-    if (side := _affine_side(cone)) is None:
+    if (side := affine_side(cone)) is None:
         return cone
     ceiling = _along_side(cone, _range_of(cone.children[0], lower, upper)[1])
     new = shrunk_rows(side, lower, upper, steps, ceiling)
-    return cone if new is side else _with_side(cone, new)
+    return cone if new is side else with_side(cone, new)
 
 
 def opened_rows(
@@ -108,15 +108,20 @@ def opened_cone(
     cone: Cone, box: tuple[Array, Array], units: Array, is_discrete: Array, typical: Array
 ) -> Cone:
     """The same for a convex function that is at most an affine one, given a `typical` point."""
-    side = _affine_side(cone)
+    side = affine_side(cone)
     if side is None or not np.isfinite(np.array(box)[:, side.matrix.indices]).all():
         return cone
-    size = _along_side(cone, np.abs(cone.arguments(typical)[0]))
-    new = opened_rows(side, box, units, is_discrete, size)
-    return cone if new is side else _with_side(cone, new)
+    new = opened_rows(side, box, units, is_discrete, size_beside(cone, typical))
+    return cone if new is side else with_side(cone, new)
 
 
-def _affine_side(cone: Cone) -> LinearRows | None:
+def size_beside(cone: Cone, typical: Array) -> Array:
+    """The size of an inequality's left side at a `typical` point, for each entry of the right."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(_along_side(cone, np.abs(cone.arguments(typical)[0])), posinf=0)
+
+
+def affine_side(cone: Cone) -> LinearRows | None:
     """Minus the right side of an inequality, if that is affine."""
     side = cone.children[-1]
     if kind_of(cone.atom) is not Kind.INEQUALITY or not isinstance(side, Leaf):
@@ -133,7 +138,7 @@ def _along_side(cone: Cone, values: Array) -> Array:
     return values if values.size == size else np.full(size, values.max())
 
 
-def _with_side(cone: Cone, rows: LinearRows) -> Cone:
+def with_side(cone: Cone, rows: LinearRows) -> Cone:
     remainder = None if rows.remainder is None else -rows.remainder
     side = Leaf(-rows.matrix, -rows.offset, cone.atom.args[1].shape, remainder=remainder)
     return Cone(cone.atom, (cone.children[0], side))

@@ -59,6 +59,10 @@ def worst_violation(model: Model, v: Array, seen: Evaluation | None = None) -> f
     if len(model.rows):
         value = _as_seen(model, v, seen.rows) if seen else None
         worst.append(row_violations(model, model.rows, v, value).max())
+    if gates := model.direct_gates:
+        worst.append(row_violations(model, gates.rows, v).max(initial=0))
+        for cone in gates.cones:
+            worst.append(cone_violation(cone, v, cone.arguments(v), model.tolerance).relative)
     whole = v[model.integer]
     worst.append(fraction := np.abs(whole - np.round(whole)).max(initial=0))
     if 0 < fraction <= FEASIBILITY:  # under a big-M, even this much would open a gate

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cvxpar._model.big_m import opened_cone, opened_rows
 from cvxpar._model.columns import independent_columns
 from cvxpar._model.design import Design
 from cvxpar._model.formulation import Formulation
+from cvxpar._model.helper_gates import DirectGates, direct_gates
 from cvxpar._model.point import Point
 from cvxpar._model.rows import LinearRows
 from cvxpar._model.smooth import SmoothLoss
@@ -35,6 +37,21 @@ class Model(Formulation):
     @cached_property
     def resolution(self) -> Resolution:
         return Resolution(self)
+
+    @cached_property
+    def direct_gates(self) -> DirectGates | None:
+        """The gates that go through a helper, without it; None if there are none."""
+        if self.is_discrete.all() or not (self.is_discrete.any() and len(self.coupling)):
+            return None
+        gates = direct_gates(self, self.resolution.sizes)
+        return gates if len(gates.rows) or gates.cones else None
+
+    def with_direct_gates(self) -> Model:
+        if (gates := self.direct_gates) is None:
+            return self
+        rows = self.rows.take(~gates.is_row_replaced).joined(gates.rows)
+        cones = (*compress(self.cones, ~gates.is_cone_replaced), *gates.cones)
+        return replace(self, rows=rows, cones=cones)
 
     @cached_property
     def _tolerances(self) -> dict[Leaf | LinearRows, RowTolerance]:
@@ -91,6 +108,8 @@ class Model(Formulation):
         """A related model on the same vector, which keeps this one's units."""
         model = replace(self, **changes)
         vars(model).update(units=self.units, resolution=self.resolution)
+        if "direct_gates" in vars(self) and not changes.keys() & {"rows", "cones"}:
+            vars(model).update(direct_gates=self.direct_gates)
         return model
 
     def pinned(self, entries: Array, v: Array) -> Model:

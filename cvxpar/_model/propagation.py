@@ -17,8 +17,7 @@ def propagated(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Arr
 
     They cross if the rows cannot be met, but may also cross by rounding.
     """
-    equal = rows.take(rows.equal)
-    rows = rows.joined(LinearRows(-equal.matrix, -equal.offset, equal.equal))
+    rows = rows.one_sided()
     data, column = rows.matrix.data, rows.matrix.indices
     for _ in range(_PASSES):
         limit = _largest_terms(rows, lower, upper) / data

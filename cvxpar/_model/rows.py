@@ -58,6 +58,13 @@ class LinearRows:
             joined_remainders(parts),
         )
 
+    def one_sided(self) -> LinearRows:
+        """All the rows as inequalities, and then the other side of each equality."""
+        equal = self.take(self.equal)
+        remainder = None if equal.remainder is None else -equal.remainder
+        both = self.joined(LinearRows(-equal.matrix, -equal.offset, equal.equal, remainder))
+        return LinearRows(both.matrix, both.offset, np.zeros(len(both), dtype=bool), both.remainder)
+
     def take(self, rows: Index) -> LinearRows:
         if not len(self) or (isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all()):
             return self

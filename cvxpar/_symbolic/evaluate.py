@@ -66,7 +66,9 @@ class Evaluator:
             arguments = [np.where(np.abs(z - knot) <= slack, knot, z)]
         elif isinstance(expr, ParAtom) and expr.par._pieces.is_broken and is_fixed(expr):
             return expr.numeric(arguments)
-        return numeric(expr, arguments)
+        value = numeric(expr, arguments)
+        is_misshapen = np.shape(value) != expr.shape and np.prod(np.shape(value)) == expr.size
+        return np.reshape(dense(value), expr.shape, order="F") if is_misshapen else value
 
     def _perspective(self, atom: Atom) -> Array:
         """s f(x / s). CVXPY's own evaluation writes to the variables, and refuses a small s."""

@@ -19,8 +19,10 @@ from cvxpar._conic.conditioning import conditioned
 from cvxpar._conic.native import run_highs
 from cvxpar._conic.standard_form import Dimensions, StandardForm
 from cvxpar._discrete import branch_and_bound
+from cvxpar._discrete.sublevel import within_ellipsoid
 from cvxpar._model.big_m import shrunk_rows
 from cvxpar._model.rows import LinearRows
+from cvxpar._parse.reader import Reader
 
 GATES = {
     "abs": lambda w, limit: [cp.abs(w) <= limit],
@@ -209,3 +211,30 @@ def test_a_far_point_is_not_optimal_by_its_rounding_error():
     problem = cp.Problem(cp.Minimize(cp.square(x[0] - x[1] - 1) + cp.square(x[0] - x[1] + 1)))
     x.value = np.array([1e17 + 64, 1e17])
     assert not cvxpar.certify(problem).optimal
+
+
+def test_the_loss_bounds_its_entries_beside_a_fee_on_each_gate():
+    A, b = data(12, 4, noise=1.0)
+    w, on = cp.Variable(4), cp.Variable(4, boolean=True)
+    model = Reader(cp.Problem(cp.Minimize(cp.sum_squares(A @ w - b) + 3 * cp.sum(on)))).read()
+    lower, upper = within_ellipsoid(model, b @ b, *model.box)
+    fit = np.linalg.lstsq(A, b)[0]
+    radius = np.sqrt(np.sum((A @ fit) ** 2) * np.linalg.inv(A.T @ A).diagonal())
+    is_free = ~model.integer
+    assert np.all(lower[is_free] <= fit - radius) and np.all(upper[is_free] >= fit + radius)
+    np.testing.assert_allclose((upper - lower)[is_free], 2 * radius, rtol=0.05)
+
+
+def test_stocks_reach_the_solver_as_variables(monkeypatch):
+    forms, real = [], branch_and_bound.run_highs
+    monkeypatch.setattr(branch_and_bound, "run_highs", lambda *a: forms.append(a[0]) or real(*a))
+    demand = np.random.default_rng(2).integers(0, 60, 30)
+    x, on = cp.Variable(30, nonneg=True), cp.Variable(30, boolean=True)
+    stock = cp.cumsum(x) - np.cumsum(demand)
+    objective = cp.Minimize(150 * cp.sum(on) + cp.sum(stock))
+    result = cvxpar.solve(cp.Problem(objective, [stock >= 0, x <= 1e6 * on]))
+    best = [0]  # Wagner and Whitin's recursion
+    for t in range(1, 31):
+        best.append(min(best[s] + 150 + np.arange(t - s) @ demand[s:t] for s in range(t)))
+    assert result.status == "optimal" and result.value == pytest.approx(best[-1])
+    assert forms[0].A.nnz < 30 * 31 / 2

@@ -140,3 +140,9 @@ def test_a_far_limit_beside_a_sparse_semidefinite_one(far, capfd):
     expected = by_hand(lambda par: build(par, 5), par).value
     assert cvxpar.solve(build(par, far)).value == pytest.approx(expected, rel=1e-6)
     assert "panic" not in capfd.readouterr().err
+
+
+def test_a_count_on_an_atom_whose_value_has_another_shape():
+    X, target = cp.Variable((3, 3)), np.triu([[5, 0.5, 3], [0, 5, -0.7], [0, 0, 5]])
+    cost = cp.sum_squares(X - target) + cvxpar.l0()(cp.upper_tri(X))
+    assert cvxpar.solve(cp.Problem(cp.Minimize(cost))).value == pytest.approx(0.25 + 1 + 0.49)
