@@ -13,6 +13,8 @@ import numpy as np
 
 from cvxpar._base.arrays import Array
 from cvxpar._base.clock import Stop
+from cvxpar._base.linalg import column_maxima
+from cvxpar._base.precision import FEASIBILITY
 from cvxpar._conic.program import Argument, Program
 from cvxpar._control.monitor import Monitor
 from cvxpar._convex.conic import conic
@@ -34,6 +36,7 @@ from cvxpar._discrete.running_sums import RunningSums
 from cvxpar._discrete.starts import rounded_starts
 from cvxpar._methods.polish import exact, polish
 from cvxpar._methods.tails import Tails, tail_cases
+from cvxpar._model.big_m import affine_side
 from cvxpar._model.local import majorant, restricted
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
@@ -126,8 +129,22 @@ def _with_gates_shut(model: Model, point: Point) -> Point:
     """The point with the entries that its integers pin exactly there, and not a hair off."""
     held = with_walls_as_rows(model.pinned(model.integer, point.v))
     lower, upper, _ = implied_bounds(held.coupling, *held.box)
-    v = np.where(lower == upper, lower, point.v)
-    return replace(point, v=v) if no_worse(model, v, point.v) else point
+    pinned = np.where(lower == upper, lower, point.v)
+    is_noise = np.abs(pinned) <= FEASIBILITY * model.units.step
+    for v in (np.where(is_noise & _in_shut_cones(held, pinned), 0.0, pinned), pinned):
+        if no_worse(model, v, point.v):
+            return replace(point, v=v)
+    return point
+
+
+def _in_shut_cones(model: Model, v: Array) -> Array:
+    """Which entries stand on the left of a limit that is 0 at v, as in norm(w) <= M * on."""
+    is_inside = np.zeros(model.size, dtype=bool)
+    for cone in model.cones:
+        if (side := affine_side(cone)) is not None and not side.value(v).all():
+            for leaf in cone.children[0].leaves():
+                is_inside |= column_maxima(abs(leaf.matrix)) > 0
+    return is_inside
 
 
 def _search(model: Model, monitor: Monitor, is_root_solved: bool) -> None:

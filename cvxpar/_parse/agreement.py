@@ -37,7 +37,7 @@ def agrees(model: Model, v: Array, seen: Evaluation) -> bool:
     own = model.evaluate(v)
     if not _close(own.objective, seen.objective, lambda: model.rounding(v, True) / ROUNDING):
         return False
-    if not _close(own.rows, seen.rows, lambda: absolute_product(model.rows.matrix, v)):
+    if not _close(own.rows, seen.rows, lambda: absolute_product(model.rows.matrix, _sizes(v))):
         return False
     if not all(_limit_agrees(*each, v) for each in zip(model.cones, seen.cones)):
         return False
@@ -59,8 +59,13 @@ def _limit_agrees(cone: Cone, sides: list[Array], v: Array) -> bool:
     return _close(cone.limit.excess(v), left - right, size)
 
 
+def _sizes(v: Array) -> Array:
+    """An entry also has the rounding of constants that cancel around it, as in 1 - (1 - x)."""
+    return np.abs(v) + ROUNDING / _MISMATCH
+
+
 def _leaf_size(tree: Tree, v: Array) -> float:
-    return max((leaf.size_at(v).max(initial=0) for leaf in tree.leaves()), default=0.0)
+    return max((leaf.size_at(_sizes(v)).max(initial=0) for leaf in tree.leaves()), default=0.0)
 
 
 def _close(ours: Array | float, theirs: Array | float, size: Callable[[], Array | float]) -> bool:

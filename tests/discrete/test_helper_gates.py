@@ -75,3 +75,11 @@ def test_a_helper_that_switches_two_rows(relation):
     x.value, on.value, off.value = 0.1, 0, 1 - 2e-11
     assert not cvxpar.certify(problem).feasible
     assert cvxpar.quantize(problem).value == pytest.approx(1.1)
+
+
+def test_constants_that_cancel_around_a_helper_are_read():
+    x, off, on = cp.Variable(), cp.Variable(), cp.Variable(boolean=True)
+    switch = 1 - off
+    rules = [off == 1 - on, x <= -1.3 + 1e11 * switch, x >= 1.3 - 1e11 * (1 - switch)]
+    problem = cp.Problem(cp.Minimize(cp.square(x - 0.1)), rules)
+    assert cvxpar.solve(problem).value == pytest.approx(1.2**2)

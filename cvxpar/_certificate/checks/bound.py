@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpar._base.arrays import Array
-from cvxpar._base.precision import FEASIBILITY, ROUNDING
+from cvxpar._base.precision import FEASIBILITY, ROUNDING, TIGHT_GAP
 from cvxpar._model.feasibility import cone_violations
 from cvxpar._model.model import Model
 from cvxpar._model.point import NoOptimum, Point
@@ -83,7 +83,7 @@ def gap_scale(model: Model, value: float) -> float:
 def allowed_gap(model: Model, v: Array, value: float, tol: float) -> float:
     """The gap that counts as closed at v: `tol` of the objective, plus its rounding error."""
     scale, rounding = gap_scale(model, value), model.rounding(v)
-    if rounding > tol * scale:
+    if rounding > max(tol, TIGHT_GAP) * scale:
         rounding = min(rounding, _most_rounding(model))
     # A bound from the terms' least values is exact, so it proves an optimum of 0 unaided.
     if scale <= rounding and termwise_bound(model).value < model.smooth.constant:
