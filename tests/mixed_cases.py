@@ -124,7 +124,7 @@ class MixedCase:
     def is_relaxed_by_certify(self):
         """Say whether `certify` allows points off the levels that this draw's call does not."""
         terms = [f.is_quantized for f in self.features if isinstance(f, Term)]
-        switches = [f.kind == "levels" for f in self.features if isinstance(f, Switched)]
+        switches = [f.kind.startswith("levels") for f in self.features if isinstance(f, Switched)]
         return any(terms + switches)
 
 

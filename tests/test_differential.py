@@ -77,7 +77,7 @@ def leak_through_the_gates(case, result):
     ],
 )
 def test_the_mixed_judge_notices_a_lie(monkeypatch, lie):
-    case = MixedCase(40)
+    case = MixedCase(32)
     honest = case.run
     assert "false claim" not in dict(compare_mixed(case, np.random.default_rng(0)))
     monkeypatch.setattr(case, "run", lambda: lie(case, honest()))

@@ -91,8 +91,10 @@ class CarefulMap:
     def _split(self, matrix: sp.csr_array) -> None:
         is_large = dominant_terms(with_data(matrix, np.abs(matrix.data)))
         if is_large.any():
-            self._large = masked(matrix, is_large)
-            self._small = masked(matrix, ~is_large)
+            row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+            is_small = ~is_large & np.isin(row, row[is_large])  # an even row may be all large
+            self._large = masked(matrix, ~is_small)
+            self._small = masked(matrix, is_small)
 
     def __call__(self, v: Array) -> Array:
         """`v` may hold several points, one in each row."""

@@ -238,3 +238,9 @@ def test_stocks_reach_the_solver_as_variables(monkeypatch):
         best.append(min(best[s] + 150 + np.arange(t - s) @ demand[s:t] for s in range(t)))
     assert result.status == "optimal" and result.value == pytest.approx(best[-1])
     assert forms[0].A.nnz < 30 * 31 / 2
+
+
+def test_a_row_of_large_terms_keeps_its_remainder_beside_an_uneven_row():
+    matrix = sp.csr_array([[1e11, 1.0], [1e11, 0.0]])
+    rows = LinearRows(matrix, np.full(2, -1e11), np.zeros(2, dtype=bool), np.full(2, 1e-6))
+    np.testing.assert_array_equal(rows.value(np.array([1.0, 0.0])), [1e-6, 1e-6])
