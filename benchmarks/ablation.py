@@ -20,9 +20,9 @@ import segment_models
 from common import least_squares, print_table
 
 import cvxpar
-from cvxpar._columns.rounding import FEEDBACK
-from cvxpar._discrete import strategy
-from cvxpar._discrete.beam import factor_in_order
+from cvxpar._routes import levels as strategy
+from cvxpar._search.heuristics.columns.rounding import FEEDBACK
+from cvxpar._search.shared.beam import factor_in_order
 
 SEEDS, MANY_SEEDS = 5, 40  # the second where a heuristic seldom matters
 LEVELS = np.arange(-7.0, 8)

@@ -3,8 +3,7 @@
 from cvxpar import _pickles, guarantees
 from cvxpar._api import certify, path, quantize, solve
 from cvxpar._api import register_methods as _register_methods
-from cvxpar._certificate.certificate import Certificate
-from cvxpar._function.families import (
+from cvxpar._core.function.families import (
     bridge,
     convex,
     grid,
@@ -17,9 +16,10 @@ from cvxpar._function.families import (
     scad,
     symmetric,
 )
-from cvxpar._function.par import PAR
-from cvxpar._function.segments import allowed, l0, piecewise
-from cvxpar._function.stack import stack
+from cvxpar._core.function.par import PAR
+from cvxpar._core.function.segments import allowed, l0, piecewise
+from cvxpar._core.function.stack import stack
+from cvxpar._proof.certificate import Certificate
 from cvxpar._result import Path, Result
 
 __version__ = "0.1.0"

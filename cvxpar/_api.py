@@ -9,26 +9,26 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.clock import INTERRUPTED, Stop
-from cvxpar._base.inputs import as_floats, check_choice, check_unmasked
-from cvxpar._base.recursion import deep_expressions
-from cvxpar._certificate.certificate import Certificate, in_users_sign
-from cvxpar._certificate.checks.bound import proof_of
-from cvxpar._certificate.judge import judge
-from cvxpar._certificate.witnesses.minimum import minimize
-from cvxpar._control.monitor import Monitor
-from cvxpar._control.options import Options
-from cvxpar._control.progress import ProgressBar
-from cvxpar._convex.subproblem import relaxation
-from cvxpar._discrete import search
+from cvxpar._core.base.inputs import as_floats, check_choice, check_unmasked
+from cvxpar._core.base.recursion import deep_expressions
+from cvxpar._core.model.feasibility import score
+from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._driver import Driver, as_written
-from cvxpar._methods import choice as methods
-from cvxpar._methods import on_segments
-from cvxpar._model.feasibility import score
-from cvxpar._model.point import NoOptimum, Point
 from cvxpar._parse.layout import current_value
 from cvxpar._parse.reader import Reader
+from cvxpar._proof.bound import proof_of
+from cvxpar._proof.certificate import Certificate, in_users_sign
+from cvxpar._proof.judge import judge
 from cvxpar._result import Path, Result
+from cvxpar._routes import methods
+from cvxpar._routes import searches as on_segments
+from cvxpar._run.clock import INTERRUPTED, Stop
+from cvxpar._run.monitor import Monitor
+from cvxpar._run.options import Options
+from cvxpar._run.progress import ProgressBar
+from cvxpar._search.exact import root as search
+from cvxpar._solvers.convex.subproblem import relaxation
+from cvxpar._solvers.witnesses.minimum import minimize
 
 
 def solve(

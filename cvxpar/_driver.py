@@ -10,23 +10,23 @@ from itertools import takewhile
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.clock import INTERRUPTED, Clock, Stop
-from cvxpar._certificate.certificate import Certificate, in_users_sign
-from cvxpar._certificate.checks.bound import Bound, proof_of
-from cvxpar._certificate.judge import judge, judge_searched, no_point, without_repairs
-from cvxpar._certificate.witnesses.solver import Unproved
-from cvxpar._control.history import Record, history_of
-from cvxpar._control.monitor import Monitor
-from cvxpar._control.options import Options
-from cvxpar._control.parallel import Method
-from cvxpar._control.progress import IterationLog
-from cvxpar._methods.recount import survive_recount
-from cvxpar._model.model import Model
-from cvxpar._model.point import NoOptimum, Point
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._parse.reader import Reader
 from cvxpar._parse.write_back import is_our_answer, write_answer
+from cvxpar._proof.bound import Bound, proof_of
+from cvxpar._proof.certificate import Certificate, in_users_sign
+from cvxpar._proof.judge import judge, judge_searched, no_point, without_repairs
 from cvxpar._result import Iterate, Result
+from cvxpar._run.clock import INTERRUPTED, Clock, Stop
+from cvxpar._run.history import Record, history_of
+from cvxpar._run.monitor import Monitor
+from cvxpar._run.options import Options
+from cvxpar._run.parallel import Method
+from cvxpar._run.progress import IterationLog
+from cvxpar._solvers.recount import survive_recount
+from cvxpar._solvers.witnesses.solver import Unproved
 
 _REPAIRED = (
     "a quad_form's matrix has negative eigenvalues the size of its rounding, which stand in the "

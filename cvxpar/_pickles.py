@@ -4,11 +4,11 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from cvxpar._certificate.certificate import Certificate
-from cvxpar._function.atom import ParAtom, par_canon
-from cvxpar._function.par import PAR, from_arrays
-from cvxpar._function.stack import Stack
+from cvxpar._core.function.atom import ParAtom, par_canon
+from cvxpar._core.function.par import PAR, from_arrays
+from cvxpar._core.function.stack import Stack
 from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._proof.certificate import Certificate
 from cvxpar._result import Iterate, Path, Result
 
 # New pickles say cvxpar.<name>. No name may be removed.

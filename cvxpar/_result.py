@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, overload
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base import plots
-from cvxpar._base.arrays import Array
-from cvxpar._base.inputs import check_choice
-from cvxpar._certificate.certificate import Certificate
+from cvxpar._core.base import plots
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.inputs import check_choice
+from cvxpar._proof.certificate import Certificate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

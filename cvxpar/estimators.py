@@ -12,14 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import log_expit, log_softmax
 
-from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.extras import require
-from cvxpar._base.jobs import parallel_map
-from cvxpar._base.linalg import sorted_sparse
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.extras import require
+from cvxpar._core.base.linalg import sorted_sparse
+from cvxpar._core.function.families import ridge
+from cvxpar._core.function.par import PAR
 from cvxpar._fitting import losses
 from cvxpar._fitting.fits import Fit, Target, fit_path, ridge_fit, steepest_slope
-from cvxpar._function.families import ridge
-from cvxpar._function.par import PAR
+from cvxpar._run.jobs import parallel_map
 
 require("sklearn", "sklearn", "cvxpar.estimators")
 
@@ -32,7 +32,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from cvxpar._base.linalg import dense
+from cvxpar._core.base.linalg import dense
 
 __all__ = ["PARClassifier", "PARClassifierCV", "PARRegressor", "PARRegressorCV"]
 

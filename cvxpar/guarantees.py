@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpar._base import inputs
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import has_parallel_columns
-from cvxpar._function.par import PAR
+from cvxpar._core.base import inputs
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import has_parallel_columns
+from cvxpar._core.function.par import PAR
 
 __all__ = [
     "excess_risk_bound",

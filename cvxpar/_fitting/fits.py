@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._api import path, quantize, solve
-from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.clock import INTERRUPTED
-from cvxpar._base.linalg import column_squares
-from cvxpar._base.silence import silenced
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import column_squares
+from cvxpar._core.base.silence import silenced
+from cvxpar._core.function.par import PAR
+from cvxpar._core.function.segments import l0
 from cvxpar._driver import LimitWarning
 from cvxpar._fitting.losses import SampleLoss
-from cvxpar._function.par import PAR
-from cvxpar._function.segments import l0
 from cvxpar._result import Result
+from cvxpar._run.clock import INTERRUPTED
 
 _LIGHT_SHRINKAGE = 1e-3  # of the loss's curvature: enough to make the ridge fit unique
 _CONSTANT = 1e-12  # a variance below this share of the mean square is rounding

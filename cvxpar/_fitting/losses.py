@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import log_expit, logsumexp, xlogy
 
-from cvxpar._base.arrays import Array
+from cvxpar._core.base.arrays import Array
 
 _ABSENT = 1e-10  # the share of a class with no samples, whose intercept would fall without end
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.cancellation import joined_remainders, sum_with_remainder
-from cvxpar._base.linalg import dense, scaled, selection, spread, stack
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.cancellation import joined_remainders, sum_with_remainder
+from cvxpar._core.base.linalg import dense, scaled, selection, spread, stack
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import absolute_product, dense, flatten
-from cvxpar._base.precision import ROUNDING
-from cvxpar._model.blocks import Cone
-from cvxpar._model.model import Model
-from cvxpar._model.point import Evaluation
-from cvxpar._model.units import level_units, probe_direction
-from cvxpar._symbolic.tree import Tree
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import absolute_product, dense, flatten
+from cvxpar._core.base.precision import ROUNDING
+from cvxpar._core.model.blocks import Cone
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Evaluation
+from cvxpar._core.model.units import level_units, probe_direction
+from cvxpar._core.symbolic.tree import Tree
 
 # Two ways to compute one number may differ by this share of its terms. A misreading is far larger.
 _MISMATCH = 1e-9

@@ -7,18 +7,18 @@ from itertools import chain
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import canonical
-from cvxpar._model.blocks import Cone
-from cvxpar._model.rows import LinearRows
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import canonical
+from cvxpar._core.model.blocks import Cone
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.symbolic.evaluate import is_affine, is_fixed
+from cvxpar._core.symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
+from cvxpar._core.symbolic.tree import Node
 from cvxpar._parse import data_checks
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.forms import recognise_limit
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.trees import TreeReader
-from cvxpar._symbolic.evaluate import is_affine, is_fixed
-from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
-from cvxpar._symbolic.tree import Node
 
 _REFUSED: dict[Kind | None, str] = {
     Kind.FINITE_SET: "cvxpar cannot read cp.FiniteSet; use a PAR and cvxpar.quantize.",

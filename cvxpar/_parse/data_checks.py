@@ -7,13 +7,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._base.arrays import Array
-from cvxpar._model.smooth import SmoothLoss
-from cvxpar._model.symbolic import SymbolicTerm
-from cvxpar._model.terms import DirectTerm, Term
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.model.smooth import SmoothLoss
+from cvxpar._core.model.symbolic import SymbolicTerm
+from cvxpar._core.model.terms import DirectTerm, Term
+from cvxpar._core.symbolic.kinds import Kind, kind_of
+from cvxpar._core.symbolic.tree import Leaf, Node
 from cvxpar._parse.affine import Affine
-from cvxpar._symbolic.kinds import Kind, kind_of
-from cvxpar._symbolic.tree import Leaf, Node
 
 
 def check_constants(problem: cp.Problem) -> None:

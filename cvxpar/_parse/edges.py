@@ -10,15 +10,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import canonical, flatten
-from cvxpar._base.lookup import closest
-from cvxpar._function.atom import ParAtom
-from cvxpar._function.par import PAR
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import canonical, flatten
+from cvxpar._core.base.lookup import closest
+from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.function.par import PAR
+from cvxpar._core.symbolic.evaluate import Evaluator
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.layout import Layout
 from cvxpar._parse.terms import argument_slack
-from cvxpar._symbolic.evaluate import Evaluator
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import flatten, positions, selection
-from cvxpar._function.atom import ParAtom
-from cvxpar._model.blocks import Budget, RowBlock, Sum, Walls
-from cvxpar._model.design import Design
-from cvxpar._model.functions import (
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import flatten, positions, selection
+from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.model.blocks import Budget, RowBlock, Sum, Walls
+from cvxpar._core.model.design import Design
+from cvxpar._core.model.functions import (
     ABSOLUTE,
     HINGE,
     WALL,
@@ -24,13 +24,13 @@ from cvxpar._model.functions import (
     Piecewise,
     RowFunction,
 )
-from cvxpar._model.losses import Squares
+from cvxpar._core.model.losses import Squares
+from cvxpar._core.symbolic.evaluate import is_affine, is_fixed
+from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._parse.linearize import Linearizer, flat_value
 from cvxpar._parse.recognise import recognise, unreduced
 from cvxpar._parse.weights import split_objective
-from cvxpar._symbolic.evaluate import is_affine, is_fixed
-from cvxpar._symbolic.kinds import Kind, kind_of
 
 _MIRRORED = (Kind.MIN, Kind.MINIMUM)
 _LARGEST = (Kind.ABS, Kind.NORM_INF, Kind.MAX, Kind.MAXIMUM, *_MIRRORED)

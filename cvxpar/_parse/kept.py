@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._base.arrays import Array
+from cvxpar._core.base.arrays import Array
 from cvxpar._parse import data_checks
 from cvxpar._parse.layout import Layout
 from cvxpar._parse.linearize import Linearizer

@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import dense, flatten, positions
-from cvxpar._base.silence import silenced
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import dense, flatten, positions
+from cvxpar._core.base.silence import silenced
+from cvxpar._core.symbolic.evaluate import constant_value
 from cvxpar._parse.affine import Affine, add
-from cvxpar._symbolic.evaluate import constant_value
 
 _SYMMETRIC = ("symmetric", "PSD", "NSD", "hermitian")
 

@@ -3,15 +3,15 @@
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import canonical, flatten, positions
-from cvxpar._function.atom import ParAtom
-from cvxpar._model.terms import LearnedTerm
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import canonical, flatten, positions
+from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.model.terms import LearnedTerm
+from cvxpar._core.symbolic.evaluate import is_affine, is_fixed
+from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.linearize import Linearizer
-from cvxpar._symbolic.evaluate import is_affine, is_fixed
-from cvxpar._symbolic.kinds import Kind, kind_of
 
 
 def has_learned_step(atom: cp.Expression) -> bool:

@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import canonical, dense, flatten, positions, selection, single_entries
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import canonical, dense, flatten, positions, selection, single_entries
+from cvxpar._core.symbolic.evaluate import constant_value, is_fixed
+from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._parse.layout import Layout
-from cvxpar._symbolic.evaluate import constant_value, is_fixed
-from cvxpar._symbolic.kinds import Kind, kind_of
 
 # Atoms whose every output entry is one of their input entries.
 _REARRANGING = {

@@ -3,10 +3,13 @@
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._function.atom import ParAtom
-from cvxpar._model.smooth import SmoothLoss
-from cvxpar._model.symbolic import SymbolicTerm
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.model.smooth import SmoothLoss
+from cvxpar._core.model.symbolic import SymbolicTerm
+from cvxpar._core.symbolic.evaluate import is_affine
+from cvxpar._core.symbolic.kinds import Kind, kind_of
+from cvxpar._core.symbolic.tree import Node
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.forms import recognise_form
 from cvxpar._parse.learned import has_learned_step, learned_term
@@ -14,9 +17,6 @@ from cvxpar._parse.recognise import LossBlock, recognise, with_labels
 from cvxpar._parse.smooth_builder import SmoothBuilder
 from cvxpar._parse.trees import TreeReader
 from cvxpar._parse.weights import is_logistic, split_objective
-from cvxpar._symbolic.evaluate import is_affine
-from cvxpar._symbolic.kinds import Kind, kind_of
-from cvxpar._symbolic.tree import Node
 
 
 def read_objective(

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxpar._base.arrays import Matrix
-from cvxpar._base.linalg import cholesky, dense, scaled
-from cvxpar._base.precision import ROUNDING
+from cvxpar._core.base.arrays import Matrix
+from cvxpar._core.base.linalg import cholesky, dense, scaled
+from cvxpar._core.base.precision import ROUNDING
 
 _INDEFINITE = 1e-10  # of the largest eigenvalue: a negative one beyond this is more than rounding
 _SINGULAR = 1e-12  # of the largest pivot: below this an unpivoted factor cannot be relied on

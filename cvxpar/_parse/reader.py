@@ -6,11 +6,12 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import dense, flatten
-from cvxpar._base.precision import EPS
-from cvxpar._model.model import Model
-from cvxpar._model.point import Evaluation
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import dense, flatten
+from cvxpar._core.base.precision import EPS
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Evaluation
+from cvxpar._core.symbolic.evaluate import Evaluator
 from cvxpar._parse import data_checks
 from cvxpar._parse.agreement import agrees_somewhere
 from cvxpar._parse.constraints import is_row, read_constraints, read_domains, row_sign
@@ -23,7 +24,6 @@ from cvxpar._parse.smooth_builder import SmoothBuilder
 from cvxpar._parse.stand_ins import StandIns
 from cvxpar._parse.terms import argument_slack, joined_terms
 from cvxpar._parse.trees import TreeReader
-from cvxpar._symbolic.evaluate import Evaluator
 
 # For each problem that has been compared with its model: whether it must be read literally.
 _LITERAL: WeakKeyDictionary[cp.Problem, bool] = WeakKeyDictionary()

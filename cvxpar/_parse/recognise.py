@@ -5,15 +5,15 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import dense, flatten, stack
-from cvxpar._base.precision import SAME_NUMBER
-from cvxpar._model.losses import Factored, Huber, Logistic, RowLoss, SquaredHinge, Squares
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import dense, flatten, stack
+from cvxpar._core.base.precision import SAME_NUMBER
+from cvxpar._core.model.losses import Factored, Huber, Logistic, RowLoss, SquaredHinge, Squares
+from cvxpar._core.symbolic.evaluate import constant_value, is_affine, is_fixed
+from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.quadratic_form import square_root
-from cvxpar._symbolic.evaluate import constant_value, is_affine, is_fixed
-from cvxpar._symbolic.kinds import Kind, kind_of
 
 # A loss on the rows of an affine map's matrix; the map's scale and offset live in the loss.
 LossBlock = tuple[Affine, RowLoss]

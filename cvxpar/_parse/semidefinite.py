@@ -15,22 +15,22 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.wraps import nsd_wrap
 from cvxpy.atoms.atom import Atom
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import dense
-from cvxpar._model.model import Model
-from cvxpar._model.propagation import propagated, row_ranges
-from cvxpar._parse.data_checks import NotDCPError
-from cvxpar._parse.linearize import Linearizer
-from cvxpar._parse.quadratic_form import MAX_DENSE, is_semidefinite
-from cvxpar._parse.weights import split_objective
-from cvxpar._symbolic.evaluate import (
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import dense
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.propagation import propagated, row_ranges
+from cvxpar._core.symbolic.evaluate import (
     constant_value,
     fresh_copy,
     is_affine,
     is_fixed,
     variable_atoms,
 )
-from cvxpar._symbolic.kinds import Kind, kind_of
+from cvxpar._core.symbolic.kinds import Kind, kind_of
+from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.quadratic_form import MAX_DENSE, is_semidefinite
+from cvxpar._parse.weights import split_objective
 
 # Shares of the largest eigenvalue: a negative one that five digits or single precision explain, and
 # one that is too large to be called rounding, however few the digits.

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._base.arrays import Array, Matrix
-from cvxpar._base.linalg import single_entries, stack
-from cvxpar._model.design import Design
-from cvxpar._model.losses import Squares
-from cvxpar._model.smooth import SmoothLoss
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import single_entries, stack
+from cvxpar._core.model.design import Design
+from cvxpar._core.model.losses import Squares
+from cvxpar._core.model.smooth import SmoothLoss
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.recognise import LossBlock
 

@@ -8,20 +8,20 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._base.linalg import canonical
-from cvxpar._function.atom import ParAtom
-from cvxpar._model.terms import DirectTerm, Tie
-from cvxpar._parse.constraints import row_sign
-from cvxpar._parse.data_checks import NotDCPError
-from cvxpar._parse.trees import TreeReader
-from cvxpar._symbolic.evaluate import (
+from cvxpar._core.base.linalg import canonical
+from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.model.terms import DirectTerm, Tie
+from cvxpar._core.symbolic.evaluate import (
     fresh_copy,
     is_affine,
     is_fixed,
     is_linear_atom,
     variable_atoms,
 )
-from cvxpar._symbolic.kinds import COMPARISONS, EQUALITIES, kind_of
+from cvxpar._core.symbolic.kinds import COMPARISONS, EQUALITIES, kind_of
+from cvxpar._parse.constraints import row_sign
+from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.trees import TreeReader
 
 
 class StandIns:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.linalg import canonical
-from cvxpar._base.precision import EPS
-from cvxpar._function.par import PAR
-from cvxpar._function.slack import general_slack
-from cvxpar._function.stack import tables_of
-from cvxpar._model.terms import ROW_FIELDS, DirectTerm, GeneralTerm, Term
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import canonical
+from cvxpar._core.base.precision import EPS
+from cvxpar._core.function.par import PAR
+from cvxpar._core.function.slack import general_slack
+from cvxpar._core.function.stack import tables_of
+from cvxpar._core.model.terms import ROW_FIELDS, DirectTerm, GeneralTerm, Term
 from cvxpar._parse.affine import Affine
 
 _MANY_TERMS = 8  # of single entries; more are quicker as a stack

@@ -4,18 +4,18 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
-from cvxpar._base.arrays import Array
-from cvxpar._function.atom import ParAtom
-from cvxpar._model.terms import LearnedTerm, Term
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.model.terms import LearnedTerm, Term
+from cvxpar._core.symbolic.evaluate import constant_value, detached, is_affine, is_fixed
+from cvxpar._core.symbolic.kinds import COMPARISONS, Kind, kind_of
+from cvxpar._core.symbolic.tree import KNOWN_ATOMS, Fixed, Leaf, Node, Opaque, Tree
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.learned import has_learned_step
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.semidefinite import check_exactly_semidefinite
 from cvxpar._parse.terms import make_terms
-from cvxpar._symbolic.evaluate import constant_value, detached, is_affine, is_fixed
-from cvxpar._symbolic.kinds import COMPARISONS, Kind, kind_of
-from cvxpar._symbolic.tree import KNOWN_ATOMS, Fixed, Leaf, Node, Opaque, Tree
 
 # CVXPY solves quantum entropies by a quadrature, but evaluates them exactly. With these nodes and
 # square roots, the two agree to about 1e-12 for eigenvalues within a factor of 1000.

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 
-from cvxpar._base.arrays import Array
-from cvxpar._base.cancellation import sum_with_remainder
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.cancellation import sum_with_remainder
+from cvxpar._core.symbolic.evaluate import constant_value, is_affine, is_fixed, is_linear_atom
+from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
-from cvxpar._symbolic.evaluate import constant_value, is_affine, is_fixed, is_linear_atom
-from cvxpar._symbolic.kinds import Kind, kind_of
 
 
 class Split(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from cvxpar._base.arrays import Array
-from cvxpar._model.point import Point
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.model.point import Point
 from cvxpar._parse.constraints import is_row
 from cvxpar._parse.layout import current_value, stored_form
 from cvxpar._parse.reader import Reader

@@ -12,18 +12,18 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import cvxpar
-from cvxpar._certificate import judge
-from cvxpar._certificate.checks import conic
-from cvxpar._certificate.checks.bound import trusted
-from cvxpar._certificate.checks.cones import Cones
-from cvxpar._certificate.checks.fenchel import fenchel_bound
-from cvxpar._certificate.witnesses import dual_points, repair, solver
-from cvxpar._conic.backend import Backend
-from cvxpar._conic.cutting_planes import CuttingPlanes
-from cvxpar._conic.program import Program
-from cvxpar._conic.standard_form import Dimensions
-from cvxpar._model.point import Duals
+from cvxpar._core.model.point import Duals
+from cvxpar._core.model.standard_form import Dimensions
 from cvxpar._parse.reader import Reader
+from cvxpar._proof import judge
+from cvxpar._proof.bound import trusted
+from cvxpar._proof.checks import conic
+from cvxpar._proof.checks.cones import Cones
+from cvxpar._proof.checks.fenchel import fenchel_bound
+from cvxpar._solvers.backends.backend import Backend
+from cvxpar._solvers.backends.cutting_planes import CuttingPlanes
+from cvxpar._solvers.backends.program import Program
+from cvxpar._solvers.witnesses import dual_points, repair, solver
 
 RIDGE, WALLED = cvxpar.ridge(range(-3, 4)), cvxpar.convex(range(-3, 4))
 exact = np.vectorize(Fraction, otypes=[object])

@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
-from cvxpar._base.clock import Clock
-from cvxpar._base.lookup import rank
-from cvxpar._columns import fixed_grid, rounding, search
-from cvxpar._columns.beam import Feedback, beam_search
-from cvxpar._columns.grid import Grid, Ladder
-from cvxpar._discrete.beam import factor_sorted
+from cvxpar._core.base.lookup import rank
+from cvxpar._run.clock import Clock
+from cvxpar._search.heuristics.columns import fixed_grid, rounding, search
+from cvxpar._search.heuristics.columns.beam import Feedback, beam_search
+from cvxpar._search.heuristics.columns.grid import Grid, Ladder
+from cvxpar._search.shared.beam import factor_sorted
 
 GRID = cvxpar.nonconvex(range(-4, 4))
 X, W = layer(120, 70)

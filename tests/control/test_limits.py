@@ -15,10 +15,11 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from helpers import data, least_squares
 
 import cvxpar
-from cvxpar._base.clock import Clock
-from cvxpar._certificate.witnesses import solver
-from cvxpar._control.monitor import Monitor
-from cvxpar._discrete import branch_and_bound, strategy
+from cvxpar._routes import levels as strategy
+from cvxpar._run.clock import Clock
+from cvxpar._run.monitor import Monitor
+from cvxpar._search.exact import branch_and_bound
+from cvxpar._solvers.witnesses import solver
 from cvxpar.estimators import PARClassifier, PARRegressor, PARRegressorCV
 
 WALLED, BUMPY = cvxpar.convex(range(-3, 4)), cvxpar.nonconvex(range(-3, 4))

@@ -8,8 +8,8 @@ import pytest
 from helpers import UNEVEN, by_hand, data, least_squares
 
 import cvxpar
-from cvxpar._convex import subproblem
-from cvxpar._discrete import branch_and_bound
+from cvxpar._search.exact import branch_and_bound
+from cvxpar._solvers.convex import subproblem
 
 WALLED, BUMPY = cvxpar.convex(range(-7, 8)), cvxpar.nonconvex(range(-7, 8))
 

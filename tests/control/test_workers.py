@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import cvxpar
-from cvxpar._base.clock import Clock
-from cvxpar._base.jobs import parallel_map
-from cvxpar._base.silence import silenced
-from cvxpar._control import parallel
+from cvxpar._core.base.silence import silenced
+from cvxpar._run import parallel
+from cvxpar._run.clock import Clock
+from cvxpar._run.jobs import parallel_map
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

@@ -204,7 +204,7 @@ def test_narrow_levels_get_a_note():
 def test_entries_reach_their_levels_even_if_no_re_solve_works(monkeypatch):
     problem = least_squares(*data(10, 40), cvxpar.convex(range(-7, 8)), 0.1)[0]
     expected = cvxpar.solve(problem, "conic").quantization_rate
-    monkeypatch.setattr("cvxpar._convex.exact.refit", lambda *args: None)
+    monkeypatch.setattr("cvxpar._solvers.convex.exact.refit", lambda *args: None)
     result = cvxpar.solve(problem, "conic")
     assert result.status == "optimal" and result.quantization_rate == expected > 0.7
 

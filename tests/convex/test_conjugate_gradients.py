@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import cvxpar
-from cvxpar._base.damped import conjugate_gradients
+from cvxpar._core.base.damped import conjugate_gradients
 
 RNG = np.random.default_rng(0)
 B = RNG.standard_normal((12, 30)) * (RNG.random((12, 30)) < 0.4)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
-from cvxpar._convex import certified
-from cvxpar._model.point import Point
+from cvxpar._core.model.point import Point
+from cvxpar._solvers.convex import certified
 
 PAR = cvxpar.convex(range(-7, 8))
 DESIGNS = {

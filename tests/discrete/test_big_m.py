@@ -14,15 +14,15 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import cvxpar
-from cvxpar._base.clock import Clock
-from cvxpar._conic.conditioning import conditioned
-from cvxpar._conic.native import run_highs
-from cvxpar._conic.standard_form import Dimensions, StandardForm
-from cvxpar._discrete import branch_and_bound
-from cvxpar._discrete.sublevel import within_ellipsoid
-from cvxpar._model.big_m import shrunk_rows
-from cvxpar._model.rows import LinearRows
+from cvxpar._core.model.big_m import shrunk_rows
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.standard_form import Dimensions, StandardForm
 from cvxpar._parse.reader import Reader
+from cvxpar._run.clock import Clock
+from cvxpar._search.exact import branch_and_bound
+from cvxpar._search.exact.sublevel import within_ellipsoid
+from cvxpar._solvers.backends.conditioning import conditioned
+from cvxpar._solvers.backends.native import run_highs
 
 GATES = {
     "abs": lambda w, limit: [cp.abs(w) <= limit],

@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxpar
-from cvxpar._discrete import lattice, sphere_decoding, strategy
-from cvxpar._discrete.enumeration import Choices, SphereTree
-from cvxpar._discrete.reduction import lll
+from cvxpar._routes import levels as strategy
+from cvxpar._search.exact import lattice, sphere_decoding
+from cvxpar._search.exact.enumeration import Choices, SphereTree
+from cvxpar._search.exact.reduction import lll
 
 SEEDS = st.integers(0, 10**6)
 

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes, load_digits
 
 import cvxpar
-from cvxpar._discrete import block
+from cvxpar._search.heuristics import block
 
 LEVELS = np.arange(-7.0, 8)
 ONE_SIDED = [0, 0.5, 1.5, 2, 4]

@@ -15,10 +15,11 @@ from numpy.testing import assert_array_equal
 from scipy.optimize import lsq_linear
 
 import cvxpar
-from cvxpar._discrete import strategy, sweep
-from cvxpar._discrete.chain_beam import Beam
-from cvxpar._discrete.running_sums import RunningSums
-from cvxpar._model.rows import LinearRows
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._routes import levels as strategy
+from cvxpar._search.exact.running_sums import RunningSums
+from cvxpar._search.heuristics import sweep
+from cvxpar._search.heuristics.chain_beam import Beam
 
 SWITCH, THREE = cvxpar.nonconvex([0, 1]), cvxpar.nonconvex([-1, 0, 1])
 SEEDS = st.integers(0, 10**6)

@@ -11,8 +11,8 @@ import pytest
 from segment_cases import row_value
 
 import cvxpar
-from cvxpar._base import inputs
-from cvxpar._function import lower_envelope
+from cvxpar._core.base import inputs
+from cvxpar._core.function import lower_envelope
 
 NAMES = ["start", "end", "slope", "intercept"]
 ROWS = np.array([(0, 0, 0, 0), (0, 10, 2, 5), (8, 12, -1, 30)], dtype=float)

@@ -9,10 +9,10 @@ from helpers import UNEVEN, by_hand
 from numpy.testing import assert_allclose
 
 import cvxpar
-from cvxpar._certificate.checks.fenchel import fenchel_bound
-from cvxpar._interior import iterate, method, segments, systems
-from cvxpar._model.point import Duals
+from cvxpar._core.model.point import Duals
 from cvxpar._parse.reader import Reader
+from cvxpar._proof.checks.fenchel import fenchel_bound
+from cvxpar._solvers.interior import iterate, method, segments, systems
 
 WALLED, OPEN = cvxpar.convex(UNEVEN), cvxpar.ridge(cvxpar.grid(0.5, 1))
 SHAPES = [(7, 16), (24, 5)]

@@ -5,9 +5,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import cvxpar
-from cvxpar._interior import method
-from cvxpar._interior.ldl import SparseLDL
-from cvxpar._interior.systems import Diagonals, Sparse
+from cvxpar._solvers.interior import method
+from cvxpar._solvers.interior.ldl import SparseLDL
+from cvxpar._solvers.interior.systems import Diagonals, Sparse
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from composites import MODELS, problem_of
 from helpers import UNEVEN, by_hand
 
 import cvxpar
-from cvxpar._methods import x_step
+from cvxpar._solvers.first_order import x_step
 
 WITH_A_LINEAR_PART = ("robust", "value at risk")
 

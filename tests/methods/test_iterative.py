@@ -8,7 +8,7 @@ from helpers import UNEVEN, data, huber, least_squares, logistic, squares
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
-from cvxpar._certificate.witnesses import solver
+from cvxpar._solvers.witnesses import solver
 
 A, B = data(20, 200)
 LEVELS = range(-7, 8)

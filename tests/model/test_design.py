@@ -4,9 +4,9 @@ import scipy.sparse as sp
 from helpers import data
 from numpy.testing import assert_allclose
 
-from cvxpar._base.damped import conjugate_gradients
-from cvxpar._base.linalg import mirrored
-from cvxpar._model.design import Design
+from cvxpar._core.base.damped import conjugate_gradients
+from cvxpar._core.base.linalg import mirrored
+from cvxpar._core.model.design import Design
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csc_array])

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from helpers import by_hand, data, least_squares
 
 import cvxpar
-from cvxpar._certificate.witnesses import minimum
+from cvxpar._core.symbolic.kinds import Kind, kind_of_class
 from cvxpar._parse import linearize, objective, reader
-from cvxpar._symbolic.kinds import Kind, kind_of_class
+from cvxpar._solvers.witnesses import minimum
 
 RIDGE, WALLED = cvxpar.ridge(range(-3, 4)), cvxpar.convex(range(-3, 4))
 A, B = data(10, 4, noise=1)

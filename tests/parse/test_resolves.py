@@ -11,7 +11,7 @@ from helpers import UNEVEN, by_hand, data
 from numpy.testing import assert_array_equal
 
 import cvxpar
-from cvxpar._base.linalg import dense
+from cvxpar._core.base.linalg import dense
 from cvxpar._parse import kept, linearize
 
 PAR = cvxpar.convex(UNEVEN)

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from segment_cases import SegmentCase, compare_segments
 
 import cvxpar
-from cvxpar._segments import search, supports
+from cvxpar._search.exact import integer_model as search
+from cvxpar._search.heuristics import supports
 
 INF = np.inf
 COUNT, SIZE = cvxpar.l0(), cvxpar.allowed([0, (0.5, 2)])

@@ -1,0 +1,1 @@
+"""PARs, and the flat model that holds them. Nothing here solves anything."""

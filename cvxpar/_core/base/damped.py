@@ -1,0 +1,134 @@
+"""Linear systems with the matrix I + B B' or I + B' B."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas
+from scipy.sparse.linalg import splu
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import cholesky, column_squares, outer_gram, substitute, times
+
+Solve = Callable[[Array], Array]
+DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
+_MAX_BAND_WORK = 1e10  # operations in a banded factorization: a few seconds
+_CG_ACCURACY = 1e-10  # near that of a factorization, unless the caller asks for less
+_CG_STEPS = 5000
+# Where B is huge, rounding can outweigh the identity. These shares of the diagonal are then added.
+_JITTERS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6)
+
+
+class Columns:
+    """diag(rows) @ matrix[:, columns] @ diag(scale), applied without copying the columns."""
+
+    def __init__(self, matrix: Matrix, rows: Array, columns: Array, scale: Array) -> None:
+        self.matrix, self.rows, self.columns, self.scale = matrix, rows, columns, scale
+        self.shape = (rows.size, columns.size)
+
+    def forward(self, x: Array) -> Array:
+        full = np.zeros(self.matrix.shape[1])
+        full[self.columns] = self.scale * x
+        return self.rows * times(self.matrix, full)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.scale * times(self.matrix.T, self.rows * y)[self.columns]
+
+
+class Damped:
+    """Solves with I + B B' and I + B' B by factoring just one of them.
+
+    Given a matrix B it picks the smaller. A large sparse one is never factored densely: it gets a
+    sparse factor if it is banded, and conjugate gradients otherwise. Given `Columns`, it needs
+    `gram`, which builds the lower triangle of B B' (if `wide`) or of B' B.
+    """
+
+    def __init__(
+        self, block: Matrix, gram: Callable[[], Array] | None = None, wide: bool | None = None
+    ) -> None:
+        self.wide = block.shape[0] <= block.shape[1] if wide is None else wide
+        self.accuracy = _CG_ACCURACY
+        self._solve: Solve
+        if gram:
+            self._forward, self._adjoint = block.forward, block.adjoint
+            self._solve = self._factored(gram)
+            return
+        across = block.T
+        self._forward, self._adjoint = partial(times, block), partial(times, across)
+        side = block if self.wide else across
+        size = side.shape[0]
+        if size == 0:
+            self._solve = np.copy
+        elif not sp.issparse(side) or size <= DENSE_FACTOR_LIMIT:
+            self._solve = self._factored(lambda: outer_gram(side))
+        elif _bandwidth(side) < min(size / 20, np.sqrt(_MAX_BAND_WORK / size)):
+            self._solve = splu(sp.csc_array(side @ side.T + sp.eye_array(size))).solve
+        else:
+            self._solve = lambda rhs: conjugate_gradients(side, rhs, self.accuracy)[0]
+
+    def rows(self, rhs: Array) -> Array:
+        """(I + B B')^-1 rhs."""
+        if self.wide:
+            return self._solve(rhs)
+        return rhs - self._forward(self._solve(self._adjoint(rhs)))
+
+    def columns(self, rhs: Array) -> Array:
+        """(I + B' B)^-1 rhs."""
+        return rhs - self._adjoint(self.across(rhs)) if self.wide else self._solve(rhs)
+
+    def across(self, rhs: Array) -> Array:
+        """B (I + B' B)^-1 rhs."""
+        return self._solve(self._forward(rhs)) if self.wide else self._forward(self._solve(rhs))
+
+    @staticmethod
+    def _factored(gram: Callable[[], Array]) -> Solve:
+        for jitter in _JITTERS:
+            matrix = gram()
+            factor = cholesky(matrix, 1 + (jitter and jitter * matrix.diagonal()))
+            if factor is not None:
+                return partial(substitute, factor)
+        raise np.linalg.LinAlgError("A linear system is not positive definite; check the data.")
+
+
+def conjugate_gradients(
+    block: Matrix, rhs: Array, accuracy: float = _CG_ACCURACY, steps: int = _CG_STEPS
+) -> tuple[Array, bool]:
+    """(I + B B')^-1 rhs for a sparse B, and whether it got there. SciPy's steps cost twice ours.
+
+    If rounding breaks the recurrence, it returns the last iterate, which still goes downhill.
+    """
+    # The squares of a tiny or huge rhs leave the range of floats. A power of two scales exactly.
+    exponent = np.frexp(np.abs(rhs).max())[1]
+    residual = np.ldexp(rhs, -exponent)
+    across = block.T
+    x = np.zeros(rhs.size)
+    diagonal = 1 + column_squares(across, np.ones(block.shape[1]))
+    direction = residual / diagonal
+    size = blas.ddot(residual, direction)
+    error = blas.ddot(residual, residual)
+    goal = accuracy**2 * error
+    for _ in range(steps):
+        image = blas.daxpy(direction, block @ (across @ direction))
+        curvature = blas.ddot(direction, image)
+        if not (0 < size < np.inf and 0 < curvature < np.inf):
+            break
+        x = blas.daxpy(direction, x, a=size / curvature)
+        residual = blas.daxpy(image, residual, a=-size / curvature)
+        if (error := blas.ddot(residual, residual)) <= goal:
+            break
+        descent = residual / diagonal
+        last = size
+        size = blas.ddot(residual, descent)
+        direction = blas.daxpy(direction, descent, a=size / last)
+    return np.ldexp(x, exponent), error <= goal < np.inf
+
+
+def _bandwidth(side: Matrix) -> float:
+    """The half bandwidth of side @ side.T."""
+    side = sp.csc_array(side)
+    starts = side.indptr[:-1][np.diff(side.indptr) > 0]
+    if not starts.size:
+        return 0.0
+    spans = np.maximum.reduceat(side.indices, starts) - np.minimum.reduceat(side.indices, starts)
+    return float(spans.max())

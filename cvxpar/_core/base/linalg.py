@@ -1,0 +1,193 @@
+"""Linear algebra that treats dense and sparse matrices alike.
+
+NumPy and SciPy each bring a BLAS with its own threads, and the two stall one another when calls
+alternate. So the products and factorizations of the inner loops all go through SciPy's.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas, lapack
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.precision import SAME_NUMBER
+
+_COPIED_ENTRIES = 1 << 15
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def sorted_sparse(matrix: Matrix) -> Matrix:
+    """`matrix`, or a tidy copy if SciPy would sort or merge its sparse entries in place."""
+    if not sp.issparse(matrix) or getattr(matrix, "has_canonical_format", True):
+        return matrix
+    matrix = matrix.copy()
+    matrix.sum_duplicates()
+    return matrix
+
+
+def selection(columns: Array, width: int, values: Array | None = None) -> Matrix:
+    """The sparse matrix whose row i has `values[i]`, or 1, in column `columns[i]`."""
+    data = np.ones(columns.size) if values is None else np.array(values)
+    return sp.csr_array((data, columns.copy(), np.arange(columns.size + 1)), (columns.size, width))
+
+
+def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns)."""
+    rows = None if rows is None or np.all(rows == 1) else rows
+    columns = None if columns is None or np.all(columns == 1) else columns
+    if not sp.issparse(matrix):
+        matrix = matrix if rows is None else rows[:, None] * matrix
+        return matrix if columns is None else matrix * columns
+    # The result shares the indices, so they must already be in their final order.
+    matrix = sorted_sparse(matrix if matrix.format in ("csr", "csc") else matrix.tocsr())
+    outer, inner = (rows, columns) if matrix.format == "csr" else (columns, rows)
+    data = matrix.data if outer is None else matrix.data * np.repeat(outer, np.diff(matrix.indptr))
+    data = data if inner is None else data * inner[matrix.indices]
+    return type(matrix)((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def stack(blocks: Sequence[Matrix], axis: int) -> Matrix:
+    """Join matrices. The result is dense only if most of it already was."""
+    if len(blocks) == 1:
+        return blocks[0]
+    sizes = np.array([block.shape[0] * block.shape[1] for block in blocks], dtype=float)
+    if 2 * sizes @ [not sp.issparse(block) for block in blocks] > sizes.sum():
+        return np.concatenate([dense(block) for block in blocks], axis=axis)
+    join = sp.hstack if axis else sp.vstack
+    return join([sp.csc_array(block) for block in blocks], format="csc")
+
+
+def spread(matrix: Matrix, columns: Array, width: int) -> Matrix:
+    """A matrix of the given width that has column i of `matrix` added at `columns[i]`."""
+    if columns.size == width and np.array_equal(columns, np.arange(width)):
+        return matrix
+    if 3 * columns.size < width:
+        matrix = sp.csr_array(matrix)
+    return matrix @ selection(columns, width)
+
+
+def single_entries(matrix: Matrix) -> tuple[Array, Array] | None:
+    """The column and coefficient of each row of a sparse matrix, if no row has two."""
+    entries, height = sp.coo_array(matrix), matrix.shape[0]
+    if np.bincount(entries.row).max(initial=0) > 1:
+        return None
+    column, coefficient = np.zeros(height, dtype=int), np.zeros(height)
+    column[entries.row], coefficient[entries.row] = entries.col, entries.data
+    return column, coefficient
+
+
+def column_squares(matrix: Matrix, weights: Array) -> Array:
+    """The diagonal of matrix.T @ diag(weights) @ matrix."""
+    if sp.issparse(matrix):
+        return matrix.power(2).T @ weights
+    if weights.size and np.all(weights == weights[0]):
+        return weights[0] * np.einsum("ij,ij->j", matrix, matrix)
+    return np.einsum("i,ij,ij->j", weights, matrix, matrix)
+
+
+def column_maxima(sizes: Matrix) -> Array:
+    """Of a nonnegative matrix."""
+    if not sp.issparse(sizes):
+        return sizes.max(axis=0, initial=0)
+    entries, maxima = sp.coo_array(sizes), np.zeros(sizes.shape[1])
+    np.maximum.at(maxima, entries.col, entries.data)
+    return maxima
+
+
+def absolute_product(matrix: Matrix, x: Array) -> Array:
+    """abs(matrix) @ abs(x), without a whole copy of a dense matrix."""
+    x = np.abs(x)
+    if sp.issparse(matrix):
+        return abs(matrix) @ x
+    count = max(max(_COPIED_ENTRIES, x.size) // max(matrix.shape[1], 1), 1)
+    parts = (np.abs(matrix[i : i + count]) for i in range(0, max(len(matrix), 1), count))
+    return np.concatenate([np.einsum("ij,j", p, x) if x.ndim == 1 else p @ x for p in parts])
+
+
+def has_parallel_columns(unit_columns: Matrix) -> bool:
+    """Whether two columns of norm 1 agree up to sign, judged by one fingerprint of each."""
+    probe = np.sin(np.arange(1.0, unit_columns.shape[0] + 1) ** 1.5)
+    prints = np.sort(np.abs(unit_columns.T @ probe))
+    return bool(np.any(np.diff(prints) <= SAME_NUMBER * prints[1:]))
+
+
+def times(matrix: Matrix, x: Array) -> Array:
+    """matrix @ x for a vector x."""
+    if isinstance(matrix, np.ndarray) and matrix.size > 5000:
+        if matrix.flags.f_contiguous:
+            return blas.dgemv(1.0, matrix, x)
+        if matrix.flags.c_contiguous:
+            return blas.dgemv(1.0, matrix.T, x, trans=1)
+    return matrix @ x
+
+
+def outer_gram(matrix: Matrix, factor: float = 1.0, into: Array | None = None) -> Array:
+    """The lower triangle of factor * matrix @ matrix.T in Fortran order, added to any `into`."""
+    if sp.issparse(matrix) or not matrix.size:
+        product = np.asfortranarray(factor * dense(matrix @ matrix.T))
+        return product if into is None else into + product
+    flipped = matrix.flags.c_contiguous
+    extra = {} if into is None else {"beta": 1.0, "c": into, "overwrite_c": True}
+    return blas.dsyrk(factor, matrix.T if flipped else matrix, trans=flipped, lower=True, **extra)
+
+
+def mirrored(lower: Array) -> Array:
+    """The symmetric matrix with this lower triangle, whatever stands above it."""
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+
+
+def plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
+    """A new dense matrix."""
+    matrix = matrix.copy()
+    np.einsum("ii->i", matrix)[:] += diagonal
+    return matrix
+
+
+def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:
+    """The factor of lower + shift * I, in place; None if that is not positive definite."""
+    np.einsum("ii->i", lower)[:] += shift
+    factor, failed = lapack.dpotrf(lower, lower=True, overwrite_a=True, clean=False)
+    return None if failed else factor
+
+
+def upper_factor(matrix: Array) -> Array:
+    """R of a QR factorization, with no more rows than columns."""
+    return np.triu(lapack.dgeqrf(matrix, lwork=64 * max(matrix.shape[1], 1))[0][: matrix.shape[1]])
+
+
+def substitute(factor: Array, rhs: Array) -> Array:
+    """Solve with the matrix whose Cholesky factor is given."""
+    if not rhs.size:
+        return rhs
+    return blas.dtrsv(factor, blas.dtrsv(factor, rhs, lower=1), lower=1, trans=1)
+
+
+def canonical(matrix: Matrix) -> Matrix:
+    """A CSR copy that stores each nonzero once and nothing else."""
+    if not sp.issparse(matrix):  # SciPy's own way goes through a list of coordinates
+        stored = matrix != 0
+        starts = np.append(0, np.cumsum(stored.sum(axis=1)))
+        return sp.csr_array((matrix[stored], np.nonzero(stored)[1], starts), matrix.shape)
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def flatten(value: Matrix, shape: tuple[int, ...]) -> Array:
+    """`value` broadcast to `shape`, in Fortran order."""
+    value = dense(value)
+    size = math.prod(shape)
+    if value.size == 1:
+        return value.reshape(1) if size == 1 else np.broadcast_to(value.reshape(()), size)
+    return (value if value.size == size else np.broadcast_to(value, shape)).ravel(order="F")
+
+
+def positions(shape: tuple[int, ...], start: int = 0) -> Array:
+    """An array of the given shape that holds each entry's flat position."""
+    return np.arange(start, start + int(np.prod(shape))).reshape(shape, order="F")

@@ -1,0 +1,106 @@
+"""Figures from plain arrays. Series differ by marker and line style as well as by colour."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.extras import require
+from cvxpar._core.base.inputs import check_choice
+from cvxpar._core.base.precision import EPS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+# From Okabe and Ito's palette for the colour-blind.
+_COLOURS = ("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
+_STYLES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+BLUE, _ORANGE = _COLOURS[:2]
+MAX_MARKED = 41  # levels; more would merge into a smear
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def level_lines(ax: Axes, levels: Array, values: Array) -> None:
+    """Grey lines at the levels that the values reach, and at the next one out."""
+    low = max(levels.searchsorted(values.min(), side="right") - 1, 0)
+    shown = levels[low : levels.searchsorted(values.max()) + 1]
+    for level in shown if shown.size <= MAX_MARKED else ():
+        ax.axhline(level, color="0.85", linewidth=0.8, zorder=0)
+
+
+def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:
+    rank, on = np.arange(len(table)), table.on_level
+    ax.plot(rank[on], heights[on], ".", color=BLUE, markersize=4, label=f"on a level ({on.sum()})")
+    ax.plot(rank[~on], heights[~on], "x", color=_ORANGE, markersize=5, label=f"off ({(~on).sum()})")
+    ax.set_xlabel("entry, in order of value")
+    ax.legend(loc="upper left")
+
+
+def plot_solution(table: np.recarray, levels: Array, ax: Axes | None) -> Axes:
+    ax = axes_or_new(ax)
+    level_lines(ax, levels, table.value)
+    _entries(ax, table, table.value)
+    ax.set_ylabel("value")
+    return ax
+
+
+def plot_certificate(table: np.recarray, ax: Axes | None) -> Axes:
+    if np.isnan(table.negative_gradient).all():
+        raise ValueError("This certificate holds no gradients to draw.")
+    ax, heights = axes_or_new(ax), np.r_[table.negative_gradient, table.lower, table.upper]
+    heights = heights[np.isfinite(heights)]
+    pad = 0.1 * np.ptp(heights) or 1.0
+    low, high = heights.min() - pad, heights.max() + pad
+    bottom, top = (np.r_[end, end[-1]].clip(low, high) for end in (table.lower, table.upper))
+    edges, label = np.arange(len(table) + 1) - 0.5, "subdifferential"
+    ax.fill_between(edges, bottom, top, step="post", facecolor="0.88", edgecolor="0.5", label=label)
+    _entries(ax, table, table.negative_gradient)
+    ax.set(ylim=(low, high), ylabel="negative gradient")
+    return ax
+
+
+def plot_history(
+    history: np.recarray,
+    method: str,
+    ax: Axes | None,
+    optimum: Any = None,
+    field: str = "objective",
+    label: str | None = None,
+) -> Axes:
+    check_choice(field, history.dtype.names or (), "field")
+    ax, values, name = axes_or_new(ax), history[field], field.replace("_", " ")
+    if optimum is not None:
+        exact = float(getattr(optimum, "value", optimum))
+        values = np.maximum(np.abs(values - exact), EPS * abs(exact))
+        name = f"{name}, distance from the optimum"
+    if field != "quantization_rate" and np.any(values > 0) and not np.any(values < 0):
+        ax.set_yscale("log")
+    series = len(ax.lines) % len(_COLOURS)
+    style: dict[str, Any] = {
+        "color": _COLOURS[series],
+        "linestyle": _STYLES[series],
+        "label": label or method,
+    }
+    ax.plot(history.iteration, values, marker="o" if values.size == 1 else "", **style)
+    ax.set(xlabel="iteration", ylabel=name)
+    ax.legend()
+    return ax
+
+
+def plot_path(x: Array, xlabel: str, values: Array, levels: Array, ax: Axes | None) -> Axes:
+    ax, many = axes_or_new(ax), values.shape[1] > 20
+    ax.plot(x, values, color=BLUE, linewidth=0.8 if many else 1.3, alpha=0.4 if many else 0.9)
+    level_lines(ax, levels, values)
+    if x.min() > 0 and x.max() > 20 * x.min():
+        ax.set_xscale("log")
+    ax.set(xlabel=xlabel, ylabel="value of each entry")
+    return ax

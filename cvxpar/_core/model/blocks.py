@@ -1,0 +1,89 @@
+"""Loss terms and constraints as sums of simple functions of the rows of A v."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.model.design import Design
+from cvxpar._core.model.functions import RowFunction
+from cvxpar._core.symbolic.tree import Node
+
+
+@dataclass(frozen=True, eq=False)
+class RowBlock:
+    """function(scale * (A v) + offset)."""
+
+    design: Design
+    scale: Array
+    offset: Array
+    function: RowFunction
+
+    @staticmethod
+    def of(matrix: Matrix, offset: Array, function: RowFunction) -> RowBlock:
+        return RowBlock(Design(matrix, matrix.shape[1]), np.ones(offset.size), offset, function)
+
+    def argument(self, v: Array) -> Array:
+        return self.scale * self.design.forward(v) + self.offset
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """The sum of some blocks, linear @ v and a constant."""
+
+    blocks: tuple[RowBlock, ...]
+    linear: Array
+    constant: float = 0.0
+
+    def __add__(self, other: Sum) -> Sum:
+        return Sum(
+            self.blocks + other.blocks, self.linear + other.linear, self.constant + other.constant
+        )
+
+    def value(self, v: Array) -> float:
+        values = (block.function.value(block.argument(v)) for block in self.blocks)
+        return float(sum(values) + self.linear @ v + self.constant)
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """The constraint form(v) <= 0, whose multiplier is its price.
+
+    With a `radius`, the user wrote norm^2 - radius^2 <= 0 and `form` is norm - radius.
+    """
+
+    form: Sum
+    radius: float = 0.0
+
+    def excess(self, v: Array) -> Array:
+        """The user's left side less the right."""
+        value = self.form.value(v)
+        return np.array(value * (value + 2 * self.radius) if self.radius else value)
+
+    def dual(self, price: float, slopes: list[Array]) -> Array:
+        return np.array(price / (2 * self.radius) if self.radius else price)
+
+
+@dataclass(frozen=True, eq=False)
+class Walls:
+    """A constraint on maxima, as linear rows: row i of its one block limits `entry[i]` of it."""
+
+    form: Sum
+    entry: Array
+
+    def excess(self, v: Array) -> Array:
+        excess = np.full(self.entry.max() + 1, -np.inf)
+        np.maximum.at(excess, self.entry, self.form.blocks[0].argument(v))
+        return excess
+
+    def dual(self, price: float, slopes: list[Array]) -> Array:
+        return np.bincount(self.entry, slopes[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Cone(Node):
+    """A constraint that is not linear, with its form in blocks if that is recognised."""
+
+    limit: Budget | Walls | None = None

@@ -1,0 +1,99 @@
+"""A whole model in the form: simple functions of the rows of A v, plus a separable function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.model.blocks import Budget, Cone, RowBlock, Sum
+from cvxpar._core.model.functions import Piecewise
+from cvxpar._core.model.separable import Separable, separate
+from cvxpar._core.model.smooth import SmoothLoss
+from cvxpar._core.model.symbolic import SymbolicTerm
+from cvxpar._core.model.terms import DirectTerm, Term
+
+NO_BUDGET = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Composite:
+    """What a model holds besides its smooth rows and its linear rows.
+
+    Block i is part of the budget `owners[i]`, or of the objective. The blocks of the PAR `terms`
+    that are not in `separable` come first, and those of the constraints last.
+    """
+
+    separable: Separable
+    constant: float
+    blocks: tuple[RowBlock, ...]
+    owners: tuple[int, ...]
+    budgets: tuple[Sum, ...]
+    terms: tuple[Term, ...]
+    cones: tuple[Cone, ...]
+
+    def cone_duals(self, slopes: list[Array], prices: Array) -> list[list[Array | float]]:
+        """The duals of the constraints as they were written, from those of the blocks."""
+        limits = [cone.limit for cone in self.cones if cone.limit]
+        own = iter(slopes[len(slopes) - sum(len(limit.form.blocks) for limit in limits) :])
+        price, duals = iter(prices), []
+        for cone, limit in zip(self.cones, limits):
+            mine = list(islice(own, len(limit.form.blocks)))
+            dual = limit.dual(next(price) if isinstance(limit, Budget) else 1.0, mine)
+            shape = cone.atom.shape
+            duals.append([dual.reshape(shape, order="F") if shape else dual.item()])
+        return duals
+
+
+def composite(
+    smooth: SmoothLoss,
+    terms: tuple[Term, ...],
+    symbolic: tuple[SymbolicTerm, ...],
+    cones: tuple[Cone, ...],
+    box: tuple[Array, Array],
+) -> Composite | None:
+    """None unless every symbolic term and every cone is recognised."""
+    forms = [term.form for term in symbolic if term.form]
+    limits = [cone.limit for cone in cones if cone.limit]
+    if len(forms) < len(symbolic) or len(limits) < len(cones):
+        return None
+    loss = sum(forms, Sum((), smooth.linear, smooth.constant))
+    separable, others = _separated(terms, replace(smooth, linear=loss.linear), box)
+    blocks = [RowBlock.of(t.matrix, t.offset, Piecewise(t.weight, t.pieces)) for t in others]
+    blocks += loss.blocks
+    owners = [NO_BUDGET] * len(blocks)
+    budgets: list[Sum] = []
+    for limit in limits:
+        blocks += limit.form.blocks
+        owners += [len(budgets) if isinstance(limit, Budget) else NO_BUDGET] * len(
+            limit.form.blocks
+        )
+        budgets += [limit.form] if isinstance(limit, Budget) else []
+    parts = (tuple(blocks), tuple(owners), tuple(budgets), tuple(others))
+    return Composite(separable, loss.constant, *parts, cones)
+
+
+def _separated(
+    terms: tuple[Term, ...], smooth: SmoothLoss, box: tuple[Array, Array]
+) -> tuple[Separable, list[Term]]:
+    """A separable function of as many terms as it can hold, and the other terms."""
+    if whole := separate(terms, smooth, *box):
+        return whole, []
+    taken, kept, others = np.zeros(box[0].size, dtype=bool), [], []
+    for term in terms:
+        if isinstance(term, DirectTerm) and not (term.weight.any() or term.pieces.is_broken):
+            continue  # only its walls act, and the bounds hold those
+        if isinstance(term, DirectTerm) and _claim(taken, term.column):
+            kept.append(term)
+        else:
+            others.append(term)
+    return Separable(tuple(kept), smooth.ridge, smooth.centre, smooth.linear, *box), others
+
+
+def _claim(taken: Array, entries: Array) -> bool:
+    if taken[entries].any() or np.bincount(entries).max() > 1:
+        return False
+    taken[entries] = True
+    return True

@@ -1,0 +1,210 @@
+"""A problem as "loss + weighted PAR terms, under constraints": its data, structure and values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.cancellation import MAX_DOMINANT, masked
+from cvxpar._core.base.precision import SAME_NUMBER
+from cvxpar._core.model.blocks import Cone
+from cvxpar._core.model.composite import Composite, composite
+from cvxpar._core.model.point import Evaluation, NoOptimum, Point
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.separable import Separable, separate
+from cvxpar._core.model.smooth import SmoothLoss
+from cvxpar._core.model.symbolic import SymbolicTerm
+from cvxpar._core.model.terms import DirectTerm, LearnedTerm, Term, Tie
+from cvxpar._core.symbolic.tree import Leaf, Node
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """Minimise smooth + symbolic + terms, subject to the rows, cones, bounds and integers.
+
+    `domain` holds the constraints that the symbolic atoms imply. Solvers meet them unasked, so
+    they serve only to judge a point. The term of each of the `ties` is also one of the `terms`.
+    Only the search for steps takes a model with `learned` terms; it gives the others ordinary ones.
+    """
+
+    smooth: SmoothLoss
+    terms: tuple[Term, ...]
+    rows: LinearRows
+    lower: Array
+    upper: Array
+    integer: Array
+    symbolic: tuple[SymbolicTerm, ...] = ()
+    cones: tuple[Cone, ...] = ()
+    domain: tuple[Node, ...] = ()
+    ties: tuple[Tie, ...] = ()
+    learned: tuple[LearnedTerm, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.lower.size
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether every PAR that has weight, gaps or a place in a constraint is convex."""
+        return all(term.is_convex for term in self.terms) and not self.ties
+
+    @cached_property
+    def is_broken(self) -> bool:
+        """Whether it has jumps, gaps or nonconvex constraints, so that stationarity says little."""
+        return bool(self.ties) or any(term.pieces.is_broken for term in self.terms)
+
+    @cached_property
+    def has_integers(self) -> bool:
+        return bool(np.any(self.integer & (self.lower < self.upper)))
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether the loss is recognised and the constraints are linear."""
+        return not (self.symbolic or self.cones or self.has_integers or self.ties or self.learned)
+
+    @property
+    def coupling(self) -> LinearRows:
+        return self.rows.coupling
+
+    @cached_property
+    def is_discrete(self) -> Array:
+        """Which entries of v are integers, or have levels of their own."""
+        is_discrete = self.integer.copy()
+        for term in self.terms:
+            if isinstance(term, DirectTerm) and term.par.levels.size:
+                is_discrete[term.column] = True
+        return is_discrete
+
+    @cached_property
+    def gate_rows(self) -> Array:
+        """Which rows are inequalities by which a few discrete entries limit continuous ones."""
+        rows = self.rows
+        if self.is_discrete.all() or rows.equal.all():
+            return np.zeros(len(rows), dtype=bool)
+        row = np.repeat(np.arange(len(rows)), rows.counts)
+        discrete = np.bincount(row, self.is_discrete[rows.matrix.indices], len(rows))
+        return ~rows.equal & (discrete > 0) & (discrete < rows.counts) & (discrete <= MAX_DOMINANT)
+
+    @cached_property
+    def ungated_rows(self) -> LinearRows:
+        """The rows as they tell the sizes of the continuous entries, which a big-M does not.
+
+        A gate row keeps those entries alone, and what it asks of them at the centre.
+        """
+        rows, is_gate = self.rows, self.gate_rows
+        is_gating = np.repeat(is_gate, rows.counts) & self.is_discrete[rows.matrix.indices]
+        offset = np.where(is_gate, np.maximum(rows.value(self.centre), 0), rows.offset)
+        return LinearRows(masked(rows.matrix, ~is_gating), offset, rows.equal)
+
+    def all_multipliers(self, coupling: Array) -> Array:
+        """A multiplier for every linear row, from those of the coupling rows."""
+        multipliers = np.zeros(len(self.rows))
+        multipliers[self.rows.counts > 1] = coupling
+        return multipliers
+
+    def coupling_multipliers(self, point: Point | None) -> Array:
+        """The point's multipliers of the coupling rows; 0 if it has none."""
+        if point is None or point.multipliers is None:
+            return np.zeros(len(self.coupling))
+        return point.multipliers[: len(self.rows)][self.rows.counts > 1]
+
+    @cached_property
+    def separable(self) -> Separable | None:
+        """All that acts on single entries of v, if every PAR term does."""
+        return separate(self.terms, self.smooth, *self.box)
+
+    @cached_property
+    def composite(self) -> Composite | None:
+        """The model as functions of rows, if every loss term and constraint is recognised."""
+        return composite(self.smooth, self.terms, self.symbolic, self.cones, self.box)
+
+    @cached_property
+    def has_closed_dual(self) -> bool:
+        """Whether the model is smooth(A v) + separable(v) under equalities alone."""
+        return self.is_numeric and bool(self.coupling.equal.all()) and self.separable is not None
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The tightest bounds on each entry from attributes, single-entry rows and walls."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        limits = [self.rows.bounds()[1:]] if len(self.rows) else []
+        for term in self.terms:
+            if isinstance(term, DirectTerm) and np.isfinite(term.pieces.walls).any():
+                limits.append((term.column, *term.interval(*term.pieces.walls)))
+        for column, low, high in limits:
+            np.maximum.at(lower, column, low)
+            np.minimum.at(upper, column, high)
+        crossed = np.flatnonzero(lower > upper)
+        touching = crossed[np.isclose(lower[crossed], upper[crossed], rtol=SAME_NUMBER, atol=0)]
+        lower[touching] = upper[touching]
+        return lower, upper
+
+    def check_box(self) -> None:
+        """Raise `NoOptimum` if the bounds cannot be met, or one linear row cannot within them."""
+        lower, upper = self.box
+        if np.any(lower > upper) or self.rows.any_unreachable(lower, upper):
+            raise NoOptimum("infeasible")
+
+    def clip(self, v: Array) -> Array:
+        return np.minimum(np.maximum(v, self.box[0]), self.box[1])
+
+    @cached_property
+    def centre(self) -> Array:
+        """Each entry on its level nearest zero: the default start."""
+        v = np.zeros(self.size)
+        for term in self.terms:
+            if isinstance(term, DirectTerm) and term.par.levels.size:
+                v[term.column] = term.inverse(term.par.round(0.0))
+        for learned in self.learned:
+            v[learned.step] = 1
+        return self.clip(v)
+
+    def with_steps(self, v: Array) -> Self:
+        """The model whose learned terms are ordinary ones, with the steps and offsets of v."""
+        if not self.learned:
+            return self
+        return replace(self, terms=(*self.terms, *(t.at(v) for t in self.learned)), learned=())
+
+    def completed(self, v: Array) -> Array:
+        """v with the values of the PARs that stand in constraints."""
+        v = v.copy() if self.ties else v
+        for tie in self.ties:
+            v[tie.entries] = tie.value(v)
+        return v
+
+    def loss(self, v: Array, t: Array | None = None) -> float:
+        return self.smooth.value(v, t) + sum(term.value(v) for term in self.symbolic)
+
+    def penalty(self, v: Array) -> float:
+        """The PAR terms, with each argument moved inside its walls."""
+        terms = self.with_steps(v).terms
+        return float(sum(t.weight @ t.pieces.inside(t.argument(v)) for t in terms))
+
+    def objective(self, v: Array, t: Array | None = None) -> float:
+        return self.loss(v, t) + self.penalty(v)
+
+    def leaves(self) -> Iterator[Leaf]:
+        """The affine maps through which the symbolic terms and the cones see v."""
+        for node in (*(term.node for term in self.symbolic), *self.cones):
+            yield from node.leaves()
+
+    def evaluate(self, v: Array) -> Evaluation:
+        cones = [node.arguments(v) for node in self.cones]
+        return Evaluation(self.objective(v), self.rows.value(v), cones)
+
+    def quantization_rate(self, v: Array) -> float:
+        terms = [term for term in self.with_steps(v).terms if term.par.levels.size]
+        counts = np.array([term.weight.size for term in terms])
+        rates = [term.par.quantization_rate(term.snapped(v)) for term in terms]
+        return float(counts @ rates / counts.sum()) if rates else np.nan
+
+    def rounded(self, v: Array) -> Array:
+        """v with each directly penalised entry on its nearest level."""
+        v = v.copy()
+        for term in self.with_steps(v).terms:
+            if isinstance(term, DirectTerm) and term.par.levels.size:
+                v[term.column] = term.inverse(term.par.round(term.forward(v[term.column])))
+        return v

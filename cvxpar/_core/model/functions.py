@@ -1,0 +1,131 @@
+"""Convex functions of a block of rows that a `SmoothLoss` cannot hold: kinks, walls and groups."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import xlogy
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import TINY
+from cvxpar._core.function.pieces import Pieces
+
+_ZERO = np.zeros(1)
+ABSOLUTE = Pieces(_ZERO, _ZERO, np.array([-1.0, 1.0]))
+HINGE = Pieces(_ZERO, _ZERO, np.array([0.0, 1.0]))
+WALL = Pieces(_ZERO, _ZERO, np.array([0.0, np.inf]))  # at most 0
+POINT = Pieces(_ZERO, _ZERO, np.array([-np.inf, np.inf]))  # exactly 0
+
+
+@dataclass(frozen=True, eq=False)
+class RowFunction(ABC):
+    """A weighted sum of one simple function, over rows or over groups of rows."""
+
+    weight: Array
+
+    @abstractmethod
+    def value(self, a: Array) -> float:
+        """The value, with `a` moved inside any walls."""
+
+    @abstractmethod
+    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
+        """For `price` times the function: w moved into the conjugate's domain, and its terms."""
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise(RowFunction):
+    """A PAR of each row. Its walls stand at weight 0 too."""
+
+    pieces: Pieces
+
+    def value(self, a: Array) -> float:
+        return float(self.weight @ self.pieces.inside(a))
+
+    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
+        f, weight = self.pieces, price * self.weight
+        w = np.clip(w, *(np.where(np.isinf(end), 1, weight) * end for end in f.end_slopes))
+        knot, value = f.support(np.divide(w, weight, out=np.copysign(np.inf, w), where=weight > 0))
+        return w, np.r_[w * knot, -weight * value]
+
+
+class Exponential(RowFunction):
+    """exp of each row. Every weight is positive."""
+
+    def phi_slope(self, a: Array) -> Array:
+        return np.exp(a)
+
+    phi_curvature = phi_slope
+
+    def value(self, a: Array) -> float:
+        with np.errstate(over="ignore"):
+            return float(self.weight @ np.exp(a))
+
+    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
+        w = np.maximum(w, 0)
+        return w, np.r_[xlogy(w, w / (price * self.weight)), -w]
+
+
+@dataclass(frozen=True, eq=False)
+class Grouped(RowFunction):
+    """Row i is in the group `group[i]`. Each group has rows, and a positive weight."""
+
+    group: Array
+
+    def sums(self, values: Array) -> Array:
+        return np.bincount(self.group, values, self.weight.size)
+
+    def maxima(self, values: Array) -> Array:
+        maxima = np.full(self.weight.size, -np.inf)
+        np.maximum.at(maxima, self.group, values)
+        return maxima
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.group)
+
+    @abstractmethod
+    def each(self, a: Array) -> Array:
+        """Each group's value, before its weight."""
+
+    def value(self, a: Array) -> float:
+        return float(self.weight @ self.each(a))
+
+    def _shares(self, w: Array) -> Array:
+        """Numbers near w's proportions that are nonnegative and sum to 1 in each group."""
+        w = np.maximum(w, TINY)
+        return w / self.sums(w)[self.group]
+
+
+class Norms(Grouped):
+    """The Euclidean norm of each group."""
+
+    def each(self, a: Array) -> Array:
+        return np.sqrt(self.sums(a * a))
+
+    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
+        radius = price * self.weight
+        return w * (radius / np.maximum(self.each(w), radius + TINY))[self.group], w[:0]
+
+
+class Maxima(Grouped):
+    """The largest row of each group."""
+
+    def each(self, a: Array) -> Array:
+        return self.maxima(a)
+
+    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
+        return price * self.weight[self.group] * self._shares(w), w[:0]
+
+
+class LogSumExps(Grouped):
+    """log(sum(exp(a))) over each group."""
+
+    def each(self, a: Array) -> Array:
+        top = self.maxima(a)
+        return top + np.log(self.sums(np.exp(a - top[self.group])))
+
+    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
+        shares = self._shares(w)
+        w = price * self.weight[self.group] * shares
+        return w, xlogy(w, shares)

@@ -1,0 +1,57 @@
+"""What can be found out about a model: a point, its values there, or that it has no optimum."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """A dual point of a composite model."""
+
+    slopes: Array  # of the smooth loss's rows
+    multipliers: Array  # of the coupling rows
+    blocks: Sequence[Array] = ()
+    prices: Array = field(default_factory=lambda: np.zeros(0))  # of the budgets
+
+    def __add__(self, other: "Duals") -> "Duals":
+        blocks = [mine + theirs for mine, theirs in zip(self.blocks, other.blocks)]
+        slopes, multipliers = self.slopes + other.slopes, self.multipliers + other.multipliers
+        return Duals(slopes, multipliers, blocks, self.prices + other.prices)
+
+    def times(self, share: float) -> "Duals":
+        blocks = [share * w for w in self.blocks]
+        return Duals(share * self.slopes, share * self.multipliers, blocks, share * self.prices)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A value of v, with whatever its solver learned that can help to judge it."""
+
+    v: Array
+    multipliers: Array | None = None  # of the linear rows
+    cone_duals: list[Any] | None = None  # of the other constraints
+    slopes: Array | None = None  # a dual point: the slope of each row of the smooth loss
+    negative_gradient: Array | None = None  # of the loss and constraints, in each PAR argument
+    dual: Duals | None = None  # the whole dual point of a composite model
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The objective at a point, the values of the linear rows, and each cone's arguments."""
+
+    objective: float
+    rows: Array
+    cones: list[list[Array]]
+
+
+class NoOptimum(Exception):
+    """The model is proved "infeasible" or "unbounded"."""
+
+    def __init__(self, status: str) -> None:
+        super().__init__(status)
+        self.status = status

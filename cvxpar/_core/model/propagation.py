@@ -1,0 +1,59 @@
+"""Bounds on single entries that follow from linear rows."""
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import canonical
+from cvxpar._core.base.precision import ROUNDING
+from cvxpar._core.model.rows import LinearRows
+
+_PASSES = 6
+_WORTH = 1e-3  # of a range: a smaller cut is not made
+_FAINT_NOISE = 1e-9  # of a coefficient: only rounding this small may be taken for an exact 0
+
+
+def propagated(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Tighter bounds, from the least that the other entries of each row can come to.
+
+    They cross if the rows cannot be met, but may also cross by rounding.
+    """
+    rows = rows.one_sided()
+    data, column = rows.matrix.data, rows.matrix.indices
+    for _ in range(_PASSES):
+        limit = _largest_terms(rows, lower, upper) / data
+        low, high = lower.copy(), upper.copy()
+        np.minimum.at(high, column[data > 0], limit[data > 0])
+        np.maximum.at(low, column[data < 0], limit[data < 0])
+        with np.errstate(invalid="ignore"):
+            worth = np.nan_to_num(_WORTH * (high - low), posinf=0).clip(0)
+            raised, lowered = low > lower + worth, high < upper - worth
+        if not (raised.any() or lowered.any()):
+            break
+        lower, upper = np.where(raised, low, lower), np.where(lowered, high, upper)
+        if np.any(lower > upper):
+            break
+    return lower, upper
+
+
+def _largest_terms(rows: LinearRows, lower: Array, upper: Array) -> Array:
+    """The most that each stored term of the inequalities can be, with the others at their least."""
+    data, column = rows.matrix.data, rows.matrix.indices
+    row = np.repeat(np.arange(len(rows)), rows.counts)
+    least = data * np.where(data > 0, lower[column], upper[column])
+    is_unbounded = np.isinf(least)
+    least[is_unbounded] = 0
+    largest = least - (np.bincount(row, least, len(rows)) + rows.offset)[row]
+    noise = ROUNDING * (np.bincount(row, np.abs(least), len(rows)) + np.abs(rows.offset))[row]
+    is_zero = (np.abs(largest) <= noise) & (noise <= _FAINT_NOISE * np.abs(data))
+    largest = np.where(is_zero, np.maximum(largest, 0), largest + noise)
+    largest[np.bincount(row, is_unbounded, len(rows))[row] > is_unbounded] = np.inf
+    return largest
+
+
+def row_ranges(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The least and the greatest of matrix @ v within the bounds, for a sparse real matrix."""
+    matrix = canonical(matrix)
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    ends = matrix.data * lower[matrix.indices], matrix.data * upper[matrix.indices]
+    least = np.bincount(row, np.minimum(*ends), matrix.shape[0])
+    return least, np.bincount(row, np.maximum(*ends), matrix.shape[0])

@@ -1,0 +1,194 @@
+"""The closed segments on which each entry of v may lie, with all its PARs affine on each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.lookup import distinct, pick, ranges
+from cvxpar._core.base.precision import EPS
+from cvxpar._core.model.formulation import Formulation
+from cvxpar._core.model.point import NoOptimum
+from cvxpar._core.model.terms import DirectTerm
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentTable:
+    """Segment s lets `entries[owner[s]]` run from `start[s]` to `end[s]`.
+
+    It costs `slope[s] * x + intercept[s]`. Column s of `tie_slope` and `tie_intercept` gives the
+    same for the entries of v that are tied to it. An entry's segments come together, and may
+    overlap.
+    """
+
+    entries: Array
+    owner: Array
+    start: Array
+    end: Array
+    slope: Array
+    intercept: Array
+    tie_slope: Matrix
+    tie_intercept: Matrix
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.bincount(self.owner, minlength=self.entries.size)
+
+    @cached_property
+    def first(self) -> Array:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def hull(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each entry."""
+        return self.least(self.start), -self.least(-self.end)
+
+    def least(self, values: Array) -> Array:
+        """For each entry, the least of its segments' values."""
+        return np.minimum.reduceat(values, self.first, axis=-1)
+
+    def best(self, *keys: Array) -> Array:
+        """For each entry, the segment with the least first key, then second key, and so on."""
+        is_best = np.ones(self.owner.size, dtype=bool)
+        for key in keys:
+            key = np.where(is_best, key, np.inf)
+            is_best &= key == self.least(key)[self.owner]
+        return self.least(np.where(is_best, np.arange(is_best.size), is_best.size - 1))
+
+    def projected(self, x: Array) -> Array:
+        """Each segment's nearest point to its entry's x."""
+        return np.clip(x[self.owner], self.start, self.end)
+
+    def cost(self, points: Array) -> Array:
+        return self.slope * points + self.intercept
+
+    def responses(self, y: Array, ridge: Array, centre: Array) -> tuple[Array, Array]:
+        """Each entry's minimiser of its cost + ridge * (x - centre)^2 / 2 - y * x, and its cost.
+
+        Where there is no ridge, y must lie within the slopes of the endless segments.
+        """
+        ridge, centre, pull = ridge[self.owner], centre[self.owner], y[self.owner] - self.slope
+        far = np.where(pull > 0, np.inf, -np.inf)
+        x = np.clip(centre + np.divide(pull, ridge, out=far, where=ridge > 0), self.start, self.end)
+        x = np.where(np.isfinite(x), x, np.clip(0.0, self.start, self.end))
+        chosen = self.best(self.intercept - pull * x + ridge * (x - centre) ** 2 / 2)
+        return x[chosen], self.cost(x)[chosen]
+
+    def within(self, lower: Array, upper: Array) -> SegmentTable:
+        """What is left between bounds on each entry. Raises `NoOptimum` if some entry has none."""
+        start = np.maximum(self.start, lower[self.owner])
+        end = np.minimum(self.end, upper[self.owner])
+        return replace(self, start=start, end=end).take(start <= end)
+
+    def take(self, kept: Array) -> SegmentTable:
+        if not np.bincount(self.owner[kept], minlength=self.entries.size).all():
+            raise NoOptimum("infeasible")
+        arrays = (self.owner, self.start, self.end, self.slope, self.intercept)
+        ties = (matrix[:, np.flatnonzero(kept)] for matrix in (self.tie_slope, self.tie_intercept))
+        return SegmentTable(self.entries, *(array[kept] for array in arrays), *ties)
+
+
+def segment_table(model: Formulation, terms: Sequence[DirectTerm]) -> SegmentTable:
+    """The table of some of a model's terms. Raises `NoOptimum` if they leave an entry no room."""
+    entries = np.unique(np.concatenate([np.zeros(0, int), *(term.column for term in terms)]))
+    cells = _Cells(model, entries, terms)
+    tied = {tie.term: tie.entries for tie in model.ties}
+    for term in terms:
+        cells.add(term, tied.get(term))
+    return cells.table()
+
+
+class _Cells:
+    """Each entry's line, cut at every knot of its PARs into points and the ranges between them.
+
+    Points and ranges take turns, and each entry starts and ends with a point, perhaps at infinity.
+    """
+
+    def __init__(self, model: Formulation, entries: Array, terms: Sequence[DirectTerm]) -> None:
+        self.entries, self.width = entries, model.size
+        owner, x = _cuts(entries, model.box[0][entries], model.box[1][entries], terms)
+        is_real = np.ones(2 * x.size, dtype=bool)
+        is_real[1::2] = np.append(owner[1:] == owner[:-1], False)[: x.size]
+        self.owner, self.start = np.repeat(owner, 2)[is_real], np.repeat(x, 2)[is_real]
+        self.end = np.roll(np.repeat(x, 2), -1)[is_real]
+        self.counts = np.bincount(self.owner, minlength=entries.size)
+        self.is_point = self.start == self.end
+        self.allowed = ~self.is_point | np.isfinite(self.start)
+        self.slope, self.intercept = np.zeros((2, self.owner.size))
+        # For a point: whether it lies below the range on its left, and on its right, and whether
+        # those two ranges have different lines.
+        self.below_left, self.below_right, self.is_bent = np.zeros((3, self.owner.size), dtype=bool)
+        self.ties = [sp.csc_array((self.width, self.owner.size))] * 2
+
+    def add(self, term: DirectTerm, tied: Array | None) -> None:
+        own = self.entries.searchsorted(term.column)
+        cell, row = ranges((np.cumsum(self.counts) - self.counts)[own], self.counts[own])
+        each, is_point = term.take(row), self.is_point[cell]
+        f, z = each.pieces, each.argument_of(_inner_points(self.start, self.end)[cell])
+        piece, after = f.sides(z)
+        self.allowed[cell[~is_point & (piece != after)]] = False  # so narrow that it is its ends
+        slope = np.where(is_point, 0, pick(f.finite_slopes, piece) * each.scale)
+        intercept = np.where(is_point, f.inside(z), f.on_piece(piece, each.offset))
+        self.allowed[cell[f.distance_outside(z) > 0]] = False
+        left, right = np.isinf(f.side_slopes(z))
+        left, right = np.where(each.scale > 0, (left, right), (right, left))
+        self.below_left[cell[left]] = self.below_right[cell[right]] = True
+        is_bent = (slope[2:] != slope[:-2]) | (intercept[2:] != intercept[:-2])
+        self.is_bent[cell[1:-1][is_bent]] = True
+        np.add.at(self.slope, cell, each.weight * slope)
+        np.add.at(self.intercept, cell, each.weight * intercept)
+        for k, values in enumerate((slope, intercept) if tied is not None else ()):
+            assert tied is not None
+            self.ties[k] = self.ties[k] + sp.csc_array(
+                (values, (tied[row], cell)), self.ties[k].shape
+            )
+
+    def table(self) -> SegmentTable:
+        """A point stays only if no range beside it is as low. Ranges on one line become one."""
+        is_range = self.allowed & ~self.is_point
+        has_left, has_right = np.roll(is_range, 1), np.roll(is_range, -1)
+        is_covered = (has_left & ~self.below_left) | (has_right & ~self.below_right)
+        continues = np.roll(self.is_point & has_left & has_right & ~self.is_bent, 1)
+        kept = np.where(self.is_point, self.allowed & ~is_covered, is_range & ~continues)
+        end = self.end.copy()
+        end[is_range & ~continues] = self.end[is_range & ~np.roll(continues, -2)]
+        lines = (self.slope, self.intercept, *self.ties)
+        return SegmentTable(self.entries, self.owner, self.start, end, *lines).take(kept)
+
+
+def _cuts(
+    entries: Array, lower: Array, upper: Array, terms: Sequence[DirectTerm]
+) -> tuple[Array, Array]:
+    """The bounds and the knots within them, as sorted pairs (entry's position, value)."""
+    each = np.arange(entries.size)
+    owners, points, blurs = [each, each], [lower, upper], [np.zeros(2 * each.size)]
+    for term in terms:
+        knots = np.broadcast_to(term.pieces.knots, (term.column.size, term.pieces.knots.shape[-1]))
+        row, place = np.nonzero(distinct(knots))
+        owner, x = entries.searchsorted(term.column)[row], term.inverse(knots[row, place], row)
+        blur = 4 * EPS * (np.abs(x) + np.abs(term.offset / term.scale)[row]) * (not term.is_plain)
+        inside = (x > lower[owner] + blur) & (x < upper[owner] - blur)
+        owners.append(owner[inside])
+        points.append(x[inside] + 0.0)
+        blurs.append(blur[inside])
+    owner, x, blur = map(np.concatenate, (owners, points, blurs))
+    order = np.lexsort([x, owner])
+    owner, x, blur = owner[order], x[order], blur[order]
+    # Of two knots that differ by the rounding of a scaling, the more exact one stays.
+    with np.errstate(invalid="ignore"):
+        is_same = (np.diff(owner) == 0) & (np.diff(x) <= np.maximum(blur[1:], blur[:-1]))
+    group = np.cumsum(np.append(True, ~is_same))[: x.size]
+    kept = np.lexsort([blur, group])[np.diff(group, prepend=0) > 0]
+    return owner[kept], x[kept]
+
+
+def _inner_points(start: Array, end: Array) -> Array:
+    """A point well inside each cell."""
+    low, high = (np.where(np.isfinite(each), each, np.nan) for each in (start, end))
+    points = np.where(np.isnan(high), low + np.abs(low) + 1, low / 2 + high / 2)
+    return np.nan_to_num(np.where(np.isnan(low), high - np.abs(high) - 1, points))

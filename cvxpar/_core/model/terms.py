@@ -1,0 +1,198 @@
+"""Weighted PAR terms on the flat vector v."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array, Index, Matrix
+from cvxpar._core.base.linalg import selection
+from cvxpar._core.base.lookup import closest
+from cvxpar._core.base.precision import EPS, FEASIBILITY
+from cvxpar._core.function.par import PAR
+from cvxpar._core.function.pieces import Pieces
+from cvxpar._core.function.slack import general_slack
+
+_LARGE = 50_000  # entries
+ROW_FIELDS = ("weight", "column", "factor", "shift", "divisor")
+
+
+@dataclass(frozen=True, eq=False)
+class DirectTerm:
+    """weight @ par(z) with z = (factor * v[column] + shift) / divisor, so levels can be exact."""
+
+    par: PAR
+    weight: Array
+    column: Array
+    factor: Array
+    shift: Array
+    divisor: Array
+    width: int
+
+    @property
+    def pieces(self) -> Pieces:
+        return self.par._pieces
+
+    @property
+    def is_convex(self) -> bool:
+        return self.par.is_convex or not (self.weight.any() or self.pieces.is_broken)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        return bool(np.all(self.factor == 1) and np.all(self.divisor == 1) and not self.shift.any())
+
+    @cached_property
+    def scale(self) -> Array:
+        return self.factor if self.is_plain else self.factor / self.divisor
+
+    @cached_property
+    def offset(self) -> Array:
+        return self.shift if self.is_plain else self.shift / self.divisor
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return selection(self.column, self.width, self.scale)
+
+    def forward(self, x: Array) -> Array:
+        """z for the values x of v[column]."""
+        return x if self.is_plain else (self.factor * x + self.shift) / self.divisor
+
+    def inverse(self, z: Array | float, rows: Index = slice(None)) -> Array:
+        """The values of v[column[rows]] that give z."""
+        return (z * self.divisor[rows] - self.shift[rows]) / self.factor[rows]
+
+    def interval(self, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        """The bounds on v[column] that hold z between `low` and `high`."""
+        ends = self.inverse(low), self.inverse(high)
+        return np.minimum(*ends), np.maximum(*ends)
+
+    def argument(self, v: Array) -> Array:
+        """A large point is often measured several times in a row, so the last answer is kept."""
+        x = v[self.column]
+        if self.is_plain or x.size < _LARGE:
+            return self.argument_of(x)
+        last = vars(self).get("_last")
+        if last is None or not np.array_equal(last[0], x):
+            last = vars(self)["_last"] = x, self.argument_of(x)
+        return last[1].copy()
+
+    def argument_of(self, x: Array) -> Array:
+        """z, put on a breakpoint or level where only the rounding of the scaling keeps it off."""
+        z = self.forward(x)
+        if self.is_plain:
+            return z
+        return snapped(self.par, z, 4 * EPS * (np.abs(z) + np.abs(self.offset)))
+
+    snapped = argument
+
+    def size_at(self, v: Array) -> Array:
+        """The size of the terms whose rounding reaches z."""
+        if self.is_plain:
+            return np.zeros(self.column.size)
+        return np.abs(self.scale * v[self.column]) + np.abs(self.offset)
+
+    def take(self, rows: Index) -> DirectTerm:
+        arrays = {name: getattr(self, name)[rows] for name in ROW_FIELDS}
+        return replace(self, par=self.par._take(rows), **arrays)
+
+    def centred(self, par: PAR, weight: Array, origin: Array) -> DirectTerm:
+        """weight @ par(z - origin)."""
+        return replace(self, par=par, weight=weight, shift=self.shift - origin * self.divisor)
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralTerm:
+    """weight @ par(matrix @ v + offset): levels and walls hold to the feasibility tolerance."""
+
+    par: PAR
+    weight: Array
+    matrix: Matrix
+    offset: Array
+
+    @property
+    def pieces(self) -> Pieces:
+        return self.par._pieces
+
+    @property
+    def is_convex(self) -> bool:
+        return self.par.is_convex or not (self.weight.any() or self.pieces.is_broken)
+
+    @cached_property
+    def _sizes(self) -> Matrix:
+        return abs(self.matrix)
+
+    def size_at(self, v: Array) -> Array:
+        return self._sizes @ np.abs(v) + np.abs(self.offset)
+
+    def argument(self, v: Array) -> Array:
+        size = self.size_at(v)
+        slack = general_slack(size) if self.pieces.is_broken else 8 * EPS * size
+        return snapped(self.par, self.matrix @ v + self.offset, slack)
+
+    def snapped(self, v: Array) -> Array:
+        """z, put on a breakpoint or level that is within the feasibility tolerance."""
+        if self.pieces.is_broken:
+            return self.argument(v)
+        size = np.nan_to_num(self.pieces.spacing, nan=np.mean(self._sizes @ np.abs(v)))
+        return snapped(self.par, self.argument(v), FEASIBILITY * size)
+
+    def take(self, rows: Index) -> GeneralTerm:
+        return GeneralTerm(
+            self.par._take(rows), self.weight[rows], self.matrix[rows], self.offset[rows]
+        )
+
+    def centred(self, par: PAR, weight: Array, origin: Array) -> GeneralTerm:
+        return GeneralTerm(par, weight, self.matrix, self.offset - origin)
+
+
+Term = DirectTerm | GeneralTerm
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedTerm:
+    """weight @ par((v[column] + shift - v[offset]) / (scale * v[step])), perhaps with no offset."""
+
+    par: PAR
+    weight: Array
+    column: Array
+    step: Array
+    scale: Array
+    offset: Array | None
+    shift: Array
+
+    def at(self, v: Array) -> DirectTerm:
+        """The term with the steps and offsets of v."""
+        shift = self.shift if self.offset is None else self.shift - v[self.offset]
+        fraction = (np.ones(shift.size), shift, self.scale * v[self.step])
+        return DirectTerm(self.par, self.weight, self.column, *fraction, v.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Tie:
+    """v[entries] is the PAR of each row of a weightless term: how a constraint holds a PAR.
+
+    Where `is_two_sided` is not set, the constraints would only gain from a lower value.
+    """
+
+    term: Term
+    entries: Array
+    is_two_sided: bool
+
+    def value(self, v: Array) -> Array:
+        return self.term.pieces.inside(self.term.argument(v))
+
+
+def _are_knots(par: PAR) -> bool:
+    levels, knots = par.levels, par.breakpoints
+    return levels is knots or (knots.ndim == 1 and np.array_equal(closest(knots, levels), levels))
+
+
+def snapped(par: PAR, z: Array, tolerance: Array | float) -> Array:
+    """z, put on the nearest breakpoint or level where that is within the tolerance."""
+    point = par._pieces.nearest_knot(z, tolerance)
+    if par.levels.size and not _are_knots(par):
+        level = closest(par.levels, z)
+        point = np.where(np.abs(z - level) < np.abs(z - point), level, point)
+    return np.where(np.abs(z - point) <= tolerance, point, z)

@@ -1,0 +1,168 @@
+"""Lower bounds on the optimum, and the one test of whether a bound proves a point optimal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import FEASIBILITY, ROUNDING, TIGHT_GAP
+from cvxpar._core.model.feasibility import cone_violations
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._core.model.terms import GeneralTerm
+
+_VANISHING = 1e-3  # the share of the cheapest step that stands in for an objective of 0
+_RUNAWAY = 1e-6  # of the most that can be gained from the centre: no rounding error counts for more
+_BOUND_ROUNDING = 100  # a bound has more sums behind it than a value has
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A lower bound. Only this package makes one: by checking a witness, or by `trusted`."""
+
+    value: float = -np.inf
+    source: str = "none found"
+    duals: Point | None = None  # its multipliers, which say what a violation can gain
+    tolerance: float = 0.0  # what a trusted solver states that it may err by
+
+
+def best_bound(*bounds: Bound | None) -> Bound:
+    known = (bound for bound in bounds if bound and bound.value > -np.inf)
+    return max(known, key=lambda bound: bound.value, default=Bound())
+
+
+def sum_of_bounds(parts: list[Bound]) -> Bound:
+    """The bound of independent problems together, named after the least exact of its parts."""
+    source = max(parts, key=lambda part: part.tolerance).source
+    value, tolerance = sum(p.value for p in parts), sum(p.tolerance for p in parts)
+    return best_bound(Bound(value, source, tolerance=tolerance))
+
+
+def trusted(value: float, source: str, tolerance: float = 0.0) -> Bound:
+    """The bound of a search, which would cost as much to check as to find."""
+    return Bound(value, source, tolerance=tolerance)
+
+
+def carried_over(bound: Bound, model: Model, v: Array | None = None) -> Bound:
+    """The bound of a reformulation, whose rows a point of the original meets only to tolerance.
+
+    So too for limits that were derived from the rows. `v` is a point at which to price that.
+    """
+    duals, rows = bound.duals, model.rows
+    v = duals.v if duals and v is None else v
+    gain = bound.tolerance + (0 if v is None else FEASIBILITY * model.rounding(v) / ROUNDING)
+    if duals is None or duals.multipliers is None or not 0 < len(rows) <= duals.multipliers.size:
+        return replace(bound, duals=None, tolerance=gain)
+    missed = FEASIBILITY * model.tolerance(rows).inexact_scale(duals.v)
+    gain += 2 * float(np.abs(duals.multipliers[: len(rows)]) @ missed)
+    return Bound(bound.value, bound.source, Point(duals.v, None, duals.cone_duals), gain)
+
+
+def proof_of(verdict: NoOptimum) -> Bound:
+    value = np.inf if verdict.status == "infeasible" else -np.inf
+    return Bound(value, f"the problem is {verdict.status}")
+
+
+def termwise_bound(model: Model) -> Bound:
+    """The sum of the terms' least values: 0 for an objective that is nonnegative by its form."""
+    if not all(term.is_nonneg for term in model.symbolic):
+        return Bound()
+    linear, value = model.smooth.linear, model.smooth.constant
+    if linear.any():
+        value += linear[linear != 0] @ np.where(linear > 0, *model.box)[linear != 0]
+    for t in (*model.terms, *model.learned):
+        value += t.weight @ np.where(t.weight > 0, t.par._pieces.minimum, 0)
+    return Bound(float(value), "the least value of each term") if value > -np.inf else Bound()
+
+
+def gap_scale(model: Model, value: float) -> float:
+    """What the gap is relative to. An added constant cannot loosen it."""
+    return min(abs(value), abs(value - model.smooth.constant))
+
+
+def allowed_gap(model: Model, v: Array, value: float, tol: float) -> float:
+    """The gap that counts as closed at v: `tol` of the objective, plus its rounding error."""
+    scale, rounding = gap_scale(model, value), model.rounding(v)
+    if rounding > max(tol, TIGHT_GAP) * scale:
+        rounding = min(rounding, _most_rounding(model))
+    # A bound from the terms' least values is exact, so it proves an optimum of 0 unaided.
+    if scale <= rounding and termwise_bound(model).value < model.smooth.constant:
+        scale = max(scale, _VANISHING * _cheapest_step(model))
+    return tol * scale + rounding
+
+
+def _most_rounding(model: Model) -> float:
+    """A point far out along a flat direction has a huge rounding error, which excuses nothing."""
+    spread = model.objective(model.centre) - termwise_bound(model).value
+    if not 0 < spread < np.inf:
+        return np.inf
+    return max(_RUNAWAY * spread, _BOUND_ROUNDING * model.rounding(model.centre))
+
+
+def closes(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bool:
+    """The gap test. It says nothing about whether v is feasible."""
+    if not (np.isfinite(value) and np.isfinite(bound.value)):
+        return False
+    gap = value - bound.value
+    if gap < 0:
+        return not undercuts(model, v, value, bound, tol)
+    return bool(gap <= tol * gap_scale(model, value) or gap <= allowed_gap(model, v, value, tol))
+
+
+def undercuts(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bool:
+    """Whether v owes more than `tol` of its value to violations, however small they look."""
+    excess = bound.value - value - bound.tolerance - tol * gap_scale(model, value)
+    if not excess > 0:
+        return False
+    return bool(excess > _bound_rounding(model, v) + tol * _VANISHING * _cheapest_step(model))
+
+
+def _cheapest_step(model: Model) -> float:
+    """The least that a linear term or a PAR charges for the smallest step that has a meaning."""
+    sizes = model.resolution.sizes
+    costs = [np.abs(model.smooth.linear) * sizes]
+    for term in model.terms:
+        slopes = np.abs(term.pieces.finite_slopes)
+        least = slopes[slopes > 0].min(initial=slopes.max())
+        costs.append(least * term.weight * (abs(term.matrix) @ sizes))
+    every = np.concatenate(costs)
+    return float(every[every > 0].min(initial=every.max()))
+
+
+def _bound_rounding(model: Model, v: Array) -> float:
+    error = _BOUND_ROUNDING * model.rounding(v, either_way=True)
+    for term in model.terms:  # a PAR's lines are rounded too, even where its value is exactly 0
+        f = term.pieces
+        size = np.abs(f.values).max() + f.steepness.max() * np.abs(f.knots).max()
+        error += ROUNDING * term.weight.sum() * size
+    return error
+
+
+def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
+    """Whether the bound lies above the value of the feasible point v by more than is explained."""
+    if bound.value <= value:
+        return False
+    inside = model.clip(v)
+    excuse = _bound_rounding(model, v) + bound.tolerance
+    excuse += max(model.objective(inside) - model.objective(v), 0)
+    if any(isinstance(term, GeneralTerm) and term.pieces.is_broken for term in model.terms):
+        excuse += FEASIBILITY * model.rounding(v) / ROUNDING  # its arguments were put on their ends
+    if bound.duals:
+        excuse += _gain_from_violations(model, inside, bound.duals)
+    return bool(bound.value - value > excuse or bound.value == np.inf)
+
+
+def _gain_from_violations(model: Model, v: Array, duals: Point) -> float:
+    """The multipliers times the point's violations, and twice that for their own rounding."""
+    rows, gain = model.rows, 0.0
+    if len(rows) and duals.multipliers is not None and duals.multipliers.size >= len(rows):
+        missed = rows.excess(rows.value(v)) + ROUNDING * model.tolerance(rows).size(v)
+        gain += float(np.abs(duals.multipliers[: len(rows)]) @ missed)
+    for violation, dual in zip(cone_violations(model, v), duals.cone_duals or ()):
+        if violation.relative:  # CVXPY gives some cones no dual, and then anything is possible
+            size = sum(np.inf if part is None else np.abs(part).sum() for part in dual)
+            gain += violation.relative * violation.scale * size
+    moved = np.concatenate([[], *(np.abs(t.snapped(v) - t.argument(v)) for t in model.terms)])
+    if duals.negative_gradient is not None and duals.negative_gradient.size == moved.size:
+        gain += np.abs(np.nan_to_num(duals.negative_gradient)) @ moved
+    return 2 * float(gain)

@@ -1,0 +1,124 @@
+"""What a conic solver's iterate proves.
+
+For any x0, and any z in the dual cone, every feasible x has
+
+    x'Px / 2 + q'x >= -x0'P x0 / 2 - b'z + r'x,  where r = P x0 + q + A'z.
+
+The residual r is charged against the bounds on x. Where there is none, r must be rounding error.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.precision import EPS
+from cvxpar._core.model.standard_form import ConicWitness, StandardForm
+from cvxpar._proof.checks.cones import Cones
+
+NEGLIGIBLE = 1e-13  # a residual that a change of this share in each coefficient would remove
+_GROWTH = 1e4  # how far a dual point may outgrow the objective's gradient
+REACH = 30  # times the solver's own x, at which a residual is charged if nothing bounds x
+_DOUBT = 1e-3  # of a witness's own gap, given up because its x may be far from the optimum
+_SEMIDEFINITE_ERROR = 1e-7  # of the dual objective's terms: what a solver reaches on these cones
+_DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
+
+
+@dataclass(frozen=True, eq=False)
+class ConeSystem:
+    """Equations free @ x + conic @ z + constant = 0, for any x and a z in the dual cones."""
+
+    free: Matrix
+    conic: Matrix
+    constant: Array
+    cones: Cones
+
+    def residual(self, x: Array, z: Array) -> Array:
+        return self.free @ x + self.conic @ z + self.constant
+
+    def size(self, x: Array, z: Array, limit: float = np.inf) -> Array:
+        """The size of each equation's terms, where no entry of z counts for more than `limit`."""
+        z = np.minimum(self.cones.magnitudes(z), limit)
+        return abs(self.free) @ np.abs(x) + abs(self.conic) @ z + np.abs(self.constant)
+
+    def take(self, rows: Array) -> "ConeSystem":
+        free, conic = (sp.csr_array(matrix)[rows] for matrix in (self.free, self.conic))
+        return replace(self, free=free, conic=conic, constant=self.constant[rows])
+
+
+def dual_system(form: StandardForm) -> ConeSystem:
+    return ConeSystem(form.P, form.A.T, form.q, Cones(form.cones))
+
+
+def ray_system(form: StandardForm) -> ConeSystem:
+    """A direction x with P x = 0 along which the slack -A x, a map of z, stays in the cones."""
+    cones, size = Cones(form.cones), form.q.size
+    conic = sp.vstack([cones.dual_to_primal(), sp.csr_array((size, cones.size))])
+    return ConeSystem(sp.vstack([form.A, form.P]), conic, np.zeros(cones.size + size), cones)
+
+
+def dual_value(witness: ConicWitness) -> tuple[float, float]:
+    """A lower bound on the standard form's optimum, and the size of the terms that sum to it."""
+    form, x, system = witness.form, witness.x, dual_system(witness.form)
+    if not (np.isfinite(x).all() and np.isfinite(witness.z).all()):
+        return -np.inf, 0.0
+    void = np.isinf(form.b)  # rows that always hold
+    z = np.where(void, 0.0, system.cones.into_dual(witness.z))
+    quadratic = x * (form.P @ x) / 2
+    terms = np.r_[-quadratic, -form.b[~void] * z[~void], _charges(form, system, x, z), form.offset]
+    value, total = terms.sum(), np.abs(terms).sum()
+    value -= _DOUBT * max(quadratic.sum() + form.q @ x + form.offset - value, 0)
+    return (float(value - EPS * total), float(total)) if np.isfinite(value) else (-np.inf, 0.0)
+
+
+def _charges(form: StandardForm, system: ConeSystem, x: Array, z: Array) -> Array:
+    """The least that each entry of r'x can be; -inf where nothing limits it."""
+    residual, rounding = system.residual(x, z), EPS * system.size(x, z)
+    end = np.where(residual > 0, form.lower, form.upper)
+    against_bounds = np.multiply(residual, end, out=np.zeros(x.size), where=residual != 0)
+    # Where rounding hides the residual's sign, a bound on one side is no help.
+    against_bounds[(np.abs(residual) <= rounding) & np.isinf(form.upper - form.lower)] = -np.inf
+    # A dual point can grow until any residual looks small beside it, as it does where the
+    # objective falls without a ray. So its size counts only up to a limit set by the objective.
+    limit = _GROWTH * np.abs(np.r_[form.q, form.P @ x]).max() or np.inf
+    error = np.abs(residual) + rounding
+    is_noise = error <= NEGLIGIBLE * system.size(x, z, limit)
+    as_noise = np.where(is_noise, -error * REACH * np.abs(x), -np.inf)
+    return np.maximum(against_bounds, as_noise)
+
+
+def semidefinite_value(witness: ConicWitness) -> float:
+    """A bound that forgives a residual at the solver's accuracy, for semidefinite programs alone.
+
+    Their dual cones often hold no exact solution near the solver's. The residual is charged at
+    several times the size of the solver's own x, and there is no bound unless that charge is small.
+    """
+    form, x, system = witness.form, witness.x, dual_system(witness.form)
+    if not form.cones.psd:
+        return -np.inf
+    reach = REACH * np.abs(x) + np.abs(x).mean()
+    near = replace(form, lower=np.maximum(form.lower, -reach), upper=np.minimum(form.upper, reach))
+    value, total = dual_value(replace(witness, form=near))
+    charge = np.abs(system.residual(x, system.cones.into_dual(witness.z))) @ reach
+    return value if charge <= _SEMIDEFINITE_ERROR * total else -np.inf
+
+
+def proves_infeasible(witness: ConicWitness) -> bool:
+    """Whether z is a Farkas ray: it bounds the objective 0 by a positive number."""
+    form = witness.form
+    value, size = dual_value(replace(witness, form=form.without_objective()))
+    # Along a curved cone, a residual that is forgiven can be worth its square root.
+    curved = slice(form.cones.zero + form.cones.nonneg, None)
+    bend = Cones(form.cones).magnitudes(witness.z)[curved] @ np.abs(form.b[curved])
+    return bool(value > _DECISIVE * size + np.sqrt(NEGLIGIBLE) * bend)
+
+
+def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
+    """Whether the objective falls without end along x, from any feasible point."""
+    system = ray_system(form)
+    z = system.cones.into_dual(z)
+    residual, size = system.residual(x, z), system.size(x, z)
+    void = np.r_[np.isinf(form.b), np.zeros(x.size, dtype=bool)]
+    holds = void | (np.abs(residual) <= NEGLIGIBLE * size)
+    return bool(holds.all() and -form.q @ x > _DECISIVE * np.abs(form.q) @ np.abs(x))

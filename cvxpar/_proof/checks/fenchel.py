@@ -1,0 +1,105 @@
+"""The Fenchel bound for sum_i f_i(A_i v + b_i) + h(v), where h is separable.
+
+A linear constraint is a row whose f is a wall, and a budget joins the sum at any price >= 0. For
+any slopes w_i, with y = -sum_i A_i' w_i,
+
+    optimum >= sum_i (w_i @ b_i - f_i*(w_i)) - sum_j h_j*(y_j).
+"""
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import EPS
+from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Duals, Point
+from cvxpar._core.model.separable import Separable
+from cvxpar._proof.bound import Bound
+
+SOURCE = "Fenchel duality gap, closed form"
+NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the terms behind it
+_ROOM = 1e-6  # the most that is given up by shrinking y clear of its rounding error
+
+
+def fenchel_bound(model: Model, duals: Duals, h: Separable | None = None) -> Bound:
+    """The bound from any dual point. It is -inf if shrinking cannot bring that into the domain.
+
+    `h` takes the place of the model's own separable part.
+    """
+    assert model.composite is not None
+    h = h or model.composite.separable
+    duals, row_terms = into_domain(model, duals)
+    y, size = dual_entries(model, duals)
+    share = _share_within(y, *h.end_slopes, NEGLIGIBLE * (size + np.abs(h.linear)))
+    if share < 1:
+        duals, row_terms = into_domain(model, duals.times(share))
+        y, size = dual_entries(model, duals)
+    nearest = np.clip(y, *h.end_slopes)
+    if not np.all(np.abs(y - nearest) <= NEGLIGIBLE * (size + np.abs(h.linear))):
+        return Bound()
+    x, entry_terms = _least_over_rounding(h, y, EPS * size)
+    terms = np.concatenate([*entry_terms, *row_terms, [model.composite.constant]])
+    rounding = 2 * EPS * np.abs(terms).sum()
+    value = float(terms.sum(dtype=np.longdouble) - rounding)
+    return Bound(value, SOURCE, with_duals(model, x, duals)) if np.isfinite(value) else Bound()
+
+
+def _least_over_rounding(h: Separable, y: Array, error: Array) -> tuple[Array, list[Array]]:
+    """A minimiser x and the terms of -h*(y), at the worse end of each entry's error."""
+    ends = []
+    for end in (y - error, y + error):
+        x, values = h.conjugate(np.clip(end, *h.end_slopes))
+        ends.append(np.array([x, values, -end * x]))
+    x, *terms = np.where(ends[0][1] + ends[0][2] < ends[1][1] + ends[1][2], *ends)
+    return x, terms
+
+
+def with_duals(model: Model, v: Array, duals: Duals) -> Point:
+    """v with the duals of the constraints as they were written."""
+    assert model.composite is not None
+    cone_duals = model.composite.cone_duals(list(duals.blocks), duals.prices)
+    return Point(v, model.all_multipliers(duals.multipliers), cone_duals, duals.slopes, dual=duals)
+
+
+def into_domain(model: Model, duals: Duals) -> tuple[Duals, list[Array]]:
+    """The dual point moved into the domain of every f*, and the terms w @ b - f*(w) there."""
+    composite, rows = model.composite, model.coupling
+    assert composite is not None
+    slopes, conjugate = model.smooth.conjugate(duals.slopes)
+    multipliers = np.where(rows.equal, duals.multipliers, np.maximum(duals.multipliers, 0))
+    prices, blocks = np.maximum(duals.prices, 0), []
+    terms = [-conjugate, multipliers * rows.offset]
+    terms.append(prices * [budget.constant for budget in composite.budgets])
+    for block, owner, w in zip(composite.blocks, composite.owners, duals.blocks, strict=True):
+        w, conjugate = block.function.conjugate(w, 1.0 if owner == NO_BUDGET else prices[owner])
+        blocks.append(w)
+        terms += [-conjugate, w * block.offset]
+    return Duals(slopes, multipliers, blocks, prices), terms
+
+
+def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
+    """The largest factor, up to 1, that brings y within the end slopes if any does.
+
+    Where that costs little, y ends inside by its rounding error. Elsewhere it may be outside by
+    its `noise`, which is a generous limit on that error.
+    """
+    room, margin = np.where(y > 0, right, -left), noise / 10
+    clear = (margin <= _ROOM * np.abs(y)) & np.all((left <= 0) & (right >= 0)) & (room > 0)
+    over = (np.abs(y) + np.where(clear, margin, -noise) > room) & (y != 0)
+    return float(np.clip(room[over] / (np.abs(y) + margin * clear)[over], 0, 1).min(initial=1))
+
+
+def dual_entries(model: Model, duals: Duals) -> tuple[Array, Array]:
+    """y, and a limit on the size of the terms in each of its entries (by Cauchy-Schwarz)."""
+    composite, smooth, rows = model.composite, model.smooth, model.coupling
+    assert composite is not None
+    y, size = -smooth.design.adjoint(duals.slopes), smooth.adjoint_size(duals.slopes)
+    if duals.multipliers.size:
+        y = y - rows.design.adjoint(duals.multipliers)
+        size = size + rows.adjoint_size(duals.multipliers)
+    for block, w in zip(composite.blocks, duals.blocks):
+        y = y - block.design.adjoint(block.scale * w)
+        size = size + block.design.adjoint_size(block.scale * w)
+    for budget, price in zip(composite.budgets, duals.prices):
+        y, size = y - price * budget.linear, size + price * np.abs(budget.linear)
+    return y, size

@@ -1,0 +1,138 @@
+"""The search tree of a sphere decoder, walked many nodes at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array, Index
+
+_BATCH = 200_000  # numbers in the nodes that are expanded at once
+_SAMPLE = 200  # nodes kept at each depth to estimate the tree's size
+_NEAREST = 2  # options either side of the target that a beam tries
+_MAX_CHILDREN = 1e12  # keeps a count within an integer
+
+
+class Choices(NamedTuple):
+    """The rising values that a coordinate may take, and their costs, which are at least 0."""
+
+    values: Array
+    costs: Array
+
+
+class _Nodes(NamedTuple):
+    """The first `open` columns of `state` are targets, and the rest are the values chosen."""
+
+    open: int
+    scores: Array
+    state: Array
+
+    def take(self, rows: Index) -> "_Nodes":
+        return _Nodes(self.open, self.scores[rows], self.state[rows])
+
+
+class SphereTree:
+    """constant + |upper @ (x - centre)|^2 + costs, with x decided from its last entry to its first.
+
+    Without `options`, x is any vector of integers.
+    """
+
+    def __init__(
+        self, upper: Array, centre: Array, constant: float, options: list[Choices] | None = None
+    ) -> None:
+        self.pivots, self.options = np.abs(upper.diagonal()), options
+        self.feedback = (upper / upper.diagonal()[:, None]).T.copy()
+        self.centre, self.constant = centre, constant
+        self.visited = 0
+
+    @property
+    def _root(self) -> _Nodes:
+        return _Nodes(self.centre.size, np.array([self.constant]), self.centre[None])
+
+    def _within(self, nodes: _Nodes, limit: float) -> tuple[Array, Array]:
+        """For each node, the first option whose square stays below the limit, and their count."""
+        k = nodes.open - 1
+        reach = np.sqrt(np.maximum(limit - nodes.scores, 0)) / self.pivots[k]
+        low, high = nodes.state[:, k] - reach, nodes.state[:, k] + reach
+        if self.options is None:
+            count = np.floor(high) - np.ceil(low) + 1
+            return np.ceil(low), np.minimum(count, _MAX_CHILDREN).astype(int)
+        values = self.options[k].values
+        first = values.searchsorted(low)
+        return first, values.searchsorted(high, side="right") - first
+
+    def _scored(self, nodes: _Nodes, parent: Array, option: Array) -> tuple[Array, Array]:
+        k = nodes.open - 1
+        value, cost = (option, 0) if self.options is None else (a[option] for a in self.options[k])
+        miss = self.pivots[k] * (value - nodes.state[parent, k])
+        return value, nodes.scores[parent] + miss * miss + cost
+
+    def _children(self, nodes: _Nodes, parent: Array, value: Array, scores: Array) -> _Nodes:
+        k = nodes.open - 1
+        # A target is the centre less the feedback of the chosen values' distances from theirs.
+        state = nodes.state[parent]
+        state[:, :k] -= np.outer(value - self.centre[k], self.feedback[k, :k])
+        state[:, k] = value
+        return _Nodes(k, scores, state)
+
+    def _numbered(
+        self, nodes: _Nodes, first: Array, count: Array, limit: float, at: Array
+    ) -> _Nodes:
+        """The children with the serial numbers `at` that are below the limit."""
+        ends = np.cumsum(count)
+        parent = ends.searchsorted(at, side="right")
+        value, scores = self._scored(nodes, parent, at - (ends - count)[parent] + first[parent])
+        kept = np.flatnonzero(scores < limit)
+        kept = kept[np.argsort(scores[kept])]
+        return self._children(nodes, parent[kept], value[kept], scores[kept])
+
+    def beam(self, width: int) -> Array:
+        """Good leaves, best first, from keeping the `width` best nodes at each depth."""
+        nodes = self._root
+        for k in reversed(range(self.centre.size)):
+            target, count = nodes.state[:, k], 2 * _NEAREST
+            if self.options is None:
+                first = np.ceil(target) - _NEAREST
+            else:
+                values = self.options[k].values
+                count = min(count, values.size)
+                first = np.clip(values.searchsorted(target) - _NEAREST, 0, values.size - count)
+            parent = np.repeat(np.arange(target.size), count)
+            value, scores = self._scored(nodes, parent, (first[:, None] + np.arange(count)).ravel())
+            kept = np.argsort(scores)[:width]
+            nodes = self._children(nodes, parent[kept], value[kept], scores[kept])
+        return nodes.state
+
+    def estimate(self, limit: float, most: float, rng: np.random.Generator) -> float:
+        """About how many nodes lie below the limit, by sampling. It gives up above `most`."""
+        nodes, weight, total = self._root, 1.0, 0.0
+        while nodes.open and nodes.scores.size and total <= most:
+            first, count = self._within(nodes, limit)
+            children = int(count.sum())
+            total += weight * children
+            stride = max(children / _SAMPLE, 1)
+            at = ((np.arange(min(children, _SAMPLE)) + rng.random()) * stride).astype(int)
+            nodes, weight = self._numbered(nodes, first, count, limit, at), weight * stride
+        return total if total <= most else np.inf
+
+    def leaves(self, limit: Callable[[], float]) -> Iterator[tuple[Array, Array]]:
+        """Every leaf below the limit, which may fall meanwhile, in batches with their scores.
+
+        The walk is depth first from the best nodes, as Schnorr and Euchner's. It also yields an
+        empty batch at each step, so that the caller can stop it.
+        """
+        batch, stack = max(_BATCH // self.centre.size, 1), [self._root]
+        while stack:
+            nodes, now = stack.pop(), limit()
+            first, count = self._within(nodes, now)
+            taken = max(int(np.cumsum(count).searchsorted(batch)), 1)
+            if taken < count.size:
+                stack.append(nodes.take(slice(taken, None)))
+            children = int(count[:taken].sum())
+            self.visited += children
+            yield nodes.state[:0], nodes.scores[:0]
+            nodes = self._numbered(nodes, first[:taken], count[:taken], now, np.arange(children))
+            if not nodes.open:
+                yield nodes.state, nodes.scores
+            elif nodes.scores.size:
+                stack.append(nodes)

@@ -1,0 +1,154 @@
+"""The relaxation in which each entry, with all its PARs and its ridge, has one convex envelope.
+
+With a ridge that envelope is curved. Samples of it stand in, and grow denser about the optimum, as
+in column generation. The bound comes from their dual point and the true function.
+"""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.lookup import closest, unflattened
+from cvxpar._core.function.hulls import hull_of_each
+from cvxpar._core.function.par import from_pieces
+from cvxpar._core.function.pieces import Pieces
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Duals, NoOptimum
+from cvxpar._core.model.segment_table import segment_table
+from cvxpar._core.model.terms import DirectTerm
+from cvxpar._proof.bound import Bound, carried_over, gap_scale
+from cvxpar._proof.checks.by_entry import Segmented
+from cvxpar._proof.checks.fenchel import dual_entries, fenchel_bound
+from cvxpar._search.shared.segment_search import SegmentSearch
+from cvxpar._solvers.convex.subproblem import relaxation, solve_with_bound
+
+_LADDER = np.array([-3, -1, -0.3, 0, 0.3, 1, 3])  # samples about a dual point
+_SHRINK, _ROUNDS = 5, 6
+_SETTLED = 0.05  # of the gap: a relaxation that is known to this share is not refined
+_MAX_KNOTS = 2_000_000
+
+
+def relax(search: SegmentSearch) -> None:
+    """Prove a bound, and offer the rounding of the relaxation's optimum."""
+    model, monitor = search.model, search.monitor
+    knots = sum(term.weight.size * term.pieces.knots.shape[-1] for term in search.terms)
+    envelope = _Envelope(search) if model.composite and knots <= _MAX_KNOTS else None
+    if envelope and envelope.is_everything:
+        search.offer(envelope.respond(Duals(np.zeros(0), np.zeros(0))))
+    inner = monitor.inner(model)
+    if search.is_done or (root := relaxation(model, inner)) is None:
+        return
+    monitor.prove(carried_over(inner.bound, model))
+    search.root = root.v
+    search.offer(root.v)
+    if envelope and envelope.is_tighter and not search.is_done:
+        envelope.refine(root.v, root.dual or _duals_of(inner.bound))
+    else:
+        search.settle(root.v)
+
+
+class _Envelope:
+    """`rest` is the model without what the table's entries have to themselves."""
+
+    def __init__(self, search: SegmentSearch) -> None:
+        self.search, model = search, search.model
+        self.table = table = segment_table(model, search.terms)
+        self.ridge, self.centre = (
+            model.smooth.ridge[table.entries],
+            model.smooth.centre[table.entries],
+        )
+        ridge, (lower, upper) = model.smooth.ridge.copy(), model.with_loose_ties().box
+        ridge[table.entries] = 0
+        smooth, integer = replace(model.smooth, ridge=ridge), model.integer & False
+        self.rest = model.variant(
+            smooth=smooth, terms=(), ties=(), lower=lower, upper=upper, integer=integer
+        )
+        assert self.rest.composite is not None
+        h = self.rest.composite.separable
+        self.h = Segmented((), model.smooth.ridge, h.centre, h.linear, lower, upper, table)
+        self.is_everything = model.is_numeric and not (smooth.rows or len(model.coupling))
+        is_shared = sum(term.weight.size for term in search.terms) > table.entries.size
+        self.is_tighter = not model.ties and (is_shared or self.ridge.any() or self._is_cut())
+
+    def _is_cut(self) -> bool:
+        """Whether a bound cuts some PAR short."""
+        separable = self.search.model.separable
+        return separable is None or separable.has_bounds
+
+    def respond(self, duals: Duals) -> Array:
+        """Prove the bound at a dual point, and return the v that is best against it."""
+        bound = fenchel_bound(self.rest, duals, self.h)
+        named = replace(bound, source=f"envelope of each entry: {bound.source}")
+        self.search.monitor.prove(carried_over(named, self.rest))
+        return bound.duals.v if bound.duals else self.search.root
+
+    def refine(self, v: Array, duals: Duals | None) -> None:
+        """From the optimum and the dual point of the relaxation that takes each PAR alone."""
+        search, table, reach = self.search, self.table, self._first_reach(v)
+        if duals is not None:  # the root's first blocks are terms that shared their entries
+            assert self.rest.composite is not None
+            count = len(duals.blocks) - len(self.rest.composite.blocks)
+            duals = replace(duals, blocks=duals.blocks[count:])
+        points = [table.start, table.end, table.projected(v[table.entries])]
+        points = [np.where(np.isfinite(x), x, points[-1]) for x in points]
+        samples = [
+            (unflattened(x, table.counts), unflattened(table.cost(x), table.counts)) for x in points
+        ]
+        for _ in range(_ROUNDS if self.ridge.any() else 1):
+            samples += self._about(duals, v, reach) if self.ridge.any() else []
+            hull = self._hull(samples)
+            try:
+                point, bound = solve_with_bound(surrogate := self._model(hull), search.monitor)
+            except (NoOptimum, cp.SolverError):
+                break
+            v = search.root = point.v
+            if (duals := point.dual or _duals_of(bound)) is not None:
+                self.respond(duals)
+            rounded = v.copy()
+            rounded[table.entries] = closest(hull.knots, v[table.entries])
+            search.settle(rounded)
+            search.end_round()
+            doubt = surrogate.objective(v) - search.monitor.bound.value
+            gap = min(search.value - search.monitor.bound.value, gap_scale(surrogate, bound.value))
+            if search.is_done or doubt <= _SETTLED * gap:
+                return
+            reach /= _SHRINK
+        search.settle(v)
+
+    def _first_reach(self, v: Array) -> Array:
+        """How far each entry may be from its optimum: the usual distance to another segment."""
+        table = self.table
+        distance = np.abs(table.projected(v[table.entries]) - v[table.entries][table.owner])
+        nearest = table.least(np.where(distance > 0, distance, np.inf))
+        step = self.search.model.units.step[table.entries]
+        usual = np.median(np.minimum(nearest / step, 1))
+        return step * usual
+
+    def _about(self, duals: Duals | None, v: Array, reach: Array) -> list[tuple[Array, Array]]:
+        """The entries' best responses to slopes near the dual point's, with their costs."""
+        at, (left, right) = self.table.entries, self.h.end_slopes
+        y = self.ridge * (v[at] - self.centre)
+        if duals is not None:
+            y = (dual_entries(self.rest, duals)[0].clip(left, right) - self.h.linear)[at]
+        slopes = y + _LADDER[:, None] * self.ridge * reach
+        responses = (self.table.responses(each, self.ridge, self.centre) for each in slopes)
+        return [(x[:, None], cost[:, None]) for x, cost in responses]
+
+    def _hull(self, samples: list[tuple[Array, Array]]) -> Pieces:
+        x, cost = map(np.hstack, zip(*samples))
+        cost = cost + self.ridge[:, None] * (x - self.centre[:, None]) ** 2 / 2
+        order, at = np.lexsort([cost, x]), self.table.entries
+        x, cost = (np.take_along_axis(each, order, axis=1) for each in (x, cost))
+        left, right = ((end - self.h.linear)[at] for end in self.h.end_slopes)
+        return Pieces(*hull_of_each(x, cost, left, right))
+
+    def _model(self, hull: Pieces) -> Model:
+        one, par = np.ones(self.table.entries.size), from_pieces(hull, np.zeros(0))
+        term = DirectTerm(par, one, self.table.entries, one, 0 * one, one, self.rest.size)
+        return self.rest.variant(terms=(term,))
+
+
+def _duals_of(bound: Bound) -> Duals | None:
+    return bound.duals.dual if bound.duals else None

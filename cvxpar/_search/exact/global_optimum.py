@@ -1,0 +1,192 @@
+"""The global method: each nonconvex PAR as an incremental mixed-integer formulation.
+
+An argument is its first knot plus a share of each piece in turn. Within a convex run of pieces
+the cheaper ones fill first unaided, so one binary for each concave kink is enough. The relaxation
+of this formulation is the convex envelope, which is as tight as one entry allows.
+"""
+
+import contextlib
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import column_maxima
+from cvxpar._core.base.precision import FEASIBILITY
+from cvxpar._core.model.big_m import affine_side
+from cvxpar._core.model.local import majorant, restricted
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._run.clock import Stop
+from cvxpar._run.monitor import Monitor
+from cvxpar._search.exact.branch_and_bound import (
+    Effort,
+    Found,
+    MixedProgram,
+    is_solved,
+    outer_approximation,
+    program_for,
+)
+from cvxpar._search.exact.guarded_tree import GuardedTree
+from cvxpar._search.exact.running_sums import RunningSums
+from cvxpar._search.exact.tails import Tails, tail_cases
+from cvxpar._search.heuristics.starts import rounded_starts
+from cvxpar._search.shared.level_table import LevelTable, level_table
+from cvxpar._search.shared.lifting import lifted, with_walls_as_rows
+from cvxpar._search.shared.refit import implied_bounds, refitted
+from cvxpar._solvers.backends.program import Argument, Program
+from cvxpar._solvers.convex.conic import conic
+from cvxpar._solvers.convex.faces import no_worse
+from cvxpar._solvers.convex.subproblem import relaxation
+from cvxpar._solvers.first_order.polish import exact, polish
+
+
+def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point:
+    model.check_box()
+    if model.is_convex and not model.has_integers:
+        return conic(model, start, monitor)
+    try:
+        relaxed = relaxation(model, monitor)
+    except NoOptimum as verdict:
+        if verdict.status == "unbounded" and model.has_integers:
+            _check_feasible(model, monitor)
+        raise
+    envelope = model.envelope()
+    is_doubtful = envelope and relaxed and not is_solved(envelope, relaxed.v, monitor.bound)
+    guesses = [point.v for point in (start, relaxed) if point] + rounded_starts(model, monitor)
+    for v in guesses if not model.has_integers else ():
+        monitor.offer(polish(model, Point(model.clip(v)), monitor))
+    if not (monitor.best and monitor.closes(monitor.best)):
+        _search(model, monitor, not is_doubtful)
+    assert monitor.best is not None
+    point = exact(model, polish(model, monitor.best, monitor), monitor)
+    return _with_gates_shut(model, point) if model.has_integers else point
+
+
+class _Case(GuardedTree):
+    """The model with the arguments of its nonconvex PARs within given tails."""
+
+    def __init__(
+        self, model: Model, tails: list[Tails], monitor: Monitor, is_root_solved: bool
+    ) -> None:
+        lower, upper = model.box
+        integers = level_table(model.variant(terms=(), lower=lower, upper=upper))
+        super().__init__(model, integers, monitor, is_root_solved)
+        self._tails = tails
+        self._tangents: list[Array] = []
+        self._offered: list[Array] = []
+
+    def write(self, model: Model, table: LevelTable) -> MixedProgram:
+        sums = RunningSums(model.rows)
+        other = model.variant(rows=sums.other)
+        program = program_for(other, self.monitor.best_value, self._tangents)
+        program.constraints += sums.constraints(program)
+        penalty = 0.0
+        for term, tail in zip(model.terms, self._tails):
+            argument = program.argument(term)
+            if argument and term.is_convex:
+                penalty += program.convex_penalty(argument)
+            elif argument:
+                penalty += _increments(program, argument, tail)
+        return MixedProgram(program, program.problem(penalty))
+
+    def offer(self, v: Array) -> None:
+        model, monitor = self.model, self.monitor
+        point = Point(self.table.placed(model.clip(v), self.table.nearest(v)))
+        monitor.offer(point)
+        self._offered.append(point.v)
+        with contextlib.suppress(Stop):  # the bound is still worth keeping
+            if model.has_integers:
+                point = _on_integers(model, point, monitor)
+                monitor.offer(point)
+            if not (model.has_integers and model.is_convex):
+                point = polish(model, point, monitor)
+            self._offered.append(point.v)
+
+    def solve(self, tangents: list[Array]) -> tuple[Found, list[Array]]:
+        """What the solver finds, and the points at which more tangents would help it."""
+        self.monitor.check_time()
+        self._tangents, self._offered = tangents, []
+        found = self.prove(self.monitor.backend(users=True), Effort())
+        is_curved = any(rows.needs_tangents for rows in self.model.smooth.rows)
+        return found, self._offered if is_curved else []
+
+
+def _on_integers(model: Model, point: Point, monitor: Monitor) -> Point:
+    """The optimum on the pieces around a point, with its integers put in as constants."""
+    regions = [majorant(term, term.snapped(point.v), True) for term in model.terms]
+    local = lifted(restricted(model, regions, point.v))
+    v = np.r_[point.v, np.zeros(local.size - model.size)]
+    try:
+        local.check_box()
+        return Point(refitted(local, local.integer, v, monitor).v[: model.size])
+    except (NoOptimum, cp.SolverError):
+        return point
+
+
+def _with_gates_shut(model: Model, point: Point) -> Point:
+    """The point with the entries that its integers pin exactly there, and not a hair off."""
+    held = with_walls_as_rows(model.pinned(model.integer, point.v))
+    lower, upper, _ = implied_bounds(held.coupling, *held.box)
+    pinned = np.where(lower == upper, lower, point.v)
+    is_noise = np.abs(pinned) <= FEASIBILITY * model.units.step
+    for v in (np.where(is_noise & _in_shut_cones(held, pinned), 0.0, pinned), pinned):
+        if no_worse(model, v, point.v):
+            return replace(point, v=v)
+    return point
+
+
+def _in_shut_cones(model: Model, v: Array) -> Array:
+    """Which entries stand on the left of a limit that is 0 at v, as in norm(w) <= M * on."""
+    is_inside = np.zeros(model.size, dtype=bool)
+    for cone in model.cones:
+        if (side := affine_side(cone)) is not None and not side.value(v).all():
+            for leaf in cone.children[0].leaves():
+                is_inside |= column_maxima(abs(leaf.matrix)) > 0
+    return is_inside
+
+
+def _search(model: Model, monitor: Monitor, is_root_solved: bool) -> None:
+    if model.direct_gates:
+        model = with_walls_as_rows(model).with_direct_gates()
+    cases = (_Case(model, tails, monitor, is_root_solved) for tails in tail_cases(model, monitor))
+    found = (outer_approximation(case.solve, model, monitor) for case in cases)
+    weakest = min(found, key=lambda each: each.bound.value)
+    if weakest.bound.value == np.inf and monitor.best_value == np.inf:
+        raise NoOptimum("infeasible")
+    monitor.prove(weakest.bound if weakest.bound.value < np.inf else None)
+    if monitor.best_value == np.inf:
+        monitor.check_time()
+        raise Stop(weakest.ending)
+    assert monitor.best is not None
+    monitor.record(monitor.best)
+
+
+def _check_feasible(model: Model, monitor: Monitor) -> None:
+    """Find a point from which to follow the relaxation's ray, or raise."""
+    weightless = tuple(replace(term, weight=0 * term.weight) for term in model.terms)
+    flat = model.without_loss().variant(terms=weightless)
+    _search(flat, monitor.inner(flat), is_root_solved=True)
+
+
+def _increments(program: Program, argument: Argument, tails: Tails) -> cp.Expression:
+    f, count = argument.par._pieces, argument.z.size
+    reach, in_tail = tails.reach[argument.rows] / argument.unit, tails.in_tail[argument.rows]
+    endless, slopes = np.isinf(reach), f.finite_slopes
+    ends = np.where(endless, 0, reach)
+    lengths = np.column_stack([ends[:, 0], np.tile(np.diff(f.knots), (count, 1)), ends[:, 1]])
+    share, ray = cp.Variable(lengths.shape, bounds=[0, 1]), cp.Variable((count, 2), nonneg=True)
+    filled, rays = cp.multiply(lengths, share), cp.multiply(endless, ray)
+    first = f.knots[0] - ends[:, 0]
+    constraints = [argument.z == first + cp.sum(filled, axis=1) + rays @ np.array([-1.0, 1.0])]
+    run_of = np.r_[0, np.cumsum(f.slopes[1:] < f.slopes[:-1])]
+    passed = cp.Variable((count, run_of[-1]), boolean=True)
+    before, after = np.flatnonzero(run_of < run_of[-1]), np.flatnonzero(run_of > 0)
+    constraints.append(share[:, before] >= passed[:, run_of[before]])
+    constraints.append(share[:, after] <= passed[:, run_of[after] - 1])
+    for side in np.flatnonzero(in_tail.any(axis=0)):
+        constraints.append(share[np.flatnonzero(in_tail[:, side])] == side)
+    program.constraints += constraints
+    cost = f.inside(first) + filled @ slopes + rays @ np.array([-slopes[0], slopes[-1]])
+    return argument.weight @ cost

@@ -1,0 +1,281 @@
+"""Branch and bound that holds however a model is scaled.
+
+A well-scaled model goes to the solver as it is. Any other gets bounds, and its big-Ms are shrunk to
+fit them. What is still too faint for the solver is relaxed, so its bound stays valid, but its point
+may lean on that or on its tolerances. The entry that is to blame is then branched on here.
+"""
+
+import contextlib
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import column_maxima
+from cvxpar._core.model.feasibility import cone_violations, row_violations
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import NoOptimum
+from cvxpar._proof.bound import (
+    Bound,
+    allowed_gap,
+    best_bound,
+    proof_of,
+    termwise_bound,
+)
+from cvxpar._run.clock import Clock, Stop
+from cvxpar._run.monitor import Monitor
+from cvxpar._search.exact.branch_and_bound import (
+    Effort,
+    Found,
+    MixedProgram,
+    Posed,
+    has_curved_cones,
+    is_solved,
+)
+from cvxpar._search.exact.narrowing import Narrowing
+from cvxpar._search.shared.level_table import ENDLESS, LevelTable, within
+from cvxpar._solvers.backends.backend import Backend
+from cvxpar._solvers.convex.subproblem import solve_with_bound
+
+_LEAK = 1e-6  # a relative violation that a solver's tolerance on a well-scaled row cannot explain
+_GUESSES = (30.0, 3000.0)  # steps within which to look for a point, when nothing bounds an entry
+_FIRST_POINT = Effort(nodes=200)
+_BOUNDING_SHARE, _GUESSING_SHARE = 0.3, 0.5  # of the time that is left
+_MAX_NODES = 2000  # without a time limit: about a minute
+_NODE_COST = 20  # of one of our nodes, in the solver's
+_TOO_WIDE = (
+    "the coefficients span too many decades for branch and bound; "
+    "bound the variables, or use a smaller big-M"
+)
+
+
+class GuardedTree(ABC):
+    """Searches a model whose discrete entries are those of a table."""
+
+    def __init__(
+        self, model: Model, table: LevelTable, monitor: Monitor, is_root_solved: bool
+    ) -> None:
+        self._is_root_solved = is_root_solved
+        self.model = model
+        self.table = table
+        self.monitor = monitor
+        self._narrowing: Narrowing | None = None
+        self._blurred = np.zeros(0, dtype=int)  # entries with terms that the solver did not see
+        self._tightened_at: float | None = None  # the best value then
+        self._has_guessed = False
+
+    @abstractmethod
+    def write(self, model: Model, table: LevelTable) -> MixedProgram:
+        """The program for a version of the model, on these levels."""
+
+    @abstractmethod
+    def offer(self, v: Array) -> None:
+        """Re-fit the continuous entries of a solver's point, and tell the monitor of it."""
+
+    def improve(self, table: LevelTable, backend: Backend, effort: Effort) -> Found:
+        """Offer a good point on some of the levels. Nothing is proved."""
+        if self._narrowing is None:
+            posed = self._pose(self.model, table, backend)
+            if posed.is_faithful:
+                return self._run(posed, effort)
+        return self._guess(table, backend, effort)
+
+    def prove(self, backend: Backend, effort: Effort) -> Found:
+        """Search all the levels, for a bound too. It is infinite if there is no point at all."""
+        found = self._search(backend, effort)
+        return found if self._is_trusted() else replace(found, bound=Bound())
+
+    def _is_trusted(self) -> bool:
+        """On curved cones, a solver's bound counts only if the relaxation `is_solved`."""
+        if self._is_root_solved or not has_curved_cones(self.model):
+            return True
+        if self._narrowing is None:
+            return False
+        try:
+            envelope = self._narrowing.narrowed(self.table)[0].envelope()
+            if envelope is None:
+                return False
+            root, bound = solve_with_bound(envelope, self.monitor)
+        except NoOptimum as verdict:
+            return verdict.status == "infeasible"
+        except (cp.SolverError, Stop):
+            return False
+        return is_solved(envelope, root.v, bound)
+
+    def _search(self, backend: Backend, effort: Effort) -> Found:
+        clock = Clock(effort.seconds)
+        if self._narrowing is None:
+            posed = self._pose(self.model, self.table, backend)
+            if posed.is_faithful:
+                found = self._run_finely(posed, self.model, self.table, backend, effort)
+                is_coarse = posed.is_too_coarse(self.monitor.best_value) or not posed.has_all_costs
+                if not (self._has_gap_left(found) and (is_coarse or self._blame(found.v).any())):
+                    return found
+        try:
+            self._prepare(backend, effort, clock)
+        except NoOptimum as verdict:
+            return Found(None, proof_of(verdict))
+        return self._branch(backend, effort, clock)
+
+    @property
+    def narrowing(self) -> Narrowing:
+        if self._narrowing is None:
+            self._narrowing = Narrowing(self.model, self.table, self.monitor)
+        return self._narrowing
+
+    def _pose(self, model: Model, table: LevelTable, backend: Backend) -> Posed:
+        posed = Posed(self.write(model, table), backend)
+        self._blurred = np.union1d(self._blurred, posed.blurred_entries)
+        return posed
+
+    def _run(self, posed: Posed, effort: Effort) -> Found:
+        found = posed.solve(self.monitor.options.tol, effort)
+        if found.v is not None:
+            self.offer(found.v)
+        return found
+
+    def _run_finely(
+        self, posed: Posed, model: Model, table: LevelTable, backend: Backend, effort: Effort
+    ) -> Found:
+        """Solve again in smaller units, if the optimum turns out too small for the first."""
+        clock = Clock(effort.seconds)
+        found = self._run(posed, effort)
+        while self._has_gap_left(found) and posed.can_be_finer(self.monitor.best_value):
+            posed = self._pose(model, table, backend)
+            found = self._run(posed, replace(effort, seconds=clock.seconds_left))
+        return found
+
+    def _guess(self, table: LevelTable, backend: Backend, effort: Effort) -> Found:
+        found, clock = Found(None, Bound()), Clock(effort.seconds)
+        for factor in _GUESSES:
+            with contextlib.suppress(NoOptimum):
+                box = self.narrowing.guessed_box(self._blurred, factor)
+                posed = self._pose(*self.narrowing.narrowed(table, box), backend)
+                found = self._run(posed, replace(effort, seconds=clock.seconds_left))
+            if self.monitor.best_value < np.inf:
+                break
+        return replace(found, bound=Bound())
+
+    def _prepare(self, backend: Backend, effort: Effort, clock: Clock) -> None:
+        """Find a point, and the bounds that it gives. If those will not do, find a better one."""
+
+        def guess(effort: Effort) -> None:
+            seconds = _GUESSING_SHARE * min(clock.seconds_left, self.monitor.seconds_left)
+            self._guess(self.table, backend, replace(effort, seconds=seconds))
+
+        if self.monitor.best_value == np.inf and np.all(self.table.gaps < ENDLESS):
+            for ends in (self.table.last, self.table.first):  # one may well open every gate
+                self.offer(self.table.placed(self.model.centre, ends))
+        if self.monitor.best_value == np.inf:
+            guess(_FIRST_POINT)
+        self._tighten()
+        if not self._has_guessed:
+            self._has_guessed = True
+            if not self._pose(*self.narrowing.narrowed(self.table), backend).is_faithful:
+                guess(effort)
+                self._tighten()
+
+    def _tighten(self) -> None:
+        if self.monitor.best_value != self._tightened_at:
+            self._tightened_at = self.monitor.best_value
+            with self.monitor.clock.share(_BOUNDING_SHARE):
+                self.narrowing.tighten(self._blurred)
+
+    def _branch(self, backend: Backend, effort: Effort, clock: Clock) -> Found:
+        """Depth first. The answer is the node with the weakest bound."""
+        has_limit = min(clock.seconds_left, self.monitor.seconds_left) < np.inf
+        most = effort.nodes / _NODE_COST if effort.nodes else np.inf if has_limit else _MAX_NODES
+        waiting = [(self.table, Found(None, Bound(), _TOO_WIDE, is_finished=False))]
+        closed: list[Found] = []
+        count = 0
+        while waiting and count <= most and min(clock.seconds_left, self.monitor.seconds_left) > 0:
+            table, parent = waiting.pop()
+            if not self._is_open(parent):
+                closed.append(replace(parent, is_finished=True))
+                continue
+            count += 1
+            found, children = self._node(
+                table, backend, replace(effort, seconds=clock.seconds_left)
+            )
+            found = replace(found, bound=best_bound(found.bound, parent.bound))
+            unfinished = replace(found, ending=_TOO_WIDE, is_finished=False)
+            waiting += [(child, unfinished) for child in children]
+            closed += [] if children else [found]
+        leaves = closed + [parent for _, parent in waiting]
+        weakest = min(leaves, key=lambda leaf: leaf.bound.value)
+        return replace(weakest, is_finished=all(leaf.is_finished for leaf in leaves))
+
+    def _node(
+        self, table: LevelTable, backend: Backend, effort: Effort
+    ) -> tuple[Found, list[LevelTable]]:
+        """What the solver finds on these levels, and the parts of them that are still to search."""
+        try:
+            model, whole = self.narrowing.narrowed(table)
+            posed = self._pose(model, whole, backend)
+            found = self._run_finely(posed, model, whole, backend, effort)
+        except NoOptimum as verdict:
+            return Found(None, proof_of(verdict)), []
+        except (Stop, cp.SolverError) as reason:
+            if isinstance(reason, Stop) and self.monitor.seconds_left > 0:
+                raise
+            return Found(None, Bound(), str(reason), is_finished=False), []
+        table = within(table, model.lower, model.upper)
+        is_over = found.is_finished or found.v is None  # or else the solver has used up its effort
+        if not (is_over and self._is_open(found) and table.gaps.any()):
+            return found, []
+        blame = self._blame(found.v, table)
+        if not blame.any():
+            if posed.is_faithful and posed.has_all_costs and whole.size == table.size:
+                return found, []
+            blame = _weights(self.narrowing.model.rows.matrix, table)
+        row = int(np.lexsort([-table.gaps, blame, table.gaps > 0])[-1])
+        return found, _split(table, row, model.centre if found.v is None else found.v)
+
+    def _is_open(self, found: Found) -> bool:
+        """Whether its bound leaves room for a better point."""
+        monitor, value = self.monitor, self.monitor.best_value
+        if monitor.best is None or value == np.inf:
+            return found.bound.value < np.inf
+        gap = value - best_bound(found.bound, termwise_bound(self.model)).value
+        return gap > allowed_gap(monitor.model, monitor.best.v, value, monitor.options.tol / 2)
+
+    def _has_gap_left(self, found: Found) -> bool:
+        """Whether the solver is done, and yet has not proved the best point."""
+        return found.is_finished and self._is_open(found)
+
+    def _blame(self, v: Array | None, table: LevelTable | None = None) -> Array:
+        """The size of each entry's step in the constraint that v misses most, of those it is in."""
+        model, table = self.model, table or self.table
+        if v is None:
+            return np.zeros(table.size)
+        v = self.table.placed(v, self.table.nearest(v))
+        missed = row_violations(model, model.rows, v)
+        suspects = [(missed[i], [model.rows.matrix[[i]]]) for i in np.flatnonzero(missed > _LEAK)]
+        for cone, violation in zip(model.cones, cone_violations(model, v)):
+            if violation.relative > _LEAK:
+                suspects.append((violation.relative, [leaf.matrix for leaf in cone.leaves()]))
+        for _, matrices in sorted(suspects, key=lambda suspect: -suspect[0]):
+            blame = _weights(sp.vstack([sp.csr_array(each) for each in matrices]), table)
+            if blame.any():
+                return blame
+        return np.zeros(table.size)
+
+
+def _weights(matrix: Matrix, table: LevelTable) -> Array:
+    """The most that a step of each of the table's entries moves any of these rows."""
+    return column_maxima(abs(matrix))[table.entries] * table.step * (table.gaps > 0)
+
+
+def _split(table: LevelTable, row: int, v: Array) -> list[LevelTable]:
+    """The levels below, above and at the one where v has this entry."""
+    index = table.nearest(v)[row]
+    parts = []
+    for low, high in ((table.first[row], index - 1), (index + 1, table.last[row]), (index, index)):
+        if low <= high:
+            first, last = table.first.copy(), table.last.copy()
+            first[row], last[row] = low, high
+            parts.append(replace(table, first=first, last=last))
+    return parts

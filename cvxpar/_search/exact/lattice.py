@@ -1,0 +1,173 @@
+"""A quadratic model as integer least squares, in the bases that may give a small search tree."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import dense, mirrored, outer_gram, scaled, upper_factor
+from cvxpar._core.model.model import Model
+from cvxpar._search.exact.enumeration import Choices, SphereTree
+from cvxpar._search.exact.reduction import lll
+from cvxpar._search.heuristics.block import parabola
+from cvxpar._search.shared.beam import factor_sorted
+from cvxpar._search.shared.expansion import Expansion, unit_rows
+from cvxpar._search.shared.level_search import Search
+from cvxpar._search.shared.level_table import ENDLESS
+
+_EQUALITY_WEIGHT = 1e4  # against the loss's rows; a square that is 0 where feasible costs no point
+_SINGULAR = 1e-4  # of a typical column: the ridge that makes the factor regular, and is paid back
+_DEPENDENT = 1e-11  # a pivot this far below the largest is rounding error
+_BALANCED = 1e-9  # of its terms: what rounding leaves of a gradient that is 0
+_CANCELLED = 1e-12  # of a square that is added and taken off again, for its rounding
+_MAX_LISTED = 2_000_000  # levels of all the entries
+_MAX_REDUCED = 150  # entries
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A tree, whose leaves times `change` are steps from the lattice's origin."""
+
+    tree: SphereTree
+    change: Array
+
+
+class Lattice:
+    """For x, the discrete entries' steps from the rounded root, a feasible point costs at least
+
+    constant + |upper @ x + offset|^2 + slope @ x + the costs of its levels.
+
+    The continuous entries are minimised out, and the inequalities enter by their prices alone.
+    """
+
+    def __init__(self, search: Search, model: Model) -> None:
+        self.table = table = search.table.take(search.table.gaps > 0)
+        self.origin, self.shared = table.nearest(search.root.v), model.smooth.design.shared
+        lower, upper = search.relaxed.box
+        free = search.free[(lower < upper)[search.free]]
+        about = Expansion.of(model, search.root, np.r_[free, table.entries])
+        steps = np.r_[model.units.step[free], table.step]
+        matrix, offset = _with_equalities(model, about, steps)
+        start = (table.value(self.origin) - about.v[table.entries]) / table.step
+        slope = about.gradient * steps
+        fixed = search.table.take(search.table.gaps == 0)
+        self.constant = about.value + fixed.cost(fixed.first).sum() + slope[free.size :] @ start
+        # A continuous entry's slope costs least at the bound that it points away from.
+        pull, self.slope = about.gradient[: free.size], slope[free.size :]
+        way = np.where(pull > 0, lower[free], upper[free]) - about.v[free]
+        self.constant += pull[np.isfinite(way)] @ way[np.isfinite(way)]
+        pull = np.where(np.isfinite(way), 0, slope[: free.size])
+        size = abs(model.smooth.linear) + model.coupling.adjoint_size(about.prices)
+        noise = _BALANCED * np.linalg.norm(size[free] * steps[: free.size])
+        offset = offset + matrix[:, free.size :] @ start
+        self._eliminate(matrix, offset, pull, noise)
+
+    def _eliminate(self, matrix: Array, offset: Array, pull: Array, noise: float) -> None:
+        """Minimise over the first columns, whose slope is `pull`."""
+        used = np.r_[matrix[:, : pull.size].any(axis=0), np.ones(self.table.size + 1, dtype=bool)]
+        data, count = np.c_[matrix, offset][:, used], int(used[: pull.size].sum())
+        factor = np.zeros((used.sum(), used.sum()))
+        factor[: len(data)] = upper_factor(data)
+        self.upper, self.offset = factor[count:-1, count:-1], factor[count:-1, -1]
+        self.constant += factor[-1, -1] ** 2
+        if pull.any():
+            head, wanted = factor[:count, :count].T, pull[used[: pull.size]] / 2
+            w = la.lstsq(head, wanted, lapack_driver="gelsy")[0] if count else wanted
+            left = np.linalg.norm(np.r_[head @ w - wanted, pull[~used[: pull.size]]])
+            self.constant -= w @ (w + 2 * factor[:count, -1])
+            self.slope = self.slope - 2 * w @ factor[:count, count:-1]
+            if left > noise + _BALANCED * np.linalg.norm(wanted):
+                self.constant = -np.inf
+
+    def bases(self) -> Iterator[Basis]:
+        """The cheapest to set up come first."""
+        table, size = self.table, self.table.size
+        if self.constant == -np.inf:
+            return
+        is_listed = size * float(table.gaps.max()) <= _MAX_LISTED
+        if is_listed:
+            yield self._listed(is_sorted=True, is_centred=False)
+        pivots = np.abs(self.upper.diagonal())
+        if pivots.min() <= _DEPENDENT * pivots.max():
+            return
+        if table.is_grid.all() and (size <= _MAX_REDUCED or not is_listed):
+            yield self._reduced()
+        if is_listed:
+            yield self._listed(is_sorted=True, is_centred=True)
+            yield self._listed(is_sorted=False, is_centred=True)
+
+    def indices(self, basis: Basis, leaves: Array) -> tuple[Array, Array]:
+        """The leaves as indices of the table, and which of them lie within its outer levels."""
+        table, steps = self.table, leaves @ basis.change.T
+        if basis.tree.options is None:
+            indices = self.origin + np.clip(steps, -2 * ENDLESS, 2 * ENDLESS).round().astype(int)
+            return table.clip(indices), np.all(table.clip(indices) == indices, axis=1)
+        values = table.value(self.origin) + table.step * steps
+        return table.closest(values), np.ones(len(leaves), dtype=bool)
+
+    def _listed(self, is_sorted: bool, is_centred: bool) -> Basis:
+        """Each entry on its own levels. Its slope stays in their costs, unless `is_centred`."""
+        table = self.table
+        indices, real = table.window(self.origin, int(table.gaps.max()))
+        x = (table.value(indices) - table.value(self.origin)) / table.step
+        costs = table.cost(indices) + self.slope * x
+        slope, curvature = parabola(x, costs)
+        typical = np.mean(np.sum(self.upper**2, axis=0)) or 1.0
+        ridge, slope = curvature / 2 + _SINGULAR**2 * typical, slope * is_centred
+        costs = costs - x * (slope + ridge * x)
+        least = costs.min(axis=0)
+        matrix = np.vstack([self.upper, np.diag(np.sqrt(ridge))])
+        order = self._sorted(matrix) if is_sorted else np.arange(table.size)
+        options = [Choices(x[real[:, j], j], costs[real[:, j], j] - least[j]) for j in order]
+        constant = least.sum() - _CANCELLED * np.abs(least).sum()
+        return self._basis(matrix, slope, np.eye(table.size)[:, order], constant, options)
+
+    def _reduced(self) -> Basis:
+        """All the integers, whatever the outer levels, in a reduced basis."""
+        table = self.table
+        rise = table.cost(table.first + 1) - table.cost(table.first)
+
+        def reduce() -> Array:
+            order = self._sorted(self.upper)
+            change = np.eye(table.size)[:, order]
+            if table.size > _MAX_REDUCED:
+                return change
+            return change @ lll(upper_factor(self.upper[:, order]))
+
+        change = self.shared((self.upper,), reduce)
+        return self._basis(self.upper, self.slope + rise, change, table.cost(self.origin).sum())
+
+    def _sorted(self, matrix: Array) -> Array:
+        factor = factor_sorted(mirrored(outer_gram(matrix.T)), np.ones(self.table.size))
+        return factor.order if factor else np.arange(self.table.size)
+
+    def _basis(
+        self,
+        matrix: Array,
+        slope: Array,
+        change: Array,
+        constant: float,
+        options: list[Choices] | None = None,
+    ) -> Basis:
+        """Complete the square, in the coordinates that `change` maps to x."""
+        offset = np.pad(self.offset, (0, len(matrix) - self.offset.size))
+        factor = upper_factor(np.c_[matrix @ change, offset])
+        size = len(change)
+        upper, offset, rest = factor[:size, :size], factor[:size, -1], factor[size:, -1]
+        w = la.solve_triangular(upper, slope @ change / 2, trans="T")
+        constant += self.constant + rest @ rest - w @ (w + 2 * offset) - _CANCELLED * w @ w
+        return Basis(
+            SphereTree(upper, -la.solve_triangular(upper, offset + w), constant, options), change
+        )
+
+
+def _with_equalities(model: Model, about: Expansion, steps: Array) -> tuple[Array, Array]:
+    """The loss's rows under heavy ones for the equalities, in steps, and their values at v."""
+    matrix = dense(scaled(about.matrix, columns=steps))
+    rows = model.coupling.take(model.coupling.equal)
+    equalities, norms = unit_rows(rows, about.entries, steps)
+    weight = _EQUALITY_WEIGHT * np.sqrt(np.sum(matrix**2, axis=0).max())
+    offset = np.r_[weight * rows.value(about.v) / norms, np.zeros(len(matrix))]
+    return np.vstack([weight * dense(equalities), matrix]), offset

@@ -1,0 +1,72 @@
+"""Bounds on the entries that have segments, which a switch needs to hold its part at 0."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import selection
+from cvxpar._core.model.propagation import propagated
+from cvxpar._core.model.segment_table import SegmentTable
+from cvxpar._search.exact.lowering import Lowering
+from cvxpar._search.exact.sublevel import upper_limit, within_ellipsoid
+from cvxpar._search.shared.segment_search import SegmentSearch
+
+_FAR = 1e5  # times an entry's size; a solver's tolerances slip through a larger big-M
+_TRUSTED = 10  # times an entry's size, within which to look when nothing bounds it
+
+
+def bounded_table(search: SegmentSearch, solves: int) -> SegmentTable:
+    """The table cut down to hold every point that is as good as the best.
+
+    Up to so many convex `solves` find the bounds that the rows and the loss's curvature do not.
+    """
+    model, table = search.model.with_loose_ties(), search.table
+    lower, upper = (end.copy() for end in model.box)
+    lower[table.entries], upper[table.entries] = table.hull
+    if np.any(np.isinf(_endless_if_far(search, table).hull)):
+        lower, upper = within_ellipsoid(model, search.value, lower, upper)
+    lower, upper = propagated(model.coupling, lower, upper)
+    # Bounds cross by rounding, or else a solver will prove that there is no point.
+    lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+    table = _endless_if_far(search, table.within(lower[table.entries], upper[table.entries]))
+    ends = np.array(table.hull)
+    sides, rows = np.nonzero(np.isinf(ends) & (table.counts > 1))
+    if not 0 < rows.size <= solves:
+        return table
+    relaxed = Lowering(search, table).model
+    for side, row in zip(sides, rows):
+        sign = np.array([2.0 * side - 1])
+        line = selection(table.entries[[row]], relaxed.size, sign)
+        ends[side, row] = sign[0] * upper_limit(relaxed, line, 0 * sign, search.monitor)
+        if np.isinf(ends[side, row]):
+            break
+    return _endless_if_far(search, table.within(*ends))
+
+
+def trust_region(search: SegmentSearch, table: SegmentTable) -> SegmentTable:
+    """The table with its endless segments cut short, at a guess. It is fit for no proof."""
+    ends = np.abs([table.start, table.end])
+    knots = -table.least(-np.where(np.isfinite(ends), ends, 0).max(axis=0))
+    reach = knots + _TRUSTED * _sizes(search)
+    return table.within(-reach, reach)
+
+
+def _sizes(search: SegmentSearch) -> Array:
+    """How large each of the table's entries is at the known points, or else the others are."""
+    at = search.table.entries
+    x = np.abs([search.root, search.root if search.best is None else search.best]).max(axis=0)[at]
+    step = search.model.units.step[at]
+    return step * ((x / step).max(initial=0) or 1.0)
+
+
+def _endless_if_far(search: SegmentSearch, table: SegmentTable) -> SegmentTable:
+    """The entry keeps such a bound in the model; only its switch does without."""
+    far = _FAR * _sizes(search)[table.owner]
+    is_range = table.start < table.end
+    own = (end[table.entries][table.owner] for end in search.model.box)
+    start = np.where(
+        is_range & (table.start < -far) & (table.start <= next(own)), -np.inf, table.start
+    )
+    end = np.where(is_range & (table.end > far) & (table.end >= next(own)), np.inf, table.end)
+    return replace(table, start=start, end=end)

@@ -1,0 +1,190 @@
+"""The smooth loss as a quadratic in a block of discrete entries, and its rounding."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import dense, mirrored, outer_gram, scaled
+from cvxpar._core.base.precision import FEASIBILITY, TINY
+from cvxpar._core.model.model import Model
+from cvxpar._search.shared.beam import Factor, beam_search, factor_in_order, factor_sorted
+from cvxpar._search.shared.level_table import LevelTable
+
+MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
+_MAX_LIMITS = 40  # the tightest inequalities; the search judges its points against them all
+_RADIUS = 16  # levels either side of the start that the beam may choose
+_EQUALITY_PENALTY = 1e4  # times the loss's curvature, so that it outweighs any rounding
+_FLAT_COST = 1e-9  # what is left of a cost that is a parabola, once that is taken out
+_TWO_POINTS = 1e-12  # a column with less bend than this fixes no curvature
+
+
+class Block:
+    """The loss after a step x in the block's entries, with the continuous entries re-fitted:
+
+    gradient @ x + x @ hessian @ x / 2, subject to limits @ x <= room.
+
+    Equalities enter the quadratic as heavy penalties.
+    """
+
+    def __init__(self, model: Model, table: LevelTable, free: Array, v: Array) -> None:
+        self.model, self.table, self.v = model, table, v
+        lower, upper = model.box
+        self.free = free[(lower[free] < upper[free])] if free.size <= MAX_FREE else free[:0]
+        self.start = v[table.entries]
+        entries = np.r_[table.entries, self.free]
+        hessian, gradient = self._taylor(entries)
+        self.loss_curvature = np.diag(hessian)[: table.size].copy()
+        rows = _Rows.touching(model, entries, v)
+        rows.penalise_equalities(hessian, gradient, model.units.curvature[entries])
+        self.drift, self.follow = _best_response(hessian, gradient, table.size)
+        own, cross = np.s_[: table.size], hessian[: table.size, table.size :]
+        self.gradient = gradient[own] + cross @ self.drift
+        self.hessian = hessian[own, own] + cross @ self.follow
+        self.limits, self.room = self._tightest(*self._inequalities(rows))
+
+    def _inequalities(self, rows: _Rows) -> tuple[Array, Array]:
+        """Limits on x from the rows, and from the bounds of the continuous entries."""
+        own, continuous = rows.matrix[:, : self.table.size], rows.matrix[:, self.table.size :]
+        value, limits = rows.value + continuous @ self.drift, own + continuous @ self.follow
+        # No continuous entry can make up for these equalities, so they limit x from both sides.
+        two_sided = rows.equal & ~continuous.any(axis=1)
+        above = ~rows.equal | two_sided
+        lower, upper = (end[self.free] for end in self.model.box)
+        moved = self.v[self.free] + self.drift
+        room = [(rows.tolerance - value)[above], (rows.tolerance + value)[two_sided]]
+        return (
+            np.vstack([limits[above], -limits[two_sided], self.follow, -self.follow]),
+            np.concatenate([*room, upper - moved, moved - lower]),
+        )
+
+    def _tightest(self, limits: Array, room: Array) -> tuple[Array, Array]:
+        norms = np.abs(limits) @ self.model.units.step[self.table.entries] + TINY
+        with np.errstate(over="ignore"):  # a row that the block cannot move has endless room
+            room = room / norms
+        kept = np.flatnonzero(np.isfinite(room))
+        kept = kept[np.argsort(room[kept])[:_MAX_LIMITS]]
+        return limits[kept] / norms[kept, None], room[kept]
+
+    @property
+    def step_cost(self) -> float:
+        """About what the loss rises by when one entry moves by one level."""
+        return np.mean(self.loss_curvature * self.model.units.step[self.table.entries] ** 2)
+
+    def _taylor(self, entries: Array) -> tuple[Array, Array]:
+        smooth = self.model.smooth
+        design, t = smooth.design, smooth.design.forward(self.v)
+        if smooth.is_quadratic and design.width <= 2 * entries.size:
+            lower = design.gram(smooth.peak_curvature)
+            hessian = mirrored(lower)[np.ix_(entries, entries)]
+        else:
+            columns = design.columns(entries, np.ones(entries.size))
+            lower = np.tril(outer_gram(scaled(columns, np.sqrt(smooth.long_curvature(t))).T))
+            hessian = mirrored(lower)
+        hessian[np.diag_indices(entries.size)] += smooth.ridge[entries]
+        return hessian, smooth.gradient(self.v, smooth.slope(t))[entries]
+
+    def point(self, index: Array) -> Array:
+        v = self.table.placed(self.v, index)
+        v[self.free] += self.drift + self.follow @ (v[self.table.entries] - self.start)
+        return v
+
+    def ranked(self, indices: Array) -> Array:
+        """The rows of `indices`, best first: by violation of the limits, and then by objective."""
+        x = self.table.value(indices) - self.start
+        curved = la.blas.dgemm(0.5, x, self.hessian) + self.gradient
+        objective = np.sum(curved * x + self.table.cost(indices), axis=1)
+        return indices[np.lexsort([objective, self.excess(x @ self.limits.T)])]
+
+    def excess(self, sums: Array) -> Array:
+        return np.maximum(sums - self.room, 0).sum(axis=-1)
+
+    def rounded(self, damping: float, width: int, order: Array | None = None) -> Array | None:
+        """Indices from a beam search, best first; None if the quadratic cannot be factored.
+
+        `damping` holds the entries near their start, as a share of the loss's curvature. The trend
+        of the levels' costs moves into the quadratic, so the search sees early what they will cost.
+        """
+        table = self.table
+        indices, real = table.window(table.nearest(self.v), _RADIUS)
+        values, costs = table.value(indices), table.cost(indices)
+        x = values - self.start
+        slope, curvature = parabola(x, costs)
+        costs = costs - x * (slope + curvature * x / 2)
+        costs = np.where(real, costs - costs.min(axis=0), np.inf)
+        costs[costs < _FLAT_COST * curvature * x.var(axis=0)] = 0
+        steps = self.model.units.step[table.entries]
+        typical = self.step_cost or self.model.units.objective
+        held = damping * (
+            self.loss_curvature.mean() or 1 if order is not None else typical / steps**2
+        )
+        factor = self._factor(self.hessian + np.diag(curvature + held), steps, order)
+        if factor is None:
+            return None
+        centre = -factor.solve(self.gradient + slope)
+        choices = beam_search(factor, centre, x, costs, width)
+        return self.ranked(np.take_along_axis(indices, choices, axis=0))
+
+    def _factor(self, matrix: Array, steps: Array, order: Array | None) -> Factor | None:
+        """Columns of a matrix variable meet the same matrices, so they share the factors."""
+
+        def compute() -> Factor | None:
+            return factor_sorted(matrix, steps) if order is None else factor_in_order(matrix, order)
+
+        design = self.model.smooth.design
+        return design.shared((matrix, steps, order), compute)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The linear constraints that involve some entries: their columns there, and their values."""
+
+    matrix: Array
+    value: Array
+    equal: Array
+    tolerance: Array
+
+    @staticmethod
+    def touching(model: Model, entries: Array, v: Array) -> _Rows:
+        rows = model.coupling
+        matrix = sp.csc_array(rows.matrix)[:, entries].tocsr()
+        at = np.diff(matrix.indptr) > 0
+        tolerance = FEASIBILITY / 2 * model.tolerance(rows).scale(v)
+        return _Rows(dense(matrix[at]), rows.value(v)[at], rows.equal[at], tolerance[at])
+
+    def penalise_equalities(self, hessian: Array, gradient: Array, curvature: Array) -> None:
+        if self.equal.any():
+            matrix = self.matrix[self.equal]
+            weight = _EQUALITY_PENALTY / (matrix**2 @ (1 / curvature))
+            hessian += matrix.T @ (weight[:, None] * matrix)
+            gradient += matrix.T @ (weight * self.value[self.equal])
+
+
+def _best_response(hessian: Array, gradient: Array, size: int) -> tuple[Array, Array]:
+    """When the first `size` entries move by x, the rest do best to move by drift + follow @ x."""
+    inverse = inner = hessian[size:, size:]
+    if inner.size:
+        norms = np.sqrt(np.diag(inner)) + np.sqrt(TINY)
+        inverse = la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None]
+    return -inverse @ gradient[size:], -inverse @ hessian[size:, :size]
+
+
+def parabola(x: Array, y: Array) -> tuple[Array, Array]:
+    """The slope at 0 and the curvature, at least 0, of a parabola fitted to each column."""
+    centred = x - x.mean(axis=0)
+    spread = np.sum(centred**2, axis=0) + TINY
+    bend = centred**2 / 2
+    bend = bend - bend.mean(axis=0) - centred * np.sum(bend * centred, axis=0) / spread
+    norm = np.sum(bend**2, axis=0)
+    curvature = np.where(
+        norm > _TWO_POINTS * spread**2, np.sum(bend * y, axis=0) / (norm + TINY), 0
+    )
+    # Rounded, so that entries with the same PAR get the same matrix whatever their start.
+    curvature = np.maximum(curvature, 0)
+    mantissa, exponent = np.frexp(curvature)
+    curvature = np.ldexp(np.round(mantissa, 10), exponent)
+    return np.sum((y - curvature * x**2 / 2) * centred, axis=0) / spread, curvature

@@ -1,0 +1,192 @@
+"""Search for a smooth loss under linear constraints: beam and tabu search on blocks of entries."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import times
+from cvxpar._core.model.point import Point
+from cvxpar._search.heuristics.block import Block
+from cvxpar._search.heuristics.tabu import tabu_search
+from cvxpar._search.shared.level_search import Search
+
+_MAX_WHOLE = 2000  # entries that plain error-feedback rounding takes at once
+_GPTQ_DAMPING = 0.01
+_MAX_CORE = 1000  # rows for which the finest columns are looked for
+_BLOCK = 256
+_WIDTH = 1024
+_ROUNDS = 12
+_TABU_STEPS = 100
+_SPANNED = 1e-6  # a column with less of its square outside the basis adds no direction
+_TIE_BREAK = 1e-9  # the weight of chance among entries that are equally well connected
+
+
+def round_with_feedback(search: Search) -> None:
+    """The quick answers: plain error feedback, and a narrow beam on one block after another."""
+    _offer(search, search.root.v)
+    _error_feedback(search, search.root)
+    _offer(search, _rounded_in_blocks(search, search.root.v))
+    search.end_round()
+
+
+def block_search(search: Search) -> None:
+    """Improve the search's best point."""
+    blocks = _Blocks(search)
+    for count in range(blocks.rounds):
+        if search.is_done:
+            break
+        from_best = count % 2 or blocks.size < search.table.size
+        block = blocks.at(search.incumbent if from_best else search.root.v)
+        _search_block(search, block, blocks.beam_width)
+        search.end_round()
+    if search.best is not None:
+        block, steps = blocks.at(search.best), int(3 * _TABU_STEPS * search.effort) + 5
+        start = block.table.nearest(search.best)
+        _offer(search, block.point(tabu_search(block, start, steps, search.rng)))
+    search.end_round()
+
+
+class _Blocks:
+    """The blocks of entries to search: how many, how large, and which entries each holds."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.core, total = search, _finest_columns(search), search.table.size
+        self.size = size = min(total, int(1.2 * self.core.size) + 24 if self.core.size else _BLOCK)
+        # More rounds where a block is a small part of the whole, and less work where it is large.
+        rounds = _ROUNDS * min(np.sqrt(total / size), 3) * min(size / 24, _BLOCK / size, 1)
+        self.rounds = max(round(rounds * search.effort), 1)
+        self.beam_width = int(max(_WIDTH * search.effort * min(150 / size, 1), 16))
+
+    def at(self, v: Array) -> Block:
+        search = self.search
+        table = search.table.take(_neighbourhood(search, self.size, self.core))
+        return Block(search.surrogate, table, search.free, v)
+
+
+def _search_block(search: Search, block: Block, width: int) -> None:
+    """A beam search with a random damping, then a tabu search from its best point."""
+    indices = block.rounded(10 ** search.rng.uniform(-5, -1.5), width)
+    if indices is None:
+        return
+    # The less the quadratic says about the true objective, the more of the beam is worth judging.
+    model = search.surrogate
+    faithful = model is search.model and model.smooth.is_quadratic and not model.cones
+    for index in indices[: 1 if faithful else 3 if search.free.size else 50]:
+        search.offer(block.point(index))
+    _offer(search, block.point(tabu_search(block, indices[0], _TABU_STEPS, search.rng)))
+
+
+def _error_feedback(search: Search, root: Point) -> None:
+    """The plain method, in both orders, so that the answer is never worse than it."""
+    model, table = search.surrogate, search.table
+    if table.size > _MAX_WHOLE:
+        return
+    start = model.centre if model.smooth.is_quadratic else root.v
+    block = Block(model, table, search.free, start)
+    for order in (np.argsort(table.entries), np.argsort(-table.entries)):
+        search.monitor.check_time()
+        indices = block.rounded(_GPTQ_DAMPING, 1, order=order)
+        if indices is not None:
+            _offer(search, block.point(indices[0]))
+
+
+def _rounded_in_blocks(search: Search, v: Array) -> Array:
+    """Round the entries that are off the levels, a block at a time."""
+    table, size = search.table, _BLOCK
+    off = np.flatnonzero(table.value(table.nearest(v)) != v[table.entries])
+    for start in range(0, off.size, size // 2):
+        search.monitor.check_time()
+        # Each block overlaps the next, which gives its last entries a second chance.
+        block = Block(search.surrogate, table.take(off[start : start + size]), search.free, v)
+        indices = block.rounded(_GPTQ_DAMPING, 16)
+        v = v if indices is None else block.point(indices[0])
+        if start + size >= off.size:
+            break
+    return v
+
+
+def _finest_columns(search: Search) -> Array:
+    """For wide dense data, rows of the table whose columns span it with a small volume.
+
+    Their lattice is the finest, so rounding on it loses least.
+    """
+    table, smooth = search.table, search.surrogate.smooth
+    design = smooth.design
+    if sp.issparse(design.matrix) or not 0 < design.height < min(table.size / 2, _MAX_CORE):
+        return np.zeros(0, dtype=int)
+    steps, root = search.surrogate.units.step[table.entries], np.sqrt(smooth.peak_curvature)
+
+    def compute() -> Array:
+        columns = design.columns(table.entries, steps) * root[:, None]
+        whole = np.einsum("ij,ij->j", columns, columns)
+        left, basis, chosen = whole.copy(), np.zeros((design.height, 0)), []
+        for _ in range(design.height):
+            usable = left > _SPANNED * whole
+            if not usable.any():
+                break
+            chosen.append(np.argmin(np.where(usable, left, np.inf)))
+            direction = columns[:, chosen[-1]] - times(
+                basis, times(basis.T, columns[:, chosen[-1]])
+            )
+            basis = np.column_stack([basis, direction / np.linalg.norm(direction)])
+            left -= times(columns.T, basis[:, -1].copy()) ** 2
+        return np.array(chosen, dtype=int)
+
+    return design.shared((table.entries, steps, root), compute)
+
+
+def _neighbourhood(search: Search, size: int, core: Array) -> Array:
+    """Rows of the table: `core` and a random set, or for sparse data a connected one."""
+    table, design, rng = search.table, search.surrogate.smooth.design, search.rng
+    if size == table.size:
+        return np.arange(size)
+    closeness = rng.random(table.size)
+    closeness[core] += 1
+    if sp.issparse(design.matrix):
+        links, reach = abs(design.matrix), np.zeros(design.width)
+        reach[rng.choice(table.entries)] = 1
+        for _ in range(8):
+            reach += links.T @ (links @ reach) / (reach @ search.surrogate.units.curvature)
+            if np.count_nonzero(reach) > 2 * size:
+                break
+        closeness = _TIE_BREAK * closeness * reach.max() + reach[table.entries]
+    return np.sort(np.argpartition(-closeness, size)[:size])
+
+
+def _offer(search: Search, v: Array) -> None:
+    """Offer the rounding of v, and where single moves lead from it."""
+    v = search.table.placed(v, search.table.nearest(v))
+    search.offer(v)
+    if not len(search.surrogate.coupling):
+        search.offer(_descended(search, v))
+
+
+def _descended(search: Search, v: Array) -> Array:
+    """Take the moves of one entry by one level that help, many at once while that works."""
+    model, table = search.surrogate, search.table
+    smooth, index, value, batch = model.smooth, table.nearest(v), model.objective(v), table.size
+    for _ in range(200):
+        t = smooth.design.forward(v)
+        gradient = smooth.gradient(v, smooth.slope(t))[table.entries]
+        curvature = smooth.design.column_squares(smooth.curvature(t)) + smooth.ridge
+        then = table.clip(index + np.array([[1], [-1]]))
+        move = table.value(then) - v[table.entries]
+        gains = (
+            move * (gradient + curvature[table.entries] * move / 2)
+            + table.cost(then)
+            - table.cost(index)
+        )
+        then, gain = then[gains.argmin(axis=0), np.arange(table.size)], gains.min(axis=0)
+        helpful = np.argsort(gain)[: np.count_nonzero(gain < 0)]
+        batch = min(2 * batch, helpful.size)
+        while batch:
+            trial = index.copy()
+            trial[helpful[:batch]] = then[helpful[:batch]]
+            if (new := model.objective(table.placed(v, trial))) < value:
+                break
+            batch //= 2
+        if not batch:
+            break
+        index, v, value = trial, table.placed(v, trial), new
+        search.monitor.check_time()
+    return v

@@ -1,0 +1,104 @@
+"""Search by evaluating the objective alone: enumeration, or moves of one and two entries."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.model.feasibility import worst_violation
+from cvxpar._proof.bound import trusted
+from cvxpar._search.shared.level_search import Search
+
+_EVALUATIONS = 12_000
+_REFITS = 150  # with continuous entries, each evaluation is a convex solve
+_MAX_PAIRED = 150
+
+
+def _budget(search: Search) -> int:
+    return int(search.effort * (_REFITS if search.free.size else _EVALUATIONS))
+
+
+def enumerate_all(search: Search) -> None:
+    """Try every point, if there are few."""
+    table = search.table
+    if np.log1p(table.gaps).sum() > np.log(20 * _budget(search)):
+        return
+    indices = table.first + np.array(list(itertools.product(*map(range, table.gaps + 1))))
+    indices = indices[search.meets_rows(indices)]
+    if len(indices) > _budget(search):
+        return
+    least = np.inf
+    for index in indices:
+        least = min(least, search.settle(table.placed(search.root.v, index)))
+        search.monitor.check_time()
+    search.monitor.prove(trusted(min(least, search.value), "every point was tried"))
+
+
+def local_search(search: Search) -> None:
+    """Descend from the incumbent, then from random kicks of it, until the budget ends."""
+    table, rng, descent = search.table, search.rng, _Descent(search, search.root.v)
+    index = table.nearest(search.incumbent)
+    while descent.budget > 0 and not search.is_done:
+        descent.run(index)
+        search.end_round()
+        index = table.nearest(search.incumbent)
+        kicked = rng.integers(table.size, size=3)
+        index[kicked] += rng.choice([-2, -1, 1, 2], size=3)
+        index = table.clip(index)
+
+
+class _Descent:
+    """First-improvement descent, within one budget of evaluations for all its runs."""
+
+    def __init__(self, search: Search, v: Array) -> None:
+        self.search, self.v = search, v
+        self.budget = min(_budget(search), 50 * search.table.size**2)
+
+    def run(self, index: Array) -> None:
+        search, here, improved = self.search, self._standing(index), True
+        while improved and self.budget > 0:
+            improved = False
+            for at, step in _moves(search, index):
+                trial = index.copy()
+                trial[at] += step
+                if np.any(trial[at] != search.table.take(at).clip(trial[at])):
+                    continue
+                if (there := self._standing(trial)) < here:
+                    index, here, improved = trial, there, True
+                stale = improved and (at.size > 1 or len(search.discrete_rows))
+                if self.budget <= 0 or stale:
+                    break
+
+    def _standing(self, index: Array) -> tuple[bool, float]:
+        """Feasible points come first, by objective, and then the rest, by violation."""
+        search = self.search
+        self.budget -= 1
+        search.monitor.check_time()
+        point = search.table.placed(self.v, index)
+        value = search.offer(point)
+        return (False, value) if value < np.inf else (True, worst_violation(search.model, point))
+
+
+def _moves(search: Search, index: Array) -> Iterator[tuple[Array, Array]]:
+    """Single moves, then pairs, in random order. A point that meets the rows keeps meeting them."""
+    table, rng = search.table, search.rng
+    entry, step = np.tile(np.arange(table.size), 2), np.repeat([1, -1], table.size)
+    order = rng.permutation(entry.size)
+    singles = (order[i : i + 1] for i in range(order.size))
+    pairs = (
+        np.array(pair)
+        for pair in rng.permutation(list(itertools.combinations(order[:_MAX_PAIRED], 2)))
+    )
+    strict = len(search.discrete_rows) and search.meets_rows(index[None])[0]
+    moves = (
+        move for move in itertools.chain(singles, pairs) if np.unique(entry[move]).size == move.size
+    )
+    while batch := list(itertools.islice(moves, 200)):
+        allowed = np.ones(len(batch), dtype=bool)
+        if strict:
+            trials = np.tile(index, (len(batch), 1))
+            for trial, move in zip(trials, batch):
+                trial[entry[move]] += step[move]
+            allowed = search.meets_rows(table.clip(trials))
+        yield from ((entry[move], step[move]) for move in itertools.compress(batch, allowed))

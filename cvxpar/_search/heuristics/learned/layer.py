@@ -1,0 +1,159 @@
+"""Learned steps for a matrix whose columns share a quadratic loss."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import selection
+from cvxpar._core.base.precision import TIGHT_GAP
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Point
+from cvxpar._run.monitor import Monitor
+from cvxpar._search.heuristics.columns.grid import Grid, grid_of
+from cvxpar._search.heuristics.columns.quadratic import SharedQuadratic
+from cvxpar._search.heuristics.columns.rounding import ANNEALED, Rounding
+from cvxpar._search.heuristics.columns.search import (
+    ColumnSearch,
+    has_shared_levels,
+    is_plain,
+    rows_of,
+)
+from cvxpar._search.shared.spans import LEAST_SHARE, Spans, is_chosen
+
+_FACTORS = (1.0, 0.8, 0.7, 0.9, 0.6, 0.5, 0.4, 1.1)  # times the steps that span the weights
+_FEW_ROWS, _MORE_FACTORS = 100, np.linspace(0.45, 1.6, 40)  # short columns gain much by luck
+_ROUGH, _ROUGH_STEPS, _FINE_STEPS = 1e-2, 6, 30  # of conjugate gradients
+
+
+def is_bare(model: Model) -> bool:
+    """Whether it is one smooth loss, which sees no step or offset, under bounds alone."""
+    smooth, chosen = model.smooth, is_chosen(model)
+    is_charged = smooth.ridge[chosen].any() or smooth.linear[chosen].any()
+    return not (model.terms or is_charged) and is_plain(replace(model, learned=()))
+
+
+def layer_of(model: Model, monitor: Monitor) -> Layer | None:
+    """The search of the model's smooth loss within its bounds, if that is a matrix's."""
+    term, reading = model.learned[0], monitor.clock.elapsed
+    if len(model.learned) > 1 or not has_shared_levels(term):
+        return None
+    loss = SharedQuadratic.of(model, term.column)
+    if loss is None or not np.array_equal(loss.others, np.flatnonzero(is_chosen(model))):
+        return None
+    centre, hessian = loss.centre(0.0, 0.0)
+    spans = Spans(model, model.clip(loss.point(centre)))
+    first = term.at(spans.scaled(_FACTORS[0]))
+    if (grid := grid_of(first, rows_of(first, loss), model.box)) is None:
+        return None
+    rounding = Rounding(centre, hessian, grid, monitor.options.n_jobs)
+    search = ColumnSearch(loss.about(centre), rounding, grid, monitor, reading)
+    return Layer(spans, search, loss.is_exact)
+
+
+class Layer:
+    """Tries several sizes of step, and then searches and fits the steps in turn."""
+
+    def __init__(self, spans: Spans, search: ColumnSearch, is_exact: bool) -> None:
+        self.spans, self.search, self.is_exact = spans, search, is_exact
+        self.model, self.loss, self.term = (
+            spans.model,
+            search.loss,
+            (term := spans.model.learned[0]),
+        )
+        self.rows = rows = rows_of(term.at(spans.v), self.loss)
+        self.steps, self.scale, self.shift = term.step[rows], term.scale[rows], term.shift[rows]
+        self.offsets = None if term.offset is None else term.offset[rows]
+        self.is_shared = any(map(_crosses_columns, [self.steps, self.offsets]))
+        self.is_bounded = any(np.isfinite(end[term.column]).any() for end in self.model.box)
+
+    def solve(self, start: Point | None, is_last: bool) -> Point:
+        search, point = self.search, self._point
+        with search.at_any_time(point):
+            if start and (grid := self._grid(start.v)):
+                self._offer(grid, grid.nearest(start.v[self.loss.entries]))
+            search.end_round(point)
+            search.tune()
+            is_short = len(self.rows) <= _FEW_ROWS
+            factors = (*_FACTORS[1:], *_MORE_FACTORS) if is_short else _FACTORS[1:]
+            for grid in filter(None, map(self._grid, map(self.spans.scaled, factors))):
+                self._offer(grid, index := search.feedback(grid, search.clock))
+                if is_short:
+                    self._offer(self._fitted(grid, index), index)
+            for how in chain([ANNEALED], search.rounds(is_deep=is_last)):
+                self._fit_best(is_fine=False)
+                search.end_round(point)
+                search.improve(how)
+            self._fit_best(is_fine=True)
+            search.end_round(point)
+        return Point(point())
+
+    def _offer(self, grid: Grid | None, index: Array) -> None:
+        if grid:
+            self.search.offer(grid, np.clip(index, grid.first, grid.last), self.is_shared)
+
+    def _fit_best(self, is_fine: bool) -> None:
+        search = self.search
+        self._offer(self._fitted(search.grid, search.index, is_fine), search.index)
+
+    def _grid(self, v: Array) -> Grid | None:
+        """None if the bounds leave some entry no level."""
+        if self.is_bounded:
+            return grid_of(self.term.at(v), self.rows, self.model.box)
+        origin = -self.shift if self.offsets is None else v[self.offsets] - self.shift
+        return replace(self.search.grid, origin=origin, step=v[self.steps] * self.scale)
+
+    def _chosen(self, grid: Grid, v: Array) -> Array:
+        """v with the steps and offsets of the grid."""
+        v[self.steps] = grid.step / self.scale
+        if self.offsets is not None:
+            v[self.offsets] = grid.origin + self.shift
+        return v
+
+    def _point(self) -> Array:
+        grid, index = self.search.grid, self.search.index
+        chosen = self._chosen(grid, self.loss.v.copy())
+        x = self.term.at(chosen).inverse(grid.levels[index], self.rows)
+        return self._chosen(grid, self.loss.point(x))
+
+    def _fitted(self, grid: Grid, index: Array, is_fine: bool = False) -> Grid | None:
+        """The grid on which these levels lose least, by conjugate gradients."""
+        loss, size, clock = self.loss, self.model.size, self.search.clock
+        chosen = np.flatnonzero(self.spans.is_step | self.spans.is_offset)
+        moves = selection(self.steps.ravel(), size, (self.scale * grid.levels[index]).ravel())
+        if self.offsets is not None:
+            moves += selection(self.offsets.ravel(), size)
+        moves = moves[:, chosen]
+        diagonal = (
+            moves.power(2).T @ (np.outer(loss.hessian.diagonal(), loss.scale) + loss.ridge).ravel()
+        )
+        is_open = (diagonal > 0) & np.less(*self.model.box)[chosen]
+        unit = np.divide(1, np.sqrt(diagonal), out=np.zeros(chosen.size), where=is_open)
+
+        def normal(p: Array) -> Array:
+            clock.check()
+            return unit * (moves.T @ loss.curved((moves @ (unit * p)).reshape(index.shape)).ravel())
+
+        descent = -unit * (moves.T @ loss.gradient(grid.value(index)).ravel())
+        rtol, maxiter = (TIGHT_GAP, _FINE_STEPS) if is_fine else (_ROUGH, _ROUGH_STEPS)
+        system = LinearOperator((chosen.size, chosen.size), normal, dtype=float)
+        with np.errstate(all="ignore"):  # a singular system that is solved breaks down
+            change = unit * np.nan_to_num(
+                cg(system, descent, rtol=rtol, maxiter=maxiter)[0], posinf=0, neginf=0
+            )
+        v = self._chosen(grid, np.zeros(size))
+        least = np.where(self.spans.is_step[chosen], LEAST_SHARE * v[chosen], -np.inf)
+        v[chosen] = np.maximum(v[chosen] + change, least)
+        return self._grid(self.model.clip(v))
+
+
+def _crosses_columns(entries: Array | None) -> bool:
+    if entries is None:
+        return False
+    owner, columns = np.empty(entries.max() + 1, dtype=int), np.arange(entries.shape[1])
+    owner[entries] = columns
+    return bool(np.any(owner[entries] != columns))

@@ -1,0 +1,59 @@
+"""Leaving a local minimum by moving entries to neighbouring levels."""
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.lookup import nearest, pick
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Point
+from cvxpar._core.model.terms import DirectTerm
+from cvxpar._proof.bound import allowed_gap
+from cvxpar._run.monitor import Monitor
+from cvxpar._solvers.first_order.polish import polish
+
+_IMPROVEMENT = 1e-7  # a smaller relative gain may be the same minimum, solved again
+
+
+def perturb(model: Model, monitor: Monitor, trials: int) -> None:
+    """Improve the monitor's best point: send an entry or two to a neighbouring level, and polish.
+
+    Entries off the levels go first, to the further of the two levels around them.
+    """
+    terms = [t for t in model.terms if isinstance(t, DirectTerm) and np.diff(t.par.levels).any()]
+    terms = [term for term in terms if not term.par.is_convex]
+    rng = np.random.default_rng(monitor.options.seed)
+    moves: list[tuple[int, float]] = []
+    pending, value = [], np.inf
+    # A polish costs more as the problem grows, and one move matters less.
+    for _ in range(int(trials * min(1, np.sqrt(30 / model.size))) if terms else 0):
+        if monitor.best is None or monitor.best_value == np.inf or monitor.closes(monitor.best):
+            return
+        noise = allowed_gap(model, monitor.best.v, monitor.best_value, _IMPROVEMENT)
+        if monitor.best_value < value - noise:
+            value, moves = monitor.best_value, _moves(terms, monitor.best.v, rng, trials)
+            pending = moves[::-1]
+        v = monitor.best.v.copy()
+        chosen = (
+            [pending.pop()] if pending else [moves[i] for i in rng.integers(len(moves), size=2)]
+        )
+        for entry, target in chosen:
+            v[entry] = target
+        polish(model, Point(model.clip(v)), monitor, rounds=3)
+
+
+def _moves(
+    terms: list[DirectTerm], v: Array, rng: np.random.Generator, count: int
+) -> list[tuple[int, float]]:
+    """Up to `count` pairs (entry, new value), the shortest moves first."""
+    entries, targets, lengths = [], [], []
+    for term in terms:
+        z, levels = term.argument(v), term.par.levels
+        closest = nearest(levels, z)
+        for index in (closest - 1, closest + 1):
+            level = pick(levels, index.clip(0, levels.shape[-1] - 1))
+            rows = np.flatnonzero(level != pick(levels, closest))
+            entries.append(term.column[rows])
+            targets.append(term.inverse(level[rows], rows))
+            lengths.append(np.abs(level - z)[rows] * rng.uniform(1, 1.01, rows.size))
+    order = np.argsort(np.concatenate(lengths))[:count]
+    return list(zip(np.concatenate(entries)[order], np.concatenate(targets)[order]))

@@ -1,0 +1,176 @@
+"""Quick fits of a smooth loss on a few entries, with the others at their points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import dense
+from cvxpar._core.base.precision import TINY
+from cvxpar._search.heuristics.block import parabola
+from cvxpar._search.shared.beam import beam_search, factor_sorted
+from cvxpar._search.shared.segment_search import SegmentSearch
+
+Support = frozenset[int]  # positions among the table's entries
+
+_NEWTON_STEPS = 25
+_CONVERGED = 1e-7  # of the loss: what a further Newton step would gain
+_DAMPING = 1e-9  # of the diagonal, for columns that repeat
+_OVERHEAD, _ROW_WORK = 3e5, 60  # in multiplications: of a call, and of a loss's row
+_MAX_EXACT = 1e8  # multiplications for which gains allow for the other entries' re-fit
+_SAMPLES = np.linspace(0, 1, 9)[:, None]
+_RADIUS, _ROUNDINGS, _JUDGED = 3, 32, 6
+
+
+@dataclass(frozen=True, order=True)
+class Fit:
+    """The objective with the entries `at` moved by x from their points, and the loss's Hessian."""
+
+    value: float
+    support: Support = field(compare=False)
+    at: Array = field(compare=False)
+    x: Array = field(compare=False)
+    hessian: Array = field(compare=False)
+
+
+class Fitter:
+    """Newton's method sees the convex PARs and the levels' costs as parabolas, and no gaps."""
+
+    def __init__(self, search: SegmentSearch) -> None:
+        self.search, self.model, table = search, search.model, search.table
+        model, self.work = self.model, 0.0
+        self.off = table.best(table.end - table.start, np.abs(table.start))
+        self.base = model.centre.copy()
+        self.base[table.entries] = table.start[self.off]
+        self.always = np.setdiff1d(np.arange(model.size), np.r_[table.entries, search.tied])
+        lower, upper = search.levels.bounds(model.variant(lower=model.box[0], upper=model.box[1]))
+        self.lower, self.upper = lower - self.base, upper - self.base
+        self.smooth = smooth = model.smooth
+        self.origin = smooth.design.product(self.base)
+        self.slope = smooth.linear + smooth.ridge * (self.base - smooth.centre)
+        self.ridge = smooth.ridge.copy()
+        for term in (*search.convex, *search.finite):
+            low, high = term.pieces.knots.T[[0, -1]]
+            z = np.broadcast_to(low + (high - low) * _SAMPLES, (_SAMPLES.size, term.weight.size))
+            x = term.inverse(z) - self.base[term.column]
+            slope, ridge = parabola(x, term.weight * term.pieces.inside(z))
+            np.add.at(self.slope, term.column, slope)
+            np.add.at(self.ridge, term.column, ridge)
+        self.level_row = np.full(model.size, -1)
+        self.level_row[search.levels.entries] = np.arange(search.levels.size)
+        self.has_levels = bool(search.levels.size)
+        self._columns: dict[int, Array] = {}
+
+    def point(self, fit: Fit) -> Array:
+        v = self.base.copy()
+        v[fit.at] += fit.x
+        return v
+
+    def _data(self, at: Array) -> Array:
+        """The columns of these entries, as rows."""
+        for j in set(at.tolist()) - self._columns.keys():
+            self._columns[j] = dense(self.smooth.design.matrix[:, [j]]).ravel()
+        return np.array([self._columns[j] for j in at.tolist()]).reshape(at.size, self.origin.size)
+
+    def _loss(self, at: Array, x: Array, t: Array) -> float:
+        self.work += _OVERHEAD + _ROW_WORK * t.size
+        return self.smooth.rows_value(t) + x @ (self.slope[at] + self.ridge[at] * x / 2)
+
+    def _valued(self, fit: Fit, t: Array) -> Fit:
+        self.work += _OVERHEAD + _ROW_WORK * (t.size + self.model.size)
+        return replace(fit, value=self.model.objective(self.point(fit), t))
+
+    def fit(self, support: Support, near: Fit | None) -> Fit:
+        at = np.r_[self.search.table.entries[sorted(support)], self.always].astype(int)
+        data, smooth, limits = self._data(at), self.smooth, (self.lower[at], self.upper[at])
+        x = np.clip((self.point(near) - self.base)[at] if near else np.zeros(at.size), *limits)
+        t = self.origin + x @ data
+        loss = self._loss(at, x, t)
+        for _ in range(_NEWTON_STEPS):
+            gradient = data @ smooth.slope(t) + self.slope[at] + self.ridge[at] * x
+            hessian = data * smooth.curvature(t) @ data.T + np.diag(self.ridge[at])
+            hessian[np.diag_indices(at.size)] += _DAMPING * hessian.diagonal() + TINY
+            self.work += _OVERHEAD + data.size * at.size + 2 * _ROW_WORK * t.size
+            step = _bounded_step(hessian, gradient, limits[0] - x, limits[1] - x)
+            if -gradient @ step <= _CONVERGED * abs(loss):
+                break
+            for length in 0.5 ** np.arange(20):
+                trial = x + length * step, t + length * step @ data
+                if (new := self._loss(at, *trial)) < loss:
+                    (x, t), loss = trial, new
+                    break
+            else:
+                break
+        return self._valued(Fit(0.0, support, at, x, hessian), t)
+
+    def gains(self, fit: Fit) -> list[Array]:
+        """About what each of the table's entries would save by joining; and by taking a level."""
+        smooth, entries, data = self.smooth, self.search.table.entries, self._data(fit.at)
+        t, design = self.origin + fit.x @ data, smooth.design
+        weights = smooth.curvature(t)
+        gradient = (design.adjoint(smooth.slope(t)) + self.slope)[entries]
+        own = (design.column_squares(weights) + self.ridge)[entries] + TINY
+        curvature, cost = own, design.block.size * (1 + design.width // design.block.shape[1])
+        self.work += _OVERHEAD + 4 * cost
+        if cost * fit.at.size <= _MAX_EXACT and fit.at.size:
+            across = np.asarray(design.matrix.T @ (data * weights).T)[entries]
+            explained = np.sum(across.T * np.linalg.solve(fit.hessian, across.T), axis=0)
+            curvature = np.maximum(own - explained, _DAMPING * own)
+            self.work += cost * fit.at.size / 4
+        steps = [np.clip(-gradient / curvature, self.lower[entries], self.upper[entries])]
+        if self.has_levels:
+            v = self.base.copy()
+            v[entries] += steps[0]
+            levels = self.search.levels
+            steps.append((levels.placed(v, levels.nearest(v)) - self.base)[entries])
+        return [-step * (gradient + curvature * step / 2) for step in steps]
+
+    def cheapest(self, fit: Fit) -> list[int]:
+        """The support, from the entry whose loss would matter least."""
+        count = len(fit.support)
+        rises = fit.x**2 / np.linalg.inv(fit.hessian).diagonal()
+        return np.array(sorted(fit.support), dtype=int)[np.argsort(rises[:count])].tolist()
+
+    def rounded(self, fit: Fit) -> Fit:
+        """The best of the roundings that the fit's quadratic ranks first."""
+        is_whole = self.level_row[fit.at] >= 0
+        if not is_whole.any():
+            return fit
+        levels, hessian = self.search.levels.take(self.level_row[fit.at[is_whole]]), fit.hessian
+        across = hessian[~is_whole][:, is_whole]
+        follow = -np.linalg.solve(hessian[~is_whole][:, ~is_whole], across)
+        factor = factor_sorted(hessian[is_whole][:, is_whole] + across.T @ follow, levels.step)
+        v, data = self.point(fit), self._data(fit.at)
+        indices, real = levels.window(levels.nearest(v), _RADIUS)
+        values = levels.value(indices)
+        choices = levels.nearest(v)[None] - indices[0]
+        if factor is not None:
+            barred = np.where(real, 0, np.inf)
+            choices = beam_search(factor, v[levels.entries], values, barred, _ROUNDINGS)
+        self.work += _OVERHEAD * (5 + levels.size)
+        fits = []
+        for point in np.take_along_axis(values, choices[:_JUDGED], axis=0):
+            x = fit.x.copy()
+            x[is_whole] = point - self.base[levels.entries]
+            x[~is_whole] += follow @ (point - v[levels.entries])
+            x = np.clip(x, self.lower[fit.at], self.upper[fit.at])
+            fits.append(self._valued(replace(fit, x=x), self.origin + x @ data))
+        return min(fits)
+
+
+def _bounded_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:
+    """A Newton step within limits. Entries that run into theirs stay there, and the rest adapt."""
+    step = np.zeros(gradient.size)
+    free = np.where(gradient > 0, low < 0, high > 0)
+    while free.any():
+        rest = gradient[free] + hessian[free][:, ~free] @ step[~free]
+        step[free] = -np.linalg.solve(hessian[free][:, free], rest)
+        clipped = np.clip(step, low, high)
+        if np.array_equal(clipped, step):
+            break
+        free, step = free & (clipped == step), clipped
+    if gradient @ step < 0:
+        return step
+    return np.clip(-gradient / hessian.diagonal(), low, high)

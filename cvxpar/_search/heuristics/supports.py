@@ -1,0 +1,132 @@
+"""A search over supports, for a smooth loss whose entries pay or count when they leave a point.
+
+A beam adds one entry at a time, and swaps follow from the best supports. If the entries have
+levels, each promising support is then rounded by a search of its own. The plan is that of Liu,
+Zhong, Li, Seltzer and Rudin, "FasterRisk: Fast and Accurate Interpretable Risk Scores".
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxpar._core.base.precision import FEASIBILITY, TIGHT_GAP
+from cvxpar._search.heuristics.support_fits import Fit, Fitter, Support
+from cvxpar._search.shared.segment_search import SegmentSearch
+
+_WIDTH, _CHILDREN = 10, 5  # of the beam, at most
+_DROPS, _SWAPS = 8, 3  # entries that may leave a support, and that may then take the place
+_PATIENCE = 40  # supports whose neighbours bring nothing better
+_WORK = 4e9  # multiplications, or their equal in overhead
+_SETTLED = 5  # of the best supports get an exact fit
+_MAX_ALWAYS = 200  # entries that are in every fit
+
+
+def suits(search: SegmentSearch) -> bool:
+    """Whether each entry of the table has a point, and only counts of them couple the entries."""
+    model, table = search.model, search.table
+    if model.symbolic or model.cones or not (model.smooth.rows and table.entries.size):
+        return False
+    is_tied = np.isin(np.arange(model.size), search.tied)
+    if np.any(abs(model.coupling.matrix) @ ~is_tied) or table.tie_slope.count_nonzero():
+        return False
+    always = model.size - is_tied.sum() - table.entries.size
+    return always <= _MAX_ALWAYS and not table.least(table.end - table.start).any()
+
+
+def search_supports(search: SegmentSearch) -> None:
+    pool = _Pool(search)
+    try:
+        pool.grow()
+        pool.swap()
+    finally:
+        for fit in pool.leaders():
+            search.offer(pool.fitter.point(fit))
+    for fit in pool.leaders():
+        search.settle(pool.fitter.point(fit))
+
+
+class _Pool:
+    """The supports that have been fitted, and those that have been rounded too."""
+
+    def __init__(self, search: SegmentSearch) -> None:
+        self.search, self.fitter, table = search, Fitter(search), search.table
+        self.fits: dict[Support, Fit] = {}
+        self.rounded: dict[Support, Fit] = {}
+        # What each entry adds to each count by leaving its point, and the room in the counts.
+        rows, off = search.model.rows, self.fitter.off
+        rows = rows.take(abs(rows.matrix) @ np.isin(np.arange(search.model.size), search.tied) > 0)
+        usage = rows.matrix @ table.tie_intercept
+        on = table.best(np.isin(np.arange(table.owner.size), off))
+        self.usage = (usage[:, on] - usage[:, off]).tocsc()
+        self.room = -rows.offset - np.ravel(usage[:, off].sum(axis=1))
+        self.room += FEASIBILITY * np.abs(rows.offset)
+
+    @property
+    def is_spent(self) -> bool:
+        self.search.monitor.check_time()
+        return self.fitter.work > _WORK * self.search.monitor.effort
+
+    def leaders(self) -> list[Fit]:
+        fits = self.rounded if self.fitter.has_levels and self.rounded else self.fits
+        return heapq.nsmallest(_SETTLED, fits.values())
+
+    def _fit(self, support: Support, near: Fit | None) -> Fit:
+        if support not in self.fits:
+            self.fits[support] = self.fitter.fit(support, near)
+        return self.fits[support]
+
+    def _children(self, parent: Fit, count: int) -> Iterator[Fit]:
+        """The most promising supports with one more entry, that the counts allow."""
+        usage, chosen = self.usage, list(parent.support)
+        room = self.room - np.ravel(usage[:, chosen].sum(axis=1))
+        owner = np.repeat(np.arange(usage.shape[1]), np.diff(usage.indptr))
+        is_open = np.ones(usage.shape[1], dtype=bool)
+        is_open[owner[usage.data > room[usage.indices]]] = is_open[chosen] = False
+        for gains in self.fitter.gains(parent) if is_open.any() else ():
+            gains = np.where(is_open, gains, 0)
+            for entry in np.argsort(-gains, kind="stable")[: min(count, np.sum(gains > 0))]:
+                yield self._fit(parent.support | {int(entry)}, parent)
+
+    def grow(self) -> None:
+        """The beam narrows as the work is used up, and then goes on with a single support."""
+        beam = [self._fit(frozenset(), None)]
+        while True:
+            self.search.monitor.check_time()
+            spare = max(1 - 3 * self.fitter.work / _WORK, 0) / (1 + len(beam[0].support) / _WIDTH)
+            children = (self._children(fit, round(_CHILDREN * spare) or 1) for fit in beam)
+            distinct = {child.support: child for each in children for child in each}
+            longer = heapq.nsmallest(round(_WIDTH * spare) or 1, distinct.values())
+            if not longer or longer[0].value >= beam[0].value:
+                return
+            beam = longer
+
+    def swap(self) -> None:
+        """Try the neighbours of the best untried support, before and after rounding in turn."""
+        tried: set[Support] = set()
+        best, idle = np.inf, 0
+        while idle < _PATIENCE and not self.is_spent:
+            self._round(best)
+            fits = self.rounded if self.rounded and len(tried) % 2 else self.fits
+            leader = self.leaders()[0].value
+            best, idle = leader, 0 if leader < best - TIGHT_GAP * abs(leader) else idle + 1
+            fit = min((each for each in fits.values() if each.support not in tried), default=None)
+            if fit is None:
+                break
+            tried.add(fit.support)
+            fit = self.fits[fit.support]
+            list(self._children(fit, _SWAPS))
+            for entry in self.fitter.cheapest(fit)[:_DROPS]:
+                list(self._children(self._fit(fit.support - {entry}, fit), _SWAPS))
+        self._round(best)
+
+    def _round(self, best: float) -> None:
+        """Round each support whose fit is better than the best rounded one, the best first."""
+        waiting = [fit for fit in self.fits.values() if fit.support not in self.rounded]
+        for fit in sorted(waiting) if self.fitter.has_levels else ():
+            if fit.value >= best or (self.rounded and self.is_spent):
+                break
+            self.rounded[fit.support] = rounded = self.fitter.rounded(fit)
+            best = min(best, rounded.value)

@@ -1,0 +1,151 @@
+"""Search over switches that gate other entries, as `on` does in w <= on."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import FEASIBILITY, TIGHT_GAP
+from cvxpar._core.model.feasibility import row_violations, score
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._search.shared.level_search import Search
+from cvxpar._search.shared.refit import implied_bounds, refitted
+
+_REFITS = 400
+_TRIED = 24  # closed gates that are opened in turn, the most promising first
+_KEPT_SHARES = 0.7 ** np.arange(8)  # of the gates that the root uses and the rows allow
+_USED = 1e-7  # of a step
+
+
+class Switches:
+    """The entries with two levels, at one of which they pin some other entries."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, model, table = search, search.relaxed, search.table
+        two = table.take(table.gaps == 1)
+        is_two = np.isin(np.arange(model.size), two.entries)
+        rows = model.coupling.take(abs(model.coupling.matrix.sign()) @ (1.0 * is_two) == 1)
+        pattern, self.count = abs(rows.matrix), 0
+        for off, on in ((two.first, two.last), (two.last, two.first)):
+            self.shut, upper, _ = implied_bounds(rows, *(two.placed(end, off) for end in model.box))
+            self.range = implied_bounds(rows, *(two.placed(end, on) for end in model.box))[:2]
+            gated = np.flatnonzero((self.shut == upper) & np.less(*self.range))
+            if gated.size:
+                gates = sp.csr_array(pattern[:, two.entries].T @ pattern[:, gated]).sign()
+                used = np.diff(gates.indptr) > 0
+                self.table, self.off, self.on = two.take(used), off[used], on[used]
+                self.gates, self.gated, self.count = gates[used], gated, int(used.sum())
+                break
+        self.best: tuple[Array, Point] | None = None
+        self.value, self.refits = np.inf, 0
+
+    @cached_property
+    def _held(self) -> Array:
+        return np.isin(np.arange(self.search.model.size), self.table.entries)
+
+    @cached_property
+    def _counts(self) -> LinearRows:
+        """The rows on switches alone."""
+        rows = self.search.model.coupling
+        return rows.take(abs(rows.matrix) @ ~self._held == 0)
+
+    @cached_property
+    def _unlimited(self) -> Model:
+        """The relaxation without those rows, in which to try one gate too many."""
+        model = self.search.relaxed
+        rows = model.coupling.take(abs(model.coupling.matrix) @ ~self._held > 0)
+        return model.variant(rows=rows, lower=model.box[0], upper=model.box[1])
+
+    def _placed(self, is_on: Array) -> Array:
+        return self.table.placed(self.search.root.v, np.where(is_on, self.on, self.off))
+
+    def _excess(self, is_on: Array) -> float:
+        excess = row_violations(self.search.model, self._counts, self._placed(is_on))
+        return float(
+            self._counts.excess(self._counts.value(self._placed(is_on)))[excess > FEASIBILITY].sum()
+        )
+
+    def _fit(self, is_on: Array) -> Point | None:
+        """The optimum with these gates open, which is kept if it is allowed and the best so far."""
+        search, self.refits = self.search, self.refits + 1
+        search.monitor.check_time()
+        try:
+            point = refitted(self._unlimited, self._held, self._placed(is_on), search.monitor)
+        except (NoOptimum, cp.SolverError):
+            return None
+        value = score(search.relaxed, point.v)
+        if value < self.value - TIGHT_GAP * abs(value):
+            self.best, self.value = (is_on, point), value
+            search.offer(point.v)
+        return point
+
+    def keep_the_largest(self) -> None:
+        """Open the gates that the root uses most, as many as the rows allow; then try fewer."""
+        model = self.search.model
+        moved = np.abs(self.search.root.v - self.shut)[self.gated]
+        moved[moved < _USED * model.units.step[self.gated]] = 0
+        for weight in (1.0, np.sqrt(model.units.curvature[self.gated])):
+            usage, is_on = self.gates @ (moved * weight), np.zeros(self.count, bool)
+            opened: list[int] = []
+            excess = self._excess(is_on)
+            for i in np.argsort(-usage, kind="stable"):
+                if not (usage[i] or excess):
+                    break
+                is_on[i] = True
+                after = self._excess(is_on)
+                is_on[i] = after < excess or (after == excess and usage[i] > 0)
+                opened, excess = ([*opened, i], after) if is_on[i] else (opened, excess)
+            for count in np.unique(np.round(len(opened) * _KEPT_SHARES).astype(int))[::-1]:
+                before = self.value
+                self._fit(np.isin(np.arange(self.count), opened[:count]))
+                if self.value == before < np.inf:
+                    break
+        self.search.end_round()
+
+    def swap(self) -> None:
+        """Open a gate and shut another, or do just one of these, while that helps."""
+        search, before = self.search, np.inf
+        if search.best is not None:
+            self._fit(self.table.nearest(search.best) == self.on)
+        while self.best and self.value < before and self.refits < _REFITS * search.effort:
+            before = self.value
+            for is_on in self._trials(*self.best):
+                if not self._excess(is_on):
+                    self._fit(is_on)
+                if self.value < before:
+                    break
+        search.end_round()
+
+    def _trials(self, is_on: Array, point: Point) -> Iterator[Array]:
+        flip = np.arange(self.count).__eq__
+        order = np.argsort(self._changes(is_on, point))
+        for i in order[is_on[order]][:2]:
+            yield is_on ^ flip(i)
+        for i in order[~is_on[order]][:_TRIED]:
+            more = is_on ^ flip(i)
+            if fitted := self._fit(more):
+                losses = np.where(is_on, self._changes(more, fitted), np.inf)
+                yield from (more ^ flip(j) for j in np.argsort(losses)[: min(2, is_on.sum())])
+
+    def _changes(self, is_on: Array, point: Point) -> Array:
+        """About what flipping each switch would add to the objective."""
+        model, v, at = self._unlimited, point.v, self.gated
+        prices = model.coupling.matrix.T @ model.coupling_multipliers(point)
+        gradient = model.smooth.gradient(v) + prices
+        for term in model.symbolic:
+            gradient += np.nan_to_num(term.node.backward(v, term.weight))
+        curvature = model.units.curvature[at]
+        opened = np.clip(v[at] - gradient[at] / curvature, *(end[at] for end in self.range))
+        opening, shutting = (
+            self.gates @ (step * (gradient[at] + curvature * step / 2))
+            for step in (opened - v[at], self.shut[at] - v[at])
+        )
+        table = self.table
+        fee = table.cost(self.on) - table.cost(self.off)
+        fee += gradient[table.entries] * (table.value(self.on) - table.value(self.off))
+        return np.where(is_on, shutting - fee, opening + fee)

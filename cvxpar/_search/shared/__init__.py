@@ -1,0 +1,1 @@
+"""What the exact searches and the heuristics both work on."""

@@ -1,0 +1,114 @@
+"""The ordinary models that arise from one with learned steps."""
+
+import contextlib
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import canonical, column_squares, selection
+from cvxpar._core.model.local import face, majorant, restricted
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import NoOptimum
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.terms import LearnedTerm
+from cvxpar._run.monitor import Monitor
+from cvxpar._search.shared.refit import refitted
+from cvxpar._search.shared.spans import LEAST_SHARE, Spans, is_chosen
+
+_SOFTNESS = 2.0  # the curvature of a soft equality, against the loss's
+
+
+def is_involved(model: Model) -> bool:
+    """Whether anything but lower bounds and the learned terms sees a step or an offset."""
+    smooth, chosen = model.smooth, is_chosen(model)
+    maps = [model.coupling.matrix, *(each.matrix for each in (*model.terms, *model.leaves()))]
+    seen = (smooth.column_curvature, smooth.ridge, smooth.linear, np.isfinite(model.box[1]))
+    is_seen = any(each[chosen].any() for each in (*seen, model.integer))
+    return is_seen or any((abs(matrix) @ chosen).any() for matrix in maps)
+
+
+def _above(term: LearnedTerm, z: Array | float, size: int) -> Matrix:
+    """With `term.shift`, the rows V - offset - z * step."""
+    matrix = selection(term.column, size) - selection(term.step, size, z * term.scale)
+    return canonical(matrix if term.offset is None else matrix - selection(term.offset, size))
+
+
+def relaxed(model: Model) -> Model:
+    """Each learned entry lies anywhere between its outer levels, and pays the least of any."""
+    rows, constant, lower, upper = [], model.smooth.constant, model.lower, model.upper
+    involved = is_involved(model)
+    for term in model.learned:
+        levels, none = term.par.levels, np.zeros(term.column.size, dtype=bool)
+        constant += np.sum(term.weight * term.par._pieces.inside(levels.T).min(axis=0))
+        for sign, level in ((-1, levels.T[0]), (1, levels.T[-1])):
+            # A free step reaches any value on a side where there is a level, as does an offset.
+            if involved or (term.offset is None and np.any(sign * level <= 0)):
+                rows.append(
+                    LinearRows(sign * _above(term, level, model.size), sign * term.shift, none)
+                )
+    if not rows:
+        lower, upper = (np.where(is_chosen(model), model.centre, end) for end in (lower, upper))
+    smooth, joined = replace(model.smooth, constant=constant), model.rows.joined(*rows)
+    return replace(model, smooth=smooth, rows=joined, lower=lower, upper=upper, learned=())
+
+
+def with_fixed_steps(model: Model, v: Array) -> Model:
+    """It leaves out the rows on steps and offsets alone."""
+    lower, upper = (np.where(is_chosen(model), v, end) for end in (model.lower, model.upper))
+    rows = model.rows.take(abs(model.rows.matrix) @ ~is_chosen(model) > 0)
+    return replace(model.with_steps(v), rows=rows, lower=lower, upper=upper)
+
+
+def with_soft_equalities(model: Model) -> Model | None:
+    """Few steps let a point on the levels meet an equality, but a fit of the steps may mend it."""
+    rows, is_soft = model.rows, model.rows.equal & (model.rows.counts > 1)
+    if not is_soft.any():
+        return None
+    soft = rows.take(is_soft)
+    weight = _SOFTNESS / column_squares(soft.matrix.T, 1 / model.units.curvature)
+    smooth = model.smooth.with_squares(soft.matrix, soft.offset, weight)
+    return model.variant(smooth=smooth, rows=rows.take(~is_soft))
+
+
+def nearest_steps(model: Model, v: Array, spans: Spans, monitor: Monitor) -> Array:
+    """v, with its steps and offsets moved to where the convex constraints can be met."""
+    chosen = is_chosen(model)
+    if not ((len(model.coupling) or model.cones) and is_involved(model)):
+        return v
+    loose = replace(relaxed(model), terms=(), ties=(), integer=model.integer & False).without_loss()
+    size = np.where(spans.is_step, v, v[spans.is_step].mean())
+    smooth = replace(loose.smooth, ridge=chosen / size**2, centre=v * chosen)
+    lower = np.where(spans.is_step, np.maximum(loose.lower, LEAST_SHARE * v), loose.lower)
+    with contextlib.suppress(NoOptimum, cp.SolverError):
+        near = replace(loose, smooth=smooth, lower=lower)
+        v = np.where(chosen, near.clip(refitted(near, chosen & False, v, monitor).v), v)
+    return np.where(
+        chosen & model.integer, np.maximum(np.round(v), np.where(spans.is_step, 1, -np.inf)), v
+    )
+
+
+def on_given_levels(model: Model, v: Array, monitor: Monitor) -> Array:
+    """The best steps, offsets and continuous entries for the levels and the pieces that v is on."""
+    fixed, links, lower = model.with_steps(v), [], model.lower.copy()
+    for each in model.learned:
+        z = each.par.round(each.at(v).argument(v))
+        links.append(
+            LinearRows(_above(each, z, model.size), each.shift, np.ones(z.size, dtype=bool))
+        )
+        lower[each.step] = np.maximum(lower[each.step], LEAST_SHARE * v[each.step])
+    regions = []
+    for term in model.terms:
+        z = term.snapped(v)
+        if term.par.levels.size:
+            z = term.par.round(z)
+            regions.append(replace(face(fixed, term, z, 0.0), low=z, high=z))
+        else:
+            regions.append(majorant(term, z, True))
+    held = model.integer.copy()
+    for tie in model.ties:
+        held[tie.entries] = True
+    changes = {"terms": model.terms, "ties": (), "lower": lower}
+    local = restricted(fixed.variant(rows=model.rows.joined(*links), **changes), regions, v)
+    return refitted(local.variant(integer=held & False), held, v, monitor).v

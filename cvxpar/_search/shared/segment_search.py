@@ -1,0 +1,183 @@
+"""The shared state of one search over segments."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import canonical, selection
+from cvxpar._core.base.precision import SAME_NUMBER, TIGHT_GAP
+from cvxpar._core.model.feasibility import score
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._core.model.projection import onto_rows
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.segment_table import segment_table
+from cvxpar._core.model.terms import DirectTerm, Term
+from cvxpar._proof.bound import closes, gap_scale
+from cvxpar._run.monitor import Monitor
+from cvxpar._search.shared.level_table import level_table
+from cvxpar._search.shared.lifting import lifted, lifted_point
+from cvxpar._search.shared.refit import refitted
+
+_ON_END = 1e-9  # of the entries' usual size: as near as a solver brings one that belongs there
+_NOISE = 1e-11  # of the largest entry
+_WALKS = 20
+
+
+class SegmentSearch:
+    """A model with direct terms, and its best point.
+
+    The terms are of three kinds: finite sets, which make the `levels`; `convex` ones; and the rest,
+    which make the `table` of segments.
+    """
+
+    def __init__(self, model: Model, monitor: Monitor) -> None:
+        self.given, self.model, self.monitor = model, lifted(model), monitor
+        model = self.model
+        model.check_box()
+        self.terms = terms = [term for term in model.terms if isinstance(term, DirectTerm)]
+        tied = {tie.term for tie in model.ties}
+        self.finite = tuple(term for term in terms if is_on_levels(term))
+        rest = [term for term in terms if not is_on_levels(term) and term not in tied]
+        self.convex = tuple(term for term in rest if term.is_convex)
+        self.broken = [t for t in terms if t in tied or (t in rest and not t.is_convex)]
+        self.table = segment_table(model, self.broken)
+        lower, upper = model.box
+        self.levels = level_table(model.variant(terms=self.finite, lower=lower, upper=upper))
+        self.root = model.centre  # the optimum of a relaxation, once one is solved
+        self.best: Array | None = None
+        self.value = np.inf
+        self.ending = "the search ended"  # what to say if it finds no point
+
+    def widened(self, v: Array) -> Array:
+        """A point of the given model as one of `model`."""
+        return lifted_point(self.given, v)
+
+    @property
+    def is_done(self) -> bool:
+        monitor = self.monitor
+        if self.best is None:
+            return False
+        return closes(self.model, self.best, self.value, monitor.bound, monitor.options.tol)
+
+    @property
+    def relative_gap(self) -> float:
+        scale = gap_scale(self.model, self.value)
+        return (self.value - self.monitor.bound.value) / scale if 0 < scale < np.inf else np.inf
+
+    def offer(self, v: Array) -> float:
+        """Put v on its nearest levels and segments, and keep it if it is the best so far.
+
+        Returns its objective, which is infinite if it is not feasible.
+        """
+        v = self._rounded(v)
+        v = self.given.completed(self._placed(v, self._choice(v))[: self.given.size])
+        value = score(self.given, v)
+        if self.model.size > self.given.size:  # a row whose terms are all noise is not on its end
+            steps = np.abs(v) / self.given.units.step
+            clean = self.given.completed(np.where(steps <= _NOISE * steps.max(), 0.0, v))
+            if (cleaned := score(self.given, clean)) <= value:
+                v, value = clean, cleaned
+        if value < self.value:
+            self.best, self.value = self.widened(v), value
+            self.monitor.keep(Point(v))
+        return value
+
+    def settle(self, v: Array) -> float:
+        """Offer the best point on the segments nearest v, and walk on while the next ones help."""
+        v = self._rounded(v)
+        choice, value, idle = self._choice(v), np.inf, 0
+        for _ in range(_WALKS):
+            if (solved := self._minimum_on(choice, v)) is None:
+                break
+            v, before = solved, value
+            value = min(self.offer(v), value)
+            idle = 0 if value < before - TIGHT_GAP * abs(value) else idle + 1
+            choice, last = self._choice(v, leaving=choice), choice
+            if idle or np.array_equal(choice, last):
+                break
+            self.monitor.check_time()
+        return value
+
+    def _rounded(self, v: Array) -> Array:
+        return self.levels.placed(v, self.levels.nearest(v)) if self.levels.size else v
+
+    def _slack(self, v: Array) -> Array:
+        """How near the end of a segment each of the table's entries counts as on it."""
+        x, step = np.abs(v[self.table.entries]), self.model.units.step[self.table.entries]
+        return _ON_END * (x + step * min((x / step).max(initial=0), 1))
+
+    def _choice(self, v: Array, leaving: Array | None = None) -> Array:
+        """The nearest segments, and of those the lowest. A tie goes against those `leaving`."""
+        table, x = self.table, v[self.table.entries]
+        points = table.projected(x)
+        distance = np.maximum(np.abs(points - x[table.owner]), self._slack(v)[table.owner])
+        keys = [distance]
+        is_near = distance == table.least(distance)[table.owner]
+        ties = (np.ravel(matrix.sum(axis=0)) for matrix in (table.tie_slope, table.tie_intercept))
+        for slope, intercept in ((table.slope, table.intercept), tuple(ties)):
+            height = np.where(is_near, slope * points + intercept, np.inf)
+            noise = SAME_NUMBER * np.abs(intercept) + 2 * np.abs(slope) * distance
+            keys.append(height - noise > table.least(height + noise)[table.owner])
+        is_left = np.isin(np.arange(points.size), [] if leaving is None else leaving)
+        return table.best(*keys, is_left)
+
+    def _placed(self, v: Array, choice: Array) -> Array:
+        table, v = self.table, v.copy()
+        x, slack = np.clip(v[table.entries], table.start[choice], table.end[choice]), self._slack(v)
+        for end in (table.start[choice], table.end[choice]):
+            x = np.where(np.abs(x - end) <= slack, end, x)
+        v[table.entries] = x
+        return v
+
+    @cached_property
+    def tied(self) -> Array:
+        return np.concatenate([np.zeros(0, int), *(tie.entries for tie in self.model.ties)])
+
+    def _minimum_on(self, choice: Array, v: Array) -> Array | None:
+        """The optimum with the table's entries on these segments and the levels as in v."""
+        model, table, held = self.model, self.table, self.levels.entries
+        lower, upper, linear = model.box[0].copy(), model.box[1].copy(), model.smooth.linear.copy()
+        lower[table.entries], upper[table.entries] = table.start[choice], table.end[choice]
+        if np.any(v[held] != self._placed(v, choice)[held]):
+            return None
+        lower[held] = upper[held] = v[held]
+        linear[table.entries] += table.slope[choice]
+        lines = sp.csr_array(table.tie_slope[:, choice]) @ selection(table.entries, model.size)
+        links = LinearRows(
+            canonical(lines[self.tied] - selection(self.tied, model.size)),
+            np.ravel(table.tie_intercept[:, choice].sum(axis=1))[self.tied],
+            np.ones(self.tied.size, dtype=bool),
+        )
+        smooth = replace(model.smooth, linear=linear)
+        changes = {"lower": lower, "upper": upper, "integer": model.integer & False, "ties": ()}
+        face = model.variant(
+            smooth=smooth, terms=self.convex, rows=model.rows.joined(links), **changes
+        )
+        try:
+            with contextlib.suppress(cp.SolverError):
+                face.check_box()
+                v = refitted(face, np.zeros(model.size, dtype=bool), v, self.monitor).v
+                return onto_rows(face, v) if model.size > self.given.size else v
+        except NoOptimum as verdict:
+            if verdict.status == "unbounded":
+                raise
+        return None
+
+    def end_round(self) -> None:
+        """Record the best point as one iteration. Raises `Stop` at a limit."""
+        if self.best is not None:
+            self.monitor.record(Point(self.best[: self.given.size]))
+        self.monitor.check_time()
+
+
+def is_on_levels(term: Term) -> bool:
+    """Whether the term allows its levels and nothing else."""
+    return term.pieces.is_finite_set and np.array_equal(term.par.levels, term.pieces.knots)

@@ -1,0 +1,59 @@
+"""A smooth stand-in for a loss that is not recognised, to propose points to the search."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import column_squares, stack
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Point
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.units import probe_direction
+
+
+def quadratic_surrogate(model: Model, root: Point) -> Model | None:
+    """The model with each symbolic term replaced by a quadratic that keeps it as it is at `root`.
+
+    A term sees v through affine maps. The quadratic penalises any change in those maps, as steeply
+    as the term itself curves over a rounding error. Its slope makes `root` stationary.
+    """
+    v, step = root.v, 0.3 * model.units.step * probe_direction(model.size)
+    smooth = model.smooth
+    for term in model.symbolic:
+        blocks = [leaf.matrix for leaf in term.node.leaves()]
+        if any(np.iscomplexobj(block) for block in blocks):
+            blocks = [part for block in blocks for part in (block.real, block.imag)]
+        matrix = stack(blocks, axis=0)
+        rise = (term.value(v + step) + term.value(v - step)) / 2 - term.value(v)
+        if 0 < rise < np.inf:
+            weight = np.full(matrix.shape[0], rise / np.sum((matrix @ step) ** 2))
+            smooth = smooth.with_squares(matrix, -(matrix @ v), weight)
+    if not (smooth.rows or smooth.has_ridge):
+        return None
+    gradient = smooth.gradient(v) + model.coupling.matrix.T @ model.coupling_multipliers(root)
+    if root.negative_gradient is not None and model.terms:
+        gradient += stack([term.matrix for term in model.terms], axis=0).T @ np.nan_to_num(
+            root.negative_gradient
+        )
+    return model.variant(smooth=replace(smooth, linear=smooth.linear - gradient), symbolic=())
+
+
+def holding_rows(model: Model, v: Array) -> Model:
+    """A smooth model without constraints, whose squares hold a composite model's rows as at v."""
+    assert model.composite is not None
+    rows = model.coupling
+    room = -rows.value(v) / np.sqrt(column_squares(rows.matrix.T, model.units.step**2))
+    tight = rows.equal | (room.argsort().argsort() < model.size / 4)  # each costs a dimension
+    smooth = model.smooth
+    for matrix in (
+        rows.design.matrix[tight],
+        *(block.design.matrix for block in model.composite.blocks),
+    ):
+        norms = column_squares(matrix.T, 1 / model.units.curvature)
+        weight = np.divide(0.5, norms, out=np.zeros(norms.size), where=norms > 0)
+        smooth = smooth.with_squares(matrix, -(matrix @ v), weight)
+    smooth = replace(smooth, linear=smooth.linear - smooth.gradient(v))
+    lower, upper = model.box
+    free = {"rows": LinearRows.none(model.size), "symbolic": (), "cones": (), "domain": ()}
+    return model.variant(smooth=smooth, lower=lower, upper=upper, **free)

@@ -1,0 +1,1 @@
+"""The solvers of continuous models, and the witnesses that their proofs need."""

@@ -1,0 +1,236 @@
+"""Following a least-squares optimum from one problem of a path to the next, kink by kink.
+
+The optimum is piecewise linear in the PAR's weight and in the right-hand side. Between events,
+where an entry reaches a kink or leaves one, the free entries solve one least-squares problem
+whose QR factors are updated. An event costs far less than a Newton step.
+"""
+
+from bisect import bisect_left, bisect_right
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack, qr, qr_delete, qr_insert
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import times
+from cvxpar._core.base.lookup import Numbers
+from cvxpar._core.base.precision import TINY
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Point
+from cvxpar._core.model.separable import Separable
+from cvxpar._run.monitor import Monitor
+from cvxpar._solvers.interior.tables import entry_tables
+
+_EVENTS = 48  # between looks at all the entries
+_START_ERROR = 1e-5  # in the start's optimality conditions; with more, it was no optimum
+_DEPENDENT = 1e-9  # a column with less than this share outside the others' span breaks the factors
+_FEW_EDGES = 32  # which cost less to list once than to compute in each bisection
+_IN_PLACE = {"overwrite_qru": True, "check_finite": False}
+
+
+def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
+    """The model's optimum, if `start` is that of a neighbouring problem and the way is short."""
+    smooth, h = model.smooth, model.separable
+    if h is None or start.slopes is None or start.slopes.size != smooth.design.height:
+        return None
+    if not _is_dense_least_squares(model) or any(term.pieces.is_stacked for term in h.terms):
+        return None
+    v, root = model.clip(start.v), np.sqrt(smooth.peak_curvature)
+    left, right = h.slopes(v)
+    correlation = -smooth.design.adjoint(start.slopes)
+    factor = _weight_ratio(correlation, left, right)
+    correlation *= factor
+    miss = np.abs(correlation - np.clip(correlation, left, right)).max()
+    if not factor > 0 or miss > _START_ERROR * np.abs(correlation).max():
+        return None
+    if np.sum(left == right) > root.size:
+        return None
+    pending = (smooth.slope(smooth.design.forward(v)) - factor * start.slopes) / root
+    walk = _Walk(model, v, correlation, left, right)
+    if not walk.run(pending, monitor):
+        return None
+    slopes = smooth.slope(smooth.design.forward(walk.v))
+    return Point(walk.v, np.zeros(len(model.rows)), slopes=slopes)
+
+
+def _is_dense_least_squares(model: Model) -> bool:
+    smooth = model.smooth
+    if sp.issparse(smooth.design.matrix) or smooth.has_ridge or len(model.coupling):
+        return False
+    return bool(smooth.is_quadratic and smooth.rows and smooth.peak_curvature.all())
+
+
+def _weight_ratio(correlation: Array, left: Array, right: Array) -> float:
+    """The factor that takes the old correlations into the new PAR's subdifferential."""
+    inside = left == right
+    if left[inside].any():
+        return (
+            left[inside] @ correlation[inside] / (correlation[inside] @ correlation[inside] + TINY)
+        )
+    nonzero = correlation != 0
+    room = np.where(correlation > 0, right, left)[nonzero] / correlation[nonzero]
+    return min(room[room > 0].min(initial=1.0), 1.0)
+
+
+class _Walk:
+    """The free entries with their pieces and QR factors, and the correlation on every entry."""
+
+    def __init__(
+        self, model: Model, v: Array, correlation: Array, left: Array, right: Array
+    ) -> None:
+        assert model.separable is not None
+        self.design, self.root = model.smooth.design, np.sqrt(model.smooth.peak_curvature)
+        self.norms = np.sqrt(model.smooth.column_curvature)
+        self.v, self.correlation, self.knots = v, correlation, _Knots(model.separable)
+        # A free entry's correlation is constant, so its band is opened up to raise no event.
+        inside = left == right
+        self.left, self.right = np.where(inside, -np.inf, left), np.where(inside, np.inf, right)
+        self.free, self.q, self.r = self._factors(np.flatnonzero(inside))
+        self.low, self.high = np.zeros((2, v.size))
+        for j in self.free.tolist():
+            self.low[j], self.high[j] = self.knots.piece(j, v[j], 1)
+
+    def _factors(self, free: Array) -> tuple[Array, Array, Array]:
+        """The last walk's factors if it ended on these entries, and otherwise new ones."""
+        last, self.design.last_factors = self.design.last_factors, None
+        if last and np.array_equal(last[0], self.root) and np.array_equal(np.sort(last[1]), free):
+            return last[1:]
+        columns = self.root[:, None] * self.design.matrix[:, free]
+        mode = "economic" if self.design.height > self.design.width else "full"
+        q, r = qr(columns, mode=mode, check_finite=False)
+        return free, np.asfortranarray(q), np.asfortranarray(r)
+
+    def run(self, pending: Array, monitor: Monitor) -> bool:
+        """Feed `pending` into the residual. False if the factors break down, or it drags."""
+        remaining = 1.0
+        for _ in range(1 + 2 * min(self.design.height, self.design.width) // _EVENTS):
+            monitor.check_time()
+            remaining = self._advance(pending, remaining)
+            if not remaining > 0:
+                break
+        if remaining == 0:
+            self.design.last_factors = (self.root, self.free, self.q, self.r)
+        return remaining == 0
+
+    def _working_set(self) -> tuple[Array, Array]:
+        """The entries near enough to leaving a kink to matter soon, and their columns.
+
+        If another does leave, the walk's answer fails its check and Newton's method takes over.
+        """
+        count = max(2 * self.design.height, 500)
+        if self.design.width < 3 * count:
+            return np.arange(self.design.width), self.design.matrix
+        depth = np.minimum(self.correlation - self.left, self.right - self.correlation) / (
+            self.norms + TINY
+        )
+        depth[self.free] = -np.inf
+        entries = np.sort(np.argpartition(depth, count)[:count])
+        return entries, self.design.columns(entries, np.ones(count))
+
+    def _advance(self, pending: Array, remaining: float) -> float:
+        """Pass a few events, and return the share of `pending` left; NaN on a breakdown."""
+        entries, columns = self._working_set()
+        correlation, left, right = (
+            self.correlation[entries],
+            self.left[entries],
+            self.right[entries],
+        )
+        fed = np.zeros(pending.size)
+        for _ in range(_EVENTS):
+            free, basis = self.free, self.q[:, : self.free.size]
+            along = times(basis.T, pending)
+            move = lapack.dtrtrs(self.r, -along)[0] if free.size else along
+            stop, i = _first_to_arrive(self.v[free], move, self.low[free], self.high[free])
+            length, k = min(stop, remaining), None
+            if free.size < pending.size:
+                shift = self.root * (times(basis, along) - pending)
+                rate = times(columns.T, shift)
+                release, nearest = _first_to_arrive(correlation, rate, left, right)
+                length, k = (release, nearest) if release < length else (length, None)
+                correlation += length * rate
+                fed += length * shift
+            self.v[free] += length * move
+            remaining -= length
+            if not remaining:
+                return 0.0
+            j = free[i] if k is None else entries[k]
+            if k is None:
+                self._hold(i, j, self.high[j] if move[i] > 0 else self.low[j])
+            elif not self._release(j, 1 if rate[k] > 0 else -1):
+                return np.nan
+            at = entries.searchsorted(j)
+            left[at], right[at] = self.left[j], self.right[j]
+        self.correlation += self.design.adjoint(fed)
+        return remaining
+
+    def _hold(self, i: int, j: int, knot: float) -> None:
+        self.free = np.concatenate([self.free[:i], self.free[i + 1 :]])
+        self.v[j] = knot
+        self.left[j], self.right[j] = self.knots.band(j, knot)
+        self.q, self.r = qr_delete(
+            self.q, self.r, i, which="col", overwrite_qr=True, check_finite=False
+        )
+
+    def _release(self, j: int, direction: int) -> bool:
+        column, count = self.root * self.design.matrix[:, j], self.free.size
+        try:
+            self.q, self.r = qr_insert(self.q, self.r, column, count, which="col", **_IN_PLACE)
+        except (np.linalg.LinAlgError, ValueError):
+            return False
+        self.free = np.append(self.free, j)
+        self.low[j], self.high[j] = self.knots.piece(j, self.v[j], direction)
+        self.left[j], self.right[j] = -np.inf, np.inf
+        return bool(abs(self.r[count, count]) > _DEPENDENT * self.norms[j])
+
+
+def _first_to_arrive(x: Array, speed: Array, low: Array, high: Array) -> tuple[float, int]:
+    """When the first entry of x + t * speed reaches an end of its interval, and which it is."""
+    if not x.size:
+        return np.inf, 0
+    delay = np.where(speed > 0, high, low) - x
+    delay = np.divide(delay, speed, out=np.full(x.size, np.inf), where=speed != 0)
+    first = int(delay.argmin())
+    return max(float(delay[first]), 0.0), first
+
+
+class _Knots:
+    """Each entry's kinks and slopes in the units of v, with its bounds as the outer edges."""
+
+    def __init__(self, h: Separable) -> None:
+        self.linear = h.linear
+        self.tables = entry_tables(h, np.arange(h.lower.size))
+        self.owner, self.row = np.empty((2, h.lower.size), dtype=int)
+        for k, table in enumerate(self.tables):
+            self.owner[table.at] = k
+            self.row[table.at] = np.arange(table.at.size)
+        self._rows: dict[tuple[float, ...], tuple[Numbers, Numbers]] = {}
+
+    def _row(self, j: int) -> tuple[Numbers, Numbers]:
+        """Entry j's edges, and the slope between each pair. Entries that are alike share them."""
+        table = self.tables[self.owner[j]]
+        i = self.row[j]
+        key: tuple[float, ...] = (self.owner[j], table.lower[i], table.upper[i], table.factor[i])
+        if term := table.term:
+            key += (term.factor[i], term.shift[i], term.divisor[i])
+        if key not in self._rows:
+            edges, slopes = table.row(i)
+            self._rows[key] = (
+                (edges, slopes) if len(edges) > _FEW_EDGES else (edges.tolist(), slopes.tolist())
+            )
+        return self._rows[key]
+
+    def piece(self, j: int, x: float, direction: int) -> tuple[float, float]:
+        """The ends of the piece that entry j enters from x."""
+        edges = self._row(j)[0]
+        end = bisect_right(edges, x) if direction > 0 else bisect_left(edges, x)
+        end = min(max(end, 1), len(edges) - 1)
+        return edges[end - 1], edges[end]
+
+    def band(self, j: int, knot: float) -> tuple[float, float]:
+        """The slopes on either side of an edge. Kinks beyond a bound repeat it."""
+        edges, slopes = self._row(j)
+        first = bisect_left(edges, knot)
+        last = bisect_right(edges, knot, first) - 1
+        left = slopes[first - 1] if first else -np.inf
+        right = slopes[last] if last < len(slopes) else np.inf
+        return left + self.linear[j], right + self.linear[j]

@@ -1,0 +1,133 @@
+"""One proximal point step of the Newton method, solved through its dual."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import ROUNDING
+from cvxpar._core.model.design import Design
+from cvxpar._core.model.separable import Prox, Separable
+from cvxpar._run.monitor import Monitor
+from cvxpar._solvers.convex.systems import Systems
+
+MAX_STEPS = 60
+_SCREEN_FROM = 3000  # entries, if they are also many times the rows
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The loss near v: the rows of A v have these slopes, and curvatures root^2."""
+
+    v: Array
+    slope: Array
+    root: Array
+    curvature: Array  # about the curvature along each entry of v
+
+
+class ProximalStep:
+    """Minimises the dual of one proximal step over p, where the slopes are u = slope + root * p."""
+
+    def __init__(
+        self, systems: Systems, h: Separable, loss: Quadratic, step: Array, monitor: Monitor
+    ) -> None:
+        self.systems, self.design = systems, systems.design
+        self.h, self.loss, self.step, self.monitor = h, loss, step, monitor
+
+    @cached_property
+    def prox(self) -> Prox:
+        return self.h.prox(self.step)
+
+    def solve(self, u: Array | None) -> tuple[Array, Array, int]:
+        """The new v, the slopes that go with it, and the number of Newton steps taken."""
+        u = self._predicted_slopes() if u is None else u * (self.loss.root > 0)
+        if self.design.width < max(15 * self.design.height, _SCREEN_FROM):
+            return self._newton(u)
+        return self._on_working_set(u)
+
+    def _on_working_set(self, u: Array) -> tuple[Array, Array, int]:
+        """Most entries sit deep inside a kink, so work on the rest and then check them all."""
+        height, width = self.design.height, self.design.width
+        left, right = self.h.slopes(self.loss.v)
+        chosen, steps, v = np.zeros(width, dtype=bool), 0, self.loss.v
+        while steps < MAX_STEPS:
+            correlation = -self.design.adjoint(u)
+            depth = np.minimum(correlation - left, right - correlation)
+            depth /= np.sqrt(self.loss.curvature)
+            if chosen.any() and not np.any((depth < 0) & ~chosen):
+                return v, u, steps
+            count = int(1.5 * np.count_nonzero(depth <= 0)) + height + 20
+            if count + np.count_nonzero(chosen & (depth > 0)) > 0.4 * width:
+                return self._newton(u)
+            chosen[np.argpartition(depth, count)[:count]] = True
+            entries, v = np.flatnonzero(chosen), self.loss.v.copy()
+            v[entries], u, more = self._restricted(entries)._newton(u)
+            steps += more
+        return v, u, MAX_STEPS
+
+    def _restricted(self, entries: Array) -> ProximalStep:
+        """The same step with only the listed entries free to move."""
+        design = Design(self.design.columns(entries, np.ones(entries.size)), entries.size)
+        loss = replace(self.loss, v=self.loss.v[entries], curvature=self.loss.curvature[entries])
+        systems = Systems(design, fixed_weights=False)
+        return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.monitor)
+
+    def _newton(self, u: Array) -> tuple[Array, Array, int]:
+        design, loss = self.design, self.loss
+        p = np.divide(u - loss.slope, loss.root, out=np.zeros(u.size), where=loss.root > 0)
+        y = loss.v - self.step * design.adjoint(u)
+        v, moving = self.prox(y)
+        for steps in range(MAX_STEPS):
+            self.monitor.check_time()
+            gradient = p - loss.root * design.product(v - loss.v)
+            progress = (v - loss.v) @ ((v - loss.v) / self.step)
+            # Stop once the error is below the size of the step, or below the rounding in y.
+            noise = ROUNDING**2 * (y * y * moving) @ loss.curvature
+            if steps and gradient @ gradient <= progress + noise:
+                return v, u, steps
+            direction = -self._solve_hessian(moving, gradient)
+            correlation = -design.adjoint(loss.root * direction)
+            found = self._line_search(y, v, correlation, direction, gradient @ direction)
+            if found is None:
+                return v, u, max(steps, 1)
+            length, v, moving = found
+            p, u = p + length * direction, u + length * loss.root * direction
+            y += length * self.step * correlation
+        return v, u, MAX_STEPS
+
+    def _solve_hessian(self, moving: Array, rhs: Array) -> Array:
+        free = np.flatnonzero(moving)
+        return self.systems.direction(self.loss.root, free, np.sqrt(self.prox.gain[free]), rhs)
+
+    def _predicted_slopes(self) -> Array:
+        """The slopes after the step if no entry left its kink or its piece: for a warm start."""
+        loss = self.loss
+        left, right = self.h.slopes(loss.v)
+        inside = left == right
+        gradient = np.where(inside, self.design.adjoint(loss.slope) + left, 0)
+        p = -self._solve_hessian(inside, loss.root * self.design.product(self.prox.gain * gradient))
+        return loss.slope + loss.root * p
+
+    def _line_search(
+        self, y: Array, v: Array, correlation: Array, direction: Array, initial: float
+    ) -> tuple[float, Array, Array] | None:
+        """A length near the root of the dual's derivative, which rises piecewise linearly.
+
+        None if there is no such root, which means that only rounding error is left.
+        """
+        ray, curvature = self.step * correlation, direction @ direction
+        low, high, length = 0.0, 1.0, 1.0
+        for _ in range(50):
+            new, moving = self.prox(y + length * ray)
+            derivative = initial + length * curvature + correlation @ (new - v)
+            if abs(derivative) <= -0.2 * initial or (length == 1 and derivative < 0):
+                return length, new, moving
+            low, high = (length, high) if derivative < 0 else (low, length)
+            guess = length - derivative / (
+                curvature + (correlation * self.prox.gain * moving) @ correlation
+            )
+            length = guess if low < guess < high else max((low + high) / 2 if low else 0, high / 10)
+        return None

@@ -1,0 +1,156 @@
+"""Moving an optimum that is not unique to a vertex, where most entries are on breakpoints."""
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import null_space, qr
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.damped import DENSE_FACTOR_LIMIT
+from cvxpar._core.base.linalg import (
+    canonical,
+    cholesky,
+    column_squares,
+    dense,
+    has_parallel_columns,
+    outer_gram,
+    scaled,
+    stack,
+)
+from cvxpar._core.base.precision import SOLVER_ACCURACY, TINY
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.standard_form import Dimensions, StandardForm
+from cvxpar._run.monitor import Monitor
+from cvxpar._solvers.backends.native import run_highs
+from cvxpar._solvers.convex.faces import ON_BREAKPOINT, face_near, no_worse, refit
+
+_MAX_ROOM = 1e15  # in an inequality, since HiGHS takes 1e20 for infinity
+_RANK_TOLERANCE = 1e-12  # an eigenvalue of the unit columns' Gram matrix below this counts as 0
+_MANY_ROWS, _FEW_MORE = 50, 1.2  # from these on, the null space is the quicker way
+
+
+def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
+    """Among the points that the loss cannot tell from v, one with the most entries on breakpoints.
+
+    With A v held fixed, what is left on the current pieces is a linear program, and its basic
+    solutions have at most rank(A) entries off the ends of their pieces.
+    """
+    if _is_vertex(model, v):
+        return v
+    flat = face_near(model, v, ON_BREAKPOINT)
+    lower, upper = flat.box
+    loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
+    if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
+        return v
+    held = _held(flat, loose, flat.coupling.equal)
+    if _independent(held):
+        return v
+    unit = model.units.step[loose]
+    step = _cheapest_move(_linear_program(flat, v, loose, unit, held), monitor)
+    if step is None:
+        return v
+    moved = v.copy()
+    moved[loose] += unit * step
+    new = refit(model, model.clip(moved), SOLVER_ACCURACY, monitor)
+    return new if new is not None and no_worse(model, new, v) else v
+
+
+def _cheapest_move(form: StandardForm, monitor: Monitor) -> Array | None:
+    count, width = form.cones.zero, form.q.size
+    is_dense, basis = 2 * form.A.nnz > count * width, None
+    if is_dense and _MANY_ROWS <= count <= width < _FEW_MORE * count:
+        # The simplex method would take a dense pivot for each row; the null space has few entries.
+        form, basis = _without_equalities(form)
+    options = {"solver": "simplex", "presolve": "off" if is_dense else "on"}
+    answer = run_highs(form, monitor.backend().settings(cp.HIGHS, options), monitor.clock)
+    if answer.x is None or answer.status != "optimal":
+        return None
+    return answer.x if basis is None else basis @ answer.x
+
+
+def _without_equalities(form: StandardForm) -> tuple[StandardForm, Array]:
+    """The program in those entries that the equalities leave free, and the map to all entries.
+
+    They keep their bounds, so that a basic solution is still a vertex.
+    """
+    basis = null_space(form.A[: form.cones.zero].toarray())
+    free, tied = np.split(qr(basis.T, mode="r", pivoting=True)[1], [basis.shape[1]])
+    basis = np.linalg.solve(basis[free].T, basis.T).T
+    rows = np.vstack([form.A[form.cones.zero :] @ basis, basis[tied], -basis[tied]])
+    sides = np.concatenate([form.b[form.cones.zero :], form.upper[tied], -form.lower[tied]])
+    kept = np.isfinite(sides)
+    limits = sp.csc_array(rows[kept]), sides[kept], Dimensions(0, int(kept.sum()))
+    box = form.lower[free], form.upper[free], form.integer[free]
+    return StandardForm(None, form.q @ basis, 0.0, *limits, *box), basis
+
+
+def _linear_program(flat: Model, v: Array, loose: Array, unit: Array, held: Matrix) -> StandardForm:
+    """The cheapest move of the `loose` entries, in `unit`, that `held` maps to 0."""
+    lower, upper = flat.box
+    limits = flat.coupling.take(~flat.coupling.equal)
+    cost = flat.smooth.linear[loose] * unit
+    sides = scaled(limits.matrix[:, loose], columns=unit)
+    norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + TINY
+    room = np.minimum(np.maximum(-limits.value(v), 0), _MAX_ROOM * norms) / norms
+    blocks = [_normalised(scaled(held, columns=unit)), scaled(sides, 1 / norms)]
+    return StandardForm(
+        None,
+        cost / (np.abs(cost).max() or 1),
+        0.0,
+        sp.vstack([sp.csc_array(block) for block in blocks], format="csc"),
+        np.r_[np.zeros(held.shape[0]), room],
+        Dimensions(held.shape[0], room.size),
+        (lower - v)[loose] / unit,
+        (upper - v)[loose] / unit,
+        np.zeros(loose.size, dtype=bool),
+    )
+
+
+def _is_vertex(model: Model, v: Array) -> bool:
+    """A quick test that is right when it says yes."""
+    if model.composite is None:
+        return False
+    left, right = model.composite.separable.slopes(v)
+    loose, rows = np.flatnonzero((left >= right) & (model.smooth.ridge == 0)), model.coupling
+    if not loose.size:
+        return True
+    slack = -rows.value(v)
+    active = rows.equal | (slack <= ON_BREAKPOINT * rows.design.size_at(v))
+    return _independent(_held(model, loose, active))
+
+
+def _held(model: Model, entries: Array, rows: Array) -> Matrix:
+    """The listed columns of each linear map through which the loss and the cones see v.
+
+    Of the coupling constraints, only the masked `rows` must stay as they are.
+    """
+    smooth, ones = model.smooth, np.ones(entries.size)
+    blocks = [scaled(smooth.design.columns(entries, ones), smooth.peak_curvature > 0)]
+    blocks += [model.coupling.design.columns(entries, ones)[rows]] if rows.any() else []
+    for leaf in model.leaves():
+        block = leaf.matrix[:, entries]
+        blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
+    return _normalised(stack(blocks, axis=0))
+
+
+def _normalised(matrix: Matrix) -> Matrix:
+    norms = np.sqrt(column_squares(matrix.T, np.ones(matrix.shape[1])))
+    return scaled(matrix, 1 / np.where(norms > 0, norms, 1))
+
+
+def _independent(matrix: Matrix) -> bool:
+    """Whether the columns are linearly independent, as far as that is cheap to tell."""
+    if sp.issparse(matrix):  # a row with one entry fixes that column
+        matrix = canonical(matrix)
+        fixed = matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]
+        matrix = matrix[:, np.setdiff1d(np.arange(matrix.shape[1]), fixed)]
+    height, width = matrix.shape
+    if not 0 < width <= height:
+        return width == 0
+    filled = sp.issparse(matrix) and 4 * matrix.nnz > height * width
+    matrix = _normalised((dense(matrix) if filled else matrix).T).T
+    if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
+        # Too large to factor: look only for zero and repeated columns.
+        nonzero = column_squares(matrix, np.ones(height)).all()
+        return bool(nonzero) and not has_parallel_columns(matrix)
+    return cholesky(outer_gram(matrix.T), -_RANK_TOLERANCE) is not None

@@ -1,0 +1,159 @@
+"""The proximal gradient method, plain and accelerated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import SAME_NUMBER, TINY
+from cvxpar._core.model.feasibility import outside_atoms
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Point
+from cvxpar._core.model.units import binned
+from cvxpar._run.clock import Stop
+from cvxpar._run.monitor import Monitor
+from cvxpar._solvers.convex.subproblem import relaxation
+from cvxpar._solvers.first_order.convex_finish import ConvexFinish
+from cvxpar._solvers.first_order.polish import exact, polish, time_for_polish
+from cvxpar._solvers.witnesses.minimum import minimize
+
+_MAX_ITER = 100_000
+_MAX_NONCONVEX = 5_000  # before the polish takes over
+_READY_TO_POLISH = 1e-4  # at this relative residual the entries have found their pieces
+_DIVERGED = 1e150  # the square of a larger loss overflows
+_RUNAWAY = -1e100  # an objective this low is on its way to minus infinity
+
+
+def unsupported(model: Model) -> str | None:
+    """Why the method does not apply, or None if it does."""
+    if len(model.rows) or model.cones or model.has_integers:
+        return "the problem has a constraint"
+    for term in model.symbolic:
+        if kink := term.node.kink():
+            return f"the loss is not smooth ({kink})"
+    if model.separable is None:
+        return "a PAR's argument mixes entries, or PARs overlap"
+    if model.separable.has_bounds and not model.is_convex:
+        return "a variable is bounded and a PAR is not convex"
+    return None
+
+
+@dataclass(frozen=True)
+class _Sample:
+    v: Array
+    t: Array  # A v
+    loss: float
+
+
+@dataclass(frozen=True)
+class _Step:
+    end: _Sample
+    value: float  # the objective there
+    residual: float  # of the fixed-point equation, relative
+
+
+class _Stepper:
+    """v -> prox(v - step * gradient), with the step fixed or found by backtracking."""
+
+    def __init__(self, model: Model, fixed: float | None) -> None:
+        assert model.separable is not None
+        self.model, self.fixed, self.length = model, fixed, fixed or 1.0
+        zero = np.zeros(model.size)
+        self.h = replace(model.separable, ridge=zero, linear=zero)
+        self.shape = np.ones(model.size) if fixed else 1 / binned(model.units.curvature)
+        self._fixed_prox = self.h.prox(self.length * self.shape)
+
+    def sample(self, v: Array, t: Array | None = None) -> _Sample:
+        t = self.model.smooth.design.forward(v) if t is None else t
+        inside = not outside_atoms(self.model, v)
+        return _Sample(v, t, self.model.loss(v, t) if inside else np.inf)
+
+    def gradient(self, at: _Sample) -> Array:
+        smooth = self.model.smooth
+        gradient = smooth.gradient(at.v, smooth.slope(at.t))
+        return gradient + sum(term.node.backward(at.v, term.weight) for term in self.model.symbolic)
+
+    def __call__(self, at: _Sample) -> _Step | None:
+        """None if no step can be taken."""
+        gradient = self.gradient(at) if np.isfinite(at.loss) else np.full(1, np.nan)
+        if not np.isfinite(gradient).all():
+            return None
+        self.length *= 1.0 if self.fixed else 1.05
+        for _ in range(200):
+            step = self.length * self.shape
+            prox = self._fixed_prox if self.fixed else self.h.prox(step)
+            new = self.sample(prox(at.v - step * gradient)[0])
+            move = new.v - at.v
+            energy = move @ (move / step)
+            ceiling = at.loss + gradient @ move + energy / 2 + SAME_NUMBER * abs(at.loss)
+            if self.fixed or (new.loss <= ceiling and self._has_gradient(new)):
+                residual = float(np.sqrt(energy / ((step * gradient) @ gradient + TINY)))
+                return _Step(new, new.loss + self.model.penalty(new.v), residual)
+            self.length /= 2
+        return None
+
+    def with_momentum(self, here: _Sample, before: _Sample, age: int) -> _Step | None:
+        beta = age / (age + 3)
+        v, t = here.v + beta * (here.v - before.v), here.t + beta * (here.t - before.t)
+        return self(self.sample(v, t))
+
+    def _has_gradient(self, at: _Sample) -> bool:
+        """False on the edge of a domain where the slope is infinite, as entropy's is at 0."""
+        return not self.model.domain or bool(np.isfinite(self.gradient(at)).all())
+
+
+def proximal_gradient(
+    model: Model, start: Point | None, monitor: Monitor, accelerated: bool = False
+) -> Point:
+    point = _iterate(accelerated, model, start, monitor)
+    if monitor.options.polish:
+        monitor.record(point)  # the polish is the last iteration
+    return point
+
+
+def _iterate(accelerated: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
+    """Momentum restarts, with a plain step, whenever it would raise the objective."""
+    model.check_box()
+    options, stepper = monitor.options, _Stepper(model, monitor.options.step)
+    here = _first_sample(model, stepper, start, monitor)
+    before, value, age = here, here.loss + model.penalty(here.v), 0
+    monitor.offer(Point(here.v), value)
+    finish = ConvexFinish(model, monitor) if model.is_convex else None
+    tol = _READY_TO_POLISH if options.polish else options.tol / 100
+    short = options.polish and not finish
+    with time_for_polish(model, monitor):
+        for _ in range(options.max_iter or (_MAX_NONCONVEX if short else _MAX_ITER)):
+            step = stepper.with_momentum(here, before, age) if accelerated and age else None
+            if step is None or not step.value <= value:
+                step, age = stepper(here), 0
+                if step is None or not step.end.loss < _DIVERGED:
+                    raise Stop(
+                        "the iterates diverged; lower step" if options.step else "no step helps"
+                    )
+            before, here, value, age = here, step.end, step.value, age + 1
+            point = Point(here.v)
+            monitor.record(point, value, float(np.linalg.norm(here.v - before.v)), step.residual)
+            if finish:
+                if answer := finish(point, step.residual):
+                    return answer
+            elif step.residual <= tol or value < _RUNAWAY:
+                break
+    if finish:
+        return point
+    relaxation(model, monitor)
+    return exact(model, polish(model, point, monitor), monitor) if options.polish else point
+
+
+def _first_sample(
+    model: Model, stepper: _Stepper, start: Point | None, monitor: Monitor
+) -> _Sample:
+    """The start, or failing that a point where the loss has a gradient."""
+    for v in ([start.v] if start else []) + [model.centre]:
+        sample = stepper.sample(model.clip(v))
+        if np.isfinite(sample.loss) and np.isfinite(stepper.gradient(sample)).all():
+            return sample
+    # An interior-point solver keeps strictly inside the domain when it has nothing to minimise.
+    lower, upper = model.box
+    idle = tuple(replace(term, weight=0 * term.weight, form=None) for term in model.symbolic)
+    domain = model.without_loss().variant(symbolic=idle, terms=(), lower=lower, upper=upper)
+    return stepper.sample(minimize(domain, monitor.backend()).v)

@@ -1,0 +1,170 @@
+"""ADMM in graph form: the rows of the losses and constraints are split off too.
+
+After Parikh and Boyd, "Block Splitting for Large-Scale Distributed Learning". The x-step is then
+one linear system whatever the model, and each row's function enters through its prox.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import TINY
+from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._core.model.functions import POINT, Grouped, Piecewise, RowFunction
+from cvxpar._core.model.losses import RowLoss, Squares
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.units import binned, typical
+from cvxpar._solvers.first_order.row_prox import row_prox
+from cvxpar._solvers.first_order.splitting import PROXIMAL_WEIGHT
+from cvxpar._solvers.interior.rows import Part, Rows
+from cvxpar._solvers.interior.systems import Diagonals, system_for
+
+_EQUALITY_WEIGHT = 1e10  # times a split row's: as good as exact, and it allows repeated rows
+_PRICE_ACCURACY = 1e-10  # of a budget's price in a projection
+
+
+def has_graph_form(model: Model) -> bool:
+    composite = model.composite
+    if composite is None or not np.any(model.box[0] < model.box[1]):
+        return False
+    return not any(budget.linear.any() for budget in composite.budgets)
+
+
+class GraphSplitting:
+    """z holds the free entries of v and then all the rows. It does its own x-step.
+
+    Squares and equalities stay in the x-step, so their rows have no weight in the metric.
+    """
+
+    def __init__(self, model: Model) -> None:
+        assert model.composite is not None
+        self.model, self.rows = model, Rows(model)
+        rows, h = self.rows, model.composite.separable.take(self.rows.free)
+        self.v, self.a = slice(rows.free.size), slice(rows.free.size, None)
+        self.quadratic, self.h = h, replace(h, ridge=0 * h.ridge, linear=0 * h.linear)
+        self.offset = np.concatenate([np.zeros(rows.free.size), rows.offset])
+        curvature = binned(model.units.curvature)[rows.free]
+        acts = np.isfinite(h.lower) | np.isfinite(h.upper)
+        for term in h.terms:
+            acts[term.column] = True
+        self.metric = np.concatenate(
+            [np.where(acts, 1, PROXIMAL_WEIGHT) * curvature, self._row_weights(curvature)]
+        )
+        self.squares, self.equalities, self.parts = np.zeros(rows.size), np.zeros(rows.size), []
+        for part in rows.parts:
+            f, at = part.function, part.at
+            if isinstance(f, Squares):
+                self.squares[at] = 2 * f.weight
+            elif isinstance(f, Piecewise) and f.pieces is POINT:
+                self.equalities[at] = _EQUALITY_WEIGHT * self.metric[self.a][at]
+            else:
+                self.parts.append(part)
+                continue
+            self.metric[self.a][at] = 0
+        self.system, self.rho = system_for(rows, np.zeros(rows.size, dtype=int), 0), np.nan
+        self.last = self.forward(model.centre)
+
+    def _row_weights(self, curvature: Array) -> Array:
+        """Together, each block of rows weighs about as much as the entries."""
+        norms = self.rows.norms(curvature**-0.5) ** 2
+        norms[norms == 0] = typical(norms)
+        for part in self.rows.parts:
+            at = part.at
+            if isinstance(part.function, Grouped) or part.owner != NO_BUDGET:
+                norms[at] = norms[at].mean()  # their proxes take one step for all rows
+            norms[at] *= at.size / curvature.size
+        return 1 / norms
+
+    def forward(self, v: Array) -> Array:
+        v = v[self.rows.free]
+        return np.concatenate([v, self.rows.product(v) + self.rows.offset])
+
+    def x_step(self, target: Array, rho: float) -> Array:
+        h, none = self.quadratic, np.zeros(0)
+        if rho != self.rho:
+            self.rho, self.weights = rho, rho * self.metric
+            self.total = self.weights[self.a] + rho * self.equalities + self.squares
+            self.system.factor(
+                Diagonals(self.weights[self.v] + h.ridge, 1 / self.total, none, none)
+            )
+            self._entry_prox = self.h.prox(1 / self.weights[self.v])
+        target = self.weights * target
+        rv = target[self.v] + h.ridge * h.centre - h.linear
+        return self.rows.point(
+            self.system.solve(rv, target[self.a] / self.total - self.rows.offset, none)[0]
+        )
+
+    def prox(self, w: Array, rho: float) -> Array:
+        z = w.copy()
+        z[self.v] = self._entry_prox(w[self.v])[0]
+        for part in self.parts:
+            if part.owner == NO_BUDGET:
+                z[self.a][part.at] = self._prox(part, w, 1.0)
+        assert self.model.composite is not None
+        for owner, budget in enumerate(self.model.composite.budgets):
+            parts = [part for part in self.parts if part.owner == owner]
+            price = self._price(parts, w, -budget.constant)
+            for part in parts:
+                z[self.a][part.at] = self._prox(part, w, price)
+        self.last = z
+        return z
+
+    def _prox(self, part: Part, w: Array, price: float) -> Array:
+        at, step = part.at, price / self.weights[self.a][part.at]
+        return row_prox(part.function, w[self.a][at], step, self.last[self.a][at])
+
+    def _price(self, parts: list[Part], w: Array, limit: float) -> float:
+        """The least price at which the rows' proxes keep a budget."""
+
+        def excess(price: float) -> float:
+            return sum(part.function.value(self._prox(part, w, price)) for part in parts) - limit
+
+        if (most := excess(0.0)) <= 0:
+            return 0.0
+        # The excess falls no faster than it does for a norm, for which this price is exact.
+        high = most / sum(
+            _steepness(part.function, 1 / self.weights[self.a][part.at]) for part in parts
+        )
+        if abs(left := excess(high)) <= _PRICE_ACCURACY * most:
+            return high
+        for _ in range(60):
+            if left <= 0:
+                return brentq(excess, 0, high, xtol=_PRICE_ACCURACY * high, disp=False)
+            high *= 4
+            left = excess(high)
+        return high
+
+    def merged(self, v: Array, z: Array) -> Array:
+        return self.model.clip(self.rows.point(z[self.v]))
+
+    def level_steps(self) -> Array:
+        step = self.model.units.step[self.rows.free]
+        return np.concatenate([step, self.rows.norms(step)])
+
+    def holds(self) -> Array:
+        """For each PAR argument, the rho at which a kink holds it from a step away."""
+        units, free, holds = self.model.units, self.rows.free, []
+        for term in self.h.terms:
+            metric = self.metric[term.column] / term.scale**2
+            step = units.argument(replace(term, column=free[term.column], width=self.model.size))
+            holds.append(term.weight * term.pieces.kink / (step * metric))
+        assert self.model.composite is not None
+        terms = self.model.composite.terms
+        for each, at in zip(terms, self.rows.block_spans):
+            holds.append(
+                each.weight * each.pieces.kink / (units.argument(each) * self.metric[self.a][at])
+            )
+        return np.concatenate([*holds, []])
+
+    def norm(self, w: Array) -> float:
+        return float(np.sqrt((w * w) @ self.metric))
+
+
+def _steepness(f: RowFunction | RowLoss, step: Array) -> float:
+    """About how fast the value of a prox falls with the price."""
+    if isinstance(f, Grouped):
+        return float(step[0] * f.weight @ f.weight)
+    assert isinstance(f, Piecewise)
+    return float(step @ (f.weight * np.abs(f.pieces.finite_slopes).max()) ** 2) + TINY

@@ -1,0 +1,155 @@
+"""ADMM's x-step: minimise loss(v) + rho/2 * sum(metric * (M v + c - target)^2) over feasible v."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.damped import Solve
+from cvxpar._core.base.linalg import column_squares, dense, scaled
+from cvxpar._core.base.precision import MERIT_NOISE, TIGHT_GAP, TINY
+from cvxpar._run.monitor import Monitor
+from cvxpar._solvers.backends.program import Program
+from cvxpar._solvers.convex.systems import Systems
+from cvxpar._solvers.first_order.splitting import Splitting, is_factorable
+from cvxpar._solvers.witnesses.solver import run
+
+_MAX_SCHUR_ROWS = 200
+_MAX_PLAIN_OBJECTIVE = 1000
+_REGULARIZER = 1e-12  # lets the saddle system be factored when equalities repeat
+_SHORTEST_STEP = 1e-12  # of a Newton step; if that does not descend, only rounding is left
+_NEWTON_TOL = 1e-7  # the last relative decrease; the error left is about its square
+
+
+class XStep(Protocol):
+    def __call__(self, target: Array, rho: float) -> Array: ...
+
+
+def x_step(split: Splitting, monitor: Monitor) -> XStep:
+    if monitor.options.x_step == "auto" and is_factorable(split.model):
+        return FactoredStep(split) if split.model.smooth.is_quadratic else NewtonStep(split)
+    return CvxpyStep(split, monitor)
+
+
+class CvxpyStep:
+    """Any DCP loss and constraints, compiled once. Raises if the solver fails on every attempt."""
+
+    def __init__(self, split: Splitting, monitor: Monitor) -> None:
+        self.monitor, self.program = monitor, Program(split.model)
+        self.root = np.sqrt(split.metric / (2 * self.program.unit))
+        self.origin = split.forward(self.program.base)
+        matrix = scaled(split.matrix, self.root)
+        moved = self.program.lift(matrix, -(matrix @ self.program.base))
+        # Of the ways to spell the penalty, only this one is DPP with memory linear in the size.
+        self.root_rho, self.target = cp.Parameter(nonneg=True), cp.Parameter(self.root.size)
+        penalty, program = cp.sum_squares(self.root_rho * moved - self.target), self.program
+        self.problem = program.problem(penalty)
+        if self.root.size > _MAX_PLAIN_OBJECTIVE:
+            # CVXPY builds a dense array of the objective's linear terms by its parameters, so
+            # those terms go into a constraint.
+            rest = cp.Variable()
+            objective = cp.Minimize(cp.sum([*program.squares, rest, penalty]))
+            self.problem = cp.Problem(
+                objective, [*program.constraints, cp.sum(program.others) <= rest]
+            )
+
+    def __call__(self, target: Array, rho: float) -> Array:
+        self.root_rho.value = np.sqrt(rho)
+        self.target.value = np.sqrt(rho) * self.root * (target - self.origin)
+        run(self.program, self.problem, self.monitor.backend(users=True), accuracy=TIGHT_GAP)
+        self.monitor.check_time()
+        return self.program.vector()
+
+
+class FactoredStep:
+    """A quadratic loss under equalities. It factors once for each value of rho."""
+
+    def __init__(self, split: Splitting) -> None:
+        self.split, self.rows, self.smooth = split, split.model.rows, split.model.smooth
+        self.rhs = -self.smooth.gradient(np.zeros(split.model.size))
+        self.coupling = split.across @ scaled(split.matrix, split.metric)
+        self.systems = Systems(self.smooth.design, fixed_weights=self.smooth.is_quadratic)
+        diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
+        # (rho, square roots of the rows' curvatures) -> a solver that also meets the equalities
+        self.factor = (
+            self._reduced if diagonal and len(self.rows) <= _MAX_SCHUR_ROWS else self._saddle
+        )
+        self.rho = np.nan
+
+    def __call__(self, target: Array, rho: float) -> Array:
+        split = self.split
+        if rho != self.rho:
+            self.rho, self.solve = rho, self.factor(rho, np.sqrt(self.smooth.peak_curvature))
+        return self.solve(self.rhs + split.across @ (rho * split.metric * (target - split.offset)))
+
+    def _reduced(self, rho: float, root: Array) -> Solve:
+        """Factor the smaller of A A' and A' A, then correct for the few equalities."""
+        scale = (self.smooth.ridge + rho * self.coupling.diagonal()) ** -0.5
+        system = self.systems(root, np.arange(scale.size), scale)
+        rows = self.rows
+
+        def free(rhs: Array) -> Array:
+            return scale * system.columns(scale * rhs)
+
+        if not len(rows):
+            return free
+        response = np.column_stack([free(row) for row in dense(rows.matrix)])
+        size = np.sqrt(np.diag(rows.matrix @ response)) + TINY
+        inverse = np.linalg.pinv(rows.matrix @ response / size / size[:, None], hermitian=True)
+
+        def constrained(rhs: Array) -> Array:
+            v = free(rhs)
+            return v - response @ (inverse @ ((rows.matrix @ v + rows.offset) / size) / size)
+
+        return constrained
+
+    def _saddle(self, rho: float, root: Array) -> Solve:
+        """One sparse factorization, which never forms A' A."""
+        rows, smooth = self.rows, self.smooth
+        inner = rho * self.coupling + sp.diags_array(smooth.ridge)
+        scale = (inner.diagonal() + smooth.column_curvature) ** -0.5
+        data = sp.csr_array(scaled(smooth.design.matrix, root, scale))
+        size = np.sqrt(column_squares(rows.matrix.T, scale**2)) + TINY
+        sides = sp.vstack([data, scaled(rows.matrix, 1 / size, scale)])
+        regularizer = np.r_[np.ones(data.shape[0]), np.full(len(rows), _REGULARIZER)]
+        blocks = [[scaled(inner, scale, scale), sides.T], [sides, sp.diags_array(-regularizer)]]
+        factor = splu(sp.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        tail = np.r_[np.zeros(data.shape[0]), -rows.offset / size]
+        return lambda rhs: scale * factor.solve(np.r_[scale * rhs, tail])[: scale.size]
+
+
+class NewtonStep(FactoredStep):
+    """Any other smooth loss under equalities, by Newton's method from the last answer."""
+
+    def __init__(self, split: Splitting) -> None:
+        super().__init__(split)
+        self.v = self.factor(1.0, np.sqrt(self.smooth.peak_curvature))(np.zeros(split.model.size))
+
+    def __call__(self, target: Array, rho: float) -> Array:
+        split, smooth, v = self.split, self.smooth, self.v
+        fixed = split.across @ (rho * split.metric * (target - split.offset))
+        fixed += smooth.ridge * smooth.centre - smooth.linear
+
+        def merit(x: Array) -> float:
+            return smooth.value(x) + rho * split.norm(split.forward(x) - target) ** 2 / 2
+
+        value = merit(v)
+        for _ in range(100):
+            t = smooth.design.forward(v)
+            curvature = smooth.curvature(t)
+            rhs = fixed + smooth.design.adjoint(curvature * t - smooth.slope(t))
+            step = self.factor(rho, np.sqrt(curvature))(rhs) - v
+            length, before = 1.0, value
+            ceiling = before + MERIT_NOISE * abs(before)
+            while (value := merit(v + length * step)) > ceiling and length > _SHORTEST_STEP:
+                length /= 2
+            v = v + length * step
+            if before - value <= _NEWTON_TOL * abs(value - smooth.constant):
+                break
+        self.v = v
+        return v

@@ -1,0 +1,118 @@
+"""Newton directions at one iterate, from one factorization."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._solvers.interior.iterate import Iterate
+from cvxpar._solvers.interior.systems import Diagonals, System
+
+# Free coordinates and equalities get proximal terms that fall with the barrier. Much weaker ones
+# would cost the factorization its digits, and stronger ones slow the method.
+_PRIMAL_PROXIMAL, _DUAL_PROXIMAL = 0.1, 0.003
+_HELD = 1e-30  # the compliance of an entry that cannot move, in its units
+
+
+class Direction(NamedTuple):
+    z: Array
+    y: Array
+    offsets: Array
+    increments: Array
+    cone_primal: Array
+    cone_dual: Array
+    overspent: Array  # by each budget, after a whole step
+
+
+class Targets(NamedTuple):
+    """The complementary products to aim for, where None stands for 0, and moves to make anyway."""
+
+    segments: Array | None = None
+    cones: Array | None = None
+    moves: tuple[Array, Array | float] | None = None  # of the increments, and the free coordinates
+
+
+class Newton:
+    """The optimality conditions, linearised. The increments in `held` cannot move."""
+
+    def __init__(self, at: Iterate, system: System, held: Array | None = None) -> None:
+        self.at, self.system, layout = at, system, at.layout
+        barrier, free, unit = at.mu * at.level, at.segments.free, layout.unit[layout.a]
+        weakness = _PRIMAL_PROXIMAL * barrier
+        reach = np.maximum(layout.unit[free], np.abs(at.z[free]))
+        self.compliance = at.segments.linearise(reach**2 / weakness, held)
+        dv, da = self.compliance[layout.v], self.compliance[layout.a]
+        np.maximum(dv, _HELD / at.level * layout.unit[layout.v] ** 2, out=dv)
+        da += layout.softness
+        for tangents in at.tangents:
+            da[tangents.at] = 1 / tangents.curvature
+        c, hs = layout.shifted, weakness / (np.abs(at.offsets) + layout.offset_unit) ** 2
+        if at.cones:
+            c = c.copy()
+            da[layout.normed], c[layout.normed], more = at.cones.linearise()
+            hs = np.concatenate([hs, more])
+        work = np.abs(at.w) * unit
+        usual = max(work.sum() / max(work.size, 1), np.sqrt(barrier * at.level))
+        floor = _DUAL_PROXIMAL * barrier * (unit / np.maximum(work, usual)) ** 2
+        system.factor(Diagonals(1 / dv + layout.ridge, da + floor, hs, c))
+        self._exact_da = None if held is None else da
+        self._responses: list[Array] = []
+
+    def direction(self, targets: Targets) -> Direction:
+        """It is affine in the budgets' prices, which are chosen last so that each is kept."""
+        at = self.at
+        base = self._at_prices(at.prices, targets)
+        if not at.prices.size:
+            return base
+        if not self._responses:
+            changes = np.abs(at.prices) + at.mu * at.level / at.layout.unit[at.layout.b]
+            others = [self._at_prices(at.prices + each, targets) for each in np.diag(changes)]
+            self._responses = [np.array(parts) - own for own, *parts in zip(base, *others)]
+        shares = np.linalg.solve(self._responses[-1].T, -base.overspent)
+        return Direction(*(own + shares @ each for own, each in zip(base, self._responses)))
+
+    def _at_prices(self, prices: Array, targets: Targets) -> Direction:
+        at, layout, segments, cones = self.at, self.at.layout, self.at.segments, self.at.cones
+        gradient = at.gradient + prices @ layout.budget_linear if prices.size else at.gradient
+        drift, shift = segments.drift(
+            np.concatenate([-gradient, at.w, prices]), prices, targets.segments
+        )
+        if targets.moves is not None:
+            drift, shift = drift + targets.moves[0], shift + segments.net(targets.moves[0])
+            shift[segments.free] += targets.moves[1]
+        for tangents in at.tangents:
+            shift[layout.a][tangents.at] = tangents.shift(at.w)
+        first, rs = at.offsets.size, layout.group_weight
+        weights = rs * np.append(prices, 1.0)[layout.group_owner] if prices.size else rs
+        if first:
+            rs = np.bincount(layout.group, layout.shifted * at.w, weights.size) - weights
+        if cones:
+            cone_shift, head_move = (
+                cones.shift(targets.cones),
+                weights[first:] - cones.dual[cones.heads],
+            )
+            shift[layout.a][layout.normed] = cone_shift[cones.tails]
+            rs = np.concatenate([rs[:first], -cones.axis[cones.heads] * head_move])
+
+        own, compliance = shift[layout.v], self.compliance[layout.v]
+        ra = at.residual + shift[layout.a]
+        dv, dw, ds = self.system.solve(own / compliance, ra, rs, self._exact_da)
+
+        dy = np.concatenate([(dv - own) / compliance, dw, 0 * prices])
+        dz, dx = self.compliance * dy + shift, segments.move(drift, dy)
+        dz[layout.v], dy[layout.b] = dv, prices - at.prices
+        primal = dual = dv[:0]
+        if cones:
+            dual = np.concatenate([head_move, -dw[layout.normed]])
+            primal = cones.primal_move(cone_shift, dual, ds[first:])
+        overspent = self._overspent(dz, dx, ds[:first], primal) if prices.size else prices
+        return Direction(dz, dy, ds[:first], dx, primal, dual, overspent)
+
+    def _overspent(self, dz: Array, dx: Array, offsets: Array, cone_primal: Array) -> Array:
+        at, layout, segments = self.at, self.at.layout, self.at.segments
+        z, heights = at.z + dz, at.offsets + offsets
+        if at.cones:
+            heights = np.concatenate([heights, (at.cones.primal + cone_primal)[at.cones.heads]])
+        spent = segments.spending(segments.slack[: segments.count] + dx, at.prices.size)
+        spent = spent + layout.budget_constant + layout.budget_linear @ z[layout.v]
+        return spent + layout.by_budget(heights) - z[layout.b]

@@ -1,0 +1,103 @@
+"""The unknowns of the primal-dual interior-point method.
+
+The coordinates z have slopes y: the negative gradient in v, the rows' duals w, and the budgets'
+prices. The iterate need not meet a = M v + offset, nor any other equation, until the end.
+"""
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import ROUNDING
+from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._core.model.functions import Piecewise
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Duals
+from cvxpar._solvers.interior.cones import NormCones
+from cvxpar._solvers.interior.layout import Layout
+from cvxpar._solvers.interior.segments import Segments
+
+
+class Iterate:
+    """The complementary products keep the proportions that they start with, and fall with `mu`."""
+
+    def __init__(self, model: Model) -> None:
+        self.layout = layout = Layout(model)
+        self.segments = segments = Segments(layout.tables, layout.start)
+        self.offsets, self.tangents = layout.offsets.copy(), layout.tangents
+        for part in layout.rows.parts:
+            if part.owner != NO_BUDGET and isinstance(part.function, Piecewise):
+                anchors = segments.anchor[layout.a][part.at]
+                layout.budget_constant[part.owner] += part.function.value(anchors)
+        group = layout.group[layout.normed] - self.offsets.size
+        heights = 2 * np.sqrt(np.bincount(group, layout.unit[layout.a][layout.normed] ** 2))
+        layout.unit[layout.b] = self._budget_units(heights)
+
+        # A start must outweigh the answer, and every part gets a fair share of the barrier.
+        total = self._cost_of_a_step(heights) or model.units.objective
+        width, height = layout.rows.free.size, max(layout.rows.size, 1)
+        self.level, products = total / width, np.full(segments.size, total)
+        products[layout.v], products[layout.a] = self.level, total / np.sqrt(width * height)
+        segments.start(layout.unit, products)
+        self.w, self.prices = layout.slope * (layout.softness == 0), total / layout.unit[layout.b]
+        self.cones = None
+        if group.size:
+            self.cones = NormCones(group, heights, total * np.bincount(group) / group.size)
+        self.mu = 1.0
+        self.measure()
+
+    def _cost_of_a_step(self, heights: Array) -> float:
+        """About what the objective can change by when every coordinate moves by its unit."""
+        layout, segments = self.layout, self.segments
+        step, steepest = layout.unit[layout.v], np.zeros(segments.size)
+        np.maximum.at(
+            steepest, segments.coordinate, np.abs(segments.cost) * (segments.owner == NO_BUDGET)
+        )
+        steepest[layout.v] += (
+            np.abs(self._gradient(layout.start[layout.v], layout.slope)) + layout.ridge * step
+        )
+        steepest[layout.a] += np.abs(layout.slope)
+        norms = (layout.group_weight * (layout.group_owner == NO_BUDGET))[self.offsets.size :]
+        return float(steepest @ layout.unit + norms @ heights)
+
+    def _budget_units(self, heights: Array) -> Array:
+        layout, segments = self.layout, self.segments
+        if not layout.budget_constant.size:
+            return layout.budget_constant
+        moves = layout.unit[segments.coordinate] * np.sign(segments.cost)
+        size = np.abs(layout.budget_constant) + np.abs(layout.budget_linear) @ layout.unit[layout.v]
+        size += layout.by_budget(np.append(np.abs(self.offsets) + layout.offset_unit, heights))
+        return size + segments.spending(moves, size.size)
+
+    def _gradient(self, v: Array, w: Array) -> Array:
+        layout = self.layout
+        return layout.rows.adjoint(w) + layout.linear + layout.ridge * (v - layout.centre)
+
+    def measure(self) -> None:
+        """Bring z, the residuals and the gap up to date with the unknowns."""
+        layout, segments, cones = self.layout, self.segments, self.cones
+        self.z = segments.position()
+        v, a = self.z[layout.v], self.z[layout.a]
+        a += layout.softness * self.w
+        for tangents in self.tangents:
+            a[tangents.at] = tangents.point
+        if self.offsets.size:
+            a += layout.shifted * self.offsets.take(layout.group, mode="clip")
+        self.gap, degree = float(segments.slack @ segments.dual), segments.weight.sum()
+        if cones:
+            a[layout.normed], self.w[layout.normed] = (
+                cones.primal[cones.tails],
+                -cones.dual[cones.tails],
+            )
+            self.gap, degree = self.gap + cones.primal @ cones.dual, degree + cones.weight.sum()
+        self.residual = a - layout.rows.product(v, remember=True) - layout.rows.offset
+        self.gradient = self._gradient(v, self.w)
+        self.mu = self.gap / degree if degree else self.mu / 100
+
+    def point(self, dz: Array | float = 0.0, dy: Array | float = 0.0) -> tuple[Array, Duals]:
+        """v and the dual point in the model's terms, after the given move."""
+        layout, rows = self.layout, self.layout.rows
+        y = np.concatenate([self.gradient, self.w, self.prices]) + dy
+        # A dual that is only rounding error may be all there is in an entry's gradient.
+        work = np.abs(y[layout.a]) * layout.unit[layout.a]
+        w = np.where(work > ROUNDING * work.max(initial=0), y[layout.a], 0.0)
+        return rows.point((self.z + dz)[layout.v]), Duals(*rows.split(w), y[layout.b])

@@ -1,0 +1,92 @@
+"""A composite model as the interior-point method sees it, with a first guess at its unknowns.
+
+The coordinates are the free entries of v, then the rows, then each budget's value. Every row is
+piecewise linear, a tangent, or part of a norm. A maximum is the least s with a - s <= 0, and a
+log-sum-exp the least s - 1 + sum(exp(a - s)), so each such group has an offset s.
+"""
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.function.pieces import Pieces
+from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._core.model.functions import WALL, Exponential, Grouped, Maxima, Norms, Piecewise
+from cvxpar._core.model.losses import ClippedSquare, RowLoss
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.units import typical
+from cvxpar._solvers.interior.rows import Part, Rows
+from cvxpar._solvers.interior.tables import entry_tables, row_table
+from cvxpar._solvers.interior.tangents import Tangents
+
+
+class Layout:
+    def __init__(self, model: Model) -> None:
+        assert model.composite is not None
+        h, budgets, rows = model.composite.separable, model.composite.budgets, Rows(model)
+        self.rows, free, height = rows, rows.free, rows.size
+        self.v, self.a = slice(free.size), slice(free.size, free.size + height)
+        self.b = slice(self.a.stop, self.a.stop + len(budgets))
+        self.ridge, self.centre, self.linear = h.ridge[free], h.centre[free], h.linear[free]
+        self.budget_linear = np.reshape(
+            [b.linear[free] for b in budgets], (len(budgets), free.size)
+        )
+        self.budget_constant = np.array([b.constant + b.linear @ rows.fixed for b in budgets])
+
+        v, step = model.centre[free], model.units.step[free]
+        self.start = np.concatenate([v, rows.product(v) + rows.offset, np.zeros(len(budgets))])
+        self.unit = np.concatenate([step, rows.norms(step), np.ones(len(budgets))])
+        if not self.unit.all():
+            self.unit[self.unit == 0] = typical(self.unit[self.a])
+        self.slope, self.softness, self.shifted = np.zeros((3, height))
+        self.group, self.normed = np.zeros(height, dtype=int), np.zeros(0, dtype=int)
+        self.group_weight, self.group_owner = np.zeros(0), np.zeros(0, dtype=int)
+        self.offsets, self.offset_unit = np.zeros((2, 0))
+        self.tables = entry_tables(h, free)
+        self.tangents: list[Tangents] = []
+        for part in sorted(rows.parts, key=lambda part: isinstance(part.function, Norms)):
+            self._add(part)
+        if budgets:
+            at = np.arange(self.b.start, self.b.stop)
+            self.tables.append(row_table(at, WALL, np.ones(at.size)))
+
+    def _add(self, part: Part) -> None:
+        f, at, a = part.function, part.at, self.start[self.a][part.at]
+        if isinstance(f, Grouped):
+            self._add_groups(f, at, part.owner)
+        elif isinstance(f, Piecewise):
+            self.tables.append(row_table(self.a.start + at, f.pieces, f.weight, part.owner))
+        elif isinstance(f, ClippedSquare):
+            # Such a row is a kink at 0, plus its dual over twice its weight.
+            kink = Pieces(np.zeros(1), np.zeros(1), np.array(f.phi_slopes))
+            self.tables.append(row_table(self.a.start + at, kink, f.weight))
+            self.softness[at], self.slope[at] = 0.5 / f.weight, f.weight * f.phi_slope(a)
+        else:
+            assert isinstance(f, Exponential | RowLoss)
+            self.tangents.append(Tangents(at, f, a))
+            self.slope[at] = self.tangents[-1].slope
+
+    def _add_groups(self, f: Grouped, at: Array, owner: int) -> None:
+        self.group[at] = self.group_weight.size + f.group
+        self.group_weight = np.append(self.group_weight, f.weight)
+        self.group_owner = np.append(self.group_owner, np.full(f.weight.size, owner))
+        if isinstance(f, Norms):
+            self.normed = np.append(self.normed, at)
+            return
+        unit, weight = f.maxima(self.unit[self.a][at]), f.weight[f.group]
+        offsets = f.each(self.start[self.a][at]) + unit * isinstance(f, Maxima)
+        self.offsets = np.append(self.offsets, offsets)
+        self.offset_unit = np.append(self.offset_unit, unit)
+        self.start[self.a][at] -= offsets[f.group]
+        self.shifted[at] = 1
+        if isinstance(f, Maxima):
+            self.slope[at] = weight / f.sizes[f.group]
+        self._add(
+            Part(at, Piecewise(weight, WALL) if isinstance(f, Maxima) else Exponential(weight))
+        )
+
+    def by_budget(self, values: Array) -> Array:
+        """The groups' values times their weights, summed for each budget."""
+        totals = np.bincount(
+            self.group_owner - NO_BUDGET, self.group_weight * values, self.budget_constant.size + 1
+        )
+        return totals[1:]

@@ -1,0 +1,144 @@
+"""Piecewise-linear functions as sums of increments, one for each piece, under a log barrier.
+
+A coordinate z is its anchor, plus the increments to its right, less those to its left. In a
+convex function the cheaper ones fill first unaided. Eliminating them leaves one number for each
+coordinate, its compliance: dz = compliance * dy + shift, where y is the slope that z must have.
+"""
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._solvers.interior.tables import Table
+
+_FAR = 0.03  # a piece with less than this share on one side of z is clearly on the other
+
+
+class Segments:
+    """The increments x, each between 0 and its length, with the multipliers of those bounds.
+
+    `slack` is x, and then length - x for the `bounded` increments, which come first. An increment
+    to the left has its coordinate's index plus `size` as its `place`. A coordinate with no edge
+    is `free`, and has a weak proximal term instead of a barrier.
+    """
+
+    def __init__(self, tables: list[Table], start: Array) -> None:
+        self.size, self.anchor = start.size, np.zeros(start.size)
+        columns, free = zip(*(self._increments(table, start[table.at]) for table in tables))
+        self.free, self.free_slope = map(np.concatenate, zip(*free))
+        self.anchor[self.free] = start[self.free]
+        place, cost, length, owner = map(np.concatenate, zip(*columns))
+        order = np.argsort(np.isinf(length), kind="stable")
+        self._keep(place[order], cost[order], owner[order], length[np.isfinite(length)])
+
+    def _increments(
+        self, table: Table, start: Array
+    ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        edges, slopes = table.expanded()
+        each = np.arange(start.size)
+        self.anchor[table.at] = anchor = edges[each, np.abs(edges - start[:, None]).argmin(axis=1)]
+        is_free, real = np.isinf(anchor), edges[:, 1:] > edges[:, :-1]
+        free = table.at[is_free], slopes[is_free, real[is_free].argmax(axis=1)]
+        real[is_free] = False
+        row, low, high = np.nonzero(real)[0], edges[:, :-1][real], edges[:, 1:][real]
+        leftward, slopes = low < anchor[row], slopes[real]
+        place, cost = table.at[row] + self.size * leftward, np.where(leftward, -slopes, slopes)
+        return (place, cost, high - low, np.full(row.size, table.owner)), free
+
+    def _keep(self, place: Array, cost: Array, owner: Array, length: Array) -> None:
+        self.place, self.cost, self.owner, self.length = place, cost, owner, length
+        self.count, self.bounded = place.size, length.size
+        self.priced = np.flatnonzero(owner != NO_BUDGET)
+        self.leftward = place >= self.size
+        self.coordinate = place - self.size * self.leftward
+
+    def start(self, unit: Array, product: Array) -> None:
+        """Go about a `unit` into each increment, with the coordinate's complementary `product`."""
+        x, bounded = unit[self.coordinate], slice(self.bounded)
+        x[bounded] = np.minimum(x[bounded], self.length / 2)
+        self.slack = np.concatenate([x, self.length - x[bounded]])
+        self.weight = product[np.concatenate([self.coordinate, self.coordinate[bounded]])]
+        self.dual = self.weight / self.slack
+
+    def net(self, x: Array) -> Array:
+        """For each coordinate, the values on its right less those on its left."""
+        sums = np.bincount(self.place, x, 2 * self.size)
+        return np.subtract(sums[: self.size], sums[self.size :], dtype=float)
+
+    def each(self, y: Array) -> Array:
+        """The slope that each increment meets, in its own direction."""
+        return np.concatenate([y, -y]).take(self.place)
+
+    def position(self) -> Array:
+        return self.anchor + self.net(self.slack[: self.count])
+
+    def spending(self, x: Array, budgets: int) -> Array:
+        """What the increments x add to each budget."""
+        at = self.priced
+        return np.bincount(self.owner[at], self.cost[at] * x[at], budgets)
+
+    def linearise(self, free: Array, held: Array | None) -> Array:
+        """Each coordinate's compliance, given that of the `free` ones. `held` increments stay."""
+        self.inverse, self.product = 1 / self.slack, self.slack * self.dual
+        ratio = self.dual * self.inverse
+        ratio[: self.bounded] += ratio[self.count :]
+        self.theta, self.free_theta = 1 / ratio[: self.count], free
+        if held is not None:
+            self.theta[held] = 0
+        compliance = np.bincount(self.coordinate, self.theta, self.size).astype(float, copy=False)
+        compliance[self.free] = free
+        return compliance
+
+    def drift(self, y: Array, prices: Array, target: Array | None) -> tuple[Array, Array]:
+        """The increments' move if y stays as it is, and the coordinates' shift that it makes."""
+        drift, at = self.each(y), self.priced
+        drift -= self.cost
+        if at.size:
+            drift[at] = self.each(y)[at] - self.cost[at] * prices[self.owner[at]]
+        if target is not None:
+            barrier = target * self.inverse
+            drift += barrier[: self.count]
+            drift[: self.bounded] -= barrier[self.count :]
+        drift *= self.theta
+        shift = self.net(drift)
+        shift[self.free] = self.free_theta * (y[self.free] - self.free_slope)
+        return drift, shift
+
+    def move(self, drift: Array, dy: Array) -> Array:
+        drift += self.theta * self.each(dy)
+        return drift
+
+    def rates(self, dx: Array) -> Array:
+        """The relative changes in the slacks."""
+        rates = np.concatenate([dx, -dx[: self.bounded]])
+        rates *= self.inverse
+        return rates
+
+    def to_bounds(self, vanishing: Array) -> tuple[Array, Array]:
+        """The increments that have a `vanishing` slack, and the moves that make it 0."""
+        held, full = vanishing[: self.count].copy(), np.flatnonzero(vanishing[self.count :])
+        move = -self.slack[: self.count] * held
+        held[full], move[full] = True, self.slack[self.count + full]
+        return held, move
+
+    def drop_far_pieces(self) -> bool:
+        """Fix the pieces that have another between them and z, if they are many.
+
+        It is a guess, which a wrong answer will show up. Returns whether any were fixed.
+        """
+        bounded, leftward = slice(self.bounded), self.leftward[: self.bounded]
+        passed = np.abs(leftward - self.slack[bounded] / self.length)  # the share left of z
+        follows = self.coordinate[bounded][1:] == self.coordinate[bounded][:-1]
+        follows &= self.owner[bounded][1:] == NO_BUDGET
+        right_of_z = np.append(False, follows & (passed[:-1] < _FAR))
+        far = right_of_z | np.append(follows & (passed[1:] > 1 - _FAR), False)
+        if 3 * np.count_nonzero(far) < self.count:
+            return False
+        full = np.zeros(self.count)
+        full[bounded] = self.length * (far & (right_of_z == leftward))
+        self.anchor += self.net(full)
+        kept = np.flatnonzero(np.append(~far, np.ones(self.count - self.bounded, dtype=bool)))
+        both = np.concatenate([kept, self.count + np.flatnonzero(~far)])
+        self.slack, self.dual, self.weight = self.slack[both], self.dual[both], self.weight[both]
+        self._keep(self.place[kept], self.cost[kept], self.owner[kept], self.length[~far])
+        return True

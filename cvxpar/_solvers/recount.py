@@ -1,0 +1,192 @@
+"""Moving an answer by a hair, so that ``par.value(expr.value)`` gives what the result charged.
+
+An argument counts as at an edge within a tolerance, but the user's recount has none. So each goes a
+small margin to the cheap side of its jump or the inside of its wall, or right onto its lone point.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import scaled
+from cvxpar._core.base.precision import EPS, TINY
+from cvxpar._core.model.feasibility import score
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.standard_form import Dimensions, StandardForm
+from cvxpar._core.model.terms import DirectTerm
+from cvxpar._parse.edges import Edges, edges_at
+from cvxpar._parse.reader import Reader
+from cvxpar._proof.bound import allowed_gap
+from cvxpar._run.clock import Clock
+from cvxpar._solvers.backends.native import run_highs
+
+_MARGIN = 16 * EPS  # of a row's terms, and more for long rows: any order of summing stays inside
+_PASSES = 3  # each gains about seven digits
+_SHORTFALL_COST, _KINK_COST = 1e5, 1e2  # against a free entry's move
+_FAR = 1e9  # times the move that is needed: a limit that is further away cannot bind
+_TRIALS, _TRIAL_WORK = 400, 1e7  # of the last digits; and trials times the numbers in each
+_HARMLESS = 1e-7  # of the objective: the most that the move may cost
+
+
+def survive_recount(reader: Reader, model: Model, v: Array, on_levels: bool) -> tuple[Array, str]:
+    """The moved point, and what to tell the user if some argument has no room to move."""
+    edges = edges_at(reader.trees.edged, reader.layout, v)
+    if edges is None or (value := score(model, v)) == np.inf:
+        return v, ""
+    if not (model.is_broken or edges.wrong(v).any()):
+        return v, ""
+    ceiling = value + allowed_gap(model.with_steps(v), v, value, _HARMLESS)
+
+    def better(new: Array) -> Array:
+        new = model.completed(new)
+        is_kept = not (on_levels and model.quantization_rate(new) < 1)
+        return new if is_kept and score(model, new) <= ceiling else v
+
+    v = better(_with_single_entries_moved(edges, model, v))
+    mover = _Mover(edges, model, v, on_levels)
+    v = better(mover.moved(v, model.coupling))
+    is_pinned = edges.is_jump & mover.is_movable & (mover.shortfall(v) > mover.margin / 2)
+    if edges.wrong(v).any():  # a constraint can spare a hair, where a jump cannot
+        v = better(mover.moved(v, LinearRows.none(v.size)))
+        v = better(mover.with_lucky_digits(v))
+    return v, _remark(int(edges.wrong(v).sum()), int(is_pinned.sum()))
+
+
+def _remark(wrong: int, pinned: int) -> str:
+    if wrong:
+        return (
+            f"{_arguments(wrong)} pinned to a jump, gap or wall and charged as being on it, but "
+            "off it by rounding, so a recount with par.value differs"
+        )
+    if pinned:
+        return f"{_arguments(pinned)} pinned to a jump by the constraints, with no margin"
+    return ""
+
+
+def _arguments(count: int) -> str:
+    return "1 PAR argument is" if count == 1 else f"{count} PAR arguments are"
+
+
+def _with_single_entries_moved(edges: Edges, model: Model, v: Array) -> Array:
+    """Try the floats beside each entry whose scaling or shift takes it past its edge."""
+    matrix = edges.matrix
+    rows = np.flatnonzero(edges.wrong(v) & (np.diff(matrix.indptr) == 1))
+    rows = rows[~model.integer[matrix.indices[matrix.indptr[rows]]]]
+    at = matrix.indptr[rows]
+    column = matrix.indices[at]
+    visible = EPS / 4 * edges.size[rows] / np.abs(matrix.data[at])  # beside a large shift
+    step = np.maximum(np.spacing(np.abs(v[column])), visible)
+    best, waiting = v.copy(), np.ones(rows.size, dtype=bool)
+    for count in (1, -1, 2, -2, 3, -3, 4, -4, 8, -8, 32, -32) if rows.size else ():
+        trial = best.copy()
+        trial[column[waiting]] += count * step[waiting]
+        trial = model.clip(trial)
+        is_mended = waiting & ~edges.wrong(trial)[rows]
+        best[column[is_mended]] = trial[column[is_mended]]
+        waiting &= ~is_mended
+        if not waiting.any():
+            break
+    return best
+
+
+class _Mover:
+    """Moves the arguments that mix entries, by linear programs in units of the move itself."""
+
+    def __init__(self, edges: Edges, model: Model, v: Array, on_levels: bool) -> None:
+        self.edges, self.model = edges, model
+        self.may_fall, self.may_rise, self.is_on_kink = _freedom(model, v, on_levels)
+        counts = np.diff(edges.matrix.indptr)
+        is_free = self.may_fall | self.may_rise
+        self.is_movable = (counts > 1) & (abs(edges.matrix) @ is_free > 0)
+        self.margin = (_MARGIN + EPS * np.sqrt(counts)) * edges.size * (edges.side != 0)
+        self.unit = np.abs(v) + model.units.step
+        self.row_unit = abs(edges.matrix) @ self.unit + edges.size + TINY
+
+    def shortfall(self, v: Array) -> Array:
+        """How far each argument is from where it should be."""
+        offsets, side = self.edges.offsets(v), self.edges.side
+        return np.where(side == 0, np.abs(offsets), self.margin - side * offsets)
+
+    def moved(self, v: Array, rows: LinearRows) -> Array:
+        """v after the least move that clears the edges, and leaves these `rows` no worse."""
+        tied = np.concatenate([np.zeros(0, dtype=int), *(tie.entries for tie in self.model.ties)])
+        rows = rows.take(abs(rows.matrix) @ np.isin(np.arange(v.size), tied) == 0)
+        for _ in range(_PASSES):
+            shortfall = self.shortfall(v) * self.is_movable
+            if not np.any(shortfall > self.margin / 2):
+                break
+            new = self.model.clip(v + self._least_move(v, rows, np.max(shortfall / self.row_unit)))
+            if np.array_equal(new, v):
+                break
+            v = new
+        return v
+
+    def _least_move(self, v: Array, rows: LinearRows, length: float) -> Array:
+        edges, at = self.edges, np.flatnonzero(self.is_movable)
+        sign = np.where(edges.side == 0, 1, -edges.side)
+        factor = (sign / self.row_unit)[at]
+        wanted = (edges.side * self.margin - edges.offsets(v))[at] * factor / length
+        targets = LinearRows(scaled(edges.matrix[at], factor), -wanted, edges.side[at] == 0)
+
+        row_unit = abs(rows.matrix) @ self.unit + TINY
+        slack = np.maximum(-rows.value(v), 0) * ~rows.equal / (row_unit * length)
+        limits = LinearRows(scaled(rows.matrix, 1 / row_unit), -slack, rows.equal)
+
+        every = targets.joined(limits.take(slack < _FAR))
+        used = np.intersect1d(every.matrix.indices, np.flatnonzero(self.may_fall | self.may_rise))
+        matrix = scaled(every.matrix[:, used], columns=self.unit[used])
+        form = self._program(matrix, every, at.size, used)
+        x, move = run_highs(form, {"solver": "simplex"}, Clock()).x, np.zeros(v.size)
+        if x is not None:
+            move[used] = length * self.unit[used] * (x[: used.size] - x[used.size : 2 * used.size])
+        return move
+
+    def _program(self, matrix: Matrix, rows: LinearRows, soft: int, used: Array) -> StandardForm:
+        """Its variables are each entry's rise and fall, and the misses of the first `soft` rows."""
+        misses = sp.eye_array(len(rows), soft)
+        order = np.argsort(~rows.equal, kind="stable")
+        A = sp.hstack([matrix, -matrix, misses, -misses], format="csr")[order]
+        weight = np.where(self.is_on_kink[used], _KINK_COST, 1.0)
+        cost = np.r_[weight, weight, np.full(2 * soft, _SHORTFALL_COST)]
+        is_open = np.r_[self.may_rise[used], self.may_fall[used], np.ones(2 * soft, dtype=bool)]
+        cones = Dimensions(int(rows.equal.sum()), int((~rows.equal).sum()))
+        box = np.zeros(cost.size), np.where(is_open, np.inf, 0.0), np.zeros(cost.size, dtype=bool)
+        return StandardForm(None, cost, 0.0, sp.csc_array(A), -rows.offset[order], cones, *box)
+
+    def with_lucky_digits(self, v: Array) -> Array:
+        """Whether a sum lands exactly on a point is chance, so try other last digits."""
+        edges, rng = self.edges, np.random.default_rng(0)
+        is_free = self.may_fall & self.may_rise & ~self.is_on_kink
+        wrong = edges.wrong(v)
+        for _ in range(int(min(_TRIALS, _TRIAL_WORK / (v.size + edges.matrix.nnz)))):
+            rows = edges.matrix[wrong & self.is_movable]
+            entries = np.unique(rows.indices[is_free[rows.indices]])
+            if not entries.size:
+                break
+            entries = rng.choice(entries, rng.integers(1, min(entries.size, 4) + 1), replace=False)
+            trial = v.copy()
+            trial[entries] += rng.integers(-4, 5, entries.size) * np.spacing(v[entries])
+            if (now := edges.wrong(trial)).sum() < wrong.sum():
+                v, wrong = trial, now
+        return v
+
+
+def _freedom(model: Model, v: Array, on_levels: bool) -> tuple[Array, Array, Array]:
+    """Which entries may fall by a hair, which may rise, and which are on a kink or a bound."""
+    is_held = model.integer.copy()
+    for learned in model.learned:
+        is_held[learned.step] = True
+        is_held[[] if learned.offset is None else learned.offset] = True
+    may_fall, may_rise = v > model.box[0], v < model.box[1]
+    is_on_kink = ~(may_fall & may_rise)
+    for term in model.with_steps(v).terms:
+        if isinstance(term, DirectTerm):
+            z = term.argument(v)
+            is_barred = np.isinf(term.pieces.side_slopes(z))
+            below, above = np.where(term.scale > 0, is_barred, is_barred[::-1])
+            may_fall[term.column[below]] = False
+            may_rise[term.column[above]] = False
+            is_on_kink[term.column[np.not_equal(*term.pieces.sides(z))]] = True
+            is_held[term.column] |= on_levels and bool(term.par.levels.size)
+    return may_fall & ~is_held, may_rise & ~is_held, is_on_kink

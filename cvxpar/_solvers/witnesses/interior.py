@@ -1,0 +1,169 @@
+"""Minimising a convex composite model with our own interior-point method, and checking it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import chain, islice, repeat
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.inputs import MAX_LEVELS
+from cvxpar._core.base.lookup import closest
+from cvxpar._core.base.precision import ROUNDING, TIGHT_GAP
+from cvxpar._core.model.feasibility import score
+from cvxpar._core.model.functions import Maxima, Piecewise
+from cvxpar._core.model.losses import ClippedSquare
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import Duals, Point
+from cvxpar._core.model.terms import DirectTerm
+from cvxpar._core.model.thinning import has_many_knots, thinned
+from cvxpar._proof.bound import Bound, best_bound, closes, gap_scale, termwise_bound
+from cvxpar._proof.checks.fenchel import dual_entries, fenchel_bound, into_domain
+from cvxpar._run.clock import Clock
+from cvxpar._solvers.interior.method import InteriorPoint, takes
+from cvxpar._solvers.witnesses.multipliers import with_all_duals
+
+# Sees each iterate v, with its objective, its largest relative residual and its duality gap.
+Observer = Callable[[Array, float, float, float], None]
+
+_MAX_STEPS = 100
+_MAX_THINNINGS = 30
+_THINNING = 1 / 32  # of the shortest chords, from one solve to the next
+_MAX_CROSSOVERS = 6
+_BALANCING_STEPS = 4
+_READY = 1e-6  # the relative gap at which the kinks usually show
+_EXACT = 1e-11  # the relative gap that rounding leaves
+_VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
+_STALL = 25  # steps in which the gap must fall tenfold
+_ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
+
+
+def interior_minimum(
+    model: Model, clock: Clock, tol: float, observe: Observer | None = None
+) -> tuple[Point, Bound] | None:
+    """A feasible point on its kinks, with its duals and a bound within `tol`; None if that fails.
+
+    Failure proves nothing: only a conic solver can show that there is no optimum.
+    """
+    if has_many_knots(model):
+        return _coarse_to_fine(model, clock, tol, observe)
+    if not takes(model):
+        return None
+    best, value, bound = None, np.inf, Bound()
+    with np.errstate(all="ignore"):  # a breakdown ends in a failed check
+        for (v, dual_points), goal in zip(_candidates(model, clock, observe), _goals(model, tol)):
+            if (new_value := score(model, v)) <= value:
+                best, value = v, new_value
+            for duals in dual_points:
+                bound = best_bound(bound, fenchel_bound(model, duals))
+                if best is not None and closes(model, best, value, bound, goal):
+                    return explained(model, best, bound)
+            if best is not None and closes(model, best, value, termwise_bound(model), goal):
+                nothing = fenchel_bound(model, dual_points[0].times(0.0))
+                return explained(model, best, best_bound(bound, nothing))
+    if best is None or not closes(model, best, value, bound, tol):
+        return None
+    return explained(model, best, bound)
+
+
+def _coarse_to_fine(
+    model: Model, clock: Clock, tol: float, observe: Observer | None
+) -> tuple[Point, Bound] | None:
+    """Solve with the PARs thinned about the last answer, until its dual point proves it."""
+
+    def seen(v: Array, coarse_value: float, residual: float, gap: float) -> None:
+        if observe:
+            observe(v, model.objective(v), residual, gap)
+
+    v, value, bound = model.centre, np.inf, Bound()
+    for count in range(1, _MAX_THINNINGS):
+        share = _THINNING**count
+        solved = interior_minimum(thinned(model, v, share), clock, tol, seen)
+        if solved is None or solved[0].dual is None:
+            break
+        bound = best_bound(bound, fenchel_bound(model, solved[0].dual))
+        if (new := score(model, solved[0].v)) < value:
+            v, value = solved[0].v, new
+        elif share * MAX_LEVELS < 1:  # the shortest chords are the pieces themselves
+            break
+        if closes(model, v, value, bound, min(tol, _EXACT)):
+            break
+    return explained(model, v, bound) if closes(model, v, value, bound, tol) else None
+
+
+def _goals(model: Model, tol: float) -> Iterator[float]:
+    """The gap to ask of each crossover. Without curved rows, one on the right kinks is exact."""
+    assert model.composite is not None
+    curved = not all(isinstance(loss, ClippedSquare) for loss in model.smooth.rows)
+    curved |= not all(isinstance(b.function, Piecewise | Maxima) for b in model.composite.blocks)
+    return chain([] if curved else [min(tol, _EXACT)] * 4, repeat(min(tol, TIGHT_GAP)))
+
+
+def _candidates(
+    model: Model, clock: Clock, observe: Observer | None
+) -> Iterator[tuple[Array, list[Duals]]]:
+    """Points with dual points. If a run that dropped pieces fails, one that keeps them follows."""
+    for drop in (True, False):
+        method = InteriorPoint(model, drop)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            yield from islice(_crossovers(model, method, clock, observe), _MAX_CROSSOVERS)
+        if not method.dropped:
+            return
+
+
+def _crossovers(
+    model: Model, method: InteriorPoint, clock: Clock, observe: Observer | None
+) -> Iterator[tuple[Array, list[Duals]]]:
+    at, layout, gaps = method.iterate, method.iterate.layout, []
+    for _ in range(_MAX_STEPS):
+        clock.check()
+        method.step()
+        v = model.clip(layout.rows.point(at.z[layout.v]))
+        value = model.objective(v)
+        if observe:
+            observe(
+                v, value, np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0), at.gap
+            )
+        if at.mu < _VANISHED or at.gap < _READY * gap_scale(model, value):
+            v, duals = method.crossover()
+            yield on_kinks(model, v), [balanced(model, duals, method.correction), at.point()[1]]
+        gaps.append(at.mu)
+        if len(gaps) > _STALL and at.mu > gaps[-_STALL] / 10:
+            return
+
+
+def balanced(model: Model, duals: Duals, correction: Callable[[Array], Duals]) -> Duals:
+    """Bring each entry's negative gradient within its end slopes: to 0, for an intercept.
+
+    `correction` gives a change that about takes its argument off the negative gradient.
+    """
+    assert model.composite is not None
+    left, right = model.composite.separable.end_slopes
+    for _ in range(_BALANCING_STEPS if np.isfinite([left, right]).any() else 0):
+        duals = into_domain(model, duals)[0]
+        y, size = dual_entries(model, duals)
+        error = y - np.clip(y, left, right)
+        if np.all(np.abs(error) <= ROUNDING * size):
+            break
+        duals += correction(error)
+    return duals
+
+
+def on_kinks(model: Model, v: Array, share: float = _ON_KINK) -> Array:
+    """Make exact the entries that only rounding keeps off a breakpoint or a bound."""
+    near = share * np.maximum(model.units.step, np.abs(v))
+    for end in model.box:
+        v = np.where(np.abs(v - end) <= near, end, v)
+    for term in model.terms:
+        if isinstance(term, DirectTerm):
+            knots, x = term.pieces.knots, v[term.column]
+            exact = term.inverse(closest(knots, term.forward(x)))
+            v[term.column] = np.where(np.abs(x - exact) <= near[term.column], exact, x)
+    return model.clip(v)
+
+
+def explained(model: Model, v: Array, dual: Bound) -> tuple[Point, Bound]:
+    """v with the duals behind a Fenchel bound, and the best bound in hand."""
+    point = Point(v) if dual.duals is None else with_all_duals(model, replace(dual.duals, v=v))
+    return point, best_bound(replace(dual, duals=point), termwise_bound(model))

@@ -1,0 +1,152 @@
+"""First-order conditions: a residual, and the table of gradients behind it."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import TINY
+from cvxpar._core.model.local import Region, majorant, on_concave_knot, restricted
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.terms import DirectTerm, Term
+from cvxpar._proof.bound import Bound, allowed_gap
+from cvxpar._run.clock import Stop
+from cvxpar._solvers.backends.backend import Backend
+from cvxpar._solvers.backends.program import Program
+from cvxpar._solvers.witnesses.dual_points import SLOPE_NOISE, negative_gradient
+from cvxpar._solvers.witnesses.interior import interior_minimum
+from cvxpar._solvers.witnesses.minimum import proved_minimum
+from cvxpar._solvers.witnesses.multipliers import (
+    shared_gradient,
+    term_gradients,
+    weighted_subdifferential,
+)
+from cvxpar._solvers.witnesses.solver import Answer, run
+
+_COLUMNS = np.dtype(
+    [("value", float), ("on_level", bool)]
+    + [(name, float) for name in ("negative_gradient", "lower", "upper", "violation")]
+)
+
+
+def from_gradient(model: Model, point: Point) -> tuple[float, Array]:
+    """The steepest descent along one entry, relative to its gradient's terms; and the table's y."""
+    h, v = model.separable, model.clip(point.v)
+    assert h is not None
+    y, size = negative_gradient(model, point)
+    left, right = h.slopes(v)
+    descent = np.maximum(np.maximum(y - right, left - y), 0)
+    size = size + h.ridge * (np.abs(v - h.centre) + SLOPE_NOISE * np.abs(v)) + descent
+    residual = np.max(descent / np.where(size > 0, size, 1))
+    excess = y - np.clip(y, np.minimum(left, right), np.maximum(left, right))
+    y = y - h.linear - h.ridge * (v - h.centre)
+    return float(residual), shared_gradient(model, v, y, excess, {})
+
+
+def from_descent(
+    model: Model, v: Array, value: float, backend: Backend, tol: float
+) -> tuple[float, Array | None]:
+    """The relative decrease that a convex problem on the pieces around v can reach."""
+    if backend.clock.seconds_left <= 0 or not np.isfinite(value):
+        return np.nan, None
+    arguments = [term.snapped(v) for term in model.terms]
+    kinked = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
+    worst, y = 0.0, None
+    for upward in (True, False)[: 1 + kinked]:
+        try:
+            y, floor = _local_minimum(model, v, arguments, upward, backend, tol)
+        except (NoOptimum, cp.SolverError):
+            return np.inf, None
+        except Stop:
+            return np.nan, None
+        worst = max(worst, relative(model, v, value, floor.value))
+    return worst, y
+
+
+def relative(model: Model, v: Array, value: float, floor: float) -> float:
+    """The drop from `value` to `floor`, as the tolerance that would just forgive it."""
+    if not np.isfinite(value):
+        return np.inf
+    noise = allowed_gap(model, v, value, 0.0)
+    drop = max(value - floor - noise, 0.0)
+    with np.errstate(over="ignore"):
+        return drop and np.divide(drop, max(allowed_gap(model, v, value, 1.0) - noise, TINY))
+
+
+def _local_minimum(
+    model: Model, v: Array, arguments: list[Array], upward: bool, backend: Backend, tol: float
+) -> tuple[Array | None, Bound]:
+    """A bound on the convex problem around v, and the negative gradient at its optimum."""
+    regions = [majorant(term, z, upward) for term, z in zip(model.terms, arguments)]
+    local = restricted(model, regions, v)
+    if solved := interior_minimum(local, backend.clock, tol / 10):
+        return _gradient_from_local(model, regions, local, solved[0]), solved[1]
+    solve = partial(_solve_local, arguments, upward)
+    point, floor = proved_minimum(model.pinned(model.integer, v), backend, tol, solve)
+    return point.negative_gradient, floor
+
+
+def _gradient_from_local(
+    model: Model, regions: list[Region], local: Model, point: Point
+) -> Array | None:
+    """`restricted` splits a term into a tilt, a kink and limits. Their slopes add up to its own."""
+    if point.dual is None or point.multipliers is None:
+        return None
+    y, slopes = term_gradients(local, point)
+    kinks, limits = iter(local.terms), point.multipliers[len(model.rows) :]
+    general: dict[Term, Array] = {}
+    for term, region in zip(model.terms, regions):
+        slope = term.weight * (region.left + region.right) / 2
+        kink = next(kinks) if np.any(term.weight * (region.right - region.left)) else None
+        if isinstance(term, DirectTerm):
+            y = y + term.matrix.T @ slope
+            continue
+        general[term] = slope = slope + slopes[kink] if kink else slope
+        upper, lower = LinearRows.sides(region.low, region.high)
+        above, below, limits = np.split(limits, [upper.sum(), upper.sum() + lower.sum()])
+        slope[upper] += above
+        slope[lower] -= below
+    return shared_gradient(model, point.v, y, 0 * y, general)
+
+
+def _solve_local(
+    arguments: list[Array], upward: bool, program: Program, backend: Backend
+) -> Answer:
+    model = program.model
+    penalty = 0.0
+    for term, z in zip(model.terms, arguments):
+        if argument := program.argument(term):
+            region = majorant(term.take(argument.rows), z[argument.rows], upward)
+            weight = term.weight[argument.rows]
+            moved = argument.z - region.anchor / argument.unit
+            scale = weight * argument.unit / program.unit
+            slopes = (scale * region.left, scale * region.right)
+            penalty += cp.sum(cp.maximum(*(cp.multiply(slope, moved) for slope in slopes)))
+            program.constant += weight @ region.height
+            for sign, end in ((-1, region.low), (1, region.high)):
+                if (at := np.flatnonzero(np.isfinite(end))).size:
+                    limit = sign * argument.z[at] <= sign * end[at] / argument.unit
+                    program.constraints.append(limit)
+    return run(program, program.problem(penalty), backend)
+
+
+def table(model: Model, v: Array, y: Array | None) -> np.recarray:
+    """y is the negative gradient in each PAR argument, if it is known."""
+    if not model.terms:
+        return empty_table()
+    parts = []
+    for term in model.terms:
+        z = term.snapped(v)
+        on_level = z == term.par.round(z) if term.par.levels.size else np.zeros(z.size, dtype=bool)
+        parts.append((z, on_level, *weighted_subdifferential(term, z)))
+    z, on_level, low, high = map(np.concatenate, zip(*parts))
+    y = np.full(z.size, np.nan) if y is None or y.size != z.size else y
+    violation = np.where(np.isnan(low), np.inf, np.abs(y - np.clip(y, low, high)))
+    return np.rec.fromarrays([z, on_level, y, low, high, violation], dtype=_COLUMNS)
+
+
+def empty_table() -> np.recarray:
+    return np.recarray(0, dtype=_COLUMNS)
