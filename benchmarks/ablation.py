@@ -7,6 +7,8 @@ Each heuristic is switched off in turn, on the kind of problem that it is there 
 
 import sys
 import warnings
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from unittest import mock
 
@@ -20,7 +22,7 @@ import segment_models
 from common import least_squares, print_table
 
 import cvxpar
-from cvxpar._routes import levels as strategy
+from cvxpar._routes import levels, nonconvex, segments
 from cvxpar._search.heuristics.columns.rounding import FEEDBACK
 from cvxpar._search.shared.beam import factor_in_order
 
@@ -40,10 +42,6 @@ def model(seed, n, d, *, loss=cp.sum_squares, par=None, lam=1.0, rules=None, dat
 
 def scattered(A, rng):
     return sp.csr_array(A * (rng.random(A.shape) < 0.02))
-
-
-def nothing(*args, **keywords):
-    return None
 
 
 def unsorted_factor(matrix, steps):
@@ -147,33 +145,44 @@ CASES = {
 # name: (the private name to replace, what stands in for it, the case)
 HEURISTICS = {
     "finest columns": (
-        "_discrete.block_search._finest_columns",
+        "_search.heuristics.block_search._finest_columns",
         lambda _: np.zeros(0, int),
         "100 x 1000",
     ),
-    "sorted factor": ("_discrete.block.factor_sorted", unsorted_factor, "20 x 200"),
-    "parabola": ("_discrete.block.parabola", lambda x, y: (0 * x[0], 0 * x[0]), "convex PAR"),
+    "sorted factor": ("_search.heuristics.block.factor_sorted", unsorted_factor, "20 x 200"),
+    "parabola": (
+        "_search.heuristics.block.parabola",
+        lambda x, y: (0 * x[0], 0 * x[0]),
+        "convex PAR",
+    ),
     "tabu search": (
-        "_discrete.block_search.tabu_search",
+        "_search.heuristics.block_search.tabu_search",
         lambda _, index, *rest: index,
         "100 x 1000",
     ),
     "rounding in blocks": (
-        "_discrete.block_search._rounded_in_blocks",
+        "_search.heuristics.block_search._rounded_in_blocks",
         lambda _, v: v,
         "2600 x 2500, 5 s",
     ),
-    "descent": ("_discrete.block_search._descended", lambda _, v: v, "sparse"),
-    "surrogate": ("_discrete.search.quadratic_surrogate", nothing, "long filter, 2 s"),
-    "annealing": ("_columns.search.ANNEALED", FEEDBACK, "layer"),
-    "beam of all columns": ("_columns.search.BEAM", FEEDBACK, "layer, few samples"),
-    "supports": ("_segments.supports.suits", nothing, "risk score, 3 s"),
-    "rounded start": ("_methods.admm.rounded_starts", lambda *_: [], "ADMM, 20 x 200"),
-    "runners-up": ("_discrete.starts._FEW_ENTRIES", 0, "ADMM, 8 entries"),
-    "perturbation": ("_methods.admm.perturb", nothing, "ADMM, 8 entries, absolute loss"),
+    "descent": ("_search.heuristics.block_search._descended", lambda _, v: v, "sparse"),
+    "annealing": ("_routes.matrices.ANNEALED", FEEDBACK, "layer"),
+    "beam of all columns": ("_routes.matrices.BEAM", FEEDBACK, "layer, few samples"),
+    "runners-up": ("_search.heuristics.starts._FEW_ENTRIES", 0, "ADMM, 8 entries"),
 }
-# step of the strategy: the case. The steps that are not listed give bounds.
+# The tables that hold the steps below.
+ROUTES = [
+    (levels, "SEARCH"),
+    (levels, "INTEGER_MODEL"),
+    (segments, "SEGMENTS"),
+    (nonconvex, "RESTARTED_ADMM"),
+]
+# step: the case. The steps that are not listed give bounds.
 STEPS = {
+    "supports": "risk score, 3 s",
+    "rounded starts": "ADMM, 20 x 200",
+    "perturbation": "ADMM, 8 entries, absolute loss",
+    "surrogate": "long filter, 2 s",
     "row repair": "large cover, 5 s",
     "keep the largest": "best subset, 1 s",
     "sum-up rounding": "long walk, 1 s",
@@ -198,10 +207,20 @@ def values(name):
     return np.array([CASES[name](seed) for seed in range(seeds)])
 
 
+@contextmanager
+def without_step(name):
+    with ExitStack() as patches:
+        for module, table in ROUTES:
+            route = getattr(module, table)
+            steps = tuple(step for step in route.steps if step.name != name)
+            patches.enter_context(mock.patch.object(module, table, replace(route, steps=steps)))
+        yield
+
+
 def switched_off(name):
     """A context without the heuristic, and its case."""
     if name in STEPS:
-        return mock.patch.dict(strategy.STEPS, {name: (nothing, nothing)}), STEPS[name]
+        return without_step(name), STEPS[name]
     target, stand_in, problem = HEURISTICS[name]
     return mock.patch(f"cvxpar.{target}", stand_in), problem
 

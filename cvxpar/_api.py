@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import cvxpy as cp
 import numpy as np
@@ -16,24 +16,27 @@ from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._driver import Driver, as_written
 from cvxpar._parse.layout import current_value
 from cvxpar._parse.reader import Reader
-from cvxpar._proof.bound import proof_of
 from cvxpar._proof.certificate import Certificate, in_users_sign
-from cvxpar._proof.judge import judge
-from cvxpar._result import Path, Result
-from cvxpar._routes import methods
-from cvxpar._routes import searches as on_segments
-from cvxpar._run.clock import INTERRUPTED, Stop
-from cvxpar._run.monitor import Monitor
-from cvxpar._run.options import Options
+from cvxpar._proof.judge import Case
+from cvxpar._result import Iterate, Path, Result
+from cvxpar._routes.methods import QuantizeMethod, SolveMethod, check_fixed_steps
+from cvxpar._routes.router import route_for
+from cvxpar._run.clock import Clock, Stop
+from cvxpar._run.options import OPTIONS, Options, RhoUpdate, XStepName, with_known_options
 from cvxpar._run.progress import ProgressBar
-from cvxpar._search.exact import root as search
-from cvxpar._solvers.convex.subproblem import relaxation
+from cvxpar._run.run import Run
+from cvxpar._run.runner import ask
+from cvxpar._run.steps import Goal
+from cvxpar._run.store import Store
+from cvxpar._solvers.backends.backend import default_backend
+from cvxpar._solvers.witnesses.evidence import examine
 from cvxpar._solvers.witnesses.minimum import minimize
 
 
+@with_known_options
 def solve(
     problem: cp.Problem,
-    method: str = "auto",
+    method: SolveMethod = "auto",
     *,
     tol: float = 1e-6,
     max_iter: int | None = None,
@@ -41,10 +44,16 @@ def solve(
     warm_start: bool | None = None,
     seed: int | None = 0,
     verbose: bool = False,
-    callback: Callable[[Any], Any] | None = None,
+    callback: Callable[[Iterate], object] | None = None,
     solver: str | None = None,
     solver_options: dict[str, Any] | None = None,
-    **options: Any,
+    n_jobs: int | None = None,
+    polish: bool = True,
+    restarts: int | None = None,
+    rho: float | None = None,
+    rho_update: RhoUpdate = "auto",
+    x_step: XStepName = "auto",
+    step: float | None = None,
 ) -> Result:
     """Solve a problem whose objective is a DCP loss plus weighted PAR terms.
 
@@ -58,7 +67,7 @@ def solve(
         The CVXPY problem.
     method
         "conic" or "newton" (convex PARs, exact), "admm" (any problem), "pg" or "apg" (smooth and
-        unconstrained), "global" (small problems, exact), or "auto".
+        unconstrained), "global" (small problems, exact), "search" (jumps and gaps), or "auto".
     tol
         The relative gap that counts as optimal, and the residual that counts as stationary.
     max_iter, time_limit
@@ -70,37 +79,58 @@ def solve(
     seed
         Seeds the restarts. The same seed gives the same answer.
     verbose
-        Print progress.
+        Print each step as it ends, as in `Result.trace`, and some of the iterations.
     callback
         Called after each iteration with an object that has the fields of a row of
         `Result.history` and gives ``iterate[x]`` for a variable. Return True to stop.
     solver, solver_options
         The CVXPY solver of "conic", "global" or ADMM's x-step, and its keywords.
-    **options
-        `polish` (default True) ends on a convex solve that makes the levels exact. `n_jobs` runs
-        restarts and independent columns through joblib. ADMM takes `restarts`, `rho`,
-        `rho_update` ("fixed", "balance" or "grow") and `x_step` ("cvxpy" forces CVXPY). "pg" and
-        "apg" take `step`, a fixed step in place of backtracking.
+    n_jobs
+        Runs restarts and independent columns through joblib.
+    polish
+        Whether to end on a convex solve that makes the levels exact.
+    restarts, rho, rho_update, x_step
+        ADMM's runs beyond the first, its first penalty, that penalty's schedule ("fixed",
+        "balance" or "grow"), and "cvxpy" to make CVXPY take its x-step.
+    step
+        A fixed step for "pg" and "apg", in place of backtracking.
     """
-    options |= {"tol": tol, "max_iter": max_iter, "time_limit": time_limit, "seed": seed}
-    options |= {"warm_start": warm_start, "verbose": verbose, "callback": callback}
-    options |= {"solver": solver, "solver_options": solver_options}
-    return _solve(problem, method, Options.checked(options))
+    return _solve(problem, _options(locals(), SolveMethod))
+
+
+def _options(arguments: dict[str, Any], names: object) -> Options:
+    """Check an entry point's arguments, whose method must be one of these literal `names`."""
+    check_choice(arguments["method"], get_args(names), "method")
+    options = Options.checked({name: arguments[name] for name in OPTIONS if name in arguments})
+    return replace(options, method=arguments["method"])
 
 
 @deep_expressions()
-def _solve(problem: cp.Problem, method: str, options: Options) -> Result:
-    check_choice(method, methods.NAMES, "method")
-    driver = Driver(problem, options)
-    model = driver.reader.read()
-    chosen = methods.choose(method, model, driver.options)
-    result = driver.run(chosen, model, driver.users_start(model))
+def _solve(
+    problem: cp.Problem, options: Options, discrete: bool = False, prefix: str = ""
+) -> Result:
+    driver = Driver(problem, options, discrete, prefix)
+    result = driver.solve()
     driver.write(result)
     return result
 
 
-@deep_expressions()
-def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Result:
+@with_known_options
+def quantize(
+    problem: cp.Problem,
+    method: QuantizeMethod = "auto",
+    *,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    warm_start: bool | None = None,
+    seed: int | None = 0,
+    verbose: bool = False,
+    callback: Callable[[Iterate], object] | None = None,
+    solver: str | None = None,
+    solver_options: dict[str, Any] | None = None,
+    n_jobs: int | None = None,
+) -> Result:
     """Solve the problem with the argument of each PAR that has levels restricted to them.
 
     The answer is exactly on the levels and feasible, with a valid bound. If none is found, the
@@ -116,50 +146,41 @@ def quantize(problem: cp.Problem, method: str = "auto", **options: Any) -> Resul
     problem
         The CVXPY problem.
     method
-        "auto" searches; "global" goes on to prove the optimum by branch and bound.
-    **options
-        `tol`, `max_iter`, `time_limit`, `warm_start`, `seed`, `verbose`, `callback` and `n_jobs`
-        as in `solve`; with "global", also `solver` and `solver_options`.
+        "auto" and "search" search; "global" goes on to prove the optimum by branch and bound.
+    tol, max_iter, time_limit, warm_start, seed, verbose, callback, n_jobs
+        As in `solve`.
+    solver, solver_options
+        The mixed-integer solver of "global", and its keywords.
     """
-    check_choice(method, search.NAMES, "method")
-    driver = Driver(problem, Options.checked(options), discrete=True)
-    methods.check_options(method, driver.options)
-    model = driver.reader.read()
-    on_segments.check_discrete(model)
-    if method == "global":
-        on_segments.check_fixed_steps(model)
-    chosen = partial(on_segments.on_levels, method == "global")
-    result = driver.run(chosen, model, driver.users_start(model))
-    driver.write(result)
-    return result
+    return _solve(problem, _options(locals(), QuantizeMethod), discrete=True)
 
 
 @deep_expressions()
 def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
     """Judge the variables' current values, whoever computed them. Nothing is changed."""
-    options, reader = Options.checked({"tol": tol}), Reader(problem)
+    options = Options.checked({"tol": tol})
+    reader = Reader(problem)
     model = reader.read()
-    on_segments.check_fixed_steps(model)
-    monitor = Monitor(model, options)
-    point = Point(_current_point(reader, monitor))
+    check_fixed_steps(model)
+    run = Run(Store(model, options.tol), options, Clock(), route_for)
+    point = Point(_current_point(reader, run))
     if not model.is_convex:
-        try:
-            with contextlib.suppress(cp.SolverError, Stop):
-                relaxation(model, monitor)
-        except NoOptimum as verdict:
-            monitor.prove(proof_of(verdict))
-    certificate = judge(
-        model, reader.evaluate, point, monitor.bound, options.tol, monitor.backend()
-    )
+        with contextlib.suppress(cp.SolverError, Stop):
+            ask(Goal.BOUND, run)
+    case = Case(model, point.v, reader.evaluate)
+    # A point can be feasible within the tolerance although none is exactly.
+    bound = run.store.bound if case.feasible else run.store.claim
+    evidence = examine(case, point, bound, options.tol, default_backend(run))
+    certificate = case.certificate(options.tol, *evidence)
     certificate = as_written(certificate, reader, model, point, options.tol)
-    if monitor.clock.interrupted:
+    if run.clock.interrupted:
         raise KeyboardInterrupt
     return in_users_sign(certificate, reader.sign)
 
 
-def _current_point(reader: Reader, monitor: Monitor) -> np.ndarray:
-    """The variables' values. Those inside a partial_optimize take their best ones."""
-    model, inner = monitor.model, {variable.id for variable in reader.trees.inner_variables}
+def _current_point(reader: Reader, run: Run) -> np.ndarray:
+    """Read the variables' values. Those inside a partial_optimize take their best ones."""
+    model, inner = run.model, {variable.id for variable in reader.trees.inner_variables}
     outer = [x for x in reader.problem.variables() if x.size and x.id not in inner]
     for variable in outer:
         if current_value(variable) is None:
@@ -171,44 +192,56 @@ def _current_point(reader: Reader, monitor: Monitor) -> np.ndarray:
     given |= reader.layout.mask(reader.stand_ins.variables)
     if not given.all():
         with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
-            best = minimize(model.pinned(given, v).variant(terms=(), ties=()), monitor.backend()).v
+            best = minimize(
+                model.pinned(given, v).variant(terms=(), ties=()), default_backend(run)
+            ).v
             v = min(np.where(given, v, best), v, key=partial(score, model))
     return v
 
 
+@with_known_options
 @deep_expressions()
 def path(
     problem: cp.Problem,
     parameter: cp.Parameter,
     values: Iterable[Any],
-    method: str = "auto",
-    **options: Any,
+    method: SolveMethod = "auto",
+    *,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    warm_start: bool | None = None,
+    seed: int | None = 0,
+    verbose: bool = False,
+    callback: Callable[[Iterate], object] | None = None,
+    solver: str | None = None,
+    solver_options: dict[str, Any] | None = None,
+    n_jobs: int | None = None,
+    polish: bool = True,
+    restarts: int | None = None,
+    rho: float | None = None,
+    rho_update: RhoUpdate = "auto",
+    x_step: XStepName = "auto",
+    step: float | None = None,
 ) -> Path:
     """Solve for each value of a Parameter in turn, each solve starting from the last answer.
 
-    `method` and `options` are those of `solve`; `time_limit` covers the whole path, and `verbose`
+    `method` and the options are those of `solve`; `time_limit` covers the whole path, and `verbose`
     shows a progress bar. The problem is left at the last value solved. Ctrl-C returns the results
     so far.
     """
-    check_choice(method, methods.NAMES, "method")
-    settings = Options.checked(options)
-    driver = Driver(problem, replace(settings, verbose=False))
+    options = _options(locals(), SolveMethod)
+    driver = Driver(problem, replace(options, verbose=False), may_show=False)
     values = _parameter_values(problem, parameter, values)
     results: list[Result] = []
     before = parameter.value
-    bar = ProgressBar(len(values), settings.verbose)
+    bar = ProgressBar(len(values), options.verbose)
     try:
         for value in values:
             parameter.value = value
-            model = driver.reader.read()
-            start = driver.point if results else driver.users_start(model)
-            start = start and Point(start.v, start.multipliers, slopes=start.slopes)
-            chosen = methods.choose(method, model, settings)
-            results.append(
-                driver.run(chosen, model, None if settings.warm_start is False else start)
-            )
+            results.append(driver.solve())
             bar.update(len(results))
-            if results[-1].message.startswith(INTERRUPTED):
+            if driver.clock.interrupted:
                 break
     except BaseException as error:
         if not (results and isinstance(error, KeyboardInterrupt)):
@@ -240,7 +273,7 @@ def _parameter_values(problem: cp.Problem, parameter: cp.Parameter, values: Any)
 
 def register_methods() -> None:
     """Make ``problem.solve(method="par")``, ``"par-admm"`` and the rest call `solve`."""
-    for name in methods.NAMES:
+    for name in get_args(SolveMethod):
         cp.Problem.register_solve(f"par-{name}".removesuffix("-auto"), partial(_for_cvxpy, name))
 
 
@@ -265,6 +298,6 @@ def _for_cvxpy(
     if canon_backend is not None:
         backends = [v for k, v in vars(cp.settings).items() if k.endswith("_CANON_BACKEND")]
         check_choice(canon_backend, sorted(set(backends)), "canon_backend")
-    settings = replace(Options.checked(options | {"solver": solver}), canon_backend=canon_backend)
-    _solve(problem, method, settings)
+    checked = Options.checked(options | {"solver": solver})
+    _solve(problem, replace(checked, method=method, canon_backend=canon_backend), prefix="par-")
     return problem.value

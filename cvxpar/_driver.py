@@ -6,26 +6,34 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
+from typing import cast
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.model import Model
-from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._core.model.point import Point
 from cvxpar._parse.reader import Reader
 from cvxpar._parse.write_back import is_our_answer, write_answer
-from cvxpar._proof.bound import Bound, proof_of
+from cvxpar._proof.bound import Bound
 from cvxpar._proof.certificate import Certificate, in_users_sign
-from cvxpar._proof.judge import judge, judge_searched, no_point, without_repairs
-from cvxpar._result import Iterate, Result
+from cvxpar._proof.judge import Case, Status, no_point, status_of, without_optimum, without_repairs
+from cvxpar._result import Iterate, MethodName, Result
+from cvxpar._routes import methods
+from cvxpar._routes.router import route_for
 from cvxpar._run.clock import INTERRUPTED, Clock, Stop
-from cvxpar._run.history import Record, history_of
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.history import History, Record
 from cvxpar._run.options import Options
-from cvxpar._run.parallel import Method
-from cvxpar._run.progress import IterationLog
+from cvxpar._run.progress import Display
+from cvxpar._run.run import Run
+from cvxpar._run.runner import ask
+from cvxpar._run.steps import Goal
+from cvxpar._run.store import Store
+from cvxpar._run.trace import Trace, Tracer
+from cvxpar._solvers.backends.backend import default_backend
 from cvxpar._solvers.recount import survive_recount
+from cvxpar._solvers.witnesses.evidence import examine, examine_searched
 from cvxpar._solvers.witnesses.solver import Unproved
 
 _REPAIRED = (
@@ -39,126 +47,195 @@ class LimitWarning(UserWarning):
 
 
 class Driver:
-    """Solves one problem, once or along a path. `discrete` restricts it to the levels."""
+    """Solves one problem, once or along a path. `discrete` restricts it to the levels.
 
-    def __init__(self, problem: cp.Problem, options: Options, discrete: bool = False) -> None:
+    The caller's user writes `prefix` before the name of a method. A driver that `may_show` its
+    progress does so on a terminal.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        options: Options,
+        discrete: bool = False,
+        prefix: str = "",
+        may_show: bool = True,
+    ) -> None:
         self.clock = Clock(options.time_limit)
-        self.reader, self.options, self.discrete = Reader(problem), options, discrete
+        self.reader = Reader(problem)
+        self.options = options
+        self.discrete = discrete
+        self._prefix = prefix
+        self._may_show = may_show
         self.point: Point | None = None
         self._has_duals = False  # whether that point's duals mean anything
+        self._has_solved = False
 
-    def users_start(self, model: Model) -> Point | None:
-        """The variables' values, if they are to be used.
-
-        By default, values that cvxpar itself left are not, so a second call repeats the first.
-        """
-        v, warm_start = self.reader.layout.read(), self.options.warm_start
-        if warm_start is False or not np.isfinite(v).any():
-            return None
-        if warm_start is None and is_our_answer(self.reader, v):
-            return None
-        return Point(model.completed(np.where(np.isfinite(v), v, model.centre)))
-
-    def run(self, method: Method, model: Model, start: Point | None) -> Result:
-        observer = partial(self._observe, IterationLog() if self.options.verbose else None)
-        monitor = Monitor(model, self.options, observer, self.clock)
-        try:
-            point, stop = self._attempt(method, start, monitor)
-        except NoOptimum as verdict:
-            proof = proof_of(verdict)
-            point, certificate = None, no_point(proof, proof.value)
-            status, message = verdict.status, ""
-            if status == "infeasible" and self.reader.has_repaired_constraints:
-                certificate, status = no_point(Bound()), "limit"
-                message = _message(status, _REPAIRED, model, None)
-        else:
-            point, remark = self._recountable(point, monitor)
-            point, certificate = self._certified(point, monitor)
-            stop = INTERRUPTED if self.clock.interrupted else stop
-            status = self._status(model, certificate, stop) if point else "limit"
-            remarks = [_message(status, stop, model, point), remark if point else ""]
-            self._has_duals = certificate.stationary and not self.discrete
-            certificate = as_written(certificate, self.reader, model, point, self.options.tol)
-            if self.reader.repairs and status != "limit" and not certificate.optimal:
-                status = "feasible"
-                remarks.append(_REPAIRED)
-            message = "; ".join(filter(None, remarks))
-        self.point, sign, terms = point, self.reader.sign, (*model.terms, *model.learned)
-        result = Result(
-            status,
-            model.quantization_rate(point.v) if point else np.nan,
-            in_users_sign(certificate, sign),
-            monitor.method,
-            history_of(monitor.history, sign),
-            message,
-            self.reader.values(point.v) if point else {},
-            np.unique(np.concatenate([[], *(t.par.levels.ravel() for t in terms)])),
-            self.reader.names,
-        )
-        model.release()
+    def solve(self) -> Result:
+        """Read the problem as it is now, follow its route, and judge what that finds."""
+        display = Display(self.options.verbose, self._may_show)
+        tracer = Tracer(display.show_step, self.reader.sign)
+        with display.watching(tracer.running):
+            with tracer.step("reading") as entry:
+                run = self._prepare(tracer, display)
+                entry.outcome = _summary(run.model)
+            stop = self._follow(run)
+            with tracer.step("judging") as entry:
+                status, certificate, message = self._judge(run, stop)
+                entry.numbers = (certificate.value, certificate.lower_bound)
+                source = f', for the point from "{run.store.source}"' if run.store.source else ""
+                entry.outcome = status + (source if self.point else "")
+        self._has_solved = True
+        result = self._result(run, status, certificate, message, Trace(tracer.items))
+        run.model.release()
         if self.options.verbose:
             print(result)
         return result
 
-    def _observe(self, log: IterationLog | None, record: Record, v: Array) -> bool:
-        sign, callback = self.reader.sign, self.options.callback
-        record = record.in_users_sign(sign)
-        if log:
-            log(record)
+    def _prepare(self, tracer: Tracer, display: Display) -> Run:
+        model = self.reader.read()
+        options = self.options
+        if self.discrete:
+            method = methods.for_quantize(model, options)
+        else:
+            method = methods.for_solve(model, options, self._prefix)
+        tracer.store = store = Store(model, options.tol, on_levels=self.discrete)
+        history = History(self.clock, options.max_iter, partial(self._observe, display))
+        run = Run(store, replace(options, method=method), self.clock, route_for, self._start(model))
+        run.history = history
+        run.tracer = tracer
+        run.method = "newton" if method == "auto" else method
+        return run
+
+    def _start(self, model: Model) -> Point | None:
+        """Return the last answer of a path, or else the variables' values, if they are to be used.
+
+        By default, values that cvxpar itself left are not, so a second call repeats the first.
+        """
+        warm_start = self.options.warm_start
+        if warm_start is False:
+            return None
+        if self._has_solved:
+            last = self.point
+            return last and Point(last.v, last.multipliers, slopes=last.slopes)
+        v = self.reader.layout.read()
+        if not np.isfinite(v).any() or (warm_start is None and is_our_answer(self.reader, v)):
+            return None
+        return Point(model.completed(np.where(np.isfinite(v), v, model.centre)))
+
+    def _observe(self, display: Display, record: Record, v: Array) -> bool:
+        record = record.in_users_sign(self.reader.sign)
+        display.show_iteration(record)
+        callback = self.options.callback
         return bool(
             callback and callback(Iterate(*record, self.reader.values(v), self.reader.names))
         )
 
-    def _attempt(
-        self, method: Method, start: Point | None, monitor: Monitor
-    ) -> tuple[Point | None, str]:
-        """The method's point, or the best so far and the reason that it stopped."""
-        model = monitor.model
-        try:
-            return method(model, start, monitor), ""
-        except (Stop, KeyboardInterrupt, cp.SolverError) as reason:
-            if isinstance(reason, KeyboardInterrupt):
-                self.clock.interrupt()
-            failed = isinstance(reason, cp.SolverError) and not isinstance(reason, Unproved)
-            if failed and monitor.best is None:
-                raise
-            if not self.discrete:
-                v = model.clip(start.v) if start else model.centre
-                monitor.offer(Point(model.completed(v)))
-            return monitor.best, str(reason)
+    def _is_searched(self, run: Run) -> bool:
+        """Say whether the answer is one among discrete choices, where stationarity says nothing."""
+        return self.discrete or (run.model.is_broken and run.options.method in ("search", "global"))
 
-    def _recountable(self, point: Point | None, monitor: Monitor) -> tuple[Point | None, str]:
-        """The point clear of jumps and walls, and what the user must know if it is not."""
+    def _follow(self, run: Run) -> str:
+        """Follow the route, and return the reason that it stopped short, if it did."""
+        store = run.store
+        stop = ""
+        try:
+            ask(Goal.LEVELS if self.discrete else Goal.METHOD, run)
+            if self._is_searched(run) and store.best and not (run.has_iterations or store.verdict):
+                run.note(store.best)
+        except KeyboardInterrupt:
+            self.clock.interrupt()
+            stop = INTERRUPTED
+        except (Stop, Unproved) as reason:
+            stop = str(reason)
+        except cp.SolverError as reason:
+            if store.best is None:
+                raise
+            stop = str(reason)
+        if store.verdict or (store.answer and not stop):
+            return stop
+        if not stop and store.incumbent is None:
+            stop = run.ending
+        if stop and not self.discrete:
+            v = run.model.clip(run.start.v) if run.start else run.model.centre
+            store.offer(Point(run.model.completed(v)))
+        return stop
+
+    def _judge(self, run: Run, stop: str) -> tuple[Status, Certificate, str]:
+        """Leave the answer in `point`, and return its status, certificate and message."""
+        model = run.model
+        self.point = None
+        if verdict := run.store.verdict:
+            if verdict == "infeasible" and self.reader.has_repaired_constraints:
+                return "limit", no_point(Bound()), _message("limit", _REPAIRED, model, None)
+            return verdict, without_optimum(verdict), ""
+        point = run.store.best if stop else run.store.answer or run.store.best
+        point, remark = self._recountable(point, model)
+        point, certificate = self._certified(point, run)
+        stop = INTERRUPTED if self.clock.interrupted else stop
+        status = status_of(certificate, self.discrete or model.is_broken, bool(stop))
+        remarks = [_message(status, stop, model, point), remark if point else ""]
+        self.point = point
+        self._has_duals = certificate.stationary and not self.discrete
+        certificate = as_written(certificate, self.reader, model, point, self.options.tol)
+        if self.reader.repairs and status != "limit" and not certificate.optimal:
+            status = "feasible"
+            remarks.append(_REPAIRED)
+        return status, certificate, "; ".join(filter(None, remarks))
+
+    def _recountable(self, point: Point | None, model: Model) -> tuple[Point | None, str]:
+        """Move the point clear of jumps and walls, and say what the user must know if it is not."""
         if point is None:
             return None, ""
-        v, remark = survive_recount(self.reader, monitor.model, point.v, self.discrete)
+        v, remark = survive_recount(self.reader, model, point.v, self.discrete)
         return replace(point, v=v), remark
 
-    def _certified(self, point: Point | None, monitor: Monitor) -> tuple[Point | None, Certificate]:
-        """The point with its certificate. A search's point that is not feasible is no answer."""
+    def _certified(self, point: Point | None, run: Run) -> tuple[Point | None, Certificate]:
+        """Certify the point. A search's point that is not feasible is no answer."""
         if point:
             try:
-                certificate = self._judged(point, monitor)
+                certificate = self._certificate(point, run)
             except KeyboardInterrupt:
                 self.clock.interrupt()
-                certificate = self._judged(point, monitor)
-            is_search = self.discrete or _is_searched(monitor) or monitor.model.has_integers
-            if certificate.feasible or not is_search:
+                certificate = self._certificate(point, run)
+            if certificate.feasible or not (self._is_searched(run) or run.model.has_integers):
                 return point, certificate
-        return None, no_point(monitor.bound)
+        return None, no_point(run.store.claim)
 
-    def _judged(self, point: Point, monitor: Monitor) -> Certificate:
-        case = (monitor.model, self.reader.evaluate, point, monitor.bound, self.options.tol)
-        if self.discrete or _is_searched(monitor):
-            return judge_searched(*case, on_levels=self.discrete)
-        return judge(*case, monitor.backend())
+    def _certificate(self, point: Point, run: Run) -> Certificate:
+        model = run.model
+        store = run.store
+        tol = self.options.tol
+        case = Case(model, point.v, self.reader.evaluate, self.discrete, store.incumbent)
+        if self._is_searched(run):
+            evidence = examine_searched(case, model, point, store.claim)
+        else:
+            evidence = examine(case, point, store.claim, tol, default_backend(run))
+        certificate = case.certificate(tol, *evidence)
+        if case.model is not model:
+            case.model.release()
+        return certificate
 
-    def _status(self, model: Model, certificate: Certificate, stop: str) -> str:
-        if certificate.optimal:
-            return "optimal"
-        if self.discrete or model.is_broken:
-            return "feasible" if certificate.feasible and not stop else "limit"
-        return "stationary" if certificate.stationary and not stop else "limit"
+    def _result(
+        self, run: Run, status: Status, certificate: Certificate, message: str, trace: Trace
+    ) -> Result:
+        model = run.model
+        point = self.point
+        sign = self.reader.sign
+        assert run.history is not None
+        levels = (term.par.levels.ravel() for term in (*model.terms, *model.learned))
+        return Result(
+            status,
+            model.quantization_rate(point.v) if point else np.nan,
+            in_users_sign(certificate, sign),
+            cast(MethodName, run.method),
+            run.history.array(sign),
+            message,
+            trace,
+            self.reader.values(point.v) if point else {},
+            np.unique(np.concatenate([[], *levels])),
+            self.reader.names,
+        )
 
     def write(self, result: Result) -> None:
         """Leave the last result in the problem, as a CVXPY solver would."""
@@ -184,8 +261,18 @@ def as_written(
     return without_repairs(certificate, model, point.v, seen, reader.repair_allowance(model), tol)
 
 
-def _is_searched(monitor: Monitor) -> bool:
-    return monitor.model.is_broken and monitor.method in ("search", "global")
+def _summary(model: Model) -> str:
+    """Describe a model by what decides its route."""
+    kind = "convex" if model.is_convex and not model.learned else "nonconvex"
+    counts = {
+        "entries": model.size,
+        "integers": int(model.integer.sum()),
+        "PAR terms": len(model.terms) + len(model.learned),
+        "linear rows": len(model.rows),
+        "other constraints": len(model.cones),
+    }
+    sizes = ", ".join(f"{name} {count}" for name, count in counts.items() if count)
+    return f"{'discontinuous' if model.is_broken else kind}; {sizes}"
 
 
 def _users_frame() -> int:

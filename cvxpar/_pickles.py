@@ -10,6 +10,7 @@ from cvxpar._core.function.stack import Stack
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._proof.certificate import Certificate
 from cvxpar._result import Iterate, Path, Result
+from cvxpar._run.trace import Trace, TraceItem
 
 # New pickles say cvxpar.<name>. No name may be removed.
 _LASTING: dict[str, Any] = {
@@ -21,6 +22,8 @@ _LASTING: dict[str, Any] = {
     "_NotDCPError": NotDCPError,
     "_ParAtom": ParAtom,
     "_Stack": Stack,
+    "_Trace": Trace,
+    "_TraceItem": TraceItem,
     "_par_from_arrays": from_arrays,
     "_par_canon": par_canon,  # a compiled problem keeps CVXPY's table of canonical forms
 }

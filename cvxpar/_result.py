@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import cvxpy as cp
 import numpy as np
@@ -13,9 +13,13 @@ from cvxpar._core.base import plots
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.inputs import check_choice
 from cvxpar._proof.certificate import Certificate
+from cvxpar._proof.judge import Status
+from cvxpar._run.trace import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MethodName = Literal["conic", "newton", "admm", "pg", "apg", "global", "search"]
 
 
 def _lookup(values: dict[int, Array], names: dict[int, str], variable: cp.Variable) -> Array:
@@ -35,8 +39,11 @@ def _lookup(values: dict[int, Array], names: dict[int, str], variable: cp.Variab
 
 
 def _restore(item: Iterate | Result, state: dict[str, Any]) -> None:
-    """Older pickles hold no names."""
-    vars(item).update({"_names": {}} | state)
+    """Older pickles hold no names, and no trace."""
+    added: dict[str, Any] = {"_names": {}} | (
+        {"trace": Trace()} if isinstance(item, Result) else {}
+    )
+    vars(item).update(added | state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +87,19 @@ class Result:
         `dual_residual`, `quantization_rate`, `rounded_loss` and `time`.
     message
         Why the solve stopped short, or advice on the levels; often empty.
+    trace
+        A sequence with an item for each step that ran or declined, in the order in which they
+        ended: `step`, `outcome`, `seconds`, and the best `value` and `lower_bound` after it. It
+        prints as a table.
     """
 
-    status: str
+    status: Status
     quantization_rate: float
     certificate: Certificate
-    method: str
+    method: MethodName
     history: np.recarray
     message: str
+    trace: Trace
     _values: dict[int, Array]
     _levels: Array
     _names: dict[int, str]
@@ -113,7 +125,12 @@ class Result:
     def __getitem__(self, variable: cp.Variable) -> Array:
         return _lookup(self._values, self._names, variable)
 
-    def plot(self, kind: str = "solution", ax: Axes | None = None, **options: Any) -> Axes:
+    def plot(
+        self,
+        kind: Literal["solution", "certificate", "history"] = "solution",
+        ax: Axes | None = None,
+        **options: Any,
+    ) -> Axes:
         """Draw the "solution", the "certificate" or the "history". Needs the extra ``plot``.
 
         The history takes ``optimum=``, an exact value to measure against, ``field=``, the column
@@ -139,7 +156,7 @@ class Result:
         )
 
     def __str__(self) -> str:
-        lines = {"status": self.status}
+        lines: dict[str, str] = {"status": self.status}
         if self._values:
             table, size = self.certificate.table, abs(self.value)
             relative = f"  ({self.gap / size:.1e} relative)" if 0 < size < np.inf else ""

@@ -1,1 +1,1 @@
-"""Deciding what is proved about a point."""
+"""Claims, the checks of witnesses, and the judge. Nothing here imports a solver."""

@@ -1,14 +1,12 @@
 """Lower bounds on the optimum, and the one test of whether a bound proves a point optimal."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import FEASIBILITY, ROUNDING, TIGHT_GAP
 from cvxpar._core.model.feasibility import cone_violations
 from cvxpar._core.model.model import Model
-from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._core.model.point import Point
 from cvxpar._core.model.terms import GeneralTerm
 
 _VANISHING = 1e-3  # the share of the cheapest step that stands in for an objective of 0
@@ -16,63 +14,33 @@ _RUNAWAY = 1e-6  # of the most that can be gained from the centre: no rounding e
 _BOUND_ROUNDING = 100  # a bound has more sums behind it than a value has
 
 
-@dataclass(frozen=True, eq=False)
 class Bound:
-    """A lower bound. Only this package makes one: by checking a witness, or by `trusted`."""
+    """A lower bound on a model's optimum. This class proves nothing; `claims.Claim` does."""
 
-    value: float = -np.inf
+    value: float = -np.inf  # infinite if the model has no feasible point
     source: str = "none found"
     duals: Point | None = None  # its multipliers, which say what a violation can gain
     tolerance: float = 0.0  # what a trusted solver states that it may err by
+    is_unbounded: bool = False  # whether the objective is said to fall without limit
 
 
 def best_bound(*bounds: Bound | None) -> Bound:
+    """Return the highest of the bounds, or the first of them if several are as high."""
     known = (bound for bound in bounds if bound and bound.value > -np.inf)
     return max(known, key=lambda bound: bound.value, default=Bound())
 
 
-def sum_of_bounds(parts: list[Bound]) -> Bound:
-    """The bound of independent problems together, named after the least exact of its parts."""
-    source = max(parts, key=lambda part: part.tolerance).source
-    value, tolerance = sum(p.value for p in parts), sum(p.tolerance for p in parts)
-    return best_bound(Bound(value, source, tolerance=tolerance))
-
-
-def trusted(value: float, source: str, tolerance: float = 0.0) -> Bound:
-    """The bound of a search, which would cost as much to check as to find."""
-    return Bound(value, source, tolerance=tolerance)
-
-
-def carried_over(bound: Bound, model: Model, v: Array | None = None) -> Bound:
-    """The bound of a reformulation, whose rows a point of the original meets only to tolerance.
-
-    So too for limits that were derived from the rows. `v` is a point at which to price that.
-    """
-    duals, rows = bound.duals, model.rows
-    v = duals.v if duals and v is None else v
-    gain = bound.tolerance + (0 if v is None else FEASIBILITY * model.rounding(v) / ROUNDING)
-    if duals is None or duals.multipliers is None or not 0 < len(rows) <= duals.multipliers.size:
-        return replace(bound, duals=None, tolerance=gain)
-    missed = FEASIBILITY * model.tolerance(rows).inexact_scale(duals.v)
-    gain += 2 * float(np.abs(duals.multipliers[: len(rows)]) @ missed)
-    return Bound(bound.value, bound.source, Point(duals.v, None, duals.cone_duals), gain)
-
-
-def proof_of(verdict: NoOptimum) -> Bound:
-    value = np.inf if verdict.status == "infeasible" else -np.inf
-    return Bound(value, f"the problem is {verdict.status}")
-
-
-def termwise_bound(model: Model) -> Bound:
-    """The sum of the terms' least values: 0 for an objective that is nonnegative by its form."""
+def least_by_terms(model: Model) -> float:
+    """Add up the terms' least values. That is 0 if the objective is nonnegative by its form."""
     if not all(term.is_nonneg for term in model.symbolic):
-        return Bound()
-    linear, value = model.smooth.linear, model.smooth.constant
+        return -np.inf
+    linear = model.smooth.linear
+    value = model.smooth.constant
     if linear.any():
         value += linear[linear != 0] @ np.where(linear > 0, *model.box)[linear != 0]
-    for t in (*model.terms, *model.learned):
-        value += t.weight @ np.where(t.weight > 0, t.par._pieces.minimum, 0)
-    return Bound(float(value), "the least value of each term") if value > -np.inf else Bound()
+    for term in (*model.terms, *model.learned):
+        value += term.weight @ np.where(term.weight > 0, term.par._pieces.minimum, 0)
+    return float(value) if value > -np.inf else -np.inf
 
 
 def gap_scale(model: Model, value: float) -> float:
@@ -86,14 +54,14 @@ def allowed_gap(model: Model, v: Array, value: float, tol: float) -> float:
     if rounding > max(tol, TIGHT_GAP) * scale:
         rounding = min(rounding, _most_rounding(model))
     # A bound from the terms' least values is exact, so it proves an optimum of 0 unaided.
-    if scale <= rounding and termwise_bound(model).value < model.smooth.constant:
+    if scale <= rounding and least_by_terms(model) < model.smooth.constant:
         scale = max(scale, _VANISHING * _cheapest_step(model))
     return tol * scale + rounding
 
 
 def _most_rounding(model: Model) -> float:
     """A point far out along a flat direction has a huge rounding error, which excuses nothing."""
-    spread = model.objective(model.centre) - termwise_bound(model).value
+    spread = model.objective(model.centre) - least_by_terms(model)
     if not 0 < spread < np.inf:
         return np.inf
     return max(_RUNAWAY * spread, _BOUND_ROUNDING * model.rounding(model.centre))

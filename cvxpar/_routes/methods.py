@@ -1,83 +1,148 @@
-"""The table of methods: choosing one for a model, and refusing one that does not apply."""
+"""The methods that a user may name: what each takes, and which of them "auto" stands for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import Literal, get_args
 
 from cvxpar._core.model.model import Model
-from cvxpar._core.model.point import Point
-from cvxpar._routes.searches import by_segments, check_fixed_steps, needs_segments
-from cvxpar._run.monitor import Monitor
+from cvxpar._routes.router import has_choices
 from cvxpar._run.options import Options
-from cvxpar._run.parallel import Method
-from cvxpar._search.exact.global_optimum import global_optimum
-from cvxpar._solvers.convex import certified, conic
-from cvxpar._solvers.convex.certified import by_newton
-from cvxpar._solvers.first_order import admm, gradient
-from cvxpar._solvers.first_order.gradient import proximal_gradient
 
-
-@dataclass(frozen=True)
-class _Entry:
-    run: Method
-    unsupported: Callable[[Model], str | None] = lambda model: None  # why it cannot take a model
-    options: tuple[str, ...] = ()  # those it reads that not every method does
-
+SolveMethod = Literal["auto", "conic", "newton", "admm", "pg", "apg", "global", "search"]
+QuantizeMethod = Literal["auto", "global", "search"]
 
 _SOLVER_OPTIONS = ("solver", "solver_options")
 _ADMM_OPTIONS = ("restarts", "rho", "rho_update", "x_step")
+
+
+def _not_convex(model: Model) -> str | None:
+    return None if model.is_convex else "a PAR is not convex"
+
+
+def _not_for_newton(model: Model) -> str | None:
+    if not model.is_convex:
+        return "a PAR is not convex"
+    if model.has_integers:
+        return "a variable is integer"
+    for term in model.symbolic:
+        if term.form is None:
+            return f"the loss {type(term.node.atom).__name__} is not one that it knows"
+    if model.composite is None:
+        return "a constraint is not linear, nor a limit on norms, maxima or PARs"
+    return None
+
+
+def _not_for_admm(model: Model) -> str | None:
+    if model.ties:
+        return "a PAR makes a constraint nonconvex"
+    return "a variable is integer" if model.has_integers else None
+
+
+def _not_for_gradients(model: Model) -> str | None:
+    if len(model.rows) or model.cones or model.has_integers:
+        return "the problem has a constraint"
+    for term in model.symbolic:
+        if kink := term.node.kink():
+            return f"the loss is not smooth ({kink})"
+    if model.separable is None:
+        return "a PAR's argument mixes entries, or PARs overlap"
+    if model.separable.has_bounds and not model.is_convex:
+        return "a variable is bounded and a PAR is not convex"
+    return None
+
+
+def _not_for_search(model: Model) -> str | None:
+    return (
+        None if model.is_broken else "no PAR has a jump or a gap, or makes a constraint nonconvex"
+    )
+
+
+@dataclass(frozen=True)
+class _Method:
+    objection: Callable[[Model], str | None]  # why it cannot take a model
+    options: tuple[str, ...] = ()  # those that it reads and not every method does
+
+
 _METHODS = {
-    "conic": _Entry(conic.conic, conic.unsupported, _SOLVER_OPTIONS),
-    "newton": _Entry(by_newton, certified.unsupported),
-    "admm": _Entry(admm.admm, admm.unsupported, _SOLVER_OPTIONS + _ADMM_OPTIONS),
-    "pg": _Entry(proximal_gradient, gradient.unsupported, ("step",)),
-    "apg": _Entry(partial(proximal_gradient, accelerated=True), gradient.unsupported, ("step",)),
-    "global": _Entry(global_optimum, options=_SOLVER_OPTIONS),
+    "conic": _Method(_not_convex, _SOLVER_OPTIONS),
+    "newton": _Method(_not_for_newton),
+    "admm": _Method(_not_for_admm, _SOLVER_OPTIONS + _ADMM_OPTIONS),
+    "pg": _Method(_not_for_gradients, ("step",)),
+    "apg": _Method(_not_for_gradients, ("step",)),
+    "global": _Method(lambda model: None, _SOLVER_OPTIONS),
+    "search": _Method(_not_for_search),
 }
-NAMES = ("auto", *_METHODS)
 
 
-def choose(name: str, model: Model, options: Options) -> Method:
-    """The method as a function. Raises ValueError if it cannot take the model or the options."""
+def for_solve(model: Model, options: Options, prefix: str = "") -> str:
+    """Return the method to follow. Raises ValueError if it cannot take the model or the options.
+
+    "auto" remains for the convex cascade. The caller's user writes `prefix` before a method's name.
+    """
     check_fixed_steps(model)
-    chosen = _automatic(model, options) if name == "auto" else name
-    check_options(chosen, options)
-    if chosen == "search" or (chosen == "global" and needs_segments(model)):
-        return partial(by_segments, chosen == "global")
-    if reason := _METHODS[chosen].unsupported(model):
-        works = '"conic" or "admm"' if model.is_convex else '"admm" or "global"'
-        works = '"global"' if model.has_integers else works
-        works = '"auto" or "global"' if model.ties else works
-        raise ValueError(f'method="{chosen}" does not apply: {reason}. Use method={works}.')
-    if (name, chosen) == ("auto", "newton"):
-        return partial(_run, chosen, partial(by_newton, automatic=True))
-    chosen = "global" if chosen == "conic" and model.has_integers else chosen
-    return partial(_run, chosen, _METHODS[chosen].run)
+    name = _automatic(model, options) if options.method == "auto" else options.method
+    _check_options(name, options, get_args(SolveMethod), prefix)
+    if objection := _METHODS[name].objection(model):
+        others = " or ".join(_spelled(each, prefix) for each in _alternatives(model))
+        raise ValueError(f'method="{name}" does not apply: {objection}. Use method={others}.')
+    if name == "conic" and model.has_integers:
+        return "global"
+    return options.method if name == "newton" else name
 
 
-def check_options(name: str, options: Options) -> None:
-    accepted = _METHODS[name].options if name in _METHODS else ()
-    for owner, entry in _METHODS.items():
-        for option in entry.options:
-            if options.is_set(option) and option not in accepted:
-                raise ValueError(
-                    f'The option {option} has no meaning for method="{name}"; '
-                    f'drop it, or use method="{owner}".'
-                )
+def for_quantize(model: Model, options: Options) -> str:
+    """Do the same for `quantize`."""
+    name = "search" if options.method == "auto" else options.method
+    _check_options(options.method, options, get_args(QuantizeMethod))
+    if not (has_choices(model) or model.learned or model.integer.any()):
+        raise ValueError(
+            "quantize needs a PAR with levels, jumps or gaps in the problem; "
+            "add one to the objective, such as cvxpar.nonconvex(levels)(x)."
+        )
+    if name == "global":
+        check_fixed_steps(model)
+    return name
+
+
+def check_fixed_steps(model: Model) -> None:
+    if model.learned:
+        raise ValueError(
+            "A PAR's argument is divided by a variable. Only cvxpar.quantize(problem), with its "
+            "default method, can learn a step; for anything else, make the step a constant."
+        )
 
 
 def _automatic(model: Model, options: Options) -> str:
-    if model.is_broken and not any(map(options.is_set, _ADMM_OPTIONS)):
-        return "global" if options.solver or options.solver_options else "search"
+    tunes_admm = any(map(options.is_set, _ADMM_OPTIONS))
+    names_solver = options.solver or options.solver_options
+    if model.is_broken and not tunes_admm:
+        return "global" if names_solver else "search"
     if model.has_integers:
         return "global"
-    if not model.is_convex or any(map(options.is_set, _ADMM_OPTIONS)):
+    if tunes_admm or not model.is_convex:
         return "admm"
-    if options.solver or options.solver_options or certified.unsupported(model):
-        return "conic"
-    return "newton"
+    return "conic" if names_solver or _not_for_newton(model) else "newton"
 
 
-def _run(name: str, method: Method, model: Model, start: Point | None, monitor: Monitor) -> Point:
-    monitor.method = name
-    return method(model, start, monitor)
+def _alternatives(model: Model) -> tuple[str, ...]:
+    if model.ties:
+        return "auto", "global"
+    if model.has_integers:
+        return ("global",)
+    return ("conic", "admm") if model.is_convex else ("admm", "global")
+
+
+def _check_options(name: str, options: Options, offered: tuple[str, ...], prefix: str = "") -> None:
+    """Refuse an option that the method does not read, and name an `offered` one that does."""
+    accepted = _METHODS[name].options if name in _METHODS else ()
+    for owner, method in _METHODS.items():
+        for option in method.options if owner in offered else ():
+            if options.is_set(option) and option not in accepted:
+                raise ValueError(
+                    f'The option {option} has no meaning for method="{name}"; '
+                    f"drop it, or use method={_spelled(owner, prefix)}."
+                )
+
+
+def _spelled(name: str, prefix: str) -> str:
+    return f'"{(prefix + name).removesuffix("-auto")}"'

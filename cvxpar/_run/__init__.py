@@ -1,1 +1,1 @@
-"""The options, limits, history and parallel work that every method shares."""
+"""The runner, with the options, budgets, store and records of a solve."""

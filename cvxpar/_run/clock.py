@@ -6,20 +6,25 @@ import atexit
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from cvxpar._run.workers import in_background
 
 T = TypeVar("T")
 
-INTERRUPTED, OUT_OF_TIME = "interrupted", "time_limit reached"
+INTERRUPTED = "interrupted"
+_OUT_OF_TIME = "time_limit reached"
 _POLL = 0.05  # seconds; on Windows a longer wait would hold Ctrl-C back
 _GRACE = 2.0  # seconds that a cancelled solver gets to hand over its best point
 
 
 class Stop(Exception):
-    """A limit was reached. The message says which."""
+    """A solve must end early. The message says why, for the user."""
+
+
+class OutOfTime(Stop):
+    """The clock has run out, which may end no more than one step's share of the time."""
 
 
 class Clock:
@@ -51,22 +56,27 @@ class Clock:
         return 0.0 if self.interrupted else self.limit - self.elapsed
 
     def check(self) -> None:
+        if self.interrupted:
+            raise Stop(INTERRUPTED)
         if self.seconds_left <= 0:
-            raise Stop(INTERRUPTED if self.interrupted else OUT_OF_TIME)
+            raise OutOfTime(_OUT_OF_TIME)
+
+    @contextmanager
+    def reserving(self, seconds: float) -> Iterator[None]:
+        """Bring the deadline forward by so many seconds, for the work inside."""
+        limit = self.limit
+        if limit < float("inf"):
+            self.limit -= seconds
+        try:
+            yield
+        finally:
+            self.limit = limit
 
     @contextmanager
     def share(self, share: float) -> Iterator[None]:
-        """The work inside may have this share of the time that is left, and ends quietly then."""
-        limit = self.limit
-        if limit < float("inf"):
-            self.limit -= (1 - share) * max(self.seconds_left, 0)
-        try:
+        """Give the work inside this share of the time that is left, and end it quietly then."""
+        with suppress(OutOfTime), self.reserving((1 - share) * max(self.seconds_left, 0)):
             yield
-        except Stop as stop:
-            if str(stop) != OUT_OF_TIME:
-                raise
-        finally:
-            self.limit = limit
         self.check()
 
     def interruptible(

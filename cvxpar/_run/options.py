@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, Literal, ParamSpec, TypeVar, get_args
 
 import cvxpy as cp
 
@@ -13,14 +14,17 @@ from cvxpar._core.base import inputs
 from cvxpar._core.base.extras import require
 from cvxpar._core.base.inputs import check_choice
 
-RHO_UPDATES = ("auto", "fixed", "balance", "grow")
-X_STEPS = ("auto", "cvxpy")
+P = ParamSpec("P")
+T = TypeVar("T")
+RhoUpdate = Literal["auto", "fixed", "balance", "grow"]
+XStepName = Literal["auto", "cvxpy"]
 
 
 @dataclass(frozen=True)
 class Options:
     """See `cvxpar.solve` for the meaning of each field."""
 
+    method: str = "auto"  # once the model is read, a key of the table of methods
     tol: float = 1e-6
     max_iter: int | None = None
     time_limit: float | None = None
@@ -54,6 +58,27 @@ class Options:
 
     def is_set(self, name: str) -> bool:
         return bool(getattr(self, name) != getattr(Options, name))
+
+
+def with_known_options(entry: Callable[P, T]) -> Callable[P, T]:
+    """Make an entry point refuse a keyword by naming the options that it does take.
+
+    It may still be given another entry point's option, if that asks for nothing.
+    """
+    parameters = inspect.signature(entry).parameters
+    own = [name for name in OPTIONS if name in parameters]
+
+    @wraps(entry)
+    def checked(*arguments: P.args, **keywords: P.kwargs) -> T:
+        for name in [name for name in keywords if name not in parameters]:
+            if name not in OPTIONS:
+                check_choice(name, own, "option", TypeError)
+            given = Options.checked({name: keywords.pop(name)})
+            if given.is_set(name) and name != "polish":  # a search ends on levels in any case
+                raise ValueError(f"The option {name} has no meaning for {entry.__name__}; drop it.")
+        return entry(*arguments, **keywords)
+
+    return checked
 
 
 def _flag(value: Any, name: str) -> bool:
@@ -107,7 +132,8 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "polish": _flag,
     "restarts": partial(inputs.as_count, minimum=0),
     "rho": inputs.as_positive,
-    "rho_update": partial(_one_of, RHO_UPDATES),
-    "x_step": partial(_one_of, X_STEPS),
+    "rho_update": partial(_one_of, get_args(RhoUpdate)),
+    "x_step": partial(_one_of, get_args(XStepName)),
     "step": inputs.as_positive,
 }
+OPTIONS = tuple(_CHECKS)

@@ -15,15 +15,14 @@ import cvxpar
 from cvxpar._core.model.point import Duals
 from cvxpar._core.model.standard_form import Dimensions
 from cvxpar._parse.reader import Reader
-from cvxpar._proof import judge
-from cvxpar._proof.bound import trusted
 from cvxpar._proof.checks import conic
 from cvxpar._proof.checks.cones import Cones
 from cvxpar._proof.checks.fenchel import fenchel_bound
+from cvxpar._proof.claims import trusted
 from cvxpar._solvers.backends.backend import Backend
 from cvxpar._solvers.backends.cutting_planes import CuttingPlanes
 from cvxpar._solvers.backends.program import Program
-from cvxpar._solvers.witnesses import dual_points, repair, solver
+from cvxpar._solvers.witnesses import dual_points, evidence, repair, solver
 
 RIDGE, WALLED = cvxpar.ridge(range(-3, 4)), cvxpar.convex(range(-3, 4))
 exact = np.vectorize(Fraction, otypes=[object])
@@ -140,7 +139,7 @@ def test_any_conic_witness_gives_a_valid_bound(loss, par):
     build = lambda p: cp.Problem(cp.Minimize(loss(A @ x - b) + 3 * p(x)))  # noqa: E731
     optimum, program = by_hand(build, par).value, Program(Reader(build(par)).read())
     backend = Backend()
-    witness = solver.run(program, CuttingPlanes(program).problem(), backend).witness
+    witness = solver.solve_program(program, CuttingPlanes(program).problem(), backend).witness
     raw, repaired = [], []
     for size in np.geomspace(1e-9, 1, 19):
         perturbed = replace(witness, z=witness.z * (1 + size * rng.normal(size=witness.z.size)))
@@ -216,7 +215,7 @@ def test_rounding_is_charged_where_the_optimum_is_large(price):
 def test_a_bound_above_a_feasible_value_is_thrown_away(monkeypatch):
     problem, x = least_squares(*data(10, 4), WALLED, 0.1)
     x.value = np.ones(4)
-    monkeypatch.setattr(judge, "dual_bound", lambda *args: trusted(1e3, "a bug"))
+    monkeypatch.setattr(evidence, "dual_bound", lambda *args: trusted(1e3, "a bug"))
     with pytest.warns(RuntimeWarning, match="a bug"):
         judged = cvxpar.certify(problem)
     assert not judged.optimal and judged.lower_bound <= cvxpar.solve(problem, "conic").value

@@ -14,8 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
 from cvxpar._core.base.lookup import rank
+from cvxpar._routes import matrices
 from cvxpar._run.clock import Clock
-from cvxpar._search.heuristics.columns import fixed_grid, rounding, search
+from cvxpar._search.heuristics.columns import rounding
 from cvxpar._search.heuristics.columns.beam import Feedback, beam_search
 from cvxpar._search.heuristics.columns.grid import Grid, Ladder
 from cvxpar._search.shared.beam import factor_sorted
@@ -79,8 +80,8 @@ def test_ranks_in_a_short_table(side):
 
 @pytest.mark.parametrize(("worth", "rounds"), [(0, 3), (0.5, 2)])
 def test_a_large_layer_gets_a_beam_only_if_it_gains(monkeypatch, worth, rounds):
-    monkeypatch.setattr(search, "_SMALL", 0)
-    monkeypatch.setattr(search, "_WORTH", worth)
+    monkeypatch.setattr(matrices, "_SMALL", 0)
+    monkeypatch.setattr(matrices, "_WORTH", worth)
     assert cvxpar.quantize(plain()[0]).iterations == rounds
 
 
@@ -161,7 +162,7 @@ def test_bounds_and_the_costs_of_levels():
 def test_a_few_wide_columns_are_searched_alone_too(monkeypatch):
     problem, _ = plain(X[:12], W[:, :4], STEP[:4])
     alone_too = cvxpar.quantize(problem).value
-    monkeypatch.setattr(fixed_grid, "_FEW_IF_HARD", (0, 0))
+    monkeypatch.setattr(matrices, "_FEW_IF_HARD", (0, 0))
     assert alone_too < 0.9 * cvxpar.quantize(problem).value
 
 

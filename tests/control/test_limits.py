@@ -5,7 +5,6 @@ import signal
 import threading
 import time
 from itertools import count
-from unittest import mock
 
 import cvxpy as cp
 import highspy
@@ -13,11 +12,11 @@ import numpy as np
 import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from helpers import data, least_squares
+from routes import only_steps
 
 import cvxpar
-from cvxpar._routes import levels as strategy
 from cvxpar._run.clock import Clock
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._search.exact import branch_and_bound
 from cvxpar._solvers.witnesses import solver
 from cvxpar.estimators import PARClassifier, PARRegressor, PARRegressorCV
@@ -104,7 +103,7 @@ def test_ctrl_c_in_clarabel(monkeypatch, results_of, call):
 )
 def test_ctrl_c_in_fit_is_raised_and_keeps_the_old_fit(monkeypatch, estimator):
     A, b = data(30, 4)
-    coef, real, calls = estimator.fit(A, np.sign(b)).coef_, Monitor.record, []
+    coef, real, calls = estimator.fit(A, np.sign(b)).coef_, Run.note, []
 
     def interrupted_once(*args):
         calls.append(None)
@@ -112,7 +111,7 @@ def test_ctrl_c_in_fit_is_raised_and_keeps_the_old_fit(monkeypatch, estimator):
             raise KeyboardInterrupt
         return real(*args)
 
-    monkeypatch.setattr(Monitor, "record", interrupted_once)
+    monkeypatch.setattr(Run, "note", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         estimator.fit(A[:, :3], -np.sign(b))
     assert len(calls) == 1 and estimator.coef_ is coef and estimator.n_features_in_ == 4
@@ -170,7 +169,7 @@ def test_highs_is_left_behind_if_it_does_not_look_at_the_clock(monkeypatch):
         release.wait(60)
 
     monkeypatch.setattr(highspy.Highs, "run", deaf)
-    monkeypatch.setattr(strategy, "STEPS", {"proof": strategy.STEPS["proof"]})
+    only_steps(monkeypatch, "proof")
     x = cp.Variable(3, boolean=True)
     problem = cp.Problem(cp.Maximize(x @ np.array([6, 5, 4])), [x @ np.array([5, 3, 3]) <= 6.5])
     result = cvxpar.quantize(problem, "global", time_limit=1)
@@ -227,7 +226,7 @@ def test_nested_options_merge_with_ours(monkeypatch, loss, runner, options, name
     ],
 )
 def test_branch_and_bound_with_no_point_gives_the_reason(monkeypatch, call, loss, options):
-    monkeypatch.setattr(strategy, "STEPS", {"proof": strategy.STEPS["proof"]})
+    only_steps(monkeypatch, "proof")
     rng, x = np.random.default_rng(0), cp.Variable(30, boolean=True)
     E = rng.integers(0, 100, (4, 30))  # a market split problem
     problem = cp.Problem(
@@ -238,12 +237,12 @@ def test_branch_and_bound_with_no_point_gives_the_reason(monkeypatch, call, loss
     assert any(name in result.message for name in ("HIGHS", "SCIP")) and result.lower_bound < np.inf
 
 
-def test_options_for_squares_go_to_scip_even_if_the_squares_become_level_costs():
+def test_options_for_squares_go_to_scip_even_if_the_squares_become_level_costs(monkeypatch):
     x = cp.Variable(12)
     objective = cp.Minimize(cp.sum_squares(x - 0.4) + cvxpar.nonconvex([0, 1])(x))
     problem = cp.Problem(objective, [cp.sum(x) >= 2.5, cp.norm1(cp.diff(x)) <= 1])
-    with mock.patch.dict(strategy.STEPS, {"proof": strategy.STEPS["proof"]}, clear=True):
-        result = cvxpar.quantize(problem, "global", solver_options={"limits/totalnodes": 1000})
+    only_steps(monkeypatch, "proof")
+    result = cvxpar.quantize(problem, "global", solver_options={"limits/totalnodes": 1000})
     assert result.status == "optimal" and result.value == pytest.approx(3 * 0.36 + 9 * 0.16)
 
 

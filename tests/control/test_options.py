@@ -8,8 +8,8 @@ import pytest
 from helpers import UNEVEN, by_hand, data, least_squares
 
 import cvxpar
+from cvxpar._run import subproblems
 from cvxpar._search.exact import branch_and_bound
-from cvxpar._solvers.convex import subproblem
 
 WALLED, BUMPY = cvxpar.convex(range(-7, 8)), cvxpar.nonconvex(range(-7, 8))
 
@@ -76,8 +76,8 @@ def test_a_run_that_is_cut_short_still_ends_on_levels(spend, options):
 
 
 def test_the_first_convex_solve_of_a_nonconvex_run_gives_levels(monkeypatch, spend):
-    real = subproblem._by_our_own
-    monkeypatch.setattr(subproblem, "_by_our_own", lambda *args: (real(*args), spend(8))[0])
+    real = subproblems.ask
+    monkeypatch.setattr(subproblems, "ask", lambda *args: (real(*args), spend(8))[0])
     (A, b), x = data(10, 60), cp.Variable(60)
     result = cvxpar.solve(cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + BUMPY(x))), time_limit=9)
     assert result.status == "limit" and 0.8 <= result.quantization_rate < 1

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
 from cvxpar._core.model.point import Point
-from cvxpar._solvers.convex import certified
+from cvxpar._solvers.convex import newton, steps
 
 PAR = cvxpar.convex(range(-7, 8))
 DESIGNS = {
@@ -71,17 +71,17 @@ def test_large_problems(form):
     assert_optimal_by_hand(A, b, PAR, lam, x.value)
 
 
-def stays_put(model, start, monitor):
-    monitor.record(Point(model.centre))
+def stays_put(model, start, run):
+    run.record(Point(model.centre))
     return Point(model.centre)
 
 
 def test_auto_falls_back_when_newton_fails(monkeypatch):
-    monkeypatch.setattr(certified, "newton", stays_put)
+    monkeypatch.setattr(newton, "newton", stays_put)
     problem, _ = least_squares(*data(10, 30), PAR, 0.1)
     result = cvxpar.solve(problem)
     assert (result.status, result.method) == ("optimal", "newton")  # by the interior point
-    monkeypatch.setattr(certified, "interior_minimum", lambda *args: None)
+    monkeypatch.setattr(steps, "interior_minimum", lambda *args: None)
     result = cvxpar.solve(problem)
     assert (result.status, result.method) == ("optimal", "conic")
     assert cvxpar.solve(problem, "newton").status == "limit"

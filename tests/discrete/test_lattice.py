@@ -6,9 +6,10 @@ import pytest
 from helpers import UNEVEN, all_points, data
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from routes import only_steps
 
 import cvxpar
-from cvxpar._routes import levels as strategy
+from cvxpar._routes import levels
 from cvxpar._search.exact import lattice, sphere_decoding
 from cvxpar._search.exact.enumeration import Choices, SphereTree
 from cvxpar._search.exact.reduction import lll
@@ -66,7 +67,7 @@ def test_correlated_integers_are_found_and_proved(monkeypatch, form):
 
 def test_without_reduction_they_are_not(monkeypatch):
     monkeypatch.setattr(lattice, "lll", lambda upper: np.eye(len(upper)))
-    monkeypatch.setattr(strategy, "STEPS", {"enumeration": strategy.STEPS["enumeration"]})
+    only_steps(monkeypatch, "enumeration")
     (A, b, _), x = disguised(np.random.default_rng(0), 50), cp.Variable(50, integer=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)))
     assert cvxpar.quantize(problem).status == "feasible"
@@ -93,7 +94,7 @@ def test_enumeration_alone_never_claims_too_much(seed, kind, rows):
     optimum = np.min((np.sum(residuals**2, axis=1) + par.value(points).sum(axis=1))[allowed])
     loss = cp.sum_squares(A @ x - b + (c if kind == "intercept" else 0))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(strategy, "STEPS", {"enumeration": strategy.STEPS["enumeration"]})
+        only_steps(patch, "enumeration")
         result = cvxpar.quantize(cp.Problem(cp.Minimize(loss + par(x)), rules))
     assert result.lower_bound <= optimum + 1e-8 * (1 + optimum)
     assert result.status == "optimal" or rules
@@ -112,7 +113,7 @@ def test_the_columns_of_a_matrix_share_one_budget(monkeypatch):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ X - Y) + par(X)))
     assert cvxpar.quantize(problem).status == "optimal"
     needed, spent[:] = sum(spent), []
-    monkeypatch.setattr(sphere_decoding, "NODES", needed // 3)
+    monkeypatch.setattr(levels, "NODES", needed // 3)
     assert cvxpar.quantize(problem).status == "feasible" and sum(spent) < needed / 2
 
 

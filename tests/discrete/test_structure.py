@@ -12,11 +12,12 @@ from helpers import all_points, data
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from routes import SEARCHES, only_steps
 from scipy.optimize import lsq_linear
 
 import cvxpar
 from cvxpar._core.model.rows import LinearRows
-from cvxpar._routes import levels as strategy
+from cvxpar._routes import levels
 from cvxpar._search.exact.running_sums import RunningSums
 from cvxpar._search.heuristics import sweep
 from cvxpar._search.heuristics.chain_beam import Beam
@@ -27,9 +28,14 @@ SEEDS = st.integers(0, 10**6)
 
 @pytest.fixture
 def steps(monkeypatch):
-    """Leave the strategy with the named steps alone."""
-    every = strategy.STEPS
-    return lambda *names: monkeypatch.setattr(strategy, "STEPS", {n: every[n] for n in names})
+    """Leave the search with the named steps alone, however often it is called."""
+    every = levels.SEARCH
+
+    def choose(*names):
+        monkeypatch.setattr(levels, "SEARCH", every)
+        only_steps(monkeypatch, *names)
+
+    return choose
 
 
 def subset_problem(seed, is_boolean):
@@ -174,7 +180,7 @@ def test_whole_steps_do_not_drift():
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("name", [name for name in strategy.STEPS if name != "proof"])
+@pytest.mark.parametrize("name", [name for name in SEARCHES if name != "proof"])
 def test_no_step_claims_too_much(steps, name):
     steps(name)
     points = all_points([-1, 0, 1], 6)

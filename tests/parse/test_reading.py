@@ -73,14 +73,14 @@ def test_the_trial_point_is_tried_once_for_each_problem(monkeypatch):
 
 @pytest.mark.parametrize("call", [cvxpar.solve, cvxpar.quantize])
 def test_a_failing_scaled_program_gives_way_to_the_users_units(monkeypatch, call):
-    expected, real = call(constrained(RIDGE)).value, minimum.run
+    expected, real = call(constrained(RIDGE)).value, minimum.solve_program
 
     def only_unscaled(program, *args):
         if program.scale:
             raise cp.SolverError("badly scaled")
         return real(program, *args)
 
-    monkeypatch.setattr(minimum, "run", only_unscaled)
+    monkeypatch.setattr(minimum, "solve_program", only_unscaled)
     result = call(constrained(RIDGE))
     assert result.status == "optimal" and result.value == pytest.approx(expected)
 

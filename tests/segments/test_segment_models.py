@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from helpers import TIGHT, data
 from numpy.testing import assert_allclose, assert_array_equal
+from routes import without_steps
 from segment_cases import SegmentCase, compare_segments
 
 import cvxpar
-from cvxpar._search.exact import integer_model as search
-from cvxpar._search.heuristics import supports
+from cvxpar._routes import segments
 
 INF = np.inf
 COUNT, SIZE = cvxpar.l0(), cvxpar.allowed([0, (0.5, 2)])
@@ -31,7 +31,7 @@ def best_subset(A, b, k):
 
 @pytest.fixture
 def quick_answers_alone(monkeypatch):
-    monkeypatch.setattr(search, "_by_integers", lambda *_: None)
+    without_steps(monkeypatch, segments, "SEGMENTS", "big-M bounds")
 
 
 def own_convex_pars(count):
@@ -129,7 +129,7 @@ def test_a_risk_score_with_an_integer_intercept(quick_answers_alone, monkeypatch
     pairs = (np.c_[X[:, pair], np.ones(300)] for pair in itertools.combinations(range(7), 2))
     optimum = min(np.logaddexp(0, -y * (every @ pair.T)).sum(axis=1).min() for pair in pairs)
     assert cvxpar.solve(problem).value == pytest.approx(optimum)
-    monkeypatch.setattr(supports, "suits", lambda _: False)
+    without_steps(monkeypatch, segments, "SEGMENTS", "supports")
     assert cvxpar.solve(problem).value > 1.01 * optimum
 
 

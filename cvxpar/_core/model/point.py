@@ -50,7 +50,7 @@ class Evaluation:
 
 
 class NoOptimum(Exception):
-    """The model is proved "infeasible" or "unbounded"."""
+    """Some model is "infeasible" or "unbounded". It ends the work in hand, and is no claim."""
 
     def __init__(self, status: str) -> None:
         super().__init__(status)

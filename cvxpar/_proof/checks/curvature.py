@@ -21,6 +21,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.separable import Separable
 from cvxpar._proof.bound import Bound
+from cvxpar._proof.claims import Claim
 
 SOURCE = "convex envelope with the loss's curvature, closed form"
 _MAX_ENTRIES = 2000  # the Hessian is dense
@@ -119,7 +120,7 @@ class CurvatureCheck:
         terms = np.r_[self._value, -(self.gradient + y) @ x / 2, minima]
         # An error in the matrix reaches the quadratic term through the square of x.
         rounding = EPS * (np.abs(terms).sum() + np.abs(x).sum() ** 2)
-        return Bound(float(terms.sum() - rounding), SOURCE, self._duals)
+        return Claim(float(terms.sum() - rounding), SOURCE, self._duals)
 
 
 def par_minima(pars: Separable, v: Array, y: Array, d: Array) -> Array:

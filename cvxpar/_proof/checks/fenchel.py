@@ -15,6 +15,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals, Point
 from cvxpar._core.model.separable import Separable
 from cvxpar._proof.bound import Bound
+from cvxpar._proof.claims import Claim
 
 SOURCE = "Fenchel duality gap, closed form"
 NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the terms behind it
@@ -41,7 +42,7 @@ def fenchel_bound(model: Model, duals: Duals, h: Separable | None = None) -> Bou
     terms = np.concatenate([*entry_terms, *row_terms, [model.composite.constant]])
     rounding = 2 * EPS * np.abs(terms).sum()
     value = float(terms.sum(dtype=np.longdouble) - rounding)
-    return Bound(value, SOURCE, with_duals(model, x, duals)) if np.isfinite(value) else Bound()
+    return Claim(value, SOURCE, with_duals(model, x, duals)) if np.isfinite(value) else Bound()
 
 
 def _least_over_rounding(h: Separable, y: Array, error: Array) -> tuple[Array, list[Array]]:

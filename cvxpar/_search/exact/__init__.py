@@ -1,1 +1,1 @@
-"""Searching a model whose PARs have jumps or gaps, or stand in nonconvex constraints."""
+"""The searches that may make claims, on which the proofs of discrete answers rest."""

@@ -14,9 +14,10 @@ from cvxpar._core.model.feasibility import score
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
 from cvxpar._core.model.standard_form import StandardForm, TreeSearch
-from cvxpar._proof.bound import Bound, best_bound, closes, gap_scale, trusted
+from cvxpar._proof.bound import Bound, best_bound, closes, gap_scale
+from cvxpar._proof.claims import INFEASIBLE, trusted
 from cvxpar._run.clock import Clock, Stop
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._solvers.backends.backend import Backend, Compiled
 from cvxpar._solvers.backends.conditioning import (
     conditioned,
@@ -27,7 +28,7 @@ from cvxpar._solvers.backends.conditioning import (
 from cvxpar._solvers.backends.native import SCIP_PIVOTS, run_highs, run_scip
 from cvxpar._solvers.backends.program import Program
 from cvxpar._solvers.witnesses.minimum import program_bound
-from cvxpar._solvers.witnesses.solver import run
+from cvxpar._solvers.witnesses.solver import solve_program
 
 _SCIP_FEASIBILITY = 1e-7
 _LEAST_SCIP_GAP = 2.5 * _SCIP_FEASIBILITY  # on cones, it would branch for ever on a finer one
@@ -125,7 +126,7 @@ def is_solved(relaxation: Model, v: Array, bound: Bound) -> bool:
 
 
 def outer_approximation(
-    solve: Callable[[list[Array]], tuple[Found, list[Array]]], model: Model, monitor: Monitor
+    solve: Callable[[list[Array]], tuple[Found, list[Array]]], model: Model, run: Run
 ) -> Found:
     """Repeat `solve(tangents)` until its bound meets the best point.
 
@@ -136,14 +137,14 @@ def outer_approximation(
     bound = Bound()
     while True:
         found, points = solve(tangents)
-        value, has_time = monitor.best_value, monitor.seconds_left > 0
+        value, has_time = run.store.value, run.seconds_left > 0
         bound = best_bound(bound, found.bound)
         fresh = [
             v for v in points if not any(np.allclose(v, old, _SAME_TANGENT, 0) for old in tangents)
         ]
         if not (fresh and has_time):
             return replace(found, bound=bound)
-        if closes(model, points[-1], value, bound, monitor.options.tol):
+        if closes(model, points[-1], value, bound, run.options.tol):
             return replace(found, bound=bound)
         tangents += fresh
 
@@ -201,18 +202,18 @@ class Posed:
         value = program.unit * search.bound + program.constant
         bound = trusted(value, source, _STATED_TOLERANCE * program.unit * size)
         if self.is_too_coarse(value):
-            bound = replace(bound, value=value - _STATED_TOLERANCE * program.unit)
+            bound = trusted(value - _STATED_TOLERANCE * program.unit, source, bound.tolerance)
         ending = f"{solver} ended with the status {search.status!r}"
         return Found(v, bound if is_trusted else Bound(), ending, search.is_finished)
 
     def _solve_convex(self) -> Found:
         program, backend = self.program, self._backend
         try:
-            answer = run(program, self._problem, backend.default())
+            answer = solve_program(program, self._problem, backend.default())
         except NoOptimum as verdict:
             if verdict.status == "unbounded":
                 raise
-            return Found(None, trusted(np.inf, "the problem is infeasible"))
+            return Found(None, INFEASIBLE)
         point = program.point()
         return Found(point.v, program_bound(program, answer, point, backend.clock))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._proof.checks.curvature import CurvatureCheck, reduced_loss, table_minima
+from cvxpar._run.steps import Declined
 from cvxpar._search.shared.level_search import Search
 from cvxpar._solvers.witnesses.diagonal import tuned_bound
 
@@ -14,12 +15,12 @@ _TUNING_RADIUS = 32  # levels further from the point seldom decide it
 
 
 def prove_by_curvature(search: Search) -> None:
-    table, v, root = search.table, search.best, search.root
+    table, v, root = search.table, search.store.incumbent, search.root
     if v is None or table.size * float(table.gaps.max()) > _MAX_LISTED:
-        return
+        raise Declined("there is no point yet" if v is None else "there are too many levels")
     loss = reduced_loss(search.model, v, table.entries, root)
     if loss is None:
-        return
+        raise Declined("the loss is not a strongly convex quadratic of moderate size")
 
     def steps_and_costs(radius: int) -> tuple[Array, Array]:
         indices, real = table.window(table.nearest(v), radius)
@@ -28,4 +29,4 @@ def prove_by_curvature(search: Search) -> None:
 
     every = steps_and_costs(int(table.gaps.max()))
     check = CurvatureCheck(loss, partial(table_minima, *every), root)
-    search.monitor.prove(tuned_bound(check, *steps_and_costs(_TUNING_RADIUS), search.value))
+    search.store.prove(tuned_bound(check, *steps_and_costs(_TUNING_RADIUS), search.store.value))

@@ -4,6 +4,7 @@ With a ridge that envelope is curved. Samples of it stand in, and grow denser ab
 in column generation. The bound comes from their dual point and the true function.
 """
 
+import contextlib
 from dataclasses import replace
 
 import cvxpy as cp
@@ -18,11 +19,15 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals, NoOptimum
 from cvxpar._core.model.segment_table import segment_table
 from cvxpar._core.model.terms import DirectTerm
-from cvxpar._proof.bound import Bound, carried_over, gap_scale
+from cvxpar._proof.bound import Bound, gap_scale
 from cvxpar._proof.checks.by_entry import Segmented
 from cvxpar._proof.checks.fenchel import dual_entries, fenchel_bound
+from cvxpar._proof.claims import Relation, labelled
+from cvxpar._proof.derived import Derived
+from cvxpar._run.store import Store
+from cvxpar._run.subproblems import solve_with_bound
 from cvxpar._search.shared.segment_search import SegmentSearch
-from cvxpar._solvers.convex.subproblem import relaxation, solve_with_bound
+from cvxpar._solvers.witnesses.verdicts import relaxation
 
 _LADDER = np.array([-3, -1, -0.3, 0, 0.3, 1, 3])  # samples about a dual point
 _SHRINK, _ROUNDS = 5, 6
@@ -31,28 +36,39 @@ _MAX_KNOTS = 2_000_000
 
 
 def relax(search: SegmentSearch) -> None:
-    """Prove a bound, and offer the rounding of the relaxation's optimum."""
-    model, monitor = search.model, search.monitor
+    """Prove a bound, and offer the rounding of the relaxation's optimum and of the start."""
+    with contextlib.suppress(cp.SolverError):
+        _relax(search)
+    if search.run.start and not search.store.is_proved:
+        search.settle(search.widened(search.run.start.v))
+    search.run.end_round()
+
+
+def _relax(search: SegmentSearch) -> None:
+    model = search.model
+    run = search.run.derive(Derived(model, Relation.EQUIVALENT, has_own_rows=True))
     knots = sum(term.weight.size * term.pieces.knots.shape[-1] for term in search.terms)
-    envelope = _Envelope(search) if model.composite and knots <= _MAX_KNOTS else None
+    envelope = _Envelope(search, run.store) if model.composite and knots <= _MAX_KNOTS else None
     if envelope and envelope.is_everything:
         search.offer(envelope.respond(Duals(np.zeros(0), np.zeros(0))))
-    inner = monitor.inner(model)
-    if search.is_done or (root := relaxation(model, inner)) is None:
+    if search.store.is_proved or (root := relaxation(run)) is None:
         return
-    monitor.prove(carried_over(inner.bound, model))
     search.root = root.v
     search.offer(root.v)
-    if envelope and envelope.is_tighter and not search.is_done:
-        envelope.refine(root.v, root.dual or _duals_of(inner.bound))
+    if envelope and envelope.is_tighter and not search.store.is_proved:
+        envelope.refine(root.v, root.dual or _duals_of(run.store.bound))
     else:
         search.settle(root.v)
 
 
 class _Envelope:
-    """`rest` is the model without what the table's entries have to themselves."""
+    """`rest` is the model without what the table's entries have to themselves.
 
-    def __init__(self, search: SegmentSearch) -> None:
+    Its bounds go to `store`, which is that of the model with direct terms.
+    """
+
+    def __init__(self, search: SegmentSearch, store: Store) -> None:
+        self.store = store
         self.search, model = search, search.model
         self.table = table = segment_table(model, search.terms)
         self.ridge, self.centre = (
@@ -80,8 +96,7 @@ class _Envelope:
     def respond(self, duals: Duals) -> Array:
         """Prove the bound at a dual point, and return the v that is best against it."""
         bound = fenchel_bound(self.rest, duals, self.h)
-        named = replace(bound, source=f"envelope of each entry: {bound.source}")
-        self.search.monitor.prove(carried_over(named, self.rest))
+        self.store.prove(labelled(bound, "envelope of each entry"))
         return bound.duals.v if bound.duals else self.search.root
 
     def refine(self, v: Array, duals: Duals | None) -> None:
@@ -99,8 +114,9 @@ class _Envelope:
         for _ in range(_ROUNDS if self.ridge.any() else 1):
             samples += self._about(duals, v, reach) if self.ridge.any() else []
             hull = self._hull(samples)
+            surrogate = self._model(hull)
             try:
-                point, bound = solve_with_bound(surrogate := self._model(hull), search.monitor)
+                point, bound = solve_with_bound(search.run.inner(surrogate))
             except (NoOptimum, cp.SolverError):
                 break
             v = search.root = point.v
@@ -109,10 +125,12 @@ class _Envelope:
             rounded = v.copy()
             rounded[table.entries] = closest(hull.knots, v[table.entries])
             search.settle(rounded)
-            search.end_round()
-            doubt = surrogate.objective(v) - search.monitor.bound.value
-            gap = min(search.value - search.monitor.bound.value, gap_scale(surrogate, bound.value))
-            if search.is_done or doubt <= _SETTLED * gap:
+            search.run.end_round()
+            doubt = surrogate.objective(v) - search.store.bound.value
+            gap = min(
+                search.store.value - search.store.bound.value, gap_scale(surrogate, bound.value)
+            )
+            if search.store.is_proved or doubt <= _SETTLED * gap:
                 return
             reach /= _SHRINK
         search.settle(v)

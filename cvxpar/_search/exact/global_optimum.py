@@ -18,8 +18,10 @@ from cvxpar._core.model.big_m import affine_side
 from cvxpar._core.model.local import majorant, restricted
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._proof.claims import verdicts_to
 from cvxpar._run.clock import Stop
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
+from cvxpar._run.steps import Goal
 from cvxpar._search.exact.branch_and_bound import (
     Effort,
     Found,
@@ -29,50 +31,68 @@ from cvxpar._search.exact.branch_and_bound import (
     program_for,
 )
 from cvxpar._search.exact.guarded_tree import GuardedTree
+from cvxpar._search.exact.root import follow_ray
 from cvxpar._search.exact.running_sums import RunningSums
 from cvxpar._search.exact.tails import Tails, tail_cases
-from cvxpar._search.heuristics.starts import rounded_starts
 from cvxpar._search.shared.level_table import LevelTable, level_table
 from cvxpar._search.shared.lifting import lifted, with_walls_as_rows
 from cvxpar._search.shared.refit import implied_bounds, refitted
+from cvxpar._solvers.backends.backend import users_backend
 from cvxpar._solvers.backends.program import Argument, Program
-from cvxpar._solvers.convex.conic import conic
 from cvxpar._solvers.convex.faces import no_worse
-from cvxpar._solvers.convex.subproblem import relaxation
 from cvxpar._solvers.first_order.polish import exact, polish
+from cvxpar._solvers.first_order.starts import Starts
+from cvxpar._solvers.witnesses.verdicts import relaxation, without_costs
 
 
-def global_optimum(model: Model, start: Point | None, monitor: Monitor) -> Point:
-    model.check_box()
-    if model.is_convex and not model.has_integers:
-        return conic(model, start, monitor)
+def relax(starts: Starts) -> None:
+    """Solve the relaxation. If it has a ray, the model has one too, given any feasible point."""
+    run = starts.run
     try:
-        relaxed = relaxation(model, monitor)
+        starts.relaxed = relaxation(run)
     except NoOptimum as verdict:
-        if verdict.status == "unbounded" and model.has_integers:
-            _check_feasible(model, monitor)
+        if verdict.status == "unbounded" and run.model.has_integers:
+            follow_ray(run, without_costs(run.model), Goal.METHOD, "global")
         raise
+
+
+def branch_and_bound(starts: Starts) -> None:
+    """Search every case of the tails, and prove the weakest of their bounds."""
+    run = starts.run
+    model = run.model
     envelope = model.envelope()
-    is_doubtful = envelope and relaxed and not is_solved(envelope, relaxed.v, monitor.bound)
-    guesses = [point.v for point in (start, relaxed) if point] + rounded_starts(model, monitor)
-    for v in guesses if not model.has_integers else ():
-        monitor.offer(polish(model, Point(model.clip(v)), monitor))
-    if not (monitor.best and monitor.closes(monitor.best)):
-        _search(model, monitor, not is_doubtful)
-    assert monitor.best is not None
-    point = exact(model, polish(model, monitor.best, monitor), monitor)
-    return _with_gates_shut(model, point) if model.has_integers else point
+    relaxed = starts.relaxed
+    is_root_solved = not (envelope and relaxed) or is_solved(envelope, relaxed.v, run.store.bound)
+    if model.direct_gates:
+        model = with_walls_as_rows(model).with_direct_gates()
+    with verdicts_to(run.store):
+        cases = (_Case(model, tails, run, is_root_solved) for tails in tail_cases(model, run))
+        found = (outer_approximation(case.solve, model, run) for case in cases)
+        weakest = min(found, key=lambda each: each.bound.value)
+    run.store.prove(weakest.bound)
+    if run.store.verdict:
+        return
+    if run.store.incumbent is None:
+        run.check_time()
+        raise Stop(weakest.ending)
+    run.end_round()
+
+
+def finish(run: Run) -> None:
+    """End on the polish of the best point, with its gates exactly shut."""
+    model = run.model
+    assert run.store.best is not None
+    point = exact(model, polish(model, run.store.best, run), run)
+    run.store.conclude(_with_gates_shut(model, point) if model.has_integers else point)
 
 
 class _Case(GuardedTree):
     """The model with the arguments of its nonconvex PARs within given tails."""
 
-    def __init__(
-        self, model: Model, tails: list[Tails], monitor: Monitor, is_root_solved: bool
-    ) -> None:
+    def __init__(self, model: Model, tails: list[Tails], run: Run, is_root_solved: bool) -> None:
         lower, upper = model.box
         integers = level_table(model.variant(terms=(), lower=lower, upper=upper))
-        super().__init__(model, integers, monitor, is_root_solved)
+        super().__init__(model, integers, run, is_root_solved)
         self._tails = tails
         self._tangents: list[Array] = []
         self._offered: list[Array] = []
@@ -80,7 +100,7 @@ class _Case(GuardedTree):
     def write(self, model: Model, table: LevelTable) -> MixedProgram:
         sums = RunningSums(model.rows)
         other = model.variant(rows=sums.other)
-        program = program_for(other, self.monitor.best_value, self._tangents)
+        program = program_for(other, self.run.store.value, self._tangents)
         program.constraints += sums.constraints(program)
         penalty = 0.0
         for term, tail in zip(model.terms, self._tails):
@@ -92,35 +112,35 @@ class _Case(GuardedTree):
         return MixedProgram(program, program.problem(penalty))
 
     def offer(self, v: Array) -> None:
-        model, monitor = self.model, self.monitor
+        model, run = self.model, self.run
         point = Point(self.table.placed(model.clip(v), self.table.nearest(v)))
-        monitor.offer(point)
+        run.store.offer(point)
         self._offered.append(point.v)
         with contextlib.suppress(Stop):  # the bound is still worth keeping
             if model.has_integers:
-                point = _on_integers(model, point, monitor)
-                monitor.offer(point)
+                point = _on_integers(model, point, run)
+                run.store.offer(point)
             if not (model.has_integers and model.is_convex):
-                point = polish(model, point, monitor)
+                point = polish(model, point, run)
             self._offered.append(point.v)
 
     def solve(self, tangents: list[Array]) -> tuple[Found, list[Array]]:
         """What the solver finds, and the points at which more tangents would help it."""
-        self.monitor.check_time()
+        self.run.check_time()
         self._tangents, self._offered = tangents, []
-        found = self.prove(self.monitor.backend(users=True), Effort())
+        found = self.prove(users_backend(self.run), Effort())
         is_curved = any(rows.needs_tangents for rows in self.model.smooth.rows)
         return found, self._offered if is_curved else []
 
 
-def _on_integers(model: Model, point: Point, monitor: Monitor) -> Point:
+def _on_integers(model: Model, point: Point, run: Run) -> Point:
     """The optimum on the pieces around a point, with its integers put in as constants."""
     regions = [majorant(term, term.snapped(point.v), True) for term in model.terms]
     local = lifted(restricted(model, regions, point.v))
     v = np.r_[point.v, np.zeros(local.size - model.size)]
     try:
         local.check_box()
-        return Point(refitted(local, local.integer, v, monitor).v[: model.size])
+        return Point(refitted(run.inner(local), local.integer, v).v[: model.size])
     except (NoOptimum, cp.SolverError):
         return point
 
@@ -145,29 +165,6 @@ def _in_shut_cones(model: Model, v: Array) -> Array:
             for leaf in cone.children[0].leaves():
                 is_inside |= column_maxima(abs(leaf.matrix)) > 0
     return is_inside
-
-
-def _search(model: Model, monitor: Monitor, is_root_solved: bool) -> None:
-    if model.direct_gates:
-        model = with_walls_as_rows(model).with_direct_gates()
-    cases = (_Case(model, tails, monitor, is_root_solved) for tails in tail_cases(model, monitor))
-    found = (outer_approximation(case.solve, model, monitor) for case in cases)
-    weakest = min(found, key=lambda each: each.bound.value)
-    if weakest.bound.value == np.inf and monitor.best_value == np.inf:
-        raise NoOptimum("infeasible")
-    monitor.prove(weakest.bound if weakest.bound.value < np.inf else None)
-    if monitor.best_value == np.inf:
-        monitor.check_time()
-        raise Stop(weakest.ending)
-    assert monitor.best is not None
-    monitor.record(monitor.best)
-
-
-def _check_feasible(model: Model, monitor: Monitor) -> None:
-    """Find a point from which to follow the relaxation's ray, or raise."""
-    weightless = tuple(replace(term, weight=0 * term.weight) for term in model.terms)
-    flat = model.without_loss().variant(terms=weightless)
-    _search(flat, monitor.inner(flat), is_root_solved=True)
 
 
 def _increments(program: Program, argument: Argument, tails: Tails) -> cp.Expression:

@@ -18,15 +18,12 @@ from cvxpar._core.base.linalg import column_maxima
 from cvxpar._core.model.feasibility import cone_violations, row_violations
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
-from cvxpar._proof.bound import (
-    Bound,
-    allowed_gap,
-    best_bound,
-    proof_of,
-    termwise_bound,
-)
+from cvxpar._proof.bound import Bound, allowed_gap, best_bound
+from cvxpar._proof.checks.termwise import termwise_bound
+from cvxpar._proof.claims import proof_of
 from cvxpar._run.clock import Clock, Stop
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
+from cvxpar._run.subproblems import solve_with_bound
 from cvxpar._search.exact.branch_and_bound import (
     Effort,
     Found,
@@ -38,7 +35,6 @@ from cvxpar._search.exact.branch_and_bound import (
 from cvxpar._search.exact.narrowing import Narrowing
 from cvxpar._search.shared.level_table import ENDLESS, LevelTable, within
 from cvxpar._solvers.backends.backend import Backend
-from cvxpar._solvers.convex.subproblem import solve_with_bound
 
 _LEAK = 1e-6  # a relative violation that a solver's tolerance on a well-scaled row cannot explain
 _GUESSES = (30.0, 3000.0)  # steps within which to look for a point, when nothing bounds an entry
@@ -55,13 +51,11 @@ _TOO_WIDE = (
 class GuardedTree(ABC):
     """Searches a model whose discrete entries are those of a table."""
 
-    def __init__(
-        self, model: Model, table: LevelTable, monitor: Monitor, is_root_solved: bool
-    ) -> None:
+    def __init__(self, model: Model, table: LevelTable, run: Run, is_root_solved: bool) -> None:
         self._is_root_solved = is_root_solved
         self.model = model
         self.table = table
-        self.monitor = monitor
+        self.run = run
         self._narrowing: Narrowing | None = None
         self._blurred = np.zeros(0, dtype=int)  # entries with terms that the solver did not see
         self._tightened_at: float | None = None  # the best value then
@@ -73,7 +67,7 @@ class GuardedTree(ABC):
 
     @abstractmethod
     def offer(self, v: Array) -> None:
-        """Re-fit the continuous entries of a solver's point, and tell the monitor of it."""
+        """Re-fit the continuous entries of a solver's point, and tell the run of it."""
 
     def improve(self, table: LevelTable, backend: Backend, effort: Effort) -> Found:
         """Offer a good point on some of the levels. Nothing is proved."""
@@ -98,7 +92,7 @@ class GuardedTree(ABC):
             envelope = self._narrowing.narrowed(self.table)[0].envelope()
             if envelope is None:
                 return False
-            root, bound = solve_with_bound(envelope, self.monitor)
+            root, bound = solve_with_bound(self.run.inner(envelope))
         except NoOptimum as verdict:
             return verdict.status == "infeasible"
         except (cp.SolverError, Stop):
@@ -111,7 +105,7 @@ class GuardedTree(ABC):
             posed = self._pose(self.model, self.table, backend)
             if posed.is_faithful:
                 found = self._run_finely(posed, self.model, self.table, backend, effort)
-                is_coarse = posed.is_too_coarse(self.monitor.best_value) or not posed.has_all_costs
+                is_coarse = posed.is_too_coarse(self.run.store.value) or not posed.has_all_costs
                 if not (self._has_gap_left(found) and (is_coarse or self._blame(found.v).any())):
                     return found
         try:
@@ -123,7 +117,7 @@ class GuardedTree(ABC):
     @property
     def narrowing(self) -> Narrowing:
         if self._narrowing is None:
-            self._narrowing = Narrowing(self.model, self.table, self.monitor)
+            self._narrowing = Narrowing(self.model, self.table, self.run)
         return self._narrowing
 
     def _pose(self, model: Model, table: LevelTable, backend: Backend) -> Posed:
@@ -132,7 +126,7 @@ class GuardedTree(ABC):
         return posed
 
     def _run(self, posed: Posed, effort: Effort) -> Found:
-        found = posed.solve(self.monitor.options.tol, effort)
+        found = posed.solve(self.run.options.tol, effort)
         if found.v is not None:
             self.offer(found.v)
         return found
@@ -143,7 +137,7 @@ class GuardedTree(ABC):
         """Solve again in smaller units, if the optimum turns out too small for the first."""
         clock = Clock(effort.seconds)
         found = self._run(posed, effort)
-        while self._has_gap_left(found) and posed.can_be_finer(self.monitor.best_value):
+        while self._has_gap_left(found) and posed.can_be_finer(self.run.store.value):
             posed = self._pose(model, table, backend)
             found = self._run(posed, replace(effort, seconds=clock.seconds_left))
         return found
@@ -155,7 +149,7 @@ class GuardedTree(ABC):
                 box = self.narrowing.guessed_box(self._blurred, factor)
                 posed = self._pose(*self.narrowing.narrowed(table, box), backend)
                 found = self._run(posed, replace(effort, seconds=clock.seconds_left))
-            if self.monitor.best_value < np.inf:
+            if self.run.store.value < np.inf:
                 break
         return replace(found, bound=Bound())
 
@@ -163,13 +157,13 @@ class GuardedTree(ABC):
         """Find a point, and the bounds that it gives. If those will not do, find a better one."""
 
         def guess(effort: Effort) -> None:
-            seconds = _GUESSING_SHARE * min(clock.seconds_left, self.monitor.seconds_left)
+            seconds = _GUESSING_SHARE * min(clock.seconds_left, self.run.seconds_left)
             self._guess(self.table, backend, replace(effort, seconds=seconds))
 
-        if self.monitor.best_value == np.inf and np.all(self.table.gaps < ENDLESS):
+        if self.run.store.value == np.inf and np.all(self.table.gaps < ENDLESS):
             for ends in (self.table.last, self.table.first):  # one may well open every gate
                 self.offer(self.table.placed(self.model.centre, ends))
-        if self.monitor.best_value == np.inf:
+        if self.run.store.value == np.inf:
             guess(_FIRST_POINT)
         self._tighten()
         if not self._has_guessed:
@@ -179,19 +173,19 @@ class GuardedTree(ABC):
                 self._tighten()
 
     def _tighten(self) -> None:
-        if self.monitor.best_value != self._tightened_at:
-            self._tightened_at = self.monitor.best_value
-            with self.monitor.clock.share(_BOUNDING_SHARE):
+        if self.run.store.value != self._tightened_at:
+            self._tightened_at = self.run.store.value
+            with self.run.clock.share(_BOUNDING_SHARE):
                 self.narrowing.tighten(self._blurred)
 
     def _branch(self, backend: Backend, effort: Effort, clock: Clock) -> Found:
         """Depth first. The answer is the node with the weakest bound."""
-        has_limit = min(clock.seconds_left, self.monitor.seconds_left) < np.inf
+        has_limit = min(clock.seconds_left, self.run.seconds_left) < np.inf
         most = effort.nodes / _NODE_COST if effort.nodes else np.inf if has_limit else _MAX_NODES
         waiting = [(self.table, Found(None, Bound(), _TOO_WIDE, is_finished=False))]
         closed: list[Found] = []
         count = 0
-        while waiting and count <= most and min(clock.seconds_left, self.monitor.seconds_left) > 0:
+        while waiting and count <= most and min(clock.seconds_left, self.run.seconds_left) > 0:
             table, parent = waiting.pop()
             if not self._is_open(parent):
                 closed.append(replace(parent, is_finished=True))
@@ -219,7 +213,7 @@ class GuardedTree(ABC):
         except NoOptimum as verdict:
             return Found(None, proof_of(verdict)), []
         except (Stop, cp.SolverError) as reason:
-            if isinstance(reason, Stop) and self.monitor.seconds_left > 0:
+            if isinstance(reason, Stop) and self.run.seconds_left > 0:
                 raise
             return Found(None, Bound(), str(reason), is_finished=False), []
         table = within(table, model.lower, model.upper)
@@ -236,11 +230,11 @@ class GuardedTree(ABC):
 
     def _is_open(self, found: Found) -> bool:
         """Whether its bound leaves room for a better point."""
-        monitor, value = self.monitor, self.monitor.best_value
-        if monitor.best is None or value == np.inf:
+        run, value = self.run, self.run.store.value
+        if run.store.best is None or value == np.inf:
             return found.bound.value < np.inf
         gap = value - best_bound(found.bound, termwise_bound(self.model)).value
-        return gap > allowed_gap(monitor.model, monitor.best.v, value, monitor.options.tol / 2)
+        return gap > allowed_gap(run.model, run.store.best.v, value, run.options.tol / 2)
 
     def _has_gap_left(self, found: Found) -> bool:
         """Whether the solver is done, and yet has not proved the best point."""

@@ -14,7 +14,8 @@ from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.losses import Squares
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
-from cvxpar._proof.bound import Bound, proof_of
+from cvxpar._proof.bound import Bound
+from cvxpar._proof.claims import proof_of
 from cvxpar._run.clock import Clock
 from cvxpar._search.exact.branch_and_bound import (
     Effort,
@@ -32,15 +33,14 @@ from cvxpar._search.exact.level_program import (
     level_program,
     nearest_program,
 )
-from cvxpar._search.shared.level_search import Search
+from cvxpar._search.shared.level_search import Part, Search
 from cvxpar._search.shared.level_table import LevelTable
-from cvxpar._solvers.backends.backend import Backend
+from cvxpar._solvers.backends.backend import Backend, default_backend, users_backend
 
 # A node costs about as much as its nonzeros and a fixed part. HiGHS's are the quicker.
 _WORK = {cp.HIGHS: 3e6, cp.SCIP: 1e6}
 _NODE_OVERHEAD, _SLOW_NODE = 300, 10_000  # from the second, a node also takes more iterations
 _PIVOT_WORK, _PIVOT_OVERHEAD = 3e8, 3000  # the same for a simplex iteration
-_MAX_NONZEROS = {cp.HIGHS: 300_000, cp.SCIP: 40_000}
 _TANGENT_ROUNDS = 8
 _TANGENT_NONZEROS = 40  # that one square's tangents bring
 _CONE_NONZEROS = 15  # that a row of a cone is worth: SCIP ignores its clock in a long one
@@ -51,7 +51,7 @@ class IntegerProgram(GuardedTree):
     """Which solver takes a search's model, how large it is there, and the calls to that solver."""
 
     def __init__(self, search: Search) -> None:
-        super().__init__(search.model, search.table, search.monitor, search.is_root_proved)
+        super().__init__(search.model, search.table, search.run, search.is_root_proved)
         self.search, self.has_scip = search, find_spec("pyscipopt") is not None
         self.is_refused = False
         self._squares_form: SquaresForm = "each"
@@ -111,16 +111,12 @@ class IntegerProgram(GuardedTree):
         fixed = each * self.squares + _CONE_NONZEROS * rows
         return float(self._column_sizes[moving].sum() + shares + fixed)
 
-    def takes(self, table: LevelTable) -> bool:
-        """Whether the program on these levels is small enough for the solver to help."""
-        return self.solver is not None and self.nonzeros(table) <= _MAX_NONZEROS[self.solver]
-
     def effort(self, table: LevelTable, seconds: float, share: float = 1.0) -> Effort:
         """So many seconds; with no time limit, work that stands for a few times `share`."""
         if seconds < np.inf:
             return Effort(seconds=seconds)
         assert self.solver is not None
-        share, size = share * self.search.effort, self.nonzeros(table)
+        share, size = share * self.search.run.effort, self.nonzeros(table)
         nodes = share * _WORK[self.solver] / (size + _NODE_OVERHEAD) / (1 + size / _SLOW_NODE)
         pivots = share * _PIVOT_WORK / (size + _PIVOT_OVERHEAD)
         return Effort(int(nodes) + 1, pivots=int(pivots) + 1)
@@ -131,17 +127,18 @@ class IntegerProgram(GuardedTree):
     def offer(self, v: Array) -> None:
         self.search.offer(v)
 
-    def solve(self, table: LevelTable, effort: Effort) -> Found:
+    def solve(self, part: Part) -> None:
         """Offer the solver's best point on some of the levels."""
-        return self._call(partial(self.improve, table), effort, [])
+        effort = self.effort(part.table, part.seconds, part.effort)
+        part.is_finished = self._call(partial(self.improve, part.table), effort, []).is_finished
 
     def _call(
         self, work: Callable[[Backend, Effort], Found], effort: Effort | None, tangents: list[Array]
     ) -> Found:
         """With no `effort`, the work goes to the user's solver, and takes as long as it needs."""
-        monitor, smooth = self.monitor, self.model.smooth
-        monitor.check_time()
-        backend = monitor.backend(users=effort is None)
+        run, smooth = self.run, self.model.smooth
+        run.check_time()
+        backend = users_backend(run) if effort is None else default_backend(run)
         has_squares = smooth.has_ridge or any(isinstance(f, Squares) for f in smooth.rows)
         if effort is None and has_squares and backend.options and not backend.solver:
             backend = replace(backend, solver=cp.SCIP)  # whom the user's options are for
@@ -169,24 +166,22 @@ class IntegerProgram(GuardedTree):
             is_spent = effort and effort.nodes and len(tangents) >= 2 * _TANGENT_ROUNDS
             if not (curved and found.is_finished) or is_spent:
                 return found, []
-            return found, [v for v in (found.v, search.best) if v is not None]
+            return found, [v for v in (found.v, search.store.incumbent) if v is not None]
 
-        found = outer_approximation(solve, search.model, search.monitor)
-        if found.bound.value == np.inf and search.best is None:
-            raise NoOptimum("infeasible")
-        if found.bound.value < np.inf:
-            search.monitor.prove(found.bound)
-        search.ending = found.ending or search.ending
-        search.end_round()
+        found = outer_approximation(solve, search.model, search.run)
+        search.store.prove(found.bound)
+        if found.ending:
+            search.run.give_up(found.ending)
+        search.run.end_round()
 
     def repair(self) -> None:
-        """Offer a point near the root that meets the linear rows; raise if there is none."""
-        search, monitor = self.search, self.search.monitor
+        """Offer a point near the root that meets the linear rows; or prove that there is none."""
+        search, run = self.search, self.search.run
         mixed = nearest_program(search, search.root.v)
-        effort = Effort(_REPAIR_NODES, monitor.seconds_left / 2)
-        found = Posed(mixed, monitor.backend()).solve(1.0, effort)
+        effort = Effort(_REPAIR_NODES, run.seconds_left / 2)
+        found = Posed(mixed, default_backend(run)).solve(1.0, effort)
         if found.bound.value == np.inf:
-            raise NoOptimum("infeasible")
+            search.store.prove(found.bound)
         if found.v is not None:
             search.offer(found.v)
-        search.end_round()
+        search.run.end_round()

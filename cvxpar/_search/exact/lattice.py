@@ -9,13 +9,14 @@ import scipy.linalg as la
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import dense, mirrored, outer_gram, scaled, upper_factor
 from cvxpar._core.model.model import Model
+from cvxpar._proof.checks.unimodular import is_unimodular
 from cvxpar._search.exact.enumeration import Choices, SphereTree
 from cvxpar._search.exact.reduction import lll
-from cvxpar._search.heuristics.block import parabola
 from cvxpar._search.shared.beam import factor_sorted
 from cvxpar._search.shared.expansion import Expansion, unit_rows
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.level_table import ENDLESS
+from cvxpar._search.shared.quadratics import parabola
 
 _EQUALITY_WEIGHT = 1e4  # against the loss's rows; a square that is 0 where feasible costs no point
 _SINGULAR = 1e-4  # of a typical column: the ridge that makes the factor regular, and is paid back
@@ -134,7 +135,9 @@ class Lattice:
             change = np.eye(table.size)[:, order]
             if table.size > _MAX_REDUCED:
                 return change
-            return change @ lll(upper_factor(self.upper[:, order]))
+            reduction = lll(upper_factor(self.upper[:, order]))
+            # Any other matrix would leave some of the lattice's points out of the tree.
+            return change @ reduction if is_unimodular(reduction) else change
 
         change = self.shared((self.upper,), reduce)
         return self._basis(self.upper, self.slope + rise, change, table.cost(self.origin).sum())

@@ -39,10 +39,10 @@ def level_program(
     ridge[table.entries] -= folded
     sums = RunningSums(model.rows)
     boxed = _boxed(model.variant(smooth=replace(model.smooth, ridge=ridge), rows=sums.other), table)
-    origin = model.clip(search.incumbent)
-    program = program_for(_with_few_squares(boxed), search.value, tangents, origin)
+    origin = model.clip(search.incumbent_or_root)
+    program = program_for(_with_few_squares(boxed), search.store.value, tangents, origin)
     program.constraints += sums.constraints(program)
-    levels = _Levels(program, table, folded, centre[table.entries], search.best)
+    levels = _Levels(program, table, folded, centre[table.entries], search.store.incumbent)
     exclusive = _gates(program, search.gates)
     if squares == "whole" or not program.squares or not levels.start:
         return MixedProgram(program, program.problem(levels.cost), levels.known, None, exclusive)
@@ -53,7 +53,7 @@ def level_program(
     if squares == "each":
         problem = cp.Problem(cp.Minimize(cost), constraints)
         return MixedProgram(program, problem, levels.known, r, exclusive)
-    rounded = table.placed(search.incumbent, table.nearest(search.incumbent))
+    rounded = table.placed(search.incumbent_or_root, table.nearest(search.incumbent_or_root))
     height, points = cp.Variable(r.size), [search.root.v, rounded, *tangents]
     constraints += [
         height >= cp.multiply(2 * p, r) - p**2 for p in _touching(program, residual, points)

@@ -1,4 +1,4 @@
-"""A choice among segments, written with binaries and linear rows for the searches of `quantize`.
+"""A choice among segments, written with binaries and linear rows for the searches on levels.
 
 Each segment has a switch, which says whether its entry lies on it, and a part, which is the entry
 if so and 0 if not. The relaxation of this is the convex hull of the entry's segments. One switch

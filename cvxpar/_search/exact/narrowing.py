@@ -13,8 +13,8 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
 from cvxpar._core.model.propagation import propagated
 from cvxpar._core.model.rows import LinearRows
-from cvxpar._proof.bound import termwise_bound
-from cvxpar._run.monitor import Monitor
+from cvxpar._proof.checks.termwise import termwise_bound
+from cvxpar._run.run import Run
 from cvxpar._search.exact.sublevel import upper_limit, within_ellipsoid
 from cvxpar._search.shared.level_table import LevelTable, within
 from cvxpar._search.shared.lifting import with_walls_as_rows
@@ -28,12 +28,12 @@ _SPARE_FAILURES = 4  # convex solves that may find no bound, beyond those that f
 
 
 class Narrowing:
-    """Bounds that hold at every point of a table that is as good as the monitor's best."""
+    """Bounds that hold at every point of a table that is as good as the run's best."""
 
-    def __init__(self, model: Model, table: LevelTable, monitor: Monitor) -> None:
+    def __init__(self, model: Model, table: LevelTable, run: Run) -> None:
         self.model = with_walls_as_rows(model)
         self.table = table
-        self.monitor = monitor
+        self.run = run
         self.box = table.bounds(self.model.variant(lower=model.box[0], upper=model.box[1]))
         self.steps = np.zeros(model.size)
         self.steps[table.entries] = np.where(
@@ -77,7 +77,7 @@ class Narrowing:
 
     def _cutoff(self) -> list[LinearRows]:
         """The linear term may not use up more than the best value leaves it."""
-        model, ceiling = self.model, self.monitor.best_value
+        model, ceiling = self.model, self.run.store.value
         linear = model.smooth.linear
         rest = model.variant(smooth=replace(model.smooth, linear=0 * linear))
         spare = ceiling - termwise_bound(rest).value
@@ -118,7 +118,7 @@ class Narrowing:
     def tighten(self, blurred: Array) -> None:
         """Bound the wide entries by the loss's curvature, and then by convex solves."""
         model = self.model
-        box = within_ellipsoid(model, self.monitor.best_value, *self.box)
+        box = within_ellipsoid(model, self.run.store.value, *self.box)
         self.box = lower, upper = self._propagated(self.table, *box)[1:]
         relaxed = model.variant(lower=lower.copy(), upper=upper.copy())
         relaxed = relaxed.with_open_gates(self.steps > 0)
@@ -128,7 +128,7 @@ class Narrowing:
                 if sign * (ends[entry] - model.centre[entry]) < WIDE * model.units.step[entry] / 2:
                     continue
                 line = selection(np.array([entry]), model.size, np.array([sign]))
-                limit = upper_limit(relaxed, line, np.zeros(1), self.monitor)
+                limit = upper_limit(relaxed, line, np.zeros(1), self.run)
                 ends[entry] = sign * min(limit, sign * ends[entry])
                 failures += 1 if limit == np.inf else -1
                 if failures > _SPARE_FAILURES:
@@ -136,11 +136,11 @@ class Narrowing:
 
     def guessed_box(self, blurred: Array, factor: float) -> tuple[Array, Array]:
         """The box with the wide entries cut short at `factor` steps. It proves nothing."""
-        model, best = self.model, self.monitor.best
+        model, best = self.model, self.run.store.best
         at = self.wide_entries(blurred)
         lower, upper = (end.copy() for end in self.box)
         centre = np.clip(model.centre, lower, upper)
-        if best is not None and self.monitor.best_value < np.inf:
+        if best is not None and self.run.store.value < np.inf:
             centre[: best.v.size] = np.clip(best.v, lower[: best.v.size], upper[: best.v.size])
         reach = factor * model.units.step[at] + 2 * np.abs(centre[at])
         lower[at] = np.maximum(lower[at], centre[at] - reach)

@@ -1,121 +1,73 @@
-"""`cvxpar.quantize` from end to end: the cheap answers, the relaxation, and then the strategy."""
+"""The opening of a search on levels, and its relaxation."""
 
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
-
-from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
-from cvxpar._proof.bound import sum_of_bounds
-from cvxpar._routes import levels as strategy
+from cvxpar._proof.claims import INFEASIBLE, UNBOUNDED, Relation, verdicts_to
+from cvxpar._proof.derived import Derived
 from cvxpar._run.clock import Stop
-from cvxpar._run.monitor import Monitor
-from cvxpar._run.parallel import by_columns
-from cvxpar._search.exact import sphere_decoding
+from cvxpar._run.run import Run
+from cvxpar._run.runner import ask
+from cvxpar._run.steps import Goal
+from cvxpar._run.subproblems import solve_with_bound
 from cvxpar._search.exact.branch_and_bound import is_solved
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.lifting import lifted, lifted_point, rounded_entries
-from cvxpar._search.shared.surrogate import quadratic_surrogate
-from cvxpar._solvers.convex.subproblem import solve_with_bound
-
-NAMES = ("auto", "global")
 
 
-def on_levels(prove: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
-    """The best point found on the levels. With `prove`, branch and bound has the last word."""
-    monitor.method = "global" if prove else "search"
-    if not model.columns:
-        return _one_model(prove, 1, model, start, monitor)
-    start = Point(model.rounded(model.clip(start.v if start else model.centre)))
-    if decode_columns(model, start.v, monitor):
-        return start
-    return by_columns(partial(_one_model, prove, len(model.columns)), model, start, monitor)
-
-
-def decode_columns(model: Model, v: Array, monitor: Monitor) -> bool:
-    """Solve one column after another into v, within one budget. Says whether all are proved."""
-    if not (model.smooth.is_quadratic and model.columns):
-        return False
-    nodes, bounds = sphere_decoding.NODES, []
-    try:
-        for at, column in model.columns:
-            search = _started(column, Point(v[at]), monitor.inner(column), len(model.columns))
-            if not search.is_done and sphere_decoding.suits(search, column):
-                nodes = sphere_decoding.decode(search, nodes)
-            v[at] = search.incumbent
-            if not search.is_done:
-                return False
-            bounds.append(search.monitor.bound)
-    finally:
-        monitor.offer(Point(v.copy()))
-    monitor.prove(sum_of_bounds(bounds))
-    monitor.record(Point(v))
-    return True
-
-
-def _one_model(
-    prove: bool, columns: int, model: Model, start: Point | None, monitor: Monitor
-) -> Point:
-    """The search of a model that is one of so many `columns`."""
-    search = _started(model, start, monitor, columns)
-    return Point(_searched(search, prove, columns)[: model.size])
-
-
-def with_gates(
-    prove: bool, model: Model, gates: Array, start: Array | None, monitor: Monitor
-) -> None:
-    """The search of a model with direct terms and the `gates` of a `Search`."""
-    search = Search(model, monitor)
-    search.gates = gates
-    if start is not None:
-        search.offer(start)
-    search.root = _root(search)
-    search.offer(search.root.v)
-    _searched(search, prove, 1)
-
-
-def _searched(search: Search, prove: bool, columns: int) -> Array:
-    monitor = search.monitor
-    if search.model.symbolic or search.model.cones:
-        search.surrogate = quadratic_surrogate(search.model, search.root) or search.model
-    strategy.follow(strategy.Plan(search, columns > 1, prove))
-    if monitor.bound.value == np.inf and search.best is None:
-        raise NoOptimum("infeasible")
-    if search.best is None:
-        raise Stop(search.ending)
-    if not monitor.history:
-        search.end_round()
-    return search.best
-
-
-def _started(model: Model, start: Point | None, monitor: Monitor, columns: int) -> Search:
-    """A search with its relaxation solved, which has tried rounding that and the start."""
-    search = Search(lifted(model), monitor, 1 / np.sqrt(columns))
-    if start or search.model.size == model.size:
-        search.offer(lifted_point(model, start.v if start else model.centre))
-    search.root = _root(search)
-    search.offer(search.root.v)
-    if search.model.size > model.size:
-        search.offer(lifted_point(model, rounded_entries(model, search.root.v[: model.size])))
+def open_search(run: Run) -> Search:
+    """Give each general PAR argument an entry of its own, and offer the start."""
+    model = run.model
+    equivalent = run.derive(Derived(lifted(model), Relation.EQUIVALENT))
+    with verdicts_to(equivalent.store):
+        search = Search(equivalent)
+    if run.start or search.model.size == model.size:
+        search.offer(lifted_point(model, run.start.v if run.start else model.centre))
     return search
+
+
+def solve_root(search: Search) -> None:
+    """Solve the relaxation on the levels' hull for a bound, and offer its rounding."""
+    search.root = _root(search)
+    search.root_bound = search.store.bound.value
+    search.offer(search.root.v)
+
+
+def round_general_arguments(search: Search) -> None:
+    """Offer the root with the entries under each general argument rounded together."""
+    assert search.run.parent is not None
+    given = search.run.parent.model
+    search.offer(lifted_point(given, rounded_entries(given, search.root.v[: given.size])))
 
 
 def _root(search: Search) -> Point:
     relaxed = search.relaxed.with_open_gates(search.discrete)
+    run = search.run.derive(Derived(relaxed, Relation.RELAXATION, label="relaxation"))
     try:
-        root, bound = solve_with_bound(relaxed, search.monitor)
+        root, bound = solve_with_bound(run)
     except NoOptimum as verdict:
         if verdict.status == "infeasible":
             raise
+        if search.gates.size:  # they may bar the ray
+            return Point(search.incumbent_or_root)
+        follow_ray(search.run, search.model.without_loss(), Goal.LEVELS, "search")
+        raise
+    search.is_root_proved = is_solved(relaxed, root.v, bound)
+    return root
+
+
+def follow_ray(run: Run, flat: Model, goal: Goal, method: str) -> None:
+    """Prove the model unbounded or infeasible, given a ray that serves from any of its points.
+
+    `flat` has the same points, and an optimum if it has any.
+    """
+    inner = run.inner(flat)
+    inner.options = replace(inner.options, method=method)
+    ask(goal, inner)
+    if inner.store.verdict == "infeasible":
+        run.store.prove(INFEASIBLE)
+    elif inner.store.incumbent is not None:
+        run.store.prove(UNBOUNDED)
     else:
-        search.monitor.prove(replace(bound, source=f"relaxation: {bound.source}"))
-        search.is_root_proved = is_solved(relaxed, root.v, bound)
-        return root
-    if search.gates.size:  # they may bar the ray
-        return Point(search.incumbent)
-    # The relaxation's ray serves from any point on the levels, if there is one.
-    flat = search.model.without_loss()
-    _one_model(False, 1, flat, None, search.monitor.inner(flat))
-    raise NoOptimum("unbounded")
+        raise Stop(inner.ending)

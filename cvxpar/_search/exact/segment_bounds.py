@@ -25,7 +25,7 @@ def bounded_table(search: SegmentSearch, solves: int) -> SegmentTable:
     lower, upper = (end.copy() for end in model.box)
     lower[table.entries], upper[table.entries] = table.hull
     if np.any(np.isinf(_endless_if_far(search, table).hull)):
-        lower, upper = within_ellipsoid(model, search.value, lower, upper)
+        lower, upper = within_ellipsoid(model, search.store.value, lower, upper)
     lower, upper = propagated(model.coupling, lower, upper)
     # Bounds cross by rounding, or else a solver will prove that there is no point.
     lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
@@ -38,7 +38,7 @@ def bounded_table(search: SegmentSearch, solves: int) -> SegmentTable:
     for side, row in zip(sides, rows):
         sign = np.array([2.0 * side - 1])
         line = selection(table.entries[[row]], relaxed.size, sign)
-        ends[side, row] = sign[0] * upper_limit(relaxed, line, 0 * sign, search.monitor)
+        ends[side, row] = sign[0] * upper_limit(relaxed, line, 0 * sign, search.run)
         if np.isinf(ends[side, row]):
             break
     return _endless_if_far(search, table.within(*ends))
@@ -55,7 +55,8 @@ def trust_region(search: SegmentSearch, table: SegmentTable) -> SegmentTable:
 def _sizes(search: SegmentSearch) -> Array:
     """How large each of the table's entries is at the known points, or else the others are."""
     at = search.table.entries
-    x = np.abs([search.root, search.root if search.best is None else search.best]).max(axis=0)[at]
+    known = [v for v in (search.root, search.incumbent) if v is not None]
+    x = np.abs(known).max(axis=0)[at]
     step = search.model.units.step[at]
     return step * ((x / step).max(initial=0) or 1.0)
 

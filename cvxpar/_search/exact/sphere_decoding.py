@@ -9,41 +9,30 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import scaled
 from cvxpar._core.base.precision import TIGHT_GAP
-from cvxpar._core.model.functions import Norms
-from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
-from cvxpar._proof.bound import gap_scale, trusted
+from cvxpar._proof.bound import gap_scale
+from cvxpar._proof.claims import trusted
 from cvxpar._search.exact.lattice import Basis, Lattice
+from cvxpar._search.exact.leaves import Leaves
 from cvxpar._search.shared.level_search import Search
 
-NODES = 3_000_000  # for a whole call of `quantize`
 SOURCE = "lattice enumeration"
-_MAX_ENTRIES = 1200
-_MAX_SHORTFALL = 24  # entries beyond the rank, each of which at least doubles the tree
 _SMALL_TREE = 30_000  # nodes, which take less time than setting up another basis
 _BEAM_WORK = 20_000  # the beam's width times the entries
 _LEAVES, _REFITS = 3000, 60  # that are judged one by one, without and with continuous entries
 _SHRUNK = 0.8 ** np.arange(1, 3)  # spheres to try, in case the best point is not the optimum
 
 
-def suits(search: Search, model: Model) -> bool:
-    """Whether a dense factor of the model is affordable, and may be nearly regular."""
-    smooth = model.smooth
-    rank = smooth.design.height + np.count_nonzero(smooth.ridge) + model.coupling.equal.sum()
-    size = np.count_nonzero(np.less(*search.relaxed.box))
-    return bool(search.table.gaps.any() and size <= min(rank + _MAX_SHORTFALL, _MAX_ENTRIES))
-
-
-def decode(search: Search, nodes: int = NODES) -> int:
+def decode(search: Search, nodes: int) -> int:
     """Search a model with a quadratic loss within so many nodes, and return how many are left."""
     model = search.model
     lattice, best, size = Lattice(search, model), None, np.inf
     tried = []
     for basis in lattice.bases():
-        search.monitor.check_time()
+        search.run.check_time()
         _offer_beam(search, lattice, basis, 3 if search.free.size else 20)
         tried.append(basis)
-        if search.is_done:
+        if search.store.is_proved:
             return nodes
         if (estimate := _estimate(search, basis, _limit(search), nodes)) < size:
             best, size = basis, estimate
@@ -51,9 +40,9 @@ def decode(search: Search, nodes: int = NODES) -> int:
             break
     if best is not None:
         return nodes - _enumerate(search, lattice, best, np.inf, nodes)
-    if search.best is not None and tried and not (len(model.coupling) or model.cones):
+    if search.store.incumbent is not None and tried and not (len(model.coupling) or model.cones):
         for share, basis in itertools.product(_SHRUNK, tried[:2]):
-            limit = lattice.constant + share * (search.value - lattice.constant)
+            limit = lattice.constant + share * (search.store.value - lattice.constant)
             if _estimate(search, basis, limit, nodes / 2) < np.inf:
                 return nodes - _enumerate(search, lattice, basis, limit, nodes)
     return nodes
@@ -63,51 +52,35 @@ def decode_surrogate(search: Search) -> None:
     """Offer what is best for the surrogate. Nothing is proved."""
     lattice = Lattice(search, search.surrogate)
     for basis in itertools.islice(lattice.bases(), 2):
-        search.monitor.check_time()
+        search.run.check_time()
         _offer_beam(search, lattice, basis, 5 if search.free.size else 300)
 
 
-def decode_norm(search: Search) -> None:
-    """A loss that is one Euclidean norm has the minimiser of its square."""
-    model, (term,) = search.model, search.model.symbolic
+def decode_norm(search: Search, nodes: int) -> None:
+    """Search a loss that is one Euclidean norm, which has the minimiser of its square."""
+    model = search.model
+    (term,) = model.symbolic
     assert term.form is not None
     (block,) = term.form.blocks
-    matrix, one = scaled(block.design.matrix, block.scale), np.ones(block.offset.size)
+    matrix = scaled(block.design.matrix, block.scale)
+    one = np.ones(block.offset.size)
     smooth = replace(model.smooth, constant=0.0).with_squares(matrix, block.offset, one)
-    squared = replace(model, smooth=smooth, symbolic=())
-    inner = Search(squared, search.monitor.inner(squared))
-    if not suits(inner, squared):
-        return
+    inner = Search(search.run.inner(replace(model, smooth=smooth, symbolic=())))
     inner.root = Point(search.root.v)
-    inner.offer(search.incumbent)
-    decode(inner)
-    search.offer(inner.incumbent)
-    if 0 < (square := inner.monitor.bound.value) < np.inf:
+    inner.offer(search.incumbent_or_root)
+    decode(inner, nodes)
+    search.offer(inner.incumbent_or_root)
+    if 0 < (square := inner.store.bound.value) < np.inf:
         constant = model.smooth.constant + term.form.constant
-        search.monitor.prove(trusted(constant + block.function.weight[0] * np.sqrt(square), SOURCE))
-
-
-def is_one_norm(search: Search) -> bool:
-    model, smooth = search.model, search.model.smooth
-    form = model.symbolic[0].form if len(model.symbolic) == 1 else None
-    if form is None or len(form.blocks) != 1 or smooth.rows or smooth.has_ridge:
-        return False
-    f, table = form.blocks[0].function, search.table
-    is_free = not (table.weight.any() and table.heights.any())
-    return (
-        isinstance(f, Norms)
-        and f.weight.size == 1
-        and is_free
-        and not (smooth.linear.any() or form.linear.any())
-    )
+        search.store.prove(trusted(constant + block.function.weight[0] * np.sqrt(square), SOURCE))
 
 
 def _limit(search: Search) -> float:
     """Just below the best value, so that ties need not be visited."""
-    if search.best is None:
+    if search.store.incumbent is None:
         return np.inf
-    gap = min(search.monitor.options.tol / 2, TIGHT_GAP) * gap_scale(search.model, search.value)
-    return search.value - gap
+    gap = min(search.run.options.tol / 2, TIGHT_GAP) * gap_scale(search.model, search.store.value)
+    return search.store.value - gap
 
 
 def _estimate(search: Search, basis: Basis, limit: float, most: float) -> float:
@@ -115,7 +88,7 @@ def _estimate(search: Search, basis: Basis, limit: float, most: float) -> float:
 
 
 def _offer_beam(search: Search, lattice: Lattice, basis: Basis, count: int) -> None:
-    leaves = basis.tree.beam(max(int(search.effort * _BEAM_WORK) // lattice.table.size, 1))
+    leaves = basis.tree.beam(max(int(search.run.effort * _BEAM_WORK) // lattice.table.size, 1))
     for _, v in itertools.islice(_points(search, lattice, basis, leaves), count):
         search.offer(v)
 
@@ -144,9 +117,9 @@ def _enumerate(search: Search, lattice: Lattice, basis: Basis, radius: float, no
         for i, v in _points(search, lattice, basis, leaves) if len(leaves) else ():
             if scores[i] >= limit() or (offers := offers - 1) < 0:
                 break
-            least = min(least, search.settle(v))
-        search.monitor.check_time()
+            least = min(least, search.kept(Leaves).settle(v))
+        search.run.check_time()
         if tree.visited > nodes or offers < 0:
             return tree.visited
-    search.monitor.prove(trusted(min(least, limit()), SOURCE))
+    search.store.prove(trusted(min(least, limit()), SOURCE))
     return tree.visited

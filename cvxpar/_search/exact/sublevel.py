@@ -9,11 +9,12 @@ from cvxpar._core.base.linalg import cholesky, mirrored
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
-from cvxpar._proof.bound import termwise_bound
-from cvxpar._run.monitor import Monitor
+from cvxpar._proof.checks.termwise import termwise_bound
+from cvxpar._run.run import Run
+from cvxpar._solvers.backends.backend import default_backend
 from cvxpar._solvers.backends.program import Program
 from cvxpar._solvers.witnesses.repair import checked_bound
-from cvxpar._solvers.witnesses.solver import run
+from cvxpar._solvers.witnesses.solver import solve_program
 
 _CEILING_SLACK = 1e-3  # gives the sublevel set an interior, even if the incumbent is optimal
 _MAX_DENSE = 2000  # entries
@@ -21,10 +22,10 @@ _MAX_INVERSE = 1e8  # the trace, at a unit diagonal, for which the margins cover
 _MAX_REACH = 1e5  # in steps; a solver's tolerances slip through a larger big-M
 
 
-def upper_limit(model: Model, row: Matrix, offset: Array, monitor: Monitor) -> float:
+def upper_limit(model: Model, row: Matrix, offset: Array, run: Run) -> float:
     """A checked limit on row @ v + offset in the model's relaxation; infinite if none is found."""
-    monitor.check_time()
-    envelope, incumbent = model.envelope(), monitor.best_value
+    run.check_time()
+    envelope, incumbent = model.envelope(), run.store.value
     program = Program(envelope or model.variant(integer=model.integer & False))
     extra = []
     if envelope and np.isfinite(incumbent):
@@ -36,10 +37,10 @@ def upper_limit(model: Model, row: Matrix, offset: Array, monitor: Monitor) -> f
     z = program.lift(row / unit, offset / unit)
     problem = cp.Problem(cp.Minimize(-cp.sum(z)), [*program.constraints, *extra])
     try:
-        answer = run(program, problem, monitor.backend())
+        answer = solve_program(program, problem, default_backend(run))
     except (NoOptimum, cp.SolverError):
         return np.inf
-    furthest = -checked_bound(answer.witness, monitor.clock)
+    furthest = -checked_bound(answer.witness, run.clock)
     return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < _MAX_REACH else np.inf
 
 

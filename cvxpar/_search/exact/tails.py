@@ -9,7 +9,7 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.function.pieces import Pieces
 from cvxpar._core.model.model import Model
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._search.exact.sublevel import upper_limit
 
 _MAX_CASES = 20_000
@@ -26,7 +26,7 @@ class Tails:
     in_tail: Array
 
 
-def tail_cases(model: Model, monitor: Monitor) -> Iterator[list[Tails]]:
+def tail_cases(model: Model, run: Run) -> Iterator[list[Tails]]:
     """Tails that between them cover every point better than the incumbent.
 
     A steep tail needs no limit. Any other gets the limit that the convex relaxation proves. If
@@ -41,9 +41,7 @@ def tail_cases(model: Model, monitor: Monitor) -> Iterator[list[Tails]]:
             for row in np.flatnonzero(term.weight > 0).tolist() if not _is_steep(f, side) else ():
                 sign = 2 * side - 1
                 line = sign * term.matrix[[row]], sign * term.offset[[row]]
-                reach[row, side] = max(
-                    upper_limit(model, *line, monitor) - sign * f.knots[-side], 0
-                )
+                reach[row, side] = max(upper_limit(model, *line, run) - sign * f.knots[-side], 0)
                 if reach[row, side] == np.inf:
                     reach[row, side] = 0
                     open_rows.setdefault((k, row), []).append(side)

@@ -1,1 +1,1 @@
-"""Searching the points whose PAR arguments are all on levels."""
+"""The searches that only offer points. A fault in one can cost no more than a good answer."""

@@ -14,13 +14,13 @@ from cvxpar._core.base.precision import FEASIBILITY, TINY
 from cvxpar._core.model.model import Model
 from cvxpar._search.shared.beam import Factor, beam_search, factor_in_order, factor_sorted
 from cvxpar._search.shared.level_table import LevelTable
+from cvxpar._search.shared.quadratics import parabola
 
 MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
 _MAX_LIMITS = 40  # the tightest inequalities; the search judges its points against them all
 _RADIUS = 16  # levels either side of the start that the beam may choose
 _EQUALITY_PENALTY = 1e4  # times the loss's curvature, so that it outweighs any rounding
 _FLAT_COST = 1e-9  # what is left of a cost that is a parabola, once that is taken out
-_TWO_POINTS = 1e-12  # a column with less bend than this fixes no curvature
 
 
 class Block:
@@ -171,20 +171,3 @@ def _best_response(hessian: Array, gradient: Array, size: int) -> tuple[Array, A
         norms = np.sqrt(np.diag(inner)) + np.sqrt(TINY)
         inverse = la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None]
     return -inverse @ gradient[size:], -inverse @ hessian[size:, :size]
-
-
-def parabola(x: Array, y: Array) -> tuple[Array, Array]:
-    """The slope at 0 and the curvature, at least 0, of a parabola fitted to each column."""
-    centred = x - x.mean(axis=0)
-    spread = np.sum(centred**2, axis=0) + TINY
-    bend = centred**2 / 2
-    bend = bend - bend.mean(axis=0) - centred * np.sum(bend * centred, axis=0) / spread
-    norm = np.sum(bend**2, axis=0)
-    curvature = np.where(
-        norm > _TWO_POINTS * spread**2, np.sum(bend * y, axis=0) / (norm + TINY), 0
-    )
-    # Rounded, so that entries with the same PAR get the same matrix whatever their start.
-    curvature = np.maximum(curvature, 0)
-    mantissa, exponent = np.frexp(curvature)
-    curvature = np.ldexp(np.round(mantissa, 10), exponent)
-    return np.sum((y - curvature * x**2 / 2) * centred, axis=0) / spread, curvature

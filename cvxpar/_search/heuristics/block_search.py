@@ -26,24 +26,27 @@ def round_with_feedback(search: Search) -> None:
     _offer(search, search.root.v)
     _error_feedback(search, search.root)
     _offer(search, _rounded_in_blocks(search, search.root.v))
-    search.end_round()
+    search.run.end_round()
 
 
 def block_search(search: Search) -> None:
     """Improve the search's best point."""
     blocks = _Blocks(search)
     for count in range(blocks.rounds):
-        if search.is_done:
+        if search.store.is_proved:
             break
         from_best = count % 2 or blocks.size < search.table.size
-        block = blocks.at(search.incumbent if from_best else search.root.v)
+        block = blocks.at(search.incumbent_or_root if from_best else search.root.v)
         _search_block(search, block, blocks.beam_width)
-        search.end_round()
-    if search.best is not None:
-        block, steps = blocks.at(search.best), int(3 * _TABU_STEPS * search.effort) + 5
-        start = block.table.nearest(search.best)
+        search.run.end_round()
+    if search.store.incumbent is not None:
+        block, steps = (
+            blocks.at(search.store.incumbent),
+            int(3 * _TABU_STEPS * search.run.effort) + 5,
+        )
+        start = block.table.nearest(search.store.incumbent)
         _offer(search, block.point(tabu_search(block, start, steps, search.rng)))
-    search.end_round()
+    search.run.end_round()
 
 
 class _Blocks:
@@ -54,8 +57,8 @@ class _Blocks:
         self.size = size = min(total, int(1.2 * self.core.size) + 24 if self.core.size else _BLOCK)
         # More rounds where a block is a small part of the whole, and less work where it is large.
         rounds = _ROUNDS * min(np.sqrt(total / size), 3) * min(size / 24, _BLOCK / size, 1)
-        self.rounds = max(round(rounds * search.effort), 1)
-        self.beam_width = int(max(_WIDTH * search.effort * min(150 / size, 1), 16))
+        self.rounds = max(round(rounds * search.run.effort), 1)
+        self.beam_width = int(max(_WIDTH * search.run.effort * min(150 / size, 1), 16))
 
     def at(self, v: Array) -> Block:
         search = self.search
@@ -84,7 +87,7 @@ def _error_feedback(search: Search, root: Point) -> None:
     start = model.centre if model.smooth.is_quadratic else root.v
     block = Block(model, table, search.free, start)
     for order in (np.argsort(table.entries), np.argsort(-table.entries)):
-        search.monitor.check_time()
+        search.run.check_time()
         indices = block.rounded(_GPTQ_DAMPING, 1, order=order)
         if indices is not None:
             _offer(search, block.point(indices[0]))
@@ -95,7 +98,7 @@ def _rounded_in_blocks(search: Search, v: Array) -> Array:
     table, size = search.table, _BLOCK
     off = np.flatnonzero(table.value(table.nearest(v)) != v[table.entries])
     for start in range(0, off.size, size // 2):
-        search.monitor.check_time()
+        search.run.check_time()
         # Each block overlaps the next, which gives its last entries a second chance.
         block = Block(search.surrogate, table.take(off[start : start + size]), search.free, v)
         indices = block.rounded(_GPTQ_DAMPING, 16)
@@ -188,5 +191,5 @@ def _descended(search: Search, v: Array) -> Array:
         if not batch:
             break
         index, v, value = trial, table.placed(v, trial), new
-        search.monitor.check_time()
+        search.run.check_time()
     return v

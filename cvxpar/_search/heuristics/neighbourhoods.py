@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import dijkstra
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import scaled
 from cvxpar._run.clock import Clock
-from cvxpar._search.exact.integer_program import IntegerProgram
-from cvxpar._search.shared.level_search import Search
+from cvxpar._run.runner import ask
+from cvxpar._run.steps import Declined, Goal
+from cvxpar._search.shared.level_search import Part, Search
 from cvxpar._search.shared.level_table import LevelTable
 
 _FIRST_SIZE = 30  # entries
@@ -23,49 +24,52 @@ _LARGE = 10_000  # entries of v, with which a finished one is as dear as an unfi
 _LEAST_DOUBT, _ON_LEVEL = 0.05, 1e-5  # steps
 
 
-def round_by_solver(program: IntegerProgram, seconds: float) -> None:
-    """The best way to round each entry of the root up or down, as in Berthold's RENS."""
-    table = program.search.table
-    x, slack = program.search.root.v[table.entries], _ON_LEVEL * table.step
+def round_by_solver(search: Search) -> None:
+    """Find the best way to round each entry of the root up or down, as in Berthold's RENS."""
+    table = search.table
+    x = search.root.v[table.entries]
+    slack = _ON_LEVEL * table.step
     first = table.below(x + slack)
     near = replace(table, first=first, last=table.clip(first + (table.value(first) < x - slack)))
-    if program.takes(near):
-        program.solve(near, program.effort(near, seconds, 2 * _SHARE))
-        program.search.end_round()
+    part = Part(search, near, search.run.budget, 2 * _SHARE)
+    ask(Goal.SOME_LEVELS, part)
+    if part.is_finished is None:
+        raise Declined("too many entries of the root are off their levels")
+    search.run.end_round()
 
 
-def search_neighbourhoods(program: IntegerProgram, seconds: float) -> None:
-    """A neighbourhood grows while the solver finishes it, and shrinks while it does not."""
-    search, clock, fruitless = program.search, Clock(seconds), 0.0
-    table, choices = search.table, _Choices(search)
-    sizes = [float(min(_FIRST_SIZE, table.size / 2))] * len(choices.kinds)
+def search_neighbourhoods(search: Search) -> None:
+    """Grow a neighbourhood while the solver finishes it, and shrink it while it does not."""
+    store = search.store
+    seconds = search.run.budget
+    clock = Clock(seconds)
+    choices = _Choices(search)
+    sizes = [float(min(_FIRST_SIZE, search.table.size / 2))] * len(choices.kinds)
+    fruitless = 0.0
     for count in itertools.count():
         is_spent = seconds == np.inf and (count >= _ROUNDS or fruitless >= _PATIENCE)
-        kind, before = count % len(sizes), search.value
-        if (
-            is_spent
-            or clock.seconds_left <= 0
-            or search.is_done
-            or min(sizes) > _GROWTH * table.size
-        ):
+        is_whole = min(sizes) > _GROWTH * search.table.size
+        if is_spent or clock.seconds_left <= 0 or store.is_proved or is_whole:
             return
+        kind = count % len(sizes)
+        before = store.value
         near = _around(search, np.argsort(choices.kinds[kind]())[: int(sizes[kind]) + 1])
-        if not program.takes(near):
+        part = Part(search, near, min(_TIME_SHARE * seconds, clock.seconds_left), _SHARE)
+        ask(Goal.SOME_LEVELS, part)
+        if part.is_finished is None:
             sizes[kind] /= 2
             if sizes[kind] < 2:
                 return
             continue
-        effort = program.effort(near, min(_TIME_SHARE * seconds, clock.seconds_left), _SHARE)
-        found = program.solve(near, effort)
-        sizes[kind] *= _GROWTH if found.is_finished else 1 / _GROWTH
-        spent = min(search.model.size / _LARGE, 1) if found.is_finished else 1
-        fruitless = 0 if search.value < before else fruitless + spent
-        search.end_round()
+        sizes[kind] *= _GROWTH if part.is_finished else 1 / _GROWTH
+        spent = min(search.model.size / _LARGE, 1) if part.is_finished else 1
+        fruitless = 0 if store.value < before else fruitless + spent
+        search.run.end_round()
 
 
 def _around(search: Search, opened: Array) -> LevelTable:
     table = search.table
-    index = table.nearest(search.incumbent)
+    index = table.nearest(search.incumbent_or_root)
     reach = np.zeros(table.size, dtype=int)
     reach[opened] = _RADIUS
     return replace(table, first=table.clip(index - reach), last=table.clip(index + reach))
@@ -85,7 +89,7 @@ class _Choices:
     def doubtful(self) -> Array:
         """By chance, but first where the best point and the relaxation disagree, as in RINS."""
         search, table = self.search, self.search.table
-        doubt = np.abs(search.incumbent - search.root.v)[table.entries] / table.step
+        doubt = np.abs(search.incumbent_or_root - search.root.v)[table.entries] / table.step
         return search.rng.exponential(size=table.size) / (np.minimum(doubt, 1) + _LEAST_DOUBT)
 
     def connected(self) -> Array:

@@ -4,41 +4,50 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.lookup import nearest, pick
-from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.terms import DirectTerm
 from cvxpar._proof.bound import allowed_gap
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._solvers.first_order.polish import polish
+from cvxpar._solvers.first_order.splitting import is_factorable
+from cvxpar._solvers.witnesses.stopping import has_converged
 
+_TRIALS = 30
+_DEAR_TRIALS = 10  # where a polish has inequalities or cones to meet
 _IMPROVEMENT = 1e-7  # a smaller relative gain may be the same minimum, solved again
 
 
-def perturb(model: Model, monitor: Monitor, trials: int) -> None:
-    """Improve the monitor's best point: send an entry or two to a neighbouring level, and polish.
+def perturb(run: Run) -> None:
+    """Improve the best point: send an entry or two to a neighbouring level, and polish.
 
     Entries off the levels go first, to the further of the two levels around them.
     """
+    model = run.model
+    trials = _TRIALS if is_factorable(model) else _DEAR_TRIALS
     terms = [t for t in model.terms if isinstance(t, DirectTerm) and np.diff(t.par.levels).any()]
     terms = [term for term in terms if not term.par.is_convex]
-    rng = np.random.default_rng(monitor.options.seed)
+    rng = np.random.default_rng(run.options.seed)
     moves: list[tuple[int, float]] = []
     pending, value = [], np.inf
     # A polish costs more as the problem grows, and one move matters less.
     for _ in range(int(trials * min(1, np.sqrt(30 / model.size))) if terms else 0):
-        if monitor.best is None or monitor.best_value == np.inf or monitor.closes(monitor.best):
+        if (
+            run.store.best is None
+            or run.store.value == np.inf
+            or has_converged(run, run.store.best)
+        ):
             return
-        noise = allowed_gap(model, monitor.best.v, monitor.best_value, _IMPROVEMENT)
-        if monitor.best_value < value - noise:
-            value, moves = monitor.best_value, _moves(terms, monitor.best.v, rng, trials)
+        noise = allowed_gap(model, run.store.best.v, run.store.value, _IMPROVEMENT)
+        if run.store.value < value - noise:
+            value, moves = run.store.value, _moves(terms, run.store.best.v, rng, trials)
             pending = moves[::-1]
-        v = monitor.best.v.copy()
+        v = run.store.best.v.copy()
         chosen = (
             [pending.pop()] if pending else [moves[i] for i in rng.integers(len(moves), size=2)]
         )
         for entry, target in chosen:
             v[entry] = target
-        polish(model, Point(model.clip(v)), monitor, rounds=3)
+        polish(model, Point(model.clip(v)), run, rounds=3)
 
 
 def _moves(

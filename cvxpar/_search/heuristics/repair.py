@@ -21,8 +21,8 @@ def repair(search: Search) -> None:
     walk, table = _Walk(search), search.table
     counts = np.diff(walk.rows.indptr).astype(float)
     touched = counts @ counts / table.size + counts.size + _MOVE_OVERHEAD
-    for _ in range(int(min(_MOVES_EACH * table.size + 20, search.effort * _WORK / touched))):
-        search.monitor.check_time()
+    for _ in range(int(min(_MOVES_EACH * table.size + 20, search.run.effort * _WORK / touched))):
+        search.run.check_time()
         violated = np.flatnonzero(walk.violation(slice(None), walk.values) > _MET)
         if not violated.size:
             search.offer(table.placed(search.root.v, walk.index))

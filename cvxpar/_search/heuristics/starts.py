@@ -1,39 +1,46 @@
 """Points on the levels for the nonconvex methods to start from."""
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
-from cvxpar._core.model.terms import DirectTerm
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
+from cvxpar._run.subproblems import solve_convex
 from cvxpar._search.heuristics.block import Block
 from cvxpar._search.heuristics.block_search import block_search, round_with_feedback
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.surrogate import holding_rows
-from cvxpar._solvers.convex.subproblem import solve_convex
+from cvxpar._solvers.first_order.starts import Starts
 
 _FEW_ENTRIES, _RUNNERS_UP = 40, 32
+_EFFORT = 0.2
 _DAMPING = 1e-3
 
 
-def rounded_starts(model: Model, monitor: Monitor) -> list[Array]:
-    """Good points on the levels, best first, from a quick search: starts for nonconvex methods."""
-    on_levels = all(isinstance(t, DirectTerm) and t.par.levels.size for t in model.terms)
-    if not on_levels or model.composite is None or model.has_integers:
-        return []
+def add_rounded_starts(starts: Starts) -> str:
+    starts.rounded = _rounded_starts(starts.run)
+    return f"found {len(starts.rounded)} on the levels"
+
+
+def _rounded_starts(run: Run) -> list[Array]:
+    """Find good points on the levels by a quick search, and list the best first."""
+    model = run.model
     try:
-        search = Search(model, monitor.inner(model), effort=0.2)
-        root = solve_convex(search.relaxed, monitor)
+        search = Search(run.inner(model, effort=_EFFORT))
+        root = solve_convex(run.inner(search.relaxed))
         if not model.has_closed_dual:
-            model, root = holding_rows(model, root.v), Point(root.v)
-            search = Search(model, monitor.inner(model), effort=0.2)
+            model = holding_rows(model, root.v)
+            root = Point(root.v)
+            search = Search(run.inner(model, effort=_EFFORT))
     except NoOptimum:
         return []
     search.root = root
     round_with_feedback(search)
     block_search(search)
-    if search.best is None or model.size > _FEW_ENTRIES:
-        return [] if search.best is None else [search.best]
+    if search.store.incumbent is None or model.size > _FEW_ENTRIES:
+        return [] if search.store.incumbent is None else [search.store.incumbent]
     # With few entries a polish is cheap, and the optimum often lies beside a runner-up.
-    block = Block(model, search.table, search.free, search.best)
+    block = Block(model, search.table, search.free, search.store.incumbent)
     indices = block.rounded(_DAMPING, 256)
-    return [search.best, *map(block.point, [] if indices is None else indices[1:_RUNNERS_UP])]
+    return [
+        search.store.incumbent,
+        *map(block.point, [] if indices is None else indices[1:_RUNNERS_UP]),
+    ]

@@ -9,8 +9,8 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import dense
 from cvxpar._core.base.precision import TINY
-from cvxpar._search.heuristics.block import parabola
 from cvxpar._search.shared.beam import beam_search, factor_sorted
+from cvxpar._search.shared.quadratics import parabola
 from cvxpar._search.shared.segment_search import SegmentSearch
 
 Support = frozenset[int]  # positions among the table's entries

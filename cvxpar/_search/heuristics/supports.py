@@ -21,19 +21,6 @@ _DROPS, _SWAPS = 8, 3  # entries that may leave a support, and that may then tak
 _PATIENCE = 40  # supports whose neighbours bring nothing better
 _WORK = 4e9  # multiplications, or their equal in overhead
 _SETTLED = 5  # of the best supports get an exact fit
-_MAX_ALWAYS = 200  # entries that are in every fit
-
-
-def suits(search: SegmentSearch) -> bool:
-    """Whether each entry of the table has a point, and only counts of them couple the entries."""
-    model, table = search.model, search.table
-    if model.symbolic or model.cones or not (model.smooth.rows and table.entries.size):
-        return False
-    is_tied = np.isin(np.arange(model.size), search.tied)
-    if np.any(abs(model.coupling.matrix) @ ~is_tied) or table.tie_slope.count_nonzero():
-        return False
-    always = model.size - is_tied.sum() - table.entries.size
-    return always <= _MAX_ALWAYS and not table.least(table.end - table.start).any()
 
 
 def search_supports(search: SegmentSearch) -> None:
@@ -66,8 +53,8 @@ class _Pool:
 
     @property
     def is_spent(self) -> bool:
-        self.search.monitor.check_time()
-        return self.fitter.work > _WORK * self.search.monitor.effort
+        self.search.run.check_time()
+        return self.fitter.work > _WORK * self.search.run.effort
 
     def leaders(self) -> list[Fit]:
         fits = self.rounded if self.fitter.has_levels and self.rounded else self.fits
@@ -94,7 +81,7 @@ class _Pool:
         """The beam narrows as the work is used up, and then goes on with a single support."""
         beam = [self._fit(frozenset(), None)]
         while True:
-            self.search.monitor.check_time()
+            self.search.run.check_time()
             spare = max(1 - 3 * self.fitter.work / _WORK, 0) / (1 + len(beam[0].support) / _WIDTH)
             children = (self._children(fit, round(_CHILDREN * spare) or 1) for fit in beam)
             distinct = {child.support: child for each in children for child in each}

@@ -8,6 +8,7 @@ from cvxpar._core.base.linalg import column_squares, scaled, selection
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.units import typical
 from cvxpar._run.clock import Clock
+from cvxpar._run.steps import Declined
 from cvxpar._search.heuristics.chain import banded_order, chain
 from cvxpar._search.heuristics.chain_beam import AHEAD, OPTIONS, TOUCH, Beam, Limits
 from cvxpar._search.shared.expansion import Expansion, unit_rows
@@ -41,22 +42,23 @@ class Sweeps:
 
     def narrow(self) -> None:
         if self.order is None or not self.order.size:
-            return
+            raise Declined("its entries form no chain")
         search, record = self.search, (np.inf, np.inf)
         for order in (self.order, self.order[::-1]):
             sweep = _Sweep(search, self.about, order)
             if not sweep.is_affordable:
-                return
+                raise Declined("its chain is too wide")
             if (standing := sweep.run(min(_NARROW, sweep.widest))) < record:
                 self.best, record = sweep, standing
             if sweep.widest < _WIDEST / 8 and record[0] < np.inf:  # too long to try both ways
                 break
-        search.end_round()
+        search.run.end_round()
 
     def wide(self) -> None:
-        if self.best and self.best.widest > _NARROW:
-            self.best.run(self.best.widest)
-            self.search.end_round()
+        if self.best is None or self.best.widest <= _NARROW:
+            raise Declined("there is no narrow sweep that it can afford to widen")
+        self.best.run(self.best.widest)
+        self.search.run.end_round()
 
 
 def sum_up_rounding(search: Search) -> None:
@@ -105,7 +107,7 @@ class _Sweep:
             self.limits = Limits(limits, room, np.r_[prices[below], none], self.links)
             self.is_affordable = self.limits.most_live <= _MAX_LIVE
             touched = 2 * len(self.links[0].noise) + 4 * OPTIONS * (self.limits.most_live + 10)
-            self.widest = int(np.clip(search.effort * _WORK / table.size / touched, 1, _WIDEST))
+            self.widest = int(np.clip(search.run.effort * _WORK / table.size / touched, 1, _WIDEST))
 
     def run(self, width: int) -> tuple[float, float]:
         """Offer the beam's best points. Returns the best value, and the beam's own score."""
@@ -113,9 +115,9 @@ class _Sweep:
         pace = Clock()
         beam.enter(0, self.links[0])
         for k, link in enumerate(self.links):
-            search.monitor.check_time()
+            search.run.check_time()
             needed = pace.elapsed * (len(self.links) - k) / max(k, _SAMPLE)
-            if needed > _SHARE * search.monitor.seconds_left:
+            if needed > _SHARE * search.run.seconds_left:
                 width = 1  # the quickest way to the end
             if k + 1 < len(self.links):
                 beam.enter(k + 1, self.links[k + 1])

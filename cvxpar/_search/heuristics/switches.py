@@ -73,9 +73,9 @@ class Switches:
     def _fit(self, is_on: Array) -> Point | None:
         """The optimum with these gates open, which is kept if it is allowed and the best so far."""
         search, self.refits = self.search, self.refits + 1
-        search.monitor.check_time()
+        search.run.check_time()
         try:
-            point = refitted(self._unlimited, self._held, self._placed(is_on), search.monitor)
+            point = refitted(search.run.inner(self._unlimited), self._held, self._placed(is_on))
         except (NoOptimum, cp.SolverError):
             return None
         value = score(search.relaxed, point.v)
@@ -105,21 +105,21 @@ class Switches:
                 self._fit(np.isin(np.arange(self.count), opened[:count]))
                 if self.value == before < np.inf:
                     break
-        self.search.end_round()
+        self.search.run.end_round()
 
     def swap(self) -> None:
         """Open a gate and shut another, or do just one of these, while that helps."""
         search, before = self.search, np.inf
-        if search.best is not None:
-            self._fit(self.table.nearest(search.best) == self.on)
-        while self.best and self.value < before and self.refits < _REFITS * search.effort:
+        if search.store.incumbent is not None:
+            self._fit(self.table.nearest(search.store.incumbent) == self.on)
+        while self.best and self.value < before and self.refits < _REFITS * search.run.effort:
             before = self.value
             for is_on in self._trials(*self.best):
                 if not self._excess(is_on):
                     self._fit(is_on)
                 if self.value < before:
                     break
-        search.end_round()
+        search.run.end_round()
 
     def _trials(self, is_on: Array, point: Point) -> Iterator[Array]:
         flip = np.arange(self.count).__eq__

@@ -13,7 +13,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.terms import LearnedTerm
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._search.shared.refit import refitted
 from cvxpar._search.shared.spans import LEAST_SHARE, Spans, is_chosen
 
@@ -72,7 +72,7 @@ def with_soft_equalities(model: Model) -> Model | None:
     return model.variant(smooth=smooth, rows=rows.take(~is_soft))
 
 
-def nearest_steps(model: Model, v: Array, spans: Spans, monitor: Monitor) -> Array:
+def nearest_steps(model: Model, v: Array, spans: Spans, run: Run) -> Array:
     """v, with its steps and offsets moved to where the convex constraints can be met."""
     chosen = is_chosen(model)
     if not ((len(model.coupling) or model.cones) and is_involved(model)):
@@ -83,13 +83,13 @@ def nearest_steps(model: Model, v: Array, spans: Spans, monitor: Monitor) -> Arr
     lower = np.where(spans.is_step, np.maximum(loose.lower, LEAST_SHARE * v), loose.lower)
     with contextlib.suppress(NoOptimum, cp.SolverError):
         near = replace(loose, smooth=smooth, lower=lower)
-        v = np.where(chosen, near.clip(refitted(near, chosen & False, v, monitor).v), v)
+        v = np.where(chosen, near.clip(refitted(run.inner(near), chosen & False, v).v), v)
     return np.where(
         chosen & model.integer, np.maximum(np.round(v), np.where(spans.is_step, 1, -np.inf)), v
     )
 
 
-def on_given_levels(model: Model, v: Array, monitor: Monitor) -> Array:
+def on_given_levels(model: Model, v: Array, run: Run) -> Array:
     """The best steps, offsets and continuous entries for the levels and the pieces that v is on."""
     fixed, links, lower = model.with_steps(v), [], model.lower.copy()
     for each in model.learned:
@@ -111,4 +111,4 @@ def on_given_levels(model: Model, v: Array, monitor: Monitor) -> Array:
         held[tie.entries] = True
     changes = {"terms": model.terms, "ties": (), "lower": lower}
     local = restricted(fixed.variant(rows=model.rows.joined(*links), **changes), regions, v)
-    return refitted(local.variant(integer=held & False), held, v, monitor).v
+    return refitted(run.inner(local.variant(integer=held & False)), held, v).v

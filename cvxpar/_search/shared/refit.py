@@ -1,8 +1,6 @@
 """Solving for the continuous entries once the discrete ones are chosen."""
 
 import contextlib
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,50 +14,60 @@ from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
 from cvxpar._core.model.reindexing import reindexed
 from cvxpar._core.model.rows import LinearRows
-from cvxpar._run.monitor import Monitor
-from cvxpar._solvers.convex.subproblem import solve_convex, solve_with_bound
+from cvxpar._proof.derived import restriction
+from cvxpar._run.run import Run
+from cvxpar._run.subproblems import solve_convex
 
 _PASSES = 4  # of implied bounds; a longer chain of rows is left to the solver
 
 
-def refitted(model: Model, held: Array, v: Array, monitor: Monitor) -> Point:
-    """The optimum of a convex model with the masked entries as in v. Raises `NoOptimum`.
+def refitted(run: Run, held: Array, v: Array) -> Point:
+    """Solve the run's convex model with the masked entries as in v. Raises `NoOptimum`."""
+    refit = Refit(run.model, held, v)
+    if refit.open is None:
+        return refit.point()
+    return refit.point(solve_convex(run.derive(restriction(refit.open), refit.start, traced=False)))
+
+
+class Refit:
+    """A convex model with some entries held. Raises `NoOptimum` if that leaves no point.
 
     Whatever those entries pin is taken out first, so ten open gates of 500 leave ten unknowns.
-    Rows that come down to bounds get no multiplier.
+    The model on those is `open`, which is None if no solver is needed.
     """
-    return _refit(model, held, v, lambda small, start: (solve_convex(small, monitor, start), 0))[0]
 
+    def __init__(self, model: Model, held: Array, v: Array) -> None:
+        self._model = model
+        rows = model.coupling
+        box = (np.where(held, v, end) for end in model.box)
+        lower, upper, absorbed = implied_bounds(rows, *box)
+        self._v = np.clip(v, lower, upper)
+        self._kept = np.flatnonzero(lower < upper)
+        self.start = Point(self._v[self._kept])
+        moves = abs(rows.matrix) @ (lower < upper) > 0
+        if np.any(row_violations(model, rows, self._v)[~moves] > FEASIBILITY):
+            raise NoOptimum("infeasible")
+        self._live = np.flatnonzero(moves & ~absorbed)
+        self._small = self._determined = None
+        if self._kept.size:
+            bounded = model.variant(rows=rows.take(self._live), lower=lower, upper=upper)
+            self._small = reindexed(bounded, self._kept, self._v)
+            self._determined = _determined(self._small)
+        self.open = None if self._determined else self._small
 
-def refitted_with_gap(model: Model, held: Array, v: Array, monitor: Monitor) -> tuple[Point, float]:
-    """The same, and how far above the optimum a checked bound allows the point to be."""
+    def point(self, solved: Point | None = None) -> Point:
+        """Return the whole point, given the optimum of `open`.
 
-    def solve(small: Model, _: Point) -> tuple[Point, float]:
-        point, bound = solve_with_bound(small, monitor)
-        point = replace(point, v=onto_rows(small, point.v))
-        return point, max(small.objective(point.v) - bound.value, 0)
-
-    return _refit(model, held, v, solve)
-
-
-def _refit(
-    model: Model, held: Array, v: Array, solve: Callable[[Model, Point], tuple[Point, float]]
-) -> tuple[Point, float]:
-    rows, gap = model.coupling, 0.0
-    lower, upper, absorbed = implied_bounds(rows, *(np.where(held, v, end) for end in model.box))
-    v, kept = np.clip(v, lower, upper), np.flatnonzero(lower < upper)
-    moves = abs(rows.matrix) @ (lower < upper) > 0
-    if np.any(row_violations(model, rows, v)[~moves] > FEASIBILITY):
-        raise NoOptimum("infeasible")
-    live, multipliers = np.flatnonzero(moves & ~absorbed), np.zeros(len(rows))
-    if kept.size:
-        small = reindexed(model.variant(rows=rows.take(live), lower=lower, upper=upper), kept, v)
-        if (point := _determined(small)) is None:
-            point, gap = solve(small, Point(v[kept]))
-        v[kept] = point.v if is_feasible(small, point.v) else onto_rows(small, point.v)
-        if point.multipliers is not None:
-            multipliers[live] = point.multipliers[: live.size]
-    return Point(v, model.all_multipliers(multipliers)), gap
+        Rows that come down to bounds get no multiplier.
+        """
+        v = self._v.copy()
+        multipliers = np.zeros(len(self._model.coupling))
+        small = self._small
+        if small and (point := solved or self._determined):
+            v[self._kept] = point.v if is_feasible(small, point.v) else onto_rows(small, point.v)
+            if point.multipliers is not None:
+                multipliers[self._live] = point.multipliers[: self._live.size]
+        return Point(v, self._model.all_multipliers(multipliers))
 
 
 def _determined(model: Model) -> Point | None:

@@ -1,4 +1,4 @@
-"""The shared state of one search over segments."""
+"""What the steps of a search over segments share."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, selection
 from cvxpar._core.base.precision import SAME_NUMBER, TIGHT_GAP
 from cvxpar._core.model.feasibility import score
-from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.segment_table import segment_table
 from cvxpar._core.model.terms import DirectTerm, Term
-from cvxpar._proof.bound import closes, gap_scale
-from cvxpar._run.monitor import Monitor
+from cvxpar._proof.bound import gap_scale
+from cvxpar._proof.derived import restriction
+from cvxpar._run.run import Run, State
 from cvxpar._search.shared.level_table import level_table
 from cvxpar._search.shared.lifting import lifted, lifted_point
 from cvxpar._search.shared.refit import refitted
@@ -31,16 +31,17 @@ _NOISE = 1e-11  # of the largest entry
 _WALKS = 20
 
 
-class SegmentSearch:
-    """A model with direct terms, and its best point.
+class SegmentSearch(State):
+    """The run's `given` model, and as `model` the same with direct terms.
 
     The terms are of three kinds: finite sets, which make the `levels`; `convex` ones; and the rest,
     which make the `table` of segments.
     """
 
-    def __init__(self, model: Model, monitor: Monitor) -> None:
-        self.given, self.model, self.monitor = model, lifted(model), monitor
-        model = self.model
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.given = run.model
+        self.model = model = lifted(run.model)
         model.check_box()
         self.terms = terms = [term for term in model.terms if isinstance(term, DirectTerm)]
         tied = {tie.term for tie in model.ties}
@@ -52,25 +53,22 @@ class SegmentSearch:
         lower, upper = model.box
         self.levels = level_table(model.variant(terms=self.finite, lower=lower, upper=upper))
         self.root = model.centre  # the optimum of a relaxation, once one is solved
-        self.best: Array | None = None
-        self.value = np.inf
-        self.ending = "the search ended"  # what to say if it finds no point
 
     def widened(self, v: Array) -> Array:
         """A point of the given model as one of `model`."""
         return lifted_point(self.given, v)
 
     @property
-    def is_done(self) -> bool:
-        monitor = self.monitor
-        if self.best is None:
-            return False
-        return closes(self.model, self.best, self.value, monitor.bound, monitor.options.tol)
+    def incumbent(self) -> Array | None:
+        """The best feasible point, as one of `model`."""
+        v = self.store.incumbent
+        return None if v is None else self.widened(v)
 
     @property
     def relative_gap(self) -> float:
-        scale = gap_scale(self.model, self.value)
-        return (self.value - self.monitor.bound.value) / scale if 0 < scale < np.inf else np.inf
+        store = self.store
+        scale = gap_scale(self.model, store.value)
+        return (store.value - store.bound.value) / scale if 0 < scale < np.inf else np.inf
 
     def offer(self, v: Array) -> float:
         """Put v on its nearest levels and segments, and keep it if it is the best so far.
@@ -85,9 +83,8 @@ class SegmentSearch:
             clean = self.given.completed(np.where(steps <= _NOISE * steps.max(), 0.0, v))
             if (cleaned := score(self.given, clean)) <= value:
                 v, value = clean, cleaned
-        if value < self.value:
-            self.best, self.value = self.widened(v), value
-            self.monitor.keep(Point(v))
+        if value < self.store.value:
+            self.store.keep(Point(v), value)
         return value
 
     def settle(self, v: Array) -> float:
@@ -103,8 +100,12 @@ class SegmentSearch:
             choice, last = self._choice(v, leaving=choice), choice
             if idle or np.array_equal(choice, last):
                 break
-            self.monitor.check_time()
+            self.run.check_time()
         return value
+
+    def settle_incumbent(self) -> None:
+        if (v := self.incumbent) is not None:
+            self.settle(v)
 
     def _rounded(self, v: Array) -> Array:
         return self.levels.placed(v, self.levels.nearest(v)) if self.levels.size else v
@@ -164,18 +165,13 @@ class SegmentSearch:
         try:
             with contextlib.suppress(cp.SolverError):
                 face.check_box()
-                v = refitted(face, np.zeros(model.size, dtype=bool), v, self.monitor).v
+                on_face = self.run.derive(restriction(face), traced=False)
+                v = refitted(on_face, np.zeros(model.size, dtype=bool), v).v
                 return onto_rows(face, v) if model.size > self.given.size else v
         except NoOptimum as verdict:
             if verdict.status == "unbounded":
                 raise
         return None
-
-    def end_round(self) -> None:
-        """Record the best point as one iteration. Raises `Stop` at a limit."""
-        if self.best is not None:
-            self.monitor.record(Point(self.best[: self.given.size]))
-        self.monitor.check_time()
 
 
 def is_on_levels(term: Term) -> bool:

@@ -10,6 +10,13 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.units import probe_direction
+from cvxpar._search.shared.level_search import Search
+
+
+def build_surrogate(search: Search) -> str:
+    surrogate = quadratic_surrogate(search.model, search.root)
+    search.surrogate = surrogate or search.model
+    return "set up" if surrogate else "found no curvature"
 
 
 def quadratic_surrogate(model: Model, root: Point) -> Model | None:

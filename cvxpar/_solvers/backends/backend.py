@@ -13,6 +13,7 @@ import numpy as np
 from cvxpar._core.base.silence import silenced
 from cvxpar._core.model.standard_form import StandardForm
 from cvxpar._run.clock import Clock
+from cvxpar._run.run import Run
 
 # Where each solver's time limit goes: the keyword that nests it, if any, and its name.
 _TIME_LIMITS: dict[str, tuple[str | None, str]] = {
@@ -75,6 +76,17 @@ class Backend:
             limit = int(np.ceil(seconds * _WHOLE_UNITS[name])) if name in _WHOLE_UNITS else seconds
             place[name] = min(place.get(name) or limit, limit)
         return settings
+
+
+def users_backend(run: Run) -> Backend:
+    """Return the solver that the user asked for, with the time that is left."""
+    options = run.options
+    return Backend(options.solver, options.solver_options or {}, run.clock, options.canon_backend)
+
+
+def default_backend(run: Run) -> Backend:
+    """Return our own choice of solver, with the time that is left."""
+    return Backend(clock=run.clock, canon_backend=run.options.canon_backend)
 
 
 class Compiled:

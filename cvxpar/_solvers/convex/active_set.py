@@ -12,7 +12,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from cvxpar._core.base.arrays import Array
@@ -29,8 +28,6 @@ from cvxpar._proof.checks.fenchel import fenchel_bound
 from cvxpar._solvers.interior.tables import Table, entry_tables, flat_table, row_table
 from cvxpar._solvers.witnesses.interior import balanced, explained, on_kinks
 
-_MAX_COORDINATES = 3000  # their dense matrix takes 70 MB
-_SMALL = 300  # coordinates, for which a dense inverse costs less than any other method
 _MAX_BLOCKED = 5  # Newton steps in a row; a sweep frees slopes more cheaply
 _FEW_ON_EDGES = 50  # with more, and a large share of all, the semismooth method is quicker
 _MAX_SWEEPS = 40
@@ -39,8 +36,8 @@ _LEAST_PIVOT = 1e-5  # of a unit diagonal's factor; below it the inverse has too
 
 
 def active_set(model: Model, tol: float) -> tuple[Point, Bound] | None:
-    """The optimum with its duals and a bound within `tol`; None if it does not apply, or fails."""
-    if not _applies(model) or (inverse := _inverse_hessian(model.smooth)) is None:
+    """Return the optimum with its duals and a bound within `tol`, or None if that fails."""
+    if (inverse := _inverse_hessian(model.smooth)) is None:
         return None
     assert model.composite is not None
     matrix, offset, tables = _coordinates(model)
@@ -57,24 +54,6 @@ def active_set(model: Model, tol: float) -> tuple[Point, Bound] | None:
         if not dual.newton_step():
             break
     return None
-
-
-def _applies(model: Model) -> bool:
-    composite, smooth = model.composite, model.smooth
-    if composite is None or composite.budgets or not smooth.is_quadratic:
-        return False
-    size = model.size + len(model.coupling) + sum(block.offset.size for block in composite.blocks)
-    curved = smooth.design.height + np.count_nonzero(smooth.ridge)
-    kinked = all(isinstance(block.function, Piecewise) for block in composite.blocks)
-    is_dense = smooth.design.index is None and not sp.issparse(smooth.design.block)
-    data = smooth.design.height * model.size * is_dense
-    if size > _SMALL and not model.has_closed_dual:  # the interior-point method stores every piece
-        data += sum(term.weight.size * term.pieces.kinks.size for term in model.terms)
-    return (
-        (size <= _SMALL or size**2 <= min(data, _MAX_COORDINATES**2))
-        and curved >= model.size
-        and kinked
-    )
 
 
 def _inverse_hessian(smooth: SmoothLoss) -> Array | None:

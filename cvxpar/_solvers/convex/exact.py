@@ -13,7 +13,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.projection import least_move
 from cvxpar._proof.bound import gap_scale
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._solvers.convex.faces import ON_BREAKPOINT, face_near, no_worse, refit
 from cvxpar._solvers.convex.vertex import vertex
 from cvxpar._solvers.witnesses.interior import on_kinks
@@ -23,10 +23,10 @@ _THRESHOLDS = (1e-4, 1e-6, 1e-8, 1e-2)
 _SMALL = 1e-3  # an objective below this, in its units, shows a solver's error
 
 
-def snap(model: Model, v: Array, monitor: Monitor) -> Array:
+def snap(model: Model, v: Array, run: Run) -> Array:
     """Hold the entries near breakpoints on them and re-solve the rest, if that is no worse."""
     for threshold in _THRESHOLDS:
-        new = refit(model, v, threshold, monitor)
+        new = refit(model, v, threshold, run)
         if new is not None and no_worse(model, new, v):
             return new
     new = on_kinks(model, v, SOLVER_ACCURACY)  # every re-solve failed, but this much needs none
@@ -61,10 +61,10 @@ def exact_fit(model: Model, v: Array) -> Array:
     return new if score(model, new) < score(model, v) else v
 
 
-def finished(model: Model, point: Point, monitor: Monitor, on_levels: bool) -> Point:
+def finished(model: Model, point: Point, run: Run, on_levels: bool) -> Point:
     """A convex optimum made exact. Its duals stay valid, as they do for every optimum."""
-    v = point.v if on_levels else snap(model, point.v, monitor)
-    v = vertex(model, v, monitor)
+    v = point.v if on_levels else snap(model, point.v, run)
+    v = vertex(model, v, run)
     if not on_levels and 0 < gap_scale(model, model.objective(v)) < _SMALL * model.units.objective:
         v = exact_fit(model, v)
     return replace(point, v=v)

@@ -11,8 +11,8 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
 from cvxpar._proof.bound import allowed_gap
-from cvxpar._run.monitor import Monitor
-from cvxpar._solvers.convex.subproblem import solve_convex
+from cvxpar._run.run import Run
+from cvxpar._run.subproblems import solve_convex
 
 ON_BREAKPOINT = 1e-10  # in level steps: only rounding keeps such an entry off its breakpoint
 _ARRIVED = 1e-7  # in level steps: as near as a re-solve brings an entry that belongs on one
@@ -27,7 +27,7 @@ def face_near(model: Model, v: Array, threshold: float) -> Model:
     return flat.pinned(held, ends) if held.any() else flat
 
 
-def refit(model: Model, v: Array, threshold: float, monitor: Monitor) -> Array | None:
+def refit(model: Model, v: Array, threshold: float, run: Run) -> Array | None:
     """The optimum on the face near v, repeated while more entries arrive at breakpoints."""
     best, held = None, (0, 0)
     for _ in range(3):
@@ -36,7 +36,7 @@ def refit(model: Model, v: Array, threshold: float, monitor: Monitor) -> Array |
         if best is not None and count == held:
             break
         try:
-            v = solve_convex(flat, monitor, Point(flat.clip(v))).v
+            v = solve_convex(run.inner(flat, Point(flat.clip(v)))).v
         except (NoOptimum, cp.SolverError):
             break
         best, held, threshold = onto_rows(flat, v), count, min(threshold, _ARRIVED)

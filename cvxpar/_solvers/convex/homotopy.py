@@ -18,7 +18,7 @@ from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.separable import Separable
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._solvers.interior.tables import entry_tables
 
 _EVENTS = 48  # between looks at all the entries
@@ -28,12 +28,12 @@ _FEW_EDGES = 32  # which cost less to list once than to compute in each bisectio
 _IN_PLACE = {"overwrite_qru": True, "check_finite": False}
 
 
-def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
+def follow(model: Model, start: Point, run: Run) -> Point | None:
     """The model's optimum, if `start` is that of a neighbouring problem and the way is short."""
     smooth, h = model.smooth, model.separable
     if h is None or start.slopes is None or start.slopes.size != smooth.design.height:
         return None
-    if not _is_dense_least_squares(model) or any(term.pieces.is_stacked for term in h.terms):
+    if not is_dense_least_squares(model) or any(term.pieces.is_stacked for term in h.terms):
         return None
     v, root = model.clip(start.v), np.sqrt(smooth.peak_curvature)
     left, right = h.slopes(v)
@@ -47,13 +47,13 @@ def follow(model: Model, start: Point, monitor: Monitor) -> Point | None:
         return None
     pending = (smooth.slope(smooth.design.forward(v)) - factor * start.slopes) / root
     walk = _Walk(model, v, correlation, left, right)
-    if not walk.run(pending, monitor):
+    if not walk.run(pending, run):
         return None
     slopes = smooth.slope(smooth.design.forward(walk.v))
     return Point(walk.v, np.zeros(len(model.rows)), slopes=slopes)
 
 
-def _is_dense_least_squares(model: Model) -> bool:
+def is_dense_least_squares(model: Model) -> bool:
     smooth = model.smooth
     if sp.issparse(smooth.design.matrix) or smooth.has_ridge or len(model.coupling):
         return False
@@ -100,11 +100,11 @@ class _Walk:
         q, r = qr(columns, mode=mode, check_finite=False)
         return free, np.asfortranarray(q), np.asfortranarray(r)
 
-    def run(self, pending: Array, monitor: Monitor) -> bool:
+    def run(self, pending: Array, run: Run) -> bool:
         """Feed `pending` into the residual. False if the factors break down, or it drags."""
         remaining = 1.0
         for _ in range(1 + 2 * min(self.design.height, self.design.width) // _EVENTS):
-            monitor.check_time()
+            run.check_time()
             remaining = self._advance(pending, remaining)
             if not remaining > 0:
                 break

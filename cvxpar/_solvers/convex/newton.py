@@ -19,10 +19,11 @@ from cvxpar._core.model.feasibility import worst_violation
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.units import binned
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._solvers.convex.proximal_step import MAX_STEPS, ProximalStep, Quadratic
 from cvxpar._solvers.convex.systems import Systems
 from cvxpar._solvers.witnesses.multipliers import with_bound_multipliers
+from cvxpar._solvers.witnesses.stopping import has_converged
 
 TOL = 1e-10  # the last digits cost about one iteration, and make the levels certain
 _MAX_OUTER = 100
@@ -39,24 +40,23 @@ _MAX_IDLE, _MAX_FAILURES = 3, 8  # steps that get nowhere, and steps whose dual 
 _EASY = 2  # Newton steps that a dual takes once the kinks are found
 
 
-def newton(model: Model, start: Point | None, monitor: Monitor) -> Point:
+def newton(model: Model, start: Point | None, run: Run) -> Point:
     """The last iterate. The caller judges it: the method cannot prove that no optimum exists."""
-    model.check_box()
-    state, tol = _State(model, start), min(monitor.options.tol, TOL)
+    state, tol = _State(model, start), min(run.options.tol, TOL)
     idle = failures = 0
     for _ in range(_MAX_OUTER):
         quadratic = state.quadratic_model()
-        target, newton_steps = state.proximal_step(quadratic, monitor)
+        target, newton_steps = state.proximal_step(quadratic, run)
         outcome = state.move_towards(target, quadratic, newton_steps)
         point = state.point()
-        monitor.record(point, state.objective(), outcome.residual, outcome.distance)
+        run.record(point, state.objective(), outcome.residual, outcome.distance)
 
         idle = idle + 1 if state.is_stuck(outcome) else 0
         failures += outcome.failed
         if idle > _MAX_IDLE or failures > _MAX_FAILURES:
             break
         promising = newton_steps <= _EASY and not outcome.violates
-        if promising and monitor.closes(point, tol, refine=idle > 0, quick=not idle):
+        if promising and has_converged(run, point, tol, refine=idle > 0, quick=not idle):
             break
 
         state.update_sigma(outcome)
@@ -117,11 +117,11 @@ class _State:
         column_curvature = 1 / self.unit_step + self.penalty * self.equality_curvature
         return Quadratic(self.v, slope, np.sqrt(curvature), column_curvature)
 
-    def proximal_step(self, quadratic: Quadratic, monitor: Monitor) -> tuple[Array, int]:
+    def proximal_step(self, quadratic: Quadratic, run: Run) -> tuple[Array, int]:
         """The step's end, and the Newton steps that its dual took."""
         assert self.model.separable is not None
         size = self.sigma * self.unit_step
-        step = ProximalStep(self.systems, self.model.separable, quadratic, size, monitor)
+        step = ProximalStep(self.systems, self.model.separable, quadratic, size, run)
         target, self.u, newton_steps = step.solve(None if self.warm else self.u)
         self.warm = False
         return target, newton_steps

@@ -11,7 +11,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import ROUNDING
 from cvxpar._core.model.design import Design
 from cvxpar._core.model.separable import Prox, Separable
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
 from cvxpar._solvers.convex.systems import Systems
 
 MAX_STEPS = 60
@@ -32,10 +32,10 @@ class ProximalStep:
     """Minimises the dual of one proximal step over p, where the slopes are u = slope + root * p."""
 
     def __init__(
-        self, systems: Systems, h: Separable, loss: Quadratic, step: Array, monitor: Monitor
+        self, systems: Systems, h: Separable, loss: Quadratic, step: Array, run: Run
     ) -> None:
         self.systems, self.design = systems, systems.design
-        self.h, self.loss, self.step, self.monitor = h, loss, step, monitor
+        self.h, self.loss, self.step, self.run = h, loss, step, run
 
     @cached_property
     def prox(self) -> Prox:
@@ -73,7 +73,7 @@ class ProximalStep:
         design = Design(self.design.columns(entries, np.ones(entries.size)), entries.size)
         loss = replace(self.loss, v=self.loss.v[entries], curvature=self.loss.curvature[entries])
         systems = Systems(design, fixed_weights=False)
-        return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.monitor)
+        return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.run)
 
     def _newton(self, u: Array) -> tuple[Array, Array, int]:
         design, loss = self.design, self.loss
@@ -81,7 +81,7 @@ class ProximalStep:
         y = loss.v - self.step * design.adjoint(u)
         v, moving = self.prox(y)
         for steps in range(MAX_STEPS):
-            self.monitor.check_time()
+            self.run.check_time()
             gradient = p - loss.root * design.product(v - loss.v)
             progress = (v - loss.v) @ ((v - loss.v) / self.step)
             # Stop once the error is below the size of the step, or below the rounding in y.

@@ -20,7 +20,8 @@ from cvxpar._core.base.linalg import (
 from cvxpar._core.base.precision import SOLVER_ACCURACY, TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.standard_form import Dimensions, StandardForm
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
+from cvxpar._solvers.backends.backend import default_backend
 from cvxpar._solvers.backends.native import run_highs
 from cvxpar._solvers.convex.faces import ON_BREAKPOINT, face_near, no_worse, refit
 
@@ -29,7 +30,7 @@ _RANK_TOLERANCE = 1e-12  # an eigenvalue of the unit columns' Gram matrix below 
 _MANY_ROWS, _FEW_MORE = 50, 1.2  # from these on, the null space is the quicker way
 
 
-def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
+def vertex(model: Model, v: Array, run: Run) -> Array:
     """Among the points that the loss cannot tell from v, one with the most entries on breakpoints.
 
     With A v held fixed, what is left on the current pieces is a linear program, and its basic
@@ -46,23 +47,23 @@ def vertex(model: Model, v: Array, monitor: Monitor) -> Array:
     if _independent(held):
         return v
     unit = model.units.step[loose]
-    step = _cheapest_move(_linear_program(flat, v, loose, unit, held), monitor)
+    step = _cheapest_move(_linear_program(flat, v, loose, unit, held), run)
     if step is None:
         return v
     moved = v.copy()
     moved[loose] += unit * step
-    new = refit(model, model.clip(moved), SOLVER_ACCURACY, monitor)
+    new = refit(model, model.clip(moved), SOLVER_ACCURACY, run)
     return new if new is not None and no_worse(model, new, v) else v
 
 
-def _cheapest_move(form: StandardForm, monitor: Monitor) -> Array | None:
+def _cheapest_move(form: StandardForm, run: Run) -> Array | None:
     count, width = form.cones.zero, form.q.size
     is_dense, basis = 2 * form.A.nnz > count * width, None
     if is_dense and _MANY_ROWS <= count <= width < _FEW_MORE * count:
         # The simplex method would take a dense pivot for each row; the null space has few entries.
         form, basis = _without_equalities(form)
     options = {"solver": "simplex", "presolve": "off" if is_dense else "on"}
-    answer = run_highs(form, monitor.backend().settings(cp.HIGHS, options), monitor.clock)
+    answer = run_highs(form, default_backend(run).settings(cp.HIGHS, options), run.clock)
     if answer.x is None or answer.status != "optimal":
         return None
     return answer.x if basis is None else basis @ answer.x

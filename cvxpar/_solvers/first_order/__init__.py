@@ -1,1 +1,1 @@
-"""The methods that take any PAR, and the choice among all methods."""
+"""ADMM and the proximal gradient methods, and the polish that ends them."""

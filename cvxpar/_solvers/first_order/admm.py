@@ -21,18 +21,15 @@ from cvxpar._core.model.feasibility import score
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.units import typical
-from cvxpar._run.monitor import Monitor
 from cvxpar._run.options import Options
-from cvxpar._run.parallel import by_columns, run_each
-from cvxpar._search.heuristics.perturbation import perturb
-from cvxpar._search.heuristics.starts import rounded_starts
-from cvxpar._solvers.convex.subproblem import relaxation
+from cvxpar._run.parallel import run_each
+from cvxpar._run.run import Run
 from cvxpar._solvers.first_order.convex_finish import ConvexFinish
 from cvxpar._solvers.first_order.graph_form import GraphSplitting, has_graph_form
-from cvxpar._solvers.first_order.polish import exact, polish, time_for_polish
+from cvxpar._solvers.first_order.polish import polish
 from cvxpar._solvers.first_order.splitting import Splitting, is_factorable
+from cvxpar._solvers.first_order.starts import Starts
 from cvxpar._solvers.first_order.x_step import XStep, x_step
-from cvxpar._solvers.witnesses.multipliers import with_bound_multipliers
 
 _STAGE = 10  # iterations between changes of rho, each of which costs a factorization
 _MAX_ITER = 20_000
@@ -50,91 +47,57 @@ class _Iterate:
     stalled: bool
 
 
-def unsupported(model: Model) -> str | None:
-    if model.ties:
-        return "a PAR makes a constraint nonconvex"
-    return "a variable is integer" if model.has_integers else None
+def convex_admm(run: Run) -> None:
+    """Iterate until the stopping rule accepts a point."""
+    model = run.model
+    finish = ConvexFinish(model, run)
+    v = run.start.v if run.start else model.centre
+    answer = None
+    for iterate in islice(iterates(model, v, run), run.options.max_iter or _MAX_ITER):
+        if answer := finish(iterate.point, iterate.residual):
+            break
+    finish.conclude(answer or run.store.best or iterate.point)
 
 
-def admm(model: Model, start: Point | None, monitor: Monitor) -> Point:
-    if model.columns and not model.is_convex and monitor.options.restarts != 0:
-        return with_bound_multipliers(model, by_columns(_one_model, model, start, monitor))
-    point = _one_model(model, start, monitor)
-    if monitor.options.polish:
-        monitor.record(point)  # the polish is the last iteration
-    return point
+def restarted_admm(starts: Starts) -> None:
+    """Run from the known points, and from perturbed copies of them."""
+    run = starts.run
+    ends = run_each([partial(_run, *each) for each in _perturbed(starts)], run)
+    if ends and not run.options.polish:
+        run.store.conclude(min(ends, key=lambda end: score(run.model, end.v)))
 
 
-def _one_model(model: Model, start: Point | None, monitor: Monitor) -> Point:
-    model.check_box()
-    if model.is_convex:
-        return _convex(model, start.v if start else model.centre, monitor)
-    with time_for_polish(model, monitor):
-        starts = _starts(model, start, monitor)
-        if not (monitor.best and monitor.closes(monitor.best)):
-            ends = run_each([partial(_run, model, *each) for each in starts], monitor)
-            if not monitor.options.polish:
-                return min(ends, key=lambda end: score(model, end.v))
-            if monitor.options.restarts != 0:
-                perturb(model, monitor, trials=30 if is_factorable(model) else 10)
-    if not monitor.bound.value > -np.inf:
-        relaxation(model, monitor)
-    assert monitor.best is not None
-    return exact(model, polish(model, monitor.best, monitor), monitor)
-
-
-def _convex(model: Model, v: Array, monitor: Monitor) -> Point:
-    finish = ConvexFinish(model, monitor)
-    with time_for_polish(model, monitor):
-        for iterate in islice(_iterates(model, v, monitor), monitor.options.max_iter or _MAX_ITER):
-            if answer := finish(iterate.point, iterate.residual):
-                return answer
-    return monitor.best or iterate.point
-
-
-def _starts(model: Model, start: Point | None, monitor: Monitor) -> list[tuple[Array, float]]:
-    """Points to run from, each with a factor on the first rho.
-
-    The known points that they come from are polished and offered first.
-    """
-    options, rng = monitor.options, np.random.default_rng(monitor.options.seed)
+def _perturbed(starts: Starts) -> list[tuple[Array, float]]:
+    """List the points to run from, each with a factor on the first rho."""
+    run = starts.run
+    model = run.model
+    options = run.options
     if options.restarts == 0:
-        return [(start.v if start else model.centre, 1.0)]
-    if start:
-        monitor.offer(start)
-    if options.polish:  # an answer on levels comes first, in case the time runs out
-        polish(model, start or Point(model.centre), monitor, rounds=1)
-    relaxed = relaxation(model, monitor)
-    centre = relaxed.v if relaxed else model.centre
-    monitor.offer(Point(centre))
-    if model.separable and model.has_closed_dual and not model.augmented.rows:
-        # Nothing couples the entries, so each has its minimiser in closed form.
-        monitor.offer(Point(model.clip(model.separable.conjugate(np.zeros(model.size))[0])))
-    if monitor.best and monitor.closes(monitor.best):
-        return []
-    known = [centre, *([start.v] if start else []), *rounded_starts(model, monitor)]
-    for v in known if options.polish else ():
-        polish(model, Point(model.clip(v)), monitor)
-    restarts = options.restarts or (
-        6 if is_factorable(model) else 3 if _in_graph_form(model, options) else 1
-    )
-    # A small first rho forgets its start; a larger one keeps more of it.
-    perturbed = [
-        (
-            known[i % len(known)] + model.units.step * rng.standard_normal(model.size),
-            5 ** rng.uniform(0, 2),
-        )
-        for i in range(restarts)
-    ]
-    return [(v, 1.0) for v in known[: 1 + bool(start)]] + perturbed
+        return [(run.start.v if run.start else model.centre, 1.0)]
+    known = starts.known
+    rng = np.random.default_rng(options.seed)
+    points = [(v, 1.0) for v in known[: 1 + bool(run.start)]]
+    for i in range(options.restarts or _usual_restarts(model, options)):
+        v = known[i % len(known)] + model.units.step * rng.standard_normal(model.size)
+        # A small first rho forgets its start; a larger one keeps more of it.
+        points.append((v, 5 ** rng.uniform(0, 2)))
+    return points
 
 
-def _run(model: Model, v: Array, rho_factor: float, monitor: Monitor) -> Point:
-    """One nonconvex run, ended by a polish."""
-    options, point = monitor.options, None
-    iterates = islice(_iterates(model, v, monitor, rho_factor), options.max_iter or _MAX_RUN)
+def _usual_restarts(model: Model, options: Options) -> int:
+    """Choose more restarts where an iteration is cheaper."""
+    if is_factorable(model):
+        return 6
+    return 3 if _in_graph_form(model, options) else 1
+
+
+def _run(v: Array, rho_factor: float, run: Run) -> Point:
+    """Make one nonconvex run, and end it by a polish."""
+    options = run.options
+    point = None
+    steps = islice(iterates(run.model, v, run, rho_factor), options.max_iter or _MAX_RUN)
     try:
-        for count, iterate in enumerate(iterates):
+        for count, iterate in enumerate(steps):
             point = iterate.point
             ready_to_polish = options.polish and iterate.stalled and count > 0
             if iterate.residual <= options.tol / 100 or ready_to_polish:
@@ -143,14 +106,12 @@ def _run(model: Model, v: Array, rho_factor: float, monitor: Monitor) -> Point:
         if point is None:
             raise
     assert point is not None
-    return polish(model, point, monitor) if options.polish else point
+    return polish(run.model, point, run) if options.polish else point
 
 
-def _iterates(
-    model: Model, v: Array, monitor: Monitor, rho_factor: float = 1.0
-) -> Iterator[_Iterate]:
-    split, solve = _split(model, monitor)
-    penalty = _Penalty(split, monitor.options, rho_factor)
+def iterates(model: Model, v: Array, run: Run, rho_factor: float = 1.0) -> Iterator[_Iterate]:
+    split, solve = _split(model, run)
+    penalty = _Penalty(split, run.options, rho_factor)
     small = _STALLED * split.norm(split.level_steps())
     z, y = split.forward(v), np.zeros(split.metric.size)
     while True:
@@ -160,13 +121,13 @@ def _iterates(
         y = y + w - z
 
         if len(model.coupling) or model.cones:  # v meets them, and the merged point may not
-            monitor.offer(Point(model.clip(v)))
+            run.store.offer(Point(model.clip(v)))
         point = Point(split.merged(v, z))
         residuals = (
             np.linalg.norm(w - z),
             penalty.rho * np.linalg.norm(split.metric * (z - previous)),
         )
-        monitor.record(point, None, *map(float, residuals))
+        run.record(point, None, *map(float, residuals))
 
         apart, moved = split.norm(w - z), split.norm(z - previous)
         primal = apart / (split.norm(z - split.offset) + small + TINY)
@@ -175,12 +136,12 @@ def _iterates(
         y = y / penalty.update(primal, dual, agreed=not apart > _CONSENSUS * moved)
 
 
-def _split(model: Model, monitor: Monitor) -> tuple[Splitting | GraphSplitting, XStep]:
-    if _in_graph_form(model, monitor.options):
+def _split(model: Model, run: Run) -> tuple[Splitting | GraphSplitting, XStep]:
+    if _in_graph_form(model, run.options):
         graph = GraphSplitting(model)
         return graph, graph.x_step
-    split = Splitting(model, plain=monitor.options.rho is not None)
-    return split, x_step(split, monitor)
+    split = Splitting(model, plain=run.options.rho is not None)
+    return split, x_step(split, run)
 
 
 def _in_graph_form(model: Model, options: Options) -> bool:

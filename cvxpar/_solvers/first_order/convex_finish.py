@@ -8,10 +8,12 @@ from cvxpar._core.base.precision import SAME_NUMBER
 from cvxpar._core.model.feasibility import is_feasible
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
+from cvxpar._solvers.backends.backend import default_backend
 from cvxpar._solvers.convex.exact import finished
 from cvxpar._solvers.first_order.polish import polish
-from cvxpar._solvers.witnesses.minimum import proved_minimum
+from cvxpar._solvers.witnesses.stopping import has_converged
+from cvxpar._solvers.witnesses.verdicts import conic_optimum
 
 _FIRST_TRY = 1e-4  # at this relative residual the entries have usually found their pieces
 
@@ -19,33 +21,37 @@ _FIRST_TRY = 1e-4  # at this relative residual the entries have usually found th
 class ConvexFinish:
     """Decides when a first-order method on a convex model is done, and makes its answer exact."""
 
-    def __init__(self, model: Model, monitor: Monitor) -> None:
-        self.model, self.monitor = model, monitor
+    def __init__(self, model: Model, run: Run) -> None:
+        self.model, self.run = model, run
         self._threshold, self._checkpoint, self._count = _FIRST_TRY, 200, 0
         self._solved: Point | None = None
 
     def __call__(self, point: Point, residual: float) -> Point | None:
         """The answer, if this iterate leads to one. `residual` is relative, and 0 at a solution."""
-        model, monitor = self.model, self.monitor
+        model, run = self.model, self.run
         self._count += 1
         due = residual <= self._threshold or self._count >= self._checkpoint
-        if not (due or (self._count % 10 == 0 and monitor.closes(point))):
+        if not (due or (self._count % 10 == 0 and has_converged(run, point))):
             return None
         self._threshold = min(self._threshold, residual) / 3 if residual else -1.0
         self._checkpoint = self._count + max(100, self._count // 2)
-        answer = polish(model, point, monitor, rounds=2) if monitor.options.polish else point
-        if not monitor.closes(answer, refine=True):
-            unsure = monitor.bound.value == -np.inf or not is_feasible(model, answer.v)
+        answer = polish(model, point, run, rounds=2) if run.options.polish else point
+        if not has_converged(run, answer, refine=True):
+            unsure = run.store.bound.value == -np.inf or not is_feasible(model, answer.v)
             if self._solved is None and unsure:
                 # No closed-form bound exists here; the solver also tells if no optimum does.
-                self._solved, bound = proved_minimum(model, monitor.backend(), monitor.options.tol)
-                monitor.prove(bound)
-            if not monitor.closes(answer):
+                self._solved = conic_optimum(run, default_backend(run))
+            if not has_converged(run, answer):
                 return answer if residual <= SAME_NUMBER else None
         if self._solved:
             answer = replace(self._solved, v=answer.v)
-        if not monitor.options.polish:
+        if not run.options.polish:
             return answer
         return finished(
-            model, answer, monitor, on_levels=answer.v is not point.v and model.has_closed_dual
+            model, answer, run, on_levels=answer.v is not point.v and model.has_closed_dual
         )
+
+    def conclude(self, point: Point) -> None:
+        self.run.store.conclude(point)
+        if self.run.options.polish:
+            self.run.record(point)  # the polish is the last iteration

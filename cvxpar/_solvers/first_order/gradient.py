@@ -11,10 +11,9 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.units import binned
 from cvxpar._run.clock import Stop
-from cvxpar._run.monitor import Monitor
-from cvxpar._solvers.convex.subproblem import relaxation
+from cvxpar._run.run import Run
+from cvxpar._solvers.backends.backend import default_backend
 from cvxpar._solvers.first_order.convex_finish import ConvexFinish
-from cvxpar._solvers.first_order.polish import exact, polish, time_for_polish
 from cvxpar._solvers.witnesses.minimum import minimize
 
 _MAX_ITER = 100_000
@@ -22,20 +21,6 @@ _MAX_NONCONVEX = 5_000  # before the polish takes over
 _READY_TO_POLISH = 1e-4  # at this relative residual the entries have found their pieces
 _DIVERGED = 1e150  # the square of a larger loss overflows
 _RUNAWAY = -1e100  # an objective this low is on its way to minus infinity
-
-
-def unsupported(model: Model) -> str | None:
-    """Why the method does not apply, or None if it does."""
-    if len(model.rows) or model.cones or model.has_integers:
-        return "the problem has a constraint"
-    for term in model.symbolic:
-        if kink := term.node.kink():
-            return f"the loss is not smooth ({kink})"
-    if model.separable is None:
-        return "a PAR's argument mixes entries, or PARs overlap"
-    if model.separable.has_bounds and not model.is_convex:
-        return "a variable is bounded and a PAR is not convex"
-    return None
 
 
 @dataclass(frozen=True)
@@ -102,51 +87,44 @@ class _Stepper:
         return not self.model.domain or bool(np.isfinite(self.gradient(at)).all())
 
 
-def proximal_gradient(
-    model: Model, start: Point | None, monitor: Monitor, accelerated: bool = False
-) -> Point:
-    point = _iterate(accelerated, model, start, monitor)
-    if monitor.options.polish:
-        monitor.record(point)  # the polish is the last iteration
-    return point
-
-
-def _iterate(accelerated: bool, model: Model, start: Point | None, monitor: Monitor) -> Point:
+def proximal_gradient(run: Run, accelerated: bool = False) -> None:
     """Momentum restarts, with a plain step, whenever it would raise the objective."""
-    model.check_box()
-    options, stepper = monitor.options, _Stepper(model, monitor.options.step)
-    here = _first_sample(model, stepper, start, monitor)
-    before, value, age = here, here.loss + model.penalty(here.v), 0
-    monitor.offer(Point(here.v), value)
-    finish = ConvexFinish(model, monitor) if model.is_convex else None
+    model = run.model
+    options = run.options
+    stepper = _Stepper(model, options.step)
+    before = here = _first_sample(model, stepper, run.start, run)
+    value = here.loss + model.penalty(here.v)
+    age = 0
+    run.store.offer(Point(here.v), value)
+    finish = ConvexFinish(model, run) if model.is_convex else None
     tol = _READY_TO_POLISH if options.polish else options.tol / 100
-    short = options.polish and not finish
-    with time_for_polish(model, monitor):
-        for _ in range(options.max_iter or (_MAX_NONCONVEX if short else _MAX_ITER)):
-            step = stepper.with_momentum(here, before, age) if accelerated and age else None
-            if step is None or not step.value <= value:
-                step, age = stepper(here), 0
-                if step is None or not step.end.loss < _DIVERGED:
-                    raise Stop(
-                        "the iterates diverged; lower step" if options.step else "no step helps"
-                    )
-            before, here, value, age = here, step.end, step.value, age + 1
-            point = Point(here.v)
-            monitor.record(point, value, float(np.linalg.norm(here.v - before.v)), step.residual)
-            if finish:
-                if answer := finish(point, step.residual):
-                    return answer
-            elif step.residual <= tol or value < _RUNAWAY:
+    is_short = options.polish and not finish
+    for _ in range(options.max_iter or (_MAX_NONCONVEX if is_short else _MAX_ITER)):
+        step = stepper.with_momentum(here, before, age) if accelerated and age else None
+        if step is None or not step.value <= value:
+            step = stepper(here)
+            age = 0
+            if step is None or not step.end.loss < _DIVERGED:
+                raise Stop("the iterates diverged; lower step" if options.step else "no step helps")
+        before = here
+        here = step.end
+        value = step.value
+        age += 1
+        point = Point(here.v)
+        run.record(point, value, float(np.linalg.norm(here.v - before.v)), step.residual)
+        if finish:
+            if answer := finish(point, step.residual):
+                point = answer
                 break
+        elif step.residual <= tol or value < _RUNAWAY:
+            break
     if finish:
-        return point
-    relaxation(model, monitor)
-    return exact(model, polish(model, point, monitor), monitor) if options.polish else point
+        finish.conclude(point)
+    else:
+        run.store.conclude(point)
 
 
-def _first_sample(
-    model: Model, stepper: _Stepper, start: Point | None, monitor: Monitor
-) -> _Sample:
+def _first_sample(model: Model, stepper: _Stepper, start: Point | None, run: Run) -> _Sample:
     """The start, or failing that a point where the loss has a gradient."""
     for v in ([start.v] if start else []) + [model.centre]:
         sample = stepper.sample(model.clip(v))
@@ -156,4 +134,4 @@ def _first_sample(
     lower, upper = model.box
     idle = tuple(replace(term, weight=0 * term.weight, form=None) for term in model.symbolic)
     domain = model.without_loss().variant(symbolic=idle, terms=(), lower=lower, upper=upper)
-    return stepper.sample(minimize(domain, monitor.backend()).v)
+    return stepper.sample(minimize(domain, default_backend(run)).v)

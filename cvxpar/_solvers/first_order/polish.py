@@ -1,7 +1,5 @@
 """Descent to a stationary point through convex problems on the pieces around an iterate."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import cvxpy as cp
@@ -14,15 +12,13 @@ from cvxpar._core.model.local import Region, majorant, on_concave_knot, restrict
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._proof.bound import allowed_gap
-from cvxpar._run.clock import Stop
-from cvxpar._run.monitor import Monitor
+from cvxpar._proof.derived import restriction
+from cvxpar._run.run import Run
+from cvxpar._run.subproblems import solve_convex
 from cvxpar._solvers.convex.exact import finished
-from cvxpar._solvers.convex.subproblem import solve_convex
-
-_OWN_SHARE, _CONIC_SHARE = 0.2, 0.5  # of the time, by which solver the polish will use
 
 
-def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> Point:
+def polish(model: Model, point: Point, run: Run, rounds: int = 200) -> Point:
     """Repeatedly minimise a convex function that lies above the objective and meets it at v.
 
     An entry that ends on a concave kink is sent on to the piece beyond. Returns `point` if its
@@ -35,7 +31,7 @@ def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> P
         last, tried = tried, _fingerprint(regions)
         if last is not None and np.array_equal(last, tried):
             break
-        new = _minimum_on(model, regions, point.v, monitor)
+        new = _minimum_on(model, regions, point.v, run)
         if new is None:
             break
         new_value = score(model, new.v)
@@ -47,7 +43,7 @@ def polish(model: Model, point: Point, monitor: Monitor, rounds: int = 200) -> P
         idle = idle + 1 if new_value >= value - noise else 0
         multipliers = None if new.multipliers is None else new.multipliers[: len(model.rows)]
         point, value = replace(new, multipliers=multipliers, negative_gradient=None), new_value
-        monitor.offer(point, value)
+        run.store.offer(point, value)
         arguments = [term.snapped(point.v) for term in model.terms]
         if idle > any(on_concave_knot(*each).any() for each in zip(model.terms, arguments)):
             break
@@ -61,9 +57,10 @@ def _fingerprint(regions: list[Region]) -> Array:
     return np.concatenate([*parts, []])
 
 
-def _minimum_on(model: Model, regions: list[Region], v: Array, monitor: Monitor) -> Point | None:
+def _minimum_on(model: Model, regions: list[Region], v: Array, run: Run) -> Point | None:
+    local = restriction(restricted(model, regions, v))
     try:
-        return solve_convex(restricted(model, regions, v), monitor, Point(v))
+        return solve_convex(run.derive(local, Point(v), traced=False))
     except NoOptimum as verdict:
         if verdict.status == "unbounded":
             raise
@@ -72,31 +69,31 @@ def _minimum_on(model: Model, regions: list[Region], v: Array, monitor: Monitor)
     return None
 
 
-def exact(model: Model, point: Point, monitor: Monitor) -> Point:
+def exact(model: Model, point: Point, run: Run) -> Point:
     """A stationary point exactly on its levels and at a vertex."""
     for _ in range(5):
-        point = finished(model, point, monitor, on_levels=model.has_closed_dual)
+        point = finished(model, point, run, on_levels=model.has_closed_dual)
         if not any(on_concave_knot(term, term.snapped(point.v)).any() for term in model.terms):
             break
-        point = polish(model, point, monitor)
+        point = polish(model, point, run)
     return point
 
 
-@contextmanager
-def time_for_polish(model: Model, monitor: Monitor) -> Iterator[None]:
-    """Stop the work inside before the time limit, and then put its best point on levels."""
-    clock, limit = monitor.clock, monitor.clock.limit
-    if limit == np.inf or not monitor.options.polish:
-        yield
-        return
-    clock.limit -= (_OWN_SHARE if model.composite else _CONIC_SHARE) * max(clock.seconds_left, 0)
-    try:
-        yield
-    except Stop:
-        ran_out, clock.limit = clock.seconds_left <= 0, limit
-        if ran_out and monitor.best and clock.seconds_left > 0:
-            point = polish(model, monitor.best, monitor, rounds=1)
-            monitor.keep(finished(model, point, monitor, on_levels=model.has_closed_dual))
-        raise
-    finally:
-        clock.limit = limit
+def final_polish(run: Run) -> None:
+    """End on the polish of a method's last point, or else of the best one."""
+    point = run.store.answer or run.store.best
+    assert point is not None
+    point = exact(run.model, polish(run.model, point, run), run)
+    run.store.conclude(point)
+    if run.options.polish:
+        run.record(point)  # the polish is the last iteration
+
+
+def quick_polish(run: Run) -> None:
+    """Put the best point on levels with a single convex solve, since the time is nearly up."""
+    model = run.model
+    assert run.store.best is not None
+    point = polish(model, run.store.best, run, rounds=1)
+    point = finished(model, point, run, on_levels=model.has_closed_dual)
+    if (value := score(model, point.v)) < np.inf:
+        run.store.keep(point, value)

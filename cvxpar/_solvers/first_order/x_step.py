@@ -13,11 +13,12 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.damped import Solve
 from cvxpar._core.base.linalg import column_squares, dense, scaled
 from cvxpar._core.base.precision import MERIT_NOISE, TIGHT_GAP, TINY
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
+from cvxpar._solvers.backends.backend import users_backend
 from cvxpar._solvers.backends.program import Program
 from cvxpar._solvers.convex.systems import Systems
 from cvxpar._solvers.first_order.splitting import Splitting, is_factorable
-from cvxpar._solvers.witnesses.solver import run
+from cvxpar._solvers.witnesses.solver import solve_program
 
 _MAX_SCHUR_ROWS = 200
 _MAX_PLAIN_OBJECTIVE = 1000
@@ -30,17 +31,17 @@ class XStep(Protocol):
     def __call__(self, target: Array, rho: float) -> Array: ...
 
 
-def x_step(split: Splitting, monitor: Monitor) -> XStep:
-    if monitor.options.x_step == "auto" and is_factorable(split.model):
+def x_step(split: Splitting, run: Run) -> XStep:
+    if run.options.x_step == "auto" and is_factorable(split.model):
         return FactoredStep(split) if split.model.smooth.is_quadratic else NewtonStep(split)
-    return CvxpyStep(split, monitor)
+    return CvxpyStep(split, run)
 
 
 class CvxpyStep:
     """Any DCP loss and constraints, compiled once. Raises if the solver fails on every attempt."""
 
-    def __init__(self, split: Splitting, monitor: Monitor) -> None:
-        self.monitor, self.program = monitor, Program(split.model)
+    def __init__(self, split: Splitting, run: Run) -> None:
+        self.run, self.program = run, Program(split.model)
         self.root = np.sqrt(split.metric / (2 * self.program.unit))
         self.origin = split.forward(self.program.base)
         matrix = scaled(split.matrix, self.root)
@@ -61,8 +62,8 @@ class CvxpyStep:
     def __call__(self, target: Array, rho: float) -> Array:
         self.root_rho.value = np.sqrt(rho)
         self.target.value = np.sqrt(rho) * self.root * (target - self.origin)
-        run(self.program, self.problem, self.monitor.backend(users=True), accuracy=TIGHT_GAP)
-        self.monitor.check_time()
+        solve_program(self.program, self.problem, users_backend(self.run), accuracy=TIGHT_GAP)
+        self.run.check_time()
         return self.program.vector()
 
 

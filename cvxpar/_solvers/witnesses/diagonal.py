@@ -16,8 +16,9 @@ from cvxpar._core.base.precision import TIGHT_GAP, TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.separable import Separable
-from cvxpar._proof.bound import Bound, best_bound, sum_of_bounds
+from cvxpar._proof.bound import Bound, best_bound
 from cvxpar._proof.checks.curvature import CurvatureCheck, par_minima, reduced_loss
+from cvxpar._proof.derived import sum_of_bounds
 
 _MAX_TUNED = 300  # entries for which the diagonal is optimised
 # Where a PAR is sampled, in level steps from the point. The far ones keep y within its end slopes.

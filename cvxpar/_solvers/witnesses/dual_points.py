@@ -11,9 +11,10 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import ROUNDING
 from cvxpar._core.model.model import Model
-from cvxpar._core.model.point import Point
-from cvxpar._proof.bound import Bound, best_bound, sum_of_bounds
-from cvxpar._proof.checks.fenchel import NEGLIGIBLE, Duals, fenchel_bound
+from cvxpar._core.model.point import Duals, Point
+from cvxpar._proof.bound import Bound, best_bound
+from cvxpar._proof.checks.fenchel import NEGLIGIBLE, fenchel_bound
+from cvxpar._proof.derived import sum_of_bounds
 
 SLOPE_NOISE = 1e-7  # of a slope's terms, counted in its size: an exact fit has only that to go by
 _DAMPING = 1e11  # the data's weight against the ridge that keeps dependent columns solvable

@@ -18,8 +18,10 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals, Point
 from cvxpar._core.model.terms import DirectTerm
 from cvxpar._core.model.thinning import has_many_knots, thinned
-from cvxpar._proof.bound import Bound, best_bound, closes, gap_scale, termwise_bound
+from cvxpar._proof.bound import Bound, best_bound, closes, gap_scale
 from cvxpar._proof.checks.fenchel import dual_entries, fenchel_bound, into_domain
+from cvxpar._proof.checks.termwise import termwise_bound
+from cvxpar._proof.claims import Claim
 from cvxpar._run.clock import Clock
 from cvxpar._solvers.interior.method import InteriorPoint, takes
 from cvxpar._solvers.witnesses.multipliers import with_all_duals
@@ -166,4 +168,4 @@ def on_kinks(model: Model, v: Array, share: float = _ON_KINK) -> Array:
 def explained(model: Model, v: Array, dual: Bound) -> tuple[Point, Bound]:
     """v with the duals behind a Fenchel bound, and the best bound in hand."""
     point = Point(v) if dual.duals is None else with_all_duals(model, replace(dual.duals, v=v))
-    return point, best_bound(replace(dual, duals=point), termwise_bound(model))
+    return point, best_bound(Claim(dual.value, dual.source, point), termwise_bound(model))

@@ -12,14 +12,16 @@ from cvxpar._core.model.feasibility import is_feasible, outside_domain, worst_vi
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.projection import onto_rows
-from cvxpar._proof.bound import Bound, best_bound, closes, gap_scale, termwise_bound
+from cvxpar._proof.bound import Bound, best_bound, closes, gap_scale
 from cvxpar._proof.checks.conic import semidefinite_value
+from cvxpar._proof.checks.termwise import termwise_bound
+from cvxpar._proof.claims import Claim
 from cvxpar._run.clock import Clock, Stop
 from cvxpar._solvers.backends.backend import Backend
 from cvxpar._solvers.backends.cutting_planes import CuttingPlanes
 from cvxpar._solvers.backends.program import Program
 from cvxpar._solvers.witnesses.repair import checked_bound
-from cvxpar._solvers.witnesses.solver import Answer, run
+from cvxpar._solvers.witnesses.solver import Answer, solve_program
 
 SOURCE = "conic solver's dual point, checked"
 LOOSE_SOURCE = "conic solver's dual point, good to solver tolerance"
@@ -60,7 +62,7 @@ def program_bound(program: Program, answer: Answer, point: Point, clock: Clock) 
         value, source = semidefinite_value(answer.witness), LOOSE_SOURCE
     value *= program.unit
     rounding = EPS * (abs(value) + abs(program.constant))
-    return best_bound(Bound(value + program.constant - rounding, source, point))
+    return best_bound(Claim(value + program.constant - rounding, source, point))
 
 
 def minimize(model: Model, backend: Backend) -> Point:
@@ -140,7 +142,7 @@ def _candidate(program: Program, backend: Backend, solve: SolveProgram) -> _Cand
 
 def _solve_whole(program: Program, backend: Backend) -> Answer:
     planes = CuttingPlanes(program)
-    answer = run(program, planes.problem(), backend)
+    answer = solve_program(program, planes.problem(), backend)
     while answer.converged and backend.clock.seconds_left > 0 and planes.grow():
-        answer = run(program, planes.problem(), backend)
+        answer = solve_program(program, planes.problem(), backend)
     return answer

@@ -9,6 +9,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.terms import DirectTerm, Term
 from cvxpar._proof.checks.fenchel import dual_entries
+from cvxpar._proof.conditions import weighted_subdifferential
 from cvxpar._solvers.witnesses.dual_points import negative_gradient
 
 
@@ -65,10 +66,3 @@ def shared_gradient(
         share += more + excess[term.column] / term.scale
     every = general | dict(zip(terms, shares))
     return np.concatenate([*(every[term] for term in model.terms), []])
-
-
-def weighted_subdifferential(term: Term, z: Array) -> tuple[Array, Array]:
-    """The weighted Clarke subdifferential. Walls stand at weight 0 too."""
-    ends = term.par.subdifferential(z)
-    low, high = (np.where(np.isinf(end), 1, term.weight) * end for end in ends)
-    return low, high

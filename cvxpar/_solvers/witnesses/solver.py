@@ -60,7 +60,9 @@ class Answer:
     gap: float = 0.0  # the solver's own estimate, in the program's units
 
 
-def run(program: Program, problem: cp.Problem, backend: Backend, accuracy: float = 0.0) -> Answer:
+def solve_program(
+    program: Program, problem: cp.Problem, backend: Backend, accuracy: float = 0.0
+) -> Answer:
     """Solve a convex problem built on `program`, and leave the answer in its variables.
 
     `accuracy` loosens Clarabel's first attempt. Raises `NoOptimum` if that is proved, and

@@ -1,4 +1,4 @@
-"""First-order conditions: a residual, and the table of gradients behind it."""
+"""First-order conditions: a residual, and the gradients behind it."""
 
 from functools import partial
 
@@ -22,14 +22,8 @@ from cvxpar._solvers.witnesses.minimum import proved_minimum
 from cvxpar._solvers.witnesses.multipliers import (
     shared_gradient,
     term_gradients,
-    weighted_subdifferential,
 )
-from cvxpar._solvers.witnesses.solver import Answer, run
-
-_COLUMNS = np.dtype(
-    [("value", float), ("on_level", bool)]
-    + [(name, float) for name in ("negative_gradient", "lower", "upper", "violation")]
-)
+from cvxpar._solvers.witnesses.solver import Answer, solve_program
 
 
 def from_gradient(model: Model, point: Point) -> tuple[float, Array]:
@@ -130,23 +124,4 @@ def _solve_local(
                 if (at := np.flatnonzero(np.isfinite(end))).size:
                     limit = sign * argument.z[at] <= sign * end[at] / argument.unit
                     program.constraints.append(limit)
-    return run(program, program.problem(penalty), backend)
-
-
-def table(model: Model, v: Array, y: Array | None) -> np.recarray:
-    """y is the negative gradient in each PAR argument, if it is known."""
-    if not model.terms:
-        return empty_table()
-    parts = []
-    for term in model.terms:
-        z = term.snapped(v)
-        on_level = z == term.par.round(z) if term.par.levels.size else np.zeros(z.size, dtype=bool)
-        parts.append((z, on_level, *weighted_subdifferential(term, z)))
-    z, on_level, low, high = map(np.concatenate, zip(*parts))
-    y = np.full(z.size, np.nan) if y is None or y.size != z.size else y
-    violation = np.where(np.isnan(low), np.inf, np.abs(y - np.clip(y, low, high)))
-    return np.rec.fromarrays([z, on_level, y, low, high, violation], dtype=_COLUMNS)
-
-
-def empty_table() -> np.recarray:
-    return np.recarray(0, dtype=_COLUMNS)
+    return solve_program(program, program.problem(penalty), backend)

@@ -1,7 +1,6 @@
 """The search of all columns at once: an answer for each at first, and then better ones."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -9,40 +8,39 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.terms import DirectTerm, LearnedTerm
-from cvxpar._run.clock import OUT_OF_TIME, Clock, Stop
-from cvxpar._run.history import Record
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.clock import Clock
 from cvxpar._run.progress import ProgressBar
+from cvxpar._run.run import Run, State
 from cvxpar._search.heuristics.columns.grid import Grid
 from cvxpar._search.heuristics.columns.quadratic import SharedQuadratic
-from cvxpar._search.heuristics.columns.rounding import (
-    ANNEALED,
-    BEAM,
-    DEEPER,
-    FEEDBACK,
-    Round,
-    Rounding,
-)
-
-_SMALL, _WORTH = 20_000, 0.015  # entries that always get a beam, and the gain that others need
-_RESERVE = 1.4  # times the time that reading the problem took, to certify the answer
+from cvxpar._search.heuristics.columns.rounding import FEEDBACK, Round, Rounding
 
 
-class ColumnSearch:
-    """The best levels so far for each column, on a grid that may change."""
+class ColumnSearch(State, ABC):
+    """The levels of each column, on a grid that may change. The store gets them after each round.
 
-    def __init__(
-        self,
-        loss: SharedQuadratic,
-        rounding: Rounding,
-        grid: Grid,
-        monitor: Monitor,
-        reading: float,
-    ) -> None:
-        self.loss, self.rounding, self.grid, self.monitor = loss, rounding, grid, monitor
-        self.clock = Clock(monitor.seconds_left - _RESERVE * reading)
-        self.index = self.feedback(grid, Clock())  # no limit may leave a column without an answer
+    Its first answer ignores the clock, since no limit may leave a column without one.
+    """
+
+    def __init__(self, run: Run, loss: SharedQuadratic, rounding: Rounding, grid: Grid) -> None:
+        super().__init__(run)
+        self.loss = loss
+        self.rounding = rounding
+        self.grid = grid
+        self.index = self.feedback(grid, Clock())
         self.values = self._values(grid, slice(None), self.index)
+
+    @abstractmethod
+    def point(self) -> Array:
+        """Return the whole vector for the present levels."""
+
+    @abstractmethod
+    def take_round(self, how: Round) -> None:
+        """Make one iteration, which proposes new levels for every column."""
+
+    @property
+    def value(self) -> float:
+        return float(self.loss.height + self.values.sum())
 
     def _values(self, grid: Grid, columns: slice, index: Array) -> Array:
         part = grid[:, columns]
@@ -53,29 +51,25 @@ class ColumnSearch:
         clock.check()
         return np.hstack(parts)
 
-    def offer(self, grid: Grid, index: Array, together: bool = False) -> None:
-        """Keep the columns that are better, with their grid; if `together`, all or none."""
+    def exchange(self, grid: Grid, index: Array, together: bool = False) -> None:
+        """Take the columns that are better, with their grid; if `together`, all or none."""
         values = self._values(grid, slice(None), index)
         better = values.sum() < self.values.sum() if together else values < self.values
         if grid is not self.grid:
-            grid = grid.where(better, self.grid)
-        index, values = np.where(better, index, self.index), np.where(better, values, self.values)
-        self.grid, self.index, self.values = grid, index, values
+            self.grid = grid.where(better, self.grid)
+        self.index = np.where(better, index, self.index)
+        self.values = np.where(better, values, self.values)
 
-    def leave_room(self, share: float) -> None:
-        """Take only a share of the time, and record nothing, as part of a larger search."""
-        self.clock.limit *= share
-        self.monitor = self.monitor.inner(self.monitor.model)
-
-    def tune(self) -> None:
+    def tune(self) -> str:
         self.rounding.tune(
-            self.grid, lambda *each: self._values(self.grid, *each).sum(), self.clock
+            self.grid, lambda *each: self._values(self.grid, *each).sum(), self.run.clock
         )
+        return f"chose {self.rounding.damping:g}"
 
     def improve(self, how: Round) -> None:
-        bar = ProgressBar(self.values.size, self.monitor.options.verbose)
+        bar = ProgressBar(self.values.size, self.run.options.verbose, may_appear=False)
         try:
-            for columns, index in self.rounding.blocks(self.grid, how, self.clock):
+            for columns, index in self.rounding.blocks(self.grid, how, self.run.clock):
                 values = self._values(self.grid, columns, index)
                 better = np.flatnonzero(values < self.values[columns])
                 self.index[:, columns.start + better] = index[:, better]
@@ -83,36 +77,26 @@ class ColumnSearch:
                 bar.update(columns.stop)
         finally:
             bar.close()
+            self.publish()
 
-    def rounds(self, is_deep: bool) -> Iterator[Round]:
-        """Under a time limit the quickest comes first. Without one, a beam must prove its worth."""
-        if self.clock.limit < np.inf:
-            yield from (BEAM, ANNEALED, *DEEPER[: None if is_deep else 0])
-            return
-        yield ANNEALED
-        columns, index = self.rounding.pilot(self.grid, BEAM, self.clock)
+    def pilot_gain(self, how: Round) -> float:
+        """Estimate from a few columns what a beam would save of the whole objective."""
+        columns, index = self.rounding.pilot(self.grid, how, self.run.clock)
         gain = (self.values[columns] - self._values(self.grid, columns, index)).clip(0).mean()
-        is_small = self.index.size <= _SMALL
-        if is_small or gain * self.values.size > _WORTH * abs(self.loss.height + self.values.sum()):
-            yield BEAM
+        return float(gain * self.values.size)
 
-    def end_round(self, point: Callable[[], Array]) -> None:
-        """Record an iteration, without the passes over the model that `Monitor.record` makes."""
-        if self.monitor.is_recording:
-            total = self.loss.height + self.values.sum()
-            loss = total - np.sum(self.grid.costs(self.index))
-            v = point() if self.monitor.options.callback else self.loss.v  # only that reads it
-            self.monitor.append(Record(0, total, np.nan, np.nan, 1.0, loss, 0.0), v)
+    def publish(self) -> None:
+        """Give the store the point, without the passes over the model that an offer makes."""
+        if self.value < self.store.value or self.store.best is None:
+            self.store.keep(Point(self.point()), self.value)
 
-    @contextmanager
-    def at_any_time(self, point: Callable[[], Array]) -> Iterator[None]:
-        """The time limit ends the work quietly. At any other stop, the monitor gets the point."""
-        try:
-            yield
-        except (Stop, KeyboardInterrupt) as stop:
-            if str(stop) != OUT_OF_TIME:
-                self.monitor.keep(Point(point()))
-                raise
+    def end_round(self) -> None:
+        """Record an iteration, again without those passes."""
+        self.publish()
+        if self.run.history is not None:
+            assert self.store.best is not None
+            loss = self.value - np.sum(self.grid.costs(self.index))
+            self.run.history.add(self.store.best.v, self.value, 1.0, loss)
 
 
 def is_plain(model: Model) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -13,10 +12,11 @@ from cvxpar._core.base.linalg import selection
 from cvxpar._core.base.precision import TIGHT_GAP
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
-from cvxpar._run.monitor import Monitor
+from cvxpar._run.run import Run
+from cvxpar._run.steps import Declined
 from cvxpar._search.heuristics.columns.grid import Grid, grid_of
 from cvxpar._search.heuristics.columns.quadratic import SharedQuadratic
-from cvxpar._search.heuristics.columns.rounding import ANNEALED, Rounding
+from cvxpar._search.heuristics.columns.rounding import Round, Rounding
 from cvxpar._search.heuristics.columns.search import (
     ColumnSearch,
     has_shared_levels,
@@ -37,75 +37,84 @@ def is_bare(model: Model) -> bool:
     return not (model.terms or is_charged) and is_plain(replace(model, learned=()))
 
 
-def layer_of(model: Model, monitor: Monitor) -> Layer | None:
-    """The search of the model's smooth loss within its bounds, if that is a matrix's."""
-    term, reading = model.learned[0], monitor.clock.elapsed
+def layer_of(run: Run, start: Point | None) -> Layer:
+    """Set up the search of the model's smooth loss within its bounds, if that is a matrix's.
+
+    If the model has more to it than that, the search gets a run of its own.
+    """
+    model = run.model
+    term = model.learned[0]
     if len(model.learned) > 1 or not has_shared_levels(term):
-        return None
+        raise Declined("the steps do not belong to one PAR with one set of levels")
     loss = SharedQuadratic.of(model, term.column)
     if loss is None or not np.array_equal(loss.others, np.flatnonzero(is_chosen(model))):
-        return None
+        raise Declined("the entries are not a matrix whose columns share one Hessian")
     centre, hessian = loss.centre(0.0, 0.0)
     spans = Spans(model, model.clip(loss.point(centre)))
     first = term.at(spans.scaled(_FACTORS[0]))
     if (grid := grid_of(first, rows_of(first, loss), model.box)) is None:
-        return None
-    rounding = Rounding(centre, hessian, grid, monitor.options.n_jobs)
-    search = ColumnSearch(loss.about(centre), rounding, grid, monitor, reading)
-    return Layer(spans, search, loss.is_exact)
+        raise Declined("the bounds leave an entry no level")
+    rounding = Rounding(centre, hessian, grid, run.options.n_jobs)
+    is_whole = loss.is_exact and is_bare(model)
+    layer = Layer(run if is_whole else run.inner(model), spans, loss.about(centre), rounding, grid)
+    layer.begin(start)
+    return layer
 
 
-class Layer:
+class Layer(ColumnSearch):
     """Tries several sizes of step, and then searches and fits the steps in turn."""
 
-    def __init__(self, spans: Spans, search: ColumnSearch, is_exact: bool) -> None:
-        self.spans, self.search, self.is_exact = spans, search, is_exact
-        self.model, self.loss, self.term = (
-            spans.model,
-            search.loss,
-            (term := spans.model.learned[0]),
-        )
-        self.rows = rows = rows_of(term.at(spans.v), self.loss)
-        self.steps, self.scale, self.shift = term.step[rows], term.scale[rows], term.shift[rows]
+    def __init__(
+        self, run: Run, spans: Spans, loss: SharedQuadratic, rounding: Rounding, grid: Grid
+    ) -> None:
+        super().__init__(run, loss, rounding, grid)
+        self.spans = spans
+        self.model = spans.model
+        self.term = term = spans.model.learned[0]
+        self.rows = rows = rows_of(term.at(spans.v), loss)
+        self.steps = term.step[rows]
+        self.scale = term.scale[rows]
+        self.shift = term.shift[rows]
         self.offsets = None if term.offset is None else term.offset[rows]
         self.is_shared = any(map(_crosses_columns, [self.steps, self.offsets]))
         self.is_bounded = any(np.isfinite(end[term.column]).any() for end in self.model.box)
 
-    def solve(self, start: Point | None, is_last: bool) -> Point:
-        search, point = self.search, self._point
-        with search.at_any_time(point):
-            if start and (grid := self._grid(start.v)):
-                self._offer(grid, grid.nearest(start.v[self.loss.entries]))
-            search.end_round(point)
-            search.tune()
-            is_short = len(self.rows) <= _FEW_ROWS
-            factors = (*_FACTORS[1:], *_MORE_FACTORS) if is_short else _FACTORS[1:]
+    def begin(self, start: Point | None) -> None:
+        if start and (grid := self._grid(start.v)):
+            self._exchange(grid, grid.nearest(start.v[self.loss.entries]))
+        self.end_round()
+
+    def try_sizes(self) -> None:
+        """Round with error feedback on grids of several sizes, and keep each column's best."""
+        is_short = len(self.rows) <= _FEW_ROWS
+        factors = (*_FACTORS[1:], *_MORE_FACTORS) if is_short else _FACTORS[1:]
+        try:
             for grid in filter(None, map(self._grid, map(self.spans.scaled, factors))):
-                self._offer(grid, index := search.feedback(grid, search.clock))
+                index = self.feedback(grid, self.run.clock)
+                self._exchange(grid, index)
                 if is_short:
-                    self._offer(self._fitted(grid, index), index)
-            for how in chain([ANNEALED], search.rounds(is_deep=is_last)):
-                self._fit_best(is_fine=False)
-                search.end_round(point)
-                search.improve(how)
-            self._fit_best(is_fine=True)
-            search.end_round(point)
-        return Point(point())
+                    self._exchange(self._fitted(grid, index), index)
+        finally:
+            self.publish()
 
-    def _offer(self, grid: Grid | None, index: Array) -> None:
+    def take_round(self, how: Round) -> None:
+        self.fit_steps(is_fine=False)
+        self.improve(how)
+
+    def fit_steps(self, is_fine: bool = True) -> None:
+        self._exchange(self._fitted(self.grid, self.index, is_fine), self.index)
+        self.end_round()
+
+    def _exchange(self, grid: Grid | None, index: Array) -> None:
         if grid:
-            self.search.offer(grid, np.clip(index, grid.first, grid.last), self.is_shared)
-
-    def _fit_best(self, is_fine: bool) -> None:
-        search = self.search
-        self._offer(self._fitted(search.grid, search.index, is_fine), search.index)
+            self.exchange(grid, np.clip(index, grid.first, grid.last), self.is_shared)
 
     def _grid(self, v: Array) -> Grid | None:
         """None if the bounds leave some entry no level."""
         if self.is_bounded:
             return grid_of(self.term.at(v), self.rows, self.model.box)
         origin = -self.shift if self.offsets is None else v[self.offsets] - self.shift
-        return replace(self.search.grid, origin=origin, step=v[self.steps] * self.scale)
+        return replace(self.grid, origin=origin, step=v[self.steps] * self.scale)
 
     def _chosen(self, grid: Grid, v: Array) -> Array:
         """v with the steps and offsets of the grid."""
@@ -114,16 +123,16 @@ class Layer:
             v[self.offsets] = grid.origin + self.shift
         return v
 
-    def _point(self) -> Array:
-        grid, index = self.search.grid, self.search.index
+    def point(self) -> Array:
+        grid, index = self.grid, self.index
         chosen = self._chosen(grid, self.loss.v.copy())
         x = self.term.at(chosen).inverse(grid.levels[index], self.rows)
         return self._chosen(grid, self.loss.point(x))
 
     def _fitted(self, grid: Grid, index: Array, is_fine: bool = False) -> Grid | None:
         """The grid on which these levels lose least, by conjugate gradients."""
-        loss, size, clock = self.loss, self.model.size, self.search.clock
-        chosen = np.flatnonzero(self.spans.is_step | self.spans.is_offset)
+        loss, size, clock = self.loss, self.model.size, self.run.clock
+        chosen = np.flatnonzero(is_chosen(self.model))
         moves = selection(self.steps.ravel(), size, (self.scale * grid.levels[index]).ravel())
         if self.offsets is not None:
             moves += selection(self.offsets.ravel(), size)

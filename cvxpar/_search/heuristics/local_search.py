@@ -1,4 +1,4 @@
-"""Search by evaluating the objective alone: enumeration, or moves of one and two entries."""
+"""Search by evaluating the objective alone, with moves of one and two entries."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,42 +7,19 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.feasibility import worst_violation
-from cvxpar._proof.bound import trusted
 from cvxpar._search.shared.level_search import Search
 
-_EVALUATIONS = 12_000
-_REFITS = 150  # with continuous entries, each evaluation is a convex solve
 _MAX_PAIRED = 150
-
-
-def _budget(search: Search) -> int:
-    return int(search.effort * (_REFITS if search.free.size else _EVALUATIONS))
-
-
-def enumerate_all(search: Search) -> None:
-    """Try every point, if there are few."""
-    table = search.table
-    if np.log1p(table.gaps).sum() > np.log(20 * _budget(search)):
-        return
-    indices = table.first + np.array(list(itertools.product(*map(range, table.gaps + 1))))
-    indices = indices[search.meets_rows(indices)]
-    if len(indices) > _budget(search):
-        return
-    least = np.inf
-    for index in indices:
-        least = min(least, search.settle(table.placed(search.root.v, index)))
-        search.monitor.check_time()
-    search.monitor.prove(trusted(min(least, search.value), "every point was tried"))
 
 
 def local_search(search: Search) -> None:
     """Descend from the incumbent, then from random kicks of it, until the budget ends."""
     table, rng, descent = search.table, search.rng, _Descent(search, search.root.v)
-    index = table.nearest(search.incumbent)
-    while descent.budget > 0 and not search.is_done:
+    index = table.nearest(search.incumbent_or_root)
+    while descent.budget > 0 and not search.store.is_proved:
         descent.run(index)
-        search.end_round()
-        index = table.nearest(search.incumbent)
+        search.run.end_round()
+        index = table.nearest(search.incumbent_or_root)
         kicked = rng.integers(table.size, size=3)
         index[kicked] += rng.choice([-2, -1, 1, 2], size=3)
         index = table.clip(index)
@@ -53,7 +30,7 @@ class _Descent:
 
     def __init__(self, search: Search, v: Array) -> None:
         self.search, self.v = search, v
-        self.budget = min(_budget(search), 50 * search.table.size**2)
+        self.budget = min(search.evaluations, 50 * search.table.size**2)
 
     def run(self, index: Array) -> None:
         search, here, improved = self.search, self._standing(index), True
@@ -74,7 +51,7 @@ class _Descent:
         """Feasible points come first, by objective, and then the rest, by violation."""
         search = self.search
         self.budget -= 1
-        search.monitor.check_time()
+        search.run.check_time()
         point = search.table.placed(self.v, index)
         value = search.offer(point)
         return (False, value) if value < np.inf else (True, worst_violation(search.model, point))

@@ -1,0 +1,38 @@
+"""The paper's optimality conditions at a point, as the certificate's table."""
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.terms import Term
+
+_COLUMNS = np.dtype(
+    [("value", float), ("on_level", bool)]
+    + [(name, float) for name in ("negative_gradient", "lower", "upper", "violation")]
+)
+
+
+def weighted_subdifferential(term: Term, z: Array) -> tuple[Array, Array]:
+    """The weighted Clarke subdifferential. Walls stand at weight 0 too."""
+    ends = term.par.subdifferential(z)
+    low, high = (np.where(np.isinf(end), 1, term.weight) * end for end in ends)
+    return low, high
+
+
+def table(model: Model, v: Array, y: Array | None) -> np.recarray:
+    """y is the negative gradient in each PAR argument, if it is known."""
+    if not model.terms:
+        return empty_table()
+    parts = []
+    for term in model.terms:
+        z = term.snapped(v)
+        on_level = z == term.par.round(z) if term.par.levels.size else np.zeros(z.size, dtype=bool)
+        parts.append((z, on_level, *weighted_subdifferential(term, z)))
+    z, on_level, low, high = map(np.concatenate, zip(*parts))
+    y = np.full(z.size, np.nan) if y is None or y.size != z.size else y
+    violation = np.where(np.isnan(low), np.inf, np.abs(y - np.clip(y, low, high)))
+    return np.rec.fromarrays([z, on_level, y, low, high, violation], dtype=_COLUMNS)
+
+
+def empty_table() -> np.recarray:
+    return np.recarray(0, dtype=_COLUMNS)

@@ -1,0 +1,134 @@
+"""The routes of a convex model: the quickest solver whose answer a checked bound proves."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpar._core.model.functions import Piecewise
+from cvxpar._routes.common import BOUND_CHECK
+from cvxpar._run.parallel import by_columns
+from cvxpar._run.run import Run
+from cvxpar._run.steps import Goal, Need, Route, Step
+from cvxpar._solvers.convex import steps
+from cvxpar._solvers.convex.homotopy import is_dense_least_squares
+from cvxpar._solvers.witnesses.multipliers import with_bound_multipliers
+
+# Coordinates (entries and rows) whose dense inverse costs less than any other method.
+_FEW_COORDINATES = 300
+# Coordinates that the active-set method may have at all. Their dense matrix takes 70 MB.
+_MAX_COORDINATES = 3000
+# Entries for which recording an interior-point step costs as much as taking it.
+_TINY = 30
+# Equalities from which a chain of them makes a cold Newton method's systems ill conditioned.
+_MANY_EQUALITIES = 100
+
+
+def _is_kinked_quadratic(run: Run) -> bool:
+    composite = run.model.composite
+    smooth = run.model.smooth
+    if composite is None or composite.budgets or not smooth.is_quadratic:
+        return False
+    curved = smooth.design.height + np.count_nonzero(smooth.ridge)
+    is_kinked = all(isinstance(block.function, Piecewise) for block in composite.blocks)
+    return curved >= run.model.size and is_kinked
+
+
+def _has_cheap_inverse(run: Run) -> bool:
+    """Say whether a dense matrix on all the coordinates is small, or no larger than the data."""
+    model = run.model
+    design = model.smooth.design
+    assert model.composite is not None
+    rows = sum(block.offset.size for block in model.composite.blocks)
+    size = model.size + len(model.coupling) + rows
+    if size <= _FEW_COORDINATES:
+        return True
+    is_dense = design.index is None and not sp.issparse(design.block)
+    data = design.height * model.size * is_dense
+    if not model.has_closed_dual:  # the interior-point method stores every piece
+        data += sum(term.weight.size * term.pieces.kinks.size for term in model.terms)
+    return size**2 <= min(data, _MAX_COORDINATES**2)
+
+
+def _is_cold_chain(run: Run) -> bool:
+    return run.start is None and int(run.model.coupling.equal.sum()) >= _MANY_EQUALITIES
+
+
+def _interior_point(run: Run) -> str | None:
+    options = run.options
+    is_recorded = run.model.size > _TINY or bool(options.max_iter or options.time_limit)
+    return steps.by_interior_point(run, is_recorded=is_recorded)
+
+
+_SMALL_QUADRATIC = (
+    Need(_is_kinked_quadratic, "it is not a strictly convex quadratic with kinks and linear rows"),
+    Need(_has_cheap_inverse, "a dense inverse would cost too much"),
+)
+_UNLIMITED = Need(
+    lambda run: run.seconds_left > 0 and not run.options.max_iter,
+    "it has no iterations for a limit to end",
+)
+_NEIGHBOUR = (
+    Need(lambda run: run.start and run.start.slopes is not None, "it is not on a path"),
+    Need(lambda run: is_dense_least_squares(run.model), "it is not dense least squares"),
+)
+_CLOSED_DUAL = Need(
+    lambda run: run.model.has_closed_dual,
+    "it is not a smooth loss of penalised entries under equalities and bounds",
+)
+_COMPOSITE = Need(lambda run: run.model.composite, "some atom is not a function that it knows")
+_COLD_CHAIN = Need(_is_cold_chain, "there is no long chain of equalities")
+_NOT_TRIED = Need(lambda run: not _is_cold_chain(run), "it has been tried")
+
+_HOMOTOPY = Step("homotopy", steps.by_homotopy, (*_NEIGHBOUR, _CLOSED_DUAL))
+_SEMISMOOTH = Step("semismooth Newton", steps.by_semismooth_newton, (_CLOSED_DUAL,))
+_CONIC = Step("conic solver", steps.by_conic_solver)
+
+AUTOMATIC: Route[Run] = Route(
+    (
+        BOUND_CHECK,
+        Step("active set", steps.by_active_set, (*_SMALL_QUADRATIC, _UNLIMITED)),
+        _HOMOTOPY,
+        _SEMISMOOTH,
+        Step("interior point", _interior_point),
+        replace(_CONIC, method="conic"),
+    )
+)
+NEWTON: Route[Run] = Route(
+    (
+        BOUND_CHECK,
+        _HOMOTOPY,
+        _SEMISMOOTH,
+        Step("interior point", steps.by_interior_point),
+        Step("conic solver's proof", steps.proof_by_conic_solver),
+    )
+)
+CONIC: Route[Run] = Route((BOUND_CHECK, _CONIC))
+
+
+def _subproblem(with_bound: bool) -> Route[Run]:
+    interior_point = partial(steps.by_interior_point, is_final=False)
+    semismooth = partial(steps.by_semismooth_newton, is_final=False)
+    return Route(
+        (
+            BOUND_CHECK,
+            Step("active set", steps.by_active_set, _SMALL_QUADRATIC),
+            Step("interior point, first", interior_point, (_COLD_CHAIN, _COMPOSITE)),
+            Step("semismooth Newton", semismooth, (_CLOSED_DUAL,)),
+            Step("interior point", interior_point, (_NOT_TRIED, _COMPOSITE)),
+            Step("conic solver", partial(steps.subproblem_by_conic_solver, with_bound=with_bound)),
+        )
+    )
+
+
+SUBPROBLEM = _subproblem(with_bound=False)
+SUBPROBLEM_WITH_BOUND = _subproblem(with_bound=True)
+
+
+def _each_column(run: Run) -> None:
+    run.store.conclude(with_bound_multipliers(run.model, by_columns(Goal.METHOD, run)))
+
+
+# For a matrix variable whose columns are independent, whatever the method for each.
+BY_COLUMNS: Route[Run] = Route((BOUND_CHECK, Step("each column alone", _each_column)))

@@ -1,0 +1,104 @@
+"""The record of each step that ran or declined."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxpar._run.clock import INTERRUPTED, Stop
+from cvxpar._run.store import Store
+
+_NESTED = " > "  # between a step and one that it asked for
+HEADER = f"{'seconds':>8} {'value':>15} {'bound':>15} {'gap':>8}  step: outcome"
+
+
+class TraceItem(NamedTuple):
+    """One step, with the best value and bound after it. Its `seconds` leave out nested steps."""
+
+    step: str
+    outcome: str
+    seconds: float
+    value: float
+    lower_bound: float
+
+    def __str__(self) -> str:
+        gap = abs(self.value - self.lower_bound)
+        value, bound = (_shown(each, ".9g") for each in (self.value, self.lower_bound))
+        numbers = f"{self.seconds:>8.3f} {value:>15} {bound:>15} {_shown(gap, '.1e'):>8}"
+        return f"{numbers}  {self.step}: {self.outcome}"
+
+
+def _shown(number: float, style: str) -> str:
+    return format(number, style) if np.isfinite(number) else "-"
+
+
+class Trace(tuple[TraceItem, ...]):
+    """The steps of a solve, in the order in which they ended. It prints as a table."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return "\n".join([HEADER, *map(str, self)])
+
+
+@dataclass
+class OpenStep:
+    """A step that is running. It may give its own `numbers`, in place of the store's."""
+
+    name: str
+    started: float
+    outcome: str = ""
+    numbers: tuple[float, float] | None = None
+
+
+class Tracer:
+    """Collects the trace of one solve, in the user's `sign`, and shows each item to `listener`."""
+
+    def __init__(self, listener: Callable[[TraceItem], None], sign: float) -> None:
+        self.items: list[TraceItem] = []
+        self.store: Store | None = None  # the user's own model's, once that is read
+        self._sign = sign
+        self._listener = listener
+        self._open: list[OpenStep] = []
+
+    @contextmanager
+    def step(self, name: str) -> Iterator[OpenStep]:
+        """Time the work inside, and add its item however it ends."""
+        outer = self._open[-1].name + _NESTED if self._open else ""
+        entry = OpenStep(outer + name, time.perf_counter())
+        self._open.append(entry)
+        self._tell_store()
+        try:
+            yield entry
+        except BaseException as error:
+            is_stop = isinstance(error, Stop | KeyboardInterrupt)
+            entry.outcome = f"{'stopped' if is_stop else 'failed'}: {str(error) or INTERRUPTED}"
+            raise
+        finally:
+            item = self.item(self._open.pop())
+            for each in self._open:
+                each.started += item.seconds
+            self._tell_store()
+            self.items.append(item)
+            self._listener(item)
+
+    def running(self) -> TraceItem | None:
+        """Describe the innermost step that is running. Another thread may call this."""
+        innermost = self._open[-1:]
+        return self.item(innermost[0])._replace(outcome="running") if innermost else None
+
+    def item(self, entry: OpenStep) -> TraceItem:
+        store = self.store
+        known = (store.value, store.bound.value) if store else (np.inf, -np.inf)
+        value, bound = (float(self._sign * each) + 0.0 for each in entry.numbers or known)
+        seconds = max(time.perf_counter() - entry.started, 0.0)
+        return TraceItem(entry.name, entry.outcome, seconds, value, bound)
+
+    def _tell_store(self) -> None:
+        if self.store:
+            self.store.step = self._open[-1].name if self._open else ""

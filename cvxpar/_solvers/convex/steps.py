@@ -1,0 +1,104 @@
+"""The convex solvers as steps. Each concludes only if a checked bound proves its point.
+
+A step that `is_final` gives the user's answer, which ends on a vertex. Any other solves a
+subproblem, which needs more digits and no vertex.
+"""
+
+from dataclasses import replace
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import SOLVER_ACCURACY, TIGHT_GAP
+from cvxpar._core.model.point import Point
+from cvxpar._run.run import Run
+from cvxpar._run.subproblems import solve_convex
+from cvxpar._solvers.backends.backend import default_backend, users_backend
+from cvxpar._solvers.convex import homotopy, newton
+from cvxpar._solvers.convex.active_set import active_set
+from cvxpar._solvers.convex.exact import finished
+from cvxpar._solvers.witnesses.interior import interior_minimum
+from cvxpar._solvers.witnesses.stopping import has_converged
+from cvxpar._solvers.witnesses.verdicts import conic_optimum
+
+_FELL_SHORT = "did not reach the tolerance"
+
+
+def by_active_set(run: Run) -> str | None:
+    solved = active_set(run.model, min(run.options.tol, TIGHT_GAP))
+    if solved is None:
+        return _FELL_SHORT
+    point, bound = solved
+    run.store.prove(bound)
+    run.store.conclude(point)  # it is the only optimum
+    run.note(point)
+    return None
+
+
+def by_homotopy(run: Run) -> str | None:
+    """Follow the optimum from a neighbouring problem's. Failing that, leave a better start."""
+    assert run.start is not None
+    point = homotopy.follow(run.model, run.start, run)
+    if point and has_converged(run, point, min(run.options.tol, newton.TOL), refine=True):
+        run.store.conclude(point)  # its free columns are independent, so it is a vertex
+        run.record(point)
+        return None
+    run.start = point or run.start
+    return _FELL_SHORT
+
+
+def by_semismooth_newton(run: Run, is_final: bool = True) -> str | None:
+    point = newton.newton(run.model, run.start, run)
+    if not has_converged(run, point, _tolerance(run, is_final), refine=True):
+        return _FELL_SHORT
+    run.store.conclude(_on_a_vertex(run, point) if is_final else point)
+    return None
+
+
+def by_interior_point(run: Run, is_final: bool = True, is_recorded: bool = True) -> str | None:
+    def observe(v: Array, value: float, residual: float, gap: float) -> None:
+        run.record(Point(v), value, residual, gap)
+
+    observer = observe if is_final and is_recorded else None
+    solved = interior_minimum(run.model, run.clock, _tolerance(run, is_final), observer)
+    if solved is None:
+        return _FELL_SHORT
+    point, bound = solved
+    run.store.prove(bound)
+    point = _on_a_vertex(run, point) if is_final else point
+    run.store.conclude(point)
+    run.note(point)  # the crossover is the last iteration
+    return None
+
+
+def by_conic_solver(run: Run) -> None:
+    """Call the user's solver, and then put the entries exactly on their levels."""
+    model = run.model
+    point = conic_optimum(run, users_backend(run), with_bound=not model.has_closed_dual)
+    run.store.offer(point)
+    run.check_time()
+    if run.options.polish:
+        point = finished(model, point, run, on_levels=False)
+        if model.has_closed_dual and not has_converged(run, point, TIGHT_GAP, refine=True):
+            # The solver's accuracy did not show every level; Newton steps find the last few.
+            refined = solve_convex(run.inner(model, point))
+            point = finished(model, refined, run, on_levels=refined.slopes is not None)
+    run.store.conclude(point)
+    run.record(point)
+
+
+def subproblem_by_conic_solver(run: Run, with_bound: bool) -> None:
+    run.store.conclude(conic_optimum(run, default_backend(run), with_bound))
+
+
+def proof_by_conic_solver(run: Run) -> None:
+    """Ask whether the problem is hard or has no optimum, and keep our own best point."""
+    solved = conic_optimum(run, default_backend(run))
+    best = run.store.best
+    run.store.conclude(replace(solved, v=best.v) if best else solved)
+
+
+def _tolerance(run: Run, is_final: bool) -> float:
+    return run.options.tol if is_final else min(run.options.tol, SOLVER_ACCURACY)
+
+
+def _on_a_vertex(run: Run, point: Point) -> Point:
+    return finished(run.model, point, run, on_levels=True) if run.options.polish else point
