@@ -18,7 +18,15 @@ from cvxpar._parse.reader import Reader
 from cvxpar._parse.write_back import is_our_answer, write_answer
 from cvxpar._proof.bound import Bound
 from cvxpar._proof.certificate import Certificate, in_users_sign
-from cvxpar._proof.judge import Case, Status, no_point, status_of, without_optimum, without_repairs
+from cvxpar._proof.judge import (
+    Case,
+    Rival,
+    Status,
+    no_point,
+    status_of,
+    without_optimum,
+    without_repairs,
+)
 from cvxpar._result import Iterate, MethodName, Result
 from cvxpar._routes import methods
 from cvxpar._routes.router import route_for
@@ -206,7 +214,8 @@ class Driver:
         model = run.model
         store = run.store
         tol = self.options.tol
-        case = Case(model, point.v, self.reader.evaluate, self.discrete, store.incumbent)
+        rival = None if store.incumbent is None else Rival(store.incumbent, store.value, tol)
+        case = Case(model, point.v, self.reader.evaluate, self.discrete, rival)
         if self._is_searched(run):
             evidence = examine_searched(case, model, point, store.claim)
         else:

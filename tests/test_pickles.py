@@ -146,7 +146,7 @@ def test_new_pickles_name_only_lasting_paths():
     content = pickle.dumps([problem, path, iterates, refusal.value, fitted])
     assert {path.removeprefix("cvxpar.") for path in OurPart(content).paths} == {
         *("PAR", "Certificate", "Path", "Result", "estimators.PARRegressor"),
-        *("_ParAtom", "_par_canon", "_Iterate", "_NotDCPError"),
+        *("_ParAtom", "_par_canon", "_Iterate", "_NotDCPError", "_Trace", "_TraceItem"),
     }
     assert pickle.loads(content)[0].solve(cp.CLARABEL) == pytest.approx(path[-1].value)
 

@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -52,11 +51,16 @@ def status_of(certificate: Certificate, is_discrete: bool, was_stopped: bool) ->
     return "stationary" if certificate.stationary else "limit"
 
 
-class Case:
-    """A point as the user's own expressions see it, and the best bound that stands against it.
+class Rival(NamedTuple):
+    """The best feasible point that any step has found. A bound must respect it to within `tol`."""
 
-    `rival` is the best feasible point that any step has found, which a bound must respect too.
-    """
+    v: Array
+    value: float
+    tol: float
+
+
+class Case:
+    """A point as the user's own expressions see it, and the best bound that stands against it."""
 
     def __init__(
         self,
@@ -64,11 +68,11 @@ class Case:
         v: Array,
         evaluate: Callable[[Array], Evaluation],
         on_levels: bool = False,
-        rival: Array | None = None,
+        rival: Rival | None = None,
     ) -> None:
         self.model = model.with_steps(v)
         self.v = v
-        self._rival = None if rival is None or model.learned or rival is v else rival
+        self._rival = None if model.learned else rival  # other steps would make it another model
         model = self.model
         seen = evaluate(v)
         outside, violation = outside_domain(model, v), worst_violation(model, v, seen)
@@ -86,18 +90,23 @@ class Case:
         """Keep a better bound. One that a known point refutes is a bug, and is thrown away."""
         if not self.is_faithful:
             return
-        for v, value in self._feasible_points:
-            if contradicts(self.model, v, value, bound):
-                _report(f"the bound {bound.value:.17g} ({bound.source}) exceeds {value:.17g}")
-                return
-        self.bound = best_bound(bound, self.bound)
+        value = self._refutation(bound)
+        if value is None:
+            self.bound = best_bound(bound, self.bound)
+        else:
+            _report(f"the bound {bound.value:.17g} ({bound.source}) exceeds {value:.17g}")
 
-    @cached_property
-    def _feasible_points(self) -> list[tuple[Array, float]]:
-        points = [(self.v, self.value)] if self.feasible else []
-        if self._rival is not None:
-            points.append((self._rival, self.model.objective(self._rival)))
-        return points
+    def _refutation(self, bound: Bound) -> float | None:
+        """Return the value of a feasible point that is too far below the bound, if there is one."""
+        model = self.model
+        if self.feasible and contradicts(model, self.v, self.value, bound):
+            return self.value
+        if self._rival is None or bound.value <= self._rival.value:
+            return None
+        # The rival was kept for its low value, which it may owe to violations that are allowed.
+        v, value, tol = self._rival
+        is_refuted = contradicts(model, v, value, bound) and undercuts(model, v, value, bound, tol)
+        return value if is_refuted else None
 
     def closes(self, tol: float) -> bool:
         """A scaled argument misses its level by rounding, which the model's value leaves out."""
