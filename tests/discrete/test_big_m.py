@@ -20,7 +20,7 @@ from cvxpar._core.model.standard_form import Dimensions, StandardForm
 from cvxpar._parse.reader import Reader
 from cvxpar._run.clock import Clock
 from cvxpar._search.exact import branch_and_bound
-from cvxpar._search.exact.sublevel import within_ellipsoid
+from cvxpar._search.exact.tightening import within_ellipsoid
 from cvxpar._solvers.backends.conditioning import conditioned
 from cvxpar._solvers.backends.native import run_highs
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import canonical
-from cvxpar._core.base.precision import ROUNDING
+from cvxpar._core.base.precision import ROUNDING, SAME_NUMBER
 from cvxpar._core.model.rows import LinearRows
 
 _PASSES = 6
+_EXACT_PASSES = 4  # of `implied_bounds`; a longer chain of rows is left to the solver
 _WORTH = 1e-3  # of a range: a smaller cut is not made
 _FAINT_NOISE = 1e-9  # of a coefficient: only rounding this small may be taken for an exact 0
 
@@ -57,3 +58,32 @@ def row_ranges(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, Array
     ends = matrix.data * lower[matrix.indices], matrix.data * upper[matrix.indices]
     least = np.bincount(row, np.minimum(*ends), matrix.shape[0])
     return least, np.bincount(row, np.maximum(*ends), matrix.shape[0])
+
+
+def implied_bounds(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Tighter bounds, from rows with one entry that can move and rows with no room at all.
+
+    Also which rows the bounds now stand for. Bounds that cross are made to meet, so the caller
+    must check the rows in which nothing can move.
+    """
+    data, column = rows.matrix.data, rows.matrix.indices
+    row, absorbed = np.repeat(np.arange(len(rows)), rows.counts), np.zeros(len(rows), dtype=bool)
+    for _ in range(_EXACT_PASSES):
+        moves = (lower < upper)[column]
+        count = np.bincount(row, moves, len(rows))
+        rest = rows.value(np.where(lower < upper, 0, lower))
+        least = np.where(data > 0, lower[column], upper[column])
+        is_full = np.bincount(row, data * least, len(rows)) + rows.offset >= 0
+        fresh = ~absorbed & (count > 0) & ((count == 1) | is_full)
+        at = np.flatnonzero(fresh[row] & moves)
+        if not at.size:
+            break
+        end = np.where(count[row[at]] == 1, -rest[row[at]] / data[at], least[at]) + 0.0
+        low, high, equal = lower.copy(), upper.copy(), rows.equal[row[at]]
+        np.maximum.at(low, column[at], np.where(equal | (data[at] < 0), end, -np.inf))
+        np.minimum.at(high, column[at], np.where(equal | (data[at] > 0), end, np.inf))
+        low, high = np.minimum(low, upper), np.maximum(high, lower)
+        meet = (low > high) | np.isclose(low, high, rtol=SAME_NUMBER, atol=0)
+        lower, upper = np.where(meet, high, low), high
+        absorbed |= fresh
+    return lower, upper, absorbed

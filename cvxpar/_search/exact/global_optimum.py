@@ -18,6 +18,7 @@ from cvxpar._core.model.big_m import affine_side
 from cvxpar._core.model.local import majorant, restricted
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._core.model.propagation import implied_bounds
 from cvxpar._proof.claims import verdicts_to
 from cvxpar._run.clock import Stop
 from cvxpar._run.run import Run
@@ -36,10 +37,10 @@ from cvxpar._search.exact.running_sums import RunningSums
 from cvxpar._search.exact.tails import Tails, tail_cases
 from cvxpar._search.shared.level_table import LevelTable, level_table
 from cvxpar._search.shared.lifting import lifted, with_walls_as_rows
-from cvxpar._search.shared.refit import implied_bounds, refitted
+from cvxpar._search.shared.refit import refitted
 from cvxpar._solvers.backends.backend import users_backend
 from cvxpar._solvers.backends.program import Argument, Program
-from cvxpar._solvers.convex.faces import no_worse
+from cvxpar._solvers.convex.exact import no_worse
 from cvxpar._solvers.first_order.polish import exact, polish
 from cvxpar._solvers.first_order.starts import Starts
 from cvxpar._solvers.witnesses.verdicts import relaxation, without_costs

@@ -13,10 +13,9 @@ from cvxpar._proof.checks.unimodular import is_unimodular
 from cvxpar._search.exact.enumeration import Choices, SphereTree
 from cvxpar._search.exact.reduction import lll
 from cvxpar._search.shared.beam import factor_sorted
-from cvxpar._search.shared.expansion import Expansion, unit_rows
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.level_table import ENDLESS
-from cvxpar._search.shared.quadratics import parabola
+from cvxpar._search.shared.quadratics import Expansion, parabola, unit_rows
 
 _EQUALITY_WEIGHT = 1e4  # against the loss's rows; a square that is 0 where feasible costs no point
 _SINGULAR = 1e-4  # of a typical column: the ridge that makes the factor regular, and is paid back

@@ -15,7 +15,7 @@ from cvxpar._core.model.propagation import propagated
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._proof.checks.termwise import termwise_bound
 from cvxpar._run.run import Run
-from cvxpar._search.exact.sublevel import upper_limit, within_ellipsoid
+from cvxpar._search.exact.tightening import upper_limit, within_ellipsoid
 from cvxpar._search.shared.level_table import LevelTable, within
 from cvxpar._search.shared.lifting import with_walls_as_rows
 from cvxpar._solvers.backends.conditioning import WIDE

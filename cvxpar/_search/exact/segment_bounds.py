@@ -9,7 +9,7 @@ from cvxpar._core.base.linalg import selection
 from cvxpar._core.model.propagation import propagated
 from cvxpar._core.model.segment_table import SegmentTable
 from cvxpar._search.exact.lowering import Lowering
-from cvxpar._search.exact.sublevel import upper_limit, within_ellipsoid
+from cvxpar._search.exact.tightening import upper_limit, within_ellipsoid
 from cvxpar._search.shared.segment_search import SegmentSearch
 
 _FAR = 1e5  # times an entry's size; a solver's tolerances slip through a larger big-M

@@ -10,7 +10,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.function.pieces import Pieces
 from cvxpar._core.model.model import Model
 from cvxpar._run.run import Run
-from cvxpar._search.exact.sublevel import upper_limit
+from cvxpar._search.exact.tightening import upper_limit
 
 _MAX_CASES = 20_000
 

@@ -11,8 +11,8 @@ from cvxpar._run.clock import Clock
 from cvxpar._run.steps import Declined
 from cvxpar._search.heuristics.chain import banded_order, chain
 from cvxpar._search.heuristics.chain_beam import AHEAD, OPTIONS, TOUCH, Beam, Limits
-from cvxpar._search.shared.expansion import Expansion, unit_rows
 from cvxpar._search.shared.level_search import Search
+from cvxpar._search.shared.quadratics import Expansion, unit_rows
 
 _RADIUS = 16  # levels either side of the root
 _NARROW, _WIDEST = 16, 2048

@@ -12,9 +12,10 @@ from cvxpar._core.base.precision import FEASIBILITY, TIGHT_GAP
 from cvxpar._core.model.feasibility import row_violations, score
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._core.model.propagation import implied_bounds
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._search.shared.level_search import Search
-from cvxpar._search.shared.refit import implied_bounds, refitted
+from cvxpar._search.shared.refit import refitted
 
 _REFITS = 400
 _TRIED = 24  # closed gates that are opened in turn, the most promising first

@@ -7,18 +7,16 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.precision import FEASIBILITY, SAME_NUMBER, SOLVER_ACCURACY
+from cvxpar._core.base.precision import FEASIBILITY, SOLVER_ACCURACY
 from cvxpar._core.model.feasibility import is_feasible, row_violations
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
+from cvxpar._core.model.propagation import implied_bounds
 from cvxpar._core.model.reindexing import reindexed
-from cvxpar._core.model.rows import LinearRows
 from cvxpar._proof.derived import restriction
 from cvxpar._run.run import Run
 from cvxpar._run.subproblems import solve_convex
-
-_PASSES = 4  # of implied bounds; a longer chain of rows is left to the solver
 
 
 def refitted(run: Run, held: Array, v: Array) -> Point:
@@ -80,32 +78,3 @@ def _determined(model: Model) -> Point | None:
             if pivots.min() > SOLVER_ACCURACY * pivots.max():
                 return Point(model.clip(factor.solve(-rows.offset)))
     return None
-
-
-def implied_bounds(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Tighter bounds, from rows with one entry that can move and rows with no room at all.
-
-    Also which rows the bounds now stand for. Bounds that cross are made to meet, so the caller
-    must check the rows in which nothing can move.
-    """
-    data, column = rows.matrix.data, rows.matrix.indices
-    row, absorbed = np.repeat(np.arange(len(rows)), rows.counts), np.zeros(len(rows), dtype=bool)
-    for _ in range(_PASSES):
-        moves = (lower < upper)[column]
-        count = np.bincount(row, moves, len(rows))
-        rest = rows.value(np.where(lower < upper, 0, lower))
-        least = np.where(data > 0, lower[column], upper[column])
-        is_full = np.bincount(row, data * least, len(rows)) + rows.offset >= 0
-        fresh = ~absorbed & (count > 0) & ((count == 1) | is_full)
-        at = np.flatnonzero(fresh[row] & moves)
-        if not at.size:
-            break
-        end = np.where(count[row[at]] == 1, -rest[row[at]] / data[at], least[at]) + 0.0
-        low, high, equal = lower.copy(), upper.copy(), rows.equal[row[at]]
-        np.maximum.at(low, column[at], np.where(equal | (data[at] < 0), end, -np.inf))
-        np.minimum.at(high, column[at], np.where(equal | (data[at] > 0), end, np.inf))
-        low, high = np.minimum(low, upper), np.maximum(high, lower)
-        meet = (low > high) | np.isclose(low, high, rtol=SAME_NUMBER, atol=0)
-        lower, upper = np.where(meet, high, low), high
-        absorbed |= fresh
-    return lower, upper, absorbed

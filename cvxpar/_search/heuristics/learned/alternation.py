@@ -17,13 +17,14 @@ from cvxpar._run.runner import ask
 from cvxpar._run.steps import Goal
 from cvxpar._search.heuristics.learned.layer import Layer, layer_of
 from cvxpar._search.shared.learned_steps import (
+    LEAST_SHARE,
+    Spans,
     is_involved,
     nearest_steps,
     on_given_levels,
     with_fixed_steps,
     with_soft_equalities,
 )
-from cvxpar._search.shared.spans import LEAST_SHARE, Spans
 
 # Factors on the steps that span the relaxation's optimum: for rounding, and for searches.
 _SCANNED, _SEARCHED, _LIKELIEST = (0.3, 2.0), (0.4, 1.5), 0.9

@@ -23,7 +23,7 @@ from cvxpar._search.heuristics.columns.search import (
     is_plain,
     rows_of,
 )
-from cvxpar._search.shared.spans import LEAST_SHARE, Spans, is_chosen
+from cvxpar._search.shared.learned_steps import LEAST_SHARE, Spans, is_chosen
 
 _FACTORS = (1.0, 0.8, 0.7, 0.9, 0.6, 0.5, 0.4, 1.1)  # times the steps that span the weights
 _FEW_ROWS, _MORE_FACTORS = 100, np.linspace(0.45, 1.6, 40)  # short columns gain much by luck
