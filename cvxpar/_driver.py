@@ -95,7 +95,6 @@ class Driver:
                 entry.outcome = status + (source if self.point else "")
         self._has_solved = True
         result = self._result(run, status, certificate, message, Trace(tracer.items))
-        run.model.release()
         if self.options.verbose:
             print(result)
         return result
@@ -220,10 +219,7 @@ class Driver:
             evidence = examine_searched(case, model, point, store.claim)
         else:
             evidence = examine(case, point, store.claim, tol, default_backend(run))
-        certificate = case.certificate(tol, *evidence)
-        if case.model is not model:
-            case.model.release()
-        return certificate
+        return case.certificate(tol, *evidence)
 
     def _result(
         self, run: Run, status: Status, certificate: Certificate, message: str, trace: Trace

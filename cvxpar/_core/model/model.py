@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -28,15 +29,18 @@ from cvxpar._core.symbolic.tree import Leaf
 
 
 class Model(Formulation):
-    """The `units` serve the solvers alone, and the `resolution` the tolerances alone."""
+    """The `units` serve the solvers alone, and the `resolution` the tolerances alone.
+
+    Each reads a shallow copy, so that no cycle keeps a large model's memory from being freed.
+    """
 
     @cached_property
     def units(self) -> Units:
-        return Units(self)
+        return Units(copy(self))
 
     @cached_property
     def resolution(self) -> Resolution:
-        return Resolution(self)
+        return Resolution(copy(self))
 
     @cached_property
     def direct_gates(self) -> DirectGates | None:
@@ -82,11 +86,14 @@ class Model(Formulation):
     @cached_property
     def augmented(self) -> SmoothLoss:
         """The smooth loss plus the squared coupling rows, each as curved as the loss."""
-        rows = self.coupling
+        return self.with_squared(self.coupling, 1.0)
+
+    def with_squared(self, rows: LinearRows, curvature: float) -> SmoothLoss:
+        """Add the squares of these rows to the smooth loss, at so many times its own curvature."""
         if not len(rows):
             return self.smooth
         norms = column_squares(rows.matrix.T, 1 / self.units.curvature)
-        return self.smooth.with_squares(rows.matrix, rows.offset, 0.5 / norms)
+        return self.smooth.with_squares(rows.matrix, rows.offset, curvature / 2 / norms)
 
     @cached_property
     def columns(self) -> list[tuple[Array, Model]]:
@@ -98,11 +105,6 @@ class Model(Formulation):
         count = len(self.columns)
         slopes = [None] * count if point.slopes is None else point.slopes.reshape(count, -1)
         return [Point(point.v[at], slopes=u) for (at, _), u in zip(self.columns, slopes)]
-
-    def release(self) -> None:
-        """Drop the parts that refer back to it, so that its memory is freed at once."""
-        for name in ("units", "resolution", "_tolerances", "columns"):
-            vars(self).pop(name, None)
 
     def variant(self, **changes: Any) -> Model:
         """A related model on the same vector, which keeps this one's units."""

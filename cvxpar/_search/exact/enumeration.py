@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpar._core.base.arrays import Array, Index
+from cvxpar._search.shared.beam import Factor, beam_search
 
 _BATCH = 200_000  # numbers in the nodes that are expanded at once
 _SAMPLE = 200  # nodes kept at each depth to estimate the tree's size
-_NEAREST = 2  # options either side of the target that a beam tries
+_RADIUS = 32  # integers either side of the first leaf that a beam may choose
 _MAX_CHILDREN = 1e12  # keeps a count within an integer
 
 
@@ -41,6 +42,7 @@ class SphereTree:
         self, upper: Array, centre: Array, constant: float, options: list[Choices] | None = None
     ) -> None:
         self.pivots, self.options = np.abs(upper.diagonal()), options
+        self.upper = upper
         self.feedback = (upper / upper.diagonal()[:, None]).T.copy()
         self.centre, self.constant = centre, constant
         self.visited = 0
@@ -87,21 +89,20 @@ class SphereTree:
         return self._children(nodes, parent[kept], value[kept], scores[kept])
 
     def beam(self, width: int) -> Array:
-        """Good leaves, best first, from keeping the `width` best nodes at each depth."""
-        nodes = self._root
-        for k in reversed(range(self.centre.size)):
-            target, count = nodes.state[:, k], 2 * _NEAREST
-            if self.options is None:
-                first = np.ceil(target) - _NEAREST
-            else:
-                values = self.options[k].values
-                count = min(count, values.size)
-                first = np.clip(values.searchsorted(target) - _NEAREST, 0, values.size - count)
-            parent = np.repeat(np.arange(target.size), count)
-            value, scores = self._scored(nodes, parent, (first[:, None] + np.arange(count)).ravel())
-            kept = np.argsort(scores)[:width]
-            nodes = self._children(nodes, parent[kept], value[kept], scores[kept])
-        return nodes.state
+        """Return good leaves, best first, from keeping the `width` best nodes at each depth."""
+        values, costs = self._near_babai() if self.options is None else _padded(self.options)
+        factor = Factor(np.arange(self.centre.size), np.sqrt(2) * self.upper.T)
+        choices = beam_search(factor, self.centre, values, costs, width)
+        return np.take_along_axis(values, choices, axis=0)
+
+    def _near_babai(self) -> tuple[Array, Array]:
+        """List the integers around the leaf that rounds each entry in turn, at no cost."""
+        x = self.centre.copy()
+        for k in reversed(range(x.size)):
+            x[k] = np.round(x[k])
+            x[:k] -= (x[k] - self.centre[k]) * self.feedback[k, :k]
+        values = x + np.arange(-_RADIUS, _RADIUS + 1)[:, None]
+        return values, np.zeros(values.shape)
 
     def estimate(self, limit: float, most: float, rng: np.random.Generator) -> float:
         """About how many nodes lie below the limit, by sampling. It gives up above `most`."""
@@ -136,3 +137,14 @@ class SphereTree:
                 yield nodes.state, nodes.scores
             elif nodes.scores.size:
                 stack.append(nodes)
+
+
+def _padded(options: list[Choices]) -> tuple[Array, Array]:
+    """Put each entry's values and costs in a column, and bar the places that are left over."""
+    values = np.empty((max(each.values.size for each in options), len(options)))
+    costs = np.full(values.shape, np.inf)
+    for j, each in enumerate(options):
+        values[:, j] = each.values[-1]
+        values[: each.values.size, j] = each.values
+        costs[: each.costs.size, j] = each.costs
+    return values, costs

@@ -15,7 +15,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import column_maxima
 from cvxpar._core.base.precision import FEASIBILITY
 from cvxpar._core.model.big_m import affine_side
-from cvxpar._core.model.local import majorant, restricted
+from cvxpar._core.model.local import majorant
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.propagation import implied_bounds
@@ -36,8 +36,8 @@ from cvxpar._search.exact.root import follow_ray
 from cvxpar._search.exact.running_sums import RunningSums
 from cvxpar._search.exact.tails import Tails, tail_cases
 from cvxpar._search.shared.level_table import LevelTable, level_table
-from cvxpar._search.shared.lifting import lifted, with_walls_as_rows
-from cvxpar._search.shared.refit import refitted
+from cvxpar._search.shared.lifting import with_walls_as_rows
+from cvxpar._search.shared.refit import refitted_on_regions
 from cvxpar._solvers.backends.backend import users_backend
 from cvxpar._solvers.backends.program import Argument, Program
 from cvxpar._solvers.convex.exact import no_worse
@@ -137,11 +137,8 @@ class _Case(GuardedTree):
 def _on_integers(model: Model, point: Point, run: Run) -> Point:
     """The optimum on the pieces around a point, with its integers put in as constants."""
     regions = [majorant(term, term.snapped(point.v), True) for term in model.terms]
-    local = lifted(restricted(model, regions, point.v))
-    v = np.r_[point.v, np.zeros(local.size - model.size)]
     try:
-        local.check_box()
-        return Point(refitted(run.inner(local), local.integer, v).v[: model.size])
+        return Point(refitted_on_regions(run.inner(model), regions, model.integer, point.v))
     except (NoOptimum, cp.SolverError):
         return point
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import canonical, column_maxima, scaled, selection
+from cvxpar._core.base.linalg import canonical, column_maxima, scaled
 from cvxpar._core.base.precision import FAINT
 from cvxpar._core.model.big_m import shrunk_cone, shrunk_rows
 from cvxpar._core.model.blocks import Cone
@@ -15,7 +15,7 @@ from cvxpar._core.model.propagation import propagated
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._proof.checks.termwise import termwise_bound
 from cvxpar._run.run import Run
-from cvxpar._search.exact.tightening import upper_limit, within_ellipsoid
+from cvxpar._search.exact.tightening import tighten_by_solves, within_ellipsoid
 from cvxpar._search.shared.level_table import LevelTable, within
 from cvxpar._search.shared.lifting import with_walls_as_rows
 from cvxpar._solvers.backends.conditioning import WIDE
@@ -24,7 +24,6 @@ _ROUNDS = 3  # of propagating and rounding in turn
 _CEILING_SLACK = 1e-2  # of the way from the terms' least values, so that the best point is inside
 _CROSSED = 1e-6  # of an entry's size: bounds that cross by more leave no point
 _FINE = 1e-4  # of a row's largest term: an integer whose step is smaller is all but continuous
-_SPARE_FAILURES = 4  # convex solves that may find no bound, beyond those that find one
 
 
 class Narrowing:
@@ -122,17 +121,14 @@ class Narrowing:
         self.box = lower, upper = self._propagated(self.table, *box)[1:]
         relaxed = model.variant(lower=lower.copy(), upper=upper.copy())
         relaxed = relaxed.with_open_gates(self.steps > 0)
-        failures = 0
-        for entry in self.wide_entries(blurred):
-            for sign, ends in ((1.0, upper), (-1.0, lower)):
-                if sign * (ends[entry] - model.centre[entry]) < WIDE * model.units.step[entry] / 2:
-                    continue
-                line = selection(np.array([entry]), model.size, np.array([sign]))
-                limit = upper_limit(relaxed, line, np.zeros(1), self.run)
-                ends[entry] = sign * min(limit, sign * ends[entry])
-                failures += 1 if limit == np.inf else -1
-                if failures > _SPARE_FAILURES:
-                    return
+        far = WIDE * model.units.step / 2
+        sides = [
+            (entry, sign)
+            for entry in self.wide_entries(blurred)
+            for sign, ends in ((1.0, upper), (-1.0, lower))
+            if sign * (ends[entry] - model.centre[entry]) >= far[entry]
+        ]
+        tighten_by_solves(relaxed, sides, self.box, self.run)
 
     def guessed_box(self, blurred: Array, factor: float) -> tuple[Array, Array]:
         """The box with the wide entries cut short at `factor` steps. It proves nothing."""

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import selection
 from cvxpar._core.model.propagation import propagated
 from cvxpar._core.model.segment_table import SegmentTable
 from cvxpar._search.exact.lowering import Lowering
-from cvxpar._search.exact.tightening import upper_limit, within_ellipsoid
+from cvxpar._search.exact.tightening import tighten_by_solves, within_ellipsoid
 from cvxpar._search.shared.segment_search import SegmentSearch
 
 _FAR = 1e5  # times an entry's size; a solver's tolerances slip through a larger big-M
@@ -30,18 +29,13 @@ def bounded_table(search: SegmentSearch, solves: int) -> SegmentTable:
     # Bounds cross by rounding, or else a solver will prove that there is no point.
     lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
     table = _endless_if_far(search, table.within(lower[table.entries], upper[table.entries]))
-    ends = np.array(table.hull)
-    sides, rows = np.nonzero(np.isinf(ends) & (table.counts > 1))
+    sides, rows = np.nonzero(np.isinf(table.hull) & (table.counts > 1))
     if not 0 < rows.size <= solves:
         return table
-    relaxed = Lowering(search, table).model
-    for side, row in zip(sides, rows):
-        sign = np.array([2.0 * side - 1])
-        line = selection(table.entries[[row]], relaxed.size, sign)
-        ends[side, row] = sign[0] * upper_limit(relaxed, line, 0 * sign, search.run)
-        if np.isinf(ends[side, row]):
-            break
-    return _endless_if_far(search, table.within(*ends))
+    lower[table.entries], upper[table.entries] = table.hull
+    wanted = zip(table.entries[rows], 2.0 * sides - 1)
+    tighten_by_solves(Lowering(search, table).model, wanted, (lower, upper), search.run)
+    return _endless_if_far(search, table.within(lower[table.entries], upper[table.entries]))
 
 
 def trust_region(search: SegmentSearch, table: SegmentTable) -> SegmentTable:

@@ -1,11 +1,13 @@
 """How far an affine function can go among the points that are no worse than the best so far."""
 
+from collections.abc import Iterable
+
 import cvxpy as cp
 import numpy as np
 from scipy.linalg import cho_solve
 
 from cvxpar._core.base.arrays import Array, Matrix
-from cvxpar._core.base.linalg import cholesky, mirrored
+from cvxpar._core.base.linalg import cholesky, mirrored, selection
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
@@ -17,6 +19,7 @@ from cvxpar._solvers.witnesses.repair import checked_bound
 from cvxpar._solvers.witnesses.solver import solve_program
 
 _CEILING_SLACK = 1e-3  # gives the sublevel set an interior, even if the incumbent is optimal
+_SPARE_FAILURES = 4  # convex solves that may find no bound, beyond those that find one
 _MAX_DENSE = 2000  # entries
 _MAX_INVERSE = 1e8  # the trace, at a unit diagonal, for which the margins cover the rounding
 _MAX_REACH = 1e5  # in steps; a solver's tolerances slip through a larger big-M
@@ -42,6 +45,21 @@ def upper_limit(model: Model, row: Matrix, offset: Array, run: Run) -> float:
         return np.inf
     furthest = -checked_bound(answer.witness, run.clock)
     return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < _MAX_REACH else np.inf
+
+
+def tighten_by_solves(
+    model: Model, sides: Iterable[tuple[int, float]], box: tuple[Array, Array], run: Run
+) -> None:
+    """Tighten the box in place, on each side (entry, sign), while the solves find bounds."""
+    failures = 0
+    for entry, sign in sides:
+        ends = box[int(sign > 0)]
+        line = selection(np.array([entry]), model.size, np.array([sign]))
+        limit = upper_limit(model, line, np.zeros(1), run)
+        ends[entry] = sign * min(limit, sign * ends[entry])
+        failures += 1 if limit == np.inf else -1
+        if failures > _SPARE_FAILURES:
+            return
 
 
 def within_ellipsoid(

@@ -14,7 +14,7 @@ from cvxpar._core.base.precision import FEASIBILITY, TINY
 from cvxpar._core.model.model import Model
 from cvxpar._search.shared.beam import Factor, beam_search, factor_in_order, factor_sorted
 from cvxpar._search.shared.level_table import LevelTable
-from cvxpar._search.shared.quadratics import parabola
+from cvxpar._search.shared.quadratics import Elimination, parabola
 
 MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
 _MAX_LIMITS = 40  # the tightest inequalities; the search judges its points against them all
@@ -41,10 +41,11 @@ class Block:
         self.loss_curvature = np.diag(hessian)[: table.size].copy()
         rows = _Rows.touching(model, entries, v)
         rows.penalise_equalities(hessian, gradient, model.units.curvature[entries])
-        self.drift, self.follow = _best_response(hessian, gradient, table.size)
-        own, cross = np.s_[: table.size], hessian[: table.size, table.size :]
-        self.gradient = gradient[own] + cross @ self.drift
-        self.hessian = hessian[own, own] + cross @ self.follow
+        reduced = Elimination(hessian, np.arange(entries.size) < table.size)
+        self.drift = reduced.drift(gradient[table.size :])
+        self.follow = reduced.follow
+        self.gradient = gradient[: table.size] + reduced.across @ self.drift
+        self.hessian = reduced.hessian
         self.limits, self.room = self._tightest(*self._inequalities(rows))
 
     def _inequalities(self, rows: _Rows) -> tuple[Array, Array]:
@@ -118,16 +119,23 @@ class Block:
         costs = np.where(real, costs - costs.min(axis=0), np.inf)
         costs[costs < _FLAT_COST * curvature * x.var(axis=0)] = 0
         steps = self.model.units.step[table.entries]
-        typical = self.step_cost or self.model.units.objective
-        held = damping * (
-            self.loss_curvature.mean() or 1 if order is not None else typical / steps**2
-        )
+        held = damping * self._damped_curvature(steps, is_plain=order is not None)
         factor = self._factor(self.hessian + np.diag(curvature + held), steps, order)
         if factor is None:
             return None
         centre = -factor.solve(self.gradient + slope)
         choices = beam_search(factor, centre, x, costs, width)
         return self.ranked(np.take_along_axis(indices, choices, axis=0))
+
+    def _damped_curvature(self, steps: Array, is_plain: bool) -> Array | float:
+        """Return the curvature of which the damping is a share.
+
+        Plain error feedback takes the mean diagonal, as GPTQ does. Otherwise each entry is held in
+        its own steps, so that the units of the entries make no difference.
+        """
+        if is_plain:
+            return self.loss_curvature.mean() or 1
+        return (self.step_cost or self.model.units.objective) / steps**2
 
     def _factor(self, matrix: Array, steps: Array, order: Array | None) -> Factor | None:
         """Columns of a matrix variable meet the same matrices, so they share the factors."""
@@ -162,12 +170,3 @@ class _Rows:
             weight = _EQUALITY_PENALTY / (matrix**2 @ (1 / curvature))
             hessian += matrix.T @ (weight[:, None] * matrix)
             gradient += matrix.T @ (weight * self.value[self.equal])
-
-
-def _best_response(hessian: Array, gradient: Array, size: int) -> tuple[Array, Array]:
-    """When the first `size` entries move by x, the rest do best to move by drift + follow @ x."""
-    inverse = inner = hessian[size:, size:]
-    if inner.size:
-        norms = np.sqrt(np.diag(inner)) + np.sqrt(TINY)
-        inverse = la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None]
-    return -inverse @ gradient[size:], -inverse @ hessian[size:, :size]

@@ -172,14 +172,10 @@ def _descended(search: Search, v: Array) -> Array:
         t = smooth.design.forward(v)
         gradient = smooth.gradient(v, smooth.slope(t))[table.entries]
         curvature = smooth.design.column_squares(smooth.curvature(t)) + smooth.ridge
-        then = table.clip(index + np.array([[1], [-1]]))
-        move = table.value(then) - v[table.entries]
-        gains = (
-            move * (gradient + curvature[table.entries] * move / 2)
-            + table.cost(then)
-            - table.cost(index)
-        )
-        then, gain = then[gains.argmin(axis=0), np.arange(table.size)], gains.min(axis=0)
+        moves = table.moves(index)
+        changes = moves.change(gradient, curvature[table.entries])
+        then = moves.indices[changes.argmin(axis=0), np.arange(table.size)]
+        gain = changes.min(axis=0)
         helpful = np.argsort(gain)[: np.count_nonzero(gain < 0)]
         batch = min(2 * batch, helpful.size)
         while batch:

@@ -74,11 +74,13 @@ class _Walk:
         self._count(rows, self.weights[rows])
 
     def _measure(self, entries: Array) -> None:
-        table, index = self.table.take(entries), self.index[entries]
+        table = self.table.take(entries)
+        index = self.index[entries]
+        length = table.moves(index).length
+        miss = table.value(index) - self.target[entries]
         moves = np.array([entries, entries + self.table.size])
-        now, then = table.value(index), table.value(table.clip(np.array([index + 1, index - 1])))
-        self.length[moves], target = then - now, self.target[entries]
-        self.drift[moves] = (np.abs(then - target) - np.abs(now - target)) / table.step
+        self.length[moves] = length
+        self.drift[moves] = (np.abs(miss + length) - np.abs(miss)) / table.step
 
     def _count(self, rows: Array, weights: Array) -> None:
         """Add these rows' part to the harm of every move."""

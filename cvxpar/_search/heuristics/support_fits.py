@@ -10,7 +10,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import dense
 from cvxpar._core.base.precision import TINY
 from cvxpar._search.shared.beam import beam_search, factor_sorted
-from cvxpar._search.shared.quadratics import parabola
+from cvxpar._search.shared.quadratics import Elimination, parabola
 from cvxpar._search.shared.segment_search import SegmentSearch
 
 Support = frozenset[int]  # positions among the table's entries
@@ -138,10 +138,9 @@ class Fitter:
         is_whole = self.level_row[fit.at] >= 0
         if not is_whole.any():
             return fit
-        levels, hessian = self.search.levels.take(self.level_row[fit.at[is_whole]]), fit.hessian
-        across = hessian[~is_whole][:, is_whole]
-        follow = -np.linalg.solve(hessian[~is_whole][:, ~is_whole], across)
-        factor = factor_sorted(hessian[is_whole][:, is_whole] + across.T @ follow, levels.step)
+        levels = self.search.levels.take(self.level_row[fit.at[is_whole]])
+        reduced = Elimination(fit.hessian, is_whole)
+        factor = factor_sorted(reduced.hessian, levels.step)
         v, data = self.point(fit), self._data(fit.at)
         indices, real = levels.window(levels.nearest(v), _RADIUS)
         values = levels.value(indices)
@@ -154,7 +153,7 @@ class Fitter:
         for point in np.take_along_axis(values, choices[:_JUDGED], axis=0):
             x = fit.x.copy()
             x[is_whole] = point - self.base[levels.entries]
-            x[~is_whole] += follow @ (point - v[levels.entries])
+            x[~is_whole] += reduced.follow @ (point - v[levels.entries])
             x = np.clip(x, self.lower[fit.at], self.upper[fit.at])
             fits.append(self._valued(replace(fit, x=x), self.origin + x @ data))
         return min(fits)

@@ -56,9 +56,8 @@ class _Walk:
     def __init__(self, block: Block, index: Array) -> None:
         size = block.table.size
         self.block, self.index, self.value = block, index.copy(), 0.0
-        self.entry, self.direction = np.tile(np.arange(size), 2), np.repeat([1, -1], size)
-        self.table, self.hessian = block.table.take(self.entry), block.hessian[:, self.entry]
-        self.diagonal = np.diag(block.hessian)[self.entry]
+        self.entry = np.tile(np.arange(size), 2)
+        self.hessian = block.hessian[:, self.entry]
         self.limits = block.limits[:, self.entry].T
         x = block.table.value(index) - block.start
         self.gradient, self.row_values = block.gradient + block.hessian @ x, block.limits @ x
@@ -70,13 +69,9 @@ class _Walk:
         return float(self.block.excess(self.row_values)), self.value
 
     def single_moves(self) -> _Moves:
-        table, now = self.table, self.index[self.entry]
-        then = table.clip(now + self.direction)
-        length = table.value(then) - table.value(now)
-        rise = length * (self.gradient[self.entry] + self.diagonal * length / 2)
-        change = rise + table.cost(then) - table.cost(now)
-        change[then == now] = np.inf
-        return _Moves(then, length, change)
+        moves = self.block.table.moves(self.index)
+        change = moves.change(self.gradient, self.block.hessian.diagonal())
+        return _Moves(moves.indices.ravel(), moves.length.ravel(), change.ravel())
 
     def leads(self, moves: _Moves, rng: np.random.Generator) -> Array:
         """The best moves; random ones under constraints, where a move's change says little."""

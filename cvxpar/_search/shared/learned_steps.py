@@ -7,18 +7,18 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._core.base.arrays import Array, Matrix
-from cvxpar._core.base.linalg import canonical, column_squares, selection
-from cvxpar._core.model.local import face, majorant, restricted
+from cvxpar._core.base.linalg import canonical, selection
+from cvxpar._core.model.local import face, majorant
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.terms import LearnedTerm
 from cvxpar._core.model.units import typical
 from cvxpar._run.run import Run
-from cvxpar._search.shared.refit import refitted
+from cvxpar._search.shared.refit import refitted, refitted_on_regions
 
 LEAST_SHARE = 1e-4  # of a step: how far one fit may shrink it, which keeps it above 0
-_SOFTNESS = 2.0  # the curvature of a soft equality, against the loss's
+_SOFTNESS = 4.0  # the curvature of a soft equality, against the loss's
 
 
 def is_chosen(model: Model) -> Array:
@@ -114,9 +114,7 @@ def with_soft_equalities(model: Model) -> Model | None:
     rows, is_soft = model.rows, model.rows.equal & (model.rows.counts > 1)
     if not is_soft.any():
         return None
-    soft = rows.take(is_soft)
-    weight = _SOFTNESS / column_squares(soft.matrix.T, 1 / model.units.curvature)
-    smooth = model.smooth.with_squares(soft.matrix, soft.offset, weight)
+    smooth = model.with_squared(rows.take(is_soft), _SOFTNESS)
     return model.variant(smooth=smooth, rows=rows.take(~is_soft))
 
 
@@ -157,6 +155,5 @@ def on_given_levels(model: Model, v: Array, run: Run) -> Array:
     held = model.integer.copy()
     for tie in model.ties:
         held[tie.entries] = True
-    changes = {"terms": model.terms, "ties": (), "lower": lower}
-    local = restricted(fixed.variant(rows=model.rows.joined(*links), **changes), regions, v)
-    return refitted(run.inner(local.variant(integer=held & False)), held, v).v
+    linked = fixed.variant(terms=model.terms, rows=model.rows.joined(*links), lower=lower, ties=())
+    return refitted_on_regions(run.inner(linked), regions, held, v)

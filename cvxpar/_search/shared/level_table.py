@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,21 @@ _SLACK = 1e-12  # a level this near a bound, relatively, is within it
 ENDLESS = 2**52  # the last index of an integer variable that has no bound
 _EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
 _SAME_LEVEL = 8e-16  # the rounding in a scaling, a shift and their inverses
+
+
+class Moves(NamedTuple):
+    """Each entry one level up in the first row, and one level down in the second.
+
+    A move past an outer level has the length 0 and an infinite cost.
+    """
+
+    indices: Array
+    length: Array
+    cost: Array  # the change in the level's own cost
+
+    def change(self, gradient: Array, curvature: Array) -> Array:
+        """Return what each move alone would add to a quadratic loss and the costs."""
+        return self.length * (gradient + curvature * self.length / 2) + self.cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +101,11 @@ class LevelTable:
 
     def clip(self, index: Array) -> Array:
         return np.minimum(np.maximum(index, self.first), self.last)
+
+    def moves(self, index: Array) -> Moves:
+        then = self.clip(index + np.array([[1], [-1]]))
+        cost = np.where(then == index, np.inf, self.cost(then) - self.cost(index))
+        return Moves(then, self.value(then) - self.value(index), cost)
 
     def below(self, x: Array) -> Array:
         """The highest index at or below each x, or the first index."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
@@ -68,3 +69,23 @@ def parabola(x: Array, y: Array) -> tuple[Array, Array]:
     mantissa, exponent = np.frexp(curvature)
     curvature = np.ldexp(np.round(mantissa, 10), exponent)
     return np.sum((y - curvature * x**2 / 2) * centred, axis=0) / spread, curvature
+
+
+class Elimination:
+    """A quadratic's Hessian with its continuous entries minimised out, by the Schur complement.
+
+    When the kept entries move by x, the others do best to move by drift(gradient) + follow @ x.
+    """
+
+    def __init__(self, hessian: Array, is_kept: Array) -> None:
+        self._inverse = inner = hessian[np.ix_(~is_kept, ~is_kept)]
+        if inner.size:
+            norms = np.sqrt(np.diag(inner)) + np.sqrt(TINY)
+            self._inverse = la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None]
+        self.across = hessian[np.ix_(is_kept, ~is_kept)]
+        self.follow = -self._inverse @ self.across.T
+        self.hessian = hessian[np.ix_(is_kept, is_kept)] + self.across @ self.follow
+
+    def drift(self, gradient: Array) -> Array:
+        """Return the best move of the continuous entries alone, given their gradient."""
+        return -self._inverse @ gradient

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import FEASIBILITY, SOLVER_ACCURACY
 from cvxpar._core.model.feasibility import is_feasible, row_violations
+from cvxpar._core.model.local import Region, restricted
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
@@ -17,6 +18,7 @@ from cvxpar._core.model.reindexing import reindexed
 from cvxpar._proof.derived import restriction
 from cvxpar._run.run import Run
 from cvxpar._run.subproblems import solve_convex
+from cvxpar._search.shared.lifting import lifted
 
 
 def refitted(run: Run, held: Array, v: Array) -> Point:
@@ -25,6 +27,15 @@ def refitted(run: Run, held: Array, v: Array) -> Point:
     if refit.open is None:
         return refit.point()
     return refit.point(solve_convex(run.derive(restriction(refit.open), refit.start, traced=False)))
+
+
+def refitted_on_regions(run: Run, regions: list[Region], held: Array, v: Array) -> Array:
+    """Do the same for any model, with each term kept to its region. Raises `NoOptimum`."""
+    local = lifted(restricted(run.model, regions, v))
+    local.check_box()
+    extra = np.zeros(local.size - v.size)
+    inner = run.inner(local.variant(integer=local.integer & False))
+    return refitted(inner, np.r_[held, extra > 0], np.r_[v, extra]).v[: v.size]
 
 
 class Refit:

@@ -17,7 +17,7 @@ from cvxpar._core.model.losses import RowLoss, Squares
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.units import binned, typical
 from cvxpar._solvers.first_order.row_prox import row_prox
-from cvxpar._solvers.first_order.splitting import PROXIMAL_WEIGHT
+from cvxpar._solvers.first_order.splitting import PROXIMAL_WEIGHT, Metric, hold
 from cvxpar._solvers.interior.rows import Part, Rows
 from cvxpar._solvers.interior.systems import Diagonals, system_for
 
@@ -32,7 +32,7 @@ def has_graph_form(model: Model) -> bool:
     return not any(budget.linear.any() for budget in composite.budgets)
 
 
-class GraphSplitting:
+class GraphSplitting(Metric):
     """z holds the free entries of v and then all the rows. It does its own x-step.
 
     Squares and equalities stay in the x-step, so their rows have no weight in the metric.
@@ -149,17 +149,12 @@ class GraphSplitting:
         for term in self.h.terms:
             metric = self.metric[term.column] / term.scale**2
             step = units.argument(replace(term, column=free[term.column], width=self.model.size))
-            holds.append(term.weight * term.pieces.kink / (step * metric))
+            holds.append(hold(term, step, metric))
         assert self.model.composite is not None
         terms = self.model.composite.terms
         for each, at in zip(terms, self.rows.block_spans):
-            holds.append(
-                each.weight * each.pieces.kink / (units.argument(each) * self.metric[self.a][at])
-            )
+            holds.append(hold(each, units.argument(each), self.metric[self.a][at]))
         return np.concatenate([*holds, []])
-
-    def norm(self, w: Array) -> float:
-        return float(np.sqrt((w * w) @ self.metric))
 
 
 def _steepness(f: RowFunction | RowLoss, step: Array) -> float:

@@ -9,7 +9,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import column_squares, selection
 from cvxpar._core.function.prox import prox
 from cvxpar._core.model.model import Model
-from cvxpar._core.model.terms import DirectTerm
+from cvxpar._core.model.terms import DirectTerm, Term
 from cvxpar._core.model.units import binned, typical
 
 PROXIMAL_WEIGHT = 1e-6  # keeps the unpenalised entries from making a system singular
@@ -21,7 +21,21 @@ def is_factorable(model: Model) -> bool:
     return bool(model.is_numeric and model.rows.equal.all() and unbounded)
 
 
-class Splitting:
+class Metric:
+    """A weight for each entry of the split variable."""
+
+    metric: Array
+
+    def norm(self, w: Array) -> float:
+        return float(np.sqrt((w * w) @ self.metric))
+
+
+def hold(term: Term, step: float, metric: Array) -> Array:
+    """Return the rho at which each of a term's kinks holds its argument from a step away."""
+    return term.weight * term.pieces.kink / (step * metric)
+
+
+class Splitting(Metric):
     """z = M v + c, the arguments of all the terms, with a weight for each in the penalty.
 
     The weights follow the loss's curvature, so that rho = 1 is a sensible size in any units;
@@ -81,10 +95,5 @@ class Splitting:
     def holds(self) -> Array:
         """For each argument, the rho at which a kink holds it from a step away."""
         units = self.model.units
-        holds = (
-            t.weight * t.pieces.kink / (units.argument(t) * self.metric[at]) for t, at in self.parts
-        )
+        holds = (hold(t, units.argument(t), self.metric[at]) for t, at in self.parts)
         return np.concatenate([*holds, []])
-
-    def norm(self, w: Array) -> float:
-        return float(np.sqrt((w * w) @ self.metric))

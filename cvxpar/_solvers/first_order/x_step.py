@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Protocol
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.damped import Solve
-from cvxpar._core.base.linalg import column_squares, dense, scaled
+from cvxpar._core.base.linalg import column_squares, dense, scaled, stack
 from cvxpar._core.base.precision import MERIT_NOISE, TIGHT_GAP, TINY
 from cvxpar._run.run import Run
 from cvxpar._solvers.backends.backend import users_backend
 from cvxpar._solvers.backends.program import Program
 from cvxpar._solvers.convex.systems import Systems
 from cvxpar._solvers.first_order.splitting import Splitting, is_factorable
+from cvxpar._solvers.interior.rows import Rows
+from cvxpar._solvers.interior.systems import Diagonals, System, system_for
 from cvxpar._solvers.witnesses.solver import solve_program
 
 _MAX_SCHUR_ROWS = 200
 _MAX_PLAIN_OBJECTIVE = 1000
-_REGULARIZER = 1e-12  # lets the saddle system be factored when equalities repeat
+_REGULARIZER = 1e-9  # lets the system be factored when equalities repeat; refinement takes it out
+_LEAST_WEIGHT = 1e-150  # of a row that has no curvature
 _SHORTEST_STEP = 1e-12  # of a Newton step; if that does not descend, only rounding is left
 _NEWTON_TOL = 1e-7  # the last relative decrease; the error left is about its square
 
@@ -78,7 +80,7 @@ class FactoredStep:
         diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
         # (rho, square roots of the rows' curvatures) -> a solver that also meets the equalities
         self.factor = (
-            self._reduced if diagonal and len(self.rows) <= _MAX_SCHUR_ROWS else self._saddle
+            self._reduced if diagonal and len(self.rows) <= _MAX_SCHUR_ROWS else self._general
         )
         self.rho = np.nan
 
@@ -109,19 +111,39 @@ class FactoredStep:
 
         return constrained
 
-    def _saddle(self, rho: float, root: Array) -> Solve:
-        """One sparse factorization, which never forms A' A."""
-        rows, smooth = self.rows, self.smooth
-        inner = rho * self.coupling + sp.diags_array(smooth.ridge)
-        scale = (inner.diagonal() + smooth.column_curvature) ** -0.5
-        data = sp.csr_array(scaled(smooth.design.matrix, root, scale))
-        size = np.sqrt(column_squares(rows.matrix.T, scale**2)) + TINY
-        sides = sp.vstack([data, scaled(rows.matrix, 1 / size, scale)])
-        regularizer = np.r_[np.ones(data.shape[0]), np.full(len(rows), _REGULARIZER)]
-        blocks = [[scaled(inner, scale, scale), sides.T], [sides, sp.diags_array(-regularizer)]]
-        factor = splu(sp.block_array(blocks, format="csc"), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-        tail = np.r_[np.zeros(data.shape[0]), -rows.offset / size]
-        return lambda rhs: scale * factor.solve(np.r_[scale * rhs, tail])[: scale.size]
+    def _general(self, rho: float, root: Array) -> Solve:
+        """Factor the interior-point method's system for the loss's rows and the mixed ones."""
+        rows, system = self._system
+        metric = self.split.metric[self._is_mixed]
+        diagonal = self.smooth.ridge + rho * self._entry_coupling
+        weights = np.maximum(np.r_[root**2, rho * metric], _LEAST_WEIGHT)
+        softness = np.zeros(rows.size)  # an equality has none
+        if weights.size:
+            softness[rows.parts[0].at] = 1 / weights
+        curvature = (diagonal + self.smooth.column_curvature)[rows.free]
+        slack = np.where(softness > 0, 0, _REGULARIZER * rows.norms(curvature**-0.5) ** 2 + TINY)
+        none = np.zeros(0)
+        system.factor(Diagonals(diagonal[rows.free], softness + slack, none, none))
+        exact = None if softness.all() else softness
+        return lambda rhs: rows.point(system.solve(rhs[rows.free], -rows.offset, none, exact)[0])
+
+    @cached_property
+    def _is_mixed(self) -> Array:
+        """Which rows of the splitting mix entries."""
+        return np.diff(self.split.matrix.indptr) > 1
+
+    @cached_property
+    def _entry_coupling(self) -> Array:
+        """What the other rows add to the diagonal, for each unit of rho."""
+        return column_squares(self.split.matrix, self.split.metric * ~self._is_mixed)
+
+    @cached_property
+    def _system(self) -> tuple[Rows, System]:
+        model = self.split.model.without_loss()
+        matrix = stack([self.smooth.design.matrix, self.split.matrix[self._is_mixed]], axis=0)
+        one = np.ones(matrix.shape[0])
+        rows = Rows(model.variant(smooth=model.smooth.with_squares(matrix, 0 * one, one), terms=()))
+        return rows, system_for(rows, np.zeros(rows.size, dtype=int), 0)
 
 
 class NewtonStep(FactoredStep):

@@ -36,20 +36,25 @@ class _Hold:
 
     @staticmethod
     def of(matrix: Array, strength: Array) -> "_Hold":
-        factor = lapack.dpotrf(plus_diagonal(matrix, strength).T, lower=True, overwrite_a=True)[0]
-        inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        stiffness = np.maximum(1 / inverse.diagonal() - strength, _LEAST_STIFFNESS)
+        inverse, stiffness = _inverse_and_stiffness(matrix, strength)
         strength, response, stiffness = (
             a.astype(np.float32) for a in (strength, inverse, stiffness)
         )
         return _Hold(strength[:, None], mirrored(response) * strength, stiffness[:, None])
 
 
+def _inverse_and_stiffness(matrix: Array, strength: Array) -> tuple[Array, Array]:
+    """Return the lower triangle of the held matrix's inverse, and each row's own stiffness."""
+    factor = lapack.dpotrf(plus_diagonal(matrix, strength).T, lower=True, overwrite_a=True)[0]
+    inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    return inverse, np.maximum(1 / inverse.diagonal() - strength, _LEAST_STIFFNESS)
+
+
 class Annealing:
     """For a positive definite matrix whose sorted pivots have a mean of 1."""
 
     def __init__(self, matrix: Array) -> None:
-        own = _Hold.of(matrix, np.full(len(matrix), _LAST_HOLD)).stiffness[:, 0].astype(float)
+        own = _inverse_and_stiffness(matrix, np.full(len(matrix), _LAST_HOLD))[1]
         self.feedback = Feedback.of(plus_diagonal(matrix, _LAST_HOLD * own))
         self.stages = [_Hold.of(matrix, share * own) for share in _HOLDS]
         self.last = _Hold.of(matrix, _LAST_HOLD * own)

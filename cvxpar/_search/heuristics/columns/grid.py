@@ -41,9 +41,9 @@ class Grid:
     def is_even(self) -> bool:
         return bool(np.ptp(np.diff(self.levels)) <= _EVEN * self.gap)
 
-    def __getitem__(self, at: Index | tuple[Index, Index]) -> Grid:
+    def __getitem__(self, at: tuple[Index, Index]) -> Grid:
         names = ("origin", "step", "weight", "first", "last")
-        return replace(self, **{name: _part(getattr(self, name), at) for name in names})
+        return replace(self, **{name: getattr(self, name)[at] for name in names})
 
     def where(self, columns: Array, other: Grid) -> Grid:
         """This grid in the masked columns, and the other in the rest."""
@@ -69,18 +69,11 @@ class Grid:
         return np.clip(index, self.first, self.last).astype(np.int32)
 
 
-def _part(array: Array, at: Index | tuple[Index, Index]) -> Array:
-    """A broadcast number stays one."""
-    if any(array.strides) or isinstance(at, tuple):
-        return array[at]
-    return np.broadcast_to(array[0, 0], (np.arange(len(array))[at].size, array.shape[1]))
-
-
-def grid_of(term: DirectTerm, rows: Array, box: tuple[Array, Array] | None) -> Grid | None:
+def grid_of(term: DirectTerm, rows: Array, box: tuple[Array, Array]) -> Grid | None:
     """The grid of these `rows` of a term, within bounds; None if some entry has no level left."""
     levels, shape = term.par.levels, rows.shape
     first, last = np.broadcast_to(0, shape), np.broadcast_to(levels.size - 1, shape)
-    if box is not None and np.isfinite(box).any():
+    if np.isfinite(box).any():
         ends = [term.forward(end[term.column])[rows] for end in box]
         slack = SAME_NUMBER * np.abs(levels).max()
         first = levels.searchsorted(np.minimum(*ends) - slack).astype(np.int32)

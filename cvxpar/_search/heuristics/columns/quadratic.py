@@ -14,6 +14,7 @@ from cvxpar._core.base.linalg import cholesky, mirrored, plus_diagonal
 from cvxpar._core.base.precision import SAME_NUMBER, TINY
 from cvxpar._core.model.design import Design
 from cvxpar._core.model.model import Model
+from cvxpar._search.shared.quadratics import Elimination
 
 _MAX_DENSE, _MAX_SPARSE = 16_384, 2000  # rows of the variable
 _SHIFTS = (1e-11, 1e-8, 1e-5)  # of the diagonal, for inputs that repeat
@@ -44,13 +45,13 @@ class SharedQuadratic:
         self.height, gradient = smooth.value(v), smooth.gradient(v)
         self.slope = gradient[self.entries]
         if self.free.size:
-            inverse = la.pinvh(self.hessian[np.ix_(~is_discrete, ~is_discrete)])
-            across = self.hessian[np.ix_(~is_discrete, is_discrete)]
-            self.follow, self.drift = -inverse @ across, -inverse @ gradient[self.free] / self.scale
-            whole = self.hessian[np.ix_(is_discrete, is_discrete)]
-            self.hessian = whole + across.T @ self.follow
+            diagonal = self.hessian.diagonal()[is_discrete]
+            reduced = Elimination(self.hessian, is_discrete)
+            self.follow = reduced.follow
+            self.drift = reduced.drift(gradient[self.free]) / self.scale
+            self.hessian = reduced.hessian
             # Where the free rows make up for an input entirely, only rounding is left of it.
-            is_dead = self.hessian.diagonal() <= SAME_NUMBER * whole.diagonal()
+            is_dead = self.hessian.diagonal() <= SAME_NUMBER * diagonal
             self.hessian[is_dead] = self.hessian[:, is_dead] = 0
             self.slope += self.follow.T @ gradient[self.free]
             self.height += np.sum(gradient[self.free] * self.drift) / 2

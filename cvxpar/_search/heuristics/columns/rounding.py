@@ -51,10 +51,13 @@ class Rounding:
     def _damped(self, damping: float) -> Array:
         return plus_diagonal(self.matrix, damping) if damping else self.matrix
 
+    def _ladder(self, grid: Grid, columns: slice) -> Ladder:
+        return Ladder(grid[:, columns], self.centre[:, columns], self.units)
+
     def tune(self, grid: Grid, loss: Callable[[slice, Array], float], clock: Clock) -> None:
         """If the metric is nearly singular, keep the damping that does best on a few columns."""
         columns, least = slice(_PILOT), np.inf
-        ladder = Ladder(grid[:, columns], self.centre[:, columns], self.units)
+        ladder = self._ladder(grid, columns)
         for damping in (self.damping, *_OTHER_DAMPINGS) if self.damping else ():
             clock.check()
             feedback = Feedback.of(self._damped(damping)) if least < np.inf else self.feedback
@@ -72,7 +75,7 @@ class Rounding:
     def pilot(self, grid: Grid, how: Round, clock: Clock) -> tuple[slice, Array]:
         """A beam on a few columns, from all over the matrix."""
         columns = slice(0, None, -(-self.centre.shape[1] // _PILOT))
-        ladder = Ladder(grid[:, columns], self.centre[:, columns], self.units)
+        ladder = self._ladder(grid, columns)
         return columns, beam_search(self.feedback, ladder, ladder.centre, how.width, clock)
 
     def blocks(self, grid: Grid, how: Round, clock: Clock) -> Iterator[tuple[slice, Array]]:
@@ -85,7 +88,7 @@ class Rounding:
         how = how._replace(iterations=int(how.iterations * np.clip(2 * rows / total, 1, 2)))
         count = -(-total // min(_SLOTS // how.width, _BLOCK if how.width > 1 else 2 * _BLOCK))
         parts = [slice(k * total // count, (k + 1) * total // count) for k in range(count)]
-        ladders = (Ladder(grid[:, part], self.centre[:, part], self.units) for part in parts)
+        ladders = (self._ladder(grid, part) for part in parts)
         calls = (partial(_rounded, feedback, annealing, each, how, clock) for each in ladders)
         indices = parallel_map(calls, self.n_jobs if count > 1 else 1)
         for part, index in zip(parts, indices, strict=True):
