@@ -180,12 +180,14 @@ def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
 
 def _current_point(reader: Reader, run: Run) -> np.ndarray:
     """Read the variables' values. Those inside a partial_optimize take their best ones."""
-    model, inner = run.model, {variable.id for variable in reader.trees.inner_variables}
+    model = run.model
+    inner = {variable.id for variable in reader.trees.inner_variables}
     outer = [x for x in reader.problem.variables() if x.size and x.id not in inner]
     for variable in outer:
         if current_value(variable) is None:
             raise ValueError(f"Variable {variable.name()} has no value; solve, or set its .value.")
-    v, given = reader.layout.read(), reader.layout.mask(outer)
+    v = reader.layout.read()
+    given = reader.layout.mask(outer)
     if not np.isfinite(v[given]).all():
         raise ValueError("A variable's value contains NaN or infinity; give finite numbers.")
     v = model.completed(np.where(np.isfinite(v), v, model.centre))

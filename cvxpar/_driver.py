@@ -140,7 +140,9 @@ class Driver:
 
     def _is_searched(self, run: Run) -> bool:
         """Say whether the answer is one among discrete choices, where stationarity says nothing."""
-        return self.discrete or (run.model.is_broken and run.options.method in ("search", "global"))
+        return self.discrete or (
+            run.model.is_discontinuous and run.options.method in ("search", "global")
+        )
 
     def _follow(self, run: Run) -> str:
         """Follow the route, and return the reason that it stopped short, if it did."""
@@ -180,7 +182,7 @@ class Driver:
         point, remark = self._recountable(point, model)
         point, certificate = self._certified(point, run)
         stop = INTERRUPTED if self.clock.interrupted else stop
-        status = status_of(certificate, self.discrete or model.is_broken, bool(stop))
+        status = status_of(certificate, self.discrete or model.is_discontinuous, bool(stop))
         remarks = [_message(status, stop, model, point), remark if point else ""]
         self.point = point
         self._has_duals = certificate.stationary and not self.discrete
@@ -277,7 +279,7 @@ def _summary(model: Model) -> str:
         "other constraints": len(model.cones),
     }
     sizes = ", ".join(f"{name} {count}" for name, count in counts.items() if count)
-    return f"{'discontinuous' if model.is_broken else kind}; {sizes}"
+    return f"{'discontinuous' if model.is_discontinuous else kind}; {sizes}"
 
 
 def _users_frame() -> int:
@@ -303,7 +305,8 @@ def _advice(model: Model, point: Point) -> str:
         return ""
     outer = []
     for term in terms:
-        z, (low, high) = term.snapped(point.v), term.par.levels.T[[0, -1]]
+        z = term.snapped(point.v)
+        (low, high) = term.par.levels.T[[0, -1]]
         # An outer level at 0 is a sign constraint, where entries are meant to gather.
         outer.append(((z <= low) & (low != 0)) | ((z >= high) & (high != 0)))
     share = np.concatenate(outer).mean()

@@ -38,7 +38,9 @@ _FORMER: dict[str, dict[str, Any]] = {
 def register(namespace: dict[str, Any]) -> None:
     """Give each object its lasting name in the package's `namespace`, and revive old modules."""
     for name, item in _LASTING.items():
-        item.__module__, item.__qualname__, namespace[name] = "cvxpar", name, item
+        item.__module__ = "cvxpar"
+        item.__qualname__ = name
+        namespace[name] = item
     for path, contents in _FORMER.items():
         sys.modules[path] = ModuleType(path)
         vars(sys.modules[path]).update(contents)

@@ -158,13 +158,15 @@ class Result:
     def __str__(self) -> str:
         lines: dict[str, str] = {"status": self.status}
         if self._values:
-            table, size = self.certificate.table, abs(self.value)
+            table = self.certificate.table
+            size = abs(self.value)
             relative = f"  ({self.gap / size:.1e} relative)" if 0 < size < np.inf else ""
             lines["objective"] = f"{self.value:.10g}"
             lines["bound"] = f"{self.lower_bound:.10g}  ({self.certificate.bound_source})"
             lines["gap"] = f"{self.gap:.1e}{relative}"
             if not np.isnan(self.quantization_rate):
-                share, on = f"{self.quantization_rate:.1%}", table.on_level.sum()
+                share = f"{self.quantization_rate:.1%}"
+                on = table.on_level.sum()
                 count = round(on / self.quantization_rate) if on else len(table)
                 lines["on levels"] = f"{share}  ({on} of {count} entries)"
         noun = "iteration" if self.iterations == 1 else "iterations"
@@ -177,7 +179,8 @@ class Path(Sequence[Result]):
     """The results of `cvxpar.path`, one for each of the parameter's `values`."""
 
     def __init__(self, name: str, values: list[Any], results: list[Result]) -> None:
-        self._name, self._results = name, results
+        self._name = name
+        self._results = results
         self.values = np.array(values)
 
     def __len__(self) -> int:
@@ -197,9 +200,11 @@ class Path(Sequence[Result]):
         solved = [i for i, result in enumerate(self) if len(result.certificate.table)]
         if not solved:
             raise ValueError("This path has no point with PAR arguments to draw.")
-        x, name = self.values[solved], self._name
+        x = self.values[solved]
+        name = self._name
         if x.ndim > 1:
-            x, name = np.array(solved), f"step of {name}"
+            x = np.array(solved)
+            name = f"step of {name}"
         values = np.array([self[i].certificate.table.value for i in solved])
         return plots.plot_path(x, name, values, self[solved[0]]._levels, ax)
 

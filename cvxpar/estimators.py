@@ -58,7 +58,8 @@ class _PARModel(BaseEstimator):
     }
 
     # An estimator that was pickled before an argument existed finds its default on the class.
-    warm_start, max_nonzero = False, None
+    warm_start = False
+    max_nonzero = None
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         for name in arguments.keys() - {"self"}:
@@ -124,7 +125,8 @@ class _PARModel(BaseEstimator):
         """The targets with the last fit as their start, if that is wanted and has their shape."""
         if not (self.warm_start and hasattr(self, "coef_")):
             return targets
-        coefs, intercepts = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        coefs = np.atleast_2d(self.coef_)
+        intercepts = np.atleast_1d(self.intercept_)
         first = targets[0]
         if coefs.shape != (len(targets) * first.y[0].size, first.X.shape[1]):
             return targets
@@ -140,7 +142,8 @@ class _PARModel(BaseEstimator):
         return ridge((np.arange(self.n_levels) - (self.n_levels - 1) / 2) * step)
 
     def _fits(self, targets: list[Target], alphas: Array) -> list[list[Fit]]:
-        state, several = self.random_state, len(targets) > 1
+        state = self.random_state
+        several = len(targets) > 1
         seed = int(state.randint(2**31)) if isinstance(state, np.random.RandomState) else state
         options = {"tol": self.tol, "max_iter": self.max_iter, "time_limit": self.time_limit}
         options |= {"seed": seed, "n_jobs": 1 if several else self.n_jobs}
@@ -164,7 +167,8 @@ class _PARModel(BaseEstimator):
 
 def _on_rows(targets: list[Target], rows: Array) -> list[Target]:
     """The targets on the listed rows that have weight."""
-    X, share = targets[0].X, targets[0].share
+    X = targets[0].X
+    share = targets[0].share
     rows = rows[share[rows] > 0]
     if not rows.size:
         raise ValueError("A fold has no training sample with any weight; change cv.")
@@ -220,7 +224,9 @@ class PARRegressor(RegressorMixin, _PARModel):
         "epsilon": [Interval(Real, 0, None, closed="neither")],
         "quantile": [Interval(Real, 0, 1, closed="neither")],
     }
-    loss, epsilon, quantile = "squared_error", 1.35, 0.5
+    loss = "squared_error"
+    epsilon = 1.35
+    quantile = 0.5
     _log_link = False
 
     def __init__(
@@ -246,7 +252,8 @@ class PARRegressor(RegressorMixin, _PARModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.positive_only = True, self.loss == "poisson"
+        tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self.loss == "poisson"
         return tags
 
     def _encode(self, y: Matrix, weight: Array) -> tuple[losses.SampleLoss, list[Array], Array]:
@@ -298,7 +305,9 @@ class PARClassifier(ClassifierMixin, _PARModel):
         "multi_class": [StrOptions({"ovr", "multinomial"})],
         "class_weight": [dict, StrOptions({"balanced"}), None],
     }
-    loss, multi_class, class_weight = "log_loss", "ovr", None
+    loss = "log_loss"
+    multi_class = "ovr"
+    class_weight = None
     _softmax = False
 
     def __init__(
@@ -347,7 +356,8 @@ class PARClassifier(ClassifierMixin, _PARModel):
 
     def _store(self, coefs: Array, intercepts: Array) -> None:
         # A softmax is blind to a shift of all the intercepts.
-        self.coef_, self.intercept_ = coefs, intercepts - self._softmax * intercepts.mean()
+        self.coef_ = coefs
+        self.intercept_ = intercepts - self._softmax * intercepts.mean()
 
     def decision_function(self, X: Any) -> Array:
         """The score of each class; of the second class, if there are two."""
@@ -389,8 +399,10 @@ class _CrossValidated(_PARModel):
         return self._fit_or_restore(X, y, sample_weight, groups)
 
     def _alpha(self, targets: list[Target], y: Array, groups: Any) -> float:
-        X, share = targets[0].X, targets[0].share
-        self.alphas_, rows = self._grid(targets), np.arange(share.size)
+        X = targets[0].X
+        share = targets[0].share
+        self.alphas_ = self._grid(targets)
+        rows = np.arange(share.size)
         splits = check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups)
         folds = [(rows[train], rows[test]) for train, test in splits]  # from masks too
         if not folds:

@@ -75,13 +75,14 @@ def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
     constraints. It needs a design drawn from a continuous distribution, which no finite check can
     confirm; this one looks for the usual signs that it is not.
     """
-    A, f = _design(A), _par(par)._pieces
+    A = _design(A)
+    f = _par(par)._pieces
     n, d = A.shape
     norms = np.linalg.norm(A, axis=0)
     directions = A / np.where(norms, norms, 1)
     convex_knots = f.knots[f.slopes[1:] > f.slopes[:-1]]
     problems = {
-        "the PAR has a jump or a gap": f.is_broken,
+        "the PAR has a jump or a gap": f.is_discontinuous,
         "the PAR has a zero slope": np.any(f.slopes == 0),
         "the PAR has a convex kink that is not a level": not np.isin(
             convex_knots, par.levels
@@ -100,7 +101,8 @@ def ridge_distances(d: int, step: float, lam: float) -> RidgeDistances:
 
     The grid must be wide enough to hold both solutions.
     """
-    d, step = inputs.as_count(d, "d"), inputs.as_positive(step, "step")
+    d = inputs.as_count(d, "d")
+    step = inputs.as_positive(step, "step")
     euclidean = float(np.sqrt(d / 2) * step)
     return RidgeDistances(euclidean, euclidean * inputs.as_positive(lam, "lam") ** 0.5)
 
@@ -116,9 +118,11 @@ def excess_risk_bound(
     """
     A = _design(A)
     n, d = A.shape
-    sigma, norm = inputs.as_positive(sigma, "sigma"), inputs.as_positive(norm, "norm")
+    sigma = inputs.as_positive(sigma, "sigma")
+    norm = inputs.as_positive(norm, "norm")
     step = norm / d**0.5 if step is None else inputs.as_positive(step, "step")
-    bias, variance = d * step**2 + norm**2, sigma**2 * float(np.sum(A * A)) / n**2
+    bias = d * step**2 + norm**2
+    variance = sigma**2 * float(np.sum(A * A)) / n**2
     return ExcessRiskBound(2 * (bias * variance) ** 0.5, (variance / bias) ** 0.5, step)
 
 
@@ -136,9 +140,11 @@ def lasso_error_bound(
     smallest eigenvalue always serves. `lam` must be at least ``2 * max(abs(A.T @ noise)) /
     (nu * n)``, which is the default.
     """
-    A, noise, f = _design(A), inputs.as_vector(noise, "noise"), _par(par)._pieces
+    A = _design(A)
+    noise = inputs.as_vector(noise, "noise")
+    f = _par(par)._pieces
     inputs.check_length(noise, len(A), "noise", "one for each row of A")
-    if f.is_broken:
+    if f.is_discontinuous:
         raise ValueError("par has a jump or a gap; this bound needs a continuous PAR.")
     if np.isinf(f.slopes).any() or par.value(0.0) != 0:
         raise ValueError("par must be 0 at 0 and have no walls; use lasso, bridge or quasiconvex.")
@@ -166,7 +172,8 @@ def storage_bits(x: ArrayLike, par: PAR, float_bits: int = 32) -> int:
     Each entry off the levels also costs a float, and must be marked: by one more code word or by
     a list of positions, whichever is shorter. The table of levels is not counted.
     """
-    x, count = inputs.as_floats(x, "x"), _par(par).levels.size
+    x = inputs.as_floats(x, "x")
+    count = _par(par).levels.size
     off = int(np.count_nonzero(x != par.round(x)))
 
     def width(symbols: int) -> int:

@@ -45,7 +45,8 @@ class _Problem:
     """The weighted mean loss plus alpha times a penalty."""
 
     def __init__(self, target: Target) -> None:
-        X, columns = target.X, target.y.shape[1:]
+        X = target.X
+        columns = target.y.shape[1:]
         self.coef = cp.Variable((X.shape[1], *columns))
         self.intercept = (
             cp.Variable((1, *columns) if columns else ()) if target.fit_intercept else None
@@ -111,7 +112,8 @@ def fit_path(
 
 def ridge_fit(target: Target) -> Array:
     """Lightly shrunk coefficients, whose range sets the default levels."""
-    parts, squares = _Problem(target), column_squares(target.X, target.share)
+    parts = _Problem(target)
+    squares = column_squares(target.X, target.share)
     spread = np.mean(squares - (target.X.T @ target.share) ** 2)
     spread = spread if spread > _CONSTANT * np.mean(squares) else 1.0
     parts.alpha.value = _LIGHT_SHRINKAGE * spread * target.loss.curvature(target.y, target.share)

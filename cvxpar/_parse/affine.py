@@ -88,7 +88,8 @@ class Affine:
         return replace(self, offset=offset, ratio=ratio, remainder=remainder)
 
     def _ratio(self, *changes: Array | float) -> Array:
-        (p, q, r), (p_factor, q_factor, shift, r_factor) = self.fraction(), changes
+        (p, q, r) = self.fraction()
+        (p_factor, q_factor, shift, r_factor) = changes
         return np.column_stack([p * p_factor, q * q_factor + shift * r, r * r_factor])
 
     def take(self, rows: Array) -> Affine:
@@ -96,7 +97,8 @@ class Affine:
         return taken if self.remainder is None else replace(taken, remainder=self.remainder[rows])
 
     def _take(self, rows: Array) -> Affine:
-        scale, offset = self.scale[rows], self.offset[rows]
+        scale = self.scale[rows]
+        offset = self.offset[rows]
         if self.matrix is None:
             ratio = None if self.ratio is None else self.ratio[rows]
             return Affine(None, self.index[rows], scale, offset, ratio=ratio)
@@ -126,7 +128,8 @@ class Affine:
             return Affine.of(index, left).times(by_column[0].repeat(left.shape[0])).plus(*constants)
         shared = self._shared(columns, None)
         if shared is None:
-            left, shared = sp.kron(sp.eye_array(columns), left, format="csr"), self._flat()
+            left = sp.kron(sp.eye_array(columns), left, format="csr")
+            shared = self._flat()
         return Affine.of(shared[1], left @ shared[0]).plus(*constants)
 
     def as_matrix(self, width: int) -> Matrix:
@@ -198,7 +201,8 @@ def add(terms: list[Affine]) -> Affine:
     order = lead.order
     blocks = [block for term in terms if (block := term._shared(lead.index.shape[1], order))]
     if len(blocks) < len(terms):
-        blocks, order = [term._flat() for term in terms], None
+        blocks = [term._flat() for term in terms]
+        order = None
     matrices, indices = zip(*blocks)
     total = Affine.of(np.concatenate(indices), stack(matrices, axis=1), order)
     return total.plus(*constants)

@@ -33,7 +33,8 @@ def read_constraints(
     for variable in problem.variables():
         trees.implied += [variable >> 0] if variable.attributes["PSD"] else []
         trees.implied += [variable << 0] if variable.attributes["NSD"] else []
-    rows, cones = [], []
+    rows = []
+    cones = []
     for position, constraint in enumerate(chain(constraints, trees.implied)):
         if kind_of(constraint) in _REFUSED:
             raise TypeError(_REFUSED[kind_of(constraint)])
@@ -53,7 +54,8 @@ def read_constraints(
 
 def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, ...]:
     """The atoms' domains. Those that bound single entries also tighten the bounds, in place."""
-    nodes, affine = [], trees.affine
+    nodes = []
+    affine = trees.affine
     for constraint in trees.domain:
         if constraint.is_dcp() and not all(map(is_fixed, constraint.args)):
             nodes.append(TreeReader(affine).cone(constraint))  # its atoms are noted already
@@ -66,7 +68,8 @@ def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, .
 
 
 def _rows(constraint: cp.Constraint, affine: Linearizer) -> LinearRows:
-    argument, width = affine(constraint.expr), affine.width
+    argument = affine(constraint.expr)
+    width = affine.width
     argument = argument.times(np.array(-1.0)) if row_sign(constraint) < 0 else argument
     equal = np.full(argument.size, kind_of(constraint) in EQUALITIES)
     # An infinite side makes a row that always holds, or never does.

@@ -50,12 +50,16 @@ class Edges:
 
 def edges_at(arguments: list[tuple[ParAtom, Affine]], layout: Layout, v: Array) -> Edges | None:
     """None if there are none. An entry on a level is left out, since its value is prescribed."""
-    sources, matrices, columns = [], [], []
+    sources = []
+    matrices = []
+    columns = []
     for atom, argument in arguments:
-        par, f = atom.par, atom.par._pieces
+        par = atom.par
+        f = atom.par._pieces
         if argument.matrix is None and (_is_plain(argument) or _has_edges_on_levels_alone(par)):
             continue
-        z, slack = argument(v), argument_slack(argument, v)
+        z = argument(v)
+        slack = argument_slack(argument, v)
         knot = f.nearest_knot(z, slack)
         is_barred_below, is_barred_above = np.isinf(f.side_slopes(knot))
         is_there = (np.abs(z - knot) <= slack) | (f.distance_outside(z) > 0)

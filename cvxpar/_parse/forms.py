@@ -39,7 +39,8 @@ _MINUS = np.array(-1.0)
 
 def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum | None:
     """The convex term weight @ atom in blocks, or None if it is not recognised."""
-    kind, nothing = kind_of(atom), Sum((), np.zeros(read.width))
+    kind = kind_of(atom)
+    nothing = Sum((), np.zeros(read.width))
     if kind is Kind.PARTIAL_PROBLEM or not (kind or isinstance(atom, ParAtom)):
         return None
     if kind in (Kind.MAXIMUM, Kind.MINIMUM) and len(atom.args) == 2:
@@ -85,7 +86,8 @@ def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] 
         return _shifted_rows(expr, read)
     if kind not in _LARGEST:
         return None
-    parts, entries = [], []
+    parts = []
+    entries = []
     for arg in expr.args:
         if kind in (Kind.MAX, Kind.MAXIMUM):  # these may hold further maxima
             inner = None if kind_of(arg) in _MIRRORED else largest_rows(arg, read)
@@ -97,7 +99,8 @@ def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] 
         if kind in (Kind.MAXIMUM, Kind.MINIMUM) and arg.size != expr.size:
             if rows.size != arg.size:
                 return None
-            rows, entry = rows.take(flatten(positions(arg.shape), expr.shape)), np.arange(expr.size)
+            rows = rows.take(flatten(positions(arg.shape), expr.shape))
+            entry = np.arange(expr.size)
         elif kind in (Kind.MAX, Kind.MIN, Kind.NORM_INF):
             entry = _outputs(expr)[entry]
         signs = (1, -1) if kind in (Kind.ABS, Kind.NORM_INF) else (-1 if kind in _MIRRORED else 1,)
@@ -168,7 +171,8 @@ def _ball(
         argument, loss = block
         root = np.sqrt(loss.weight)
         parts.append(Affine(argument.matrix, argument.index, root * loss.scale, root * loss.offset))
-    rows, radius = concatenate(parts), float(np.sqrt(limit))
+    rows = concatenate(parts)
+    radius = float(np.sqrt(limit))
     blocks = _grouped(Norms, rows, np.zeros(rows.size, dtype=int), np.ones(1), read.width)
     return Budget(Sum(blocks, np.zeros(read.width), -radius), radius)
 
@@ -207,7 +211,8 @@ def _rowwise(
     if not weight.any():
         return ()
     if not weight.all():
-        argument, weight = argument.take(np.flatnonzero(weight)), weight[weight != 0]
+        argument = argument.take(np.flatnonzero(weight))
+        weight = weight[weight != 0]
     return (_block(argument, function(np.array(argument.unordered(weight))), width),)
 
 
@@ -218,7 +223,8 @@ def _grouped(
         return ()
     if not weight.all():
         kept = np.flatnonzero(weight[group])
-        argument, group = argument.take(kept), (np.cumsum(weight != 0) - 1)[group[kept]]
+        argument = argument.take(kept)
+        group = (np.cumsum(weight != 0) - 1)[group[kept]]
     return (
         _block(argument, function(weight[weight != 0], np.array(argument.unordered(group))), width),
     )

@@ -36,7 +36,8 @@ def linearizer_for(problem: cp.Problem, stand_ins: list[cp.Variable]) -> Lineari
     _KEPT.pop(problem, None)
     data_checks.check_constants(problem)
     affine = Linearizer(Layout([*problem.variables(), *stand_ins]), literal=False)
-    constants, is_kept = problem.constants(), problem.parameters() and not stand_ins
+    constants = problem.constants()
+    is_kept = problem.parameters() and not stand_ins
     if is_kept and sum(each.size for each in _numbers(constants)) <= _MAX_ENTRIES:
         _KEPT[problem] = _Kept(affine, constants, [each.copy() for each in _numbers(constants)])
     return affine

@@ -38,11 +38,13 @@ class Layout:
         for unit in units:
             labels, scale = _pattern(variable, imaginary=unit != 1)
             if scale is None:
-                part, count = Affine.of(self.size + labels), labels.size
+                part = Affine.of(self.size + labels)
+                count = labels.size
             else:
                 used = np.unique(labels[scale != 0])
                 index = np.where(scale != 0, self.size + used.searchsorted(labels), 0)
-                part, count = replace(Affine.of(index), scale=scale), used.size
+                part = replace(Affine.of(index), scale=scale)
+                count = used.size
             parts.append((unit, part))
             self.size += count
         return parts
@@ -75,7 +77,8 @@ class Layout:
 
     def attributes(self) -> tuple[Array, Array, Array]:
         """Lower bounds, upper bounds and the mask of integer entries."""
-        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        lower = np.full(self.size, -np.inf)
+        upper = np.full(self.size, np.inf)
         integer = np.zeros(self.size, dtype=bool)
         for variable in self.variables:
             if not (variable.size and any(variable.attributes.values())):
@@ -103,7 +106,8 @@ def stored_form(variable: cp.Variable, value: Array) -> Matrix:
 
 def _pattern(variable: cp.Variable, imaginary: bool) -> tuple[Array, Array | None]:
     """A label for each entry, equal where entries must be, and its factor: 1, -1 or 0."""
-    labels, attributes = positions(variable.shape), variable.attributes
+    labels = positions(variable.shape)
+    attributes = variable.attributes
     scale = np.ones(variable.shape)
     if any(attributes[name] for name in _SYMMETRIC):
         mirror = labels.swapaxes(-1, -2)
@@ -120,7 +124,8 @@ def _pattern(variable: cp.Variable, imaginary: bool) -> tuple[Array, Array | Non
 
 
 def _entry_attributes(variable: cp.Variable) -> tuple[Array, Array, Array]:
-    attributes, shape = variable.attributes, variable.shape
+    attributes = variable.attributes
+    shape = variable.shape
     low, high = (
         flatten(constant_value(end) if isinstance(end, cp.Expression) else dense(end), shape)
         for end in variable.bounds or (-np.inf, np.inf)
@@ -129,7 +134,8 @@ def _entry_attributes(variable: cp.Variable) -> tuple[Array, Array, Array]:
     for mask, chosen in ((boolean, variable.boolean_idx), (integer, variable.integer_idx)):
         if len(chosen):
             mask[tuple(chosen)] = True
-    boolean, integer = boolean.ravel(order="F"), integer.ravel(order="F")
+    boolean = boolean.ravel(order="F")
+    integer = integer.ravel(order="F")
     low = np.where(boolean | bool(attributes["nonneg"] or attributes["pos"]), low.clip(0), low)
     high = np.where(boolean, np.minimum(high, 1), high)
     high = np.minimum(high, 0) if attributes["nonpos"] or attributes["neg"] else high

@@ -34,7 +34,8 @@ def learned_term(atom: ParAtom, weight: Array, read: Linearizer) -> LearnedTerm:
     steps, tops = (canonical(each.as_matrix(read.width)) for each in (denominator, numerator))
     if np.any(np.diff(steps.indptr) != 1) or np.any(steps.data <= 0) or denominator.offset.any():
         raise NotDCPError(f"{form}, with one entry of step for each entry of V.")
-    is_own, counts = tops.data == 1, np.diff(tops.indptr)
+    is_own = tops.data == 1
+    counts = np.diff(tops.indptr)
     rows = np.repeat(np.arange(atom.size), counts)
     has_offset = np.all(counts == 2) and np.all(tops.data[~is_own] == -1)
     if not (np.array_equal(rows[is_own], np.arange(atom.size)) and (has_offset or is_own.all())):

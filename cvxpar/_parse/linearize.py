@@ -31,7 +31,9 @@ class Linearizer:
     """Reads affine expressions, and remembers those that hold no Parameter."""
 
     def __init__(self, layout: Layout, literal: bool) -> None:
-        self.layout, self.width, self.literal = layout, layout.size, literal
+        self.layout = layout
+        self.width = layout.size
+        self.literal = literal
         self.atom = linearize_literally if literal else linearize
         self._known: dict[int, tuple[Any, Any]] = {}
         self._earlier = self._known
@@ -41,7 +43,8 @@ class Linearizer:
         self._known, self._earlier = {}, self._known
 
     def forget(self) -> None:
-        self._known, self._earlier = {}, {}
+        self._known = {}
+        self._earlier = {}
 
     def __call__(self, expr: cp.Expression) -> Affine:
         if isinstance(expr, cp.Variable):
@@ -70,7 +73,9 @@ def flat_value(expr: cp.Expression, shape: tuple[int, ...]) -> Array:
 
 def linearize(atom: cp.Expression, read: Read) -> Affine:
     """The map of one affine atom, given a way to read its arguments that are not constant."""
-    args, shape, kind = atom.args, atom.shape, kind_of(atom)
+    args = atom.args
+    shape = atom.shape
+    kind = kind_of(atom)
 
     def spread_out(arg: cp.Expression) -> Affine:
         if arg.size == atom.size:
@@ -142,7 +147,9 @@ def _summation(shape: tuple[int, ...], axis: Any, size: int) -> Matrix:
 
 def _rearranged(atom: cp.Expression, read: Read) -> Affine:
     """Run the atom on the positions of its inputs to see where each one goes."""
-    parts, labels, start = [], [], 0
+    parts = []
+    labels = []
+    start = 0
     for arg in atom.args:
         constant = is_fixed(arg)
         parts.append(Affine.constant(flat_value(arg, arg.shape)) if constant else read(arg))
@@ -165,7 +172,8 @@ def _through_jacobians(atom: cp.Expression, read: Read) -> Affine:
 
 def _jacobian(atom: cp.Expression, base: list[Array], slot: int) -> Matrix:
     """CVXPY's derivative if it passes a check, and otherwise one built column by column."""
-    shape, size = base[slot].shape, base[slot].size
+    shape = base[slot].shape
+    size = base[slot].size
     origin = flatten(atom.numeric(base), atom.shape)
 
     def apply(x: Array) -> Array:

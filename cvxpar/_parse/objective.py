@@ -23,7 +23,8 @@ def read_objective(
     objective: cp.Expression, sign: float, trees: TreeReader, builder: SmoothBuilder
 ) -> tuple[SmoothLoss, tuple[SymbolicTerm, ...]]:
     """The loss in sign * objective. The PAR terms join `trees.terms`."""
-    affine, width = trees.affine, trees.affine.width
+    affine = trees.affine
+    width = trees.affine.width
     weights, linear, constant, _ = split_objective(objective, sign, affine)
     blocks: dict[int, LossBlock] = {}
     symbolic = []

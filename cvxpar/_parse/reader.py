@@ -79,7 +79,8 @@ class Reader:
         affine = self.trees.affine
         affine = affine if affine.literal == literal else Linearizer(self.layout, literal)
         affine.begin()
-        problem, trees = self.problem, TreeReader(affine)
+        problem = self.problem
+        trees = TreeReader(affine)
         with np.errstate(invalid="ignore", over="ignore"):  # infinite data is reported
             loss, symbolic = read_objective(self._objective, self.sign, trees, self._builder)
             data_checks.check_objective(loss, symbolic, trees.terms)
@@ -87,7 +88,8 @@ class Reader:
             ties = self.stand_ins.ties(trees)
         lower, upper, integer = self.layout.attributes()
         domain = read_domains(trees, lower, upper)
-        self.trees, terms = trees, joined_terms(trees.terms, {tie.term for tie in ties})
+        self.trees = trees
+        terms = joined_terms(trees.terms, {tie.term for tie in ties})
         if not problem.parameters():  # it is read once, and each step of a map is as large as it
             affine.forget()
         check_roles(learned := tuple(trees.learned.values()), self.layout.size)
@@ -127,11 +129,12 @@ class Reader:
         values = self.layout.values(v)
         slack = {atom: argument_slack(argument, v) for atom, argument in self.trees.broken.items()}
         for atom, term in self.trees.learned.items():
-            if term.par._pieces.is_broken:
+            if term.par._pieces.is_discontinuous:
                 slack[atom] = 4 * EPS * term.at(v).size_at(v)
         value = Evaluator(values, slack)
         values |= {x.id: value(atom) for atom, x in self.stand_ins.pairs.values()}
-        rows, cones = [np.zeros(0)], []
+        rows = [np.zeros(0)]
+        cones = []
         for constraint in (*constraints, *self.trees.implied):
             if is_row(constraint):
                 expr = constraint.expr

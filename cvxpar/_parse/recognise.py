@@ -70,9 +70,11 @@ def _squares(inner: cp.Expression, weight: Array, read: Linearizer) -> LossBlock
         return None
     argument = read(inner)
     if inner.is_complex():
-        matrix, offset = argument.as_matrix(read.width), argument.offset
+        matrix = argument.as_matrix(read.width)
+        offset = argument.offset
         argument = Affine.of(np.arange(read.width), stack([matrix.real, matrix.imag], axis=0))
-        argument, weight = argument.plus(np.r_[offset.real, offset.imag]), np.r_[weight, weight]
+        argument = argument.plus(np.r_[offset.real, offset.imag])
+        weight = np.r_[weight, weight]
     return _block(Squares, argument, weight)
 
 
@@ -87,7 +89,8 @@ def _positive_part(expr: cp.Expression) -> list[cp.Expression]:
 
 def unreduced(atom: cp.Expression, weight: Array) -> Array:
     """The weights of a reducing atom's outputs, handed to the inputs that feed them."""
-    shape, axis = atom.args[0].shape, getattr(atom, "axis", None)
+    shape = atom.args[0].shape
+    axis = getattr(atom, "axis", None)
     if weight.size > 1:
         weight = weight.reshape(np.ones(shape).sum(axis=axis, keepdims=True).shape, order="F")
     return flatten(weight, shape)

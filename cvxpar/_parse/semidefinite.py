@@ -34,7 +34,8 @@ from cvxpar._parse.weights import split_objective
 
 # Shares of the largest eigenvalue: a negative one that five digits or single precision explain, and
 # one that is too large to be called rounding, however few the digits.
-_FINE_ROUNDING, _COARSE_ROUNDING = 1e-4, 0.1
+_FINE_ROUNDING = 1e-4
+_COARSE_ROUNDING = 0.1
 _WHOLE = 1e-6  # a multiple of the last digit is whole to this
 _MOST_DIGITS = 5
 
@@ -56,7 +57,8 @@ def quadratic_forms(roots: list[cp.Expression]) -> list[Atom]:
 
 def repair_of(form: Atom) -> Repair | None:
     """None if the form has the curvature that it claims. Raises `NotDCPError` if it is far off."""
-    is_convex, is_concave = form.is_atom_convex(), form.is_atom_concave()
+    is_convex = form.is_atom_convex()
+    is_concave = form.is_atom_concave()
     matrix = constant_value(form.args[1])
     if not (is_convex or is_concave) or not np.isfinite(abs(matrix).max()):
         return None  # the DCP rules, or the check of the data, will refuse it
@@ -152,7 +154,8 @@ def allowance(
     box = propagated(model.coupling, *model.box)
     total = 0.0
     for repair in repairs:
-        weight, x = weights.get(id(repair.replacement)), repair.form.args[0]
+        weight = weights.get(id(repair.replacement))
+        x = repair.form.args[0]
         if weight is None or not (is_affine(x) and x.is_real()):
             return np.inf
         ends = np.add(row_ranges(affine(x).as_matrix(model.size), *box), affine(x).offset)

@@ -23,14 +23,16 @@ class SmoothBuilder:
         self._design = Design(np.zeros((0, width)), width)
 
     def build(self, blocks: list[LossBlock], linear: Array, constant: float) -> SmoothLoss:
-        diagonal, kept = [], []
+        diagonal = []
+        kept = []
         for argument, loss in blocks:
             entries = self._entrywise(argument) if isinstance(loss, Squares) else None
             if entries is None:
                 kept.append((argument, loss))
             else:
                 diagonal.append((entries[0], loss.weight, loss.scale * entries[1], loss.offset))
-        ridge, centre = np.zeros(self.width), np.zeros(self.width)
+        ridge = np.zeros(self.width)
+        centre = np.zeros(self.width)
         if diagonal:
             column, weight, scale, offset = map(np.concatenate, zip(*diagonal))
             ridge[:] = np.bincount(column, 2 * weight * scale**2, self.width)

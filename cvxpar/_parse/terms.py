@@ -27,7 +27,8 @@ def make_terms(par: PAR, weight: Array, argument: Affine, width: int) -> list[Te
         return [DirectTerm(par, weight, argument.index[:, 0], *argument.fraction(), width)]
     matrix = canonical(argument.as_matrix(width))
     single = np.diff(matrix.indptr) == 1
-    at, offset = matrix.indptr[:-1][single], argument.offset
+    at = matrix.indptr[:-1][single]
+    offset = argument.offset
     fraction = (matrix.data[at], offset[single], np.ones(at.size))
     terms: list[Term] = [
         DirectTerm(
@@ -64,7 +65,8 @@ def _concatenated(terms: list[Any]) -> DirectTerm:
 
 def _stacked(terms: list[Term]) -> list[DirectTerm]:
     """An entry's second PAR goes into a second stack, and so on."""
-    whole, pars = _concatenated(terms), [t.par for t in terms for _ in range(t.weight.size)]
+    whole = _concatenated(terms)
+    pars = [t.par for t in terms for _ in range(t.weight.size)]
     seen: Counter[int] = Counter()
     depth = np.empty(len(pars), dtype=int)
     for row, column in enumerate(whole.column.tolist()):
@@ -81,7 +83,8 @@ def _stacked(terms: list[Term]) -> list[DirectTerm]:
 def argument_slack(argument: Affine, v: Array) -> Array:
     """How near a breakpoint the user's own value of each row counts as on it."""
     matrix = abs(canonical(argument.as_matrix(v.size)))
-    size, mixes = matrix @ np.abs(v) + np.abs(argument.offset), np.diff(matrix.indptr) != 1
+    size = matrix @ np.abs(v) + np.abs(argument.offset)
+    mixes = np.diff(matrix.indptr) != 1
     slack = 4 * EPS * (np.abs(argument(v)) + np.abs(argument.offset))
     if argument.matrix is None and np.all(argument.scale == 1) and not argument.offset.any():
         return 0 * size

@@ -38,9 +38,9 @@ class TreeReader:
     def add_terms(self, atom: ParAtom, weight: Array) -> list[Term]:
         """The terms of a PAR with an affine argument."""
         argument = self.affine(atom.args[0])
-        if atom.par._pieces.is_broken:
+        if atom.par._pieces.is_discontinuous:
             self.broken[id(atom)] = argument
-        if atom.par._pieces.is_broken or np.isfinite(atom.par._pieces.walls).any():
+        if atom.par._pieces.is_discontinuous or np.isfinite(atom.par._pieces.walls).any():
             self.edged.append((atom, argument))
         terms = make_terms(atom.par, weight, argument, self.affine.width)
         self.terms += terms
@@ -89,7 +89,8 @@ class TreeReader:
         if kind_of(expr) is Kind.INDICATOR:
             self.implied += expr.args
         elif kind_of(expr) is Kind.PARTIAL_PROBLEM:
-            inner, outer = expr.args[0], {variable.id for variable in expr.dont_opt_vars}
+            inner = expr.args[0]
+            outer = {variable.id for variable in expr.dont_opt_vars}
             self.inner_variables += [x for x in inner.variables() if x.id not in outer]
             self.implied += inner.constraints
             self._note_all(inner.objective.expr)

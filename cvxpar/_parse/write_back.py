@@ -28,7 +28,8 @@ _CVXPY_STATUS = {
 
 def is_our_answer(reader: Reader, v: Array) -> bool:
     """Whether v is what `write_answer` last left in the problem."""
-    problem, size = reader.problem, v.size - sum(x.size for x in reader.stand_ins.variables)
+    problem = reader.problem
+    size = v.size - sum(x.size for x in reader.stand_ins.variables)
     ours = problem.solution.attr.get(_OURS) if problem.solution else None
     return ours is not None and np.array_equal(ours[:size], v[:size])
 
@@ -41,7 +42,8 @@ def write_answer(
     CVXPY would evaluate the objective again. That fails outside some atoms' domains, and gives the
     value of the old point if there is no new one.
     """
-    problem, status = reader.problem, _CVXPY_STATUS[status]
+    problem = reader.problem
+    status = _CVXPY_STATUS[status]
     new = reader.layout.values(point.v) if point else {}
     values = {
         x.id: stored_form(x, new[x.id]) if new else current_value(x) for x in problem.variables()
@@ -54,20 +56,24 @@ def write_answer(
             variable.save_value(dual)
     stats = {cp.settings.NUM_ITERS: iterations, cp.settings.SOLVE_TIME: seconds}
     attributes = {_OURS: point and point.v.copy(), **stats}
-    problem._status, problem._value = status, np.float64(value)
+    problem._status = status
+    problem._value = np.float64(value)
     problem._solution = Solution(status, value, values, {}, attributes)
     problem._solver_stats = SolverStats.from_dict(attributes, "CVXPAR")
 
 
 def _duals(problem: cp.Problem, point: Point | None) -> Iterator[Iterable[Any]]:
     """The values of each constraint's dual variables; None where the point has none."""
-    cones, start = iter((point and point.cone_duals) or ()), 0
+    cones = iter((point and point.cone_duals) or ())
+    start = 0
     for constraint in problem.constraints:
         if not is_row(constraint):
             yield next(cones, repeat(None))
         elif point is None or point.multipliers is None:
             yield repeat(None)
         else:
-            shape, end = constraint.expr.shape, start + constraint.expr.size
-            dual, start = point.multipliers[start:end], end
+            shape = constraint.expr.shape
+            end = start + constraint.expr.size
+            dual = point.multipliers[start:end]
+            start = end
             yield [dual.reshape(shape, order="F").copy() if shape else float(dual[0])]

@@ -50,7 +50,8 @@ def gap_scale(model: Model, value: float) -> float:
 
 def allowed_gap(model: Model, v: Array, value: float, tol: float) -> float:
     """The gap that counts as closed at v: `tol` of the objective, plus its rounding error."""
-    scale, rounding = gap_scale(model, value), model.rounding(v)
+    scale = gap_scale(model, value)
+    rounding = model.rounding(v)
     if rounding > max(tol, TIGHT_GAP) * scale:
         rounding = min(rounding, _most_rounding(model))
     # A bound from the terms' least values is exact, so it proves an optimum of 0 unaided.
@@ -113,7 +114,7 @@ def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
     inside = model.clip(v)
     excuse = _bound_rounding(model, v) + bound.tolerance
     excuse += max(model.objective(inside) - model.objective(v), 0)
-    if any(isinstance(term, GeneralTerm) and term.pieces.is_broken for term in model.terms):
+    if any(isinstance(term, GeneralTerm) and term.pieces.is_discontinuous for term in model.terms):
         excuse += FEASIBILITY * model.rounding(v) / ROUNDING  # its arguments were put on their ends
     if bound.duals:
         excuse += _gain_from_violations(model, inside, bound.duals)
@@ -122,7 +123,8 @@ def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
 
 def _gain_from_violations(model: Model, v: Array, duals: Point) -> float:
     """The multipliers times the point's violations, and twice that for their own rounding."""
-    rows, gain = model.rows, 0.0
+    rows = model.rows
+    gain = 0.0
     if len(rows) and duals.multipliers is not None and duals.multipliers.size >= len(rows):
         missed = rows.excess(rows.value(v)) + ROUNDING * model.tolerance(rows).size(v)
         gain += float(np.abs(duals.multipliers[: len(rows)]) @ missed)

@@ -65,5 +65,6 @@ class Certificate:
 
 
 def in_users_sign(certificate: Certificate, sign: float) -> Certificate:
-    value, bound = sign * certificate.value, sign * certificate.lower_bound
+    value = sign * certificate.value
+    bound = sign * certificate.lower_bound
     return replace(certificate, value=value + 0.0, lower_bound=bound + 0.0)

@@ -75,7 +75,8 @@ class Case:
         self._rival = None if model.learned else rival  # other steps would make it another model
         model = self.model
         seen = evaluate(v)
-        outside, violation = outside_domain(model, v), worst_violation(model, v, seen)
+        outside = outside_domain(model, v)
+        violation = worst_violation(model, v, seen)
         self.value = np.inf if outside else float(seen.objective)
         self.infeasibility = max(outside, violation)
         self.feasible = bool(violation <= FEASIBILITY and self.value < np.inf)
@@ -110,7 +111,8 @@ class Case:
 
     def closes(self, tol: float) -> bool:
         """A scaled argument misses its level by rounding, which the model's value leaves out."""
-        model, v = self.model, self.v
+        model = self.model
+        v = self.v
         if closes(model, v, self.value, self.bound, tol):
             return True
         is_scaled = any(isinstance(t, DirectTerm) and not t.is_plain for t in model.terms)
@@ -149,7 +151,8 @@ def without_repairs(
     """
     model = model.with_steps(v)
     value = seen.objective if np.isfinite(certificate.value) else np.inf
-    feasible, infeasibility = certificate.feasible, certificate.infeasibility
+    feasible = certificate.feasible
+    infeasibility = certificate.infeasibility
     if infeasibility > FEASIBILITY and value < np.inf:  # a repaired constraint is the tighter one
         infeasibility = worst_violation(model, v, seen)
         feasible = infeasibility <= FEASIBILITY

@@ -53,7 +53,9 @@ def _not_for_gradients(model: Model) -> str | None:
 
 def _not_for_search(model: Model) -> str | None:
     return (
-        None if model.is_broken else "no PAR has a jump or a gap, or makes a constraint nonconvex"
+        None
+        if model.is_discontinuous
+        else "no PAR has a jump or a gap, or makes a constraint nonconvex"
     )
 
 
@@ -115,7 +117,7 @@ def check_fixed_steps(model: Model) -> None:
 def _automatic(model: Model, options: Options) -> str:
     tunes_admm = any(map(options.is_set, _ADMM_OPTIONS))
     names_solver = options.solver or options.solver_options
-    if model.is_broken and not tunes_admm:
+    if model.is_discontinuous and not tunes_admm:
         return "global" if names_solver else "search"
     if model.has_integers:
         return "global"

@@ -36,7 +36,9 @@ def route_for(goal: Goal, subject: Subject) -> Route[Any]:
 
 def has_choices(model: Model) -> bool:
     """Say whether the model has anything discrete to choose."""
-    return model.is_broken or model.has_integers or any(t.par.levels.size for t in model.terms)
+    return (
+        model.is_discontinuous or model.has_integers or any(t.par.levels.size for t in model.terms)
+    )
 
 
 def _by_method(model: Model, options: Options) -> Route[Any]:
@@ -67,7 +69,9 @@ def _by_admm(model: Model, options: Options) -> Route[Any]:
 
 def _needs_segments(model: Model) -> bool:
     """Say whether it holds more than PARs that all their entries share, and convex ones."""
-    return model.is_broken or any(t.pieces.is_stacked and not t.is_convex for t in model.terms)
+    return model.is_discontinuous or any(
+        t.pieces.is_stacked and not t.is_convex for t in model.terms
+    )
 
 
 def _on_levels(model: Model) -> Route[Any]:

@@ -90,7 +90,9 @@ class Clock:
         Ctrl-C stops the clock and calls `cancel`. Work that still goes on is left behind, and
         the KeyboardInterrupt is raised. So is work that outlasts `patience`, with a TimeoutError.
         """
-        done, waiting, outcome = threading.Event(), Clock(patience), in_background(work)
+        done = threading.Event()
+        waiting = Clock(patience)
+        outcome = in_background(work)
         outcome.add_done_callback(lambda _: done.set())
         try:
             while not done.wait(_POLL):

@@ -23,9 +23,11 @@ from cvxpar._solvers.backends.native import run_highs
 
 _MARGIN = 16 * EPS  # of a row's terms, and more for long rows: any order of summing stays inside
 _PASSES = 3  # each gains about seven digits
-_SHORTFALL_COST, _KINK_COST = 1e5, 1e2  # against a free entry's move
+_SHORTFALL_COST = 1e5
+_KINK_COST = 1e2  # against a free entry's move SPLIT
 _FAR = 1e9  # times the move that is needed: a limit that is further away cannot bind
-_TRIALS, _TRIAL_WORK = 400, 1e7  # of the last digits; and trials times the numbers in each
+_TRIALS = 400
+_TRIAL_WORK = 1e7  # of the last digits; and trials times the numbers in each SPLIT
 _HARMLESS = 1e-7  # of the objective: the most that the move may cost
 
 
@@ -34,7 +36,7 @@ def survive_recount(reader: Reader, model: Model, v: Array, on_levels: bool) -> 
     edges = edges_at(reader.trees.edged, reader.layout, v)
     if edges is None or (value := score(model, v)) == np.inf:
         return v, ""
-    if not (model.is_broken or edges.wrong(v).any()):
+    if not (model.is_discontinuous or edges.wrong(v).any()):
         return v, ""
     ceiling = value + allowed_gap(model.with_steps(v), v, value, _HARMLESS)
 
@@ -77,7 +79,8 @@ def _with_single_entries_moved(edges: Edges, model: Model, v: Array) -> Array:
     column = matrix.indices[at]
     visible = EPS / 4 * edges.size[rows] / np.abs(matrix.data[at])  # beside a large shift
     step = np.maximum(np.spacing(np.abs(v[column])), visible)
-    best, waiting = v.copy(), np.ones(rows.size, dtype=bool)
+    best = v.copy()
+    waiting = np.ones(rows.size, dtype=bool)
     for count in (1, -1, 2, -2, 3, -3, 4, -4, 8, -8, 32, -32) if rows.size else ():
         trial = best.copy()
         trial[column[waiting]] += count * step[waiting]
@@ -94,7 +97,8 @@ class _Mover:
     """Moves the arguments that mix entries, by linear programs in units of the move itself."""
 
     def __init__(self, edges: Edges, model: Model, v: Array, on_levels: bool) -> None:
-        self.edges, self.model = edges, model
+        self.edges = edges
+        self.model = model
         self.may_fall, self.may_rise, self.is_on_kink = _freedom(model, v, on_levels)
         counts = np.diff(edges.matrix.indptr)
         is_free = self.may_fall | self.may_rise
@@ -105,7 +109,8 @@ class _Mover:
 
     def shortfall(self, v: Array) -> Array:
         """How far each argument is from where it should be."""
-        offsets, side = self.edges.offsets(v), self.edges.side
+        offsets = self.edges.offsets(v)
+        side = self.edges.side
         return np.where(side == 0, np.abs(offsets), self.margin - side * offsets)
 
     def moved(self, v: Array, rows: LinearRows) -> Array:
@@ -123,7 +128,8 @@ class _Mover:
         return v
 
     def _least_move(self, v: Array, rows: LinearRows, length: float) -> Array:
-        edges, at = self.edges, np.flatnonzero(self.is_movable)
+        edges = self.edges
+        at = np.flatnonzero(self.is_movable)
         sign = np.where(edges.side == 0, 1, -edges.side)
         factor = (sign / self.row_unit)[at]
         wanted = (edges.side * self.margin - edges.offsets(v))[at] * factor / length
@@ -137,7 +143,8 @@ class _Mover:
         used = np.intersect1d(every.matrix.indices, np.flatnonzero(self.may_fall | self.may_rise))
         matrix = scaled(every.matrix[:, used], columns=self.unit[used])
         form = self._program(matrix, every, at.size, used)
-        x, move = run_highs(form, {"solver": "simplex"}, Clock()).x, np.zeros(v.size)
+        x = run_highs(form, {"solver": "simplex"}, Clock()).x
+        move = np.zeros(v.size)
         if x is not None:
             move[used] = length * self.unit[used] * (x[: used.size] - x[used.size : 2 * used.size])
         return move
@@ -156,7 +163,8 @@ class _Mover:
 
     def with_lucky_digits(self, v: Array) -> Array:
         """Whether a sum lands exactly on a point is chance, so try other last digits."""
-        edges, rng = self.edges, np.random.default_rng(0)
+        edges = self.edges
+        rng = np.random.default_rng(0)
         is_free = self.may_fall & self.may_rise & ~self.is_on_kink
         wrong = edges.wrong(v)
         for _ in range(int(min(_TRIALS, _TRIAL_WORK / (v.size + edges.matrix.nnz)))):
@@ -168,7 +176,8 @@ class _Mover:
             trial = v.copy()
             trial[entries] += rng.integers(-4, 5, entries.size) * np.spacing(v[entries])
             if (now := edges.wrong(trial)).sum() < wrong.sum():
-                v, wrong = trial, now
+                v = trial
+                wrong = now
         return v
 
 
@@ -178,7 +187,8 @@ def _freedom(model: Model, v: Array, on_levels: bool) -> tuple[Array, Array, Arr
     for learned in model.learned:
         is_held[learned.step] = True
         is_held[[] if learned.offset is None else learned.offset] = True
-    may_fall, may_rise = v > model.box[0], v < model.box[1]
+    may_fall = v > model.box[0]
+    may_rise = v < model.box[1]
     is_on_kink = ~(may_fall & may_rise)
     for term in model.with_steps(v).terms:
         if isinstance(term, DirectTerm):

@@ -65,9 +65,11 @@ def test_any_dual_point_gives_a_valid_bound(name):
     # With bounds on every entry, no dual point is outside the domain.
     boxed = model.variant(lower=np.full(model.size, -50.0), upper=np.full(model.size, 50.0))
     for size in 10.0 ** np.arange(-6, 2):
-        parts = (good.slopes, good.multipliers, *good.blocks, good.prices)
-        slopes, multipliers, *blocks, prices = (a + size * rng.normal(size=a.size) for a in parts)
-        bound = fenchel_bound(boxed, Duals(slopes, multipliers, blocks, prices))
+        parts = (good.slopes, good.multipliers, *good.blocks, good.budget_multipliers)
+        slopes, multipliers, *blocks, budget_multipliers = (
+            a + size * rng.normal(size=a.size) for a in parts
+        )
+        bound = fenchel_bound(boxed, Duals(slopes, multipliers, blocks, budget_multipliers))
         assert -np.inf < bound.value <= value + 1e-8 * abs(value)
 
 

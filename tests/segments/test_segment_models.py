@@ -81,12 +81,12 @@ def test_levels_of_their_own(call, method):
 
 @pytest.mark.parametrize("method", ["auto", "admm", "pg", "global"])
 @pytest.mark.parametrize("is_broken", [False, True])
-def test_a_separable_model_is_solved_by_the_prox(method, is_broken):
+def test_a_separable_model_is_solved_by_the_prox(method, is_discontinuous):
     target, x = np.array([0.1, 0.4, 1.3, 2.9]), cp.Variable(4)
     pars = [cvxpar.nonconvex([0, k]) for k in (1, 2)] * 2
-    pars = cvxpar.stack([SIZE, COUNT, SIZE, COUNT] if is_broken else pars)
+    pars = cvxpar.stack([SIZE, COUNT, SIZE, COUNT] if is_discontinuous else pars)
     result = cvxpar.solve(minimum(cp.sum_squares(x - target) / 2 + 0.2 * pars(x)), method)
-    assert result.status in ("optimal", "feasible" if is_broken else "stationary")
+    assert result.status in ("optimal", "feasible" if is_discontinuous else "stationary")
     assert_allclose(x.value, pars.prox(target, 0.2), atol=1e-5)
 
 

@@ -24,7 +24,10 @@ class Columns:
     """diag(rows) @ matrix[:, columns] @ diag(scale), applied without copying the columns."""
 
     def __init__(self, matrix: Matrix, rows: Array, columns: Array, scale: Array) -> None:
-        self.matrix, self.rows, self.columns, self.scale = matrix, rows, columns, scale
+        self.matrix = matrix
+        self.rows = rows
+        self.columns = columns
+        self.scale = scale
         self.shape = (rows.size, columns.size)
 
     def forward(self, x: Array) -> Array:
@@ -51,11 +54,13 @@ class Damped:
         self.accuracy = _CG_ACCURACY
         self._solve: Solve
         if gram:
-            self._forward, self._adjoint = block.forward, block.adjoint
+            self._forward = block.forward
+            self._adjoint = block.adjoint
             self._solve = self._factored(gram)
             return
         across = block.T
-        self._forward, self._adjoint = partial(times, block), partial(times, across)
+        self._forward = partial(times, block)
+        self._adjoint = partial(times, across)
         side = block if self.wide else across
         size = side.shape[0]
         if size == 0:

@@ -52,7 +52,8 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
 
 def as_point_and_step(v: Any, t: Any) -> tuple[Array, Array]:
     """The arguments of a prox, broadcast to one shape."""
-    v, step = as_floats(v, "v"), as_floats(t, "t")
+    v = as_floats(v, "v")
+    step = as_floats(t, "t")
     if not np.all((step >= 0) & np.isfinite(step)):
         raise ValueError("t must be nonnegative and finite.")
     try:

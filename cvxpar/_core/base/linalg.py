@@ -73,11 +73,14 @@ def spread(matrix: Matrix, columns: Array, width: int) -> Matrix:
 
 def single_entries(matrix: Matrix) -> tuple[Array, Array] | None:
     """The column and coefficient of each row of a sparse matrix, if no row has two."""
-    entries, height = sp.coo_array(matrix), matrix.shape[0]
+    entries = sp.coo_array(matrix)
+    height = matrix.shape[0]
     if np.bincount(entries.row).max(initial=0) > 1:
         return None
-    column, coefficient = np.zeros(height, dtype=int), np.zeros(height)
-    column[entries.row], coefficient[entries.row] = entries.col, entries.data
+    column = np.zeros(height, dtype=int)
+    coefficient = np.zeros(height)
+    column[entries.row] = entries.col
+    coefficient[entries.row] = entries.data
     return column, coefficient
 
 
@@ -94,7 +97,8 @@ def column_maxima(sizes: Matrix) -> Array:
     """Of a nonnegative matrix."""
     if not sp.issparse(sizes):
         return sizes.max(axis=0, initial=0)
-    entries, maxima = sp.coo_array(sizes), np.zeros(sizes.shape[1])
+    entries = sp.coo_array(sizes)
+    maxima = np.zeros(sizes.shape[1])
     np.maximum.at(maxima, entries.col, entries.data)
     return maxima
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 
-_SHORT, _CHUNK = 40, 16_384  # a table that is quicker to count through, and numbers at a time
+_SHORT = 40
+_CHUNK = 16_384  # a table that is quicker to count through, and numbers at a time SPLIT
 _LONG = 500  # points, for which it is quicker to compute only the midpoints that are needed
 
 
@@ -50,7 +51,8 @@ def rank(table: Array, v: Array, side: Literal["left", "right"] = "left") -> Arr
     if table.ndim == 1:
         return table.searchsorted(v, side)
     count = np.zeros(np.broadcast_shapes(np.shape(v), table.shape[:1]), dtype=int)
-    is_before, table = np.less if side == "left" else np.less_equal, np.ascontiguousarray(table)
+    is_before = np.less if side == "left" else np.less_equal
+    table = np.ascontiguousarray(table)
     for power in reversed(range(table.shape[1].bit_length())):
         trial = np.minimum(count + (1 << power), table.shape[1])
         count = np.where(is_before(pick(table, trial - 1), v), trial, count)
@@ -59,7 +61,8 @@ def rank(table: Array, v: Array, side: Literal["left", "right"] = "left") -> Arr
 
 def _counted(table: Array, v: Array, side: str) -> Array:
     """Comparisons with each number in turn have no branch to mispredict. NaN comes last."""
-    is_after, flat = np.greater_equal if side == "left" else np.greater, v.ravel()
+    is_after = np.greater_equal if side == "left" else np.greater
+    flat = v.ravel()
     ranks = np.empty(flat.size, dtype=np.intp)
     for start in range(0, flat.size, _CHUNK):
         after = is_after(table[:, None], flat[start : start + _CHUNK]).view(np.uint8)

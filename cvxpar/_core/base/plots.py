@@ -38,7 +38,8 @@ def level_lines(ax: Axes, levels: Array, values: Array) -> None:
 
 
 def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:
-    rank, on = np.arange(len(table)), table.on_level
+    rank = np.arange(len(table))
+    on = table.on_level
     ax.plot(rank[on], heights[on], ".", color=BLUE, markersize=4, label=f"on a level ({on.sum()})")
     ax.plot(rank[~on], heights[~on], "x", color=_ORANGE, markersize=5, label=f"off ({(~on).sum()})")
     ax.set_xlabel("entry, in order of value")
@@ -56,12 +57,15 @@ def plot_solution(table: np.recarray, levels: Array, ax: Axes | None) -> Axes:
 def plot_certificate(table: np.recarray, ax: Axes | None) -> Axes:
     if np.isnan(table.negative_gradient).all():
         raise ValueError("This certificate holds no gradients to draw.")
-    ax, heights = axes_or_new(ax), np.r_[table.negative_gradient, table.lower, table.upper]
+    ax = axes_or_new(ax)
+    heights = np.r_[table.negative_gradient, table.lower, table.upper]
     heights = heights[np.isfinite(heights)]
     pad = 0.1 * np.ptp(heights) or 1.0
-    low, high = heights.min() - pad, heights.max() + pad
+    low = heights.min() - pad
+    high = heights.max() + pad
     bottom, top = (np.r_[end, end[-1]].clip(low, high) for end in (table.lower, table.upper))
-    edges, label = np.arange(len(table) + 1) - 0.5, "subdifferential"
+    edges = np.arange(len(table) + 1) - 0.5
+    label = "subdifferential"
     ax.fill_between(edges, bottom, top, step="post", facecolor="0.88", edgecolor="0.5", label=label)
     _entries(ax, table, table.negative_gradient)
     ax.set(ylim=(low, high), ylabel="negative gradient")
@@ -77,7 +81,9 @@ def plot_history(
     label: str | None = None,
 ) -> Axes:
     check_choice(field, history.dtype.names or (), "field")
-    ax, values, name = axes_or_new(ax), history[field], field.replace("_", " ")
+    ax = axes_or_new(ax)
+    values = history[field]
+    name = field.replace("_", " ")
     if optimum is not None:
         exact = float(getattr(optimum, "value", optimum))
         values = np.maximum(np.abs(values - exact), EPS * abs(exact))
@@ -97,7 +103,8 @@ def plot_history(
 
 
 def plot_path(x: Array, xlabel: str, values: Array, levels: Array, ax: Axes | None) -> Axes:
-    ax, many = axes_or_new(ax), values.shape[1] > 20
+    ax = axes_or_new(ax)
+    many = values.shape[1] > 20
     ax.plot(x, values, color=BLUE, linewidth=0.8 if many else 1.3, alpha=0.4 if many else 0.9)
     level_lines(ax, levels, values)
     if x.min() > 0 and x.max() > 20 * x.min():

@@ -21,11 +21,13 @@ class SparseGram:
 
     def __init__(self, matrix: sp.csc_array) -> None:
         matrix = sorted_sparse(matrix)
-        counts, self.height = np.diff(matrix.indptr).astype(int), matrix.shape[0]
+        counts = np.diff(matrix.indptr).astype(int)
+        self.height = matrix.shape[0]
         partners = np.arange(1, matrix.nnz + 1) - np.repeat(matrix.indptr[:-1], counts)
         first = np.repeat(np.arange(matrix.nnz), partners)
         second = first - np.arange(first.size) + np.repeat(np.cumsum(partners) - partners, partners)
-        self._low, self._high = matrix.indices[first], matrix.indices[second].astype(int)
+        self._low = matrix.indices[first]
+        self._high = matrix.indices[second].astype(int)
         self._products = matrix.data[first] * matrix.data[second]
         self._counts = counts * (counts + 1) // 2
         self._starts = np.cumsum(self._counts) - self._counts

@@ -55,12 +55,14 @@ class ParAtom(Elementwise):
         return text + ' [not convex: call cvxpar.solve(problem) or problem.solve(method="par")]'
 
     def numeric(self, values: list[Array]) -> Array:
-        x, f = dense(values[0]), self.par._pieces
-        if f.is_broken:  # no first-order solver sees it, so it needs no slack at a wall
+        x = dense(values[0])
+        f = self.par._pieces
+        if f.is_discontinuous:  # no first-order solver sees it, so it needs no slack at a wall
             knot = f.nearest_knot(x, slack := slack_of(self.args[0]))
             return self.par.value(np.where(np.abs(x - knot) <= slack, knot, x))
         size = np.maximum(np.abs(f.knots).max(axis=-1), np.ptp(f.knots, axis=-1))
-        inside, slack = np.clip(x, *f.walls), WALL_SLACK * np.where(size > 0, size, 1)
+        inside = np.clip(x, *f.walls)
+        slack = WALL_SLACK * np.where(size > 0, size, 1)
         return self.par.value(np.where(np.abs(x - inside) <= slack, inside, x))
 
     def sign_from_args(self) -> tuple[bool, bool]:
@@ -75,12 +77,12 @@ class ParAtom(Elementwise):
     def is_incr(self, idx: int) -> bool:
         f = self.par._pieces
         unreached = self.args[0].is_nonneg() & (f.edges[..., 1:] <= 0)
-        return not f.is_broken and bool(np.all(unreached | (f.slopes >= 0)))
+        return not f.is_discontinuous and bool(np.all(unreached | (f.slopes >= 0)))
 
     def is_decr(self, idx: int) -> bool:
         f = self.par._pieces
         unreached = self.args[0].is_nonpos() & (f.edges[..., :-1] >= 0)
-        return not f.is_broken and bool(np.all(unreached | (f.slopes <= 0)))
+        return not f.is_discontinuous and bool(np.all(unreached | (f.slopes <= 0)))
 
     def is_pwl(self) -> bool:
         return self.par.is_convex and self.args[0].is_pwl()
@@ -103,13 +105,16 @@ def par_canon(
     expr: ParAtom, args: list[cp.Expression], solver_context: Any = None
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     """The epigraph of a convex PAR. An even one needs only the pieces right of 0."""
-    f, x, constraints = expr.par._pieces, cp.vec(args[0], order="F"), []
+    f = expr.par._pieces
+    x = cp.vec(args[0], order="F")
+    constraints = []
     first, last = f.span
     if _is_even(f) and last - first > 2:
         size = cp.Variable(x.size)
         constraints = [x <= size, -x <= size]
         constraints += [size <= f.walls[1]] if np.isfinite(f.walls[1]) else []
-        x, first = size, int(f.knots.searchsorted(0, side="right"))
+        x = size
+        first = int(f.knots.searchsorted(0, side="right"))
     else:
         if not isinstance(args[0], cp.Variable) and np.max(last - first) > 1:
             # Every piece would repeat the argument's matrix.

@@ -128,7 +128,8 @@ def bridge(levels: ArrayLike, p: float = 0.5, staircase: bool = True) -> PAR:
 
 def scad(levels: ArrayLike, threshold: float = 1.0, a: float = 3.7, staircase: bool = True) -> PAR:
     """A stand-in for SCAD: slope 1 up to `threshold`, falling to 0 at ``a * threshold``."""
-    threshold, a = inputs.as_positive(threshold, "threshold"), inputs.as_positive(a, "a")
+    threshold = inputs.as_positive(threshold, "threshold")
+    a = inputs.as_positive(a, "a")
     if a <= 1:
         raise ValueError(f"a must exceed 1; got {a}.")
     width = (a - 1) * threshold
@@ -175,7 +176,8 @@ def _join(levels: Array, values: Array, ends: Array, staircase: bool) -> PAR:
 
 def _stairs(levels: Array, secants: Array) -> tuple[Array, Array]:
     """Knots and inner slopes that split each gap into a rise and a flat. A gap over 0 stays."""
-    whole, positive = _holds_zero(levels), levels[:-1] >= 0
+    whole = _holds_zero(levels)
+    positive = levels[:-1] >= 0
     first = np.where(whole, secants, np.where(positive, 2 * secants, 0.0))
     second = np.where(positive, 0.0, 2 * secants)
     keep = _interleave(np.ones(levels.size), ~whole).astype(bool)
@@ -193,7 +195,8 @@ def _middles(levels: Array) -> Array:
 
 def _interleave(outer: Array, inner: Array) -> Array:
     woven = np.empty(outer.size + inner.size)
-    woven[::2], woven[1::2] = outer, inner
+    woven[::2] = outer
+    woven[1::2] = inner
     return woven
 
 

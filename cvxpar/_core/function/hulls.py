@@ -10,7 +10,8 @@ from cvxpar._core.base.precision import EPS
 
 def hull_of_one(knots: Array, values: Array, slopes: Array) -> tuple[Array, Array, Array]:
     """It keeps every knot at which it touches."""
-    left, right = slopes[0], slopes[-1]
+    left = slopes[0]
+    right = slopes[-1]
     pooled = isotonic_regression(slopes[1:-1], weights=np.diff(knots))
     # Corners of the hull are ends of pooled blocks that the end slopes do not cut off.
     around = np.r_[-np.inf, pooled.x, np.inf]
@@ -31,16 +32,21 @@ def hull_of_each(
 ) -> tuple[Array, Array, Array]:
     """Of the rows of a table. Knots above their neighbours' chord go, until there are none."""
     kept = distinct(knots)
-    row, x, y = np.nonzero(kept)[0], knots[kept], values[kept]
+    row = np.nonzero(kept)[0]
+    x = knots[kept]
+    y = values[kept]
     while True:
         inner = row[1:] == row[:-1]
         chords = np.diff(y)[inner] / np.diff(x)[inner]
-        before, after = left[row], right[row]
+        before = left[row]
+        after = right[row]
         before[1:][inner] = after[:-1][inner] = chords
         corner = before <= after
         if corner.all():
             break
-        row, x, y = row[corner], x[corner], y[corner]
+        row = row[corner]
+        x = x[corner]
+        y = y[corner]
     counts = np.bincount(row)
     x, y, after = (unflattened(flat, counts) for flat in (x, y, after))
     return x, y, np.column_stack([left, after])

@@ -134,7 +134,8 @@ class PAR:
         v = inputs.as_floats(v, "v")
         f = self._pieces
         with np.errstate(invalid="ignore"):
-            value, outside = f.inside(v), f.distance_outside(v) > 0
+            value = f.inside(v)
+            outside = f.distance_outside(v) > 0
         for slope, height, far in zip(f.end_slopes, f.anchors[1].T[[0, -1]], (-np.inf, np.inf)):
             if np.any(slope == 0):
                 value = np.where((v == far) & (slope == 0), height, value)
@@ -147,7 +148,8 @@ class PAR:
         minimisers tie in floating point, the one nearer zero wins, and then the lower one.
         """
         v, step = inputs.as_point_and_step(v, t)
-        flat, is_one = v.ravel(), step.size and not any(step.strides)
+        flat = v.ravel()
+        is_one = step.size and not any(step.strides)
         with np.errstate(invalid="ignore"):
             z = prox(self._pieces, flat, float(step.flat[0]) if is_one else step.ravel())
         if not np.isfinite(flat).all():
@@ -164,7 +166,8 @@ class PAR:
 
     def quantization_rate(self, v: ArrayLike, tol: float = 0.0) -> float:
         """The share of entries within `tol` of a level."""
-        v, tol = inputs.as_floats(v, "v"), inputs.as_positive(tol, "tol", or_zero=True)
+        v = inputs.as_floats(v, "v")
+        tol = inputs.as_positive(tol, "tol", or_zero=True)
         if not v.size:
             raise ValueError("v is empty; a quantization rate needs at least one entry.")
         return float(np.mean(np.abs(v - self.round(v)) <= tol)) if self._levels.size else 0.0
@@ -174,7 +177,8 @@ class PAR:
 
         On the side of a wall, a gap or a jump up, the end is infinite.
         """
-        v, f = inputs.as_floats(v, "v"), self._pieces
+        v = inputs.as_floats(v, "v")
+        f = self._pieces
         left, right = f.side_slopes(v)
         with np.errstate(invalid="ignore"):
             empty = np.where((f.distance_outside(v) > 0) | np.isnan(v), np.nan, 0.0)
@@ -204,7 +208,7 @@ class PAR:
     def _key(self) -> tuple[bytes, ...]:
         f = self._pieces
         arrays: tuple[Array, ...] = (f.knots, f.values, f.slopes[..., [0, -1]], self._levels)
-        arrays += f.arrays[2:] if f.is_broken else ()
+        arrays += f.arrays[2:] if f.is_discontinuous else ()
         return tuple((array + 0.0).tobytes() for array in arrays)
 
     def __eq__(self, other: object) -> bool:
@@ -215,7 +219,7 @@ class PAR:
 
     def __reduce__(self) -> tuple[Any, ...]:
         f = self._pieces
-        if f.is_broken or f.is_stacked:
+        if f.is_discontinuous or f.is_stacked:
             return from_arrays, (self._levels, *f.arrays)
         arguments = (f.knots, f.values, f.slopes[0], f.slopes[-1])
         return PAR, arguments, {"slopes": f.slopes, "levels": self._levels}

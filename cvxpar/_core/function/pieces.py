@@ -63,7 +63,7 @@ class Pieces:
         return self.knots.ndim > 1
 
     @property
-    def is_broken(self) -> bool:
+    def is_discontinuous(self) -> bool:
         return self.heights is not None
 
     @property
@@ -128,7 +128,9 @@ class Pieces:
 
     @cached_property
     def is_convex(self) -> bool:
-        return not self.is_broken and bool(np.all(self.slopes[..., 1:] >= self.slopes[..., :-1]))
+        return not self.is_discontinuous and bool(
+            np.all(self.slopes[..., 1:] >= self.slopes[..., :-1])
+        )
 
     @cached_property
     def kinks(self) -> Array:
@@ -146,7 +148,9 @@ class Pieces:
         """Which pieces start, and which end, above their knot or in a gap."""
         if self.gaps is None:
             return np.zeros(self.slopes.shape, dtype=bool), np.zeros(self.slopes.shape, dtype=bool)
-        (x, y), slopes, sides = self.anchors, self.finite_slopes, []
+        (x, y) = self.anchors
+        slopes = self.finite_slopes
+        sides = []
         for part in (np.s_[..., 1:], np.s_[..., :-1]):
             rise = y[part] + slopes[part] * (self.knots - x[part]) - self.values
             size = np.abs(y[part]) + np.abs(slopes[part]) * (np.abs(self.knots) + np.abs(x[part]))
@@ -182,7 +186,8 @@ class Pieces:
     @cached_property
     def kink(self) -> float:
         """The usual change of slope at a knot, walls and almost straight knots aside."""
-        jumps, finite = np.abs(self._slope_changes), np.abs(self.finite_slopes)
+        jumps = np.abs(self._slope_changes)
+        finite = np.abs(self.finite_slopes)
         is_bent = jumps > _STRAIGHT * (finite[..., 1:] + finite[..., :-1])
         jumps = jumps[np.isfinite(jumps) & is_bent]
         return float(np.median(jumps) if jumps.size else finite.max())
@@ -196,7 +201,7 @@ class Pieces:
         """The value at `v` moved inside the walls. It is finite in a gap too."""
         v = np.minimum(np.maximum(v, self.walls[0]), self.walls[1])
         piece = rank(self.knots, v, "right")
-        if not self.is_broken:
+        if not self.is_discontinuous:
             return self.on_piece(piece, v)
         knot = np.maximum(piece - 1, 0)
         on_knot = pick(self.knots, knot) == v
@@ -236,8 +241,9 @@ class Pieces:
     def side_slopes(self, v: Array) -> tuple[Array, Array]:
         """The one-sided derivatives, which are infinite beside a wall, a jump or a gap."""
         before, after = self.sides(v)
-        left, right = pick(self.slopes, before), pick(self.slopes, after)
-        if self.is_broken:
+        left = pick(self.slopes, before)
+        right = pick(self.slopes, after)
+        if self.is_discontinuous:
             left = np.where((before < after) & pick(self.breaks[1], before), -np.inf, left)
             right = np.where((before < after) & pick(self.breaks[0], after), np.inf, right)
         return left, right
@@ -265,7 +271,7 @@ class Pieces:
         if self.is_stacked:
             return Pieces(*hull_of_each(self.knots, self.values, *self.end_slopes))
         slopes = self.slopes
-        if self.is_broken:
+        if self.is_discontinuous:
             slopes = secant_slopes(self.knots, self.values, *self.end_slopes)
         return Pieces(*hull_of_one(self.knots, self.values, slopes))
 
@@ -279,7 +285,8 @@ class Pieces:
         hull = self.hull
         if hull is None:
             return np.full(y.shape, np.inf)
-        (knot, value), (left, right) = hull.support(y), hull.end_slopes
+        (knot, value) = hull.support(y)
+        (left, right) = hull.end_slopes
         return np.where((y < left) | (y > right), np.inf, y * knot - value)
 
 
@@ -287,7 +294,7 @@ def stacked(functions: Sequence[Pieces]) -> Pieces:
     """One row for each function, or for each row of those that are stacked already."""
     columns = [[f.knots for f in functions], [f.values for f in functions]]
     columns.append([f.slopes for f in functions])
-    if any(f.is_broken for f in functions):
+    if any(f.is_discontinuous for f in functions):
         columns.append([f.anchors[1] for f in functions])
         columns.append([f.breaks[0] if f.gaps is None else f.gaps for f in functions])
     return Pieces(*map(padded, columns))
@@ -295,11 +302,13 @@ def stacked(functions: Sequence[Pieces]) -> Pieces:
 
 def on_points(points: Array, values: Array) -> Pieces:
     """The functions that allow these points alone."""
-    wall, lengths = np.full((*points.shape[:-1], 1), np.inf), np.diff(points)
+    wall = np.full((*points.shape[:-1], 1), np.inf)
+    lengths = np.diff(points)
     inner = np.divide(np.diff(values), lengths, out=lengths + np.inf, where=lengths > 0)
     slopes = np.concatenate([-wall, inner, wall], axis=-1)
     line = Pieces(points, values, slopes)
-    heights, gaps = line.anchors[1], np.isfinite(slopes)
+    heights = line.anchors[1]
+    gaps = np.isfinite(slopes)
     return Pieces(points, values, slopes, heights, gaps) if gaps.any() else line
 
 
@@ -310,7 +319,8 @@ def weighted_sum(terms: list[tuple[float, Pieces]]) -> Pieces | None:
     if low > high:
         return None
     knots = np.unique(np.concatenate([pieces.knots for _, pieces in terms]).clip(low, high))
-    values, slopes = np.zeros(knots.size), np.zeros(knots.size + 1)
+    values = np.zeros(knots.size)
+    slopes = np.zeros(knots.size + 1)
     for weight, pieces in terms:
         left, right = pieces.sides(knots)
         values += weight * pieces.inside(knots)

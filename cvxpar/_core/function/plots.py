@@ -24,7 +24,8 @@ def _margin(f: Pieces) -> float:
 
 
 def plot_par(f: Pieces, levels: Array, ax: Axes | None) -> Axes:
-    ax, ends = axes_or_new(ax), (f.knots[0] - _margin(f), f.knots[-1] + _margin(f))
+    ax = axes_or_new(ax)
+    ends = (f.knots[0] - _margin(f), f.knots[-1] + _margin(f))
     x = np.clip(np.r_[ends[0], f.knots, ends[1]], *f.walls)
     if f.gaps is None:
         ax.plot(x, f.inside(x), color=BLUE, label="PAR")
@@ -45,7 +46,8 @@ def plot_par(f: Pieces, levels: Array, ax: Axes | None) -> Axes:
 def _plot_segments(f: Pieces, gaps: Array, edges: Array, ax: Axes) -> None:
     """A filled dot marks the value at a knot, and an open one the end of a line above it."""
     x = np.array([edges[:-1], edges[1:], np.full(gaps.size, np.nan)])
-    y, drawn = f.on_piece(np.arange(gaps.size), x), ~gaps & np.isfinite(f.slopes)
+    y = f.on_piece(np.arange(gaps.size), x)
+    drawn = ~gaps & np.isfinite(f.slopes)
     ax.plot(x.T[drawn].ravel(), y.T[drawn].ravel(), color=BLUE, label="PAR")
     above = np.array(f.breaks) & drawn
     ax.plot(x[:2][above], y[:2][above], "o", color=BLUE, markerfacecolor="white", markersize=5)
@@ -56,9 +58,10 @@ def _plot_segments(f: Pieces, gaps: Array, edges: Array, ax: Axes) -> None:
 
 
 def plot_prox(f: Pieces, levels: Array, t: float, ax: Axes | None) -> Axes:
-    ax, reach = axes_or_new(ax), t * f.finite_slopes
+    ax = axes_or_new(ax)
+    reach = t * f.finite_slopes
     ends = f.knots[0] + reach.min() - _margin(f), f.knots[-1] + reach.max() + _margin(f)
-    if f.is_broken:  # a jump holds the prox from this far away
+    if f.is_discontinuous:  # a jump holds the prox from this far away
         held = np.sqrt(2 * t * np.ptp(np.r_[f.values, f.anchors[1]]))
         ends = ends[0] - held, ends[1] + held
     v = np.unique(np.r_[np.linspace(*ends, 2001), f.knots + reach[:-1], f.knots + reach[1:]])

@@ -80,13 +80,15 @@ def _candidate_pieces(f: Pieces, v: Array, t: Array | float) -> tuple[Array, Arr
     first, last = f.span
     hull = None if f.is_stacked else f.hull
     if hull is None:
-        low, high = np.full(v.size, first), np.full(v.size, last)
+        low = np.full(v.size, first)
+        high = np.full(v.size, last)
     else:
         piece = _convex_piece(hull, v, t)
-        low, high = f.touching[piece], f.touching[piece + 1] - 1
+        low = f.touching[piece]
+        high = f.touching[piece + 1] - 1
         if not v.size or (high - low).max() < 4:
             return low, high
-    if f.is_stacked or f.is_broken:
+    if f.is_stacked or f.is_discontinuous:
         return low, high
     # No minimiser is further from v than the steepest slope can push it.
     slopes = f.finite_slopes[first : last + 1]
@@ -102,7 +104,8 @@ def _best_piece(f: Pieces, v: Array, t: Array | float, low: Array, high: Array) 
     count = max(1, _CHUNK // width)
     for start in range(0, v.size, count):
         part = slice(start, start + count)
-        target, step = v[part], _part(t, part)
+        target = v[part]
+        step = _part(t, part)
         piece = np.minimum(low[part] + np.arange(width)[:, None], high[part])
         z, value = _candidates(f.take(part), piece, target, step)
         # Measured from the first candidate, so that a distant v does not swamp the differences.
@@ -114,14 +117,17 @@ def _best_piece(f: Pieces, v: Array, t: Array | float, low: Array, high: Array) 
 
 def _candidates(f: Pieces, piece: Array, v: Array, t: Array | float) -> tuple[Array, Array]:
     """The minimiser on each piece, in rising order, and the values there."""
-    start, end = pick(f.starts, piece), pick(f.ends, piece)
+    start = pick(f.starts, piece)
+    end = pick(f.ends, piece)
     z = np.minimum(np.maximum(v - t * pick(f.finite_slopes, piece), start), end)
     if f.gaps is None:
         return z, f.on_piece(piece, z)
     # A knot may lie below the lines on both sides of it.
     z = np.where(pick(f.gaps, piece), start, z)
     points = np.empty((2 * len(z) + 1, v.size))
-    points[0], points[1::2], points[2::2] = start[0], z, np.where(np.isinf(end), z, end)
+    points[0] = start[0]
+    points[1::2] = z
+    points[2::2] = np.where(np.isinf(end), z, end)
     points[0] = np.where(np.isinf(start[0]), z[0], start[0])
     return points, f.inside(points)
 

@@ -85,7 +85,10 @@ def _lowest(rows: list[Segment], levels: ArrayLike | None) -> PAR:
 
 
 def _as_pieces(knots: list[float], values: list[float], lines: list[Line | None]) -> Pieces:
-    slopes, heights, gaps, is_broken = [], [], [], False
+    slopes = []
+    heights = []
+    gaps = []
+    is_discontinuous = False
     for k, line in enumerate(lines):
         ends = [(knots[j], values[j]) for j in (k - 1, k) if 0 <= j < len(knots)]
         gaps.append(line is None and len(ends) == 2)
@@ -93,10 +96,13 @@ def _as_pieces(knots: list[float], values: list[float], lines: list[Line | None]
             joins = [meets(line, *end) for end in ends]
             slopes.append(line[0])
             heights.append(ends[0][1] if joins[0] else height(line, ends[0][0]))
-            is_broken |= not all(joins)
+            is_discontinuous |= not all(joins)
         else:
-            (x0, y0), (x1, y1) = ends[0], ends[-1]
+            (x0, y0) = ends[0]
+            (x1, y1) = ends[-1]
             slopes.append((y1 - y0) / (x1 - x0) if gaps[-1] else math.inf if k else -math.inf)
             heights.append(y0)
     arrays = [np.array(each) + 0.0 for each in (knots, values, slopes)]
-    return Pieces(*arrays, *((np.array(heights), np.array(gaps)) if is_broken or any(gaps) else ()))
+    return Pieces(
+        *arrays, *((np.array(heights), np.array(gaps)) if is_discontinuous or any(gaps) else ())
+    )

@@ -52,7 +52,7 @@ def tables_of(pars: Sequence[PAR]) -> list[tuple[Array, PAR]]:
     All the rows of one have levels or none has, and likewise for being convex or a finite set.
     """
     lengths = np.array([par.breakpoints.size + par.levels.size for par in pars])
-    kinds = np.array([4 * par._pieces.is_broken + (par.levels.size > 0) for par in pars])
+    kinds = np.array([4 * par._pieces.is_discontinuous + (par.levels.size > 0) for par in pars])
     kinds += 2 * np.array([par.levels is par.breakpoints for par in pars]) * (kinds > 3)
     if lengths.max() * lengths.size > 4 * lengths.sum() + _FREE_PADDING:
         kinds += 8 * (np.log2(lengths) // 2).astype(int)
@@ -71,7 +71,8 @@ class Stack:
     """What `cvxpar.stack` returns. Its methods are those of `PAR`, entry by entry."""
 
     def __init__(self, shape: tuple[int, ...], tables: list[tuple[Array, PAR]]) -> None:
-        self._shape, self._tables = shape, tables
+        self._shape = shape
+        self._tables = tables
 
     @property
     def is_convex(self) -> bool:
@@ -107,7 +108,8 @@ class Stack:
         return self._each(PAR.round, inputs.as_floats(v, "v"))
 
     def _each(self, method: Callable[..., Array], *arrays: Array) -> Array:
-        shape, flat = arrays[0].shape, [array.ravel(order="F") for array in arrays]
+        shape = arrays[0].shape
+        flat = [array.ravel(order="F") for array in arrays]
         result = np.empty(flat[0].size)
         for at, par in self._spread(shape, "v"):
             result[at] = method(par, *(array[at] for array in flat))

@@ -31,7 +31,8 @@ def shrunk_rows(
     term `beside` it, of which this is the greatest value.
     """
     matrix = rows.matrix
-    data, column = matrix.data, matrix.indices
+    data = matrix.data
+    column = matrix.indices
     row = np.repeat(np.arange(len(rows)), rows.counts)
     worst = np.where(data > 0, upper[column], lower[column])
     is_pinned = (lower == upper)[column]
@@ -153,7 +154,8 @@ def _range_of(tree: Tree, lower: Array, upper: Array) -> tuple[Array, Array]:
             return np.full(tree.shape, -np.inf), np.full(tree.shape, np.inf)
         least, greatest = row_ranges(tree.matrix, lower, upper)
         return tree.shaped(least + tree.offset), tree.shaped(greatest + tree.offset)
-    atom, kind = tree.atom, kind_of(tree.atom)
+    atom = tree.atom
+    kind = kind_of(tree.atom)
     floor = np.full(atom.shape, 0.0 if atom.is_nonneg() else -np.inf)
     unknown = floor, np.full(atom.shape, np.inf)
     if isinstance(tree, Opaque) or kind is None or not atom.is_convex():

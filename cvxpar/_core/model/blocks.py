@@ -62,8 +62,8 @@ class Budget:
         value = self.form.value(v)
         return np.array(value * (value + 2 * self.radius) if self.radius else value)
 
-    def dual(self, price: float, slopes: list[Array]) -> Array:
-        return np.array(price / (2 * self.radius) if self.radius else price)
+    def dual(self, multiplier: float, slopes: list[Array]) -> Array:
+        return np.array(multiplier / (2 * self.radius) if self.radius else multiplier)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Walls:
         np.maximum.at(excess, self.entry, self.form.blocks[0].argument(v))
         return excess
 
-    def dual(self, price: float, slopes: list[Array]) -> Array:
+    def dual(self, multiplier: float, slopes: list[Array]) -> Array:
         return np.bincount(self.entry, slopes[0])
 
 

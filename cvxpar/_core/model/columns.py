@@ -16,14 +16,17 @@ F = TypeVar("F", bound=Formulation)
 
 def independent_columns(whole: F) -> list[tuple[Array, F]]:
     """(entries, problem) for each column; nothing if the problem does not split."""
-    smooth, index = whole.smooth, whole.smooth.design.index
+    smooth = whole.smooth
+    index = whole.smooth.design.index
     if index is None or not whole.has_closed_dual or len(whole.coupling):
         return []
     if index.size != whole.size or np.unique(index).size != whole.size:
         return []
-    (height, width), count = smooth.design.block.shape, index.shape[1]
+    (height, width) = smooth.design.block.shape
+    count = index.shape[1]
     column_of, place = np.empty((2, whole.size), dtype=int)
-    column_of[index], place[index] = np.arange(count), np.arange(width)[:, None]
+    column_of[index] = np.arange(count)
+    place[index] = np.arange(width)[:, None]
     direct = [term for term in whole.terms if isinstance(term, DirectTerm)]
     shares = [_grouped(column_of[term.column], count) for term in direct]
     parts = []

@@ -34,14 +34,17 @@ class Composite:
     terms: tuple[Term, ...]
     cones: tuple[Cone, ...]
 
-    def cone_duals(self, slopes: list[Array], prices: Array) -> list[list[Array | float]]:
+    def cone_duals(
+        self, slopes: list[Array], budget_multipliers: Array
+    ) -> list[list[Array | float]]:
         """The duals of the constraints as they were written, from those of the blocks."""
         limits = [cone.limit for cone in self.cones if cone.limit]
         own = iter(slopes[len(slopes) - sum(len(limit.form.blocks) for limit in limits) :])
-        price, duals = iter(prices), []
+        multiplier = iter(budget_multipliers)
+        duals = []
         for cone, limit in zip(self.cones, limits):
             mine = list(islice(own, len(limit.form.blocks)))
-            dual = limit.dual(next(price) if isinstance(limit, Budget) else 1.0, mine)
+            dual = limit.dual(next(multiplier) if isinstance(limit, Budget) else 1.0, mine)
             shape = cone.atom.shape
             duals.append([dual.reshape(shape, order="F") if shape else dual.item()])
         return duals
@@ -81,9 +84,11 @@ def _separated(
     """A separable function of as many terms as it can hold, and the other terms."""
     if whole := separate(terms, smooth, *box):
         return whole, []
-    taken, kept, others = np.zeros(box[0].size, dtype=bool), [], []
+    taken = np.zeros(box[0].size, dtype=bool)
+    kept = []
+    others = []
     for term in terms:
-        if isinstance(term, DirectTerm) and not (term.weight.any() or term.pieces.is_broken):
+        if isinstance(term, DirectTerm) and not (term.weight.any() or term.pieces.is_discontinuous):
             continue  # only its walls act, and the bounds hold those
         if isinstance(term, DirectTerm) and _claim(taken, term.column):
             kept.append(term)

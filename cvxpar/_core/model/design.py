@@ -40,10 +40,12 @@ class Design:
 
     def __init__(self, block: Matrix, width: int, index: Array | None = None) -> None:
         if index is not None and index.shape[1] == 1:
-            block, index = spread(block, index[:, 0], width), None
+            block = spread(block, index[:, 0], width)
+            index = None
         self.block = sp.csc_array(block) if sp.issparse(block) else block
         self._transposed = self.block.T
-        self.width, self.index = width, index
+        self.width = width
+        self.index = index
         self.height = block.shape[0] * (1 if index is None else index.shape[1])
         self._remembered: dict[str, tuple[Array, Array]] = {}
         self.last_factors: Any = None  # QR factors that one point of a path leaves for the next
@@ -111,7 +113,8 @@ class Design:
         """The largest entry in each of these columns of diag(weights) abs(A)."""
         if self.index is None:
             return column_maxima(scaled(abs(self.block[:, columns]), weights))
-        maxima, weights = np.zeros(self.width), weights.reshape(-1, self.block.shape[0])
+        maxima = np.zeros(self.width)
+        weights = weights.reshape(-1, self.block.shape[0])
         for row in np.flatnonzero(np.isin(self.index, columns).any(axis=1)):
             sizes = weights * np.abs(dense(self.block[:, [row]])).ravel()
             np.maximum.at(maxima, self.index[row], sizes.max(axis=1))
@@ -147,7 +150,8 @@ class Design:
         """left @ A for a sparse `left`, as a dense array."""
         if self.index is None:
             return dense(left @ self.block)
-        left, height = sp.csc_array(left), self.block.shape[0]
+        left = sp.csc_array(left)
+        height = self.block.shape[0]
         product = np.zeros((left.shape[0], self.width), order="F")
         for j, at in enumerate(self.index.T):
             part = dense(left[:, j * height : (j + 1) * height] @ self.block)

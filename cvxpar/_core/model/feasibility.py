@@ -38,7 +38,7 @@ def outside_domain(model: Model, v: Array) -> float:
     worst = outside_atoms(model, v)
     worst = worst if worst > FEASIBILITY else 0.0
     for term in model.terms:
-        if term.pieces.is_broken or np.isfinite(term.pieces.walls).any():
+        if term.pieces.is_discontinuous or np.isfinite(term.pieces.walls).any():
             beyond = term.pieces.distance_outside(term.snapped(v)).max()
             worst = max(worst, beyond / (np.abs(term.pieces.knots).max() or 1.0))
     return float(worst)

@@ -52,9 +52,9 @@ class Formulation:
         return all(term.is_convex for term in self.terms) and not self.ties
 
     @cached_property
-    def is_broken(self) -> bool:
+    def is_discontinuous(self) -> bool:
         """Whether it has jumps, gaps or nonconvex constraints, so that stationarity says little."""
-        return bool(self.ties) or any(term.pieces.is_broken for term in self.terms)
+        return bool(self.ties) or any(term.pieces.is_discontinuous for term in self.terms)
 
     @cached_property
     def has_integers(self) -> bool:
@@ -94,7 +94,8 @@ class Formulation:
 
         A gate row keeps those entries alone, and what it asks of them at the centre.
         """
-        rows, is_gate = self.rows, self.gate_rows
+        rows = self.rows
+        is_gate = self.gate_rows
         is_gating = np.repeat(is_gate, rows.counts) & self.is_discrete[rows.matrix.indices]
         offset = np.where(is_gate, np.maximum(rows.value(self.centre), 0), rows.offset)
         return LinearRows(masked(rows.matrix, ~is_gating), offset, rows.equal)
@@ -129,7 +130,8 @@ class Formulation:
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The tightest bounds on each entry from attributes, single-entry rows and walls."""
-        lower, upper = self.lower.copy(), self.upper.copy()
+        lower = self.lower.copy()
+        upper = self.upper.copy()
         limits = [self.rows.bounds()[1:]] if len(self.rows) else []
         for term in self.terms:
             if isinstance(term, DirectTerm) and np.isfinite(term.pieces.walls).any():

@@ -29,8 +29,8 @@ class RowFunction(ABC):
         """The value, with `a` moved inside any walls."""
 
     @abstractmethod
-    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
-        """For `price` times the function: w moved into the conjugate's domain, and its terms."""
+    def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
+        """For `multiplier` times the function: w moved into the conjugate's domain, and its terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +42,9 @@ class Piecewise(RowFunction):
     def value(self, a: Array) -> float:
         return float(self.weight @ self.pieces.inside(a))
 
-    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
-        f, weight = self.pieces, price * self.weight
+    def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
+        f = self.pieces
+        weight = multiplier * self.weight
         w = np.clip(w, *(np.where(np.isinf(end), 1, weight) * end for end in f.end_slopes))
         knot, value = f.support(np.divide(w, weight, out=np.copysign(np.inf, w), where=weight > 0))
         return w, np.r_[w * knot, -weight * value]
@@ -61,9 +62,9 @@ class Exponential(RowFunction):
         with np.errstate(over="ignore"):
             return float(self.weight @ np.exp(a))
 
-    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
+    def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
         w = np.maximum(w, 0)
-        return w, np.r_[xlogy(w, w / (price * self.weight)), -w]
+        return w, np.r_[xlogy(w, w / (multiplier * self.weight)), -w]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +104,8 @@ class Norms(Grouped):
     def each(self, a: Array) -> Array:
         return np.sqrt(self.sums(a * a))
 
-    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
-        radius = price * self.weight
+    def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
+        radius = multiplier * self.weight
         return w * (radius / np.maximum(self.each(w), radius + TINY))[self.group], w[:0]
 
 
@@ -114,8 +115,8 @@ class Maxima(Grouped):
     def each(self, a: Array) -> Array:
         return self.maxima(a)
 
-    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
-        return price * self.weight[self.group] * self._shares(w), w[:0]
+    def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
+        return multiplier * self.weight[self.group] * self._shares(w), w[:0]
 
 
 class LogSumExps(Grouped):
@@ -125,7 +126,7 @@ class LogSumExps(Grouped):
         top = self.maxima(a)
         return top + np.log(self.sums(np.exp(a - top[self.group])))
 
-    def conjugate(self, w: Array, price: float) -> tuple[Array, Array]:
+    def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
         shares = self._shares(w)
-        w = price * self.weight[self.group] * shares
+        w = multiplier * self.weight[self.group] * shares
         return w, xlogy(w, shares)

@@ -66,7 +66,9 @@ class _Helpers:
         row = np.searchsorted(rows.matrix.indptr, at, side="right") - 1
         side = _side(rows.matrix.indices[at], rows.matrix.data[at])
         order = np.lexsort([~is_equality[row], side])
-        at, row, self._sides = at[order], row[order], side[order]
+        at = at[order]
+        row = row[order]
+        self._sides = side[order]
         self._is_equality = is_equality[row]
         self._limits = rows.take(row)
         self._pivots = np.abs(rows.matrix.data[at])
@@ -86,14 +88,16 @@ class _Helpers:
         Also which rows are new for this `choice` of limit, and which say the same as before. Each
         row may have another term `beside` it, of that size.
         """
-        is_new, is_same = np.zeros(len(rows), dtype=bool), np.ones(len(rows), dtype=bool)
+        is_new = np.zeros(len(rows), dtype=bool)
+        is_same = np.ones(len(rows), dtype=bool)
         for _ in range(_CHAIN):
             matrix = rows.matrix
             side = _side(matrix.indices, -matrix.data)
             is_helper = _dwarfing(rows, self._sizes, beside) & (self._counts[side] > 0)
             if not is_helper.any():
                 break
-            side, row = side[is_helper], np.repeat(np.arange(len(rows)), rows.counts)[is_helper]
+            side = side[is_helper]
+            row = np.repeat(np.arange(len(rows)), rows.counts)[is_helper]
             limit = np.searchsorted(self._sides, side) + np.minimum(choice, self._counts[side] - 1)
             is_new[row[choice < self._counts[side]]] = True
             given = (np.abs(matrix.data[is_helper]), self._pivots[limit], self._limits.take(limit))
@@ -110,8 +114,10 @@ def _side(column: Array, coefficient: Array) -> Array:
 
 def _defined_terms(rows: LinearRows, is_discrete: Array) -> Array:
     """The stored terms that are the only unknown one in their row, with the switches known."""
-    row, column = np.repeat(np.arange(len(rows)), rows.counts), rows.matrix.indices
-    is_known, is_defined = is_discrete.copy(), np.zeros(column.size, dtype=bool)
+    row = np.repeat(np.arange(len(rows)), rows.counts)
+    column = rows.matrix.indices
+    is_known = is_discrete.copy()
+    is_defined = np.zeros(column.size, dtype=bool)
     for _ in range(_CHAIN):
         is_unknown = ~is_known[column]
         is_defined |= is_unknown & (np.bincount(row, is_unknown, len(rows)) == 1)[row]
@@ -130,7 +136,8 @@ def _multiples(factors: Array, divisors: Array, rows: LinearRows) -> tuple[Linea
     """Each row times a fraction, and whether that is exact. If not, it is loosened to make up."""
     numbers = sp.hstack([rows.matrix, sp.csr_array(rows.offset[:, None])], format="csr")
     row = np.repeat(np.arange(len(rows)), np.diff(numbers.indptr))
-    factor, divisor = factors[row], divisors[row]
+    factor = factors[row]
+    divisor = divisors[row]
     is_unit = np.abs(numbers.data) == divisor
     products = factor * numbers.data
     new = np.where(is_unit, factor * np.sign(numbers.data), products / divisor)

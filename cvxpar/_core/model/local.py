@@ -40,24 +40,30 @@ def majorant(term: Term, z: Array, upward: Array | bool) -> Region:
     """
     f = term.pieces
     z = np.where(f.distance_outside(z) > 0, closest(f.knots, z), z)
-    (before, after), (left, right) = f.sides(z), f.side_slopes(z)
+    (before, after) = f.sides(z)
+    (left, right) = f.side_slopes(z)
     is_alone = np.isinf(left) & np.isinf(right)
     piece = np.where(np.isinf(left) | (upward & np.isfinite(right)), after, before)
-    start, end = pick(f.edges, piece), pick(f.edges, piece + 1)
-    convex_start, convex_end = _is_convex_at(f, start), _is_convex_at(f, end)
+    start = pick(f.edges, piece)
+    end = pick(f.edges, piece + 1)
+    convex_start = _is_convex_at(f, start)
+    convex_end = _is_convex_at(f, end)
     at_end = convex_end & ((end - z < z - start) | ~convex_start)
     at_start = convex_start & ~at_end
     anchor = np.where(is_alone, z, np.where(at_end, end, np.where(at_start, start, z)))
-    beside, slopes_beside = f.sides(anchor), f.side_slopes(anchor)
+    beside = f.sides(anchor)
+    slopes_beside = f.side_slopes(anchor)
     first = np.where(at_start & np.isfinite(slopes_beside[0]), beside[0], piece)
     last = np.where(at_end & np.isfinite(slopes_beside[1]), beside[1], piece)
     rises_later, falls_earlier = _overtaken(f)
     weighted = term.weight > 0
     low = np.where(
-        weighted & pick(falls_earlier, first) | f.is_broken, pick(f.starts, first), f.walls[0]
+        weighted & pick(falls_earlier, first) | f.is_discontinuous,
+        pick(f.starts, first),
+        f.walls[0],
     )
     high = np.where(
-        weighted & pick(rises_later, last) | f.is_broken, pick(f.ends, last), f.walls[1]
+        weighted & pick(rises_later, last) | f.is_discontinuous, pick(f.ends, last), f.walls[1]
     )
     slopes = (np.where(is_alone, 0.0, pick(f.finite_slopes, k)) for k in (first, last))
     ends = (np.where(is_alone, z, each) for each in (low, high))
@@ -67,7 +73,7 @@ def majorant(term: Term, z: Array, upward: Array | bool) -> Region:
 def _is_convex_at(f: Pieces, edge: Array) -> Array:
     """Whether each edge is a wall, or a knot at which the slope rises without a break."""
     left, right = f.side_slopes(edge)
-    if f.is_broken:
+    if f.is_discontinuous:
         return np.isfinite(edge) & np.isfinite(left) & np.isfinite(right) & (right >= left)
     return np.isfinite(edge) & (right >= left)
 
@@ -87,7 +93,8 @@ def face(model: Model, term: Term, z: Array, tolerance: float) -> Region:
     z = np.where(np.abs(z - knot) <= tolerance * model.units.argument(term), knot, z)
     z = np.where(f.distance_outside(z) > 0, knot, z)
     piece = np.clip(f.sides(z)[0], *f.span)
-    held, slope = z == knot, pick(f.finite_slopes, piece)
+    held = z == knot
+    slope = pick(f.finite_slopes, piece)
     low, high = (np.where(held, z, pick(ends, piece)) for ends in (f.starts, f.ends))
     return Region(z, f.inside(z), slope, slope, low, high)
 
@@ -98,8 +105,10 @@ def restricted(model: Model, regions: list[Region], v: Array) -> Model:
     Its first linear rows are the model's own.
     """
     lower, upper = (np.where(model.integer, v, end) for end in (model.lower, model.upper))
-    linear, constant = model.smooth.linear.copy(), model.smooth.constant
-    terms, rows = [], []
+    linear = model.smooth.linear.copy()
+    constant = model.smooth.constant
+    terms = []
+    rows = []
     for term, region in zip(model.terms, regions):
         tilt = term.weight * (region.left + region.right) / 2
         linear += term.matrix.T @ tilt

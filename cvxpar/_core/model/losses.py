@@ -220,5 +220,6 @@ class Logistic(RowLoss):
 
     def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
         flip = self.label > 0.5  # logistic(a) - a is logistic(-a), with no cancellation
-        a, label = cp.multiply(np.where(flip, -1.0, 1.0), a), np.abs(flip - self.label)
+        a = cp.multiply(np.where(flip, -1.0, 1.0), a)
+        label = np.abs(flip - self.label)
         return (self.weight / unit) @ cp.logistic(a) - (self.weight * label / unit) @ a

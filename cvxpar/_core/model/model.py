@@ -73,7 +73,8 @@ class Model(Formulation):
         error = self.smooth.rounding(v, magnitude, ROUNDING)
         error += sum(term.rounding(v, magnitude, ROUNDING, either_way) for term in self.symbolic)
         for term in self.terms:
-            f, z = term.pieces, term.argument(v)
+            f = term.pieces
+            z = term.argument(v)
             sides = f.sides(z)
             slope = np.maximum(*(pick(f.steepness, piece) for piece in sides))
             height = np.abs(f.inside(z))

@@ -16,16 +16,21 @@ class Duals:
     slopes: Array  # of the smooth loss's rows
     multipliers: Array  # of the coupling rows
     blocks: Sequence[Array] = ()
-    prices: Array = field(default_factory=lambda: np.zeros(0))  # of the budgets
+    budget_multipliers: Array = field(default_factory=lambda: np.zeros(0))  # of the budgets
 
     def __add__(self, other: "Duals") -> "Duals":
         blocks = [mine + theirs for mine, theirs in zip(self.blocks, other.blocks)]
-        slopes, multipliers = self.slopes + other.slopes, self.multipliers + other.multipliers
-        return Duals(slopes, multipliers, blocks, self.prices + other.prices)
+        slopes = self.slopes + other.slopes
+        multipliers = self.multipliers + other.multipliers
+        return Duals(
+            slopes, multipliers, blocks, self.budget_multipliers + other.budget_multipliers
+        )
 
     def times(self, share: float) -> "Duals":
         blocks = [share * w for w in self.blocks]
-        return Duals(share * self.slopes, share * self.multipliers, blocks, share * self.prices)
+        return Duals(
+            share * self.slopes, share * self.multipliers, blocks, share * self.budget_multipliers
+        )
 
 
 @dataclass(frozen=True, eq=False)

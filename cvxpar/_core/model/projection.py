@@ -31,7 +31,8 @@ def least_move(model: Model, v: Array, matrix: Matrix, offset: Array, movable: A
     block = scaled(matrix[:, free], columns=model.units.step[free])
     norms = np.sqrt(column_squares(block.T, np.ones(free.size)))
     size = np.divide(_ROW_WEIGHT, norms, out=np.zeros(norms.size), where=norms > _ROW_WEIGHT * TINY)
-    system, new = Damped(scaled(block, size).T), v.copy()
+    system = Damped(scaled(block, size).T)
+    new = v.copy()
     for _ in range(2):
         new[free] -= model.units.step[free] * system.across(size * (matrix @ new + offset))
     return model.clip(new)

@@ -19,18 +19,22 @@ def propagated(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Arr
     They cross if the rows cannot be met, but may also cross by rounding.
     """
     rows = rows.one_sided()
-    data, column = rows.matrix.data, rows.matrix.indices
+    data = rows.matrix.data
+    column = rows.matrix.indices
     for _ in range(_PASSES):
         limit = _largest_terms(rows, lower, upper) / data
-        low, high = lower.copy(), upper.copy()
+        low = lower.copy()
+        high = upper.copy()
         np.minimum.at(high, column[data > 0], limit[data > 0])
         np.maximum.at(low, column[data < 0], limit[data < 0])
         with np.errstate(invalid="ignore"):
             worth = np.nan_to_num(_WORTH * (high - low), posinf=0).clip(0)
-            raised, lowered = low > lower + worth, high < upper - worth
+            raised = low > lower + worth
+            lowered = high < upper - worth
         if not (raised.any() or lowered.any()):
             break
-        lower, upper = np.where(raised, low, lower), np.where(lowered, high, upper)
+        lower = np.where(raised, low, lower)
+        upper = np.where(lowered, high, upper)
         if np.any(lower > upper):
             break
     return lower, upper
@@ -38,7 +42,8 @@ def propagated(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Arr
 
 def _largest_terms(rows: LinearRows, lower: Array, upper: Array) -> Array:
     """The most that each stored term of the inequalities can be, with the others at their least."""
-    data, column = rows.matrix.data, rows.matrix.indices
+    data = rows.matrix.data
+    column = rows.matrix.indices
     row = np.repeat(np.arange(len(rows)), rows.counts)
     least = data * np.where(data > 0, lower[column], upper[column])
     is_unbounded = np.isinf(least)
@@ -66,8 +71,10 @@ def implied_bounds(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array,
     Also which rows the bounds now stand for. Bounds that cross are made to meet, so the caller
     must check the rows in which nothing can move.
     """
-    data, column = rows.matrix.data, rows.matrix.indices
-    row, absorbed = np.repeat(np.arange(len(rows)), rows.counts), np.zeros(len(rows), dtype=bool)
+    data = rows.matrix.data
+    column = rows.matrix.indices
+    row = np.repeat(np.arange(len(rows)), rows.counts)
+    absorbed = np.zeros(len(rows), dtype=bool)
     for _ in range(_EXACT_PASSES):
         moves = (lower < upper)[column]
         count = np.bincount(row, moves, len(rows))
@@ -79,11 +86,15 @@ def implied_bounds(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array,
         if not at.size:
             break
         end = np.where(count[row[at]] == 1, -rest[row[at]] / data[at], least[at]) + 0.0
-        low, high, equal = lower.copy(), upper.copy(), rows.equal[row[at]]
+        low = lower.copy()
+        high = upper.copy()
+        equal = rows.equal[row[at]]
         np.maximum.at(low, column[at], np.where(equal | (data[at] < 0), end, -np.inf))
         np.minimum.at(high, column[at], np.where(equal | (data[at] > 0), end, np.inf))
-        low, high = np.minimum(low, upper), np.maximum(high, lower)
+        low = np.minimum(low, upper)
+        high = np.maximum(high, lower)
         meet = (low > high) | np.isclose(low, high, rtol=SAME_NUMBER, atol=0)
-        lower, upper = np.where(meet, high, low), high
+        lower = np.where(meet, high, low)
+        upper = high
         absorbed |= fresh
     return lower, upper, absorbed

@@ -50,7 +50,9 @@ def reindexed(model: Model, kept: Array, v: Array, extra: int = 0) -> Model:
 
 class _Change:
     def __init__(self, kept: Array, v: Array, extra: int) -> None:
-        self.kept, self.extra, self.width = kept, extra, kept.size + extra
+        self.kept = kept
+        self.extra = extra
+        self.width = kept.size + extra
         self.is_held = np.ones(v.size, dtype=bool)
         self.is_held[kept] = False
         self.held = np.where(self.is_held, v, 0)

@@ -126,7 +126,8 @@ def _semidefinite(cone: cp.Constraint, arguments: list[Array], scales: list[Arra
 
 def _exponential(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
     """y exp(x / y) <= z is reached by raising z, by lowering x, or on the face y = 0."""
-    (x, y, z), (x_scale, y_scale, z_scale) = arguments, scales
+    (x, y, z) = arguments
+    (x_scale, y_scale, z_scale) = scales
     raising = np.where(y > 0, (y * np.exp(x / y) - z) / z_scale, np.inf)
     lowering = np.where((y > 0) & (z > 0), (x - y * np.log(z / y)) / (x_scale + y), np.inf)
     to_face = np.max([x / x_scale, np.abs(y) / y_scale, -z / z_scale], axis=0)

@@ -85,7 +85,8 @@ class LinearRows:
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
         """The rows' squared norms, and the columns' once the rows have norm 1."""
-        row, squares = np.repeat(np.arange(len(self)), self.counts), self.matrix.data**2
+        row = np.repeat(np.arange(len(self)), self.counts)
+        squares = self.matrix.data**2
         norms = np.bincount(row, squares, len(self))
         return norms, np.bincount(self.matrix.indices, squares / norms[row], self.matrix.shape[1])
 
@@ -112,7 +113,8 @@ class LinearRows:
         """Whether some row fails at every point of the box, by more than the tolerance."""
         if not len(self):
             return False
-        data, column = self.matrix.data, self.matrix.indices
+        data = self.matrix.data
+        column = self.matrix.indices
         row = np.repeat(np.arange(len(self)), self.counts)
         for sign, applies in ((1, True), (-1, self.equal)):
             least = sign * data * np.where(sign * data > 0, lower[column], upper[column])
@@ -126,7 +128,8 @@ class LinearRows:
         """The rows on one entry, as (row, column, lower bound, upper bound)."""
         row = np.flatnonzero(self.counts == 1)
         at = self.matrix.indptr[row]
-        coefficient, equal = self.matrix.data[at], self.equal[row]
+        coefficient = self.matrix.data[at]
+        equal = self.equal[row]
         end = -self.offset[row] / coefficient + 0.0
         low = np.where(equal | (coefficient < 0), end, -np.inf)
         return row, self.matrix.indices[at], low, np.where(equal | (coefficient > 0), end, np.inf)

@@ -72,7 +72,9 @@ class SegmentTable:
 
         Where there is no ridge, y must lie within the slopes of the endless segments.
         """
-        ridge, centre, pull = ridge[self.owner], centre[self.owner], y[self.owner] - self.slope
+        ridge = ridge[self.owner]
+        centre = centre[self.owner]
+        pull = y[self.owner] - self.slope
         far = np.where(pull > 0, np.inf, -np.inf)
         x = np.clip(centre + np.divide(pull, ridge, out=far, where=ridge > 0), self.start, self.end)
         x = np.where(np.isfinite(x), x, np.clip(0.0, self.start, self.end))
@@ -110,11 +112,13 @@ class _Cells:
     """
 
     def __init__(self, model: Formulation, entries: Array, terms: Sequence[DirectTerm]) -> None:
-        self.entries, self.width = entries, model.size
+        self.entries = entries
+        self.width = model.size
         owner, x = _cuts(entries, model.box[0][entries], model.box[1][entries], terms)
         is_real = np.ones(2 * x.size, dtype=bool)
         is_real[1::2] = np.append(owner[1:] == owner[:-1], False)[: x.size]
-        self.owner, self.start = np.repeat(owner, 2)[is_real], np.repeat(x, 2)[is_real]
+        self.owner = np.repeat(owner, 2)[is_real]
+        self.start = np.repeat(x, 2)[is_real]
         self.end = np.roll(np.repeat(x, 2), -1)[is_real]
         self.counts = np.bincount(self.owner, minlength=entries.size)
         self.is_point = self.start == self.end
@@ -128,8 +132,10 @@ class _Cells:
     def add(self, term: DirectTerm, tied: Array | None) -> None:
         own = self.entries.searchsorted(term.column)
         cell, row = ranges((np.cumsum(self.counts) - self.counts)[own], self.counts[own])
-        each, is_point = term.take(row), self.is_point[cell]
-        f, z = each.pieces, each.argument_of(_inner_points(self.start, self.end)[cell])
+        each = term.take(row)
+        is_point = self.is_point[cell]
+        f = each.pieces
+        z = each.argument_of(_inner_points(self.start, self.end)[cell])
         piece, after = f.sides(z)
         self.allowed[cell[~is_point & (piece != after)]] = False  # so narrow that it is its ends
         slope = np.where(is_point, 0, pick(f.finite_slopes, piece) * each.scale)
@@ -151,7 +157,8 @@ class _Cells:
     def table(self) -> SegmentTable:
         """A point stays only if no range beside it is as low. Ranges on one line become one."""
         is_range = self.allowed & ~self.is_point
-        has_left, has_right = np.roll(is_range, 1), np.roll(is_range, -1)
+        has_left = np.roll(is_range, 1)
+        has_right = np.roll(is_range, -1)
         is_covered = (has_left & ~self.below_left) | (has_right & ~self.below_right)
         continues = np.roll(self.is_point & has_left & has_right & ~self.is_bent, 1)
         kept = np.where(self.is_point, self.allowed & ~is_covered, is_range & ~continues)
@@ -166,11 +173,14 @@ def _cuts(
 ) -> tuple[Array, Array]:
     """The bounds and the knots within them, as sorted pairs (entry's position, value)."""
     each = np.arange(entries.size)
-    owners, points, blurs = [each, each], [lower, upper], [np.zeros(2 * each.size)]
+    owners = [each, each]
+    points = [lower, upper]
+    blurs = [np.zeros(2 * each.size)]
     for term in terms:
         knots = np.broadcast_to(term.pieces.knots, (term.column.size, term.pieces.knots.shape[-1]))
         row, place = np.nonzero(distinct(knots))
-        owner, x = entries.searchsorted(term.column)[row], term.inverse(knots[row, place], row)
+        owner = entries.searchsorted(term.column)[row]
+        x = term.inverse(knots[row, place], row)
         blur = 4 * EPS * (np.abs(x) + np.abs(term.offset / term.scale)[row]) * (not term.is_plain)
         inside = (x > lower[owner] + blur) & (x < upper[owner] - blur)
         owners.append(owner[inside])
@@ -178,7 +188,9 @@ def _cuts(
         blurs.append(blur[inside])
     owner, x, blur = map(np.concatenate, (owners, points, blurs))
     order = np.lexsort([x, owner])
-    owner, x, blur = owner[order], x[order], blur[order]
+    owner = owner[order]
+    x = x[order]
+    blur = blur[order]
     # Of two knots that differ by the rounding of a scaling, the more exact one stays.
     with np.errstate(invalid="ignore"):
         is_same = (np.diff(owner) == 0) & (np.diff(x) <= np.maximum(blur[1:], blur[:-1]))

@@ -46,7 +46,8 @@ class Separable:
     @cached_property
     def has_bounds(self) -> bool:
         """Whether any bound is tighter than the walls."""
-        lower, upper = np.full(self.lower.size, -np.inf), np.full(self.lower.size, np.inf)
+        lower = np.full(self.lower.size, -np.inf)
+        upper = np.full(self.lower.size, np.inf)
         for term in self.terms:
             lower[term.column], upper[term.column] = term.interval(*term.pieces.walls)
         return bool(np.any(self.lower > lower) or np.any(self.upper < upper))
@@ -75,10 +76,11 @@ class Separable:
         left = self.linear + self.ridge * (v - self.centre)
         right = left.copy()
         for term, at in zip(self.terms, self._places):
-            f, z = term.pieces, term.argument(v)
+            f = term.pieces
+            z = term.argument(v)
             sides = [pick(f.finite_slopes, k) for k in f.sides(z)]
             low, high = (term.weight * term.scale * slope for slope in sides)
-            if f.is_broken:
+            if f.is_discontinuous:
                 ends = zip(f.side_slopes(z), (low, high))
                 low, high = (np.where(np.isinf(end), end * term.scale, own) for end, own in ends)
             left[at] += np.where(term.scale > 0, low, high)
@@ -88,7 +90,8 @@ class Separable:
     @cached_property
     def end_slopes(self) -> tuple[Array, Array]:
         """The derivatives of h far to the left and far to the right."""
-        left, right = self.linear.copy(), self.linear.copy()
+        left = self.linear.copy()
+        right = self.linear.copy()
         for term, at in zip(self.terms, self._places):
             low, high = (term.weight * term.scale * s for s in term.pieces.finite_slopes.T[[0, -1]])
             left[at] += np.where(term.scale > 0, low, high)
@@ -103,7 +106,8 @@ class Separable:
         For a PAR that is not convex the maximum is overestimated: the envelope stands in for it,
         or with a ridge the bounds are dropped. Where there is no envelope, h(x) is -inf.
         """
-        net, curved = y - self.linear, self.ridge > 0
+        net = y - self.linear
+        curved = self.ridge > 0
         step = np.divide(1, self.ridge, out=np.zeros(y.size), where=curved)
         unpenalised = np.where(curved, self.centre + step * net, _far_end(net, 0, 0))
         x = _within(unpenalised, 0.0, self.lower, self.upper)
@@ -120,7 +124,8 @@ class Separable:
         return x, penalty + self.linear * x + self.ridge * (x - self.centre) ** 2 / 2
 
     def _envelope_support(self, term: DirectTerm, net: Array) -> tuple[Array, Array]:
-        at, hull = term.column, term.pieces.hull
+        at = term.column
+        hull = term.pieces.hull
         if hull is None:
             return np.zeros(at.size), np.full(at.size, -np.inf)
         slope = net[at] / (term.weight * term.scale)
@@ -130,7 +135,8 @@ class Separable:
         return x, term.weight * hull.inside(term.argument_of(x))
 
     def _prox_support(self, term: DirectTerm, target: Array, step: Array) -> tuple[Array, Array]:
-        at, f = term.column, term.pieces
+        at = term.column
+        f = term.pieces
         x = term.inverse(prox(f, term.forward(target[at]), step[at] * term.weight * term.scale**2))
         x = np.clip(x, self.lower[at], self.upper[at]) if f.is_convex else x
         return x, term.weight * f.inside(term.argument_of(x))
@@ -138,7 +144,7 @@ class Separable:
 
 def _argument(term: DirectTerm, x: Array) -> Array:
     """Only beside a jump is the rounding of the scaling worth the time to take out."""
-    return term.argument_of(x) if term.pieces.is_broken else term.forward(x)
+    return term.argument_of(x) if term.pieces.is_discontinuous else term.forward(x)
 
 
 def _far_end(slope: Array, left: Array | float, right: Array | float) -> Array:
@@ -193,7 +199,7 @@ def separate(
     for term in terms:
         if not isinstance(term, DirectTerm):
             return None
-        if not (term.weight.any() or term.pieces.is_broken):
+        if not (term.weight.any() or term.pieces.is_discontinuous):
             continue  # only its walls act, and the bounds hold those
         key = term.column.tobytes()
         if (merged := _merged(by_entries[key], term) if key in by_entries else term) is None:
@@ -207,7 +213,7 @@ def separate(
 
 def _merged(first: DirectTerm, second: DirectTerm) -> DirectTerm | None:
     """One term for two on the same argument, if their weights are in proportion."""
-    if any(term.pieces.is_broken or term.pieces.is_stacked for term in (first, second)):
+    if any(term.pieces.is_discontinuous or term.pieces.is_stacked for term in (first, second)):
         return None
     names = ("factor", "shift", "divisor")
     if not all(np.array_equal(getattr(first, name), getattr(second, name)) for name in names):

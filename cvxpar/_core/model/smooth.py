@@ -101,7 +101,8 @@ class SmoothLoss:
 
     def rounding(self, v: Array, magnitude: Array, relative: float) -> float:
         """The error in the value when each sum in it errs by `relative` of its terms."""
-        t, size = self.design.forward(v), self.design.size_at(magnitude)
+        t = self.design.forward(v)
+        size = self.design.size_at(magnitude)
         error = sum(loss.rounding(t[at], size[at], relative) for loss, at in self.blocks())
         if self.has_ridge:
             blur = relative * (magnitude + np.abs(self.centre))

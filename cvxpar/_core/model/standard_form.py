@@ -43,15 +43,19 @@ class StandardForm:
     @staticmethod
     def of(data: dict[str, Any], offset: float) -> StandardForm:
         """From CVXPY's problem data for a conic solver."""
-        size, dims = data["c"].size, data["dims"]
+        size = data["c"].size
+        dims = data["dims"]
         lower, upper = (
             np.full(size, default) if data.get(key) is None else np.array(data[key], dtype=float)
             for key, default in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
         )
-        boolean, integer = list(data.get("bool_vars_idx", ())), np.zeros(size, dtype=bool)
-        lower[boolean], upper[boolean] = lower[boolean].clip(0), upper[boolean].clip(None, 1)
+        boolean = list(data.get("bool_vars_idx", ()))
+        integer = np.zeros(size, dtype=bool)
+        lower[boolean] = lower[boolean].clip(0)
+        upper[boolean] = upper[boolean].clip(None, 1)
         integer[[*boolean, *data.get("int_vars_idx", ())]] = True
-        P, A = sp.csc_array(data.get("P", (size, size))), sp.csc_array(data["A"])
+        P = sp.csc_array(data.get("P", (size, size)))
+        A = sp.csc_array(data["A"])
         cones = Dimensions(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d, dims.pnd)
         return StandardForm(P, data["c"], offset, A, data["b"], cones, lower, upper, integer)
 

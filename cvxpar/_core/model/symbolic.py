@@ -44,7 +44,8 @@ class SymbolicTerm:
 
     @property
     def is_nonneg(self) -> bool:
-        atom, weight = self.node.atom, self.weight
+        atom = self.node.atom
+        weight = self.weight
         return bool(
             np.all((weight == 0) | np.where(weight > 0, atom.is_nonneg(), atom.is_nonpos()))
         )

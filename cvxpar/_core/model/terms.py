@@ -37,7 +37,7 @@ class DirectTerm:
 
     @property
     def is_convex(self) -> bool:
-        return self.par.is_convex or not (self.weight.any() or self.pieces.is_broken)
+        return self.par.is_convex or not (self.weight.any() or self.pieces.is_discontinuous)
 
     @cached_property
     def is_plain(self) -> bool:
@@ -117,7 +117,7 @@ class GeneralTerm:
 
     @property
     def is_convex(self) -> bool:
-        return self.par.is_convex or not (self.weight.any() or self.pieces.is_broken)
+        return self.par.is_convex or not (self.weight.any() or self.pieces.is_discontinuous)
 
     @cached_property
     def _sizes(self) -> Matrix:
@@ -128,12 +128,12 @@ class GeneralTerm:
 
     def argument(self, v: Array) -> Array:
         size = self.size_at(v)
-        slack = general_slack(size) if self.pieces.is_broken else 8 * EPS * size
+        slack = general_slack(size) if self.pieces.is_discontinuous else 8 * EPS * size
         return snapped(self.par, self.matrix @ v + self.offset, slack)
 
     def snapped(self, v: Array) -> Array:
         """z, put on a breakpoint or level that is within the feasibility tolerance."""
-        if self.pieces.is_broken:
+        if self.pieces.is_discontinuous:
             return self.argument(v)
         size = np.nan_to_num(self.pieces.spacing, nan=np.mean(self._sizes @ np.abs(v)))
         return snapped(self.par, self.argument(v), FEASIBILITY * size)
@@ -185,7 +185,8 @@ class Tie:
 
 
 def _are_knots(par: PAR) -> bool:
-    levels, knots = par.levels, par.breakpoints
+    levels = par.levels
+    knots = par.breakpoints
     return levels is knots or (knots.ndim == 1 and np.array_equal(closest(knots, levels), levels))
 
 

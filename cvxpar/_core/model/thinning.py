@@ -48,7 +48,8 @@ def _thinned(term: Term, v: Array, share: float) -> Term:
 
     is_kept = distinct(index)
     index = unflattened(index[is_kept], is_kept.sum(axis=1))
-    knots, values = f.knots[index], f.values[index]
+    knots = f.knots[index]
+    values = f.values[index]
     is_real = np.diff(index) > 0
     chords = np.diff(values) / np.where(is_real, np.diff(knots), 1)
     # Neighbours keep their own slope to the last digit, and rounding must not make a chord fall.

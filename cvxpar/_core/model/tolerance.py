@@ -39,7 +39,8 @@ class Resolution:
     def steps(self) -> tuple[Array, Array]:
         """The least and the greatest step between levels; 0 for an entry that has none."""
         model = self._model
-        least, greatest = np.where(model.integer, 1.0, np.inf), model.integer * 1.0
+        least = np.where(model.integer, 1.0, np.inf)
+        greatest = model.integer * 1.0
         for term in model.terms:
             gaps = np.diff(term.par.levels)
             if gaps.any():
@@ -195,7 +196,8 @@ class _Terms:
     def _over_rows(self, reduce: np.ufunc, entries: Array) -> Array:
         """Reduce abs(coefficient) * entries along each row; NaN for an empty row."""
         sizes = self.sizes
-        filled, result = np.diff(sizes.indptr) > 0, np.full(sizes.shape[0], np.nan)
+        filled = np.diff(sizes.indptr) > 0
+        result = np.full(sizes.shape[0], np.nan)
         result[filled] = reduce.reduceat(
             sizes.data * entries[sizes.indices], sizes.indptr[:-1][filled]
         )
@@ -210,7 +212,8 @@ class _Terms:
         # Terms that cancel must not hide a constant side that is far smaller than they are.
         beside_constant = _STEP_SHARE * constant / FEASIBILITY + _CANCELLED * size
         held = np.where(constant > 0, np.minimum(size, beside_constant), size)
-        limit, rounding = _STEP_SHARE * self._step, 8 * EPS * size
+        limit = _STEP_SHARE * self._step
+        rounding = 8 * EPS * size
         if np.any(rounding > limit):
             continuous = 8 * EPS * (self.sizes @ np.abs(v * self._continuous).T).T
             excused = np.minimum(rounding, _ROUNDING_SHARE * self._step + continuous)

@@ -94,7 +94,8 @@ def _entry_units(model: Formulation, rows: LinearRows) -> Array:
         rest = np.sqrt(column_squares(matrix.T, np.where(unknown, 0, unit**2)) + abs(offset) ** 2)
         rest[rest < _RESIDUE * rest.max(initial=0)] = 0
         count = np.sqrt(np.maximum((matrix != 0) @ unknown.astype(float), 1))
-        need, reach = matrix.T @ (rest / count), column_squares(matrix, (rest > 0).astype(float))
+        need = matrix.T @ (rest / count)
+        reach = column_squares(matrix, (rest > 0).astype(float))
         touches = reach > _RESIDUE**2 * column_squares(matrix, np.ones(rest.size))
         np.divide(need, reach, out=unit, where=unknown & (need > 0) & touches)
     if np.isnan(unit).any():
@@ -107,7 +108,8 @@ def _entry_units(model: Formulation, rows: LinearRows) -> Array:
 
 def _ridge_reach(model: Formulation) -> Array:
     """A move at which an entry's own square far outweighs all of those squares at 0."""
-    smooth, ridge = model.smooth, model.smooth.ridge
+    smooth = model.smooth
+    ridge = model.smooth.ridge
     pull = np.divide(smooth.linear, ridge, out=np.zeros(ridge.size), where=ridge > 0)
     total = ridge @ (smooth.centre**2 + pull**2 + model.centre**2)
     squares = np.divide(total, ridge, out=np.full(ridge.size, np.inf), where=total * ridge > 0)
@@ -135,7 +137,8 @@ def _step_cost(model: Formulation, steps: Array) -> float:
     penalised = np.zeros(model.size, dtype=bool)
     for term in model.terms:
         penalised[term.matrix.indices] = True
-    v, here = model.centre, model.loss(model.centre)
+    v = model.centre
+    here = model.loss(model.centre)
     residue = _RESIDUE * abs(here)  # an absolute loss can be flat along centred columns
     for step in (steps * penalised, steps):
         changes = np.abs([model.loss(v + step) - here, model.loss(v - step) - here])

@@ -33,7 +33,8 @@ class Evaluator:
     def __init__(
         self, values: Mapping[int, Array], slack: Mapping[int, Array] | None = None
     ) -> None:
-        self.values, self.slack = values, slack or {}
+        self.values = values
+        self.slack = slack or {}
         self._known: dict[int, tuple[cp.Expression, Matrix]] = {}
 
     def __call__(self, expr: cp.Expression) -> Matrix:
@@ -61,10 +62,11 @@ class Evaluator:
             raise TypeError(f"cvxpar cannot read {type(expr).__name__}; write it with atoms.")
         arguments = [self(arg) for arg in expr.args]
         if isinstance(expr, ParAtom) and id(expr) in self.slack:
-            z, slack = dense(arguments[0]), self.slack[id(expr)].reshape(expr.shape, order="F")
+            z = dense(arguments[0])
+            slack = self.slack[id(expr)].reshape(expr.shape, order="F")
             knot = expr.par._pieces.nearest_knot(z, slack)
             arguments = [np.where(np.abs(z - knot) <= slack, knot, z)]
-        elif isinstance(expr, ParAtom) and expr.par._pieces.is_broken and is_fixed(expr):
+        elif isinstance(expr, ParAtom) and expr.par._pieces.is_discontinuous and is_fixed(expr):
             return expr.numeric(arguments)
         value = numeric(expr, arguments)
         is_misshapen = np.shape(value) != expr.shape and np.prod(np.shape(value)) == expr.size
@@ -84,7 +86,8 @@ def _support(region: Any, y: Array) -> Array:
     stand_ins = {
         x.id: _stand_in(x) for part in (region.x, *region.constraints) for x in part.variables()
     }
-    x, limits = stand_ins[region.x.id], [_rebuilt(c, stand_ins) for c in region.constraints]
+    x = stand_ins[region.x.id]
+    limits = [_rebuilt(c, stand_ins) for c in region.constraints]
     problem = cp.Problem(cp.Maximize(cp.vdot(y.reshape(x.shape, order="F"), x)), limits)
     settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SUPPORT_TOLERANCE / 10)
     with contextlib.suppress(*_UNDEFINED), silenced():
@@ -144,7 +147,8 @@ def is_affine(expr: cp.Expression) -> bool:
 
 def variable_atoms(roots: Iterable[cp.Expression]) -> Iterator[cp.Expression]:
     """Each node of these expressions that has arguments and is not constant, once."""
-    seen, waiting = set(), list(roots)
+    seen = set()
+    waiting = list(roots)
     while waiting:
         node = waiting.pop()
         if node.args and id(node) not in seen and not node.is_constant():

@@ -121,8 +121,10 @@ class Node:
 
     def backward(self, v: Array, weight: Array) -> Array:
         """The gradient of weight @ value(v), by the chain rule; NaN where CVXPY has none."""
-        gradient, unknown = np.zeros(v.size), np.full(v.size, np.nan)
-        arguments, phase = self.arguments(v), None
+        gradient = np.zeros(v.size)
+        unknown = np.full(v.size, np.nan)
+        arguments = self.arguments(v)
+        phase = None
         if any(map(np.iscomplexobj, arguments)):  # CVXPY's derivatives are for real arguments
             if kind_of(self.atom) not in EVEN_ATOMS:
                 return unknown
@@ -143,7 +145,8 @@ class Node:
 
     def kink(self) -> str | None:
         """The name of an atom in this tree that is not differentiable, if there is one."""
-        atom, children = self.atom, self.children
+        atom = self.atom
+        children = self.children
         if not (atom.is_atom_affine() or kind_of(atom) in _SMOOTH):
             return "a PAR inside the loss" if isinstance(atom, ParAtom) else type(atom).__name__
         first = children[0]

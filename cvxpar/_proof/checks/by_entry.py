@@ -25,15 +25,19 @@ class Segmented(Separable):
 
     @cached_property
     def end_slopes(self) -> tuple[Array, Array]:
-        table, at = self.table, self.table.entries
+        table = self.table
+        at = self.table.entries
         left, right = (end.copy() for end in super().end_slopes)
         left[at] -= table.least(np.where(np.isinf(table.start), -table.slope, np.inf))
         right[at] += table.least(np.where(np.isinf(table.end), table.slope, np.inf))
         return left, right
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        (x, values), at = super().conjugate(y), self.table.entries
-        linear, ridge, centre = self.linear[at], self.ridge[at], self.centre[at]
+        (x, values) = super().conjugate(y)
+        at = self.table.entries
+        linear = self.linear[at]
+        ridge = self.ridge[at]
+        centre = self.centre[at]
         x[at], cost = self.table.responses(y[at] - linear, ridge, centre)
         values[at] = cost + linear * x[at] + ridge * (x[at] - centre) ** 2 / 2
         return x, values

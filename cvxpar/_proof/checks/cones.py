@@ -54,7 +54,8 @@ class _SecondOrder(_Family):
         return np.broadcast_to(np.abs(z[:, :1]), z.shape)
 
     def moves(self, z: Array) -> Moves:
-        every, tail = np.arange(z.shape[1]), np.arange(1, z.shape[1])
+        every = np.arange(z.shape[1])
+        tail = np.arange(1, z.shape[1])
         margin = z[:, 0] - np.linalg.norm(z[:, 1:], axis=1)
         turn = _tangent_length(margin, z[:, 0])
         data = np.c_[z, turn * z[:, 1:], turn * z[:, 0 * tail], margin]
@@ -83,7 +84,9 @@ class _Semidefinite(_Family):
         """D Z + Z D for each symmetric unit matrix D."""
         Z = (z / self.factor)[:, self.place]
         entry = np.repeat(np.arange(self.i.size), len(self.place))
-        i, j, k = self.i[entry], self.j[entry], np.tile(np.arange(len(self.place)), self.i.size)
+        i = self.i[entry]
+        j = self.j[entry]
+        k = np.tile(np.arange(len(self.place)), self.i.size)
         data = np.c_[Z[:, k, j], Z[:, i, k]] * np.tile(self.factor[entry], 2) / 2
         return np.tile(entry, 2), np.r_[self.place[i, k], self.place[k, j]], data
 
@@ -100,7 +103,8 @@ class _Exponential(_Family):
         return v - least_v, w - least_w
 
     def into_dual(self, z: Array) -> Array:
-        u, w = np.minimum(z[:, 0], 0), np.maximum(z[:, 2], 0)
+        u = np.minimum(z[:, 0], 0)
+        w = np.maximum(z[:, 2], 0)
         v = np.where(u < 0, z[:, 1], np.maximum(z[:, 1], 0))
         v_lack, w_lack = -np.minimum(self._margins(np.c_[u, v, w]), 0)
         return np.c_[
@@ -139,7 +143,9 @@ class _Power(_Family):
         return np.c_[np.abs(z[:, :-1]), self._mean(np.abs(z[:, :-1]))]
 
     def moves(self, z: Array) -> Moves:
-        u, w, every = z[:, :-1], z[:, -1:], np.arange(z.shape[1])
+        u = z[:, :-1]
+        w = z[:, -1:]
+        every = np.arange(z.shape[1])
         margin = self._mean(u) - np.abs(w[:, 0])
         data = np.c_[_tangent_length(margin, self._mean(u)) * np.c_[u, self.alpha * w], margin, z]
         entries = np.r_[every[:-1], 0 * every + every[-1], every]

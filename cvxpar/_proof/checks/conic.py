@@ -19,7 +19,7 @@ from cvxpar._proof.checks.cones import Cones
 
 NEGLIGIBLE = 1e-13  # a residual that a change of this share in each coefficient would remove
 _GROWTH = 1e4  # how far a dual point may outgrow the objective's gradient
-REACH = 30  # times the solver's own x, at which a residual is charged if nothing bounds x
+RADIUS = 30  # times the solver's own x, at which a residual is charged if nothing bounds x
 _DOUBT = 1e-3  # of a witness's own gap, given up because its x may be far from the optimum
 _SEMIDEFINITE_ERROR = 1e-7  # of the dual objective's terms: what a solver reaches on these cones
 _DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
@@ -53,28 +53,33 @@ def dual_system(form: StandardForm) -> ConeSystem:
 
 def ray_system(form: StandardForm) -> ConeSystem:
     """A direction x with P x = 0 along which the slack -A x, a map of z, stays in the cones."""
-    cones, size = Cones(form.cones), form.q.size
+    cones = Cones(form.cones)
+    size = form.q.size
     conic = sp.vstack([cones.dual_to_primal(), sp.csr_array((size, cones.size))])
     return ConeSystem(sp.vstack([form.A, form.P]), conic, np.zeros(cones.size + size), cones)
 
 
 def dual_value(witness: ConicWitness) -> tuple[float, float]:
     """A lower bound on the standard form's optimum, and the size of the terms that sum to it."""
-    form, x, system = witness.form, witness.x, dual_system(witness.form)
+    form = witness.form
+    x = witness.x
+    system = dual_system(witness.form)
     if not (np.isfinite(x).all() and np.isfinite(witness.z).all()):
         return -np.inf, 0.0
     void = np.isinf(form.b)  # rows that always hold
     z = np.where(void, 0.0, system.cones.into_dual(witness.z))
     quadratic = x * (form.P @ x) / 2
     terms = np.r_[-quadratic, -form.b[~void] * z[~void], _charges(form, system, x, z), form.offset]
-    value, total = terms.sum(), np.abs(terms).sum()
+    value = terms.sum()
+    total = np.abs(terms).sum()
     value -= _DOUBT * max(quadratic.sum() + form.q @ x + form.offset - value, 0)
     return (float(value - EPS * total), float(total)) if np.isfinite(value) else (-np.inf, 0.0)
 
 
 def _charges(form: StandardForm, system: ConeSystem, x: Array, z: Array) -> Array:
     """The least that each entry of r'x can be; -inf where nothing limits it."""
-    residual, rounding = system.residual(x, z), EPS * system.size(x, z)
+    residual = system.residual(x, z)
+    rounding = EPS * system.size(x, z)
     end = np.where(residual > 0, form.lower, form.upper)
     against_bounds = np.multiply(residual, end, out=np.zeros(x.size), where=residual != 0)
     # Where rounding hides the residual's sign, a bound on one side is no help.
@@ -84,7 +89,7 @@ def _charges(form: StandardForm, system: ConeSystem, x: Array, z: Array) -> Arra
     limit = _GROWTH * np.abs(np.r_[form.q, form.P @ x]).max() or np.inf
     error = np.abs(residual) + rounding
     is_noise = error <= NEGLIGIBLE * system.size(x, z, limit)
-    as_noise = np.where(is_noise, -error * REACH * np.abs(x), -np.inf)
+    as_noise = np.where(is_noise, -error * RADIUS * np.abs(x), -np.inf)
     return np.maximum(against_bounds, as_noise)
 
 
@@ -94,10 +99,12 @@ def semidefinite_value(witness: ConicWitness) -> float:
     Their dual cones often hold no exact solution near the solver's. The residual is charged at
     several times the size of the solver's own x, and there is no bound unless that charge is small.
     """
-    form, x, system = witness.form, witness.x, dual_system(witness.form)
+    form = witness.form
+    x = witness.x
+    system = dual_system(witness.form)
     if not form.cones.psd:
         return -np.inf
-    reach = REACH * np.abs(x) + np.abs(x).mean()
+    reach = RADIUS * np.abs(x) + np.abs(x).mean()
     near = replace(form, lower=np.maximum(form.lower, -reach), upper=np.minimum(form.upper, reach))
     value, total = dual_value(replace(witness, form=near))
     charge = np.abs(system.residual(x, system.cones.into_dual(witness.z))) @ reach
@@ -118,7 +125,8 @@ def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
     """Whether the objective falls without end along x, from any feasible point."""
     system = ray_system(form)
     z = system.cones.into_dual(z)
-    residual, size = system.residual(x, z), system.size(x, z)
+    residual = system.residual(x, z)
+    size = system.size(x, z)
     void = np.r_[np.isinf(form.b), np.zeros(x.size, dtype=bool)]
     holds = void | (np.abs(residual) <= NEGLIGIBLE * size)
     return bool(holds.all() and -form.q @ x > _DECISIVE * np.abs(form.q) @ np.abs(x))

@@ -50,7 +50,8 @@ def reduced_loss(model: Model, v: Array, entries: Array, duals: Point) -> Quadra
     are dropped, and the other entries are minimised out. None if the loss is not quadratic, is too
     large or has no such minimum.
     """
-    smooth, rows = model.smooth, model.rows
+    smooth = model.smooth
+    rows = model.rows
     rank = smooth.design.height + np.count_nonzero(smooth.ridge) + len(rows)
     if model.symbolic or not smooth.is_quadratic or model.size > _MAX_ENTRIES:
         return None
@@ -60,10 +61,12 @@ def reduced_loss(model: Model, v: Array, entries: Array, duals: Point) -> Quadra
 
 
 def _lagrangian(model: Model, v: Array, entries: Array, duals: Point) -> Quadratic:
-    smooth, rows = model.smooth, model.rows
+    smooth = model.smooth
+    rows = model.rows
     lower = smooth.design.gram(smooth.peak_curvature)
     hessian = np.tril(lower) + np.tril(lower, -1).T + np.diag(smooth.ridge)
-    value, gradient = smooth.value(v), smooth.gradient(v)
+    value = smooth.value(v)
+    gradient = smooth.gradient(v)
     held = smooth.gradient(duals.v)  # what the bounds must hold back there
     if len(rows):
         slack = rows.value(v)
@@ -86,7 +89,8 @@ def _minimised_out(whole: Quadratic, entries: Array) -> Quadratic | None:
     """The minimum over all but `entries`, by the Schur complement."""
     value, gradient, hessian = whole
     rest = np.setdiff1d(np.flatnonzero((np.diag(hessian) > 0) | (gradient != 0)), entries)
-    inner, across = hessian[np.ix_(entries, entries)], hessian[np.ix_(rest, entries)]
+    inner = hessian[np.ix_(entries, entries)]
+    across = hessian[np.ix_(rest, entries)]
     if not rest.size:
         return Quadratic(value, gradient[entries], inner)
     size = np.sqrt(np.diag(hessian)[rest])
@@ -106,10 +110,13 @@ class CurvatureCheck:
     """The bound for any y and d, in units that give the Hessian a diagonal of 1."""
 
     def __init__(self, loss: Quadratic, minima: Minima, duals: Point) -> None:
-        self._value, self._minima, self._duals = loss.value, minima, duals
+        self._value = loss.value
+        self._minima = minima
+        self._duals = duals
         diagonal = np.diag(loss.hessian)
         self.scale = scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        self.hessian, self.gradient = loss.hessian / scale / scale[:, None], loss.gradient / scale
+        self.hessian = loss.hessian / scale / scale[:, None]
+        self.gradient = loss.gradient / scale
         self.least_eigenvalue = la.eigvalsh(self.hessian, subset_by_index=[0, 0])[0]
         self.applies = np.all(diagonal > 0) and self.least_eigenvalue >= _LEAST_EIGENVALUE
 

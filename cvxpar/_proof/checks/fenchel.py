@@ -58,24 +58,28 @@ def _least_over_rounding(h: Separable, y: Array, error: Array) -> tuple[Array, l
 def with_duals(model: Model, v: Array, duals: Duals) -> Point:
     """v with the duals of the constraints as they were written."""
     assert model.composite is not None
-    cone_duals = model.composite.cone_duals(list(duals.blocks), duals.prices)
+    cone_duals = model.composite.cone_duals(list(duals.blocks), duals.budget_multipliers)
     return Point(v, model.all_multipliers(duals.multipliers), cone_duals, duals.slopes, dual=duals)
 
 
 def into_domain(model: Model, duals: Duals) -> tuple[Duals, list[Array]]:
     """The dual point moved into the domain of every f*, and the terms w @ b - f*(w) there."""
-    composite, rows = model.composite, model.coupling
+    composite = model.composite
+    rows = model.coupling
     assert composite is not None
     slopes, conjugate = model.smooth.conjugate(duals.slopes)
     multipliers = np.where(rows.equal, duals.multipliers, np.maximum(duals.multipliers, 0))
-    prices, blocks = np.maximum(duals.prices, 0), []
+    budget_multipliers = np.maximum(duals.budget_multipliers, 0)
+    blocks = []
     terms = [-conjugate, multipliers * rows.offset]
-    terms.append(prices * [budget.constant for budget in composite.budgets])
+    terms.append(budget_multipliers * [budget.constant for budget in composite.budgets])
     for block, owner, w in zip(composite.blocks, composite.owners, duals.blocks, strict=True):
-        w, conjugate = block.function.conjugate(w, 1.0 if owner == NO_BUDGET else prices[owner])
+        w, conjugate = block.function.conjugate(
+            w, 1.0 if owner == NO_BUDGET else budget_multipliers[owner]
+        )
         blocks.append(w)
         terms += [-conjugate, w * block.offset]
-    return Duals(slopes, multipliers, blocks, prices), terms
+    return Duals(slopes, multipliers, blocks, budget_multipliers), terms
 
 
 def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
@@ -84,7 +88,8 @@ def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
     Where that costs little, y ends inside by its rounding error. Elsewhere it may be outside by
     its `noise`, which is a generous limit on that error.
     """
-    room, margin = np.where(y > 0, right, -left), noise / 10
+    room = np.where(y > 0, right, -left)
+    margin = noise / 10
     clear = (margin <= _ROOM * np.abs(y)) & np.all((left <= 0) & (right >= 0)) & (room > 0)
     over = (np.abs(y) + np.where(clear, margin, -noise) > room) & (y != 0)
     return float(np.clip(room[over] / (np.abs(y) + margin * clear)[over], 0, 1).min(initial=1))
@@ -92,15 +97,19 @@ def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
 
 def dual_entries(model: Model, duals: Duals) -> tuple[Array, Array]:
     """y, and a limit on the size of the terms in each of its entries (by Cauchy-Schwarz)."""
-    composite, smooth, rows = model.composite, model.smooth, model.coupling
+    composite = model.composite
+    smooth = model.smooth
+    rows = model.coupling
     assert composite is not None
-    y, size = -smooth.design.adjoint(duals.slopes), smooth.adjoint_size(duals.slopes)
+    y = -smooth.design.adjoint(duals.slopes)
+    size = smooth.adjoint_size(duals.slopes)
     if duals.multipliers.size:
         y = y - rows.design.adjoint(duals.multipliers)
         size = size + rows.adjoint_size(duals.multipliers)
     for block, w in zip(composite.blocks, duals.blocks):
         y = y - block.design.adjoint(block.scale * w)
         size = size + block.design.adjoint_size(block.scale * w)
-    for budget, price in zip(composite.budgets, duals.prices):
-        y, size = y - price * budget.linear, size + price * np.abs(budget.linear)
+    for budget, multiplier in zip(composite.budgets, duals.budget_multipliers):
+        y = y - multiplier * budget.linear
+        size = size + multiplier * np.abs(budget.linear)
     return y, size

@@ -137,7 +137,8 @@ def outer_approximation(
     bound = Bound()
     while True:
         found, points = solve(tangents)
-        value, has_time = run.store.value, run.seconds_left > 0
+        value = run.store.value
+        has_time = run.seconds_left > 0
         bound = best_bound(bound, found.bound)
         fresh = [
             v for v in points if not any(np.allclose(v, old, _SAME_TANGENT, 0) for old in tangents)
@@ -153,7 +154,9 @@ class Posed:
     """A program, compiled for its solver. Raises `Unsupported` if that solver cannot take it."""
 
     def __init__(self, mixed: MixedProgram, backend: Backend) -> None:
-        self.program, self._problem, self._backend = mixed.program, mixed.problem, backend
+        self.program = mixed.program
+        self._problem = mixed.problem
+        self._backend = backend
         self.is_faithful = True  # whether the solver will see every term that may matter
         self.has_all_costs = True  # the faint ones too, which seldom matter
         self.blurred_entries = np.zeros(0, dtype=int)  # of v, among those that it will not
@@ -192,7 +195,8 @@ class Posed:
             return self._solve_convex()
         solver = self._compiled.solver
         if solver in (cp.SCIP, cp.HIGHS):
-            search, is_trusted = self._search(tol, effort), self._given.is_trusted
+            search = self._search(tol, effort)
+            is_trusted = self._given.is_trusted
         else:
             search = _search_through_cvxpy(self._compiled, program, self._backend, tol)
             is_trusted = self.is_faithful
@@ -207,7 +211,8 @@ class Posed:
         return Found(v, bound if is_trusted else Bound(), ending, search.is_finished)
 
     def _solve_convex(self) -> Found:
-        program, backend = self.program, self._backend
+        program = self.program
+        backend = self._backend
         try:
             answer = solve_program(program, self._problem, backend.default())
         except NoOptimum as verdict:
@@ -219,7 +224,8 @@ class Posed:
 
     def _search(self, tol: float, effort: Effort) -> TreeSearch:
         """The solver's outcome, with x cut down to the program's own variable."""
-        form, clock = self._given.form, Clock(effort.seconds)
+        form = self._given.form
+        clock = Clock(effort.seconds)
         near = without_far_limits(form)
         search = self._call_solver(near or form, tol, effort)
         is_cut_off = search.x is not None and not meets_far_limits(form, search.x)
@@ -229,18 +235,21 @@ class Posed:
         return TreeSearch(x, search.bound - self._shift, search.status)
 
     def _call_solver(self, form: StandardForm, tol: float, effort: Effort) -> TreeSearch:
-        solver, backend = self._compiled.solver, self._backend
+        solver = self._compiled.solver
+        backend = self._backend
         gap = tol / (100 if effort.nodes is None and effort.seconds == np.inf else 4)
         seconds = max(effort.seconds, 0.0) if effort.seconds < np.inf else None
         if solver == cp.SCIP:
             gap = max(gap, _LEAST_SCIP_GAP)
             ours = {"limits/gap": gap, "limits/totalnodes": effort.nodes, "limits/time": seconds}
-            run_solver, ours = run_scip, _SCIP_SETTINGS | ours | {SCIP_PIVOTS: effort.pivots}
+            run_solver = run_scip
+            ours = _SCIP_SETTINGS | ours | {SCIP_PIVOTS: effort.pivots}
         else:
             ours = {"mip_rel_gap": gap, "mip_max_nodes": effort.nodes, "time_limit": seconds}
             if effort.nodes:
                 ours |= _BRIEF_HIGHS if effort.nodes < _FEW_NODES else _COUNTED_HIGHS
-            run_solver, ours = run_highs, _HIGHS_SETTINGS | ours
+            run_solver = run_highs
+            ours = _HIGHS_SETTINGS | ours
         given = {name: value for name, value in ours.items() if value is not None}
         return run_solver(form, backend.settings(solver, given), backend.clock)
 
@@ -262,7 +271,8 @@ def _compiled(mixed: MixedProgram, backend: Backend) -> Compiled:
 
 def _constant_for_gaps(program: Program) -> float:
     """The program's constant, without the model's own where that would loosen the gap."""
-    value, own = program.model.loss(program.base), program.model.smooth.constant
+    value = program.model.loss(program.base)
+    own = program.model.smooth.constant
     return program.constant - (own if abs(value - own) < abs(value) else 0.0)
 
 

@@ -15,7 +15,9 @@ _TUNING_RADIUS = 32  # levels further from the point seldom decide it
 
 
 def prove_by_curvature(search: Search) -> None:
-    table, v, root = search.table, search.store.incumbent, search.root
+    table = search.table
+    v = search.store.incumbent
+    root = search.root
     if v is None or table.size * float(table.gaps.max()) > _MAX_LISTED:
         raise Declined("there is no point yet" if v is None else "there are too many levels")
     loss = reduced_loss(search.model, v, table.entries, root)

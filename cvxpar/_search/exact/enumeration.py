@@ -41,10 +41,12 @@ class SphereTree:
     def __init__(
         self, upper: Array, centre: Array, constant: float, options: list[Choices] | None = None
     ) -> None:
-        self.pivots, self.options = np.abs(upper.diagonal()), options
+        self.pivots = np.abs(upper.diagonal())
+        self.options = options
         self.upper = upper
         self.feedback = (upper / upper.diagonal()[:, None]).T.copy()
-        self.centre, self.constant = centre, constant
+        self.centre = centre
+        self.constant = constant
         self.visited = 0
 
     @property
@@ -55,7 +57,8 @@ class SphereTree:
         """For each node, the first option whose square stays below the limit, and their count."""
         k = nodes.open - 1
         reach = np.sqrt(np.maximum(limit - nodes.scores, 0)) / self.pivots[k]
-        low, high = nodes.state[:, k] - reach, nodes.state[:, k] + reach
+        low = nodes.state[:, k] - reach
+        high = nodes.state[:, k] + reach
         if self.options is None:
             count = np.floor(high) - np.ceil(low) + 1
             return np.ceil(low), np.minimum(count, _MAX_CHILDREN).astype(int)
@@ -106,14 +109,17 @@ class SphereTree:
 
     def estimate(self, limit: float, most: float, rng: np.random.Generator) -> float:
         """About how many nodes lie below the limit, by sampling. It gives up above `most`."""
-        nodes, weight, total = self._root, 1.0, 0.0
+        nodes = self._root
+        weight = 1.0
+        total = 0.0
         while nodes.open and nodes.scores.size and total <= most:
             first, count = self._within(nodes, limit)
             children = int(count.sum())
             total += weight * children
             stride = max(children / _SAMPLE, 1)
             at = ((np.arange(min(children, _SAMPLE)) + rng.random()) * stride).astype(int)
-            nodes, weight = self._numbered(nodes, first, count, limit, at), weight * stride
+            nodes = self._numbered(nodes, first, count, limit, at)
+            weight = weight * stride
         return total if total <= most else np.inf
 
     def leaves(self, limit: Callable[[], float]) -> Iterator[tuple[Array, Array]]:
@@ -122,9 +128,11 @@ class SphereTree:
         The walk is depth first from the best nodes, as Schnorr and Euchner's. It also yields an
         empty batch at each step, so that the caller can stop it.
         """
-        batch, stack = max(_BATCH // self.centre.size, 1), [self._root]
+        batch = max(_BATCH // self.centre.size, 1)
+        stack = [self._root]
         while stack:
-            nodes, now = stack.pop(), limit()
+            nodes = stack.pop()
+            now = limit()
             first, count = self._within(nodes, now)
             taken = max(int(np.cumsum(count).searchsorted(batch)), 1)
             if taken < count.size:

@@ -30,7 +30,8 @@ from cvxpar._search.shared.segment_search import SegmentSearch
 from cvxpar._solvers.witnesses.verdicts import relaxation
 
 _LADDER = np.array([-3, -1, -0.3, 0, 0.3, 1, 3])  # samples about a dual point
-_SHRINK, _ROUNDS = 5, 6
+_SHRINK = 5
+_ROUNDS = 6
 _SETTLED = 0.05  # of the gap: a relaxation that is known to this share is not refined
 _MAX_KNOTS = 2_000_000
 
@@ -69,15 +70,16 @@ class _Envelope:
 
     def __init__(self, search: SegmentSearch, store: Store) -> None:
         self.store = store
-        self.search, model = search, search.model
+        self.search = search
+        model = search.model
         self.table = table = segment_table(model, search.terms)
-        self.ridge, self.centre = (
-            model.smooth.ridge[table.entries],
-            model.smooth.centre[table.entries],
-        )
-        ridge, (lower, upper) = model.smooth.ridge.copy(), model.with_loose_ties().box
+        self.ridge = model.smooth.ridge[table.entries]
+        self.centre = model.smooth.centre[table.entries]
+        ridge = model.smooth.ridge.copy()
+        (lower, upper) = model.with_loose_ties().box
         ridge[table.entries] = 0
-        smooth, integer = replace(model.smooth, ridge=ridge), model.integer & False
+        smooth = replace(model.smooth, ridge=ridge)
+        integer = model.integer & False
         self.rest = model.variant(
             smooth=smooth, terms=(), ties=(), lower=lower, upper=upper, integer=integer
         )
@@ -101,7 +103,9 @@ class _Envelope:
 
     def refine(self, v: Array, duals: Duals | None) -> None:
         """From the optimum and the dual point of the relaxation that takes each PAR alone."""
-        search, table, reach = self.search, self.table, self._first_reach(v)
+        search = self.search
+        table = self.table
+        reach = self._first_reach(v)
         if duals is not None:  # the root's first blocks are terms that shared their entries
             assert self.rest.composite is not None
             count = len(duals.blocks) - len(self.rest.composite.blocks)
@@ -146,7 +150,8 @@ class _Envelope:
 
     def _about(self, duals: Duals | None, v: Array, reach: Array) -> list[tuple[Array, Array]]:
         """The entries' best responses to slopes near the dual point's, with their costs."""
-        at, (left, right) = self.table.entries, self.h.end_slopes
+        at = self.table.entries
+        (left, right) = self.h.end_slopes
         y = self.ridge * (v[at] - self.centre)
         if duals is not None:
             y = (dual_entries(self.rest, duals)[0].clip(left, right) - self.h.linear)[at]
@@ -157,13 +162,15 @@ class _Envelope:
     def _hull(self, samples: list[tuple[Array, Array]]) -> Pieces:
         x, cost = map(np.hstack, zip(*samples))
         cost = cost + self.ridge[:, None] * (x - self.centre[:, None]) ** 2 / 2
-        order, at = np.lexsort([cost, x]), self.table.entries
+        order = np.lexsort([cost, x])
+        at = self.table.entries
         x, cost = (np.take_along_axis(each, order, axis=1) for each in (x, cost))
         left, right = ((end - self.h.linear)[at] for end in self.h.end_slopes)
         return Pieces(*hull_of_each(x, cost, left, right))
 
     def _model(self, hull: Pieces) -> Model:
-        one, par = np.ones(self.table.entries.size), from_pieces(hull, np.zeros(0))
+        one = np.ones(self.table.entries.size)
+        par = from_pieces(hull, np.zeros(0))
         term = DirectTerm(par, one, self.table.entries, one, 0 * one, one, self.rest.size)
         return self.rest.variant(terms=(term,))
 

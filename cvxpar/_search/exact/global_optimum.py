@@ -113,7 +113,8 @@ class _Case(GuardedTree):
         return MixedProgram(program, program.problem(penalty))
 
     def offer(self, v: Array) -> None:
-        model, run = self.model, self.run
+        model = self.model
+        run = self.run
         point = Point(self.table.placed(model.clip(v), self.table.nearest(v)))
         run.store.offer(point)
         self._offered.append(point.v)
@@ -128,7 +129,8 @@ class _Case(GuardedTree):
     def solve(self, tangents: list[Array]) -> tuple[Found, list[Array]]:
         """What the solver finds, and the points at which more tangents would help it."""
         self.run.check_time()
-        self._tangents, self._offered = tangents, []
+        self._tangents = tangents
+        self._offered = []
         found = self.prove(users_backend(self.run), Effort())
         is_curved = any(rows.needs_tangents for rows in self.model.smooth.rows)
         return found, self._offered if is_curved else []
@@ -166,18 +168,24 @@ def _in_shut_cones(model: Model, v: Array) -> Array:
 
 
 def _increments(program: Program, argument: Argument, tails: Tails) -> cp.Expression:
-    f, count = argument.par._pieces, argument.z.size
-    reach, in_tail = tails.reach[argument.rows] / argument.unit, tails.in_tail[argument.rows]
-    endless, slopes = np.isinf(reach), f.finite_slopes
+    f = argument.par._pieces
+    count = argument.z.size
+    reach = tails.reach[argument.rows] / argument.unit
+    in_tail = tails.in_tail[argument.rows]
+    endless = np.isinf(reach)
+    slopes = f.finite_slopes
     ends = np.where(endless, 0, reach)
     lengths = np.column_stack([ends[:, 0], np.tile(np.diff(f.knots), (count, 1)), ends[:, 1]])
-    share, ray = cp.Variable(lengths.shape, bounds=[0, 1]), cp.Variable((count, 2), nonneg=True)
-    filled, rays = cp.multiply(lengths, share), cp.multiply(endless, ray)
+    share = cp.Variable(lengths.shape, bounds=[0, 1])
+    ray = cp.Variable((count, 2), nonneg=True)
+    filled = cp.multiply(lengths, share)
+    rays = cp.multiply(endless, ray)
     first = f.knots[0] - ends[:, 0]
     constraints = [argument.z == first + cp.sum(filled, axis=1) + rays @ np.array([-1.0, 1.0])]
     run_of = np.r_[0, np.cumsum(f.slopes[1:] < f.slopes[:-1])]
     passed = cp.Variable((count, run_of[-1]), boolean=True)
-    before, after = np.flatnonzero(run_of < run_of[-1]), np.flatnonzero(run_of > 0)
+    before = np.flatnonzero(run_of < run_of[-1])
+    after = np.flatnonzero(run_of > 0)
     constraints.append(share[:, before] >= passed[:, run_of[before]])
     constraints.append(share[:, after] <= passed[:, run_of[after] - 1])
     for side in np.flatnonzero(in_tail.any(axis=0)):

@@ -33,13 +33,14 @@ from cvxpar._search.exact.branch_and_bound import (
     is_solved,
 )
 from cvxpar._search.exact.narrowing import Narrowing
-from cvxpar._search.shared.level_table import ENDLESS, LevelTable, within
+from cvxpar._search.shared.level_table import UNBOUNDED_INDEX, LevelTable, within
 from cvxpar._solvers.backends.backend import Backend
 
 _LEAK = 1e-6  # a relative violation that a solver's tolerance on a well-scaled row cannot explain
 _GUESSES = (30.0, 3000.0)  # steps within which to look for a point, when nothing bounds an entry
 _FIRST_POINT = Effort(nodes=200)
-_BOUNDING_SHARE, _GUESSING_SHARE = 0.3, 0.5  # of the time that is left
+_BOUNDING_SHARE = 0.3
+_GUESSING_SHARE = 0.5  # of the time that is left SPLIT
 _MAX_NODES = 2000  # without a time limit: about a minute
 _NODE_COST = 20  # of one of our nodes, in the solver's
 _TOO_WIDE = (
@@ -143,7 +144,8 @@ class GuardedTree(ABC):
         return found
 
     def _guess(self, table: LevelTable, backend: Backend, effort: Effort) -> Found:
-        found, clock = Found(None, Bound()), Clock(effort.seconds)
+        found = Found(None, Bound())
+        clock = Clock(effort.seconds)
         for factor in _GUESSES:
             with contextlib.suppress(NoOptimum):
                 box = self.narrowing.guessed_box(self._blurred, factor)
@@ -160,7 +162,7 @@ class GuardedTree(ABC):
             seconds = _GUESSING_SHARE * min(clock.seconds_left, self.run.seconds_left)
             self._guess(self.table, backend, replace(effort, seconds=seconds))
 
-        if self.run.store.value == np.inf and np.all(self.table.gaps < ENDLESS):
+        if self.run.store.value == np.inf and np.all(self.table.gaps < UNBOUNDED_INDEX):
             for ends in (self.table.last, self.table.first):  # one may well open every gate
                 self.offer(self.table.placed(self.model.centre, ends))
         if self.run.store.value == np.inf:
@@ -230,7 +232,8 @@ class GuardedTree(ABC):
 
     def _is_open(self, found: Found) -> bool:
         """Whether its bound leaves room for a better point."""
-        run, value = self.run, self.run.store.value
+        run = self.run
+        value = self.run.store.value
         if run.store.best is None or value == np.inf:
             return found.bound.value < np.inf
         gap = value - best_bound(found.bound, termwise_bound(self.model)).value
@@ -242,7 +245,8 @@ class GuardedTree(ABC):
 
     def _blame(self, v: Array | None, table: LevelTable | None = None) -> Array:
         """The size of each entry's step in the constraint that v misses most, of those it is in."""
-        model, table = self.model, table or self.table
+        model = self.model
+        table = table or self.table
         if v is None:
             return np.zeros(table.size)
         v = self.table.placed(v, self.table.nearest(v))
@@ -269,7 +273,9 @@ def _split(table: LevelTable, row: int, v: Array) -> list[LevelTable]:
     parts = []
     for low, high in ((table.first[row], index - 1), (index + 1, table.last[row]), (index, index)):
         if low <= high:
-            first, last = table.first.copy(), table.last.copy()
-            first[row], last[row] = low, high
+            first = table.first.copy()
+            last = table.last.copy()
+            first[row] = low
+            last[row] = high
             parts.append(replace(table, first=first, last=last))
     return parts

@@ -39,8 +39,10 @@ from cvxpar._solvers.backends.backend import Backend, default_backend, users_bac
 
 # A node costs about as much as its nonzeros and a fixed part. HiGHS's are the quicker.
 _WORK = {cp.HIGHS: 3e6, cp.SCIP: 1e6}
-_NODE_OVERHEAD, _SLOW_NODE = 300, 10_000  # from the second, a node also takes more iterations
-_PIVOT_WORK, _PIVOT_OVERHEAD = 3e8, 3000  # the same for a simplex iteration
+_NODE_OVERHEAD = 300
+_SLOW_NODE = 10_000  # from the second, a node also takes more iterations SPLIT
+_PIVOT_WORK = 3e8
+_PIVOT_OVERHEAD = 3000  # the same for a simplex iteration SPLIT
 _TANGENT_ROUNDS = 8
 _TANGENT_NONZEROS = 40  # that one square's tangents bring
 _CONE_NONZEROS = 15  # that a row of a cone is worth: SCIP ignores its clock in a long one
@@ -52,7 +54,8 @@ class IntegerProgram(GuardedTree):
 
     def __init__(self, search: Search) -> None:
         super().__init__(search.model, search.table, search.run, search.is_root_proved)
-        self.search, self.has_scip = search, find_spec("pyscipopt") is not None
+        self.search = search
+        self.has_scip = find_spec("pyscipopt") is not None
         self.is_refused = False
         self._squares_form: SquaresForm = "each"
         self._tangents: list[Array] = []
@@ -68,7 +71,8 @@ class IntegerProgram(GuardedTree):
     @cached_property
     def squares(self) -> int:
         """How many squares the solver sees."""
-        model, table = self.search.model, self.search.table
+        model = self.search.model
+        table = self.search.table
         rows = sum(f.weight.size for f in model.smooth.rows if isinstance(f, Squares))
         rows = rows if sp.issparse(model.smooth.design.block) else min(rows, model.size + 1)
         ridge = np.count_nonzero(model.smooth.ridge)
@@ -93,13 +97,15 @@ class IntegerProgram(GuardedTree):
 
     @cached_property
     def _column_sizes(self) -> Array:
-        model, design = self.search.model, self.search.model.smooth.design
+        model = self.search.model
+        design = self.search.model.smooth.design
         sizes = np.ones(model.size)
         for matrix in (model.coupling.matrix, *(leaf.matrix for leaf in model.leaves())):
             sizes += np.ravel((matrix != 0).sum(axis=0))
         if sp.issparse(design.block):
             return sizes + np.diff(sp.csc_array(design.matrix).indptr)
-        used, height = model.smooth.column_curvature > 0, design.block.shape[0]
+        used = model.smooth.column_curvature > 0
+        height = design.block.shape[0]
         return sizes + used * (min(height, used.sum() / 2) if model.smooth.is_quadratic else height)
 
     def nonzeros(self, table: LevelTable) -> float:
@@ -116,7 +122,8 @@ class IntegerProgram(GuardedTree):
         if seconds < np.inf:
             return Effort(seconds=seconds)
         assert self.solver is not None
-        share, size = share * self.search.run.effort, self.nonzeros(table)
+        share = share * self.search.run.effort
+        size = self.nonzeros(table)
         nodes = share * _WORK[self.solver] / (size + _NODE_OVERHEAD) / (1 + size / _SLOW_NODE)
         pivots = share * _PIVOT_WORK / (size + _PIVOT_OVERHEAD)
         return Effort(int(nodes) + 1, pivots=int(pivots) + 1)
@@ -136,7 +143,8 @@ class IntegerProgram(GuardedTree):
         self, work: Callable[[Backend, Effort], Found], effort: Effort | None, tangents: list[Array]
     ) -> Found:
         """With no `effort`, the work goes to the user's solver, and takes as long as it needs."""
-        run, smooth = self.run, self.model.smooth
+        run = self.run
+        smooth = self.model.smooth
         run.check_time()
         backend = users_backend(run) if effort is None else default_backend(run)
         has_squares = smooth.has_ridge or any(isinstance(f, Squares) for f in smooth.rows)
@@ -157,7 +165,8 @@ class IntegerProgram(GuardedTree):
 
     def solve_whole(self, effort: Effort | None = None) -> None:
         """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
-        search, clock = self.search, Clock(effort.seconds if effort else None)
+        search = self.search
+        clock = Clock(effort.seconds if effort else None)
         curved = self.curved_rows or (effort and self.squares and not self.has_scip)
 
         def solve(tangents: list[Array]) -> tuple[Found, list[Array]]:
@@ -176,7 +185,8 @@ class IntegerProgram(GuardedTree):
 
     def repair(self) -> None:
         """Offer a point near the root that meets the linear rows; or prove that there is none."""
-        search, run = self.search, self.search.run
+        search = self.search
+        run = self.search.run
         mixed = nearest_program(search, search.root.v)
         effort = Effort(_REPAIR_NODES, run.seconds_left / 2)
         found = Posed(mixed, default_backend(run)).solve(1.0, effort)

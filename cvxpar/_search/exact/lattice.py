@@ -14,7 +14,7 @@ from cvxpar._search.exact.enumeration import Choices, SphereTree
 from cvxpar._search.exact.reduction import lll
 from cvxpar._search.shared.beam import factor_sorted
 from cvxpar._search.shared.level_search import Search
-from cvxpar._search.shared.level_table import ENDLESS
+from cvxpar._search.shared.level_table import UNBOUNDED_INDEX
 from cvxpar._search.shared.quadratics import Expansion, parabola, unit_rows
 
 _EQUALITY_WEIGHT = 1e4  # against the loss's rows; a square that is 0 where feasible costs no point
@@ -44,7 +44,8 @@ class Lattice:
 
     def __init__(self, search: Search, model: Model) -> None:
         self.table = table = search.table.take(search.table.gaps > 0)
-        self.origin, self.shared = table.nearest(search.root.v), model.smooth.design.shared
+        self.origin = table.nearest(search.root.v)
+        self.shared = model.smooth.design.shared
         lower, upper = search.relaxed.box
         free = search.free[(lower < upper)[search.free]]
         about = Expansion.of(model, search.root, np.r_[free, table.entries])
@@ -55,11 +56,12 @@ class Lattice:
         fixed = search.table.take(search.table.gaps == 0)
         self.constant = about.value + fixed.cost(fixed.first).sum() + slope[free.size :] @ start
         # A continuous entry's slope costs least at the bound that it points away from.
-        pull, self.slope = about.gradient[: free.size], slope[free.size :]
+        pull = about.gradient[: free.size]
+        self.slope = slope[free.size :]
         way = np.where(pull > 0, lower[free], upper[free]) - about.v[free]
         self.constant += pull[np.isfinite(way)] @ way[np.isfinite(way)]
         pull = np.where(np.isfinite(way), 0, slope[: free.size])
-        size = abs(model.smooth.linear) + model.coupling.adjoint_size(about.prices)
+        size = abs(model.smooth.linear) + model.coupling.adjoint_size(about.multipliers)
         noise = _BALANCED * np.linalg.norm(size[free] * steps[: free.size])
         offset = offset + matrix[:, free.size :] @ start
         self._eliminate(matrix, offset, pull, noise)
@@ -67,13 +69,16 @@ class Lattice:
     def _eliminate(self, matrix: Array, offset: Array, pull: Array, noise: float) -> None:
         """Minimise over the first columns, whose slope is `pull`."""
         used = np.r_[matrix[:, : pull.size].any(axis=0), np.ones(self.table.size + 1, dtype=bool)]
-        data, count = np.c_[matrix, offset][:, used], int(used[: pull.size].sum())
+        data = np.c_[matrix, offset][:, used]
+        count = int(used[: pull.size].sum())
         factor = np.zeros((used.sum(), used.sum()))
         factor[: len(data)] = upper_factor(data)
-        self.upper, self.offset = factor[count:-1, count:-1], factor[count:-1, -1]
+        self.upper = factor[count:-1, count:-1]
+        self.offset = factor[count:-1, -1]
         self.constant += factor[-1, -1] ** 2
         if pull.any():
-            head, wanted = factor[:count, :count].T, pull[used[: pull.size]] / 2
+            head = factor[:count, :count].T
+            wanted = pull[used[: pull.size]] / 2
             w = la.lstsq(head, wanted, lapack_driver="gelsy")[0] if count else wanted
             left = np.linalg.norm(np.r_[head @ w - wanted, pull[~used[: pull.size]]])
             self.constant -= w @ (w + 2 * factor[:count, -1])
@@ -83,7 +88,8 @@ class Lattice:
 
     def bases(self) -> Iterator[Basis]:
         """The cheapest to set up come first."""
-        table, size = self.table, self.table.size
+        table = self.table
+        size = self.table.size
         if self.constant == -np.inf:
             return
         is_listed = size * float(table.gaps.max()) <= _MAX_LISTED
@@ -100,9 +106,12 @@ class Lattice:
 
     def indices(self, basis: Basis, leaves: Array) -> tuple[Array, Array]:
         """The leaves as indices of the table, and which of them lie within its outer levels."""
-        table, steps = self.table, leaves @ basis.change.T
+        table = self.table
+        steps = leaves @ basis.change.T
         if basis.tree.options is None:
-            indices = self.origin + np.clip(steps, -2 * ENDLESS, 2 * ENDLESS).round().astype(int)
+            indices = self.origin + np.clip(
+                steps, -2 * UNBOUNDED_INDEX, 2 * UNBOUNDED_INDEX
+            ).round().astype(int)
             return table.clip(indices), np.all(table.clip(indices) == indices, axis=1)
         values = table.value(self.origin) + table.step * steps
         return table.closest(values), np.ones(len(leaves), dtype=bool)
@@ -115,7 +124,8 @@ class Lattice:
         costs = table.cost(indices) + self.slope * x
         slope, curvature = parabola(x, costs)
         typical = np.mean(np.sum(self.upper**2, axis=0)) or 1.0
-        ridge, slope = curvature / 2 + _SINGULAR**2 * typical, slope * is_centred
+        ridge = curvature / 2 + _SINGULAR**2 * typical
+        slope = slope * is_centred
         costs = costs - x * (slope + ridge * x)
         least = costs.min(axis=0)
         matrix = np.vstack([self.upper, np.diag(np.sqrt(ridge))])
@@ -157,7 +167,9 @@ class Lattice:
         offset = np.pad(self.offset, (0, len(matrix) - self.offset.size))
         factor = upper_factor(np.c_[matrix @ change, offset])
         size = len(change)
-        upper, offset, rest = factor[:size, :size], factor[:size, -1], factor[size:, -1]
+        upper = factor[:size, :size]
+        offset = factor[:size, -1]
+        rest = factor[size:, -1]
         w = la.solve_triangular(upper, slope @ change / 2, trans="T")
         constant += self.constant + rest @ rest - w @ (w + 2 * offset) - _CANCELLED * w @ w
         return Basis(

@@ -35,7 +35,8 @@ def level_program(
 ) -> MixedProgram:
     """A version of the search's model on the levels of `table`, from its best point."""
     folded = folded_ridge(model, table, squares)
-    ridge, centre = model.smooth.ridge.copy(), model.smooth.centre
+    ridge = model.smooth.ridge.copy()
+    centre = model.smooth.centre
     ridge[table.entries] -= folded
     sums = RunningSums(model.rows)
     boxed = _boxed(model.variant(smooth=replace(model.smooth, ridge=ridge), rows=sums.other), table)
@@ -54,7 +55,8 @@ def level_program(
         problem = cp.Problem(cp.Minimize(cost), constraints)
         return MixedProgram(program, problem, levels.known, r, exclusive)
     rounded = table.placed(search.incumbent_or_root, table.nearest(search.incumbent_or_root))
-    height, points = cp.Variable(r.size), [search.root.v, rounded, *tangents]
+    height = cp.Variable(r.size)
+    points = [search.root.v, rounded, *tangents]
     constraints += [
         height >= cp.multiply(2 * p, r) - p**2 for p in _touching(program, residual, points)
     ]
@@ -66,8 +68,10 @@ def _gates(program: Program, gates: Array) -> tuple[cp.Variable, ...]:
     """Whether each gate is shut, and the entry behind it."""
     if not gates.size:
         return ()
-    size, one = program.model.size, np.ones(gates.shape[1])
-    shut, entry = cp.Variable(one.size), cp.Variable(one.size)
+    size = program.model.size
+    one = np.ones(gates.shape[1])
+    shut = cp.Variable(one.size)
+    entry = cp.Variable(one.size)
     unit = program.model.units.step[gates[1]]
     program.constraints.append(shut == program.lift(-selection(gates[0], size), one))
     program.constraints.append(entry == program.lift(selection(gates[1], size, 1 / unit), 0 * one))
@@ -76,7 +80,8 @@ def _gates(program: Program, gates: Array) -> tuple[cp.Variable, ...]:
 
 def nearest_program(search: Search, v: Array) -> MixedProgram:
     """The least distance from v, in steps, to the levels under the linear constraints."""
-    table, nothing = search.table, np.zeros(search.table.size)
+    table = search.table
+    nothing = np.zeros(search.table.size)
     linear = search.model.without_loss().variant(cones=(), domain=())
     program = Program(_boxed(linear, table), origin=v)
     _Levels(program, replace(table, weight=nothing), nothing, nothing, None)
@@ -87,7 +92,8 @@ def nearest_program(search: Search, v: Array) -> MixedProgram:
 
 def folded_ridge(model: Model, table: LevelTable, squares: SquaresForm) -> Array:
     """The ridge that moves into each entry's level costs, whose chords are the tighter bound."""
-    ridge, order = model.smooth.ridge[table.entries], np.argsort(table.gaps, kind="stable")
+    ridge = model.smooth.ridge[table.entries]
+    order = np.argsort(table.gaps, kind="stable")
     total = np.empty(table.size)
     total[order] = np.cumsum(np.where(ridge > 0, table.gaps, 0.0)[order])
     is_short = (table.gaps <= _FEW_GAPS) | (squares != "each")
@@ -101,7 +107,8 @@ def _boxed(model: Model, table: LevelTable) -> Model:
 
 def _with_few_squares(model: Model) -> Model:
     """The same loss with no more squares than entries that can move, if its data are dense."""
-    smooth, free = model.smooth, np.flatnonzero(model.lower < model.upper)
+    smooth = model.smooth
+    free = np.flatnonzero(model.lower < model.upper)
     if not smooth.is_quadratic or sp.issparse(smooth.design.matrix):
         return model
     if not 0 < free.size < smooth.design.height - 1:
@@ -110,7 +117,8 @@ def _with_few_squares(model: Model) -> Model:
     residuals = [np.sqrt(f.weight) * (f.scale * held[at] + f.offset) for f, at in smooth.blocks()]
     scale = np.concatenate([np.sqrt(f.weight) * f.scale for f in smooth.rows])
     data = np.c_[scale[:, None] * smooth.design.matrix[:, free], np.concatenate(residuals)]
-    factor, one = upper_factor(data), np.ones(free.size + 1)
+    factor = upper_factor(data)
+    one = np.ones(free.size + 1)
     design = Design(spread(factor[:, :-1], free, model.size), model.size)
     return model.variant(
         smooth=replace(smooth, design=design, rows=(Squares(one, one, factor[:, -1]),))
@@ -137,7 +145,10 @@ class _Levels:
     def __init__(
         self, program: Program, table: LevelTable, ridge: Array, centre: Array, best: Array | None
     ) -> None:
-        self.program, self.table, self.ridge, self.centre = program, table, ridge, centre
+        self.program = program
+        self.table = table
+        self.ridge = ridge
+        self.centre = centre
         self.index = table.nearest(program.base)
         self.start: dict[cp.Variable, Array] = {}
         self.cost: cp.Expression | float = 0.0
@@ -180,8 +191,10 @@ class _Levels:
 
         The shares are binary, unless even gaps and a convex cost let one integer count them.
         """
-        table, constraints = self.table.take(rows), self.program.constraints
-        counts, owner = table.gaps, np.repeat(np.arange(rows.size), table.gaps)
+        table = self.table.take(rows)
+        constraints = self.program.constraints
+        counts = table.gaps
+        owner = np.repeat(np.arange(rows.size), table.gaps)
         each = table.take(owner)
         index = each.first + np.arange(owner.size) - np.repeat(np.cumsum(counts) - counts, counts)
         gaps = (each.value(index + 1) - each.value(index)) / each.step
@@ -191,13 +204,15 @@ class _Levels:
         irregular |= np.diff(rises) < -_EVEN * np.abs(rises[1:])
         counted = ~np.isin(np.arange(rows.size), owner[follows[irregular[follows]]])
 
-        share, total = cp.Variable(owner.size, bounds=[0, 1]), selection(owner, rows.size).T
+        share = cp.Variable(owner.size, bounds=[0, 1])
+        total = selection(owner, rows.size).T
         constraints.append(self._climbed(rows) == total @ cp.multiply(gaps, share))
         if counted.any():
             count = self._integers((self.index[rows] - table.first)[counted])
             constraints += [(total @ share)[counted] == count, count >= 0, count <= counts[counted]]
         if not counted.all():
-            binary, ordered = ~counted[owner], follows[~counted[owner[follows]]]
+            binary = ~counted[owner]
+            ordered = follows[~counted[owner[follows]]]
             climbed = self._integers((index < self.index[rows[owner]])[binary], is_binary=True)
             constraints += [share[binary] == climbed, share[ordered] >= share[ordered + 1]]
         self.cost += rises @ share

@@ -34,16 +34,17 @@ class Lowering:
     """
 
     def __init__(self, search: SegmentSearch, table: SegmentTable) -> None:
-        self.search, self.table, size = search, table, search.model.size
-        owner, is_range = table.owner, table.start < table.end
+        self.search = search
+        self.table = table
+        size = search.model.size
+        owner = table.owner
+        is_range = table.start < table.end
         is_endless = np.isinf(table.end - table.start) & (table.counts > 1)[owner]
         base = table.best(is_endless, is_range, np.abs(table.projected(0.0 * table.entries)))
         self.is_base = np.isin(np.arange(owner.size), base) & ~is_endless
         is_lone = is_range & ~is_endless & (np.bincount(owner, is_range) == 1)[owner]
-        self.switched, self.parted = (
-            np.flatnonzero(~self.is_base),
-            np.flatnonzero(is_range & ~is_lone),
-        )
+        self.switched = np.flatnonzero(~self.is_base)
+        self.parted = np.flatnonzero(is_range & ~is_lone)
         self.width = size + self.switched.size + self.parted.size
         self.columns = np.split(np.arange(size, self.width), [self.switched.size])
         places = self.switched.searchsorted, self.parted.searchsorted
@@ -51,7 +52,8 @@ class Lowering:
             [c[at(np.flatnonzero(is_endless))] for c, at in zip(self.columns, places)]
         )
 
-        entries, total = self._columns(table.entries), selection(owner, table.entries.size).T
+        entries = self._columns(table.entries)
+        total = selection(owner, table.entries.size).T
         switches = self._spread(self.switched, self.columns[0])
         unchosen = self._columns(np.full(table.entries.size, self.width)) - total @ switches
         switches += scaled(unchosen[owner], 1.0 * self.is_base)
@@ -76,7 +78,9 @@ class Lowering:
         return sp.csr_array(selection(segments, self.table.owner.size).T @ self._columns(columns))
 
     def _model(self, cost: Array, ties: Matrix, limits: list[Matrix], links: list[Matrix]) -> Model:
-        search, table, size = self.search, self.table, self.search.model.size
+        search = self.search
+        table = self.table
+        size = self.search.model.size
         lower, upper = (end.copy() for end in search.model.box)
         lower[table.entries] = np.maximum(lower[table.entries], table.hull[0])
         upper[table.entries] = np.minimum(upper[table.entries], table.hull[1])
@@ -96,7 +100,8 @@ class Lowering:
         rows = rows.joined(*(_rows(m, False) for m in limits), *(_rows(m, True) for m in links))
 
         wide = reindexed(narrow, np.arange(size), np.zeros(size), self.width - size)
-        linear, constant = wide.smooth.linear + cost[:-1], wide.smooth.constant + cost[-1]
+        linear = wide.smooth.linear + cost[:-1]
+        constant = wide.smooth.constant + cost[-1]
         on = np.ones(self.switched.size)
         return replace(
             wide,

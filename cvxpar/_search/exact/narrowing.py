@@ -76,7 +76,8 @@ class Narrowing:
 
     def _cutoff(self) -> list[LinearRows]:
         """The linear term may not use up more than the best value leaves it."""
-        model, ceiling = self.model, self.run.store.value
+        model = self.model
+        ceiling = self.run.store.value
         linear = model.smooth.linear
         rest = model.variant(smooth=replace(model.smooth, linear=0 * linear))
         spare = ceiling - termwise_bound(rest).value
@@ -101,7 +102,8 @@ class Narrowing:
 
     def wide_entries(self, blurred: Array) -> Array:
         """Of the `blurred` entries and those that a discrete one gates, the ones that go far."""
-        model, is_wanted = self.model, np.zeros(self.model.size, dtype=bool)
+        model = self.model
+        is_wanted = np.zeros(self.model.size, dtype=bool)
         is_wanted[blurred] = True
         is_wanted[model.rows.take(model.gate_rows).matrix.indices] = True
         for cone in filter(self._is_gated, model.cones):
@@ -132,7 +134,8 @@ class Narrowing:
 
     def guessed_box(self, blurred: Array, factor: float) -> tuple[Array, Array]:
         """The box with the wide entries cut short at `factor` steps. It proves nothing."""
-        model, best = self.model, self.run.store.best
+        model = self.model
+        best = self.run.store.best
         at = self.wide_entries(blurred)
         lower, upper = (end.copy() for end in self.box)
         centre = np.clip(model.centre, lower, upper)

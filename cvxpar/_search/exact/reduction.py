@@ -16,11 +16,14 @@ def lll(upper: Array) -> Array:
     As in Xie, Chang and Al Borno's partial LLL, a column is shortened only before a swap.
     """
     size = len(upper)
-    R, Z, k = np.array(upper, order="C"), np.eye(size, order="F"), 1
+    R = np.array(upper, order="C")
+    Z = np.eye(size, order="F")
+    k = 1
     for _ in range(_SWAPS * size**2):
         if k >= size:
             break
-        pivot, above = R[k - 1, k - 1], R[k - 1, k]
+        pivot = R[k - 1, k - 1]
+        above = R[k - 1, k]
         if _LOVASZ * pivot**2 <= (above - round(above / pivot) * pivot) ** 2 + R[k, k] ** 2:
             k += 1
             continue
@@ -30,7 +33,8 @@ def lll(upper: Array) -> Array:
             matrix[:, k - 1], matrix[:, k] = matrix[:, k], matrix[:, k - 1].copy()
         cosine, sine = blas.drotg(R[k - 1, k - 1], R[k, k - 1])
         R[k - 1], R[k] = blas.drot(R[k - 1], R[k], cosine, sine)
-        R[k, k - 1], k = 0, max(k - 1, 1)
+        R[k, k - 1] = 0
+        k = max(k - 1, 1)
     for k in range(1, size):
         _shorten(R, Z, k)
     return Z if np.abs(Z).max() < _LARGEST else np.eye(size)
@@ -38,7 +42,8 @@ def lll(upper: Array) -> Array:
 
 def _shorten(R: Array, Z: Array, k: int) -> None:
     """Take whole multiples of the earlier columns off column k."""
-    diagonal, end = R.diagonal(), k
+    diagonal = R.diagonal()
+    end = k
     while (long := np.flatnonzero(np.abs(R[:end, k]) > np.abs(diagonal[:end]) / 2)).size:
         end = long[-1]
         times = round(R[end, k] / diagonal[end])

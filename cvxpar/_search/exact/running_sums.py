@@ -29,7 +29,9 @@ class RunningSums:
         chain = np.cumsum(~extends)
         grows = np.bincount(chain[1:], extends[1:] & (added > 0), minlength=at.size + 1) > 1
         kept = np.flatnonzero(grows[chain])
-        self.matrix, self.sign, self.extends = matrix[kept], np.sign(lead[kept]), extends[kept]
+        self.matrix = matrix[kept]
+        self.sign = np.sign(lead[kept])
+        self.extends = extends[kept]
         self.offset: Array = self.sign * rows.offset[at[kept]]
         self.other = rows.take(~np.isin(np.arange(len(rows)), at[kept]))
 
@@ -38,7 +40,8 @@ class RunningSums:
         if not size:
             return []
         change = sp.eye_array(size) - sp.diags_array(1.0 * self.extends[1:], offsets=-1)
-        added, chain = canonical(change @ self.matrix), np.cumsum(~self.extends) - 1
+        added = canonical(change @ self.matrix)
+        chain = np.cumsum(~self.extends) - 1
         squares = column_squares(added.T, program.model.units.step**2)
         unit = np.sqrt(np.bincount(chain, squares) / np.bincount(chain))[chain]
         sums = cp.Variable(size)

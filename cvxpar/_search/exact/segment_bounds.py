@@ -20,7 +20,8 @@ def bounded_table(search: SegmentSearch, solves: int) -> SegmentTable:
 
     Up to so many convex `solves` find the bounds that the rows and the loss's curvature do not.
     """
-    model, table = search.model.with_loose_ties(), search.table
+    model = search.model.with_loose_ties()
+    table = search.table
     lower, upper = (end.copy() for end in model.box)
     lower[table.entries], upper[table.entries] = table.hull
     if np.any(np.isinf(_endless_if_far(search, table).hull)):

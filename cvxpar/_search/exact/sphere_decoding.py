@@ -19,14 +19,17 @@ from cvxpar._search.shared.level_search import Search
 SOURCE = "lattice enumeration"
 _SMALL_TREE = 30_000  # nodes, which take less time than setting up another basis
 _BEAM_WORK = 20_000  # the beam's width times the entries
-_LEAVES, _REFITS = 3000, 60  # that are judged one by one, without and with continuous entries
+_LEAVES = 3000
+_REFITS = 60  # that are judged one by one, without and with continuous entries SPLIT
 _SHRUNK = 0.8 ** np.arange(1, 3)  # spheres to try, in case the best point is not the optimum
 
 
 def decode(search: Search, nodes: int) -> int:
     """Search a model with a quadratic loss within so many nodes, and return how many are left."""
     model = search.model
-    lattice, best, size = Lattice(search, model), None, np.inf
+    lattice = Lattice(search, model)
+    best = None
+    size = np.inf
     tried = []
     for basis in lattice.bases():
         search.run.check_time()
@@ -35,7 +38,8 @@ def decode(search: Search, nodes: int) -> int:
         if search.store.is_proved:
             return nodes
         if (estimate := _estimate(search, basis, _limit(search), nodes)) < size:
-            best, size = basis, estimate
+            best = basis
+            size = estimate
         if size < _SMALL_TREE:
             break
     if best is not None:
@@ -107,7 +111,8 @@ def _points(
 
 def _enumerate(search: Search, lattice: Lattice, basis: Basis, radius: float, nodes: int) -> int:
     """Judge every leaf below the radius and the best value. Returns the nodes that it took."""
-    tree, offers = basis.tree, _REFITS if search.free.size else _LEAVES
+    tree = basis.tree
+    offers = _REFITS if search.free.size else _LEAVES
     least = np.inf
 
     def limit() -> float:

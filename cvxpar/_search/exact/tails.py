@@ -54,7 +54,8 @@ def tail_cases(model: Model, run: Run) -> Iterator[list[Tails]]:
         tails = [Tails(reach.copy(), np.zeros(reach.shape, dtype=bool)) for reach in reaches]
         for (k, row), end in zip(open_rows, choice):
             if end is not None:
-                tails[k].reach[row], tails[k].in_tail[row, end] = 0, True
+                tails[k].reach[row] = 0
+                tails[k].in_tail[row, end] = True
                 tails[k].reach[row, end] = np.inf
         yield tails
 

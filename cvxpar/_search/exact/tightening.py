@@ -28,7 +28,8 @@ _MAX_REACH = 1e5  # in steps; a solver's tolerances slip through a larger big-M
 def upper_limit(model: Model, row: Matrix, offset: Array, run: Run) -> float:
     """A checked limit on row @ v + offset in the model's relaxation; infinite if none is found."""
     run.check_time()
-    envelope, incumbent = model.envelope(), run.store.value
+    envelope = model.envelope()
+    incumbent = run.store.value
     program = Program(envelope or model.variant(integer=model.integer & False))
     extra = []
     if envelope and np.isfinite(incumbent):
@@ -73,7 +74,8 @@ def within_ellipsoid(
     if not (smooth.is_quadratic and ceiling < np.inf and model.size <= _MAX_DENSE):
         return lower, upper
     hessian = mirrored(np.tril(smooth.design.gram(smooth.peak_curvature))) + np.diag(smooth.ridge)
-    gradient, at = smooth.gradient(zero), np.flatnonzero(hessian.diagonal())
+    gradient = smooth.gradient(zero)
+    at = np.flatnonzero(hessian.diagonal())
     size = np.sqrt(hessian.diagonal()[at]) + TINY
     factor = cholesky(np.asfortranarray(hessian[np.ix_(at, at)] / size / size[:, None]))
     priced = np.setdiff1d(np.flatnonzero(gradient), at)  # entries with a linear cost alone

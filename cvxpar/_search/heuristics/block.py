@@ -32,7 +32,9 @@ class Block:
     """
 
     def __init__(self, model: Model, table: LevelTable, free: Array, v: Array) -> None:
-        self.model, self.table, self.v = model, table, v
+        self.model = model
+        self.table = table
+        self.v = v
         lower, upper = model.box
         self.free = free[(lower[free] < upper[free])] if free.size <= MAX_FREE else free[:0]
         self.start = v[table.entries]
@@ -50,8 +52,10 @@ class Block:
 
     def _inequalities(self, rows: _Rows) -> tuple[Array, Array]:
         """Limits on x from the rows, and from the bounds of the continuous entries."""
-        own, continuous = rows.matrix[:, : self.table.size], rows.matrix[:, self.table.size :]
-        value, limits = rows.value + continuous @ self.drift, own + continuous @ self.follow
+        own = rows.matrix[:, : self.table.size]
+        continuous = rows.matrix[:, self.table.size :]
+        value = rows.value + continuous @ self.drift
+        limits = own + continuous @ self.follow
         # No continuous entry can make up for these equalities, so they limit x from both sides.
         two_sided = rows.equal & ~continuous.any(axis=1)
         above = ~rows.equal | two_sided
@@ -78,7 +82,8 @@ class Block:
 
     def _taylor(self, entries: Array) -> tuple[Array, Array]:
         smooth = self.model.smooth
-        design, t = smooth.design, smooth.design.forward(self.v)
+        design = smooth.design
+        t = smooth.design.forward(self.v)
         if smooth.is_quadratic and design.width <= 2 * entries.size:
             lower = design.gram(smooth.peak_curvature)
             hessian = mirrored(lower)[np.ix_(entries, entries)]
@@ -112,7 +117,8 @@ class Block:
         """
         table = self.table
         indices, real = table.window(table.nearest(self.v), _RADIUS)
-        values, costs = table.value(indices), table.cost(indices)
+        values = table.value(indices)
+        costs = table.cost(indices)
         x = values - self.start
         slope, curvature = parabola(x, costs)
         costs = costs - x * (slope + curvature * x / 2)

@@ -40,10 +40,8 @@ def block_search(search: Search) -> None:
         _search_block(search, block, blocks.beam_width)
         search.run.end_round()
     if search.store.incumbent is not None:
-        block, steps = (
-            blocks.at(search.store.incumbent),
-            int(3 * _TABU_STEPS * search.run.effort) + 5,
-        )
+        block = blocks.at(search.store.incumbent)
+        steps = int(3 * _TABU_STEPS * search.run.effort) + 5
         start = block.table.nearest(search.store.incumbent)
         _offer(search, block.point(tabu_search(block, start, steps, search.rng)))
     search.run.end_round()
@@ -53,7 +51,9 @@ class _Blocks:
     """The blocks of entries to search: how many, how large, and which entries each holds."""
 
     def __init__(self, search: Search) -> None:
-        self.search, self.core, total = search, _finest_columns(search), search.table.size
+        self.search = search
+        self.core = _finest_columns(search)
+        total = search.table.size
         self.size = size = min(total, int(1.2 * self.core.size) + 24 if self.core.size else _BLOCK)
         # More rounds where a block is a small part of the whole, and less work where it is large.
         rounds = _ROUNDS * min(np.sqrt(total / size), 3) * min(size / 24, _BLOCK / size, 1)
@@ -81,7 +81,8 @@ def _search_block(search: Search, block: Block, width: int) -> None:
 
 def _error_feedback(search: Search, root: Point) -> None:
     """The plain method, in both orders, so that the answer is never worse than it."""
-    model, table = search.surrogate, search.table
+    model = search.surrogate
+    table = search.table
     if table.size > _MAX_WHOLE:
         return
     start = model.centre if model.smooth.is_quadratic else root.v
@@ -95,7 +96,8 @@ def _error_feedback(search: Search, root: Point) -> None:
 
 def _rounded_in_blocks(search: Search, v: Array) -> Array:
     """Round the entries that are off the levels, a block at a time."""
-    table, size = search.table, _BLOCK
+    table = search.table
+    size = _BLOCK
     off = np.flatnonzero(table.value(table.nearest(v)) != v[table.entries])
     for start in range(0, off.size, size // 2):
         search.run.check_time()
@@ -113,16 +115,20 @@ def _finest_columns(search: Search) -> Array:
 
     Their lattice is the finest, so rounding on it loses least.
     """
-    table, smooth = search.table, search.surrogate.smooth
+    table = search.table
+    smooth = search.surrogate.smooth
     design = smooth.design
     if sp.issparse(design.matrix) or not 0 < design.height < min(table.size / 2, _MAX_CORE):
         return np.zeros(0, dtype=int)
-    steps, root = search.surrogate.units.step[table.entries], np.sqrt(smooth.peak_curvature)
+    steps = search.surrogate.units.step[table.entries]
+    root = np.sqrt(smooth.peak_curvature)
 
     def compute() -> Array:
         columns = design.columns(table.entries, steps) * root[:, None]
         whole = np.einsum("ij,ij->j", columns, columns)
-        left, basis, chosen = whole.copy(), np.zeros((design.height, 0)), []
+        left = whole.copy()
+        basis = np.zeros((design.height, 0))
+        chosen = []
         for _ in range(design.height):
             usable = left > _SPANNED * whole
             if not usable.any():
@@ -140,13 +146,16 @@ def _finest_columns(search: Search) -> Array:
 
 def _neighbourhood(search: Search, size: int, core: Array) -> Array:
     """Rows of the table: `core` and a random set, or for sparse data a connected one."""
-    table, design, rng = search.table, search.surrogate.smooth.design, search.rng
+    table = search.table
+    design = search.surrogate.smooth.design
+    rng = search.rng
     if size == table.size:
         return np.arange(size)
     closeness = rng.random(table.size)
     closeness[core] += 1
     if sp.issparse(design.matrix):
-        links, reach = abs(design.matrix), np.zeros(design.width)
+        links = abs(design.matrix)
+        reach = np.zeros(design.width)
         reach[rng.choice(table.entries)] = 1
         for _ in range(8):
             reach += links.T @ (links @ reach) / (reach @ search.surrogate.units.curvature)
@@ -166,8 +175,12 @@ def _offer(search: Search, v: Array) -> None:
 
 def _descended(search: Search, v: Array) -> Array:
     """Take the moves of one entry by one level that help, many at once while that works."""
-    model, table = search.surrogate, search.table
-    smooth, index, value, batch = model.smooth, table.nearest(v), model.objective(v), table.size
+    model = search.surrogate
+    table = search.table
+    smooth = model.smooth
+    index = table.nearest(v)
+    value = model.objective(v)
+    batch = table.size
     for _ in range(200):
         t = smooth.design.forward(v)
         gradient = smooth.gradient(v, smooth.slope(t))[table.entries]
@@ -186,6 +199,8 @@ def _descended(search: Search, v: Array) -> Array:
             batch //= 2
         if not batch:
             break
-        index, v, value = trial, table.placed(v, trial), new
+        index = trial
+        v = table.placed(v, trial)
+        value = new
         search.run.check_time()
     return v

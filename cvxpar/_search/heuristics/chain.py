@@ -69,7 +69,8 @@ def chain(squares: Matrix, equalities: Matrix, damping: Array) -> tuple[list[Lin
 
     Also which equalities reach too far for the chain, and are left out.
     """
-    size, squares = damping.size, canonical(squares)
+    size = damping.size
+    squares = canonical(squares)
     first, last = spans(equalities)
     is_far = (_counts(equalities) > _SHORT_ROW) & (last - first > _bandwidth(squares))
     parts = [_EQUALITY_WEIGHT * equalities[~is_far], squares, sp.diags_array(np.sqrt(damping))]
@@ -81,13 +82,17 @@ def chain(squares: Matrix, equalities: Matrix, damping: Array) -> tuple[list[Lin
         return None
     chunk = spans(rows)[1] // width
     order = np.argsort(chunk, kind="stable")
-    rows, ends = rows[order], chunk[order].searchsorted(np.arange(-(-size // width) + 1))
-    links, carried = [], np.zeros((0, (size - 1) % width + 1))
+    rows = rows[order]
+    ends = chunk[order].searchsorted(np.arange(-(-size // width) + 1))
+    links = []
+    carried = np.zeros((0, (size - 1) % width + 1))
     for k in reversed(range(ends.size - 1)):
-        own, before = slice(k * width, min((k + 1) * width, size)), min(k, 1) * width
+        own = slice(k * width, min((k + 1) * width, size))
+        before = min(k, 1) * width
         block = dense(rows[ends[k] : ends[k + 1], own.start - before : own.stop])
         block = np.vstack([np.roll(block, -before, axis=1), np.pad(carried, [(0, 0), (0, before)])])
-        factor, count = upper_factor(block), own.stop - own.start
+        factor = upper_factor(block)
+        count = own.stop - own.start
         inverse = la.lapack.dtrtri(factor[:count, :count])[0]
         links.append(Link(own, -inverse @ factor[:count, count:], inverse))
         carried = factor[count:, count:]

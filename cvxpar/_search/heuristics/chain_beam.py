@@ -17,10 +17,12 @@ _CELL_KEYS = np.array([1, 2.0**17, 2.0**34])
 class Limits:
     """matrix @ d <= room, where room that is left over costs its price."""
 
-    def __init__(self, matrix: Matrix, room: Array, prices: Array, links: list[Link]) -> None:
-        self.room, self.prices = room, prices
+    def __init__(self, matrix: Matrix, room: Array, multipliers: Array, links: list[Link]) -> None:
+        self.room = room
+        self.multipliers = multipliers
         self.first, self.last = (end // len(links[0].noise) for end in spans(matrix))
-        by_columns, self.variance = sp.csc_array(matrix), np.zeros(room.size)
+        by_columns = sp.csc_array(matrix)
+        self.variance = np.zeros(room.size)
         self.parts = []  # for each chunk: its rows, their columns there, and the variance they gain
         for link in links:
             part = by_columns[:, link.columns]
@@ -39,20 +41,28 @@ class Beam:
     """
 
     def __init__(self, limits: Limits, rng: np.random.Generator) -> None:
-        self.limits, self.rng, self.unseen = limits, rng, limits.variance.copy()
-        self.scores, self.means, self.spread = np.zeros(1), np.zeros((1, 0)), np.zeros((0, 0))
+        self.limits = limits
+        self.rng = rng
+        self.unseen = limits.variance.copy()
+        self.scores = np.zeros(1)
+        self.means = np.zeros((1, 0))
+        self.spread = np.zeros((0, 0))
         self.start = self.stop = 0
-        self.live, self.spent = np.zeros(0, dtype=int), 0.0
+        self.live = np.zeros(0, dtype=int)
+        self.spent = 0.0
         self.trail: list[tuple[Array, Array]] = []
 
     def enter(self, k: int, link: Link) -> None:
         """Bring in chunk k. The chunk before the last leaves, with the rows that end there."""
-        limits, size = self.limits, self.stop - self.start
+        limits = self.limits
+        size = self.stop - self.start
         rows, part, variance = limits.parts[k]
-        stays, new = limits.last[self.live] >= k - 1, rows[limits.first[rows] == k]
+        stays = limits.last[self.live] >= k - 1
+        new = rows[limits.first[rows] == k]
         variances = np.sum(self.spread[size:][~stays] ** 2, axis=1)
         self.scores += self._outlook(self.means[:, size:][:, ~stays], variances, self.live[~stays])
-        self.live, self.unseen[rows] = np.r_[self.live[stays], new], self.unseen[rows] - variance
+        self.live = np.r_[self.live[stays], new]
+        self.unseen[rows] = self.unseen[rows] - variance
         self.unseen[rows[limits.last[rows] == k]] = 0
         sorter = np.argsort(self.live)
         at = sorter[self.live.searchsorted(rows, sorter=sorter)]
@@ -70,18 +80,21 @@ class Beam:
         spread = np.pad(self.spread, [(0, 0), (0, len(link.noise))])
         spread = advanced(spread, np.pad(link.noise, [(0, 0), (count, 0)]), 0.0)
         self.spread = upper_factor(spread.T).T if spread.shape[1] > len(spread) else spread
-        self.start, self.stop = link.columns.start - before, link.columns.stop
+        self.start = link.columns.start - before
+        self.stop = link.columns.stop
         self.weights = self.rng.standard_normal((AHEAD + self.live.size, _CELL_KEYS.size))
 
     def _outlook(self, slack: Array, variance: Array, rows: Array) -> Array:
         """The least that each row's slack will cost: its price, and the move that it takes."""
         variance = variance + self.unseen[rows].clip(0) + _DETERMINED
         slack = slack + TOUCH
-        pull = np.minimum(slack * (2 / variance), self.limits.prices[rows])
+        pull = np.minimum(slack * (2 / variance), self.limits.multipliers[rows])
         return np.sum(pull * (slack - pull * (variance / 4)), axis=-1)
 
     def decide(self, j: int, ahead: Array, values: Array, costs: Array, width: int) -> None:
-        size, target, row = self.stop - self.start, self.means[:, j], self.spread[j].copy()
+        size = self.stop - self.start
+        target = self.means[:, j]
+        row = self.spread[j].copy()
         variance = row @ row + _DETERMINED**2
         gain = self.spread @ row / variance
         self.spread -= np.outer(gain, row)
@@ -90,7 +103,8 @@ class Beam:
         options = np.clip(closest - count // 2, 0, values.size - count)[:, None] + np.arange(count)
         miss = values[options] - target[:, None]
         scores = self.scores[:, None] + miss * miss / variance + costs[options]
-        ranks, weights = scores, np.zeros((gain.size, _CELL_KEYS.size))
+        ranks = scores
+        weights = np.zeros((gain.size, _CELL_KEYS.size))
         weights[ahead] = self.weights[: ahead.size]
         if self.live.size:
             variances = np.einsum("ij,ij->i", self.spread[size:], self.spread[size:])
@@ -107,7 +121,8 @@ class Beam:
         parent = kept // count
         self.means = self.means[parent] + np.outer(miss.ravel()[kept], gain)
         self.scores = scores.ravel()[kept]
-        self.spent, self.scores = self.spent + self.scores[0], self.scores - self.scores[0]
+        self.spent = self.spent + self.scores[0]
+        self.scores = self.scores - self.scores[0]
         self.trail.append((parent.astype(np.int16), options.ravel()[kept].astype(np.int8)))
 
     def choices(self, count: int) -> Array:
@@ -115,7 +130,8 @@ class Beam:
         state = np.arange(min(count, self.scores.size))
         choices = np.empty((state.size, len(self.trail)), dtype=int)
         for j, (parent, chosen) in reversed(list(enumerate(self.trail))):
-            choices[:, j], state = chosen[state], parent[state]
+            choices[:, j] = chosen[state]
+            state = parent[state]
         return choices
 
 

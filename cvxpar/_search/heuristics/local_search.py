@@ -14,7 +14,9 @@ _MAX_PAIRED = 150
 
 def local_search(search: Search) -> None:
     """Descend from the incumbent, then from random kicks of it, until the budget ends."""
-    table, rng, descent = search.table, search.rng, _Descent(search, search.root.v)
+    table = search.table
+    rng = search.rng
+    descent = _Descent(search, search.root.v)
     index = table.nearest(search.incumbent_or_root)
     while descent.budget > 0 and not search.store.is_proved:
         descent.run(index)
@@ -29,11 +31,14 @@ class _Descent:
     """First-improvement descent, within one budget of evaluations for all its runs."""
 
     def __init__(self, search: Search, v: Array) -> None:
-        self.search, self.v = search, v
+        self.search = search
+        self.v = v
         self.budget = min(search.evaluations, 50 * search.table.size**2)
 
     def run(self, index: Array) -> None:
-        search, here, improved = self.search, self._standing(index), True
+        search = self.search
+        here = self._standing(index)
+        improved = True
         while improved and self.budget > 0:
             improved = False
             for at, step in _moves(search, index):
@@ -42,7 +47,9 @@ class _Descent:
                 if np.any(trial[at] != search.table.take(at).clip(trial[at])):
                     continue
                 if (there := self._standing(trial)) < here:
-                    index, here, improved = trial, there, True
+                    index = trial
+                    here = there
+                    improved = True
                 stale = improved and (at.size > 1 or len(search.discrete_rows))
                 if self.budget <= 0 or stale:
                     break
@@ -59,8 +66,10 @@ class _Descent:
 
 def _moves(search: Search, index: Array) -> Iterator[tuple[Array, Array]]:
     """Single moves, then pairs, in random order. A point that meets the rows keeps meeting them."""
-    table, rng = search.table, search.rng
-    entry, step = np.tile(np.arange(table.size), 2), np.repeat([1, -1], table.size)
+    table = search.table
+    rng = search.rng
+    entry = np.tile(np.arange(table.size), 2)
+    step = np.repeat([1, -1], table.size)
     order = rng.permutation(entry.size)
     singles = (order[i : i + 1] for i in range(order.size))
     pairs = (

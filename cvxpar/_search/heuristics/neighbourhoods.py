@@ -18,10 +18,13 @@ from cvxpar._search.shared.level_table import LevelTable
 _FIRST_SIZE = 30  # entries
 _GROWTH = 1.4
 _RADIUS = 3  # levels either side of the best point
-_SHARE, _TIME_SHARE = 0.1, 0.2  # of the whole problem's work, and of the time, for each
-_ROUNDS, _PATIENCE = 24, 3  # without a time limit: in all, and unfinished since the last gain
+_SHARE = 0.1
+_TIME_SHARE = 0.2  # of the whole problem's work, and of the time, for each SPLIT
+_ROUNDS = 24
+_PATIENCE = 3  # without a time limit: in all, and unfinished since the last gain SPLIT
 _LARGE = 10_000  # entries of v, with which a finished one is as dear as an unfinished one
-_LEAST_DOUBT, _ON_LEVEL = 0.05, 1e-5  # steps
+_LEAST_DOUBT = 0.05
+_ON_LEVEL = 1e-5  # steps SPLIT
 
 
 def round_by_solver(search: Search) -> None:
@@ -79,7 +82,8 @@ class _Choices:
     """Ways to rank the table's entries. Those with the least rank are opened."""
 
     def __init__(self, search: Search) -> None:
-        self.search, model = search, search.model
+        self.search = search
+        model = search.model
         maps = [model.coupling.matrix, model.smooth.design.matrix]
         maps += [leaf.matrix for leaf in model.leaves()]
         links = sp.vstack([sp.csr_array(m != 0) for m in maps if sp.issparse(m)], format="csr")
@@ -88,18 +92,21 @@ class _Choices:
 
     def doubtful(self) -> Array:
         """By chance, but first where the best point and the relaxation disagree, as in RINS."""
-        search, table = self.search, self.search.table
+        search = self.search
+        table = self.search.table
         doubt = np.abs(search.incumbent_or_root - search.root.v)[table.entries] / table.step
         return search.rng.exponential(size=table.size) / (np.minimum(doubt, 1) + _LEAST_DOUBT)
 
     def connected(self) -> Array:
         """By distance from a doubtful entry, through rows of random lengths."""
-        search, links = self.search, self.links
+        search = self.search
+        links = self.links
         lengths = np.sqrt(np.diff(links.indptr)) * search.rng.exponential(size=links.shape[0])
         edges = scaled(links, lengths)
         edges.data *= 1 + search.rng.random(edges.nnz)
         graph = sp.block_array([[None, edges.T], [edges, None]], format="csr")
-        entries, chance = search.table.entries, self.doubtful()
+        entries = search.table.entries
+        chance = self.doubtful()
         distance = dijkstra(graph, indices=entries[chance.argmin()])[entries]
         reached = np.isfinite(distance)
         return np.where(reached, distance, distance[reached].max() + chance)

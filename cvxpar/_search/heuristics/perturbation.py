@@ -28,7 +28,8 @@ def perturb(run: Run) -> None:
     terms = [term for term in terms if not term.par.is_convex]
     rng = np.random.default_rng(run.options.seed)
     moves: list[tuple[int, float]] = []
-    pending, value = [], np.inf
+    pending = []
+    value = np.inf
     # A polish costs more as the problem grows, and one move matters less.
     for _ in range(int(trials * min(1, np.sqrt(30 / model.size))) if terms else 0):
         if (
@@ -39,7 +40,8 @@ def perturb(run: Run) -> None:
             return
         noise = allowed_gap(model, run.store.best.v, run.store.value, _IMPROVEMENT)
         if run.store.value < value - noise:
-            value, moves = run.store.value, _moves(terms, run.store.best.v, rng, trials)
+            value = run.store.value
+            moves = _moves(terms, run.store.best.v, rng, trials)
             pending = moves[::-1]
         v = run.store.best.v.copy()
         chosen = (
@@ -54,9 +56,12 @@ def _moves(
     terms: list[DirectTerm], v: Array, rng: np.random.Generator, count: int
 ) -> list[tuple[int, float]]:
     """Up to `count` pairs (entry, new value), the shortest moves first."""
-    entries, targets, lengths = [], [], []
+    entries = []
+    targets = []
+    lengths = []
     for term in terms:
-        z, levels = term.argument(v), term.par.levels
+        z = term.argument(v)
+        levels = term.par.levels
         closest = nearest(levels, z)
         for index in (closest - 1, closest + 1):
             level = pick(levels, index.clip(0, levels.shape[-1] - 1))

@@ -12,13 +12,15 @@ from cvxpar._core.base.precision import TINY
 from cvxpar._search.shared.level_search import Search
 
 _MET = 1e-9  # of a row's largest step
-_MOVES_EACH, _WORK = 3, 1e8  # moves for each entry; and moves times the numbers that they touch
+_MOVES_EACH = 3
+_WORK = 1e8  # moves for each entry; and moves times the numbers that they touch SPLIT
 _MOVE_OVERHEAD = 5000
 
 
 def repair(search: Search) -> None:
     """Offer the first point that meets the rows, on a walk from the rounded root."""
-    walk, table = _Walk(search), search.table
+    walk = _Walk(search)
+    table = search.table
     counts = np.diff(walk.rows.indptr).astype(float)
     touched = counts @ counts / table.size + counts.size + _MOVE_OVERHEAD
     for _ in range(int(min(_MOVES_EACH * table.size + 20, search.run.effort * _WORK / touched))):
@@ -34,15 +36,20 @@ class _Walk:
     """Move k takes entry k one level up, and move size + k takes it one level down."""
 
     def __init__(self, search: Search) -> None:
-        rows, table, v = search.discrete_rows, search.table, search.root.v
-        self.table, self.index = table, table.nearest(v)
+        rows = search.discrete_rows
+        table = search.table
+        v = search.root.v
+        self.table = table
+        self.index = table.nearest(v)
         matrix = canonical(rows.matrix[:, table.entries])
         norms = abs(scaled(matrix, columns=table.step)).max(axis=1).toarray().ravel() + TINY
         self.values = rows.value(table.placed(v, self.index)) / norms
         self.columns = sp.csc_array(scaled(matrix, 1 / norms))
         self.rows = sp.csr_array(sp.hstack([self.columns, self.columns]))
-        self.floor, self.weights = np.where(rows.equal, -1.0, 0.0), np.ones(len(rows))
-        self.target, self.last_moved = v[table.entries], -1
+        self.floor = np.where(rows.equal, -1.0, 0.0)
+        self.weights = np.ones(len(rows))
+        self.target = v[table.entries]
+        self.last_moved = -1
         # A move's length, how much further from the root it leads, and the violation that it adds.
         self.length, self.drift, self.harm = np.zeros((3, 2 * table.size))
         self._measure(np.arange(table.size))
@@ -56,7 +63,8 @@ class _Walk:
         at = slice(self.rows.indptr[row], self.rows.indptr[row + 1])
         moves = self.rows.indices[at]
         helps = self.rows.data[at] * self.length[moves] * self.values[row] < 0
-        moves, self.last_moved = moves[helps & (moves % self.table.size != self.last_moved)], -1
+        moves = moves[helps & (moves % self.table.size != self.last_moved)]
+        self.last_moved = -1
         if not moves.size or self.harm[moves].min() >= 0:
             self._count(np.array([row]), np.ones(1))
             self.weights[row] += 1
@@ -84,9 +92,11 @@ class _Walk:
 
     def _count(self, rows: Array, weights: Array) -> None:
         """Add these rows' part to the harm of every move."""
-        starts, counts = self.rows.indptr[rows], self.rows.indptr[rows + 1] - self.rows.indptr[rows]
+        starts = self.rows.indptr[rows]
+        counts = self.rows.indptr[rows + 1] - self.rows.indptr[rows]
         at = np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())
-        row, move = np.repeat(rows, counts), self.rows.indices[at]
+        row = np.repeat(rows, counts)
+        move = self.rows.indices[at]
         now = self.values[row]
         after = self.violation(row, now + self.rows.data[at] * self.length[move])
         np.add.at(self.harm, move, np.repeat(weights, counts) * (after - self.violation(row, now)))

@@ -10,7 +10,8 @@ from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.surrogate import holding_rows
 from cvxpar._solvers.first_order.starts import Starts
 
-_FEW_ENTRIES, _RUNNERS_UP = 40, 32
+_FEW_ENTRIES = 40
+_RUNNERS_UP = 32
 _EFFORT = 0.2
 _DAMPING = 1e-3
 

@@ -18,10 +18,13 @@ Support = frozenset[int]  # positions among the table's entries
 _NEWTON_STEPS = 25
 _CONVERGED = 1e-7  # of the loss: what a further Newton step would gain
 _DAMPING = 1e-9  # of the diagonal, for columns that repeat
-_OVERHEAD, _ROW_WORK = 3e5, 60  # in multiplications: of a call, and of a loss's row
+_OVERHEAD = 3e5
+_ROW_WORK = 60  # in multiplications: of a call, and of a loss's row SPLIT
 _MAX_EXACT = 1e8  # multiplications for which gains allow for the other entries' re-fit
 _SAMPLES = np.linspace(0, 1, 9)[:, None]
-_RADIUS, _ROUNDINGS, _JUDGED = 3, 32, 6
+_RADIUS = 3
+_ROUNDINGS = 32
+_JUDGED = 6
 
 
 @dataclass(frozen=True, order=True)
@@ -39,14 +42,18 @@ class Fitter:
     """Newton's method sees the convex PARs and the levels' costs as parabolas, and no gaps."""
 
     def __init__(self, search: SegmentSearch) -> None:
-        self.search, self.model, table = search, search.model, search.table
-        model, self.work = self.model, 0.0
+        self.search = search
+        self.model = search.model
+        table = search.table
+        model = self.model
+        self.work = 0.0
         self.off = table.best(table.end - table.start, np.abs(table.start))
         self.base = model.centre.copy()
         self.base[table.entries] = table.start[self.off]
         self.always = np.setdiff1d(np.arange(model.size), np.r_[table.entries, search.tied])
         lower, upper = search.levels.bounds(model.variant(lower=model.box[0], upper=model.box[1]))
-        self.lower, self.upper = lower - self.base, upper - self.base
+        self.lower = lower - self.base
+        self.upper = upper - self.base
         self.smooth = smooth = model.smooth
         self.origin = smooth.design.product(self.base)
         self.slope = smooth.linear + smooth.ridge * (self.base - smooth.centre)
@@ -84,7 +91,9 @@ class Fitter:
 
     def fit(self, support: Support, near: Fit | None) -> Fit:
         at = np.r_[self.search.table.entries[sorted(support)], self.always].astype(int)
-        data, smooth, limits = self._data(at), self.smooth, (self.lower[at], self.upper[at])
+        data = self._data(at)
+        smooth = self.smooth
+        limits = (self.lower[at], self.upper[at])
         x = np.clip((self.point(near) - self.base)[at] if near else np.zeros(at.size), *limits)
         t = self.origin + x @ data
         loss = self._loss(at, x, t)
@@ -99,7 +108,8 @@ class Fitter:
             for length in 0.5 ** np.arange(20):
                 trial = x + length * step, t + length * step @ data
                 if (new := self._loss(at, *trial)) < loss:
-                    (x, t), loss = trial, new
+                    (x, t) = trial
+                    loss = new
                     break
             else:
                 break
@@ -107,12 +117,16 @@ class Fitter:
 
     def gains(self, fit: Fit) -> list[Array]:
         """About what each of the table's entries would save by joining; and by taking a level."""
-        smooth, entries, data = self.smooth, self.search.table.entries, self._data(fit.at)
-        t, design = self.origin + fit.x @ data, smooth.design
+        smooth = self.smooth
+        entries = self.search.table.entries
+        data = self._data(fit.at)
+        t = self.origin + fit.x @ data
+        design = smooth.design
         weights = smooth.curvature(t)
         gradient = (design.adjoint(smooth.slope(t)) + self.slope)[entries]
         own = (design.column_squares(weights) + self.ridge)[entries] + TINY
-        curvature, cost = own, design.block.size * (1 + design.width // design.block.shape[1])
+        curvature = own
+        cost = design.block.size * (1 + design.width // design.block.shape[1])
         self.work += _OVERHEAD + 4 * cost
         if cost * fit.at.size <= _MAX_EXACT and fit.at.size:
             across = np.asarray(design.matrix.T @ (data * weights).T)[entries]
@@ -141,7 +155,8 @@ class Fitter:
         levels = self.search.levels.take(self.level_row[fit.at[is_whole]])
         reduced = Elimination(fit.hessian, is_whole)
         factor = factor_sorted(reduced.hessian, levels.step)
-        v, data = self.point(fit), self._data(fit.at)
+        v = self.point(fit)
+        data = self._data(fit.at)
         indices, real = levels.window(levels.nearest(v), _RADIUS)
         values = levels.value(indices)
         choices = levels.nearest(v)[None] - indices[0]
@@ -169,7 +184,8 @@ def _bounded_step(hessian: Array, gradient: Array, low: Array, high: Array) -> A
         clipped = np.clip(step, low, high)
         if np.array_equal(clipped, step):
             break
-        free, step = free & (clipped == step), clipped
+        free = free & (clipped == step)
+        step = clipped
     if gradient @ step < 0:
         return step
     return np.clip(-gradient / hessian.diagonal(), low, high)

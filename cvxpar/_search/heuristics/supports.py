@@ -16,8 +16,10 @@ from cvxpar._core.base.precision import FEASIBILITY, TIGHT_GAP
 from cvxpar._search.heuristics.support_fits import Fit, Fitter, Support
 from cvxpar._search.shared.segment_search import SegmentSearch
 
-_WIDTH, _CHILDREN = 10, 5  # of the beam, at most
-_DROPS, _SWAPS = 8, 3  # entries that may leave a support, and that may then take the place
+_WIDTH = 10
+_CHILDREN = 5  # of the beam, at most SPLIT
+_DROPS = 8
+_SWAPS = 3  # entries that may leave a support, and that may then take the place SPLIT
 _PATIENCE = 40  # supports whose neighbours bring nothing better
 _WORK = 4e9  # multiplications, or their equal in overhead
 _SETTLED = 5  # of the best supports get an exact fit
@@ -39,11 +41,14 @@ class _Pool:
     """The supports that have been fitted, and those that have been rounded too."""
 
     def __init__(self, search: SegmentSearch) -> None:
-        self.search, self.fitter, table = search, Fitter(search), search.table
+        self.search = search
+        self.fitter = Fitter(search)
+        table = search.table
         self.fits: dict[Support, Fit] = {}
         self.rounded: dict[Support, Fit] = {}
         # What each entry adds to each count by leaving its point, and the room in the counts.
-        rows, off = search.model.rows, self.fitter.off
+        rows = search.model.rows
+        off = self.fitter.off
         rows = rows.take(abs(rows.matrix) @ np.isin(np.arange(search.model.size), search.tied) > 0)
         usage = rows.matrix @ table.tie_intercept
         on = table.best(np.isin(np.arange(table.owner.size), off))
@@ -67,7 +72,8 @@ class _Pool:
 
     def _children(self, parent: Fit, count: int) -> Iterator[Fit]:
         """The most promising supports with one more entry, that the counts allow."""
-        usage, chosen = self.usage, list(parent.support)
+        usage = self.usage
+        chosen = list(parent.support)
         room = self.room - np.ravel(usage[:, chosen].sum(axis=1))
         owner = np.repeat(np.arange(usage.shape[1]), np.diff(usage.indptr))
         is_open = np.ones(usage.shape[1], dtype=bool)
@@ -93,7 +99,8 @@ class _Pool:
     def swap(self) -> None:
         """Try the neighbours of the best untried support, before and after rounding in turn."""
         tried: set[Support] = set()
-        best, idle = np.inf, 0
+        best = np.inf
+        idle = 0
         while idle < _PATIENCE and not self.is_spent:
             self._round(best)
             fits = self.rounded if self.rounded and len(tried) % 2 else self.fits

@@ -15,10 +15,12 @@ from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.quadratics import Expansion, unit_rows
 
 _RADIUS = 16  # levels either side of the root
-_NARROW, _WIDEST = 16, 2048
+_NARROW = 16
+_WIDEST = 2048
 _WORK = 3e8  # the wide beam's width, times its decisions, times the numbers that each touches
 _MAX_LIVE = 600  # inequalities that are followed at once
-_SAMPLE, _SHARE = 10, 0.8  # chunks that set the pace, and the part of the time left that is theirs
+_SAMPLE = 10
+_SHARE = 0.8  # chunks that set the pace, and the part of the time left that is theirs SPLIT
 _DAMPING = 1e-7  # of the typical curvature
 
 
@@ -26,7 +28,8 @@ class Sweeps:
     """A narrow sweep in each direction, and later a wide one in the direction that did best."""
 
     def __init__(self, search: Search) -> None:
-        self.search, model = search, search.surrogate
+        self.search = search
+        model = search.surrogate
         lower, upper = search.relaxed.box
         entries = np.flatnonzero(lower < upper)
         self.about = Expansion.of(model, search.root, entries)
@@ -43,13 +46,15 @@ class Sweeps:
     def narrow(self) -> None:
         if self.order is None or not self.order.size:
             raise Declined("its entries form no chain")
-        search, record = self.search, (np.inf, np.inf)
+        search = self.search
+        record = (np.inf, np.inf)
         for order in (self.order, self.order[::-1]):
             sweep = _Sweep(search, self.about, order)
             if not sweep.is_affordable:
                 raise Declined("its chain is too wide")
             if (standing := sweep.run(min(_NARROW, sweep.widest))) < record:
-                self.best, record = sweep, standing
+                self.best = sweep
+                record = standing
             if sweep.widest < _WIDEST / 8 and record[0] < np.inf:  # too long to try both ways
                 break
         search.run.end_round()
@@ -63,7 +68,8 @@ class Sweeps:
 
 def sum_up_rounding(search: Search) -> None:
     """Round the entries in their order, each carrying its error on to the next, after Sager."""
-    table, v = search.table, search.root.v.copy()
+    table = search.table
+    v = search.root.v.copy()
     values = table.value(table.window(table.nearest(v), 1)[0]).T.tolist()
     carried = 0.0
     for row in np.argsort(table.entries).tolist():
@@ -77,10 +83,14 @@ class _Sweep:
     """The model in steps d from the root, in one order, with a loss of about d^2 for each entry."""
 
     def __init__(self, search: Search, about: Expansion, order: Array) -> None:
-        self.search, model, table = search, search.surrogate, search.table
-        entries, row_of = about.entries[order], np.full(model.size, -1)
+        self.search = search
+        model = search.surrogate
+        table = search.table
+        entries = about.entries[order]
+        row_of = np.full(model.size, -1)
         row_of[table.entries] = np.arange(table.size)
-        self.rows, steps = row_of[entries], model.units.step.copy()
+        self.rows = row_of[entries]
+        steps = model.units.step.copy()
         steps[table.entries] = table.step
         squares = scaled(about.matrix[:, order], columns=steps[entries])
         unit = typical(column_squares(squares, np.ones(squares.shape[0])))
@@ -91,27 +101,35 @@ class _Sweep:
         costs = table.cost(self.indices) / unit + slope[table.entries] * self.values
         held = np.full(model.size, _DAMPING)
         held[table.entries] += _stiffness(self.values, costs)
-        self.costs, self.counts = costs - held[table.entries] * self.values**2, real.sum(axis=0)
+        self.costs = costs - held[table.entries] * self.values**2
+        self.counts = real.sum(axis=0)
         rows = _with_bounds(search, about, entries[self.rows < 0])
         matrix, norms = unit_rows(rows, entries, steps[entries])
-        moves, room = np.diff(matrix.indptr) > 0, -rows.value(about.v) / norms
-        bounds = rows.matrix[len(about.prices) :] @ -(slope * unit / steps)
-        prices = np.r_[about.prices, bounds].clip(0) * norms / unit
-        equal, below = np.flatnonzero(moves & rows.equal), np.flatnonzero(moves & ~rows.equal)
+        moves = np.diff(matrix.indptr) > 0
+        room = -rows.value(about.v) / norms
+        bounds = rows.matrix[len(about.multipliers) :] @ -(slope * unit / steps)
+        multipliers = np.r_[about.multipliers, bounds].clip(0) * norms / unit
+        equal = np.flatnonzero(moves & rows.equal)
+        below = np.flatnonzero(moves & ~rows.equal)
         built = chain(squares / np.sqrt(unit), matrix[equal], held[entries])
-        self.is_affordable, self.value = False, np.inf
+        self.is_affordable = False
+        self.value = np.inf
         if built:
-            self.links, far = built[0], equal[built[1]]
+            self.links = built[0]
+            far = equal[built[1]]
             limits = sp.vstack([matrix[below], matrix[far], -matrix[far]], format="csr")
-            room, none = np.r_[room[below], room[far], -room[far]], np.zeros(2 * far.size)
-            self.limits = Limits(limits, room, np.r_[prices[below], none], self.links)
+            room = np.r_[room[below], room[far], -room[far]]
+            none = np.zeros(2 * far.size)
+            self.limits = Limits(limits, room, np.r_[multipliers[below], none], self.links)
             self.is_affordable = self.limits.most_live <= _MAX_LIVE
             touched = 2 * len(self.links[0].noise) + 4 * OPTIONS * (self.limits.most_live + 10)
             self.widest = int(np.clip(search.run.effort * _WORK / table.size / touched, 1, _WIDEST))
 
     def run(self, width: int) -> tuple[float, float]:
         """Offer the beam's best points. Returns the best value, and the beam's own score."""
-        search, table, beam = self.search, self.search.table, Beam(self.limits, self.search.rng)
+        search = self.search
+        table = self.search.table
+        beam = Beam(self.limits, self.search.rng)
         pace = Clock()
         beam.enter(0, self.links[0])
         for k, link in enumerate(self.links):
@@ -127,7 +145,8 @@ class _Sweep:
                 row = self.rows[beam.start + places[i]]
                 values, costs = (a[: self.counts[row], row] for a in (self.values, self.costs))
                 beam.decide(places[i], places[i + 1 : i + 1 + AHEAD], values, costs, width)
-        decided, found = self.rows[self.rows >= 0], []
+        decided = self.rows[self.rows >= 0]
+        found = []
         index = table.first.copy()
         for choice in beam.choices(3 if search.free.size else 20):
             index[decided] = self.indices[choice, decided]

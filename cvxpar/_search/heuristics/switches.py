@@ -27,11 +27,14 @@ class Switches:
     """The entries with two levels, at one of which they pin some other entries."""
 
     def __init__(self, search: Search) -> None:
-        self.search, model, table = search, search.relaxed, search.table
+        self.search = search
+        model = search.relaxed
+        table = search.table
         two = table.take(table.gaps == 1)
         is_two = np.isin(np.arange(model.size), two.entries)
         rows = model.coupling.take(abs(model.coupling.matrix.sign()) @ (1.0 * is_two) == 1)
-        pattern, self.count = abs(rows.matrix), 0
+        pattern = abs(rows.matrix)
+        self.count = 0
         for off, on in ((two.first, two.last), (two.last, two.first)):
             self.shut, upper, _ = implied_bounds(rows, *(two.placed(end, off) for end in model.box))
             self.range = implied_bounds(rows, *(two.placed(end, on) for end in model.box))[:2]
@@ -39,11 +42,16 @@ class Switches:
             if gated.size:
                 gates = sp.csr_array(pattern[:, two.entries].T @ pattern[:, gated]).sign()
                 used = np.diff(gates.indptr) > 0
-                self.table, self.off, self.on = two.take(used), off[used], on[used]
-                self.gates, self.gated, self.count = gates[used], gated, int(used.sum())
+                self.table = two.take(used)
+                self.off = off[used]
+                self.on = on[used]
+                self.gates = gates[used]
+                self.gated = gated
+                self.count = int(used.sum())
                 break
         self.best: tuple[Array, Point] | None = None
-        self.value, self.refits = np.inf, 0
+        self.value = np.inf
+        self.refits = 0
 
     @cached_property
     def _held(self) -> Array:
@@ -73,7 +81,8 @@ class Switches:
 
     def _fit(self, is_on: Array) -> Point | None:
         """The optimum with these gates open, which is kept if it is allowed and the best so far."""
-        search, self.refits = self.search, self.refits + 1
+        search = self.search
+        self.refits = self.refits + 1
         search.run.check_time()
         try:
             point = refitted(search.run.inner(self._unlimited), self._held, self._placed(is_on))
@@ -81,7 +90,8 @@ class Switches:
             return None
         value = score(search.relaxed, point.v)
         if value < self.value - TIGHT_GAP * abs(value):
-            self.best, self.value = (is_on, point), value
+            self.best = (is_on, point)
+            self.value = value
             search.offer(point.v)
         return point
 
@@ -91,7 +101,8 @@ class Switches:
         moved = np.abs(self.search.root.v - self.shut)[self.gated]
         moved[moved < _USED * model.units.step[self.gated]] = 0
         for weight in (1.0, np.sqrt(model.units.curvature[self.gated])):
-            usage, is_on = self.gates @ (moved * weight), np.zeros(self.count, bool)
+            usage = self.gates @ (moved * weight)
+            is_on = np.zeros(self.count, bool)
             opened: list[int] = []
             excess = self._excess(is_on)
             for i in np.argsort(-usage, kind="stable"):
@@ -110,7 +121,8 @@ class Switches:
 
     def swap(self) -> None:
         """Open a gate and shut another, or do just one of these, while that helps."""
-        search, before = self.search, np.inf
+        search = self.search
+        before = np.inf
         if search.store.incumbent is not None:
             self._fit(self.table.nearest(search.store.incumbent) == self.on)
         while self.best and self.value < before and self.refits < _REFITS * search.run.effort:
@@ -135,9 +147,11 @@ class Switches:
 
     def _changes(self, is_on: Array, point: Point) -> Array:
         """About what flipping each switch would add to the objective."""
-        model, v, at = self._unlimited, point.v, self.gated
-        prices = model.coupling.matrix.T @ model.coupling_multipliers(point)
-        gradient = model.smooth.gradient(v) + prices
+        model = self._unlimited
+        v = point.v
+        at = self.gated
+        multipliers = model.coupling.matrix.T @ model.coupling_multipliers(point)
+        gradient = model.smooth.gradient(v) + multipliers
         for term in model.symbolic:
             gradient += np.nan_to_num(term.node.backward(v, term.weight))
         curvature = model.units.curvature[at]

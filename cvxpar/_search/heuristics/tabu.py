@@ -8,7 +8,8 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import TINY
 from cvxpar._search.heuristics.block import Block
 
-_LEADS, _LEADS_WITH_LIMITS = 24, 64  # moves that are tried in a pair with every other
+_LEADS = 24
+_LEADS_WITH_LIMITS = 64  # moves that are tried in a pair with every other SPLIT
 _NOISE = 1e-12  # of the penalty for each entry: a smaller fall does not lift a bar
 _LEAST_VIOLATION = 0.01  # is charged for any violation, so that none is nearly free
 
@@ -19,7 +20,8 @@ def tabu_search(block: Block, index: Array, steps: int, rng: np.random.Generator
     An entry that has moved is barred for a few steps, unless moving it sets a record.
     """
     walk = _Walk(block, index)
-    best, record = index.copy(), walk.standing
+    best = index.copy()
+    record = walk.standing
     barred_until = np.zeros(index.size)
     for step in range(1, steps + 1):
         moves = walk.single_moves()
@@ -37,7 +39,8 @@ def tabu_search(block: Block, index: Array, steps: int, rng: np.random.Generator
         for entry in walk.entry[chosen]:
             barred_until[entry] = step + rng.integers(1, 2 + min(index.size // 3, 10))
         if walk.standing < record:
-            best, record = walk.index.copy(), walk.standing
+            best = walk.index.copy()
+            record = walk.standing
     return best
 
 
@@ -55,12 +58,15 @@ class _Walk:
 
     def __init__(self, block: Block, index: Array) -> None:
         size = block.table.size
-        self.block, self.index, self.value = block, index.copy(), 0.0
+        self.block = block
+        self.index = index.copy()
+        self.value = 0.0
         self.entry = np.tile(np.arange(size), 2)
         self.hessian = block.hessian[:, self.entry]
         self.limits = block.limits[:, self.entry].T
         x = block.table.value(index) - block.start
-        self.gradient, self.row_values = block.gradient + block.hessian @ x, block.limits @ x
+        self.gradient = block.gradient + block.hessian @ x
+        self.row_values = block.limits @ x
         self.penalty = 10 * block.step_cost * size + TINY  # for each unit of violation
 
     @property
@@ -75,9 +81,11 @@ class _Walk:
 
     def leads(self, moves: _Moves, rng: np.random.Generator) -> Array:
         """The best moves; random ones under constraints, where a move's change says little."""
-        promise, count = moves.change, _LEADS
+        promise = moves.change
+        count = _LEADS
         if self.row_values.size:
-            promise, count = rng.random(promise.size) + np.isinf(promise), _LEADS_WITH_LIMITS
+            promise = rng.random(promise.size) + np.isinf(promise)
+            count = _LEADS_WITH_LIMITS
         count = min(count, promise.size)
         return np.argpartition(promise, count - 1)[:count]
 

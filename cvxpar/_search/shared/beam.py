@@ -35,18 +35,19 @@ def factor_sorted(matrix: Array, steps: Array) -> Factor | None:
     Nothing can make up for the errors of the last entries, so they set the loss.
     """
     size = steps.size
-    lower, order = np.zeros((size, size), order="F"), np.empty(size, dtype=int)
+    lower = np.zeros((size, size), order="F")
+    order = np.empty(size, dtype=int)
     waiting = np.arange(size)
     for start in range(0, size, _PANEL):
         if (found := _sorted_panel(matrix, steps[waiting])) is None:
             return None
         panel, chosen = found
-        lower[waiting, start : start + _PANEL], order[start : start + _PANEL] = (
-            panel,
-            waiting[chosen],
-        )
+        lower[waiting, start : start + _PANEL] = panel
+        order[start : start + _PANEL] = waiting[chosen]
         rest = np.delete(np.arange(waiting.size), chosen)
-        waiting, matrix, panel = waiting[rest], matrix[rest].take(rest, axis=1), panel[rest]
+        waiting = waiting[rest]
+        matrix = matrix[rest].take(rest, axis=1)
+        panel = panel[rest]
         matrix -= panel @ panel.T
     return Factor(order, lower.T.take(order, axis=1).T)
 
@@ -54,7 +55,8 @@ def factor_sorted(matrix: Array, steps: Array) -> Factor | None:
 def _sorted_panel(matrix: Array, steps: Array) -> tuple[Array, Array] | None:
     """The first columns of the factor, and their pivots."""
     count = min(steps.size, _PANEL)
-    panel, order = np.zeros((steps.size, count), order="F"), np.empty(count, dtype=int)
+    panel = np.zeros((steps.size, count), order="F")
+    order = np.empty(count, dtype=int)
     left = np.diag(matrix).copy()
     for k in range(count):
         j = order[k] = np.argmin(left * steps**2)
@@ -75,7 +77,8 @@ def beam_search(factor: Factor, centre: Array, values: Array, costs: Array, widt
     one. The result has a row of option numbers for each choice.
     """
     order = factor.order
-    values, costs = (values - centre)[:, order].T, costs[:, order].T
+    values = (values - centre)[:, order].T
+    costs = costs[:, order].T
     beam = _Beam(factor.lower, values, costs)
     for end in range(order.size, 0, -_CHUNK):
         start = max(end - _CHUNK, 0)
@@ -94,20 +97,28 @@ class _Beam:
     """
 
     def __init__(self, lower: Array, values: Array, costs: Array) -> None:
-        self.lower, self.values, self.costs = lower, values, costs
+        self.lower = lower
+        self.values = values
+        self.costs = costs
         self.feedback = lower / np.diag(lower)
         nearest_is_best = np.ptp(costs[np.isfinite(costs)]) == 0
         self.reach = min(values.shape[1], 3 if nearest_is_best else 7)  # options tried
-        self.scores, self.targets = np.zeros(1), np.zeros((1, len(values)))
+        self.scores = np.zeros(1)
+        self.targets = np.zeros((1, len(values)))
         self.trail: list[tuple[Array, Array]] = []
 
     def open_chunk(self, start: int, end: int) -> None:
-        self.start, self.end, self.near = start, end, self.targets[:, start:end]
-        self.errors, self.origin = np.zeros(self.near.shape), np.arange(self.scores.size)
+        self.start = start
+        self.end = end
+        self.near = self.targets[:, start:end]
+        self.errors = np.zeros(self.near.shape)
+        self.origin = np.arange(self.scores.size)
 
     def extensions(self, j: int) -> tuple[Array, Array]:
         """For each partial choice, the options of entry j near its target, and their scores."""
-        values, costs, target = self.values[j], self.costs[j], self.near[:, j - self.start]
+        values = self.values[j]
+        costs = self.costs[j]
+        target = self.near[:, j - self.start]
         closest = ((values[1:] + values[:-1]) / 2).searchsorted(target)
         highest = max(np.isfinite(costs).sum() - self.reach, 0)
         options = np.clip(closest - self.reach // 2, 0, highest)[:, None] + np.arange(self.reach)
@@ -115,20 +126,20 @@ class _Beam:
         return options, self.scores[:, None] + miss * miss / 2 + costs[options]
 
     def keep_best(self, j: int, options: Array, scores: Array, width: int) -> None:
-        scores, at = scores.ravel(), j - self.start
+        scores = scores.ravel()
+        at = j - self.start
         keep = (
             np.argpartition(scores, width)[:width]
             if scores.size > width
             else np.arange(scores.size)
         )
         keep = keep[np.isfinite(scores[keep])]
-        parent, chosen = keep // self.reach, options.ravel()[keep]
+        parent = keep // self.reach
+        chosen = options.ravel()[keep]
         value = self.values[j, chosen]
-        self.scores, self.origin, self.errors = (
-            scores[keep],
-            self.origin[parent],
-            self.errors[parent],
-        )
+        self.scores = scores[keep]
+        self.origin = self.origin[parent]
+        self.errors = self.errors[parent]
         self.errors[:, at] = value
         self.near = self.near[parent, :at] - value[:, None] * self.feedback[j, self.start : j]
         self.trail.append((parent, chosen))
@@ -142,5 +153,6 @@ class _Beam:
         state = np.argsort(self.scores, kind="stable")
         choices = np.empty((state.size, order.size), dtype=int)
         for j, (parent, chosen) in enumerate(reversed(self.trail)):
-            choices[:, order[j]], state = chosen[state], parent[state]
+            choices[:, order[j]] = chosen[state]
+            state = parent[state]
         return choices

@@ -33,9 +33,13 @@ class Spans:
     """The least steps that reach all the entries of v, with half a gap to spare at each end."""
 
     def __init__(self, model: Model, v: Array) -> None:
-        self.model, self.v, size = model, v, model.size
+        self.model = model
+        self.v = v
+        size = model.size
         self.is_step, self.is_offset = np.zeros((2, size), dtype=bool)
-        low, high, self.steps = np.full(size, np.inf), np.full(size, -np.inf), np.zeros(size)
+        low = np.full(size, np.inf)
+        high = np.full(size, -np.inf)
+        self.steps = np.zeros(size)
         for term in model.learned:
             self.is_step[term.step] = True
             if term.offset is not None:
@@ -46,7 +50,8 @@ class Spans:
         self.middles[self.is_offset] = (low[self.is_offset] + high[self.is_offset]) / 2
         self.middles = np.clip(self.middles, *model.box)
         for term in model.learned:
-            x, (first, last) = v[term.column] + term.shift, term.par.levels.T[[0, -1]]
+            x = v[term.column] + term.shift
+            (first, last) = term.par.levels.T[[0, -1]]
             spare = (last - first) / max(term.par.levels.shape[-1] - 1, 1) / 2
             if term.offset is None:
                 reach = np.where(x > 0, (last + spare) * (last > 0), (spare - first) * (first < 0))
@@ -58,7 +63,8 @@ class Spans:
 
     def scaled(self, factor: float) -> Array:
         """v with the steps times `factor`, and offsets that centre the grids, within bounds."""
-        v, box = self.v.copy(), self.model.box
+        v = self.v.copy()
+        box = self.model.box
         v[self.is_step] = np.clip(factor * self.steps, *box)[self.is_step]
         for term in self.model.learned:
             if term.offset is not None:
@@ -70,7 +76,8 @@ class Spans:
 
 def is_involved(model: Model) -> bool:
     """Whether anything but lower bounds and the learned terms sees a step or an offset."""
-    smooth, chosen = model.smooth, is_chosen(model)
+    smooth = model.smooth
+    chosen = is_chosen(model)
     maps = [model.coupling.matrix, *(each.matrix for each in (*model.terms, *model.leaves()))]
     seen = (smooth.column_curvature, smooth.ridge, smooth.linear, np.isfinite(model.box[1]))
     is_seen = any(each[chosen].any() for each in (*seen, model.integer))
@@ -85,10 +92,14 @@ def _above(term: LearnedTerm, z: Array | float, size: int) -> Matrix:
 
 def relaxed(model: Model) -> Model:
     """Each learned entry lies anywhere between its outer levels, and pays the least of any."""
-    rows, constant, lower, upper = [], model.smooth.constant, model.lower, model.upper
+    rows = []
+    constant = model.smooth.constant
+    lower = model.lower
+    upper = model.upper
     involved = is_involved(model)
     for term in model.learned:
-        levels, none = term.par.levels, np.zeros(term.column.size, dtype=bool)
+        levels = term.par.levels
+        none = np.zeros(term.column.size, dtype=bool)
         constant += np.sum(term.weight * term.par._pieces.inside(levels.T).min(axis=0))
         for sign, level in ((-1, levels.T[0]), (1, levels.T[-1])):
             # A free step reaches any value on a side where there is a level, as does an offset.
@@ -98,7 +109,8 @@ def relaxed(model: Model) -> Model:
                 )
     if not rows:
         lower, upper = (np.where(is_chosen(model), model.centre, end) for end in (lower, upper))
-    smooth, joined = replace(model.smooth, constant=constant), model.rows.joined(*rows)
+    smooth = replace(model.smooth, constant=constant)
+    joined = model.rows.joined(*rows)
     return replace(model, smooth=smooth, rows=joined, lower=lower, upper=upper, learned=())
 
 
@@ -111,7 +123,8 @@ def with_fixed_steps(model: Model, v: Array) -> Model:
 
 def with_soft_equalities(model: Model) -> Model | None:
     """Few steps let a point on the levels meet an equality, but a fit of the steps may mend it."""
-    rows, is_soft = model.rows, model.rows.equal & (model.rows.counts > 1)
+    rows = model.rows
+    is_soft = model.rows.equal & (model.rows.counts > 1)
     if not is_soft.any():
         return None
     smooth = model.with_squared(rows.take(is_soft), _SOFTNESS)
@@ -137,7 +150,9 @@ def nearest_steps(model: Model, v: Array, spans: Spans, run: Run) -> Array:
 
 def on_given_levels(model: Model, v: Array, run: Run) -> Array:
     """The best steps, offsets and continuous entries for the levels and the pieces that v is on."""
-    fixed, links, lower = model.with_steps(v), [], model.lower.copy()
+    fixed = model.with_steps(v)
+    links = []
+    lower = model.lower.copy()
     for each in model.learned:
         z = each.par.round(each.at(v).argument(v))
         links.append(

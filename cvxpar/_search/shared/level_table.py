@@ -16,7 +16,7 @@ from cvxpar._core.model.point import NoOptimum
 from cvxpar._core.model.terms import DirectTerm
 
 _SLACK = 1e-12  # a level this near a bound, relatively, is within it
-ENDLESS = 2**52  # the last index of an integer variable that has no bound
+UNBOUNDED_INDEX = 2**52  # the last index of an integer variable that has no bound
 _EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
 _SAME_LEVEL = 8e-16  # the rounding in a scaling, a shift and their inverses
 
@@ -131,9 +131,10 @@ class LevelTable:
 
     def bounds(self, model: Model) -> tuple[Array, Array]:
         """The model's bounds, with each of these entries held between its outer levels."""
-        lower, upper = self.placed(model.lower, self.first), self.placed(model.upper, self.last)
-        lower[self.entries[self.first <= -ENDLESS]] = -np.inf
-        upper[self.entries[self.last >= ENDLESS]] = np.inf
+        lower = self.placed(model.lower, self.first)
+        upper = self.placed(model.upper, self.last)
+        lower[self.entries[self.first <= -UNBOUNDED_INDEX]] = -np.inf
+        upper[self.entries[self.last >= UNBOUNDED_INDEX]] = np.inf
         return lower, upper
 
     def window(self, centre: Array, radius: int) -> tuple[Array, Array]:
@@ -159,14 +160,15 @@ def level_table(model: Model) -> LevelTable:
         _common_levels(model, terms, entry) for entry in np.flatnonzero(shared & covered).tolist()
     ]
     whole = np.flatnonzero(model.integer & ~covered)
-    one, zero = np.ones(whole.size), np.zeros(1)
+    one = np.ones(whole.size)
+    zero = np.zeros(1)
     parts.append((whole, 0 * whole, 0 * whole, 0 * one, one, 0 * one, one, zero, zero))
     starts = np.cumsum([0, *(part[-1].size for part in parts[:-1])])
     start = np.repeat(starts, [part[0].size for part in parts])
     entries, first, last, *arrays, levels, heights = map(np.concatenate, zip(*parts))
     is_whole = ~covered[entries]
-    first = np.where(is_whole, -ENDLESS, start + first)
-    last = np.where(is_whole, ENDLESS, start + last)
+    first = np.where(is_whole, -UNBOUNDED_INDEX, start + first)
+    last = np.where(is_whole, UNBOUNDED_INDEX, start + last)
     weight, factor, shift, divisor = arrays
     table = LevelTable(
         entries, first, last, weight, factor, shift, divisor, is_whole, levels, heights
@@ -200,7 +202,8 @@ def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[A
         costs += row.weight * row.pieces.inside(level)
     if not keep.any():
         raise NoOptimum("infeasible")
-    one, ends = np.ones(1), np.array([[0], [keep.sum() - 1]])
+    one = np.ones(1)
+    ends = np.array([[0], [keep.sum() - 1]])
     return np.array([entry]), *ends, one, one, 0 * one, one, values[keep], costs[keep]
 
 
@@ -208,10 +211,12 @@ def within(table: LevelTable, lower: Array, upper: Array) -> LevelTable:
     """The levels between bounds on v. Raises `NoOptimum` if an entry has none."""
     slack = _SLACK * np.maximum(np.abs(table.value(table.first)), np.abs(table.value(table.last)))
     slack[table.whole] = FEASIBILITY
-    low, high = lower[table.entries] - slack, upper[table.entries] + slack
-    low = np.where(table.whole, np.minimum(low, ENDLESS), low)
-    high = np.where(table.whole, np.maximum(high, -ENDLESS), high)
-    first, last = table.below(low), table.below(high)
+    low = lower[table.entries] - slack
+    high = upper[table.entries] + slack
+    low = np.where(table.whole, np.minimum(low, UNBOUNDED_INDEX), low)
+    high = np.where(table.whole, np.maximum(high, -UNBOUNDED_INDEX), high)
+    first = table.below(low)
+    last = table.below(high)
     first = first + (table.value(first) < low)
     if np.any((first > last) | (table.value(last) > high)):
         raise NoOptimum("infeasible")

@@ -20,11 +20,14 @@ def lifted(model: Model) -> Model:
     general = _general_terms(model)
     if not general:
         return model
-    old, start = np.arange(model.size), model.size
+    old = np.arange(model.size)
+    start = model.size
     wide = reindexed(model, old, np.zeros(start), sum(term.offset.size for term in general))
-    terms, links = [], []
+    terms = []
+    links = []
     for term in general:
-        column, one = np.arange(start, start + term.offset.size), np.ones(term.offset.size)
+        column = np.arange(start, start + term.offset.size)
+        one = np.ones(term.offset.size)
         link = sp.csr_array(spread(term.matrix, old, wide.size)) - selection(column, wide.size)
         links.append(LinearRows(canonical(link), term.offset, one > 0))
         terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, wide.size))

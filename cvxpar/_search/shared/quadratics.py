@@ -27,23 +27,27 @@ class Expansion:
 
     v: Array
     entries: Array
-    prices: Array  # of the coupling rows
+    multipliers: Array  # of the coupling rows
     value: float
     gradient: Array
     matrix: Matrix
 
     @staticmethod
     def of(model: Model, root: Point, entries: Array) -> "Expansion":
-        smooth, rows, v = model.smooth, model.coupling, root.v
-        prices = model.coupling_multipliers(root)
-        prices = np.where(rows.equal, prices, np.maximum(prices, 0))
-        gradient = smooth.gradient(v) + rows.matrix.T @ prices
+        smooth = model.smooth
+        rows = model.coupling
+        v = root.v
+        multipliers = model.coupling_multipliers(root)
+        multipliers = np.where(rows.equal, multipliers, np.maximum(multipliers, 0))
+        gradient = smooth.gradient(v) + rows.matrix.T @ multipliers
         curvature = smooth.long_curvature(smooth.design.forward(v))
         data = scaled(smooth.design.columns(entries, np.ones(entries.size)), np.sqrt(curvature / 2))
         at = np.flatnonzero(smooth.ridge[entries])
         ridge = selection(at, entries.size, np.sqrt(smooth.ridge[entries[at]] / 2))
-        value = smooth.value(v) + prices @ rows.value(v)
-        return Expansion(v, entries, prices, value, gradient[entries], stack([data, ridge], axis=0))
+        value = smooth.value(v) + multipliers @ rows.value(v)
+        return Expansion(
+            v, entries, multipliers, value, gradient[entries], stack([data, ridge], axis=0)
+        )
 
 
 def unit_rows(rows: LinearRows, entries: Array, steps: Array) -> tuple[Matrix, Array]:

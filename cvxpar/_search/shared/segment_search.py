@@ -82,7 +82,8 @@ class SegmentSearch(State):
             steps = np.abs(v) / self.given.units.step
             clean = self.given.completed(np.where(steps <= _NOISE * steps.max(), 0.0, v))
             if (cleaned := score(self.given, clean)) <= value:
-                v, value = clean, cleaned
+                v = clean
+                value = cleaned
         if value < self.store.value:
             self.store.keep(Point(v), value)
         return value
@@ -90,11 +91,14 @@ class SegmentSearch(State):
     def settle(self, v: Array) -> float:
         """Offer the best point on the segments nearest v, and walk on while the next ones help."""
         v = self._rounded(v)
-        choice, value, idle = self._choice(v), np.inf, 0
+        choice = self._choice(v)
+        value = np.inf
+        idle = 0
         for _ in range(_WALKS):
             if (solved := self._minimum_on(choice, v)) is None:
                 break
-            v, before = solved, value
+            v = solved
+            before = value
             value = min(self.offer(v), value)
             idle = 0 if value < before - TIGHT_GAP * abs(value) else idle + 1
             choice, last = self._choice(v, leaving=choice), choice
@@ -112,12 +116,14 @@ class SegmentSearch(State):
 
     def _slack(self, v: Array) -> Array:
         """How near the end of a segment each of the table's entries counts as on it."""
-        x, step = np.abs(v[self.table.entries]), self.model.units.step[self.table.entries]
+        x = np.abs(v[self.table.entries])
+        step = self.model.units.step[self.table.entries]
         return _ON_END * (x + step * min((x / step).max(initial=0), 1))
 
     def _choice(self, v: Array, leaving: Array | None = None) -> Array:
         """The nearest segments, and of those the lowest. A tie goes against those `leaving`."""
-        table, x = self.table, v[self.table.entries]
+        table = self.table
+        x = v[self.table.entries]
         points = table.projected(x)
         distance = np.maximum(np.abs(points - x[table.owner]), self._slack(v)[table.owner])
         keys = [distance]
@@ -131,8 +137,10 @@ class SegmentSearch(State):
         return table.best(*keys, is_left)
 
     def _placed(self, v: Array, choice: Array) -> Array:
-        table, v = self.table, v.copy()
-        x, slack = np.clip(v[table.entries], table.start[choice], table.end[choice]), self._slack(v)
+        table = self.table
+        v = v.copy()
+        x = np.clip(v[table.entries], table.start[choice], table.end[choice])
+        slack = self._slack(v)
         for end in (table.start[choice], table.end[choice]):
             x = np.where(np.abs(x - end) <= slack, end, x)
         v[table.entries] = x
@@ -144,9 +152,14 @@ class SegmentSearch(State):
 
     def _minimum_on(self, choice: Array, v: Array) -> Array | None:
         """The optimum with the table's entries on these segments and the levels as in v."""
-        model, table, held = self.model, self.table, self.levels.entries
-        lower, upper, linear = model.box[0].copy(), model.box[1].copy(), model.smooth.linear.copy()
-        lower[table.entries], upper[table.entries] = table.start[choice], table.end[choice]
+        model = self.model
+        table = self.table
+        held = self.levels.entries
+        lower = model.box[0].copy()
+        upper = model.box[1].copy()
+        linear = model.smooth.linear.copy()
+        lower[table.entries] = table.start[choice]
+        upper[table.entries] = table.end[choice]
         if np.any(v[held] != self._placed(v, choice)[held]):
             return None
         lower[held] = upper[held] = v[held]

@@ -25,7 +25,8 @@ def quadratic_surrogate(model: Model, root: Point) -> Model | None:
     A term sees v through affine maps. The quadratic penalises any change in those maps, as steeply
     as the term itself curves over a rounding error. Its slope makes `root` stationary.
     """
-    v, step = root.v, 0.3 * model.units.step * probe_direction(model.size)
+    v = root.v
+    step = 0.3 * model.units.step * probe_direction(model.size)
     smooth = model.smooth
     for term in model.symbolic:
         blocks = [leaf.matrix for leaf in term.node.leaves()]

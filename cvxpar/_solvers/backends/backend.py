@@ -69,7 +69,8 @@ class Backend:
         }
         for nested in _NESTED:
             users |= users.pop(nested, {})
-        settings, seconds = ours | users, max(self.clock.seconds_left, _LEAST_SECONDS)
+        settings = ours | users
+        seconds = max(self.clock.seconds_left, _LEAST_SECONDS)
         if solver in _TIME_LIMITS and seconds < np.inf:
             keyword, name = _TIME_LIMITS[solver]
             place = settings.setdefault(keyword, {}) if keyword else settings
@@ -94,7 +95,9 @@ class Compiled:
 
     def __init__(self, problem: cp.Problem, solver: str, backend: Backend) -> None:
         backend.clock.check()
-        self.problem, self.solver, self.clock = problem, solver, backend.clock
+        self.problem = problem
+        self.solver = solver
+        self.clock = backend.clock
         with silenced():
             self.data, self._chain, self._inverse = problem.get_problem_data(
                 solver, canon_backend=backend.canon_backend, solver_opts=dict(backend.options)

@@ -141,8 +141,10 @@ def _without_faint_terms(
     form: StandardForm, is_faint: Array, lower: Array, upper: Array
 ) -> tuple[StandardForm, Array]:
     """The relaxation, and its blurred columns."""
-    matrix, height = form.A, form.b.size
-    row, sizes = np.repeat(np.arange(height), np.diff(matrix.indptr)), np.abs(matrix.data)
+    matrix = form.A
+    height = form.b.size
+    row = np.repeat(np.arange(height), np.diff(matrix.indptr))
+    sizes = np.abs(matrix.data)
     # What rounding left of a 0 in an equation, such as cos(pi / 2), is no part of the data.
     is_noise = (sizes <= SAME_NUMBER * _row_maxima(matrix)[row]) & ~_is_inequality(form)[row]
     # Where a few terms of short range dwarf the rest, as in a gate, the row is about the rest.

@@ -17,7 +17,9 @@ class CuttingPlanes:
     """The maximum of a few pieces lies below the PAR, so every stage gives a valid bound."""
 
     def __init__(self, program: Program) -> None:
-        self._program, self._penalty, self._sets = program, 0.0, []
+        self._program = program
+        self._penalty = 0.0
+        self._sets = []
         for argument in filter(None, map(program.argument, program.model.terms)):
             f = argument.par._pieces
             if not f.is_stacked and f.slopes.size > _MANY_PIECES and argument.weight.any():
@@ -41,7 +43,9 @@ class _WorkingSet:
     """The pairs (entry, piece) whose lines stand in for a term."""
 
     def __init__(self, argument: Argument) -> None:
-        self.z, self.f, self.weight = argument.z, argument.par._pieces, argument.weight
+        self.z = argument.z
+        self.f = argument.par._pieces
+        self.weight = argument.weight
         self.height = cp.Variable(self.z.size)
         self.count = self.f.slopes.size
         pieces = np.unique(np.linspace(*self.f.span, _FIRST_PIECES).round().astype(int))
@@ -53,14 +57,16 @@ class _WorkingSet:
 
     def grow(self) -> bool:
         """Add pieces between the known ones on either side of each entry that is off them."""
-        z, first = self.z.value, np.arange(self.z.size) * self.count
+        z = self.z.value
+        first = np.arange(self.z.size) * self.count
         sides = (self.f.knots.searchsorted(z + way * _ON_KNOT) for way in (-1, 1))
         own = [first + np.clip(piece, *self.f.span) for piece in sides]
         missing = ~(np.isin(own[0], self.pairs) | np.isin(own[1], self.pairs)) & (self.weight > 0)
         if not missing.any():
             return False
         after = self.pairs.searchsorted(own[0][missing])
-        low, high = self.pairs[after - 1], self.pairs[after]
+        low = self.pairs[after - 1]
+        high = self.pairs[after]
         between = (low[:, None] + (high - low)[:, None] * _NEW_PIECES).round().astype(int)
         # Neighbours for every entry, since adding pieces elsewhere will move it a little.
         near = np.clip((own[0] - first)[:, None] + np.arange(-1, 3), *self.f.span) + first[:, None]

@@ -104,13 +104,19 @@ def _cones(dims: Dimensions) -> list[Any]:
 
 def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
     """A linear program, with or without integers."""
-    lp, highs = highspy.HighsLp(), highspy.Highs()
+    lp = highspy.HighsLp()
+    highs = highspy.Highs()
     lp.num_row_, lp.num_col_ = form.A.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = form.q, form.lower, form.upper
+    lp.col_cost_ = form.q
+    lp.col_lower_ = form.lower
+    lp.col_upper_ = form.upper
     lp.row_lower_ = np.where(np.arange(form.b.size) < form.cones.zero, form.b, -np.inf)
-    lp.row_upper_, lp.offset_ = form.b, form.offset
+    lp.row_upper_ = form.b
+    lp.offset_ = form.offset
     matrix = lp.a_matrix_
-    matrix.start_, matrix.index_, matrix.value_ = form.A.indptr, form.A.indices, form.A.data
+    matrix.start_ = form.A.indptr
+    matrix.index_ = form.A.indices
+    matrix.value_ = form.A.data
     events = [highs.cbSimplexInterrupt, highs.cbIpmInterrupt]
     if form.integer.any():
         lp.integrality_ = [highspy.HighsVarType(int(whole)) for whole in form.integer]
@@ -142,7 +148,8 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
     except TimeoutError:
         bound = progress.bound if form.integer.any() and progress.bound < np.inf else -np.inf
         return TreeSearch(progress.x, bound, "time limit reached")
-    info, status = highs.getInfo(), highs.modelStatusToString(highs.getModelStatus()).lower()
+    info = highs.getInfo()
+    status = highs.modelStatusToString(highs.getModelStatus()).lower()
     found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)
     x = np.array(highs.getSolution().col_value) if found else None
     # Unless it has run its tree search, its node count is -1 and its bound an unset 0.
@@ -156,7 +163,8 @@ class _Progress:
     """What HiGHS has told of its search so far."""
 
     def __init__(self, clock: Clock) -> None:
-        self.clock, self.bound = clock, -np.inf
+        self.clock = clock
+        self.bound = -np.inf
         self.x: Array | None = None
 
     def poll(self, call: Any) -> None:
@@ -173,7 +181,8 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
     The option `SCIP_PIVOTS` limits the simplex iterations of the whole search.
     """
     pyscipopt = require("pyscipopt", "global", "Branch and bound on a nonlinear problem")
-    scip, rows = pyscipopt.Model(), sp.csr_array(form.A)
+    scip = pyscipopt.Model()
+    rows = sp.csr_array(form.A)
     scip.hideOutput()
     x = [
         scip.addVar(obj=cost, vtype="I" if whole else "C", lb=_finite(low), ub=_finite(high))
@@ -226,9 +235,11 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
 
     try:
         clock.interruptible(scip.optimizeNogil, cancel)
-        status, bound = scip.getStatus(), scip.getDualbound()
+        status = scip.getStatus()
+        bound = scip.getDualbound()
     except Exception as error:  # PySCIPOpt raises the bare class for numerical trouble
-        status, bound = str(error), -np.inf
+        status = str(error)
+        bound = -np.inf
     best = scip.getBestSol() if scip.getNSols() else None
     bound = np.inf if status == "infeasible" else bound if abs(bound) < scip.infinity() else -np.inf
     point = None if best is None else np.array([best[each] for each in x])

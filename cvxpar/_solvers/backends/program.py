@@ -63,12 +63,15 @@ class Program:
         scale: bool = True,
         origin: Array | None = None,
     ) -> None:
-        self.tangents, self.scale = tangents, scale
-        self.model, self.unit = model, unit or (model.units.objective if scale else 1.0)
+        self.tangents = tangents
+        self.scale = scale
+        self.model = model
+        self.unit = unit or (model.units.objective if scale else 1.0)
         self.free = np.flatnonzero(model.lower < model.upper)
         typical = model.units.typical_point
         if near is not None:
-            origin, typical = near, near + _NEAR * (typical - model.centre)
+            origin = near
+            typical = near + _NEAR * (typical - model.centre)
         elif origin is not None:
             typical = origin + typical - model.centre
         else:
@@ -112,7 +115,9 @@ class Program:
 
     def _loss(self) -> tuple[list[cp.Expression], list[cp.Expression]]:
         """The loss's sums of squares, and its other terms."""
-        model, smooth, free = self.model, self.model.smooth, self.free
+        model = self.model
+        smooth = self.model.smooth
+        free = self.free
         squares: list[cp.Expression] = []
         others = [cp.Constant(0.0)]
         linear = smooth.linear
@@ -122,7 +127,8 @@ class Program:
             offset = rows.offset
             if isinstance(rows, Factored) and self.is_near:
                 # Its slope nearly cancels the linear term, which is best done before the solver.
-                here, offset = matrix @ self.base + offset, -(matrix @ self.base)
+                here = matrix @ self.base + offset
+                offset = -(matrix @ self.base)
                 linear = linear + matrix.T @ (2 * rows.weight * here)
                 self.constant += rows.weight @ here**2
             argument = self.lift(matrix, offset)
@@ -161,7 +167,8 @@ class Program:
         return constraints
 
     def _linear_rows(self) -> list[cp.Constraint]:
-        rows, self._row_groups = self.model.rows, []
+        rows = self.model.rows
+        self._row_groups = []
         if not len(rows):
             return []
         size = self._row_sizes(rows.matrix)
@@ -193,7 +200,9 @@ class Program:
         self.constant += term.weight[~moves] @ term.pieces.inside(z)[~moves]
         argument = None
         if moves.any():
-            rows, unit, height = np.flatnonzero(moves), 1.0, 1.0
+            rows = np.flatnonzero(moves)
+            unit = 1.0
+            height = 1.0
             if self.scale:
                 unit = self.model.units.argument(term)
                 height = unit * term.pieces.kink or self.unit / (term.weight.max() or 1.0)
@@ -209,7 +218,8 @@ class Program:
 
     def convex_penalty(self, argument: Argument) -> cp.Expression | float:
         """A convex term's cost. Rows with no weight get their walls alone."""
-        z, used = argument.z, argument.weight > 0
+        z = argument.z
+        used = argument.weight > 0
         if not used.all():
             self.constraints += wall_constraints(argument.par._pieces.take(~used), z[~used])
         if not used.any():

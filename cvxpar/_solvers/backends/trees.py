@@ -48,7 +48,9 @@ class TreeWriter:
         return float(sizes.mean()) if sizes.size else 1.0
 
     def _atom(self, node: Node) -> Any:
-        atom, unit, args = node.atom, self.unit(node), [self(child) for child in node.children]
+        atom = node.atom
+        unit = self.unit(node)
+        args = [self(child) for child in node.children]
         if isinstance(atom, ParAtom):
             f = atom.par._pieces
             height = unit * (np.abs(f.finite_slopes).max() or 1.0)

@@ -68,13 +68,16 @@ def _inverse_hessian(smooth: SmoothLoss) -> Array | None:
 
 def _coordinates(model: Model) -> tuple[Array, Array, list[Table]]:
     """The coordinates after v, as matrix @ v + offset, and the tables of them all."""
-    composite, rows = model.composite, model.coupling
+    composite = model.composite
+    rows = model.coupling
     assert composite is not None
-    tables, end = entry_tables(composite.separable, np.arange(model.size)), model.size + len(rows)
+    tables = entry_tables(composite.separable, np.arange(model.size))
+    end = model.size + len(rows)
     if len(rows):
         lower = np.where(rows.equal, 0, -np.inf)
         tables.append(flat_table(np.arange(model.size, end), lower, np.zeros(len(rows))))
-    matrices, offsets = [dense(rows.design.matrix)], [rows.offset]
+    matrices = [dense(rows.design.matrix)]
+    offsets = [rows.offset]
     for block in composite.blocks:
         f = block.function
         assert isinstance(f, Piecewise)
@@ -120,8 +123,11 @@ class _Dual:
     """A coordinate's `state` is 2k on its edge k, and 2k + 1 inside the piece that follows."""
 
     def __init__(self, quadratic: Array, z: Array, tables: list[Table]) -> None:
-        self.quadratic, self.z, self.w = quadratic, z, np.zeros(z.size)
-        self.state, self.is_exact = [-1] * z.size, False
+        self.quadratic = quadratic
+        self.z = z
+        self.w = np.zeros(z.size)
+        self.state = [-1] * z.size
+        self.is_exact = False
         self.diagonal = quadratic.diagonal() + TINY
         self.tables: list[tuple[Numbers, ...]] = [()] * z.size
         for table in tables:
@@ -131,14 +137,18 @@ class _Dual:
 
     def sweep(self) -> bool:
         """Minimise along each w in turn. Returns whether any coordinate changed its state."""
-        z, w, before = self.z, self.w.tolist(), self.state.copy()
+        z = self.z
+        w = self.w.tolist()
+        before = self.state.copy()
         for i, (q, (edges, slopes, changes)) in enumerate(zip(self.diagonal.tolist(), self.tables)):
             target = z.item(i) + q * w[i]
             state = self.state[i] = bisect_left(changes, target)
             new = slopes[state // 2 + 1] if state % 2 else (target - edges[state // 2]) / q
             if new != w[i]:
-                z, w[i] = blas.daxpy(self.quadratic[i], z, a=w[i] - new), new
-        self.z, self.w = z, np.array(w)
+                z = blas.daxpy(self.quadratic[i], z, a=w[i] - new)
+                w[i] = new
+        self.z = z
+        self.w = np.array(w)
         return self.state != before
 
     def on_edges(self) -> tuple[Array, Array, Array, Array]:
@@ -157,10 +167,12 @@ class _Dual:
         if at.size > max(_FEW_ON_EDGES, self.z.size / 4):
             return False
         for count in range(_MAX_BLOCKED):
-            block, size = self.quadratic[at][:, at], np.sqrt(self.diagonal[at])
+            block = self.quadratic[at][:, at]
+            size = np.sqrt(self.diagonal[at])
             if (lower := cholesky((block / size / size[:, None]).T, _DEPENDENT)) is None:
                 return False
-            w, miss = self.w[at], self.z[at] - edge
+            w = self.w[at]
+            miss = self.z[at] - edge
             step = substitute(lower, miss / size) / size
             moves = _within(step, np.minimum(low - w, 0), np.maximum(high - w, 0))
             move, blocked = min(moves, key=lambda m: m[0] @ (times(block, m[0]) / 2 - miss))

@@ -41,7 +41,8 @@ ON_BREAKPOINT = 1e-10  # in level steps: only rounding keeps such an entry off i
 _ARRIVED = 1e-7  # in level steps: as near as a re-solve brings an entry that belongs on one
 _MAX_ROOM = 1e15  # in an inequality, since HiGHS takes 1e20 for infinity
 _RANK_TOLERANCE = 1e-12  # an eigenvalue of the unit columns' Gram matrix below this counts as 0
-_MANY_ROWS, _FEW_MORE = 50, 1.2  # from these on, the null space is the quicker way
+_MANY_ROWS = 50
+_FEW_MORE = 1.2  # from these on, the null space is the quicker way SPLIT
 
 
 def snap(model: Model, v: Array, run: Run) -> Array:
@@ -102,7 +103,8 @@ def face_near(model: Model, v: Array, threshold: float) -> Model:
 
 def refit(model: Model, v: Array, threshold: float, run: Run) -> Array | None:
     """The optimum on the face near v, repeated while more entries arrive at breakpoints."""
-    best, held = None, (0, 0)
+    best = None
+    held = (0, 0)
     for _ in range(3):
         flat = face_near(model, v, threshold)
         count = (int(np.sum(flat.lower == flat.upper)), int(flat.rows.equal.sum()))
@@ -112,7 +114,9 @@ def refit(model: Model, v: Array, threshold: float, run: Run) -> Array | None:
             v = solve_convex(run.inner(flat, Point(flat.clip(v)))).v
         except (NoOptimum, cp.SolverError):
             break
-        best, held, threshold = onto_rows(flat, v), count, min(threshold, _ARRIVED)
+        best = onto_rows(flat, v)
+        held = count
+        threshold = min(threshold, _ARRIVED)
     return best
 
 
@@ -153,8 +157,10 @@ def vertex(model: Model, v: Array, run: Run) -> Array:
 
 
 def _cheapest_move(form: StandardForm, run: Run) -> Array | None:
-    count, width = form.cones.zero, form.q.size
-    is_dense, basis = 2 * form.A.nnz > count * width, None
+    count = form.cones.zero
+    width = form.q.size
+    is_dense = 2 * form.A.nnz > count * width
+    basis = None
     if is_dense and _MANY_ROWS <= count <= width < _FEW_MORE * count:
         # The simplex method would take a dense pivot for each row; the null space has few entries.
         form, basis = _without_equalities(form)
@@ -208,7 +214,8 @@ def _is_vertex(model: Model, v: Array) -> bool:
     if model.composite is None:
         return False
     left, right = model.composite.separable.slopes(v)
-    loose, rows = np.flatnonzero((left >= right) & (model.smooth.ridge == 0)), model.coupling
+    loose = np.flatnonzero((left >= right) & (model.smooth.ridge == 0))
+    rows = model.coupling
     if not loose.size:
         return True
     slack = -rows.value(v)
@@ -221,7 +228,8 @@ def _held(model: Model, entries: Array, rows: Array) -> Matrix:
 
     Of the coupling constraints, only the masked `rows` must stay as they are.
     """
-    smooth, ones = model.smooth, np.ones(entries.size)
+    smooth = model.smooth
+    ones = np.ones(entries.size)
     blocks = [scaled(smooth.design.columns(entries, ones), smooth.peak_curvature > 0)]
     blocks += [model.coupling.design.columns(entries, ones)[rows]] if rows.any() else []
     for leaf in model.leaves():

@@ -30,12 +30,14 @@ _IN_PLACE = {"overwrite_qru": True, "check_finite": False}
 
 def follow(model: Model, start: Point, run: Run) -> Point | None:
     """The model's optimum, if `start` is that of a neighbouring problem and the way is short."""
-    smooth, h = model.smooth, model.separable
+    smooth = model.smooth
+    h = model.separable
     if h is None or start.slopes is None or start.slopes.size != smooth.design.height:
         return None
     if not is_dense_least_squares(model) or any(term.pieces.is_stacked for term in h.terms):
         return None
-    v, root = model.clip(start.v), np.sqrt(smooth.peak_curvature)
+    v = model.clip(start.v)
+    root = np.sqrt(smooth.peak_curvature)
     left, right = h.slopes(v)
     correlation = -smooth.design.adjoint(start.slopes)
     factor = _weight_ratio(correlation, left, right)
@@ -79,12 +81,16 @@ class _Walk:
         self, model: Model, v: Array, correlation: Array, left: Array, right: Array
     ) -> None:
         assert model.separable is not None
-        self.design, self.root = model.smooth.design, np.sqrt(model.smooth.peak_curvature)
+        self.design = model.smooth.design
+        self.root = np.sqrt(model.smooth.peak_curvature)
         self.norms = np.sqrt(model.smooth.column_curvature)
-        self.v, self.correlation, self.knots = v, correlation, _Knots(model.separable)
+        self.v = v
+        self.correlation = correlation
+        self.knots = _Knots(model.separable)
         # A free entry's correlation is constant, so its band is opened up to raise no event.
         inside = left == right
-        self.left, self.right = np.where(inside, -np.inf, left), np.where(inside, np.inf, right)
+        self.left = np.where(inside, -np.inf, left)
+        self.right = np.where(inside, np.inf, right)
         self.free, self.q, self.r = self._factors(np.flatnonzero(inside))
         self.low, self.high = np.zeros((2, v.size))
         for j in self.free.tolist():
@@ -92,7 +98,8 @@ class _Walk:
 
     def _factors(self, free: Array) -> tuple[Array, Array, Array]:
         """The last walk's factors if it ended on these entries, and otherwise new ones."""
-        last, self.design.last_factors = self.design.last_factors, None
+        last = self.design.last_factors
+        self.design.last_factors = None
         if last and np.array_equal(last[0], self.root) and np.array_equal(np.sort(last[1]), free):
             return last[1:]
         columns = self.root[:, None] * self.design.matrix[:, free]
@@ -130,18 +137,18 @@ class _Walk:
     def _advance(self, pending: Array, remaining: float) -> float:
         """Pass a few events, and return the share of `pending` left; NaN on a breakdown."""
         entries, columns = self._working_set()
-        correlation, left, right = (
-            self.correlation[entries],
-            self.left[entries],
-            self.right[entries],
-        )
+        correlation = self.correlation[entries]
+        left = self.left[entries]
+        right = self.right[entries]
         fed = np.zeros(pending.size)
         for _ in range(_EVENTS):
-            free, basis = self.free, self.q[:, : self.free.size]
+            free = self.free
+            basis = self.q[:, : self.free.size]
             along = times(basis.T, pending)
             move = lapack.dtrtrs(self.r, -along)[0] if free.size else along
             stop, i = _first_to_arrive(self.v[free], move, self.low[free], self.high[free])
-            length, k = min(stop, remaining), None
+            length = min(stop, remaining)
+            k = None
             if free.size < pending.size:
                 shift = self.root * (times(basis, along) - pending)
                 rate = times(columns.T, shift)
@@ -159,7 +166,8 @@ class _Walk:
             elif not self._release(j, 1 if rate[k] > 0 else -1):
                 return np.nan
             at = entries.searchsorted(j)
-            left[at], right[at] = self.left[j], self.right[j]
+            left[at] = self.left[j]
+            right[at] = self.right[j]
         self.correlation += self.design.adjoint(fed)
         return remaining
 
@@ -172,14 +180,16 @@ class _Walk:
         )
 
     def _release(self, j: int, direction: int) -> bool:
-        column, count = self.root * self.design.matrix[:, j], self.free.size
+        column = self.root * self.design.matrix[:, j]
+        count = self.free.size
         try:
             self.q, self.r = qr_insert(self.q, self.r, column, count, which="col", **_IN_PLACE)
         except (np.linalg.LinAlgError, ValueError):
             return False
         self.free = np.append(self.free, j)
         self.low[j], self.high[j] = self.knots.piece(j, self.v[j], direction)
-        self.left[j], self.right[j] = -np.inf, np.inf
+        self.left[j] = -np.inf
+        self.right[j] = np.inf
         return bool(abs(self.r[count, count]) > _DEPENDENT * self.norms[j])
 
 

@@ -35,14 +35,17 @@ _HARMLESS_PENALTY = 1e4  # up to this the penalty grows at every step, since it 
 _STALLED = 1e-9  # a relative move this small changes nothing that TOL can see
 _VIOLATION_GOAL = 1e-12  # for the equalities, whose violation times the multiplier enters the gap
 _STALLED_VIOLATION_GOAL = 1e-10  # what will do once v has stopped moving
-_HARMFUL_NOISE, _HARMLESS_NOISE = 1e-2, 1e-4  # rounding in a step, as a share of the step
-_MAX_IDLE, _MAX_FAILURES = 3, 8  # steps that get nowhere, and steps whose dual was not solved
+_HARMFUL_NOISE = 1e-2
+_HARMLESS_NOISE = 1e-4  # rounding in a step, as a share of the step SPLIT
+_MAX_IDLE = 3
+_MAX_FAILURES = 8  # steps that get nowhere, and steps whose dual was not solved SPLIT
 _EASY = 2  # Newton steps that a dual takes once the kinks are found
 
 
 def newton(model: Model, start: Point | None, run: Run) -> Point:
     """The last iterate. The caller judges it: the method cannot prove that no optimum exists."""
-    state, tol = _State(model, start), min(run.options.tol, TOL)
+    state = _State(model, start)
+    tol = min(run.options.tol, TOL)
     idle = failures = 0
     for _ in range(_MAX_OUTER):
         quadratic = state.quadratic_model()
@@ -88,17 +91,21 @@ class _State:
     """
 
     def __init__(self, model: Model, start: Point | None) -> None:
-        self.model, self.loss, self.loss_rows = model, model.augmented, model.smooth.design.height
+        self.model = model
+        self.loss = model.augmented
+        self.loss_rows = model.smooth.design.height
         self.v = model.clip(start.v) if start else model.centre
         self.t = self.loss.design.forward(self.v)
         self.rounding = EPS * float(np.linalg.norm(self.v))  # of the largest iterate so far
-        self.u, self.warm = np.zeros(self.t.size), start is not None
+        self.u = np.zeros(self.t.size)
+        self.warm = start is not None
         self.multipliers = model.coupling_multipliers(start)
         extra = self.loss.column_curvature - model.smooth.column_curvature
         self.equality_curvature = np.maximum(extra, 0)
         self.unit_step = 1 / binned(model.units.curvature + self.equality_curvature)
         self.sigma = _first_sigma(model, self.unit_step) * (_WARM_SIGMA if start else 1)
-        self.penalty, self.last_residual = 1.0, np.inf
+        self.penalty = 1.0
+        self.last_residual = np.inf
         fixed_weights = self.loss.is_quadratic and self.loss is model.smooth
         self.systems = Systems(self.loss.design, fixed_weights)
 
@@ -111,7 +118,8 @@ class _State:
 
     def quadratic_model(self) -> Quadratic:
         """The augmented Lagrangian's smooth part, to second order at v."""
-        slope, curvature = self.loss.slope(self.t), self.loss.curvature(self.t).copy()
+        slope = self.loss.slope(self.t)
+        curvature = self.loss.curvature(self.t).copy()
         curvature[self.loss_rows :] *= self.penalty
         slope[self.loss_rows :] = self.multipliers + self.penalty * slope[self.loss_rows :]
         column_curvature = 1 / self.unit_step + self.penalty * self.equality_curvature
@@ -128,11 +136,15 @@ class _State:
 
     def move_towards(self, target: Array, quadratic: Quadratic, newton_steps: int) -> _Outcome:
         """Go as far as lowers the augmented Lagrangian. A whole step updates the multipliers."""
-        model, v, t = self.model, self.v, self.t
-        self.v, self.t = target, self.loss.design.forward(target)
+        model = self.model
+        v = self.v
+        t = self.t
+        self.v = target
+        self.t = self.loss.design.forward(target)
         length = 1.0 if self.loss.is_quadratic else _backtrack(model, quadratic, t, self.v, self.t)
         if length < 1:
-            self.v, self.t = v + length * (self.v - v), t + length * (self.t - t)
+            self.v = v + length * (self.v - v)
+            self.t = t + length * (self.t - t)
         elif newton_steps < MAX_STEPS:
             self.multipliers = self.u[self.loss_rows :]
         distance = float(np.linalg.norm(self.v - v))
@@ -197,7 +209,8 @@ def _backtrack(model: Model, quadratic: Quadratic, t: Array, new: Array, new_t: 
 
     def merit(length: float) -> float:
         change = length * (new_t - t)
-        v, extra = quadratic.v + length * (new - quadratic.v), change[count:]
+        v = quadratic.v + length * (new - quadratic.v)
+        extra = change[count:]
         penalty = extra @ (quadratic.slope[count:] + quadratic.root[count:] ** 2 * extra / 2)
         return model.objective(v, (t + change)[:count]) + penalty
 

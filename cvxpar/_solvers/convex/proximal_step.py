@@ -34,8 +34,12 @@ class ProximalStep:
     def __init__(
         self, systems: Systems, h: Separable, loss: Quadratic, step: Array, run: Run
     ) -> None:
-        self.systems, self.design = systems, systems.design
-        self.h, self.loss, self.step, self.run = h, loss, step, run
+        self.systems = systems
+        self.design = systems.design
+        self.h = h
+        self.loss = loss
+        self.step = step
+        self.run = run
 
     @cached_property
     def prox(self) -> Prox:
@@ -50,9 +54,12 @@ class ProximalStep:
 
     def _on_working_set(self, u: Array) -> tuple[Array, Array, int]:
         """Most entries sit deep inside a kink, so work on the rest and then check them all."""
-        height, width = self.design.height, self.design.width
+        height = self.design.height
+        width = self.design.width
         left, right = self.h.slopes(self.loss.v)
-        chosen, steps, v = np.zeros(width, dtype=bool), 0, self.loss.v
+        chosen = np.zeros(width, dtype=bool)
+        steps = 0
+        v = self.loss.v
         while steps < MAX_STEPS:
             correlation = -self.design.adjoint(u)
             depth = np.minimum(correlation - left, right - correlation)
@@ -63,7 +70,8 @@ class ProximalStep:
             if count + np.count_nonzero(chosen & (depth > 0)) > 0.4 * width:
                 return self._newton(u)
             chosen[np.argpartition(depth, count)[:count]] = True
-            entries, v = np.flatnonzero(chosen), self.loss.v.copy()
+            entries = np.flatnonzero(chosen)
+            v = self.loss.v.copy()
             v[entries], u, more = self._restricted(entries)._newton(u)
             steps += more
         return v, u, MAX_STEPS
@@ -76,7 +84,8 @@ class ProximalStep:
         return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.run)
 
     def _newton(self, u: Array) -> tuple[Array, Array, int]:
-        design, loss = self.design, self.loss
+        design = self.design
+        loss = self.loss
         p = np.divide(u - loss.slope, loss.root, out=np.zeros(u.size), where=loss.root > 0)
         y = loss.v - self.step * design.adjoint(u)
         v, moving = self.prox(y)
@@ -94,7 +103,8 @@ class ProximalStep:
             if found is None:
                 return v, u, max(steps, 1)
             length, v, moving = found
-            p, u = p + length * direction, u + length * loss.root * direction
+            p = p + length * direction
+            u = u + length * loss.root * direction
             y += length * self.step * correlation
         return v, u, MAX_STEPS
 
@@ -118,8 +128,11 @@ class ProximalStep:
 
         None if there is no such root, which means that only rounding error is left.
         """
-        ray, curvature = self.step * correlation, direction @ direction
-        low, high, length = 0.0, 1.0, 1.0
+        ray = self.step * correlation
+        curvature = direction @ direction
+        low = 0.0
+        high = 1.0
+        length = 1.0
         for _ in range(50):
             new, moving = self.prox(y + length * ray)
             derivative = initial + length * curvature + correlation @ (new - v)

@@ -14,9 +14,11 @@ _BATCH = 1024  # columns copied at once
 _SAME_WEIGHT = 1e-12  # a relative change in a column's weight that is not worth an update
 _LIGHT = 1e-3  # of the heaviest weight; removing a column from among such leaves only rounding
 # Of an iterative solve; the line search makes up for the rest. Large systems repay more care.
-_ROUGH_ACCURACY, _DIRECTION_ACCURACY = 5e-2, 1e-3
+_ROUGH_ACCURACY = 5e-2
+_DIRECTION_ACCURACY = 1e-3
 # A step of conjugate gradients takes as long as this many operations of a dense factorization.
-_CALL_FLOPS, _NONZERO_FLOPS = 200_000, 40
+_CALL_FLOPS = 200_000
+_NONZERO_FLOPS = 40
 _FILL_FLOPS = 40  # and so does forming an entry of the matrix to be factored
 _FEW_STEPS = 30
 
@@ -29,7 +31,8 @@ class Systems:
     """
 
     def __init__(self, design: Design, fixed_weights: bool) -> None:
-        self.design, self.fixed_weights = design, fixed_weights
+        self.design = design
+        self.fixed_weights = fixed_weights
         self._weights = np.zeros(design.width)
         self._gram: Array | None = None
         self._iterates = sp.issparse(design.matrix) and design.height <= DENSE_FACTOR_LIMIT
@@ -73,7 +76,9 @@ class Systems:
         changed = np.flatnonzero(np.abs(change) > _SAME_WEIGHT * weights)
         uneven = values.min() < _LIGHT and np.any(change[changed] < 0)
         if self._gram is None or changed.size >= columns.size or uneven:
-            self._gram, change, changed = None, weights, columns
+            self._gram = None
+            change = weights
+            changed = columns
         for sign in (1.0, -1.0):
             part = changed[sign * change[changed] > 0]
             for start in range(0, part.size, _BATCH):

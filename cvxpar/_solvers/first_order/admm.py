@@ -113,11 +113,13 @@ def iterates(model: Model, v: Array, run: Run, rho_factor: float = 1.0) -> Itera
     split, solve = _split(model, run)
     penalty = _Penalty(split, run.options, rho_factor)
     small = _STALLED * split.norm(split.level_steps())
-    z, y = split.forward(v), np.zeros(split.metric.size)
+    z = split.forward(v)
+    y = np.zeros(split.metric.size)
     while True:
         v = solve(z - y, penalty.rho)
         w = split.forward(v)
-        previous, z = z, split.prox(w + y, penalty.rho)
+        previous = z
+        z = split.prox(w + y, penalty.rho)
         y = y + w - z
 
         if len(model.coupling) or model.cones:  # v meets them, and the merged point may not
@@ -129,7 +131,8 @@ def iterates(model: Model, v: Array, run: Run, rho_factor: float = 1.0) -> Itera
         )
         run.record(point, None, *map(float, residuals))
 
-        apart, moved = split.norm(w - z), split.norm(z - previous)
+        apart = split.norm(w - z)
+        moved = split.norm(z - previous)
         primal = apart / (split.norm(z - split.offset) + small + TINY)
         dual = moved / (split.norm(y) + _DUAL_FLOOR * small + TINY)
         yield _Iterate(point, max(primal, dual), max(apart, moved) <= small)
@@ -158,7 +161,8 @@ class _Penalty:
     def __init__(
         self, split: Splitting | GraphSplitting, options: Options, rho_factor: float
     ) -> None:
-        model, self.rule = split.model, options.rho_update
+        model = split.model
+        self.rule = options.rho_update
         if self.rule == "auto":
             self.rule = "balance" if model.is_convex else "grow"
         self.rho = options.rho or rho_factor * _first_rho(typical(split.holds()), self.rule)
@@ -166,11 +170,13 @@ class _Penalty:
         self.growth = (
             1.03 if is_factorable(model) or isinstance(split, GraphSplitting) else 1.05
         ) ** _STAGE
-        self.count, self.next_balance = 0, _STAGE
+        self.count = 0
+        self.next_balance = _STAGE
 
     def update(self, primal: float, dual: float, agreed: bool) -> float:
         """End an iteration, and return the factor by which rho changed."""
-        self.count, factor = self.count + 1, 1.0
+        self.count = self.count + 1
+        factor = 1.0
         if self.rule == "grow" and self.count % _STAGE == 0 and not agreed:
             factor = self.growth
         elif self.rule == "balance" and self.count >= self.next_balance:

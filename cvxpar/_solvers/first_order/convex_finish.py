@@ -22,13 +22,17 @@ class ConvexFinish:
     """Decides when a first-order method on a convex model is done, and makes its answer exact."""
 
     def __init__(self, model: Model, run: Run) -> None:
-        self.model, self.run = model, run
-        self._threshold, self._checkpoint, self._count = _FIRST_TRY, 200, 0
+        self.model = model
+        self.run = run
+        self._threshold = _FIRST_TRY
+        self._checkpoint = 200
+        self._count = 0
         self._solved: Point | None = None
 
     def __call__(self, point: Point, residual: float) -> Point | None:
         """The answer, if this iterate leads to one. `residual` is relative, and 0 at a solution."""
-        model, run = self.model, self.run
+        model = self.model
+        run = self.run
         self._count += 1
         due = residual <= self._threshold or self._count >= self._checkpoint
         if not (due or (self._count % 10 == 0 and has_converged(run, point))):

@@ -42,7 +42,9 @@ class _Stepper:
 
     def __init__(self, model: Model, fixed: float | None) -> None:
         assert model.separable is not None
-        self.model, self.fixed, self.length = model, fixed, fixed or 1.0
+        self.model = model
+        self.fixed = fixed
+        self.length = fixed or 1.0
         zero = np.zeros(model.size)
         self.h = replace(model.separable, ridge=zero, linear=zero)
         self.shape = np.ones(model.size) if fixed else 1 / binned(model.units.curvature)
@@ -79,7 +81,8 @@ class _Stepper:
 
     def with_momentum(self, here: _Sample, before: _Sample, age: int) -> _Step | None:
         beta = age / (age + 3)
-        v, t = here.v + beta * (here.v - before.v), here.t + beta * (here.t - before.t)
+        v = here.v + beta * (here.v - before.v)
+        t = here.t + beta * (here.t - before.t)
         return self(self.sample(v, t))
 
     def _has_gradient(self, at: _Sample) -> bool:

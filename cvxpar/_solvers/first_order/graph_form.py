@@ -22,7 +22,7 @@ from cvxpar._solvers.interior.rows import Part, Rows
 from cvxpar._solvers.interior.systems import Diagonals, system_for
 
 _EQUALITY_WEIGHT = 1e10  # times a split row's: as good as exact, and it allows repeated rows
-_PRICE_ACCURACY = 1e-10  # of a budget's price in a projection
+_MULTIPLIER_ACCURACY = 1e-10  # of a budget's price in a projection
 
 
 def has_graph_form(model: Model) -> bool:
@@ -40,10 +40,14 @@ class GraphSplitting(Metric):
 
     def __init__(self, model: Model) -> None:
         assert model.composite is not None
-        self.model, self.rows = model, Rows(model)
-        rows, h = self.rows, model.composite.separable.take(self.rows.free)
-        self.v, self.a = slice(rows.free.size), slice(rows.free.size, None)
-        self.quadratic, self.h = h, replace(h, ridge=0 * h.ridge, linear=0 * h.linear)
+        self.model = model
+        self.rows = Rows(model)
+        rows = self.rows
+        h = model.composite.separable.take(self.rows.free)
+        self.v = slice(rows.free.size)
+        self.a = slice(rows.free.size, None)
+        self.quadratic = h
+        self.h = replace(h, ridge=0 * h.ridge, linear=0 * h.linear)
         self.offset = np.concatenate([np.zeros(rows.free.size), rows.offset])
         curvature = binned(model.units.curvature)[rows.free]
         acts = np.isfinite(h.lower) | np.isfinite(h.upper)
@@ -52,9 +56,12 @@ class GraphSplitting(Metric):
         self.metric = np.concatenate(
             [np.where(acts, 1, PROXIMAL_WEIGHT) * curvature, self._row_weights(curvature)]
         )
-        self.squares, self.equalities, self.parts = np.zeros(rows.size), np.zeros(rows.size), []
+        self.squares = np.zeros(rows.size)
+        self.equalities = np.zeros(rows.size)
+        self.parts = []
         for part in rows.parts:
-            f, at = part.function, part.at
+            f = part.function
+            at = part.at
             if isinstance(f, Squares):
                 self.squares[at] = 2 * f.weight
             elif isinstance(f, Piecewise) and f.pieces is POINT:
@@ -63,7 +70,8 @@ class GraphSplitting(Metric):
                 self.parts.append(part)
                 continue
             self.metric[self.a][at] = 0
-        self.system, self.rho = system_for(rows, np.zeros(rows.size, dtype=int), 0), np.nan
+        self.system = system_for(rows, np.zeros(rows.size, dtype=int), 0)
+        self.rho = np.nan
         self.last = self.forward(model.centre)
 
     def _row_weights(self, curvature: Array) -> Array:
@@ -82,9 +90,11 @@ class GraphSplitting(Metric):
         return np.concatenate([v, self.rows.product(v) + self.rows.offset])
 
     def x_step(self, target: Array, rho: float) -> Array:
-        h, none = self.quadratic, np.zeros(0)
+        h = self.quadratic
+        none = np.zeros(0)
         if rho != self.rho:
-            self.rho, self.weights = rho, rho * self.metric
+            self.rho = rho
+            self.weights = rho * self.metric
             self.total = self.weights[self.a] + rho * self.equalities + self.squares
             self.system.factor(
                 Diagonals(self.weights[self.v] + h.ridge, 1 / self.total, none, none)
@@ -105,21 +115,24 @@ class GraphSplitting(Metric):
         assert self.model.composite is not None
         for owner, budget in enumerate(self.model.composite.budgets):
             parts = [part for part in self.parts if part.owner == owner]
-            price = self._price(parts, w, -budget.constant)
+            multiplier = self._multiplier(parts, w, -budget.constant)
             for part in parts:
-                z[self.a][part.at] = self._prox(part, w, price)
+                z[self.a][part.at] = self._prox(part, w, multiplier)
         self.last = z
         return z
 
-    def _prox(self, part: Part, w: Array, price: float) -> Array:
-        at, step = part.at, price / self.weights[self.a][part.at]
+    def _prox(self, part: Part, w: Array, multiplier: float) -> Array:
+        at = part.at
+        step = multiplier / self.weights[self.a][part.at]
         return row_prox(part.function, w[self.a][at], step, self.last[self.a][at])
 
-    def _price(self, parts: list[Part], w: Array, limit: float) -> float:
+    def _multiplier(self, parts: list[Part], w: Array, limit: float) -> float:
         """The least price at which the rows' proxes keep a budget."""
 
-        def excess(price: float) -> float:
-            return sum(part.function.value(self._prox(part, w, price)) for part in parts) - limit
+        def excess(multiplier: float) -> float:
+            return (
+                sum(part.function.value(self._prox(part, w, multiplier)) for part in parts) - limit
+            )
 
         if (most := excess(0.0)) <= 0:
             return 0.0
@@ -127,11 +140,11 @@ class GraphSplitting(Metric):
         high = most / sum(
             _steepness(part.function, 1 / self.weights[self.a][part.at]) for part in parts
         )
-        if abs(left := excess(high)) <= _PRICE_ACCURACY * most:
+        if abs(left := excess(high)) <= _MULTIPLIER_ACCURACY * most:
             return high
         for _ in range(60):
             if left <= 0:
-                return brentq(excess, 0, high, xtol=_PRICE_ACCURACY * high, disp=False)
+                return brentq(excess, 0, high, xtol=_MULTIPLIER_ACCURACY * high, disp=False)
             high *= 4
             left = excess(high)
         return high
@@ -145,7 +158,9 @@ class GraphSplitting(Metric):
 
     def holds(self) -> Array:
         """For each PAR argument, the rho at which a kink holds it from a step away."""
-        units, free, holds = self.model.units, self.rows.free, []
+        units = self.model.units
+        free = self.rows.free
+        holds = []
         for term in self.h.terms:
             metric = self.metric[term.column] / term.scale**2
             step = units.argument(replace(term, column=free[term.column], width=self.model.size))

@@ -25,10 +25,13 @@ def polish(model: Model, point: Point, run: Run, rounds: int = 200) -> Point:
     pieces hold no feasible point.
     """
     upward = [np.ones(term.weight.size, dtype=bool) for term in model.terms]
-    value, tried, idle = score(model, point.v), None, 0
+    value = score(model, point.v)
+    tried = None
+    idle = 0
     for _ in range(rounds):
         regions = [majorant(t, t.snapped(point.v), up) for t, up in zip(model.terms, upward)]
-        last, tried = tried, _fingerprint(regions)
+        last = tried
+        tried = _fingerprint(regions)
         if last is not None and np.array_equal(last, tried):
             break
         new = _minimum_on(model, regions, point.v, run)
@@ -42,7 +45,8 @@ def polish(model: Model, point: Point, run: Run, rounds: int = 200) -> Point:
             break
         idle = idle + 1 if new_value >= value - noise else 0
         multipliers = None if new.multipliers is None else new.multipliers[: len(model.rows)]
-        point, value = replace(new, multipliers=multipliers, negative_gradient=None), new_value
+        point = replace(new, multipliers=multipliers, negative_gradient=None)
+        value = new_value
         run.store.offer(point, value)
         arguments = [term.snapped(point.v) for term in model.terms]
         if idle > any(on_concave_knot(*each).any() for each in zip(model.terms, arguments)):

@@ -36,7 +36,8 @@ def row_prox(f: RowFunction | RowLoss, a: Array, step: Array, near: Array) -> Ar
             slope = curvature = np.exp(z - f.each(z)[f.group])
         else:
             assert isinstance(f, Exponential | RowLoss)
-            slope, curvature = f.phi_slope(z), f.phi_curvature(z)
+            slope = f.phi_slope(z)
+            curvature = f.phi_curvature(z)
         move = (a - z - size * slope) / (1 + size * curvature)
         z = z + np.copysign(np.log1p(np.abs(move)), move)  # a whole step can overshoot
     return z

@@ -45,7 +45,8 @@ class Splitting(Metric):
     def __init__(self, model: Model, plain: bool) -> None:
         self.model = model
         curvature = binned(model.units.curvature)
-        matrices, offsets = [t.matrix for t in model.terms], [t.offset for t in model.terms]
+        matrices = [t.matrix for t in model.terms]
+        offsets = [t.offset for t in model.terms]
         metrics = [
             curvature[term.column] / term.scale**2
             if isinstance(term, DirectTerm)

@@ -43,14 +43,17 @@ class CvxpyStep:
     """Any DCP loss and constraints, compiled once. Raises if the solver fails on every attempt."""
 
     def __init__(self, split: Splitting, run: Run) -> None:
-        self.run, self.program = run, Program(split.model)
+        self.run = run
+        self.program = Program(split.model)
         self.root = np.sqrt(split.metric / (2 * self.program.unit))
         self.origin = split.forward(self.program.base)
         matrix = scaled(split.matrix, self.root)
         moved = self.program.lift(matrix, -(matrix @ self.program.base))
         # Of the ways to spell the penalty, only this one is DPP with memory linear in the size.
-        self.root_rho, self.target = cp.Parameter(nonneg=True), cp.Parameter(self.root.size)
-        penalty, program = cp.sum_squares(self.root_rho * moved - self.target), self.program
+        self.root_rho = cp.Parameter(nonneg=True)
+        self.target = cp.Parameter(self.root.size)
+        penalty = cp.sum_squares(self.root_rho * moved - self.target)
+        program = self.program
         self.problem = program.problem(penalty)
         if self.root.size > _MAX_PLAIN_OBJECTIVE:
             # CVXPY builds a dense array of the objective's linear terms by its parameters, so
@@ -73,7 +76,9 @@ class FactoredStep:
     """A quadratic loss under equalities. It factors once for each value of rho."""
 
     def __init__(self, split: Splitting) -> None:
-        self.split, self.rows, self.smooth = split, split.model.rows, split.model.smooth
+        self.split = split
+        self.rows = split.model.rows
+        self.smooth = split.model.smooth
         self.rhs = -self.smooth.gradient(np.zeros(split.model.size))
         self.coupling = split.across @ scaled(split.matrix, split.metric)
         self.systems = Systems(self.smooth.design, fixed_weights=self.smooth.is_quadratic)
@@ -87,7 +92,8 @@ class FactoredStep:
     def __call__(self, target: Array, rho: float) -> Array:
         split = self.split
         if rho != self.rho:
-            self.rho, self.solve = rho, self.factor(rho, np.sqrt(self.smooth.peak_curvature))
+            self.solve = self.factor(rho, np.sqrt(self.smooth.peak_curvature))
+            self.rho = rho
         return self.solve(self.rhs + split.across @ (rho * split.metric * (target - split.offset)))
 
     def _reduced(self, rho: float, root: Array) -> Solve:
@@ -154,7 +160,9 @@ class NewtonStep(FactoredStep):
         self.v = self.factor(1.0, np.sqrt(self.smooth.peak_curvature))(np.zeros(split.model.size))
 
     def __call__(self, target: Array, rho: float) -> Array:
-        split, smooth, v = self.split, self.smooth, self.v
+        split = self.split
+        smooth = self.smooth
+        v = self.v
         fixed = split.across @ (rho * split.metric * (target - split.offset))
         fixed += smooth.ridge * smooth.centre - smooth.linear
 
@@ -167,7 +175,8 @@ class NewtonStep(FactoredStep):
             curvature = smooth.curvature(t)
             rhs = fixed + smooth.design.adjoint(curvature * t - smooth.slope(t))
             step = self.factor(rho, np.sqrt(curvature))(rhs) - v
-            length, before = 1.0, value
+            length = 1.0
+            before = value
             ceiling = before + MERIT_NOISE * abs(before)
             while (value := merit(v + length * step)) > ceiling and length > _SHORTEST_STEP:
                 length /= 2

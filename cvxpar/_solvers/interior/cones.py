@@ -13,7 +13,9 @@ class NormCones:
     def __init__(self, group: Array, height: Array, weight: Array) -> None:
         """Start on the cones' axes at `height`, with the complementary products `weight`."""
         count = self.count = height.size
-        self.heads, self.tails, self.weight = slice(count), slice(count, None), weight
+        self.heads = slice(count)
+        self.tails = slice(count, None)
+        self.weight = weight
         self.group = np.concatenate([np.arange(count), group])
         self.mirror = np.r_[np.ones(count), -np.ones(group.size)]
         self.identity = np.maximum(self.mirror, 0)
@@ -24,7 +26,8 @@ class NormCones:
         return np.bincount(self.group, x * y, self.count)
 
     def _determinant(self, x: Array) -> Array:
-        head, tail = x[self.heads], x[self.tails]
+        head = x[self.heads]
+        tail = x[self.tails]
         norm = np.sqrt(np.bincount(self.group[self.tails], tail * tail, self.count))
         return (head - norm) * (head + norm)
 
@@ -43,7 +46,8 @@ class NormCones:
     def linearise(self) -> tuple[Array, Array, Array]:
         """The rows' compliance, and the column and curvature of each group's extra unknown."""
         sizes = np.sqrt(self._determinant(self.primal)), np.sqrt(self._determinant(self.dual))
-        s, z = self.primal / sizes[0][self.group], self.dual / sizes[1][self.group]
+        s = self.primal / sizes[0][self.group]
+        z = self.dual / sizes[1][self.group]
         self.axis = (s + self.mirror * z) / np.sqrt(2 + 2 * self._dot(s, z))[self.group]
         self.squared = sizes[0] / sizes[1]
         self.eta = np.sqrt(self.squared)[self.group]

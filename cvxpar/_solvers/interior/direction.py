@@ -10,7 +10,8 @@ from cvxpar._solvers.interior.systems import Diagonals, System
 
 # Free coordinates and equalities get proximal terms that fall with the barrier. Much weaker ones
 # would cost the factorization its digits, and stronger ones slow the method.
-_PRIMAL_PROXIMAL, _DUAL_PROXIMAL = 0.1, 0.003
+_PRIMAL_PROXIMAL = 0.1
+_DUAL_PROXIMAL = 0.003
 _HELD = 1e-30  # the compliance of an entry that cannot move, in its units
 
 
@@ -36,17 +37,23 @@ class Newton:
     """The optimality conditions, linearised. The increments in `held` cannot move."""
 
     def __init__(self, at: Iterate, system: System, held: Array | None = None) -> None:
-        self.at, self.system, layout = at, system, at.layout
-        barrier, free, unit = at.mu * at.level, at.segments.free, layout.unit[layout.a]
+        self.at = at
+        self.system = system
+        layout = at.layout
+        barrier = at.mu * at.level
+        free = at.segments.free
+        unit = layout.unit[layout.a]
         weakness = _PRIMAL_PROXIMAL * barrier
         reach = np.maximum(layout.unit[free], np.abs(at.z[free]))
         self.compliance = at.segments.linearise(reach**2 / weakness, held)
-        dv, da = self.compliance[layout.v], self.compliance[layout.a]
+        dv = self.compliance[layout.v]
+        da = self.compliance[layout.a]
         np.maximum(dv, _HELD / at.level * layout.unit[layout.v] ** 2, out=dv)
         da += layout.softness
         for tangents in at.tangents:
             da[tangents.at] = 1 / tangents.curvature
-        c, hs = layout.shifted, weakness / (np.abs(at.offsets) + layout.offset_unit) ** 2
+        c = layout.shifted
+        hs = weakness / (np.abs(at.offsets) + layout.offset_unit) ** 2
         if at.cones:
             c = c.copy()
             da[layout.normed], c[layout.normed], more = at.cones.linearise()
@@ -61,58 +68,84 @@ class Newton:
     def direction(self, targets: Targets) -> Direction:
         """It is affine in the budgets' prices, which are chosen last so that each is kept."""
         at = self.at
-        base = self._at_prices(at.prices, targets)
-        if not at.prices.size:
+        base = self._at_multipliers(at.budget_multipliers, targets)
+        if not at.budget_multipliers.size:
             return base
         if not self._responses:
-            changes = np.abs(at.prices) + at.mu * at.level / at.layout.unit[at.layout.b]
-            others = [self._at_prices(at.prices + each, targets) for each in np.diag(changes)]
+            changes = np.abs(at.budget_multipliers) + at.mu * at.level / at.layout.unit[at.layout.b]
+            others = [
+                self._at_multipliers(at.budget_multipliers + each, targets)
+                for each in np.diag(changes)
+            ]
             self._responses = [np.array(parts) - own for own, *parts in zip(base, *others)]
         shares = np.linalg.solve(self._responses[-1].T, -base.overspent)
         return Direction(*(own + shares @ each for own, each in zip(base, self._responses)))
 
-    def _at_prices(self, prices: Array, targets: Targets) -> Direction:
-        at, layout, segments, cones = self.at, self.at.layout, self.at.segments, self.at.cones
-        gradient = at.gradient + prices @ layout.budget_linear if prices.size else at.gradient
+    def _at_multipliers(self, budget_multipliers: Array, targets: Targets) -> Direction:
+        at = self.at
+        layout = self.at.layout
+        segments = self.at.segments
+        cones = self.at.cones
+        gradient = (
+            at.gradient + budget_multipliers @ layout.budget_linear
+            if budget_multipliers.size
+            else at.gradient
+        )
         drift, shift = segments.drift(
-            np.concatenate([-gradient, at.w, prices]), prices, targets.segments
+            np.concatenate([-gradient, at.w, budget_multipliers]),
+            budget_multipliers,
+            targets.segments,
         )
         if targets.moves is not None:
-            drift, shift = drift + targets.moves[0], shift + segments.net(targets.moves[0])
+            drift = drift + targets.moves[0]
+            shift = shift + segments.net(targets.moves[0])
             shift[segments.free] += targets.moves[1]
         for tangents in at.tangents:
             shift[layout.a][tangents.at] = tangents.shift(at.w)
-        first, rs = at.offsets.size, layout.group_weight
-        weights = rs * np.append(prices, 1.0)[layout.group_owner] if prices.size else rs
+        first = at.offsets.size
+        rs = layout.group_weight
+        weights = (
+            rs * np.append(budget_multipliers, 1.0)[layout.group_owner]
+            if budget_multipliers.size
+            else rs
+        )
         if first:
             rs = np.bincount(layout.group, layout.shifted * at.w, weights.size) - weights
         if cones:
-            cone_shift, head_move = (
-                cones.shift(targets.cones),
-                weights[first:] - cones.dual[cones.heads],
-            )
+            cone_shift = cones.shift(targets.cones)
+            head_move = weights[first:] - cones.dual[cones.heads]
             shift[layout.a][layout.normed] = cone_shift[cones.tails]
             rs = np.concatenate([rs[:first], -cones.axis[cones.heads] * head_move])
 
-        own, compliance = shift[layout.v], self.compliance[layout.v]
+        own = shift[layout.v]
+        compliance = self.compliance[layout.v]
         ra = at.residual + shift[layout.a]
         dv, dw, ds = self.system.solve(own / compliance, ra, rs, self._exact_da)
 
-        dy = np.concatenate([(dv - own) / compliance, dw, 0 * prices])
-        dz, dx = self.compliance * dy + shift, segments.move(drift, dy)
-        dz[layout.v], dy[layout.b] = dv, prices - at.prices
+        dy = np.concatenate([(dv - own) / compliance, dw, 0 * budget_multipliers])
+        dz = self.compliance * dy + shift
+        dx = segments.move(drift, dy)
+        dz[layout.v] = dv
+        dy[layout.b] = budget_multipliers - at.budget_multipliers
         primal = dual = dv[:0]
         if cones:
             dual = np.concatenate([head_move, -dw[layout.normed]])
             primal = cones.primal_move(cone_shift, dual, ds[first:])
-        overspent = self._overspent(dz, dx, ds[:first], primal) if prices.size else prices
+        overspent = (
+            self._overspent(dz, dx, ds[:first], primal)
+            if budget_multipliers.size
+            else budget_multipliers
+        )
         return Direction(dz, dy, ds[:first], dx, primal, dual, overspent)
 
     def _overspent(self, dz: Array, dx: Array, offsets: Array, cone_primal: Array) -> Array:
-        at, layout, segments = self.at, self.at.layout, self.at.segments
-        z, heights = at.z + dz, at.offsets + offsets
+        at = self.at
+        layout = self.at.layout
+        segments = self.at.segments
+        z = at.z + dz
+        heights = at.offsets + offsets
         if at.cones:
             heights = np.concatenate([heights, (at.cones.primal + cone_primal)[at.cones.heads]])
-        spent = segments.spending(segments.slack[: segments.count] + dx, at.prices.size)
+        spent = segments.spending(segments.slack[: segments.count] + dx, at.budget_multipliers.size)
         spent = spent + layout.budget_constant + layout.budget_linear @ z[layout.v]
         return spent + layout.by_budget(heights) - z[layout.b]

@@ -23,7 +23,8 @@ class Iterate:
     def __init__(self, model: Model) -> None:
         self.layout = layout = Layout(model)
         self.segments = segments = Segments(layout.tables, layout.start)
-        self.offsets, self.tangents = layout.offsets.copy(), layout.tangents
+        self.offsets = layout.offsets.copy()
+        self.tangents = layout.tangents
         for part in layout.rows.parts:
             if part.owner != NO_BUDGET and isinstance(part.function, Piecewise):
                 anchors = segments.anchor[layout.a][part.at]
@@ -34,11 +35,15 @@ class Iterate:
 
         # A start must outweigh the answer, and every part gets a fair share of the barrier.
         total = self._cost_of_a_step(heights) or model.units.objective
-        width, height = layout.rows.free.size, max(layout.rows.size, 1)
-        self.level, products = total / width, np.full(segments.size, total)
-        products[layout.v], products[layout.a] = self.level, total / np.sqrt(width * height)
+        width = layout.rows.free.size
+        height = max(layout.rows.size, 1)
+        self.level = total / width
+        products = np.full(segments.size, total)
+        products[layout.v] = self.level
+        products[layout.a] = total / np.sqrt(width * height)
         segments.start(layout.unit, products)
-        self.w, self.prices = layout.slope * (layout.softness == 0), total / layout.unit[layout.b]
+        self.w = layout.slope * (layout.softness == 0)
+        self.budget_multipliers = total / layout.unit[layout.b]
         self.cones = None
         if group.size:
             self.cones = NormCones(group, heights, total * np.bincount(group) / group.size)
@@ -47,8 +52,10 @@ class Iterate:
 
     def _cost_of_a_step(self, heights: Array) -> float:
         """About what the objective can change by when every coordinate moves by its unit."""
-        layout, segments = self.layout, self.segments
-        step, steepest = layout.unit[layout.v], np.zeros(segments.size)
+        layout = self.layout
+        segments = self.segments
+        step = layout.unit[layout.v]
+        steepest = np.zeros(segments.size)
         np.maximum.at(
             steepest, segments.coordinate, np.abs(segments.cost) * (segments.owner == NO_BUDGET)
         )
@@ -60,7 +67,8 @@ class Iterate:
         return float(steepest @ layout.unit + norms @ heights)
 
     def _budget_units(self, heights: Array) -> Array:
-        layout, segments = self.layout, self.segments
+        layout = self.layout
+        segments = self.segments
         if not layout.budget_constant.size:
             return layout.budget_constant
         moves = layout.unit[segments.coordinate] * np.sign(segments.cost)
@@ -74,29 +82,33 @@ class Iterate:
 
     def measure(self) -> None:
         """Bring z, the residuals and the gap up to date with the unknowns."""
-        layout, segments, cones = self.layout, self.segments, self.cones
+        layout = self.layout
+        segments = self.segments
+        cones = self.cones
         self.z = segments.position()
-        v, a = self.z[layout.v], self.z[layout.a]
+        v = self.z[layout.v]
+        a = self.z[layout.a]
         a += layout.softness * self.w
         for tangents in self.tangents:
             a[tangents.at] = tangents.point
         if self.offsets.size:
             a += layout.shifted * self.offsets.take(layout.group, mode="clip")
-        self.gap, degree = float(segments.slack @ segments.dual), segments.weight.sum()
+        self.gap = float(segments.slack @ segments.dual)
+        degree = segments.weight.sum()
         if cones:
-            a[layout.normed], self.w[layout.normed] = (
-                cones.primal[cones.tails],
-                -cones.dual[cones.tails],
-            )
-            self.gap, degree = self.gap + cones.primal @ cones.dual, degree + cones.weight.sum()
+            a[layout.normed] = cones.primal[cones.tails]
+            self.w[layout.normed] = -cones.dual[cones.tails]
+            self.gap = self.gap + cones.primal @ cones.dual
+            degree = degree + cones.weight.sum()
         self.residual = a - layout.rows.product(v, remember=True) - layout.rows.offset
         self.gradient = self._gradient(v, self.w)
         self.mu = self.gap / degree if degree else self.mu / 100
 
     def point(self, dz: Array | float = 0.0, dy: Array | float = 0.0) -> tuple[Array, Duals]:
         """v and the dual point in the model's terms, after the given move."""
-        layout, rows = self.layout, self.layout.rows
-        y = np.concatenate([self.gradient, self.w, self.prices]) + dy
+        layout = self.layout
+        rows = self.layout.rows
+        y = np.concatenate([self.gradient, self.w, self.budget_multipliers]) + dy
         # A dual that is only rounding error may be all there is in an entry's gradient.
         work = np.abs(y[layout.a]) * layout.unit[layout.a]
         w = np.where(work > ROUNDING * work.max(initial=0), y[layout.a], 0.0)

@@ -22,24 +22,34 @@ from cvxpar._solvers.interior.tangents import Tangents
 class Layout:
     def __init__(self, model: Model) -> None:
         assert model.composite is not None
-        h, budgets, rows = model.composite.separable, model.composite.budgets, Rows(model)
-        self.rows, free, height = rows, rows.free, rows.size
-        self.v, self.a = slice(free.size), slice(free.size, free.size + height)
+        h = model.composite.separable
+        budgets = model.composite.budgets
+        rows = Rows(model)
+        self.rows = rows
+        free = rows.free
+        height = rows.size
+        self.v = slice(free.size)
+        self.a = slice(free.size, free.size + height)
         self.b = slice(self.a.stop, self.a.stop + len(budgets))
-        self.ridge, self.centre, self.linear = h.ridge[free], h.centre[free], h.linear[free]
+        self.ridge = h.ridge[free]
+        self.centre = h.centre[free]
+        self.linear = h.linear[free]
         self.budget_linear = np.reshape(
             [b.linear[free] for b in budgets], (len(budgets), free.size)
         )
         self.budget_constant = np.array([b.constant + b.linear @ rows.fixed for b in budgets])
 
-        v, step = model.centre[free], model.units.step[free]
+        v = model.centre[free]
+        step = model.units.step[free]
         self.start = np.concatenate([v, rows.product(v) + rows.offset, np.zeros(len(budgets))])
         self.unit = np.concatenate([step, rows.norms(step), np.ones(len(budgets))])
         if not self.unit.all():
             self.unit[self.unit == 0] = typical(self.unit[self.a])
         self.slope, self.softness, self.shifted = np.zeros((3, height))
-        self.group, self.normed = np.zeros(height, dtype=int), np.zeros(0, dtype=int)
-        self.group_weight, self.group_owner = np.zeros(0), np.zeros(0, dtype=int)
+        self.group = np.zeros(height, dtype=int)
+        self.normed = np.zeros(0, dtype=int)
+        self.group_weight = np.zeros(0)
+        self.group_owner = np.zeros(0, dtype=int)
         self.offsets, self.offset_unit = np.zeros((2, 0))
         self.tables = entry_tables(h, free)
         self.tangents: list[Tangents] = []
@@ -50,7 +60,9 @@ class Layout:
             self.tables.append(row_table(at, WALL, np.ones(at.size)))
 
     def _add(self, part: Part) -> None:
-        f, at, a = part.function, part.at, self.start[self.a][part.at]
+        f = part.function
+        at = part.at
+        a = self.start[self.a][part.at]
         if isinstance(f, Grouped):
             self._add_groups(f, at, part.owner)
         elif isinstance(f, Piecewise):
@@ -59,7 +71,8 @@ class Layout:
             # Such a row is a kink at 0, plus its dual over twice its weight.
             kink = Pieces(np.zeros(1), np.zeros(1), np.array(f.phi_slopes))
             self.tables.append(row_table(self.a.start + at, kink, f.weight))
-            self.softness[at], self.slope[at] = 0.5 / f.weight, f.weight * f.phi_slope(a)
+            self.softness[at] = 0.5 / f.weight
+            self.slope[at] = f.weight * f.phi_slope(a)
         else:
             assert isinstance(f, Exponential | RowLoss)
             self.tangents.append(Tangents(at, f, a))
@@ -72,7 +85,8 @@ class Layout:
         if isinstance(f, Norms):
             self.normed = np.append(self.normed, at)
             return
-        unit, weight = f.maxima(self.unit[self.a][at]), f.weight[f.group]
+        unit = f.maxima(self.unit[self.a][at])
+        weight = f.weight[f.group]
         offsets = f.each(self.start[self.a][at]) + unit * isinstance(f, Maxima)
         self.offsets = np.append(self.offsets, offsets)
         self.offset_unit = np.append(self.offset_unit, unit)

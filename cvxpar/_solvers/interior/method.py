@@ -48,7 +48,9 @@ class InteriorPoint:
     """
 
     def __init__(self, model: Model, drop: bool) -> None:
-        self.iterate, self.drop, self.dropped = Iterate(model), drop, False
+        self.iterate = Iterate(model)
+        self.drop = drop
+        self.dropped = False
         layout = self.iterate.layout
         self.system = system_for(layout.rows, layout.group, layout.group_weight.size)
 
@@ -68,7 +70,8 @@ class InteriorPoint:
 
     def crossover(self) -> tuple[Array, Duals]:
         """Newton steps to the optimum, with the slacks that are vanishing held at 0."""
-        at, segments = self.iterate, self.iterate.segments
+        at = self.iterate
+        segments = self.iterate.segments
         held, moves = segments.to_bounds(self._vanishing)
         newton = Newton(at, self.system, held)
         first = newton.direction(Targets(moves=(moves, 0.0)))
@@ -84,13 +87,15 @@ class InteriorPoint:
         return Duals(*layout.rows.split(dw), np.zeros(layout.budget_constant.size))
 
     def _step_towards(self, newton: Newton, targets: Targets) -> _Step:
-        segments, cones = self.iterate.segments, self.iterate.cones
+        segments = self.iterate.segments
+        cones = self.iterate.cones
         direction = newton.direction(targets)
         primal = segments.rates(direction.increments)
         dual = -1 - primal
         if targets.segments is not None:
             dual += targets.segments / segments.product
-        rates, moves = (-primal.min(initial=0), -dual.min(initial=0)), None
+        rates = (-primal.min(initial=0), -dual.min(initial=0))
+        moves = None
         if cones:
             moves = cones.scaled_moves(direction.cone_primal, direction.cone_dual)
             rates = max(rates[0], cones.rate(moves[0])), max(rates[1], cones.rate(moves[1]))
@@ -98,8 +103,11 @@ class InteriorPoint:
 
     def _targets(self, predictor: _Step) -> Targets:
         """Centre more where the predictor gains little, and take off its second-order term."""
-        at, segments, cones = self.iterate, self.iterate.segments, self.iterate.cones
-        (forward, back), direction = predictor.lengths(1.0), predictor.direction
+        at = self.iterate
+        segments = self.iterate.segments
+        cones = self.iterate.cones
+        (forward, back) = predictor.lengths(1.0)
+        direction = predictor.direction
         first = segments.product * predictor.primal
         second = first * predictor.dual
         gap = (1 - back) * segments.product.sum() + (forward - back) * first.sum()
@@ -117,8 +125,11 @@ class InteriorPoint:
         return Targets(mu * segments.weight - second, cone_target)
 
     def _advance(self, step: _Step) -> None:
-        at, layout, segments = self.iterate, self.iterate.layout, self.iterate.segments
-        (forward, back), direction = step.lengths(_TO_BOUNDARY), step.direction
+        at = self.iterate
+        layout = self.iterate.layout
+        segments = self.iterate.segments
+        (forward, back) = step.lengths(_TO_BOUNDARY)
+        direction = step.direction
         for values, rates, length in (
             (segments.slack, step.primal, forward),
             (segments.dual, step.dual, back),
@@ -129,7 +140,7 @@ class InteriorPoint:
         segments.anchor[segments.free] += forward * direction.z[segments.free]
         at.offsets += forward * direction.offsets
         at.w += back * direction.y[layout.a]
-        at.prices += back * direction.y[layout.b]
+        at.budget_multipliers += back * direction.y[layout.b]
         for tangents in at.tangents:
             tangents.advance(forward * direction.z[layout.a])
         if at.cones:

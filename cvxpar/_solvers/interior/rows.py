@@ -38,7 +38,8 @@ class Rows:
     def __init__(self, model: Model) -> None:
         assert model.composite is not None
         lower, upper = model.box
-        self.free, self.fixed = np.flatnonzero(lower < upper), np.where(lower < upper, 0, lower)
+        self.free = np.flatnonzero(lower < upper)
+        self.fixed = np.where(lower < upper, 0, lower)
         designs, scales, offsets = map(list, zip(*_maps(model)))
         entrywise = [_single_entries(design) for design in designs]
         order = np.argsort([each is not None for each in entrywise], kind="stable")
@@ -113,7 +114,8 @@ class Rows:
 
 def _maps(model: Model) -> Iterator[tuple[Design, Array, Array]]:
     assert model.composite is not None
-    losses, rows = model.smooth.rows, model.coupling
+    losses = model.smooth.rows
+    rows = model.coupling
     scale = np.concatenate([[], *(loss.scale for loss in losses)])
     yield model.smooth.design, scale, np.concatenate([[], *(loss.offset for loss in losses)])
     yield rows.design, np.ones(len(rows)), rows.offset

@@ -23,7 +23,8 @@ class Segments:
     """
 
     def __init__(self, tables: list[Table], start: Array) -> None:
-        self.size, self.anchor = start.size, np.zeros(start.size)
+        self.size = start.size
+        self.anchor = np.zeros(start.size)
         columns, free = zip(*(self._increments(table, start[table.at]) for table in tables))
         self.free, self.free_slope = map(np.concatenate, zip(*free))
         self.anchor[self.free] = start[self.free]
@@ -37,24 +38,34 @@ class Segments:
         edges, slopes = table.expanded()
         each = np.arange(start.size)
         self.anchor[table.at] = anchor = edges[each, np.abs(edges - start[:, None]).argmin(axis=1)]
-        is_free, real = np.isinf(anchor), edges[:, 1:] > edges[:, :-1]
+        is_free = np.isinf(anchor)
+        real = edges[:, 1:] > edges[:, :-1]
         free = table.at[is_free], slopes[is_free, real[is_free].argmax(axis=1)]
         real[is_free] = False
-        row, low, high = np.nonzero(real)[0], edges[:, :-1][real], edges[:, 1:][real]
-        leftward, slopes = low < anchor[row], slopes[real]
-        place, cost = table.at[row] + self.size * leftward, np.where(leftward, -slopes, slopes)
+        row = np.nonzero(real)[0]
+        low = edges[:, :-1][real]
+        high = edges[:, 1:][real]
+        leftward = low < anchor[row]
+        slopes = slopes[real]
+        place = table.at[row] + self.size * leftward
+        cost = np.where(leftward, -slopes, slopes)
         return (place, cost, high - low, np.full(row.size, table.owner)), free
 
     def _keep(self, place: Array, cost: Array, owner: Array, length: Array) -> None:
-        self.place, self.cost, self.owner, self.length = place, cost, owner, length
-        self.count, self.bounded = place.size, length.size
+        self.place = place
+        self.cost = cost
+        self.owner = owner
+        self.length = length
+        self.count = place.size
+        self.bounded = length.size
         self.priced = np.flatnonzero(owner != NO_BUDGET)
         self.leftward = place >= self.size
         self.coordinate = place - self.size * self.leftward
 
     def start(self, unit: Array, product: Array) -> None:
         """Go about a `unit` into each increment, with the coordinate's complementary `product`."""
-        x, bounded = unit[self.coordinate], slice(self.bounded)
+        x = unit[self.coordinate]
+        bounded = slice(self.bounded)
         x[bounded] = np.minimum(x[bounded], self.length / 2)
         self.slack = np.concatenate([x, self.length - x[bounded]])
         self.weight = product[np.concatenate([self.coordinate, self.coordinate[bounded]])]
@@ -79,22 +90,27 @@ class Segments:
 
     def linearise(self, free: Array, held: Array | None) -> Array:
         """Each coordinate's compliance, given that of the `free` ones. `held` increments stay."""
-        self.inverse, self.product = 1 / self.slack, self.slack * self.dual
+        self.inverse = 1 / self.slack
+        self.product = self.slack * self.dual
         ratio = self.dual * self.inverse
         ratio[: self.bounded] += ratio[self.count :]
-        self.theta, self.free_theta = 1 / ratio[: self.count], free
+        self.theta = 1 / ratio[: self.count]
+        self.free_theta = free
         if held is not None:
             self.theta[held] = 0
         compliance = np.bincount(self.coordinate, self.theta, self.size).astype(float, copy=False)
         compliance[self.free] = free
         return compliance
 
-    def drift(self, y: Array, prices: Array, target: Array | None) -> tuple[Array, Array]:
+    def drift(
+        self, y: Array, budget_multipliers: Array, target: Array | None
+    ) -> tuple[Array, Array]:
         """The increments' move if y stays as it is, and the coordinates' shift that it makes."""
-        drift, at = self.each(y), self.priced
+        drift = self.each(y)
+        at = self.priced
         drift -= self.cost
         if at.size:
-            drift[at] = self.each(y)[at] - self.cost[at] * prices[self.owner[at]]
+            drift[at] = self.each(y)[at] - self.cost[at] * budget_multipliers[self.owner[at]]
         if target is not None:
             barrier = target * self.inverse
             drift += barrier[: self.count]
@@ -116,9 +132,11 @@ class Segments:
 
     def to_bounds(self, vanishing: Array) -> tuple[Array, Array]:
         """The increments that have a `vanishing` slack, and the moves that make it 0."""
-        held, full = vanishing[: self.count].copy(), np.flatnonzero(vanishing[self.count :])
+        held = vanishing[: self.count].copy()
+        full = np.flatnonzero(vanishing[self.count :])
         move = -self.slack[: self.count] * held
-        held[full], move[full] = True, self.slack[self.count + full]
+        held[full] = True
+        move[full] = self.slack[self.count + full]
         return held, move
 
     def drop_far_pieces(self) -> bool:
@@ -126,7 +144,8 @@ class Segments:
 
         It is a guess, which a wrong answer will show up. Returns whether any were fixed.
         """
-        bounded, leftward = slice(self.bounded), self.leftward[: self.bounded]
+        bounded = slice(self.bounded)
+        leftward = self.leftward[: self.bounded]
         passed = np.abs(leftward - self.slack[bounded] / self.length)  # the share left of z
         follows = self.coordinate[bounded][1:] == self.coordinate[bounded][:-1]
         follows &= self.owner[bounded][1:] == NO_BUDGET
@@ -139,6 +158,8 @@ class Segments:
         self.anchor += self.net(full)
         kept = np.flatnonzero(np.append(~far, np.ones(self.count - self.bounded, dtype=bool)))
         both = np.concatenate([kept, self.count + np.flatnonzero(~far)])
-        self.slack, self.dual, self.weight = self.slack[both], self.dual[both], self.weight[both]
+        self.slack = self.slack[both]
+        self.dual = self.dual[both]
+        self.weight = self.weight[both]
         self._keep(self.place[kept], self.cost[kept], self.owner[kept], self.length[~far])
         return True

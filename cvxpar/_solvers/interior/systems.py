@@ -41,7 +41,9 @@ class Diagonals:
 
 class System(ABC):
     def __init__(self, rows: Rows, group: Array, groups: int) -> None:
-        self.rows, self.group, self.groups = rows, group, groups
+        self.rows = rows
+        self.group = group
+        self.groups = groups
 
     def factor(self, diagonals: Diagonals) -> None:
         """Raises `LinAlgError` if the system is singular."""
@@ -68,7 +70,9 @@ class System(ABC):
                 rs - d.hs * ds + self.gather(dw),
             )
             more = self._solve(*errors)
-            dv, dw, ds = dv + more[0], dw + more[1], ds + more[2]
+            dv = dv + more[0]
+            dw = dw + more[1]
+            ds = ds + more[2]
         return dv, dw, ds
 
     def spread(self, s: Array) -> Array | float:
@@ -89,7 +93,9 @@ class System(ABC):
 
     def _single_coupling(self, theta: Array) -> Array:
         """C' diag(theta) M for the single-entry rows, as a dense array."""
-        rows, single, width = self.rows, slice(self.rows.mixed, None), self.rows.free.size
+        rows = self.rows
+        single = slice(self.rows.mixed, None)
+        width = self.rows.free.size
         values = self.diagonals.c[single] * theta * rows.scale[single]
         place = self.group[single] * width + rows.column
         return np.bincount(place, values, self.groups * width).reshape(self.groups, width)
@@ -99,7 +105,9 @@ class ByColumns(System):
     """Eliminates the rows and the groups, and factors a matrix with a row for each entry."""
 
     def _factor(self, jitter: float) -> None:
-        rows, d, mixed = self.rows, self.diagonals, slice(self.rows.mixed)
+        rows = self.rows
+        d = self.diagonals
+        mixed = slice(self.rows.mixed)
         self.theta = 1 / d.da
         weights = self.theta * rows.scale**2
         gram = rows.design.gram(weights[mixed]).copy(order="F")
@@ -115,7 +123,8 @@ class ByColumns(System):
         self.lower = _factored(gram, diagonal)
 
     def _solve(self, rv: Array, ra: Array, rs: Array) -> Vectors:
-        rv, ds = rv + self.rows.adjoint(self.theta * ra), rs
+        rv = rv + self.rows.adjoint(self.theta * ra)
+        ds = rs
         if self.groups:
             ds = (rs - self.gather(self.theta * ra)) / self.hs
             rv += times(self.coupling.T, ds)
@@ -129,8 +138,11 @@ class ByRows(System):
     """Eliminates the entries, the groups and the single-entry rows, and factors the rest."""
 
     def _factor(self, jitter: float) -> None:
-        rows, d, count = self.rows, self.diagonals, self.rows.mixed
-        self.theta, scale = 1 / d.da[count:], rows.scale[:count]
+        rows = self.rows
+        d = self.diagonals
+        count = self.rows.mixed
+        self.theta = 1 / d.da[count:]
+        scale = rows.scale[:count]
         self.hv = d.hv + rows.entry_sums(self.theta * rows.scale[count:] ** 2)
         gram = rows.design.row_gram(1 / self.hv)
         if np.any(scale != 1):
@@ -143,9 +155,12 @@ class ByRows(System):
 
     def _factor_groups(self, jitter: float) -> None:
         """A move ds takes the entries along by `follow' ds`, and the mixed rows by `response`."""
-        rows, d, count = self.rows, self.diagonals, self.rows.mixed
+        rows = self.rows
+        d = self.diagonals
+        count = self.rows.mixed
         hs = d.hs + self.gather(d.c[count:] * self.theta, slice(count, None))
-        schur, response = np.diag(hs * (1 + jitter)), np.zeros((count, self.groups), order="F")
+        schur = np.diag(hs * (1 + jitter))
+        response = np.zeros((count, self.groups), order="F")
         response[np.arange(count), self.group[:count]] = -d.c[:count]
         self.follow = None
         if d.c[count:].any():
@@ -160,7 +175,8 @@ class ByRows(System):
 
     def _primal(self, rv: Array, rs: Array) -> tuple[Array, Array]:
         """dv and ds when the mixed rows' dw is 0."""
-        dv, ds = rv / self.hv, rs
+        dv = rv / self.hv
+        ds = rs
         if self.groups:
             ds = substitute(
                 self.group_lower, rs if self.follow is None else rs + times(self.follow, rv)
@@ -169,7 +185,8 @@ class ByRows(System):
         return dv, ds
 
     def _solve(self, rv: Array, ra: Array, rs: Array) -> Vectors:
-        rows, count = self.rows, self.rows.mixed
+        rows = self.rows
+        count = self.rows.mixed
         if rows.column.size:
             folded = self.theta * ra[count:]
             rv = rv + rows.entry_sums(rows.scale[count:] * folded)
@@ -189,11 +206,13 @@ class Sparse(System):
 
     def __init__(self, rows: Rows, group: Array, groups: int) -> None:
         super().__init__(rows, group, groups)
-        width, height = rows.free.size, rows.size
+        width = rows.free.size
+        height = rows.size
         mixed = sp.coo_array(rows.design.matrix)
         row = np.r_[mixed.row, np.arange(rows.mixed, height)]
         self.data = rows.scale[row] * np.r_[mixed.data, np.ones(rows.column.size)]
-        everything, grouped = np.arange(width + groups + height), np.arange(height * bool(groups))
+        everything = np.arange(width + groups + height)
+        grouped = np.arange(height * bool(groups))
         first = np.r_[mixed.col, rows.column, width + group[grouped], everything]
         second = np.r_[width + groups + np.r_[row, grouped], everything]
         self.upper = sp.csc_array((np.arange(1.0, first.size + 1), (first, second)))
@@ -235,7 +254,8 @@ def _factored(lower: Array, shift: Array | float = 0.0) -> Array:
 
 def system_for(rows: Rows, group: Array, groups: int) -> System:
     """The way to factor that looks cheapest."""
-    design, single_groups = rows.design, np.unique(group[rows.mixed :]).size
+    design = rows.design
+    single_groups = np.unique(group[rows.mixed :]).size
     wide = rows.mixed + single_groups < design.width
     size = rows.mixed + single_groups if wide else design.width
     kind = ByRows if wide else ByColumns

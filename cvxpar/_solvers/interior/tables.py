@@ -37,7 +37,8 @@ class Table:
 
     def expanded(self) -> tuple[Array, Array]:
         """Edges and slopes: row i has `slopes[i, k]` from `edges[i, k]` to `edges[i, k + 1]`."""
-        lower, upper = self.lower[:, None], self.upper[:, None]
+        lower = self.lower[:, None]
+        upper = self.upper[:, None]
         slopes = self.factor[:, None] * self.slopes
         if not self.kinks.shape[-1]:
             return np.concatenate([lower, upper], axis=1), slopes
@@ -55,7 +56,9 @@ class Table:
 
     def row(self, i: int) -> tuple[Computed, Computed]:
         """One row of each of those arrays, in memory that does not grow with the kinks."""
-        factor, lower, upper = self.factor.item(i), self.lower.item(i), self.upper.item(i)
+        factor = self.factor.item(i)
+        lower = self.lower.item(i)
+        upper = self.upper.item(i)
         order = -1 if factor < 0 else 1
         kinks, slopes = ((a[i] if a.ndim > 1 else a)[::order] for a in (self.kinks, self.slopes))
         # As `DirectTerm.inverse`, but in Python's floats, which are quicker one at a time.

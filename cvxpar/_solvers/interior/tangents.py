@@ -20,12 +20,14 @@ _FLATTEST = 1e-14  # the least curvature, so that a step exists where the loss i
 
 class Tangents:
     def __init__(self, at: Array, function: Exponential | RowLoss, a: Array) -> None:
-        self.at, self.function = at, function
+        self.at = at
+        self.function = function
         self._touch(np.clip(a, -_FIRST_REACH, _FIRST_REACH))
 
     def _touch(self, point: Array) -> None:
         f = self.function
-        self.point, self.slope = point, f.weight * f.phi_slope(point)
+        self.point = point
+        self.slope = f.weight * f.phi_slope(point)
         self.curvature = f.weight * np.maximum(f.phi_curvature(point), _FLATTEST)
 
     def shift(self, w: Array) -> Array:
@@ -37,7 +39,8 @@ class Tangents:
         return float(self.curvature @ np.minimum(da[self.at] ** 2, 1))
 
     def advance(self, da: Array) -> None:
-        f, move = self.function, da[self.at]
+        f = self.function
+        move = da[self.at]
         ahead, behind = (f.phi_curvature(self.point + side * _PROBE) + TINY for side in (1, -1))
         growth = np.log(ahead / behind) / (2 * _PROBE)  # of the curvature: 1 for an exponential
         curved = np.abs(growth) > _PROBE

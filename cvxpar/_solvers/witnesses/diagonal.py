@@ -37,7 +37,9 @@ def curvature_bound(model: Model, point: Point, value: float) -> Bound:
     loss = reduced_loss(model, point.v, entries, point)
     if loss is None:
         return Bound()
-    v, zero, endless = point.v[entries], np.zeros(entries.size), np.full(entries.size, np.inf)
+    v = point.v[entries]
+    zero = np.zeros(entries.size)
+    endless = np.full(entries.size, np.inf)
     pars = replace(h.take(entries), ridge=zero, linear=zero, lower=-endless, upper=endless)
     check = CurvatureCheck(loss, partial(par_minima, pars, v), point)
     return tuned_bound(check, *_samples(pars, v), value)
@@ -47,7 +49,8 @@ def _samples(pars: Separable, v: Array) -> tuple[Array, Array]:
     """Steps to the knots near each entry and to the offsets from it, with their costs."""
     samples = np.empty((v.size, 2 * _OFFSETS.size + 1))
     for term in pars.terms:
-        f, z = term.pieces, term.forward(v[term.column])
+        f = term.pieces
+        z = term.forward(v[term.column])
         nearby = f.sides(z)[0] + np.arange(_OFFSETS.size)[:, None] - _OFFSETS.size // 2
         knots = pick(f.knots, nearby.clip(0, f.knots.shape[-1] - 1))
         between = z + _OFFSETS[:, None] * np.nan_to_num(f.spacing, nan=np.abs(z - knots).max())
@@ -64,7 +67,8 @@ def tuned_bound(check: CurvatureCheck, steps: Array, costs: Array, ceiling: floa
     if not check.applies:
         return Bound()
     count = check.scale.size
-    y, d = -check.gradient, np.full(count, 0.999 * check.least_eigenvalue)
+    y = -check.gradient
+    d = np.full(count, 0.999 * check.least_eigenvalue)
     best = check.bound(y, d)
     gap = ceiling - best.value
     dual = _SmoothedDual(check.hessian, check.gradient, steps * check.scale[:, None], costs)
@@ -86,7 +90,10 @@ class _SmoothedDual:
     """The bound with soft minima over samples, and log barriers that keep 0 < D < H."""
 
     def __init__(self, hessian: Array, gradient: Array, steps: Array, costs: Array) -> None:
-        self.hessian, self.gradient, self.steps, self.costs = hessian, gradient, steps, costs
+        self.hessian = hessian
+        self.gradient = gradient
+        self.steps = steps
+        self.costs = costs
 
     def _soft_minima(self, y: Array, d: Array, temperature: float) -> tuple[float, Array]:
         values = self.costs + self.steps * (d[:, None] * self.steps / 2 - y[:, None])
@@ -104,7 +111,8 @@ class _SmoothedDual:
         return self._soft_minima(y, d, temperature)[0] - half @ half / 2 + temperature * barrier
 
     def maximised(self, y: Array, d: Array, temperature: float) -> tuple[Array, Array]:
-        count, value = y.size, self._value(y, d, temperature)
+        count = y.size
+        value = self._value(y, d, temperature)
         for _ in range(15):
             inverse = la.inv(self.hessian - np.diag(d), check_finite=False)
             x = -np.sum(inverse * (self.gradient + y), axis=1)
@@ -127,7 +135,8 @@ class _SmoothedDual:
                 if (
                     new := self._value(*trial, temperature)
                 ) >= value + 0.1 * length * gradient @ step:
-                    (y, d), value = trial, new
+                    (y, d) = trial
+                    value = new
                     break
             else:
                 break
@@ -135,7 +144,8 @@ class _SmoothedDual:
 
     def best_y(self, d: Array, gap: float) -> Array:
         """The best y for a fixed d, by a quasi-Newton method that needs a single inverse."""
-        inverse, temperature = la.inv(self.hessian - np.diag(d)), max(gap, TINY) / d.size / 300
+        inverse = la.inv(self.hessian - np.diag(d))
+        temperature = max(gap, TINY) / d.size / 300
 
         def negated(y: Array) -> tuple[float, Array]:
             x = la.blas.dgemv(1.0, inverse.T, self.gradient + y)

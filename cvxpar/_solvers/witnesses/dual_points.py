@@ -30,7 +30,8 @@ def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool 
         parts = zip((part for _, part in model.columns), model.column_points(point))
         bounds = [dual_bound(m, p, m.objective(p.v) - share, refine) for m, p in parts]
         return sum_of_bounds(bounds)
-    dual, best = _Dual(model, point), Bound()
+    dual = _Dual(model, point)
+    best = Bound()
     for u in dual.suggestions(point.slopes, refine):
         best = best_bound(best, fenchel_bound(model, Duals(u[: dual.count], u[dual.count :])))
         if best.value >= enough:
@@ -53,7 +54,9 @@ class _Dual:
 
     def __init__(self, model: Model, point: Point) -> None:
         assert model.separable is not None
-        self.model, self.h, self.loss = model, model.separable, model.augmented
+        self.model = model
+        self.h = model.separable
+        self.loss = model.augmented
         self.v = model.clip(point.v)
         self.t = self.loss.design.forward(self.v)
         self.count = model.smooth.design.height
@@ -85,7 +88,8 @@ class _Dual:
         left, right = self.h.end_slopes
         if np.all((left < 0) & (right > 0)):
             return u
-        held, target = np.zeros(self.v.size, dtype=bool), np.zeros(self.v.size)
+        held = np.zeros(self.v.size, dtype=bool)
+        target = np.zeros(self.v.size)
         for _ in range(10):
             y = self.y(u)
             outside = np.maximum(left - y, y - right) > NEGLIGIBLE / 4 * self.y_size(u)
@@ -93,7 +97,8 @@ class _Dual:
             if not (stuck & ~held).any():
                 break
             stuck = (stuck | (left == right)) & ~held
-            target[stuck], held = np.clip(y, left, right)[stuck], held | stuck
+            target[stuck] = np.clip(y, left, right)[stuck]
+            held = held | stuck
             u = self.aligned(u, np.flatnonzero(held), target[held])
         # A multiplier that is only rounding error is all there is in the entry of a slack.
         peak = self.loss.peak_curvature
@@ -111,12 +116,16 @@ class _Dual:
 
     def aligned(self, u: Array, entries: Array, target: Array) -> Array:
         """Move u, as refitting `entries` would, until their y equals `target`."""
-        loss, t = self.loss, self.t
+        loss = self.loss
+        t = self.t
         size = np.sqrt(loss.column_curvature[entries])
-        entries, target, size = entries[size > 0], target[size > 0], size[size > 0]
+        entries = entries[size > 0]
+        target = target[size > 0]
+        size = size[size > 0]
         if not entries.size:
             return u
-        error, system = (self.y(u)[entries] - target) / size, None
+        error = (self.y(u)[entries] - target) / size
+        system = None
         for _ in range(40):
             if np.all(np.abs(error) * size <= ROUNDING * self.y_size(u)[entries]):
                 break
@@ -131,5 +140,7 @@ class _Dual:
                     break
             else:
                 break
-            u, t, error = trial, t + length * step, trial_error
+            u = trial
+            t = t + length * step
+            error = trial_error
         return u

@@ -48,7 +48,8 @@ def _in_closed_form(
     case: Case, point: Point, tol: float, backend: Backend, solver_is_new: bool
 ) -> tuple[float, Array | None]:
     """Raise the bound, and give the stationarity residual with the negative gradient."""
-    model, constrained = case.model, len(case.model.coupling) > 0
+    model = case.model
+    constrained = len(case.model.coupling) > 0
     residual, negative_gradient = stationarity.from_gradient(model, point)
     _consider_fenchel(case, point, min(tol, TIGHT_GAP))
     # Unless one of these holds, the gap is the point's own and no better witness would close it.
@@ -77,7 +78,9 @@ def _by_solver(
 
 def _consider_fenchel(case: Case, point: Point, tol: float) -> None:
     """If it is tight it replaces a solver's bound, whose check also trusts CVXPY's rewriting."""
-    model, value, known = case.model, case.value, case.bound
+    model = case.model
+    value = case.value
+    known = case.bound
     if known.source not in minimum.SOURCES and case.closes(tol):
         return
     enough = value - tol / 10 * gap_scale(model, value) if case.feasible else np.inf

@@ -52,11 +52,14 @@ def interior_minimum(
         return _coarse_to_fine(model, clock, tol, observe)
     if not takes(model):
         return None
-    best, value, bound = None, np.inf, Bound()
+    best = None
+    value = np.inf
+    bound = Bound()
     with np.errstate(all="ignore"):  # a breakdown ends in a failed check
         for (v, dual_points), goal in zip(_candidates(model, clock, observe), _goals(model, tol)):
             if (new_value := score(model, v)) <= value:
-                best, value = v, new_value
+                best = v
+                value = new_value
             for duals in dual_points:
                 bound = best_bound(bound, fenchel_bound(model, duals))
                 if best is not None and closes(model, best, value, bound, goal):
@@ -78,7 +81,9 @@ def _coarse_to_fine(
         if observe:
             observe(v, model.objective(v), residual, gap)
 
-    v, value, bound = model.centre, np.inf, Bound()
+    v = model.centre
+    value = np.inf
+    bound = Bound()
     for count in range(1, _MAX_THINNINGS):
         share = _THINNING**count
         solved = interior_minimum(thinned(model, v, share), clock, tol, seen)
@@ -86,7 +91,8 @@ def _coarse_to_fine(
             break
         bound = best_bound(bound, fenchel_bound(model, solved[0].dual))
         if (new := score(model, solved[0].v)) < value:
-            v, value = solved[0].v, new
+            v = solved[0].v
+            value = new
         elif share * MAX_LEVELS < 1:  # the shortest chords are the pieces themselves
             break
         if closes(model, v, value, bound, min(tol, _EXACT)):
@@ -117,7 +123,9 @@ def _candidates(
 def _crossovers(
     model: Model, method: InteriorPoint, clock: Clock, observe: Observer | None
 ) -> Iterator[tuple[Array, list[Duals]]]:
-    at, layout, gaps = method.iterate, method.iterate.layout, []
+    at = method.iterate
+    layout = method.iterate.layout
+    gaps = []
     for _ in range(_MAX_STEPS):
         clock.check()
         method.step()
@@ -159,7 +167,8 @@ def on_kinks(model: Model, v: Array, share: float = _ON_KINK) -> Array:
         v = np.where(np.abs(v - end) <= near, end, v)
     for term in model.terms:
         if isinstance(term, DirectTerm):
-            knots, x = term.pieces.knots, v[term.column]
+            knots = term.pieces.knots
+            x = v[term.column]
             exact = term.inverse(closest(knots, term.forward(x)))
             v[term.column] = np.where(np.abs(x - exact) <= near[term.column], exact, x)
     return model.clip(v)

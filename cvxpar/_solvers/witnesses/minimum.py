@@ -48,7 +48,8 @@ class _Candidate:
     @property
     def looks_optimal(self) -> bool:
         """By the solver's own account, which proves nothing."""
-        model, unit = self.program.model, self.program.unit
+        model = self.program.model
+        unit = self.program.unit
         if not self.answer.converged or self.violation > FEASIBILITY:
             return False
         scale = gap_scale(model, self.value)
@@ -57,9 +58,11 @@ class _Candidate:
 
 def program_bound(program: Program, answer: Answer, point: Point, clock: Clock) -> Bound:
     """What an answer's witness proves, in the model's units."""
-    value, source = checked_bound(answer.witness, clock), SOURCE
+    value = checked_bound(answer.witness, clock)
+    source = SOURCE
     if value == -np.inf and answer.witness:
-        value, source = semidefinite_value(answer.witness), LOOSE_SOURCE
+        value = semidefinite_value(answer.witness)
+        source = LOOSE_SOURCE
     value *= program.unit
     rounding = EPS * (abs(value) + abs(program.constant))
     return best_bound(Claim(value + program.constant - rounding, source, point))
@@ -79,10 +82,13 @@ def proved_minimum(
     model: Model, backend: Backend, tol: float, solve: SolveProgram | None = None
 ) -> tuple[Point, Bound]:
     """Like `minimize`, with the best bound that the solver's dual points prove."""
-    tried, bound = [], Bound() if solve else termwise_bound(model)
+    tried = []
+    bound = Bound() if solve else termwise_bound(model)
     for candidate in _candidates(model, backend, solve or _solve_whole):
         tried.append(candidate)
-        program, answer, point = candidate.program, candidate.answer, candidate.point
+        program = candidate.program
+        answer = candidate.answer
+        point = candidate.point
         bound = best_bound(bound, program_bound(program, answer, point, backend.clock))
         best = min(tried, key=partial(_Candidate.rank, floor=bound.value))
         goal = min(tol, SOLVER_ACCURACY) if len(tried) == 1 else tol / 2
@@ -100,7 +106,8 @@ def _candidates(model: Model, backend: Backend, solve: SolveProgram) -> Iterator
     failure: Exception | None = None
     given = False
     for scale in (True, False):
-        unit, near = None, None
+        unit = None
+        near = None
         for _ in range(2 + scale):
             try:
                 candidate = _candidate(Program(model, unit, near, scale=scale), backend, solve)
@@ -108,12 +115,14 @@ def _candidates(model: Model, backend: Backend, solve: SolveProgram) -> Iterator
                 failure = failure or error
                 break
             yield candidate
-            given, size = True, gap_scale(model, candidate.value)
+            given = True
+            size = gap_scale(model, candidate.value)
             usable = candidate.answer.converged or candidate.violation <= FEASIBILITY
             if not usable or size == np.inf:
                 break
             # Clarabel's tolerances are absolute for an objective below 1.
-            near, before = candidate.point.v, candidate.program.unit
+            near = candidate.point.v
+            before = candidate.program.unit
             if size > _RESOLVED * before:
                 unit = size / model.size
             elif unit is None and termwise_bound(model).value < model.smooth.constant:
@@ -127,7 +136,8 @@ def _candidates(model: Model, backend: Backend, solve: SolveProgram) -> Iterator
 
 def _candidate(program: Program, backend: Backend, solve: SolveProgram) -> _Candidate:
     backend.clock.check()
-    model, answer = program.model, solve(program, backend)
+    model = program.model
+    answer = solve(program, backend)
     point = program.point()
     if not is_feasible(model, point.v):
         point = replace(point, v=onto_rows(model, point.v))

@@ -39,9 +39,11 @@ def with_all_duals(model: Model, point: Point) -> Point:
 
 def term_gradients(model: Model, point: Point) -> tuple[Array, dict[Term, Array]]:
     """The negative gradient in v of all but the direct terms, and the other terms' slopes."""
-    composite, duals = model.composite, point.dual
+    composite = model.composite
+    duals = point.dual
     assert composite is not None and duals is not None
-    h, slopes = composite.separable, dict(zip(composite.terms, duals.blocks))
+    h = composite.separable
+    slopes = dict(zip(composite.terms, duals.blocks))
     y = dual_entries(model, duals)[0] - h.linear - h.ridge * (point.v - h.centre)
     for term, w in slopes.items():
         y += term.matrix.T @ w if isinstance(term, DirectTerm) else 0
@@ -55,7 +57,8 @@ def shared_gradient(
 
     An entry's is shared among its PARs, and each shows the `excess` on top.
     """
-    terms, unshared = [term for term in model.terms if isinstance(term, DirectTerm)], y.copy()
+    terms = [term for term in model.terms if isinstance(term, DirectTerm)]
+    unshared = y.copy()
     bands = [weighted_subdifferential(term, term.argument(v)) for term in terms]
     shares = [np.clip(0.0, *each) for each in bands]
     for term, share in zip(terms, shares):

@@ -14,7 +14,7 @@ from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import scaled
 from cvxpar._core.base.precision import ROUNDING, TINY
 from cvxpar._core.model.standard_form import ConicWitness
-from cvxpar._proof.checks.conic import NEGLIGIBLE, REACH, ConeSystem, dual_system, dual_value
+from cvxpar._proof.checks.conic import NEGLIGIBLE, RADIUS, ConeSystem, dual_system, dual_value
 from cvxpar._run.clock import Clock
 
 _STEPS = 8
@@ -27,9 +27,12 @@ _CHEAP_CHARGE = 1e-11  # of the dual objective: a charge too small to be worth r
 def repaired(system: ConeSystem, x: Array, z: Array, clock: Clock) -> tuple[Array, Array]:
     """Gauss-Newton steps that change each entry in proportion to its size."""
     cones = system.cones
-    z, first, last = cones.into_dual(z), None, np.inf
+    z = cones.into_dual(z)
+    first = None
+    last = np.inf
     for _ in range(_STEPS):
-        residual, size = system.residual(x, z), system.size(x, z)
+        residual = system.residual(x, z)
+        size = system.size(x, z)
         if not np.isfinite(size).all() or clock.seconds_left <= 0:
             break
         error = np.max(np.abs(residual) / (size + TINY), initial=0)
@@ -40,7 +43,8 @@ def repaired(system: ConeSystem, x: Array, z: Array, clock: Clock) -> tuple[Arra
         if np.abs(residual).max() > _DIVERGED * first:
             break
         # An entry with no sign to keep may also grow from 0, as far as the residuals reach.
-        reach, unsigned = np.abs(residual).max(), np.abs(z[: cones.free])
+        reach = np.abs(residual).max()
+        unsigned = np.abs(z[: cones.free])
         x_moves = sp.diags_array(np.abs(x) + reach * (x != 0))
         free_moves = sp.diags_array(unsigned + reach * (unsigned != 0), shape=(z.size, cones.free))
         z_moves = sp.hstack([free_moves, cones.moves(z)], format="csc")
@@ -59,7 +63,8 @@ def _least_norm(matrix: Matrix, rhs: Array) -> Array:
     """The shortest solution of matrix @ step = rhs, by a sparse factor that squares nothing."""
     size = abs(matrix).sum(axis=1)
     scale = np.divide(1, size, out=np.zeros(size.size), where=size > TINY)
-    matrix, rhs = scaled(matrix, scale), scale * rhs
+    matrix = scaled(matrix, scale)
+    rhs = scale * rhs
     height, width = matrix.shape
     blocks = [
         [_DAMPING * sp.eye_array(width), matrix.T],
@@ -101,11 +106,13 @@ def improved(witness: ConicWitness, clock: Clock) -> Iterator[ConicWitness]:
 
 def _costly(witness: ConicWitness) -> Array:
     """The entries whose residual, charged against their bounds, would show in the bound."""
-    form, x = witness.form, witness.x
+    form = witness.form
+    x = witness.x
     system = dual_system(form)
-    residual, size = system.residual(x, witness.z), system.size(x, witness.z)
+    residual = system.residual(x, witness.z)
+    size = system.size(x, witness.z)
     distance = np.abs(np.where(residual > 0, form.lower, form.upper) - x)
     noise = np.abs(residual) <= NEGLIGIBLE * size
-    distance[noise] = np.minimum(distance, REACH * np.abs(x))[noise]
+    distance[noise] = np.minimum(distance, RADIUS * np.abs(x))[noise]
     charge = np.multiply(np.abs(residual), distance, out=np.zeros(x.size), where=residual != 0)
     return charge > _CHEAP_CHARGE * abs(form.q @ x + x @ (form.P @ x) / 2 + form.offset)

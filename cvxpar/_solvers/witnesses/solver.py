@@ -73,12 +73,14 @@ def solve_program(
             return Answer(converged=True)
         backend = backend.default()
     compiled = Compiled(problem, cp.CLARABEL, backend)
-    form, columns = compiled.form, compiled.columns(program.u)
+    form = compiled.form
+    columns = compiled.columns(program.u)
     form.lower[columns], form.upper[columns] = program.box()
     first = [_clarabel(accuracy, _USABLE_STEP)] if accuracy else _ATTEMPTS[:1]
     if not (accuracy or program.is_near) and _stalls_when_tight(form):
         first = [_clarabel(TIGHT_GAP, SOLVER_ACCURACY)]
-    iterates, verdict = [], None
+    iterates = []
+    verdict = None
     for count, raw in enumerate(_attempts(form, backend, [*first, *_ATTEMPTS[1:]])):
         status = str(raw.status)
         if "Infeasible" in status:
@@ -140,7 +142,8 @@ def _error(raw: Any) -> float:
 
 def _check_ray(verdict: str, witness: ConicWitness, backend: Backend) -> None:
     """Raise `NoOptimum` if the solver's ray proves its verdict. Bad scaling can fool a solver."""
-    form, clock = witness.form, backend.clock
+    form = witness.form
+    clock = backend.clock
     if verdict == "infeasible":
         neutral = replace(witness, form=form.without_objective(), x=np.zeros(form.q.size))
         if any(map(conic.proves_infeasible, improved(neutral, clock))):

@@ -28,7 +28,8 @@ from cvxpar._solvers.witnesses.solver import Answer, solve_program
 
 def from_gradient(model: Model, point: Point) -> tuple[float, Array]:
     """The steepest descent along one entry, relative to its gradient's terms; and the table's y."""
-    h, v = model.separable, model.clip(point.v)
+    h = model.separable
+    v = model.clip(point.v)
     assert h is not None
     y, size = negative_gradient(model, point)
     left, right = h.slopes(v)
@@ -48,7 +49,8 @@ def from_descent(
         return np.nan, None
     arguments = [term.snapped(v) for term in model.terms]
     kinked = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
-    worst, y = 0.0, None
+    worst = 0.0
+    y = None
     for upward in (True, False)[: 1 + kinked]:
         try:
             y, floor = _local_minimum(model, v, arguments, upward, backend, tol)
@@ -90,7 +92,8 @@ def _gradient_from_local(
     if point.dual is None or point.multipliers is None:
         return None
     y, slopes = term_gradients(local, point)
-    kinks, limits = iter(local.terms), point.multipliers[len(model.rows) :]
+    kinks = iter(local.terms)
+    limits = point.multipliers[len(model.rows) :]
     general: dict[Term, Array] = {}
     for term, region in zip(model.terms, regions):
         slope = term.weight * (region.left + region.right) / 2

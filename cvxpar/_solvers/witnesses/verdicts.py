@@ -42,7 +42,7 @@ def relaxation(run: Run) -> Point | None:
     try:
         return solve_with_bound(run.derive(Derived(envelope, Relation.RELAXATION)))[0]
     except NoOptimum as verdict:
-        if verdict.status == "unbounded" and model.is_broken:
+        if verdict.status == "unbounded" and model.is_discontinuous:
             return None
         if verdict.status == "unbounded" and not model.has_integers:
             run.store.prove(UNBOUNDED)

@@ -66,7 +66,8 @@ class Annealing:
         stiffness = self.last.stiffness
         for hold, stage in zip(self.stages, pulls):
             anchor = fitted + (fitted - wanted) * (stiffness / hold.strength)
-            stiffness, ratio = hold.stiffness, hold.strength / hold.stiffness
+            stiffness = hold.stiffness
+            ratio = hold.strength / hold.stiffness
             sharpness = _COLDNESS / 2 * stiffness * ladder.step**2
             for pull in stage.tolist():
                 clock.check()
@@ -80,5 +81,6 @@ class Annealing:
 
 def _soft(ladder: Ladder, z: Array, sharpness: Array) -> Array:
     below, above = ladder.around(z, *ladder.limits())
-    gap, middle = above - below, (above + below) / 2
+    gap = above - below
+    middle = (above + below) / 2
     return middle + gap / 2 * np.tanh(sharpness * gap * (z - middle))

@@ -19,7 +19,7 @@ class Feedback:
 
     order: Array
     lower: Array
-    prices: Array
+    squared_pivots: Array
 
     @staticmethod
     def of(matrix: Array) -> "Feedback | None":
@@ -36,11 +36,19 @@ def beam_search(
     feedback: Feedback, ladder: Ladder, centre: Array, width: int, clock: Clock
 ) -> Array:
     """The indices of levels near `centre`, which is in levels, in the feedback's metric."""
-    beams, order = _Beams(ladder, width), feedback.order
+    beams = _Beams(ladder, width)
+    order = feedback.order
     for start in range(0, order.size, _CHUNK):
         clock.check()
-        rows, lower = order[start : start + _CHUNK], feedback.lower[start : start + _CHUNK]
-        beams.decide(start, lower, rows, centre, feedback.prices[start:] / feedback.prices.mean())
+        rows = order[start : start + _CHUNK]
+        lower = feedback.lower[start : start + _CHUNK]
+        beams.decide(
+            start,
+            lower,
+            rows,
+            centre,
+            feedback.squared_pivots[start:] / feedback.squared_pivots.mean(),
+        )
     z = centre.copy()
     z[order] += beams.best() / ladder.step[order]
     return ladder.index(z)
@@ -50,36 +58,46 @@ class _Beams:
     """`width` slots for each column. A slot holds a score, and its moves from the centre so far."""
 
     def __init__(self, ladder: Ladder, width: int) -> None:
-        self.ladder, self.width, (rows, columns) = ladder, width, ladder.centre.shape
+        self.ladder = ladder
+        self.width = width
+        (rows, columns) = ladder.centre.shape
         self.scores = np.full(columns * width, _BARRED, dtype=ladder.kind)
         self.scores[::width] = 0
         self.moves = np.empty((columns * width, rows), dtype=ladder.kind)
 
-    def decide(self, start: int, lower: Array, rows: Array, centres: Array, prices: Array) -> None:
+    def decide(
+        self, start: int, lower: Array, rows: Array, centres: Array, squared_pivots: Array
+    ) -> None:
         """Decide some rows. In `near`, the pull on each row gives way to its move."""
-        width, slots = self.width, np.arange(len(self.moves))
-        near, ancestor = self.moves[:, :start] @ lower[:, :start].T, slots.copy()
+        width = self.width
+        slots = np.arange(len(self.moves))
+        near = self.moves[:, :start] @ lower[:, :start].T
+        ancestor = slots.copy()
         for k, row in enumerate(rows.tolist()):
-            centre, step = centres[row].repeat(width), self.ladder.step[row].repeat(width)
+            centre = centres[row].repeat(width)
+            step = self.ladder.step[row].repeat(width)
             target = centre - near @ lower[k, start : start + rows.size] / step
-            levels, scores = self._options(row, target, float(prices[k]) * step**2)
-            level, self.scores = levels[0], scores[0]
+            levels, scores = self._options(row, target, float(squared_pivots[k]) * step**2)
+            level = levels[0]
+            self.scores = scores[0]
             if width > 1:
                 lost, born = _exchanges(*(each.reshape(-1, width) for each in scores))
-                near[lost], ancestor[lost] = near.take(born, axis=0), ancestor[born]
-                level[lost], self.scores[lost] = levels[1][born], scores[1][born]
+                near[lost] = near.take(born, axis=0)
+                ancestor[lost] = ancestor[born]
+                level[lost] = levels[1][born]
+                self.scores[lost] = scores[1][born]
             near[:, k] = (level - centre) * step
         moved = np.flatnonzero(ancestor != slots)
         self.moves[moved, :start] = self.moves[ancestor[moved], :start]
         self.moves[:, start : start + rows.size] = near
         self.scores -= self.scores[self._best_slots()].repeat(width)
 
-    def _options(self, row: int, target: Array, price: Array) -> tuple[list[Array], list[Array]]:
+    def _options(self, row: int, target: Array, weight: Array) -> tuple[list[Array], list[Array]]:
         """The better and the worse of the two levels around each target, and their scores."""
         below, above = self.ladder.around(target, *self.ladder.limits(row, self.width))
         rise = (target - below > above - target) * (above - below)
         levels = [below + rise, above - rise]
-        scores = [self.scores + price * (level - target) ** 2 for level in levels]
+        scores = [self.scores + weight * (level - target) ** 2 for level in levels]
         if self.ladder.has_held:
             scores[1][below == above] = 2 * _BARRED
         return levels, scores
@@ -98,7 +116,8 @@ def _exchanges(better: Array, worse: Array) -> tuple[Array, Array]:
     Nonnegative floats sort like their bits. With a place in the last bits, no two keys tie. For
     that the width is a power of two.
     """
-    width, bits = better.shape[1], f"i{better.itemsize}"
+    width = better.shape[1]
+    bits = f"i{better.itemsize}"
     keys = np.concatenate([better, worse], axis=1).view(bits)
     keys &= -2 * width
     keys |= np.arange(2 * width, dtype=bits)

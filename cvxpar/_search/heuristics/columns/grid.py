@@ -71,8 +71,10 @@ class Grid:
 
 def grid_of(term: DirectTerm, rows: Array, box: tuple[Array, Array]) -> Grid | None:
     """The grid of these `rows` of a term, within bounds; None if some entry has no level left."""
-    levels, shape = term.par.levels, rows.shape
-    first, last = np.broadcast_to(0, shape), np.broadcast_to(levels.size - 1, shape)
+    levels = term.par.levels
+    shape = rows.shape
+    first = np.broadcast_to(0, shape)
+    last = np.broadcast_to(levels.size - 1, shape)
     if np.isfinite(box).any():
         ends = [term.forward(end[term.column])[rows] for end in box]
         slack = SAME_NUMBER * np.abs(levels).max()
@@ -97,7 +99,8 @@ class Ladder:
 
     def __init__(self, grid: Grid, centre: Array, row_units: Array) -> None:
         self.kind = kind = np.float32 if grid.levels.size <= self.FEW_LEVELS else np.float64
-        self.is_even, step = grid.is_even, grid.step * grid.gap
+        self.is_even = grid.is_even
+        step = grid.step * grid.gap
         self.levels = ((grid.levels - grid.levels[0]) / grid.gap).astype(kind)
         centre = (centre - grid.origin) / step - grid.levels[0] / grid.gap
         reach = _RESOLUTION / float(np.finfo(kind).eps)
@@ -105,7 +108,8 @@ class Ladder:
         step = step / row_units[:, None]
         self.step = (step / np.abs(step).mean(axis=0)).astype(kind, "C")
         self.is_whole = not grid.first.any() and bool(np.all(grid.last == grid.levels.size - 1))
-        self.first, self.last = grid.first.astype(kind, "C"), grid.last.astype(kind, "C")
+        self.first = grid.first.astype(kind, "C")
+        self.last = grid.last.astype(kind, "C")
         self.has_held = bool(np.any(grid.first == grid.last))
 
     def limits(self, row: int | None = None, width: int = 1) -> tuple[Any, Any]:

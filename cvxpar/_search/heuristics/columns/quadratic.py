@@ -16,7 +16,8 @@ from cvxpar._core.model.design import Design
 from cvxpar._core.model.model import Model
 from cvxpar._search.shared.quadratics import Elimination
 
-_MAX_DENSE, _MAX_SPARSE = 16_384, 2000  # rows of the variable
+_MAX_DENSE = 16_384
+_MAX_SPARSE = 2000  # rows of the variable SPLIT
 _SHIFTS = (1e-11, 1e-8, 1e-5)  # of the diagonal, for inputs that repeat
 _HELD = 0.1  # if the shift is this share of a step's curvature, nothing else ends that step
 DAMPING = 1e-2  # of the diagonal, as in GPTQ
@@ -34,15 +35,18 @@ class SharedQuadratic:
         self.smooth, self.v = smooth, v = model.smooth, model.centre
         index = smooth.design.index
         assert index is not None
-        self.entries, self.free = index[is_discrete], index[~is_discrete]
+        self.entries = index[is_discrete]
+        self.free = index[~is_discrete]
         self.others = np.delete(np.arange(v.size), index.ravel())  # outside the matrix
-        self.ridge, self.start = _compact(smooth.ridge[self.entries]), _compact(v[self.entries])
+        self.ridge = _compact(smooth.ridge[self.entries])
+        self.start = _compact(v[self.entries])
         weights, self.scale, is_shared = _factored(
             smooth.peak_curvature.reshape(index.shape[1], -1)
         )
         self.is_exact = is_shared and smooth.is_quadratic
         self.hessian = mirrored(Design(smooth.design.block, len(index)).gram(weights))
-        self.height, gradient = smooth.value(v), smooth.gradient(v)
+        self.height = smooth.value(v)
+        gradient = smooth.gradient(v)
         self.slope = gradient[self.entries]
         if self.free.size:
             diagonal = self.hessian.diagonal()[is_discrete]
@@ -59,7 +63,9 @@ class SharedQuadratic:
     @staticmethod
     def of(model: Model, discrete: Array) -> SharedQuadratic | None:
         """None unless the `discrete` entries of v fill whole rows of such a matrix."""
-        smooth, index, block = model.smooth, model.smooth.design.index, model.smooth.design.block
+        smooth = model.smooth
+        index = model.smooth.design.index
+        block = model.smooth.design.block
         if index is None or len(index) > (_MAX_SPARSE if sp.issparse(block) else _MAX_DENSE):
             return None
         counts = np.bincount(discrete, minlength=model.size)
@@ -78,7 +84,9 @@ class SharedQuadratic:
         if self.is_exact:
             return self
         stand_in = copy(self)
-        stand_in.is_exact, stand_in.start, stand_in.slope = True, centre, 0 * centre
+        stand_in.is_exact = True
+        stand_in.start = centre
+        stand_in.slope = 0 * centre
         return stand_in
 
     def curved(self, d: Array, columns: slice = slice(None)) -> Array:
@@ -113,7 +121,8 @@ class SharedQuadratic:
         own = own - shared[:, None]
         hessian = plus_diagonal(self.hessian, shared) if shared.any() else self.hessian
         newton_step = _NewtonStep(hessian)
-        x, gradient = self.start, self.slope
+        x = self.start
+        gradient = self.slope
         is_one_step = self.is_exact and np.abs(own).max() <= SAME_NUMBER * shared.max()
         for count in range(1 if is_one_step else _STEPS):
             gradient = self.gradient(x) if count else gradient

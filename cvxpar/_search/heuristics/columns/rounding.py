@@ -22,20 +22,25 @@ class Round(NamedTuple):
 
 
 FEEDBACK = Round(1)
-BEAM, ANNEALED = Round(16), Round(8, 30)
+BEAM = Round(16)
+ANNEALED = Round(8, 30)
 DEEPER = (Round(32, 150), Round(128), Round(128, 600), Round(1024))
 
-_SLOTS, _BLOCK = 8192, 512  # beams' slots that make NumPy's calls worth while, and columns
+_SLOTS = 8192
+_BLOCK = 512  # beams' slots that make NumPy's calls worth while, and columns SPLIT
 _OTHER_DAMPINGS = (1e-3, 1e-4, 1e-6)  # of the mean diagonal, to try after the usual one
 _REGULAR = 2e-3  # of the mean diagonal: the least eigenvalue that needs no damping
-_PILOT, _PILOT_WIDTH = 32, 16  # columns that choose among them, and their beam
+_PILOT = 32
+_PILOT_WIDTH = 16  # columns that choose among them, and their beam SPLIT
 
 
 class Rounding:
     """Rounds about a centre, in a metric that all the columns share."""
 
     def __init__(self, centre: Array, hessian: Array, grid: Grid, n_jobs: int | None) -> None:
-        self.centre, self.n_jobs, steps = centre, n_jobs, np.abs(grid.step)
+        self.centre = centre
+        self.n_jobs = n_jobs
+        steps = np.abs(grid.step)
         self.units = np.sqrt(np.mean((steps / steps.mean(axis=0)) ** 2, axis=1))
         self.matrix = hessian * self.units * self.units[:, None]
         self.matrix /= self.matrix.diagonal().mean() or 1.0
@@ -56,7 +61,8 @@ class Rounding:
 
     def tune(self, grid: Grid, loss: Callable[[slice, Array], float], clock: Clock) -> None:
         """If the metric is nearly singular, keep the damping that does best on a few columns."""
-        columns, least = slice(_PILOT), np.inf
+        columns = slice(_PILOT)
+        least = np.inf
         ladder = self._ladder(grid, columns)
         for damping in (self.damping, *_OTHER_DAMPINGS) if self.damping else ():
             clock.check()
@@ -66,11 +72,13 @@ class Rounding:
             value = loss(columns, beam_search(feedback, ladder, ladder.centre, _PILOT_WIDTH, clock))
             if value >= least:
                 return
-            self.damping, self.feedback, least = damping, feedback, value
+            self.damping = damping
+            self.feedback = feedback
+            least = value
 
     @cached_property
     def _annealing(self) -> Annealing:
-        return Annealing(self._damped(self.damping) / self.feedback.prices.mean())
+        return Annealing(self._damped(self.damping) / self.feedback.squared_pivots.mean())
 
     def pilot(self, grid: Grid, how: Round, clock: Clock) -> tuple[slice, Array]:
         """A beam on a few columns, from all over the matrix."""

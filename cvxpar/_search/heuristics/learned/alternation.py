@@ -27,11 +27,16 @@ from cvxpar._search.shared.learned_steps import (
 )
 
 # Factors on the steps that span the relaxation's optimum: for rounding, and for searches.
-_SCANNED, _SEARCHED, _LIKELIEST = (0.3, 2.0), (0.4, 1.5), 0.9
-_ROUNDINGS, _FITTED = 200, 8  # and the best of them, whose steps are fitted
+_SCANNED = (0.3, 2.0)
+_SEARCHED = (0.4, 1.5)
+_LIKELIEST = 0.9
+_ROUNDINGS = 200
+_FITTED = 8  # and the best of them, whose steps are fitted SPLIT
 _FIT_WORK = 2000  # the fitted roundings times the entries, under constraints
 _MORE_STARTS = 100  # at random, while a time limit lasts
-_FEWEST_STARTS, _MOST_STARTS, _START_WORK = 4, 24, 100  # the last over the root of the entries
+_FEWEST_STARTS = 4
+_MOST_STARTS = 24
+_START_WORK = 100  # the last over the root of the entries SPLIT
 QUICK = 0.1  # the effort of a search from a start
 _TURNS = 4  # searches from the incumbent
 _TURN = 0.4  # of the time that is left, for each of them

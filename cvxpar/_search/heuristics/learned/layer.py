@@ -26,13 +26,17 @@ from cvxpar._search.heuristics.columns.search import (
 from cvxpar._search.shared.learned_steps import LEAST_SHARE, Spans, is_chosen
 
 _FACTORS = (1.0, 0.8, 0.7, 0.9, 0.6, 0.5, 0.4, 1.1)  # times the steps that span the weights
-_FEW_ROWS, _MORE_FACTORS = 100, np.linspace(0.45, 1.6, 40)  # short columns gain much by luck
-_ROUGH, _ROUGH_STEPS, _FINE_STEPS = 1e-2, 6, 30  # of conjugate gradients
+_FEW_ROWS = 100
+_MORE_FACTORS = np.linspace(0.45, 1.6, 40)  # short columns gain much by luck SPLIT
+_ROUGH = 1e-2
+_ROUGH_STEPS = 6
+_FINE_STEPS = 30  # of conjugate gradients SPLIT
 
 
 def is_bare(model: Model) -> bool:
     """Whether it is one smooth loss, which sees no step or offset, under bounds alone."""
-    smooth, chosen = model.smooth, is_chosen(model)
+    smooth = model.smooth
+    chosen = is_chosen(model)
     is_charged = smooth.ridge[chosen].any() or smooth.linear[chosen].any()
     return not (model.terms or is_charged) and is_plain(replace(model, learned=()))
 
@@ -124,14 +128,17 @@ class Layer(ColumnSearch):
         return v
 
     def point(self) -> Array:
-        grid, index = self.grid, self.index
+        grid = self.grid
+        index = self.index
         chosen = self._chosen(grid, self.loss.v.copy())
         x = self.term.at(chosen).inverse(grid.levels[index], self.rows)
         return self._chosen(grid, self.loss.point(x))
 
     def _fitted(self, grid: Grid, index: Array, is_fine: bool = False) -> Grid | None:
         """The grid on which these levels lose least, by conjugate gradients."""
-        loss, size, clock = self.loss, self.model.size, self.run.clock
+        loss = self.loss
+        size = self.model.size
+        clock = self.run.clock
         chosen = np.flatnonzero(is_chosen(self.model))
         moves = selection(self.steps.ravel(), size, (self.scale * grid.levels[index]).ravel())
         if self.offsets is not None:
@@ -163,6 +170,7 @@ class Layer(ColumnSearch):
 def _crosses_columns(entries: Array | None) -> bool:
     if entries is None:
         return False
-    owner, columns = np.empty(entries.max() + 1, dtype=int), np.arange(entries.shape[1])
+    owner = np.empty(entries.max() + 1, dtype=int)
+    columns = np.arange(entries.shape[1])
     owner[entries] = columns
     return bool(np.any(owner[entries] != columns))
