@@ -19,6 +19,8 @@ from cvxpar import estimators
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"
 NUMBERS = json.loads((FORMAT_1 / "numbers.json").read_text())
+FORMAT_2 = FORMAT_1.with_name("format_2")
+NUMBERS_2 = json.loads((FORMAT_2 / "numbers.json").read_text())
 PROBLEMS = {
     "problem": "convex_par",
     "compiled_problem": "convex_par",
@@ -28,8 +30,8 @@ PROBLEMS = {
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
 
-def stored(name):
-    return (FORMAT_1 / f"{name}.pickle").read_bytes()
+def stored(name, folder=FORMAT_1):
+    return (folder / f"{name}.pickle").read_bytes()
 
 
 @pytest.mark.parametrize(
@@ -44,9 +46,9 @@ def test_a_stored_par(name, family):
 
 
 def assert_same(result, then):
-    assert str(result) == then["str"]
+    assert str(result) == then["str"] and len(result.trace) == 0
     assert (result.value, result.lower_bound) == (then["value"], then["lower_bound"])
-    assert_array_equal(result[cp.Variable(4, var_id=10**9)], then["x"])
+    assert_array_equal(result[cp.Variable(4, var_id=10**9, name="x")], then["x"])
     assert_array_equal(result.history.objective, then["objectives"])
     assert_array_equal(result.certificate.table.negative_gradient, then["negative_gradient"])
 
@@ -133,6 +135,42 @@ def test_a_stored_problem_solves(name):
     if name != "nonconvex_problem":
         assert problem.solve(cp.SCS, eps=1e-9) == pytest.approx(NUMBERS[name])
     assert cvxpar.solve(problem, "global").value == pytest.approx(NUMBERS[name])
+
+
+def test_a_stored_stack():
+    stack, then, grid = (
+        pickle.loads(stored("stack", FORMAT_2)),
+        NUMBERS_2["stack"],
+        NUMBERS_2["grid"],
+    )
+    assert_allclose(stack.value(grid), then["value"], rtol=1e-15)
+    assert_allclose(stack.prox(grid, 0.3), then["prox"], rtol=1e-15)
+    x = cp.Variable(4)
+    result = cvxpar.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - grid[3]) / 0.6 + stack(x))))
+    assert_allclose(result[x], then["prox"][3], atol=1e-7)
+
+
+def test_a_stored_result_of_a_search():
+    result = pickle.loads(stored("result", FORMAT_2))
+    assert_same(result, NUMBERS_2["result"])
+    assert result.method == NUMBERS_2["result"]["method"] == "search"
+
+
+def test_a_stored_estimator_with_a_count():
+    model, then = pickle.loads(stored("estimator", FORMAT_2)), NUMBERS_2["estimator"]
+    A, b = np.array(NUMBERS_2["A"]), NUMBERS_2["b"]
+    assert model.max_nonzero == np.count_nonzero(model.coef_) == 2
+    assert_allclose(model.predict(A), then["predictions"], rtol=1e-12)
+    assert_allclose(clone(model).fit(A, b).coef_, then["coef"], atol=1e-6)
+
+
+def test_a_stored_problem_with_gaps_and_a_count():
+    content = stored("problem", FORMAT_2)
+    assert "cvxpar._ParAtom" in OurPart(content).paths
+    if cp.__version__ == NUMBERS_2["cvxpy"]:  # CVXPY's own pickles are tied to its version
+        result = cvxpar.solve(pickle.loads(content))
+        assert result.status == "optimal"
+        assert result.value == pytest.approx(NUMBERS_2["result"]["value"])
 
 
 def test_new_pickles_name_only_lasting_paths():

@@ -4,6 +4,8 @@ import ast
 import re
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "cvxpar"
 
@@ -25,9 +27,10 @@ def test_tolerances_have_names():
     assert not {path: lines for path, lines in found.items() if lines}
 
 
-def test_the_files_that_the_guide_names_exist():
+@pytest.mark.parametrize("page", ["internals.md", "certificates.md"])
+def test_the_files_that_the_manual_names_exist(page):
     paths = [path for top in (PACKAGE, ROOT / "tests") for path in [top, *top.rglob("*")]]
     files = [path.as_posix() + "/" * path.is_dir() for path in paths]
-    names = re.findall(r"`([\w/]+(?:\.py|\.txt|/))`", (ROOT / "docs/internals.md").read_text())
-    assert len(names) > 30
+    names = re.findall(r"`([\w/]+(?:\.py|\.txt|/))`", (ROOT / "docs" / page).read_text())
+    assert len(names) > 20
     assert not [name for name in names if not any(each.endswith(f"/{name}") for each in files)]

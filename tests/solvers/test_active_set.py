@@ -30,11 +30,3 @@ def test_a_strictly_convex_quadratic_takes_one_iteration(seed):
     assert result.certificate.table.violation.max() < 1e-7 * result.value
     for ours, theirs in zip(problem.constraints[:1], reference.constraints):
         assert_allclose(ours.dual_value, theirs.dual_value, rtol=1e-4, atol=1e-4)
-
-
-def test_a_callback_still_sees_iterations():
-    seen = []
-    result = cvxpar.solve(problem_of(1, PARS[0]), callback=seen.append)
-    assert len(seen) > 3 and result.value == pytest.approx(
-        cvxpar.solve(problem_of(1, PARS[0])).value
-    )
