@@ -194,9 +194,8 @@ def _current_point(reader: Reader, run: Run) -> np.ndarray:
     given |= reader.layout.mask(reader.stand_ins.variables)
     if not given.all():
         with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
-            best = minimize(
-                model.pinned(given, v).variant(terms=(), ties=()), default_backend(run)
-            ).v
+            inner_problem = model.pinned(given, v).variant(terms=(), ties=())
+            best = minimize(inner_problem, default_backend(run)).v
             v = min(np.where(given, v, best), v, key=partial(score, model))
     return v
 
@@ -289,7 +288,7 @@ def _for_cvxpy(
     canon_backend: str | None = None,
     **options: Any,
 ) -> float:
-    """Parameters are read afresh at each solve, so DPP matters only if it is to be enforced."""
+    """Solve with CVXPY's keywords. Parameters are read afresh, so DPP matters only if enforced."""
     for name in ("gp", "qcp", "nlp", "requires_grad"):
         if options.pop(name, False):
             raise ValueError(f"cvxpar does not support {name}=True; leave it out.")

@@ -55,7 +55,7 @@ class LimitWarning(UserWarning):
 
 
 class Driver:
-    """Solves one problem, once or along a path. `discrete` restricts it to the levels.
+    """Solve one problem, once or along a path. `discrete` restricts it to the levels.
 
     The caller's user writes `prefix` before the name of a method. A driver that `may_show` its
     progress does so on a terminal.
@@ -259,7 +259,7 @@ class Driver:
 def as_written(
     certificate: Certificate, reader: Reader, model: Model, point: Point | None, tol: float
 ) -> Certificate:
-    """The certificate, allowing for any quadratic forms that the reader had to repair."""
+    """Amend the certificate for any quadratic forms that the reader had to repair."""
     if not reader.repairs:
         return certificate
     if point is None:
@@ -283,7 +283,7 @@ def _summary(model: Model) -> str:
 
 
 def _users_frame() -> int:
-    """The stack level, for a warning from the caller, of the first frame outside the libraries."""
+    """Return the stack level of the first frame outside the libraries, as the caller sees it."""
     frames = traceback.walk_stack(sys._getframe(1))
     names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
     libraries = ("cvxpar.", "cvxpy.", "contextlib")
@@ -299,7 +299,7 @@ def _message(status: str, stop: str, model: Model, point: Point | None) -> str:
 
 
 def _advice(model: Model, point: Point) -> str:
-    """A warning when the levels look too narrow for the answer."""
+    """Return a warning if the levels look too narrow for the answer."""
     terms = [term for term in model.terms if term.par.levels.shape[-1] > 4 and term.weight.any()]
     if not terms:
         return ""

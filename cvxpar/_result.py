@@ -23,7 +23,7 @@ MethodName = Literal["conic", "newton", "admm", "pg", "apg", "global", "search"]
 
 
 def _lookup(values: dict[int, Array], names: dict[int, str], variable: cp.Variable) -> Array:
-    """CVXPY's ids start again in each process, so the name and the shape must match too."""
+    """Find a variable's value. Ids repeat across processes, so its name and shape must match."""
     if not isinstance(variable, cp.Variable):
         raise TypeError(f"Index with a cp.Variable of the problem, not {type(variable).__name__}.")
     if variable.id not in values:
@@ -39,7 +39,7 @@ def _lookup(values: dict[int, Array], names: dict[int, str], variable: cp.Variab
 
 
 def _restore(item: Iterate | Result, state: dict[str, Any]) -> None:
-    """Older pickles hold no names, and no trace."""
+    """Restore a pickle. Older ones hold no names, and no trace."""
     added: dict[str, Any] = {"_names": {}} | (
         {"trace": Trace()} if isinstance(item, Result) else {}
     )
@@ -48,7 +48,7 @@ def _restore(item: Iterate | Result, state: dict[str, Any]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """What a callback receives: one row of the history, and ``iterate[x]`` for a variable."""
+    """A callback receives this: one row of the history, and ``iterate[x]`` for a variable."""
 
     iteration: int
     objective: float
@@ -68,7 +68,7 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The outcome of a solve. ``result[x]`` is the value that it gave the variable `x`.
+    """Hold the outcome of a solve. ``result[x]`` is the value that it gave the variable `x`.
 
     Attributes
     ----------
@@ -176,7 +176,7 @@ class Result:
 
 
 class Path(Sequence[Result]):
-    """The results of `cvxpar.path`, one for each of the parameter's `values`."""
+    """Hold the results of `cvxpar.path`, one for each of the parameter's `values`."""
 
     def __init__(self, name: str, values: list[Any], results: list[Result]) -> None:
         self._name = name

@@ -43,7 +43,7 @@ def _solvers_seconds(search: Search) -> float:
 
 
 def _first_seconds(search: Search) -> float:
-    """With no point to improve, the other searches have little to add to the solver."""
+    """Return the solver's first budget. With no point to improve, the others add little."""
     wanted = np.inf if search.store.incumbent is None else _FIRST_SECONDS
     return float(np.clip(wanted, *_solvers_seconds(search) * _FIRST_SHARES))
 

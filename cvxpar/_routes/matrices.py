@@ -50,7 +50,7 @@ def round_step(how: Round, *needs: Need) -> Step[ColumnSearch]:
 
 
 def rounds(search: ColumnSearch, is_deep: bool) -> Iterator[Step[ColumnSearch]]:
-    """Under a time limit the quickest comes first. Without one, a beam must prove its worth."""
+    """Yield the rounds: the quickest first under a time limit, and else a beam only if it pays."""
     if has_time_limit(search):
         yield from map(round_step, (BEAM, ANNEALED, *(DEEPER if is_deep else ())))
     else:

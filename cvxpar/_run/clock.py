@@ -41,7 +41,7 @@ class Clock:
         self._ctrl_c.set()
 
     def for_task(self) -> Clock:
-        """A clock with the same deadline and Ctrl-C, whose shares leave this one alone."""
+        """Make a clock with the same deadline and Ctrl-C, whose shares leave this one alone."""
         clock = Clock(self.limit)
         clock.started = self.started
         clock._ctrl_c = self._ctrl_c

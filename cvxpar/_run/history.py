@@ -26,7 +26,7 @@ _HISTORY = np.dtype([(name, int if name == "iteration" else float) for name in R
 
 
 class History:
-    """The iterations of one solve. `observer(record, v)` sees each, and may return True to stop."""
+    """Hold a solve's iterations. `observer(record, v)` sees each, and may return True to stop."""
 
     def __init__(
         self,

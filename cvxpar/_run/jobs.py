@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def is_serial(n_jobs: int | None) -> bool:
-    """None stands for what `joblib.parallel_config` says, which is 1 if joblib is not in use."""
+    """Say whether one process does all. None stands for what `joblib.parallel_config` says."""
     joblib = sys.modules.get("joblib")
     return (joblib.effective_n_jobs(None) if joblib and n_jobs is None else n_jobs or 1) == 1
 
@@ -21,7 +21,7 @@ def is_serial(n_jobs: int | None) -> bool:
 def as_finished(
     calls: Iterable[Callable[[], T]], n_jobs: int | None
 ) -> Generator[tuple[int, T], None, None]:
-    """Each call's position and result, as soon as it is there, so that Ctrl-C loses none."""
+    """Yield each call's position and result as soon as it ends, so that Ctrl-C loses none."""
     if is_serial(n_jobs):
         yield from enumerate(call() for call in calls)
         return
@@ -53,7 +53,7 @@ def _in_waves(joblib: Any, tasks: Iterator[Any], n_jobs: int | None) -> Iterator
 
 
 def parallel_map(calls: Iterable[Callable[[], T]], n_jobs: int | None) -> Iterator[T]:
-    """The result of each call, in order."""
+    """Yield the result of each call, in order."""
     early: dict[int, T] = {}
     given = 0
     with closing(as_finished(calls, n_jobs)) as finished:

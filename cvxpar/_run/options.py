@@ -45,7 +45,7 @@ class Options:
 
     @staticmethod
     def checked(given: dict[str, Any]) -> Options:
-        """Options from a user's keywords, where None stands for the default."""
+        """Make options from a user's keywords, where None stands for the default."""
         for name in given:
             check_choice(name, list(_CHECKS), "option", TypeError)
         return Options(

@@ -23,9 +23,9 @@ def _is_watched() -> bool:
 
 
 class Display:
-    """With `verbose`, it prints each step as it ends, and some of each method's iterations.
+    """Print each step as it ends, and some of each method's iterations, if `verbose`.
 
-    Without it, a long solve that `may_show` its progress keeps a status line on a terminal.
+    Otherwise a long solve that `may_show` its progress keeps a status line on a terminal.
     """
 
     def __init__(self, verbose: bool, may_show: bool) -> None:
@@ -40,7 +40,7 @@ class Display:
             print(item, flush=True)
 
     def show_iteration(self, row: Record) -> None:
-        """A search's rounds have no residuals, and show in its steps instead."""
+        """Print an iteration if it is due. A search's rounds show in its steps instead."""
         is_due = row.iteration <= _FIRST_ITERATIONS or row.time > self._last_line + _REFRESH
         if not (self._verbose and is_due) or np.isnan(row.primal_residual):
             return
@@ -92,7 +92,7 @@ def _keep_status_line(running: Callable[[], TraceItem | None], ended: threading.
 
 
 class ProgressBar:
-    """A bar on standard error. Unless it is `forced`, it `may_appear` in a slow terminal run."""
+    """Draw a bar on standard error. Unless `forced`, it `may_appear` in a slow terminal run."""
 
     def __init__(self, total: int, forced: bool, may_appear: bool = True) -> None:
         self._total = total

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Run:
-    """What every step is given. Only the user's own model has a `history`."""
+    """A Run is what every step is given. Only the user's own model has a `history`."""
 
     store: Store
     options: Options
@@ -111,7 +111,7 @@ class Run:
 
 
 class State:
-    """What the steps of one route share, beyond their run."""
+    """Hold what the steps of one route share, beyond their run."""
 
     def __init__(self, run: Run) -> None:
         self.run = run

@@ -11,7 +11,7 @@ S = TypeVar("S")  # what a route's steps work on: a `Run`, or a `State` that hol
 
 
 class Goal(Enum):
-    """What a step may ask of the runner."""
+    """A Goal is what a step may ask of the runner."""
 
     METHOD = "solve a model by the method that the user's call stands for"
     BOUND = "prove a bound on a nonconvex model"
@@ -28,7 +28,7 @@ class Declined(Exception):
 
 
 class Need(NamedTuple):
-    """A condition for a step to run, and the reason to give if it does not hold."""
+    """A Need is a condition for a step to run, with the reason to give if it does not hold."""
 
     holds: Callable[[Any], object]
     otherwise: str
@@ -36,7 +36,7 @@ class Need(NamedTuple):
 
 @dataclass(frozen=True)
 class Step(Generic[S]):
-    """One row of a route. If `work` returns text, that is its outcome in the trace.
+    """A Step is one row of a route. If `work` returns text, that is its outcome in the trace.
 
     `budget` gives the seconds that it may have, where there is a time limit. The runner stops it
     then, and goes on with `afterwards`. A step that `paces_itself` reads `run.budget` instead, and
@@ -54,7 +54,7 @@ class Step(Generic[S]):
 
 @dataclass(frozen=True)
 class Route(Generic[S]):
-    """Steps to take in turn, until one concludes, there is a verdict, or `until` holds.
+    """A Route's steps run in turn, until one concludes, there is a verdict, or `until` holds.
 
     The `opening` step makes the state that the others work on. The `closing` steps follow in any
     case but a verdict. `reserve` gives the seconds that are kept from the `steps`, and `rescue`

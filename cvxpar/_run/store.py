@@ -44,24 +44,24 @@ class Store:
 
     @property
     def incumbent(self) -> Array | None:
-        """The best feasible point."""
+        """Return the best feasible point."""
         return self.best.v if self.best and self.value < np.inf else None
 
     @property
     def verdict(self) -> Verdict | None:
-        """What the judge makes of a claim that there is no optimum."""
+        """Return what the judge makes of a claim that there is no optimum."""
         return verdict_on(self.no_optimum, self.model, self.incumbent, self.bound)
 
     @property
     def claim(self) -> Bound:
-        """The strongest claim that stands. A bound and "unbounded" cancel each other."""
+        """Return the strongest claim that stands. A bound and "unbounded" cancel each other."""
         if self.verdict:
             return self.no_optimum
         return Bound() if self.no_optimum.is_unbounded else self.bound
 
     @property
     def is_proved(self) -> bool:
-        """Whether the bound proves the incumbent optimal."""
+        """Say whether the bound proves the incumbent optimal."""
         if (v := self.incumbent) is None or self.bound.value == -np.inf:
             return False
         return closes(self.model.with_steps(v), v, self.value, self.bound, self.tol)

@@ -18,7 +18,7 @@ HEADER = f"{'seconds':>8} {'value':>15} {'bound':>15} {'gap':>8}  step: outcome"
 
 
 class TraceItem(NamedTuple):
-    """One step, with the best value and bound after it. Its `seconds` leave out nested steps."""
+    """Describe one step, and the best value and bound after it. `seconds` omits nested steps."""
 
     step: str
     outcome: str
@@ -38,7 +38,7 @@ def _shown(number: float, style: str) -> str:
 
 
 class Trace(tuple[TraceItem, ...]):
-    """The steps of a solve, in the order in which they ended. It prints as a table."""
+    """A Trace lists a solve's steps in the order in which they ended. It prints as a table."""
 
     __slots__ = ()
 
@@ -48,7 +48,7 @@ class Trace(tuple[TraceItem, ...]):
 
 @dataclass
 class OpenStep:
-    """A step that is running. It may give its own `numbers`, in place of the store's."""
+    """Stand for a running step, which may give its own `numbers`, in place of the store's."""
 
     name: str
     started: float
@@ -57,7 +57,7 @@ class OpenStep:
 
 
 class Tracer:
-    """Collects the trace of one solve, in the user's `sign`, and shows each item to `listener`."""
+    """Collect the trace of one solve, in the user's `sign`, and show each item to `listener`."""
 
     def __init__(self, listener: Callable[[TraceItem], None], sign: float) -> None:
         self.items: list[TraceItem] = []

@@ -35,7 +35,7 @@ def _serve(inbox: SimpleQueue) -> None:
 
 
 def _run(inbox: SimpleQueue, work: Callable[[], T], outcome: Future[T]) -> None:
-    """The thread is idle again before its caller hears the result."""
+    """Do the work, and mark the thread idle before its caller hears the result."""
     try:
         result = work()
     except BaseException as error:
