@@ -14,12 +14,13 @@ from cvxpar._core.base.linalg import dense, scaled, selection, spread, stack
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """v -> scale * vec(matrix @ v[index])[order] + offset, flattened in Fortran order.
+    """An Affine is the map v -> scale * vec(matrix @ v[index])[order] + offset.
 
-    `matrix` and `order` are None for the identity. `index` has one column for each column of a
-    matrix variable, so `A @ W` holds A once. With no matrix, `ratio` may hold three columns
-    (p, q, r) that give the map as (p * v[index] + q) / r, without the rounding of 1 / r.
-    `remainder` is what the offset has lost of a small constant that was added to a large one.
+    The result is flattened in Fortran order. `matrix` and `order` are None for the identity.
+    `index` has one column for each column of a matrix variable, so `A @ W` holds A once. With no
+    matrix, `ratio` may hold three columns (p, q, r) that give the map as (p * v[index] + q) / r,
+    without the rounding of 1 / r. `remainder` is what the offset has lost of a small constant that
+    was added to a large one.
     """
 
     matrix: Matrix | None
@@ -50,14 +51,14 @@ class Affine:
         return self.scale * (core if self.order is None else core[self.order]) + self.offset
 
     def has_rows_of(self, other: Affine) -> bool:
-        """Whether both maps use one matrix in the same way, and differ in scale and offset."""
+        """Say whether both maps use one matrix alike, and differ at most in scale and offset."""
         if self.matrix is None or self.matrix is not other.matrix:
             return False
         same_order = np.array_equal(self.order, other.order)  # type: ignore[arg-type]
         return same_order and np.array_equal(self.index, other.index)
 
     def fraction(self) -> tuple[Array, Array, Array]:
-        """The (p, q, r) of `ratio`."""
+        """Return (p, q, r): the columns of `ratio`, or (scale, offset, 1) if there is none."""
         if self.ratio is None:
             return self.scale, self.offset, np.broadcast_to(1.0, self.size)
         return self.ratio[:, 0], self.ratio[:, 1], self.ratio[:, 2]
@@ -88,8 +89,8 @@ class Affine:
         return replace(self, offset=offset, ratio=ratio, remainder=remainder)
 
     def _ratio(self, *changes: Array | float) -> Array:
-        (p, q, r) = self.fraction()
-        (p_factor, q_factor, shift, r_factor) = changes
+        p, q, r = self.fraction()
+        p_factor, q_factor, shift, r_factor = changes
         return np.column_stack([p * p_factor, q * q_factor + shift * r, r * r_factor])
 
     def take(self, rows: Array) -> Affine:
@@ -111,7 +112,7 @@ class Affine:
         return Affine(matrix, self.index.reshape(-1, 1, order="F"), scale, offset)
 
     def left_multiplied(self, left: Matrix) -> Affine:
-        """left @ E, where E is this map shaped to have `left.shape[1]` rows."""
+        """Return the map left @ E, where E is this map shaped to have `left.shape[1]` rows."""
         columns = self.size // left.shape[1]
         constants = [
             (left @ each.reshape(-1, columns, order="F")).ravel(order="F")
@@ -133,7 +134,7 @@ class Affine:
         return Affine.of(shared[1], left @ shared[0]).plus(*constants)
 
     def as_matrix(self, width: int) -> Matrix:
-        """The linear part as one matrix with a column for each entry of v."""
+        """Return the linear part as one matrix with a column for each entry of v."""
         if self.matrix is None:
             matrix = selection(self.index[:, 0], width, self.scale)
             matrix.eliminate_zeros()
@@ -142,12 +143,15 @@ class Affine:
         return spread(matrix, index[:, 0], width)
 
     def only_row(self) -> tuple[Array, Array]:
-        """For a map to one number: entries of v, which may repeat, and their coefficients."""
+        """Return the entries of v that a map to one number uses, and their coefficients.
+
+        An entry may be listed more than once.
+        """
         row = self.scale if self.matrix is None else self.scale * dense(self.matrix)[0]
         return self.index[:, 0], row
 
     def unordered(self, values: Array) -> Array:
-        """Per-entry values, moved to the order of vec(matrix @ v[index])."""
+        """Undo `order`: move one value per output into the order of vec(matrix @ v[index])."""
         return values if self.order is None else values[np.argsort(self.order)]
 
     def _expanded(self) -> Matrix:
@@ -157,7 +161,7 @@ class Affine:
         return sp.kron(sp.eye_array(columns), self.matrix, format="csr")
 
     def _flat(self) -> tuple[Matrix, Array]:
-        """The linear part as (matrix, index) with a single column of indices."""
+        """Return the linear part as (matrix, index) with a single column of indices."""
         if self.matrix is None:
             index, position = np.unique(self.index, return_inverse=True)
             return selection(position.ravel(), index.size, self.scale), index[:, None]
@@ -167,12 +171,12 @@ class Affine:
         return scaled(matrix, self.scale), self.index.reshape(-1, 1, order="F")
 
     def _row_scale(self, columns: int, order: Array | None) -> Array | None:
-        """The scale of each row, if all columns agree on it."""
+        """Return the scale of each row, or None if the columns do not agree on it."""
         scale = replace(self, order=order).unordered(self.scale).reshape(-1, columns, order="F")
         return scale[:, 0] if np.all(scale == scale[:, :1]) else None
 
     def _shared(self, columns: int, order: Array | None) -> tuple[Matrix, Array] | None:
-        """The linear part as one matrix for all columns, if it has that form."""
+        """Return the linear part as (matrix, index) with one matrix for all columns, or None."""
         if columns == 1 and order is None:
             return self._flat()
         scale = self._row_scale(columns, order)
@@ -199,7 +203,8 @@ def add(terms: list[Affine]) -> Affine:
         return replace(terms[0], scale=scale, offset=offset, remainder=remainder)
     lead = max(terms, key=lambda term: term.index.shape[1])
     order = lead.order
-    blocks = [block for term in terms if (block := term._shared(lead.index.shape[1], order))]
+    shared = [term._shared(lead.index.shape[1], order) for term in terms]
+    blocks = [block for block in shared if block]
     if len(blocks) < len(terms):
         blocks = [term._flat() for term in terms]
         order = None

@@ -20,7 +20,10 @@ _TRIAL_STEP = 0.1  # short, so that a steep term does not drown the others
 
 
 def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> bool:
-    """Compare at a point with no pattern; at a positive one if the first is outside a domain."""
+    """Say whether the model agrees with the user's expressions at a trial point.
+
+    The point has no pattern. If it is outside a domain, a positive point is used instead.
+    """
     # A recognised loss has no domain and cannot overflow, so any length will do for it.
     unit = model.units.step if model.symbolic or model.cones else level_units(model, default=1.0)
     step = _TRIAL_STEP * unit * probe_direction(model.size)
@@ -33,7 +36,7 @@ def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> b
 
 
 def agrees(model: Model, v: Array, seen: Evaluation) -> bool:
-    """Whether the model's values at v are those `seen` in the user's expressions."""
+    """Say whether the model's values at v are those `seen` in the user's expressions."""
     own = model.evaluate(v)
     if not _close(own.objective, seen.objective, lambda: model.rounding(v, True) / ROUNDING):
         return False
@@ -60,7 +63,11 @@ def _limit_agrees(cone: Cone, sides: list[Array], v: Array) -> bool:
 
 
 def _sizes(v: Array) -> Array:
-    """An entry also has the rounding of constants that cancel around it, as in 1 - (1 - x)."""
+    """Return the size of each entry of v, for judging rounding errors.
+
+    It has a floor, since an entry also has the rounding of constants that cancel around it, as in
+    1 - (1 - x).
+    """
     return np.abs(v) + ROUNDING / _MISMATCH
 
 
@@ -69,7 +76,10 @@ def _leaf_size(tree: Tree, v: Array) -> float:
 
 
 def _close(ours: Array | float, theirs: Array | float, size: Callable[[], Array | float]) -> bool:
-    """Entries that are not finite say nothing: the two may leave a domain at different points."""
+    """Say whether two values agree but for rounding, given the `size` of their terms.
+
+    Entries that are not finite are ignored: the two may leave a domain at different points.
+    """
     with np.errstate(invalid="ignore"):
         apart = np.abs(np.ravel(ours) - np.ravel(theirs)) - _MISMATCH * np.abs(np.ravel(theirs))
     apart = np.where(np.isfinite(apart), apart, 0)

@@ -29,10 +29,16 @@ _REFUSED: dict[Kind | None, str] = {
 def read_constraints(
     problem: cp.Problem, constraints: list[cp.Constraint], trees: TreeReader
 ) -> tuple[LinearRows, tuple[Cone, ...]]:
-    """The `constraints` that stand for the problem's, then the implied ones, which may grow."""
+    """Read the constraints into linear rows and cones.
+
+    `constraints` stand for the problem's own, and come first. Those in `trees.implied` follow, and
+    that list may grow while it is read.
+    """
     for variable in problem.variables():
-        trees.implied += [variable >> 0] if variable.attributes["PSD"] else []
-        trees.implied += [variable << 0] if variable.attributes["NSD"] else []
+        if variable.attributes["PSD"]:
+            trees.implied.append(variable >> 0)
+        if variable.attributes["NSD"]:
+            trees.implied.append(variable << 0)
     rows = []
     cones = []
     for position, constraint in enumerate(chain(constraints, trees.implied)):
@@ -53,7 +59,10 @@ def read_constraints(
 
 
 def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, ...]:
-    """The atoms' domains. Those that bound single entries also tighten the bounds, in place."""
+    """Read the atoms' domains into trees.
+
+    Those that bound single entries also tighten `lower` and `upper`, in place.
+    """
     nodes = []
     affine = trees.affine
     for constraint in trees.domain:
@@ -87,5 +96,5 @@ def is_row(constraint: cp.Constraint) -> bool:
 
 
 def row_sign(constraint: cp.Constraint) -> float:
-    """The factor that turns a linear constraint's expression into one that is at most 0."""
+    """Return the factor that turns a linear constraint's expression into one that is at most 0."""
     return -1.0 if kind_of(constraint) is Kind.NONNEG else 1.0

@@ -50,7 +50,10 @@ def check_objective(
 
 
 def check_rows(problem: cp.Problem, position: int, rows: Affine) -> None:
-    """A side may be infinite, as in x <= inf. A coefficient may not."""
+    """Raise `ValueError` if linear rows hold NaN or an infinite coefficient.
+
+    The constant side may be infinite, as in x <= inf.
+    """
     finite = _is_finite(rows.scale) and (rows.matrix is None or _is_finite(rows.matrix))
     if not finite or _has_nan(rows.offset):
         _refuse(problem, position)
@@ -69,7 +72,10 @@ def _refuse(problem: cp.Problem, position: int) -> None:
 
 
 def _place(problem: cp.Problem, position: int) -> str:
-    """Constraints beyond the problem's own come from indicators in the objective."""
+    """Name the part of the problem that holds the constraint at `position`, for a message.
+
+    Constraints beyond the problem's own come from indicators in the objective.
+    """
     return f"constraints[{position}]" if position < len(problem.constraints) else "the objective"
 
 
@@ -78,7 +84,7 @@ def _holds(constraint: cp.Constraint, constant: cp.Constant) -> bool:
 
 
 def _coefficients(node: Node) -> Iterator[Any]:
-    """The numbers in a tree's affine maps, and the factors on its atoms."""
+    """Yield the numbers in a tree's affine maps, and the constant factors on its atoms."""
     for child in node.children:
         if isinstance(child, Node):
             yield from _coefficients(child)

@@ -23,8 +23,9 @@ from cvxpar._parse.terms import argument_slack
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """Row i of `matrix` @ v is, up to a constant, an argument that counts as being at `knot[i]`.
+    """Hold the PAR arguments that count as being at an edge, one in each row.
 
+    Row i of `matrix` @ v is, up to a constant, an argument that counts as being at `knot[i]`.
     `side` is 1 where it may lie above that, -1 where it may lie below, and 0 at a lone point.
     """
 
@@ -37,25 +38,28 @@ class Edges:
     is_jump: Array  # or else what lies on the wrong side is forbidden
 
     def offsets(self, v: Array) -> Array:
-        """How far above its knot the user finds each argument."""
+        """Return how far each argument is above its knot, by the user's own expressions."""
         value = Evaluator(self.layout.values(v))
         parts = [flatten(value(expr), expr.shape)[rows] for expr, rows in self.sources]
         return np.concatenate(parts) - self.knot
 
     def wrong(self, v: Array) -> Array:
-        """Which arguments the user finds on the wrong side."""
+        """Mark the arguments that the user's own expressions put on the wrong side."""
         offsets = self.offsets(v)
         return np.where(self.side == 0, offsets != 0, self.side * offsets < 0)
 
 
 def edges_at(arguments: list[tuple[ParAtom, Affine]], layout: Layout, v: Array) -> Edges | None:
-    """None if there are none. An entry on a level is left out, since its value is prescribed."""
+    """Return the arguments that are at an edge at v, or None if there are none.
+
+    An entry on a level is left out, since its value is prescribed.
+    """
     sources = []
     matrices = []
     columns = []
     for atom, argument in arguments:
         par = atom.par
-        f = atom.par._pieces
+        f = par._pieces
         if argument.matrix is None and (_is_plain(argument) or _has_edges_on_levels_alone(par)):
             continue
         z = argument(v)

@@ -38,7 +38,7 @@ _MINUS = np.array(-1.0)
 
 
 def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum | None:
-    """The convex term weight @ atom in blocks, or None if it is not recognised."""
+    """Return the convex term weight @ atom in blocks, or None if it is not recognised."""
     kind = kind_of(atom)
     nothing = Sum((), np.zeros(read.width))
     if kind is Kind.PARTIAL_PROBLEM or not (kind or isinstance(atom, ParAtom)):
@@ -46,14 +46,17 @@ def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum 
     if kind in (Kind.MAXIMUM, Kind.MINIMUM) and len(atom.args) == 2:
         sides = [_affine(arg, atom.shape, read) for arg in atom.args]
         if sides[0] and sides[1]:
-            first, second = (
-                side.times(_MINUS) if kind in _MIRRORED else side for side in sides if side
-            )
-            first, second = (first, second) if is_fixed(atom.args[0]) else (second, first)
+            first, second = sides[0], sides[1]
+            if kind in _MIRRORED:
+                first, second = first.times(_MINUS), second.times(_MINUS)
+            if not is_fixed(atom.args[0]):
+                first, second = second, first
             return _hinge(first, second, np.abs(weight), read.width)
     if kind in _LARGEST and kind is not Kind.ABS:
         rows = largest_rows(atom, read)
-        return rows and replace(nothing, blocks=_grouped(Maxima, *rows, np.abs(weight), read.width))
+        if rows is None:
+            return None
+        return replace(nothing, blocks=_grouped(Maxima, *rows, np.abs(weight), read.width))
     argument = _affine(atom.args[0], atom.args[0].shape, read)
     if argument is None:
         return None
@@ -75,9 +78,10 @@ def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum 
 
 
 def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] | None:
-    """Affine rows, and for each the entry of `expr` that is the largest of its rows.
+    """Write each entry of `expr` as the maximum of some affine rows, or return None.
 
-    For a minimum, they are the rows of its negative.
+    Return the rows, and for each the entry of `expr` that it belongs to. For a minimum, they are
+    the rows of its negative.
     """
     kind = kind_of(expr)
     if argument := _affine(expr, expr.shape, read):
@@ -103,14 +107,19 @@ def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] 
             entry = np.arange(expr.size)
         elif kind in (Kind.MAX, Kind.MIN, Kind.NORM_INF):
             entry = _outputs(expr)[entry]
-        signs = (1, -1) if kind in (Kind.ABS, Kind.NORM_INF) else (-1 if kind in _MIRRORED else 1,)
+        if kind in (Kind.ABS, Kind.NORM_INF):
+            signs = [1, -1]
+        elif kind in _MIRRORED:
+            signs = [-1]
+        else:
+            signs = [1]
         parts += [rows.times(np.array(float(sign))) for sign in signs]
         entries += [entry] * len(signs)
     return concatenate(parts), np.concatenate(entries)
 
 
 def _shifted_rows(total: cp.Expression, read: Linearizer) -> tuple[Affine, Array] | None:
-    """The rows of a maximum plus constants, such as abs(r) - epsilon."""
+    """Do what `largest_rows` does for a maximum plus constants, such as abs(r) - epsilon."""
     moving = [arg for arg in total.args if not is_fixed(arg)]
     if len(moving) > 1 or moving[0].size != total.size or kind_of(moving[0]) in _MIRRORED:
         return None
@@ -122,7 +131,7 @@ def _shifted_rows(total: cp.Expression, read: Linearizer) -> tuple[Affine, Array
 
 
 def recognise_limit(constraint: cp.Constraint, read: Linearizer) -> Budget | Walls | None:
-    """A convex inequality in blocks, or None if it is not recognised."""
+    """Return a convex inequality in blocks, or None if it is not recognised."""
     if kind_of(constraint) is not Kind.INEQUALITY or read.literal or not constraint.size:
         return None
     if walls := _walls(constraint, read):
@@ -141,7 +150,7 @@ def recognise_limit(constraint: cp.Constraint, read: Linearizer) -> Budget | Wal
 
 
 def _walls(constraint: cp.Constraint, read: Linearizer) -> Walls | None:
-    """maximum <= affine, or affine <= minimum."""
+    """Read maximum <= affine, or affine <= minimum, as a wall on each row; or return None."""
     left, right = constraint.args
     atom, side, sign = (right, left, 1.0) if kind_of(right) in _MIRRORED else (left, right, -1.0)
     bound = _affine(side, constraint.shape, read)
@@ -153,16 +162,15 @@ def _walls(constraint: cp.Constraint, read: Linearizer) -> Walls | None:
     rows = rows.plus(bound.offset) if is_fixed(side) else add([rows, bound])
     if rows.remainder is not None:  # a block would keep the rounded offset alone
         return None
-    block = RowBlock.of(
-        rows.as_matrix(read.width), rows.offset, Piecewise(np.ones(rows.size), WALL)
-    )
+    matrix = rows.as_matrix(read.width)
+    block = RowBlock.of(matrix, rows.offset, Piecewise(np.ones(rows.size), WALL))
     return Walls(Sum((block,), np.zeros(read.width)), entry)
 
 
 def _ball(
     weights: list[tuple[cp.Expression, Array]], limit: float, read: Linearizer
 ) -> Budget | None:
-    """Sums of squares that are at most `limit`, as a limit on one norm."""
+    """Read weighted squares that add up to at most `limit` as a limit on one norm, if they are."""
     parts = []
     for atom, weight in weights:
         block = recognise(atom, weight, read)
@@ -178,7 +186,7 @@ def _ball(
 
 
 def _affine(expr: cp.Expression, shape: tuple[int, ...], read: Linearizer) -> Affine | None:
-    """The map of a real affine expression, broadcast to `shape`."""
+    """Return the map of a real affine expression, broadcast to `shape`; None for any other."""
     if not (expr.size and (is_affine(expr) or is_fixed(expr)) and expr.is_real()):
         return None
     rows = read(expr)
@@ -187,12 +195,12 @@ def _affine(expr: cp.Expression, shape: tuple[int, ...], read: Linearizer) -> Af
 
 
 def _outputs(atom: cp.Expression) -> Array:
-    """For each input of a reducing atom, the output that it feeds."""
+    """Return, for each input of a reducing atom, the output that it feeds."""
     return unreduced(atom, np.arange(atom.size))
 
 
 def _hinge(first: Affine, second: Affine, weight: Array, width: int) -> Sum | None:
-    """max(first, second), as first + pos(second - first)."""
+    """Write weight @ max(first, second) in blocks, using first + pos(second - first)."""
     if not (np.isfinite(first.offset).all() and np.isfinite(second.offset).all()):
         return None
     linear = np.zeros(width)
@@ -225,9 +233,8 @@ def _grouped(
         kept = np.flatnonzero(weight[group])
         argument = argument.take(kept)
         group = (np.cumsum(weight != 0) - 1)[group[kept]]
-    return (
-        _block(argument, function(weight[weight != 0], np.array(argument.unordered(group))), width),
-    )
+    grouped = function(weight[weight != 0], np.array(argument.unordered(group)))
+    return (_block(argument, grouped, width),)
 
 
 def _block(argument: Affine, function: RowFunction, width: int) -> RowBlock:

@@ -18,7 +18,10 @@ _MAX_ENTRIES = 200_000  # of data; a larger problem takes far longer to solve th
 
 @dataclass(frozen=True, eq=False)
 class _Kept:
-    """It must not refer to the problem, or that would never be freed."""
+    """Hold a problem's linearizer, and the data that it was read from.
+
+    It must not refer to the problem, or that would never be freed.
+    """
 
     affine: Linearizer
     constants: list[cp.Constant]
@@ -29,7 +32,7 @@ _KEPT: WeakKeyDictionary[cp.Problem, _Kept] = WeakKeyDictionary()
 
 
 def linearizer_for(problem: cp.Problem, stand_ins: list[cp.Variable]) -> Linearizer:
-    """The one that read the problem last time, if its data is still the same."""
+    """Return the linearizer that last read the problem if its data is unchanged, or a new one."""
     kept = _KEPT.get(problem)
     if kept and all(map(np.array_equal, _numbers(kept.constants), kept.copies)):
         return kept.affine
@@ -37,7 +40,7 @@ def linearizer_for(problem: cp.Problem, stand_ins: list[cp.Variable]) -> Lineari
     data_checks.check_constants(problem)
     affine = Linearizer(Layout([*problem.variables(), *stand_ins]), literal=False)
     constants = problem.constants()
-    is_kept = problem.parameters() and not stand_ins
+    is_kept = bool(problem.parameters()) and not stand_ins
     if is_kept and sum(each.size for each in _numbers(constants)) <= _MAX_ENTRIES:
         _KEPT[problem] = _Kept(affine, constants, [each.copy() for each in _numbers(constants)])
     return affine

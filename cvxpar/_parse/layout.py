@@ -16,7 +16,7 @@ _SYMMETRIC = ("symmetric", "PSD", "NSD", "hermitian")
 
 
 class Layout:
-    """Gives each free real number in the variables a place in v.
+    """A Layout gives each free real number in the variables a place in v.
 
     A symmetric matrix takes places for one triangle, a sparse one for its pattern, and a complex
     one for its real and imaginary parts.
@@ -33,7 +33,8 @@ class Layout:
 
     def _place(self, variable: cp.Variable) -> list[tuple[complex, Affine]]:
         units: list[complex] = [] if variable.is_imag() else [1]
-        units += [1j] if variable.is_complex() else []
+        if variable.is_complex():
+            units.append(1j)
         parts = []
         for unit in units:
             labels, scale = _pattern(variable, imaginary=unit != 1)
@@ -50,7 +51,7 @@ class Layout:
         return parts
 
     def read(self) -> Array:
-        """The variables' current values, with NaN for those that have none."""
+        """Return the variables' current values as v, with NaN for those that have none."""
         v = np.full(self.size, np.nan)
         for variable in self.variables:
             value = current_value(variable)
@@ -61,7 +62,7 @@ class Layout:
         return v
 
     def mask(self, variables: list[cp.Variable]) -> Array:
-        """Which entries of v belong to the given variables."""
+        """Mark the entries of v that belong to the given variables."""
         mask = np.zeros(self.size, dtype=bool)
         for variable in variables:
             for _, part in self._parts[variable.id]:
@@ -69,14 +70,14 @@ class Layout:
         return mask
 
     def values(self, v: Array) -> dict[int, Array]:
-        """Each variable's value at v, by its id."""
+        """Return each variable's value at v, by its id."""
         return {
             variable.id: self.maps[variable.id](v).reshape(variable.shape, order="F")
             for variable in self.variables
         }
 
     def attributes(self) -> tuple[Array, Array, Array]:
-        """Lower bounds, upper bounds and the mask of integer entries."""
+        """Return the lower bounds, upper bounds and integer mask that the variables declare."""
         lower = np.full(self.size, -np.inf)
         upper = np.full(self.size, np.inf)
         integer = np.zeros(self.size, dtype=bool)
@@ -100,12 +101,16 @@ def current_value(variable: cp.Variable) -> Matrix | None:
 
 
 def stored_form(variable: cp.Variable, value: Array) -> Matrix:
-    """A copy of `value` in the form that CVXPY's solvers leave in a variable."""
+    """Return a copy of `value` in the form that CVXPY's solvers leave in a variable."""
     return sp.diags_array(np.diag(value)) if variable.attributes["diag"] else value.copy()
 
 
 def _pattern(variable: cp.Variable, imaginary: bool) -> tuple[Array, Array | None]:
-    """A label for each entry, equal where entries must be, and its factor: 1, -1 or 0."""
+    """Return a label and a factor for each entry of a variable's real or imaginary part.
+
+    Entries with the same label share one number, which each multiplies by its factor: 1, -1 or 0.
+    The factors are None if the variable has no structure.
+    """
     labels = positions(variable.shape)
     attributes = variable.attributes
     scale = np.ones(variable.shape)
@@ -130,7 +135,8 @@ def _entry_attributes(variable: cp.Variable) -> tuple[Array, Array, Array]:
         flatten(constant_value(end) if isinstance(end, cp.Expression) else dense(end), shape)
         for end in variable.bounds or (-np.inf, np.inf)
     )
-    boolean, integer = (np.zeros(shape or 1, dtype=bool) for _ in range(2))
+    boolean = np.zeros(shape or 1, dtype=bool)
+    integer = np.zeros(shape or 1, dtype=bool)
     for mask, chosen in ((boolean, variable.boolean_idx), (integer, variable.integer_idx)):
         if len(chosen):
             mask[tuple(chosen)] = True

@@ -21,7 +21,7 @@ def has_learned_step(atom: cp.Expression) -> bool:
 
 
 def learned_term(atom: ParAtom, weight: Array, read: Linearizer) -> LearnedTerm:
-    """Raises `NotDCPError` if the argument has any other form."""
+    """Read a PAR of V / step or (V - offset) / step. Raise `NotDCPError` for any other form."""
     top, bottom = atom.args[0].args
     form = f"{atom.args[0]} must have the form V / step or (V - offset) / step"
     if not atom.par.levels.size:
@@ -40,11 +40,10 @@ def learned_term(atom: ParAtom, weight: Array, read: Linearizer) -> LearnedTerm:
     has_offset = np.all(counts == 2) and np.all(tops.data[~is_own] == -1)
     if not (np.array_equal(rows[is_own], np.arange(atom.size)) and (has_offset or is_own.all())):
         raise NotDCPError(f"{form}, where V and offset are variables or parts of them.")
-    column, step, offset = (
-        a.astype(int) for a in (tops.indices[is_own], steps.indices, tops.indices[~is_own])
-    )
-    arrays = (column, step, steps.data, offset if has_offset else None, numerator.offset)
-    return LearnedTerm(atom.par, weight, *arrays)
+    column = tops.indices[is_own].astype(int)
+    step = steps.indices.astype(int)
+    offset = tops.indices[~is_own].astype(int) if has_offset else None
+    return LearnedTerm(atom.par, weight, column, step, steps.data, offset, numerator.offset)
 
 
 def _spread(read: Linearizer, expr: cp.Expression, shape: tuple[int, ...]) -> Affine:
@@ -59,7 +58,8 @@ def check_roles(terms: tuple[LearnedTerm, ...], width: int) -> None:
     for term in terms:
         roles[0] += np.bincount(term.column, minlength=width)
         roles[1, term.step] = 1
-        roles[2, [] if term.offset is None else term.offset] = 1
+        if term.offset is not None:
+            roles[2, term.offset] = 1
     if roles.sum(axis=0).max(initial=0) > 1:
         raise NotDCPError(
             "With learned steps, an entry of V may stand over one step only, and may not be a step "

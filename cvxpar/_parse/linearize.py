@@ -28,7 +28,7 @@ Read = Callable[[cp.Expression], Affine]
 
 
 class Linearizer:
-    """Reads affine expressions, and remembers those that hold no Parameter."""
+    """A Linearizer reads affine expressions, and remembers those that hold no Parameter."""
 
     def __init__(self, layout: Layout, literal: bool) -> None:
         self.layout = layout
@@ -39,7 +39,10 @@ class Linearizer:
         self._earlier = self._known
 
     def begin(self) -> None:
-        """Start a reading. Each makes some expressions anew, so unused ones are let go."""
+        """Start a new reading, and forget the expressions that the last one did not use.
+
+        Each reading makes some expressions anew, and those would otherwise pile up.
+        """
         self._known, self._earlier = {}, self._known
 
     def forget(self) -> None:
@@ -57,8 +60,9 @@ class Linearizer:
         return self.atom(expr, self)
 
     def once(self, source: cp.Expression | cp.Constraint, read: Callable[[], T]) -> T:
-        """`read()`, or its earlier result if the source holds no Parameter."""
-        if known := self._known.get(id(source)) or self._earlier.get(id(source)):
+        """Return `read()`, or its earlier result if the source holds no Parameter."""
+        known = self._known.get(id(source)) or self._earlier.get(id(source))
+        if known:
             self._known[id(source)] = known
             return known[1]
         result = read()
@@ -72,7 +76,7 @@ def flat_value(expr: cp.Expression, shape: tuple[int, ...]) -> Array:
 
 
 def linearize(atom: cp.Expression, read: Read) -> Affine:
-    """The map of one affine atom, given a way to read its arguments that are not constant."""
+    """Return the map of one affine atom, given a way to read its nonconstant arguments."""
     args = atom.args
     shape = atom.shape
     kind = kind_of(atom)
@@ -120,9 +124,9 @@ def linearize(atom: cp.Expression, read: Read) -> Affine:
 
 
 def linearize_literally(atom: cp.Expression, read: Read) -> Affine:
-    """Like `linearize` and slower, but it assumes nothing about an atom that is linear."""
+    """Do what `linearize` does, more slowly, but assume nothing about an atom that is linear."""
     special = kind_of(atom) in (Kind.REAL, Kind.IMAG, Kind.CONJ, Kind.PERSPECTIVE)
-    return (linearize if special else _through_jacobians)(atom, read)
+    return linearize(atom, read) if special else _through_jacobians(atom, read)
 
 
 def _product(left: cp.Expression, right: cp.Expression, read: Read) -> Affine:
@@ -146,7 +150,10 @@ def _summation(shape: tuple[int, ...], axis: Any, size: int) -> Matrix:
 
 
 def _rearranged(atom: cp.Expression, read: Read) -> Affine:
-    """Run the atom on the positions of its inputs to see where each one goes."""
+    """Return the map of an atom that only rearranges its inputs.
+
+    The atom is run on the positions of its inputs to see where each one goes.
+    """
     parts = []
     labels = []
     start = 0
@@ -171,7 +178,10 @@ def _through_jacobians(atom: cp.Expression, read: Read) -> Affine:
 
 
 def _jacobian(atom: cp.Expression, base: list[Array], slot: int) -> Matrix:
-    """CVXPY's derivative if it passes a check, and otherwise one built column by column."""
+    """Return the Jacobian of an affine atom in its argument number `slot`.
+
+    It is CVXPY's derivative if that passes a check, and is otherwise built column by column.
+    """
     shape = base[slot].shape
     size = base[slot].size
     origin = flatten(atom.numeric(base), atom.shape)

@@ -22,9 +22,12 @@ from cvxpar._parse.weights import is_logistic, split_objective
 def read_objective(
     objective: cp.Expression, sign: float, trees: TreeReader, builder: SmoothBuilder
 ) -> tuple[SmoothLoss, tuple[SymbolicTerm, ...]]:
-    """The loss in sign * objective. The PAR terms join `trees.terms`."""
+    """Read sign * objective into a smooth loss and symbolic terms.
+
+    The PAR terms are added to `trees.terms`.
+    """
     affine = trees.affine
-    width = trees.affine.width
+    width = affine.width
     weights, linear, constant, _ = split_objective(objective, sign, affine)
     blocks: dict[int, LossBlock] = {}
     symbolic = []

@@ -14,7 +14,7 @@ MAX_DENSE = 3000  # rows of a sparse matrix that are worth a dense eigendecompos
 
 
 def square_root(matrix: Matrix) -> tuple[Matrix | None, float]:
-    """R with R' R = matrix, and the relative size of the eigenvalues that it leaves out.
+    """Return R with R' R = matrix, and the relative size of the eigenvalues that R leaves out.
 
     R is None if the matrix is not positive semidefinite.
     """
@@ -39,9 +39,10 @@ def square_root(matrix: Matrix) -> tuple[Matrix | None, float]:
 
 
 def is_semidefinite(matrix: Matrix) -> bool:
-    """Whether a Hermitian matrix is positive semidefinite, but for floating-point rounding."""
+    """Say whether a Hermitian matrix is positive semidefinite, but for floating-point rounding."""
     diagonal = np.real(matrix.diagonal())
-    size = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() if diagonal.max() > 0 else 1))
+    fallback = diagonal.max() if diagonal.max() > 0 else 1
+    size = np.sqrt(np.where(diagonal > 0, diagonal, fallback))
     unit = scaled(matrix, 1 / size, 1 / size)
     if np.iscomplexobj(unit):
         unit = dense(unit)
@@ -54,7 +55,10 @@ def is_semidefinite(matrix: Matrix) -> bool:
 
 
 def _sparse_root(matrix: Matrix) -> Matrix | None:
-    """Without pivoting, the LU factors of a positive definite matrix are L and D L'."""
+    """Return a sparse R with R' R = matrix, or None if no reliable factor is found.
+
+    Without pivoting, the LU factors of a positive definite matrix are L and D L'.
+    """
     if matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()):
         diagonal = matrix.diagonal()
         return sp.diags_array(np.sqrt(diagonal), format="csr") if diagonal.min() >= 0 else None

@@ -30,7 +30,7 @@ _LITERAL: WeakKeyDictionary[cp.Problem, bool] = WeakKeyDictionary()
 
 
 class Reader:
-    """Reads one problem, as often as its Parameters change. It never alters the problem."""
+    """A Reader reads one problem, as often as its Parameters change, and never alters it."""
 
     def __init__(self, problem: cp.Problem) -> None:
         if not isinstance(problem, cp.Problem):
@@ -54,10 +54,11 @@ class Reader:
         self._constraints = self.stand_ins.constraints
 
     def read(self) -> Model:
-        """The model. The first time, it must match the user's expressions at a trial point.
+        """Read the problem into a model, with the current values of its Parameters.
 
-        If it does not, the problem is read literally: no loss is recognised, and every atom that
-        is not linear goes to CVXPY untouched.
+        The first time, the model must match the user's expressions at a trial point. If it does
+        not, the problem is read literally: no loss is recognised, and every atom that is not linear
+        goes to CVXPY untouched.
         """
         data_checks.check_parameters(self.problem)
         self.repairs = list(filter(None, map(repair_of, self._forms)))
@@ -90,21 +91,23 @@ class Reader:
         domain = read_domains(trees, lower, upper)
         self.trees = trees
         terms = joined_terms(trees.terms, {tie.term for tie in ties})
-        if not problem.parameters():  # it is read once, and each step of a map is as large as it
+        # Such a problem is read once, and each subexpression's map can be as large as the whole.
+        if not problem.parameters():
             affine.forget()
-        check_roles(learned := tuple(trees.learned.values()), self.layout.size)
+        learned = tuple(trees.learned.values())
+        check_roles(learned, self.layout.size)
         structure = (symbolic, cones, domain, ties, learned)
         return Model(loss, terms, rows, lower, upper, integer, *structure)
 
     def values(self, v: Array) -> dict[int, Array]:
-        """The value of each of the user's variables at v, by its id."""
+        """Return the value of each of the user's variables at v, by its id."""
         values = self.layout.values(v)
         for variable in self.stand_ins.variables:
             del values[variable.id]
         return values
 
     def evaluate(self, v: Array) -> Evaluation:
-        """What the user's own expressions come to at v, in the order of the last model read.
+        """Evaluate the user's own expressions at v, in the order of the last model read.
 
         Their quadratic forms have the `repairs`, as the model's have.
         """
@@ -118,7 +121,7 @@ class Reader:
         return any(map(operator.is_not, self._constraints, self.stand_ins.constraints))
 
     def repair_allowance(self, model: Model) -> float:
-        """The most by which the `repairs` can have raised the optimum."""
+        """Return the most by which the `repairs` can have raised the optimum."""
         if self.has_repaired_constraints:
             return np.inf
         return allowance(self.repairs, self._objective, self.trees.affine, model)
@@ -127,7 +130,8 @@ class Reader:
         self, v: Array, objective: cp.Expression, constraints: list[cp.Constraint]
     ) -> Evaluation:
         values = self.layout.values(v)
-        slack = {atom: argument_slack(argument, v) for atom, argument in self.trees.broken.items()}
+        discontinuous = self.trees.discontinuous
+        slack = {atom: argument_slack(argument, v) for atom, argument in discontinuous.items()}
         for atom, term in self.trees.learned.items():
             if term.par._pieces.is_discontinuous:
                 slack[atom] = 4 * EPS * term.at(v).size_at(v)

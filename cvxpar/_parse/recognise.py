@@ -20,7 +20,7 @@ LossBlock = tuple[Affine, RowLoss]
 
 
 def recognise(atom: cp.Expression, weight: Array, read: Linearizer) -> LossBlock | None:
-    """The term weight @ atom as a row loss, or None if it is not one."""
+    """Return the term weight @ atom as a row loss, or None if it is not one."""
     kind = kind_of(atom)
     if kind in (None, Kind.PARTIAL_PROBLEM):  # their arguments need not be expressions
         return None
@@ -49,7 +49,7 @@ def recognise(atom: cp.Expression, weight: Array, read: Linearizer) -> LossBlock
 
 
 def with_labels(block: LossBlock, tilt: Array) -> LossBlock | None:
-    """A logistic block plus tilt @ (its argument), if that is a cross-entropy."""
+    """Return a logistic block plus tilt @ (its argument) as a cross-entropy, or None if not one."""
     argument, loss = block
     tilt = argument.unordered(tilt)
     if np.any((tilt > 0) | (tilt < -loss.weight * (1 + SAME_NUMBER))):
@@ -59,9 +59,10 @@ def with_labels(block: LossBlock, tilt: Array) -> LossBlock | None:
 
 
 def _squares(inner: cp.Expression, weight: Array, read: Linearizer) -> LossBlock | None:
-    """weight @ square(inner), seeing through abs and the 2-norm."""
-    if margin := _positive_part(inner):
-        return _block(SquaredHinge, read(margin[0]), weight)
+    """Read weight @ square(inner) as a row loss, seeing through abs and the 2-norm."""
+    margin = _positive_part(inner)
+    if margin is not None:
+        return _block(SquaredHinge, read(margin), weight)
     if kind_of(inner) is Kind.ABS:
         return _squares(inner.args[0], weight, read)
     if kind_of(inner) is Kind.PNORM and inner.p == 2:
@@ -78,17 +79,17 @@ def _squares(inner: cp.Expression, weight: Array, read: Linearizer) -> LossBlock
     return _block(Squares, argument, weight)
 
 
-def _positive_part(expr: cp.Expression) -> list[cp.Expression]:
-    """[z], if the expression is pos(z) for an affine z."""
+def _positive_part(expr: cp.Expression) -> cp.Expression | None:
+    """Return z if the expression is pos(z) for an affine z, and None otherwise."""
     if kind_of(expr) is not Kind.MAXIMUM or len(expr.args) != 2:
-        return []
+        return None
     zero, margin = sorted(expr.args, key=is_fixed, reverse=True)
     is_zero = is_fixed(zero) and not dense(constant_value(zero)).any()
-    return [margin] if is_zero and is_affine(margin) and margin.size == expr.size else []
+    return margin if is_zero and is_affine(margin) and margin.size == expr.size else None
 
 
 def unreduced(atom: cp.Expression, weight: Array) -> Array:
-    """The weights of a reducing atom's outputs, handed to the inputs that feed them."""
+    """Give each input of a reducing atom the weight of the output that it feeds."""
     shape = atom.args[0].shape
     axis = getattr(atom, "axis", None)
     if weight.size > 1:

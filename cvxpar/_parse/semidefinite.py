@@ -32,17 +32,17 @@ from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.quadratic_form import MAX_DENSE, is_semidefinite
 from cvxpar._parse.weights import split_objective
 
-# Shares of the largest eigenvalue: a negative one that five digits or single precision explain, and
-# one that is too large to be called rounding, however few the digits.
-_FINE_ROUNDING = 1e-4
-_COARSE_ROUNDING = 0.1
+# Sizes of a negative eigenvalue, as shares of the largest eigenvalue.
+_FINE_ROUNDING = 1e-4  # five digits or single precision explain this much
+_COARSE_ROUNDING = 0.1  # more cannot be called rounding, however few the digits
+
 _WHOLE = 1e-6  # a multiple of the last digit is whole to this
 _MOST_DIGITS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Repair:
-    """A form that is replaced by one with a semidefinite matrix."""
+    """A Repair pairs a quadratic form with its replacement, whose matrix is semidefinite."""
 
     form: Atom
     replacement: Atom
@@ -50,13 +50,16 @@ class Repair:
 
 
 def quadratic_forms(roots: list[cp.Expression]) -> list[Atom]:
-    """The forms in these expressions that have a variable on the outside."""
+    """Return the quadratic forms x' P x in these expressions whose x varies and P is fixed."""
     forms = (atom for atom in variable_atoms(roots) if kind_of(atom) is Kind.QUAD_FORM)
     return [form for form in forms if is_fixed(form.args[1])]
 
 
 def repair_of(form: Atom) -> Repair | None:
-    """None if the form has the curvature that it claims. Raises `NotDCPError` if it is far off."""
+    """Return the repair that a form needs, or None if it has the curvature that it claims.
+
+    Raise `NotDCPError` if rounding cannot explain the eigenvalues of the wrong sign.
+    """
     is_convex = form.is_atom_convex()
     is_concave = form.is_atom_concave()
     matrix = constant_value(form.args[1])
@@ -72,7 +75,8 @@ def repair_of(form: Atom) -> Repair | None:
     cure = "cvxpar checks this even under assume_PSD or psd_wrap. Clip its eigenvalues at 0."
     if matrix.shape[0] > MAX_DENSE and sp.issparse(matrix):
         raise NotDCPError(f"{fault} semidefinite; {cure}")
-    values, vectors = np.linalg.eigh(matrix := dense(matrix))
+    matrix = dense(matrix)
+    values, vectors = np.linalg.eigh(matrix)
     if not _is_rounding(matrix, values):
         raise NotDCPError(
             f"{fault} semidefinite: it has the eigenvalue {sign * values[0]:.3g} beside "
@@ -85,7 +89,10 @@ def repair_of(form: Atom) -> Repair | None:
 
 
 def check_exactly_semidefinite(form: Atom) -> None:
-    """For a form that no repair reaches, such as one inside an indicator."""
+    """Raise `NotDCPError` if the form needs a repair.
+
+    This is for a form that no repair reaches, such as one inside an indicator.
+    """
     if is_fixed(form.args[1]) and repair_of(form):
         raise NotDCPError(
             f"The matrix in quad_form({form.args[0].name()}, ...) is not quite semidefinite; "
@@ -94,7 +101,7 @@ def check_exactly_semidefinite(form: Atom) -> None:
 
 
 def _is_rounding(matrix: Array, values: Array) -> bool:
-    """Whether half a unit in each entry's last digit could account for the least eigenvalue."""
+    """Say whether half a unit in each entry's last digit could explain the least eigenvalue."""
     if -values[0] <= _FINE_ROUNDING * values[-1]:
         return True
     has_negative_variance = matrix.diagonal().real.min() < 0  # rounding keeps signs
@@ -106,7 +113,7 @@ def _is_rounding(matrix: Array, values: Array) -> bool:
 
 
 def _common_unit(sizes: Array) -> float:
-    """The unit of which all are multiples, as after rounding to some decimals; or 0."""
+    """Return the unit of which all sizes are multiples, as after rounding to decimals; or 0."""
     steps = np.diff(np.unique(np.r_[0, sizes.ravel()]))
     unit = steps[steps > _WHOLE**2 * sizes.max()].min()
     decade = 10.0 ** np.floor(np.log10(unit * (1 + _WHOLE)))
@@ -114,10 +121,11 @@ def _common_unit(sizes: Array) -> float:
 
 
 def _significant_units(sizes: Array) -> Array:
-    """The unit of each one's last digit, if all have just a few significant digits; or 0."""
+    """Return the unit of each size's last digit if all have few significant digits, or else 0."""
     decades = np.floor(np.log10(np.where(sizes > 0, sizes, 1) * (1 + _WHOLE)))
     for digits in range(2, _MOST_DIGITS + 1):
-        if _is_whole(sizes / (units := 10.0 ** (decades + 1 - digits))):
+        units = 10.0 ** (decades + 1 - digits)
+        if _is_whole(sizes / units):
             return units * (sizes > 0)
     return np.zeros(sizes.shape)
 
@@ -127,7 +135,10 @@ def _is_whole(numbers: Array) -> bool:
 
 
 def repaired(node: Any, repairs: list[Repair]) -> Any:
-    """An expression or a constraint with the replacements in it. What holds none is not copied."""
+    """Return an expression or a constraint with the repairs' replacements in it.
+
+    A part that holds no repaired form is not copied.
+    """
     new = {id(repair.form): repair.replacement for repair in repairs}
 
     def rebuilt(node: Any) -> Any:
@@ -147,7 +158,7 @@ def repaired(node: Any, repairs: list[Repair]) -> Any:
 def allowance(
     repairs: list[Repair], objective: cp.Expression, affine: Linearizer, model: Model
 ) -> float:
-    """The most that the repairs add to an objective that has them, at any feasible point."""
+    """Return the most that the repairs add to the repaired `objective` at any feasible point."""
     terms = split_objective(objective, 1.0, affine).weights
     nested = {id(atom) for atom in variable_atoms(arg for atom, _ in terms for arg in atom.args)}
     weights = {id(atom): np.abs(weight).sum() for atom, weight in terms if id(atom) not in nested}

@@ -15,7 +15,7 @@ from cvxpar._parse.recognise import LossBlock
 
 
 class SmoothBuilder:
-    """Assembles blocks into a `SmoothLoss`, reusing the design while its matrices stay the same."""
+    """Assemble blocks into a `SmoothLoss`, reusing the design while its matrices stay the same."""
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -43,7 +43,7 @@ class SmoothBuilder:
         return SmoothLoss(design, tuple(loss for _, loss in kept), ridge, centre, linear, constant)
 
     def _entrywise(self, argument: Affine) -> tuple[Array, Array] | None:
-        """The column and coefficient of each row, if no row has two."""
+        """Return the column and coefficient of each row, or None if some row has two entries."""
         if argument.matrix is None:
             return argument.index[:, 0], np.ones(argument.size)
         if not sp.issparse(argument.matrix) or argument.matrix.nnz > argument.matrix.shape[0]:

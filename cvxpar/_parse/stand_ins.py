@@ -25,7 +25,10 @@ from cvxpar._parse.trees import TreeReader
 
 
 class StandIns:
-    """The user's constraints with stand-ins, and each (atom, variable) by the atom's id."""
+    """Hold the user's constraints, with stand-ins in place of the PARs that need them.
+
+    `pairs` holds each (atom, variable) by the atom's id.
+    """
 
     def __init__(self, constraints: list[cp.Constraint]) -> None:
         self.pairs: dict[int, tuple[ParAtom, cp.Variable]] = {}
@@ -37,7 +40,10 @@ class StandIns:
         return [variable for _, variable in self.pairs.values()]
 
     def _convex(self, position: int, constraint: cp.Constraint) -> cp.Constraint:
-        """Convex PARs get a stand-in only if the constraint breaks the rules without."""
+        """Return the constraint with stand-ins for its nonconvex PARs.
+
+        Convex PARs get a stand-in only if the constraint breaks the DCP rules without.
+        """
         if kind_of(constraint) not in COMPARISONS:
             return constraint
         if constraint.is_dcp() and not _holds_nonconvex_par(constraint):
@@ -58,7 +64,7 @@ class StandIns:
         return copy
 
     def ties(self, trees: TreeReader) -> tuple[Tie, ...]:
-        """Adds each PAR's weightless terms to `trees`."""
+        """Return the ties of the stand-ins to their PARs, whose weightless terms join `trees`."""
         affine = trees.affine
         raised_by = np.full(affine.width, -1)  # a constraint that gains if the entry rises
         for position, constraint in self._changed.items():
@@ -78,17 +84,20 @@ class StandIns:
                 )
             terms = trees.add_terms(atom, np.zeros(atom.size))
             if len(terms) > 1:  # the rows on single entries, and then the others
-                single = (
-                    np.diff(canonical(affine(atom.args[0]).as_matrix(affine.width)).indptr) == 1
-                )
+                argument = canonical(affine(atom.args[0]).as_matrix(affine.width))
+                single = np.diff(argument.indptr) == 1
             for term in terms:
-                rows = single == isinstance(term, DirectTerm) if len(terms) > 1 else slice(None)
+                is_direct = isinstance(term, DirectTerm)
+                rows = (single == is_direct) if len(terms) > 1 else slice(None)
                 ties.append(Tie(term, entries[rows], bool(position >= 0)))
         return tuple(ties)
 
 
 def _holds_nonconvex_par(constraint: cp.Constraint) -> bool:
-    """Under a weight of 0, the DCP rules do not see it."""
+    """Say whether a nonconvex PAR occurs in the constraint.
+
+    The DCP rules do not see one that has a weight of 0.
+    """
     atoms = variable_atoms(constraint.args)
     return any(isinstance(atom, ParAtom) and not atom.par.is_convex for atom in atoms)
 
@@ -99,7 +108,7 @@ def _has_jump(atom: ParAtom, rows: np.ndarray) -> bool:
 
 
 def _swapped(expr: cp.Expression, swap: Callable[[cp.Expression], cp.Expression]) -> cp.Expression:
-    """The expression, with each atom of which it is an affine function swapped."""
+    """Return the expression with `swap` applied to each atom of which it is an affine function."""
     if is_fixed(expr) or is_affine(expr):
         return expr
     if not is_linear_atom(expr):

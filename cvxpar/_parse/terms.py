@@ -18,11 +18,14 @@ from cvxpar._core.model.terms import ROW_FIELDS, DirectTerm, GeneralTerm, Term
 from cvxpar._parse.affine import Affine
 
 _MANY_TERMS = 8  # of single entries; more are quicker as a stack
-_FEW_ROWS = 16
+_FEW_ROWS = 16  # a term with more rows is not put into a stack
 
 
 def make_terms(par: PAR, weight: Array, argument: Affine, width: int) -> list[Term]:
-    """weight @ par(argument), split into the rows that touch one entry of v and the others."""
+    """Make the terms of weight @ par(argument).
+
+    The rows that touch one entry of v go into a direct term, and the others into a general one.
+    """
     if argument.matrix is None and argument.scale.all():
         return [DirectTerm(par, weight, argument.index[:, 0], *argument.fraction(), width)]
     matrix = canonical(argument.as_matrix(width))
@@ -30,19 +33,21 @@ def make_terms(par: PAR, weight: Array, argument: Affine, width: int) -> list[Te
     at = matrix.indptr[:-1][single]
     offset = argument.offset
     fraction = (matrix.data[at], offset[single], np.ones(at.size))
+    column = matrix.indices[at].astype(int)
     terms: list[Term] = [
-        DirectTerm(
-            par._take(single), weight[single], matrix.indices[at].astype(int), *fraction, width
-        ),
+        DirectTerm(par._take(single), weight[single], column, *fraction, width),
         GeneralTerm(par._take(~single), weight[~single], matrix[~single], offset[~single]),
     ]
     return [term for term in terms if term.weight.size]
 
 
 def joined_terms(terms: list[Term], kept: Collection[Term]) -> tuple[Term, ...]:
-    """A few terms for the many that a Python sum over single entries makes. `kept` ones stay."""
+    """Join the many terms that a Python sum over single entries makes into a few.
+
+    The terms in `kept` stay as they are.
+    """
     joined: list[Term] = []
-    for _, group in groupby(terms, lambda term: _is_joinable(term, kept) and term.par):
+    for _, group in groupby(terms, lambda term: term.par if _is_joinable(term, kept) else False):
         run = list(group)
         if len(run) > 1 and _is_joinable(run[0], kept):
             whole = _concatenated(run)
@@ -64,7 +69,10 @@ def _concatenated(terms: list[Any]) -> DirectTerm:
 
 
 def _stacked(terms: list[Term]) -> list[DirectTerm]:
-    """An entry's second PAR goes into a second stack, and so on."""
+    """Join direct terms into stacks of PARs, in each of which an entry occurs at most once.
+
+    An entry's second PAR goes into a second stack, and so on.
+    """
     whole = _concatenated(terms)
     pars = [t.par for t in terms for _ in range(t.weight.size)]
     seen: Counter[int] = Counter()
@@ -81,7 +89,7 @@ def _stacked(terms: list[Term]) -> list[DirectTerm]:
 
 
 def argument_slack(argument: Affine, v: Array) -> Array:
-    """How near a breakpoint the user's own value of each row counts as on it."""
+    """Return how near a breakpoint the user's own value of each row must be to count as on it."""
     matrix = abs(canonical(argument.as_matrix(v.size)))
     size = matrix @ np.abs(v) + np.abs(argument.offset)
     mixes = np.diff(matrix.indptr) != 1

@@ -23,23 +23,23 @@ _QUADRATURE = (5, 5)
 
 
 class TreeReader:
-    """Reads trees, and collects what their atoms add to the problem on the way."""
+    """A TreeReader reads trees, and collects what their atoms add to the problem on the way."""
 
     def __init__(self, affine: Linearizer) -> None:
         self.affine = affine
         self.terms: list[Term] = []
         self.learned: dict[int, LearnedTerm] = {}  # by atom
-        self.broken: dict[int, Affine] = {}  # the arguments of PARs with jumps or gaps, by atom
+        self.discontinuous: dict[int, Affine] = {}  # arguments of PARs with jumps or gaps, by atom
         self.edged: list[tuple[ParAtom, Affine]] = []  # those, and the arguments of PARs with walls
         self.domain: list[cp.Constraint] = []
         self.implied: list[cp.Constraint] = []  # by indicators, partial problems and attributes
         self.inner_variables: list[cp.Variable] = []  # those that partial_optimize minimises over
 
     def add_terms(self, atom: ParAtom, weight: Array) -> list[Term]:
-        """The terms of a PAR with an affine argument."""
+        """Add the terms of a PAR with an affine argument, and return them."""
         argument = self.affine(atom.args[0])
         if atom.par._pieces.is_discontinuous:
-            self.broken[id(atom)] = argument
+            self.discontinuous[id(atom)] = argument
         if atom.par._pieces.is_discontinuous or np.isfinite(atom.par._pieces.walls).any():
             self.edged.append((atom, argument))
         terms = make_terms(atom.par, weight, argument, self.affine.width)
@@ -58,19 +58,25 @@ class TreeReader:
         return Node(expr, tuple(self.tree(arg) for arg in expr.args))
 
     def cone(self, constraint: cp.Constraint) -> Node:
-        """CVXPY treats a complex cone by what it knows of the argument, such as being Hermitian."""
+        """Read a constraint that is not a linear row into a tree.
+
+        A cone's complex argument is left untouched, since CVXPY treats such a cone by what it knows
+        of the argument, such as being Hermitian.
+        """
         untouched = kind_of(constraint) not in COMPARISONS
-        children = (
-            self._opaque(arg)
-            if untouched and arg.is_complex() and not is_fixed(arg)
-            else self.tree(arg)
-            for arg in constraint.args
-        )
+        children: list[Tree] = []
+        for arg in constraint.args:
+            is_opaque = untouched and arg.is_complex() and not is_fixed(arg)
+            children.append(self._opaque(arg) if is_opaque else self.tree(arg))
         return Node(constraint, tuple(children))
 
     def _leaf(self, expr: cp.Expression, stand_in: cp.Variable | None = None) -> Leaf:
         argument = self.affine(expr)
-        sign = 1 if expr.is_nonneg() else -1 if expr.is_nonpos() else 0
+        sign = 0
+        if expr.is_nonneg():
+            sign = 1
+        elif expr.is_nonpos():
+            sign = -1
         matrix = argument.as_matrix(self.affine.width)
         return Leaf(matrix, argument.offset, expr.shape, sign, stand_in, argument.remainder)
 
@@ -125,7 +131,7 @@ class TreeReader:
 
 
 def _frozen(expr: cp.Expression) -> cp.Expression:
-    """A fixed expression with no Parameters and no variables."""
+    """Return a fixed expression in a form that has no Parameters and no variables."""
     if not (expr.parameters() or expr.variables()):
         return expr
     constant = cp.Constant(constant_value(expr))

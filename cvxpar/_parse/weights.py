@@ -23,7 +23,7 @@ class Split(NamedTuple):
 
 
 def split_objective(objective: cp.Expression, sign: float, affine: Linearizer) -> Split:
-    """sign * objective as weights on its nonlinear atoms, a linear term and a constant.
+    """Split sign * objective into weights on its nonlinear atoms, a linear term and a constant.
 
     It is an affine function of the variables and of those atoms, so the affine reader finds
     the weights if each atom is given places of its own after the variables.
@@ -66,7 +66,7 @@ def is_logistic(expr: cp.Expression) -> bool:
 
 
 def _logistic_arguments(expr: cp.Expression) -> list[cp.Expression]:
-    """The z of each logistic(z) term. A term -y @ z beside it makes a cross-entropy."""
+    """Return the z of each logistic(z) term. A term -y @ z beside it makes a cross-entropy."""
     if is_logistic(expr):
         return [expr.args[0]]
     if is_linear_atom(expr) and not is_affine(expr):
@@ -75,7 +75,7 @@ def _logistic_arguments(expr: cp.Expression) -> list[cp.Expression]:
 
 
 def _same(first: cp.Expression, second: cp.Expression) -> bool:
-    """Whether two expressions are spelled alike."""
+    """Say whether two expressions are spelled alike."""
     if first is second:
         return True
     if type(first) is not type(second) or first.shape != second.shape:

@@ -27,7 +27,7 @@ _CVXPY_STATUS = {
 
 
 def is_our_answer(reader: Reader, v: Array) -> bool:
-    """Whether v is what `write_answer` last left in the problem."""
+    """Say whether v is what `write_answer` last left in the problem."""
     problem = reader.problem
     size = v.size - sum(x.size for x in reader.stand_ins.variables)
     ours = problem.solution.attr.get(_OURS) if problem.solution else None
@@ -37,7 +37,7 @@ def is_our_answer(reader: Reader, v: Array) -> bool:
 def write_answer(
     reader: Reader, point: Point | None, status: str, value: float, iterations: int, seconds: float
 ) -> None:
-    """What `Problem.unpack_results` does, but with our own value.
+    """Write an answer into the problem as `Problem.unpack_results` does, but with our own value.
 
     CVXPY would evaluate the objective again. That fails outside some atoms' domains, and gives the
     value of the old point if there is no new one.
@@ -55,7 +55,7 @@ def write_answer(
         for variable, dual in zip(constraint.dual_variables, duals):
             variable.save_value(dual)
     stats = {cp.settings.NUM_ITERS: iterations, cp.settings.SOLVE_TIME: seconds}
-    attributes = {_OURS: point and point.v.copy(), **stats}
+    attributes = {_OURS: point.v.copy() if point else None, **stats}
     problem._status = status
     problem._value = np.float64(value)
     problem._solution = Solution(status, value, values, {}, attributes)
@@ -63,8 +63,9 @@ def write_answer(
 
 
 def _duals(problem: cp.Problem, point: Point | None) -> Iterator[Iterable[Any]]:
-    """The values of each constraint's dual variables; None where the point has none."""
-    cones = iter((point and point.cone_duals) or ())
+    """Yield the values of each constraint's dual variables, with None where the point has none."""
+    cone_duals = point.cone_duals if point else None
+    cones = iter(cone_duals or ())
     start = 0
     for constraint in problem.constraints:
         if not is_row(constraint):

@@ -23,18 +23,24 @@ from cvxpar._solvers.backends.native import run_highs
 
 _MARGIN = 16 * EPS  # of a row's terms, and more for long rows: any order of summing stays inside
 _PASSES = 3  # each gains about seven digits
-_SHORTFALL_COST = 1e5
-_KINK_COST = 1e2  # against a free entry's move SPLIT
+_SHORTFALL_COST = 1e5  # of missing a target, where a free entry's move costs 1
+_KINK_COST = 1e2  # of moving an entry that is on a kink or a bound, in the same units
 _FAR = 1e9  # times the move that is needed: a limit that is further away cannot bind
-_TRIALS = 400
-_TRIAL_WORK = 1e7  # of the last digits; and trials times the numbers in each SPLIT
+_TRIALS = 400  # the most random changes of the last digits
+_TRIAL_WORK = 1e7  # the most that those trials times the numbers in each may come to
 _HARMLESS = 1e-7  # of the objective: the most that the move may cost
 
 
 def survive_recount(reader: Reader, model: Model, v: Array, on_levels: bool) -> tuple[Array, str]:
-    """The moved point, and what to tell the user if some argument has no room to move."""
+    """Move v so that the user's recount agrees with the result.
+
+    Return the moved point, and what to tell the user if some argument cannot be moved.
+    """
     edges = edges_at(reader.trees.edged, reader.layout, v)
-    if edges is None or (value := score(model, v)) == np.inf:
+    if edges is None:
+        return v, ""
+    value = score(model, v)
+    if value == np.inf:
         return v, ""
     if not (model.is_discontinuous or edges.wrong(v).any()):
         return v, ""
@@ -80,8 +86,10 @@ def _with_single_entries_moved(edges: Edges, model: Model, v: Array) -> Array:
     visible = EPS / 4 * edges.size[rows] / np.abs(matrix.data[at])  # beside a large shift
     step = np.maximum(np.spacing(np.abs(v[column])), visible)
     best = v.copy()
+    if not rows.size:
+        return best
     waiting = np.ones(rows.size, dtype=bool)
-    for count in (1, -1, 2, -2, 3, -3, 4, -4, 8, -8, 32, -32) if rows.size else ():
+    for count in (1, -1, 2, -2, 3, -3, 4, -4, 8, -8, 32, -32):
         trial = best.copy()
         trial[column[waiting]] += count * step[waiting]
         trial = model.clip(trial)
@@ -94,7 +102,7 @@ def _with_single_entries_moved(edges: Edges, model: Model, v: Array) -> Array:
 
 
 class _Mover:
-    """Moves the arguments that mix entries, by linear programs in units of the move itself."""
+    """Move the arguments that mix entries, by linear programs in units of the move itself."""
 
     def __init__(self, edges: Edges, model: Model, v: Array, on_levels: bool) -> None:
         self.edges = edges
@@ -108,13 +116,13 @@ class _Mover:
         self.row_unit = abs(edges.matrix) @ self.unit + edges.size + TINY
 
     def shortfall(self, v: Array) -> Array:
-        """How far each argument is from where it should be."""
+        """Return how far each argument falls short of its margin, or lies from its lone point."""
         offsets = self.edges.offsets(v)
         side = self.edges.side
         return np.where(side == 0, np.abs(offsets), self.margin - side * offsets)
 
     def moved(self, v: Array, rows: LinearRows) -> Array:
-        """v after the least move that clears the edges, and leaves these `rows` no worse."""
+        """Return v after the least move that clears the edges and leaves these `rows` no worse."""
         tied = np.concatenate([np.zeros(0, dtype=int), *(tie.entries for tie in self.model.ties)])
         rows = rows.take(abs(rows.matrix) @ np.isin(np.arange(v.size), tied) == 0)
         for _ in range(_PASSES):
@@ -150,7 +158,10 @@ class _Mover:
         return move
 
     def _program(self, matrix: Matrix, rows: LinearRows, soft: int, used: Array) -> StandardForm:
-        """Its variables are each entry's rise and fall, and the misses of the first `soft` rows."""
+        """Build the linear program for the least move.
+
+        Its variables are each entry's rise and fall, and the misses of the first `soft` rows.
+        """
         misses = sp.eye_array(len(rows), soft)
         order = np.argsort(~rows.equal, kind="stable")
         A = sp.hstack([matrix, -matrix, misses, -misses], format="csr")[order]
@@ -158,11 +169,17 @@ class _Mover:
         cost = np.r_[weight, weight, np.full(2 * soft, _SHORTFALL_COST)]
         is_open = np.r_[self.may_rise[used], self.may_fall[used], np.ones(2 * soft, dtype=bool)]
         cones = Dimensions(int(rows.equal.sum()), int((~rows.equal).sum()))
-        box = np.zeros(cost.size), np.where(is_open, np.inf, 0.0), np.zeros(cost.size, dtype=bool)
-        return StandardForm(None, cost, 0.0, sp.csc_array(A), -rows.offset[order], cones, *box)
+        lower = np.zeros(cost.size)
+        upper = np.where(is_open, np.inf, 0.0)
+        integer = np.zeros(cost.size, dtype=bool)
+        b = -rows.offset[order]
+        return StandardForm(None, cost, 0.0, sp.csc_array(A), b, cones, lower, upper, integer)
 
     def with_lucky_digits(self, v: Array) -> Array:
-        """Whether a sum lands exactly on a point is chance, so try other last digits."""
+        """Change the last digits of free entries at random, and keep what mends arguments.
+
+        Whether a sum lands exactly on a point is a matter of chance.
+        """
         edges = self.edges
         rng = np.random.default_rng(0)
         is_free = self.may_fall & self.may_rise & ~self.is_on_kink
@@ -175,18 +192,20 @@ class _Mover:
             entries = rng.choice(entries, rng.integers(1, min(entries.size, 4) + 1), replace=False)
             trial = v.copy()
             trial[entries] += rng.integers(-4, 5, entries.size) * np.spacing(v[entries])
-            if (now := edges.wrong(trial)).sum() < wrong.sum():
+            now = edges.wrong(trial)
+            if now.sum() < wrong.sum():
                 v = trial
                 wrong = now
         return v
 
 
 def _freedom(model: Model, v: Array, on_levels: bool) -> tuple[Array, Array, Array]:
-    """Which entries may fall by a hair, which may rise, and which are on a kink or a bound."""
+    """Mark the entries that may fall by a hair, that may rise, and that are on a kink or bound."""
     is_held = model.integer.copy()
     for learned in model.learned:
         is_held[learned.step] = True
-        is_held[[] if learned.offset is None else learned.offset] = True
+        if learned.offset is not None:
+            is_held[learned.offset] = True
     may_fall = v > model.box[0]
     may_rise = v < model.box[1]
     is_on_kink = ~(may_fall & may_rise)

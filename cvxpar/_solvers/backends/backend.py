@@ -42,12 +42,12 @@ _LEAST_SECONDS = 1e-3  # some solvers read 0 as no limit
 # Keywords whose options the solver takes just as it takes the others.
 _NESTED = ("highs_options", "scip_params")
 # These solvers never look for Ctrl-C.
-_DEAF = (cp.HIGHS, cp.SCIPY)
+_IGNORE_CTRL_C = (cp.HIGHS, cp.SCIPY)
 
 
 @dataclass(frozen=True)
 class Backend:
-    """The CVXPY solver to call, the user's options for it, and the time it may take."""
+    """Hold the CVXPY solver to call, the user's options for it, and the time it may take."""
 
     solver: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
@@ -62,7 +62,7 @@ class Backend:
         return replace(self, solver=None, options={})
 
     def settings(self, solver: str, ours: dict[str, Any]) -> dict[str, Any]:
-        """Our settings under the user's, with the shorter of the two time limits."""
+        """Merge our settings with the user's, which win, and set the shorter time limit."""
         users: dict[str, Any] = {
             name: copy.copy(value) if isinstance(value, dict) else value
             for name, value in self.options.items()
@@ -91,7 +91,7 @@ def default_backend(run: Run) -> Backend:
 
 
 class Compiled:
-    """A problem's data for one solver. Raises `cp.SolverError` if that solver cannot take it."""
+    """Hold a problem's data for one solver. Raise `cp.SolverError` if it cannot take them."""
 
     def __init__(self, problem: cp.Problem, solver: str, backend: Backend) -> None:
         backend.clock.check()
@@ -105,7 +105,7 @@ class Compiled:
 
     @property
     def offset(self) -> float:
-        """The objective's constant, which CVXPY keeps from the solver."""
+        """Return the objective's constant, which CVXPY does not pass to the solver."""
         return float(self._inverse[-1][cp.settings.OFFSET])
 
     @cached_property
@@ -113,12 +113,12 @@ class Compiled:
         return StandardForm.of(self.data, self.offset)
 
     def columns(self, variable: cp.Variable) -> slice:
-        """Where a variable with no attributes stands in the standard form."""
+        """Return the columns of the standard form that hold a variable with no attributes."""
         start = self.data[cp.settings.PARAM_PROB].var_id_to_col[variable.id]
         return slice(start, start + variable.size)
 
     def call(self, settings: dict[str, Any], warm_start: bool = False) -> Any:
-        """The solver's own answer, through CVXPY's interface; None if it failed."""
+        """Call the solver through CVXPY's interface. Return its raw answer, or None if it fails."""
 
         def work() -> Any:
             with silenced():
@@ -127,7 +127,7 @@ class Compiled:
                 )
 
         try:
-            raw = self.clock.interruptible(work) if self.solver in _DEAF else work()
+            raw = self.clock.interruptible(work) if self.solver in _IGNORE_CTRL_C else work()
         except cp.SolverError:
             return None
         if _caught_ctrl_c(raw):
@@ -151,7 +151,7 @@ class Compiled:
         return solution.status
 
     def unpack_iterate(self, raw: Any) -> None:
-        """Write Clarabel's last iterate, however it ended."""
+        """Write Clarabel's last iterate to the variables and constraints, however it ended."""
         self.unpack(_AsSolved(raw))
 
 
@@ -167,7 +167,10 @@ class _AsSolved:
 
 
 def _caught_ctrl_c(raw: Any) -> bool:
-    """SCS, OSQP and SCIP take the signal themselves, and tell of it only in their status."""
+    """Say whether a solver's raw answer shows that the user pressed Ctrl-C.
+
+    SCS, OSQP and SCIP take the signal themselves, and tell of it only in their status.
+    """
     info = raw.get("info", raw) if isinstance(raw, dict) else getattr(raw, "info", None)
     if isinstance(info, dict):
         return "interrupt" in str(info.get("scip_status") or info.get("status"))

@@ -27,7 +27,7 @@ _UNSCALED = 1e4  # a row whose largest coefficient is within this factor of 1 is
 
 @dataclass(frozen=True, eq=False)
 class Conditioned:
-    """A relaxation of a standard form, whose first columns are the form's own."""
+    """Hold a relaxation of a standard form, whose first columns are the form's own."""
 
     form: StandardForm
     blurred: Array  # the columns whose terms were taken out, where that may matter
@@ -54,9 +54,10 @@ def conditioned(form: StandardForm) -> Conditioned:
 
 
 def without_far_limits(form: StandardForm) -> StandardForm | None:
-    """A relaxation without the limits that are beyond a solver's digits; None if there are none.
+    """Drop the limits that are too large for a solver's digits, or return None if there are none.
 
-    Beside its tolerances they make it misjudge a program, even as infeasible.
+    The result is a relaxation. Beside a solver's tolerances, such limits make it misjudge a
+    program, even as infeasible.
     """
     is_far = _is_inequality(form) & (form.b > _FAR) & (form.b < np.inf)
     ends = np.abs([form.lower, form.upper])
@@ -74,7 +75,7 @@ def meets_far_limits(form: StandardForm, x: Array) -> bool:
 
 
 def is_well_scaled(matrix: Matrix) -> bool:
-    """Whether a solver can be given this matrix as it is."""
+    """Say whether a solver can be given this matrix as it is."""
     matrix = canonical(matrix)
     sizes = np.abs(matrix.data)
     return not (_faint_terms(matrix).any() or np.any((sizes < _DROPPED) | (sizes > _HUGE)))
@@ -98,7 +99,10 @@ def _is_inequality(form: StandardForm) -> Array:
 
 
 def _with_scaled_rows(form: StandardForm) -> StandardForm:
-    """The form with a CSR matrix, and without the limits that are too large to mean anything."""
+    """Rescale the badly scaled linear rows, and drop the limits too large to mean anything.
+
+    The new form has a CSR matrix.
+    """
     matrix = canonical(form.A)
     largest = _row_maxima(matrix)
     is_linear = np.arange(largest.size) < form.cones.zero + form.cones.nonneg
@@ -126,7 +130,11 @@ def _column_ranges(form: StandardForm) -> tuple[Array, Array]:
 def _without_faint_costs(
     form: StandardForm, lower: Array, upper: Array
 ) -> tuple[StandardForm, bool]:
-    """Each becomes the least that it can come to. Also says whether all have a least."""
+    """Replace each faint cost that a solver would overlook by its least value over the range.
+
+    Also say whether the result can be trusted. It cannot if such a cost has no least value and is
+    more than rounding error.
+    """
     is_overlooked = (upper - lower > WIDE) | (np.abs(form.q) < _DROPPED)
     at = np.flatnonzero(_has_faint_cost(form) & is_overlooked)
     least = form.q[at] * np.where(form.q[at] > 0, lower[at], upper[at])
@@ -140,7 +148,10 @@ def _without_faint_costs(
 def _without_faint_terms(
     form: StandardForm, is_faint: Array, lower: Array, upper: Array
 ) -> tuple[StandardForm, Array]:
-    """The relaxation, and its blurred columns."""
+    """Move the faint terms that matter out of the rows, allowing for their whole range.
+
+    Return that relaxation, and its blurred columns.
+    """
     matrix = form.A
     height = form.b.size
     row = np.repeat(np.arange(height), np.diff(matrix.indptr))

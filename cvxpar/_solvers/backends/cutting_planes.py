@@ -14,7 +14,10 @@ _ON_KNOT = 1e-7  # of a step: within the solver's error of a knot, either piece 
 
 
 class CuttingPlanes:
-    """The maximum of a few pieces lies below the PAR, so every stage gives a valid bound."""
+    """Build a program's problem in stages, adding pieces of its large PARs as they are needed.
+
+    The maximum of a few pieces lies below the PAR, so every stage gives a valid bound.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program = program
@@ -29,18 +32,17 @@ class CuttingPlanes:
                 self._penalty += program.convex_penalty(argument)
 
     def problem(self) -> cp.Problem:
-        return self._program.problem(
-            self._penalty, [c for s in self._sets for c in s.constraints()]
-        )
+        cuts = [constraint for each in self._sets for constraint in each.constraints()]
+        return self._program.problem(self._penalty, cuts)
 
     def grow(self) -> bool:
-        """Add pieces near the last answer. False if every entry lies on one that is present."""
+        """Add pieces near the last answer. Return False if every entry is on a piece already in."""
         grew = [each.grow() for each in self._sets]
         return any(grew)
 
 
 class _WorkingSet:
-    """The pairs (entry, piece) whose lines stand in for a term."""
+    """Hold the pairs (entry, piece) whose lines stand in for a term."""
 
     def __init__(self, argument: Argument) -> None:
         self.z = argument.z

@@ -28,7 +28,7 @@ _CVXPY_KEYWORDS = ("use_quad_obj", "accept_unknown")
 
 
 def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> Any:
-    """Clarabel's solution, or None if it breaks down. It ignores the bounds on x.
+    """Return Clarabel's solution, or None if it breaks down. The bounds on x are ignored.
 
     A limit that is very far away, such as an open gate's, spoils its accuracy. So those are left
     out unless the answer needs them.
@@ -39,7 +39,7 @@ def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> A
     if not is_far.any():
         return _run_clarabel(form, options, clock)
     raw = _run_without(is_far, form, options, clock)
-    is_settled = raw and "Solved" in str(raw.status) and np.all(raw.s[is_far] >= 0)
+    is_settled = raw is not None and "Solved" in str(raw.status) and np.all(raw.s[is_far] >= 0)
     is_infinite = is_limit & (form.b >= _INFINITE)  # dropping these itself, it may panic
     if is_settled or np.array_equal(is_far, is_infinite):
         return raw
@@ -103,7 +103,7 @@ def _cones(dims: Dimensions) -> list[Any]:
 
 
 def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
-    """A linear program, with or without integers."""
+    """Solve a linear program, with or without integers, with HiGHS."""
     lp = highspy.HighsLp()
     highs = highspy.Highs()
     lp.num_row_, lp.num_col_ = form.A.shape
@@ -155,12 +155,15 @@ def run_highs(form: StandardForm, options: dict[str, Any], clock: Clock) -> Tree
     # Unless it has run its tree search, its node count is -1 and its bound an unset 0.
     failed = "error" in status or "unbounded" in status or info.mip_node_count < 0
     bound = info.mip_dual_bound if info.valid and not failed else -np.inf
-    bound = np.inf if status == "infeasible" else bound if bound < np.inf else -np.inf
+    if status == "infeasible":
+        bound = np.inf
+    elif not bound < np.inf:
+        bound = -np.inf
     return TreeSearch(x, bound, status)
 
 
 class _Progress:
-    """What HiGHS has told of its search so far."""
+    """Hold the bound and the best point that HiGHS has reported so far."""
 
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
@@ -176,7 +179,7 @@ class _Progress:
 
 
 def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeSearch:
-    """A program with linear and second-order cone constraints, and a diagonal P.
+    """Solve with SCIP a program with linear and second-order cone constraints, and a diagonal P.
 
     The option `SCIP_PIVOTS` limits the simplex iterations of the whole search.
     """
@@ -198,7 +201,8 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
     for i in np.flatnonzero(form.b[:start] < np.inf).tolist():
         scip.addCons(row(i) == form.b[i] if i < form.cones.zero else row(i) <= form.b[i])
     for size in form.cones.soc:
-        head, *tail = slacks = [scip.addVar(lb=None if k else 0) for k in range(size)]
+        slacks = [scip.addVar(lb=None if k else 0) for k in range(size)]
+        head, *tail = slacks
         for i, slack in enumerate(slacks, start):
             scip.addCons(slack == form.b[i] - row(i))
         scip.addCons(pyscipopt.quicksum(each * each for each in tail) <= head * head)
@@ -207,8 +211,9 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
     for each, curvature in zip(x, form.P.diagonal()):
         if curvature:
             scip.addCons(each * each <= scip.addVar(obj=curvature / 2))
-    for pair in zip(*form.exclusive or ()):
-        scip.addConsSOS1([x[j] for j in pair])
+    if form.exclusive:
+        for pair in zip(*form.exclusive):
+            scip.addConsSOS1([x[j] for j in pair])
     scip.addObjoffset(form.offset)
     if form.start:
         known = scip.createPartialSol()
@@ -241,14 +246,18 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
         status = str(error)
         bound = -np.inf
     best = scip.getBestSol() if scip.getNSols() else None
-    bound = np.inf if status == "infeasible" else bound if abs(bound) < scip.infinity() else -np.inf
+    if status == "infeasible":
+        bound = np.inf
+    elif not abs(bound) < scip.infinity():
+        bound = -np.inf
     point = None if best is None else np.array([best[each] for each in x])
     return TreeSearch(point, bound, status)
 
 
 def _print_errors_in_c(pyscipopt: Any) -> None:
-    """Once CVXPY has called SCIP, errors are printed by Python code that crashes without the GIL.
+    """Restore SCIP's own error printer.
 
+    Once CVXPY has called SCIP, errors are printed by Python code that crashes without the GIL.
     PySCIPOpt has no call that undoes that.
     """
     with contextlib.suppress(AttributeError, OSError):
@@ -256,7 +265,10 @@ def _print_errors_in_c(pyscipopt: Any) -> None:
 
 
 def _limit_pivots(pyscipopt: Any, scip: Any, most: int) -> None:
-    """One node can take minutes, and SCIP has no setting that bounds its work but time."""
+    """Make SCIP stop once it has taken more than `most` simplex iterations.
+
+    One node can take minutes, and SCIP has no setting that bounds its work but time.
+    """
 
     def check(*_: Any) -> None:
         if scip.getNLPIterations() + scip.getNStrongbranchLPIterations() > most:

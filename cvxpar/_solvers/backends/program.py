@@ -26,7 +26,7 @@ _NEAR = 1e-4  # of a step: how far a first answer is expected to be from the opt
 
 
 class _Unbounded(Wrap):
-    """Hides an expression from CVXPY's interval analysis.
+    """Hide an expression from CVXPY's interval analysis.
 
     CVXPY 1.9 bounds c * (A @ u) by [0, 0] for a dense A and a free u, and hands that to HiGHS and
     SCIP, which then cut off the optimum.
@@ -35,7 +35,7 @@ class _Unbounded(Wrap):
 
 @dataclass(frozen=True, eq=False)
 class Argument:
-    """The rows of a term that can move, as a variable z in steps of `unit`."""
+    """Hold the rows of a term that can move, as a variable z in steps of `unit`."""
 
     rows: Array
     z: cp.Variable
@@ -46,12 +46,15 @@ class Argument:
 
 
 class Program:
-    """The loss and constraints over u, where v = base + unit * u and pinned entries are left out.
+    """A Program is a model's loss and constraints, written in a scaled variable u.
 
-    The objective is (the model's objective - `constant`) / `unit`. Given a point `near` the
-    optimum, it is the base, and expressions are scaled by their size there. Given
-    `tangents`, a loss that needs them is replaced by a piecewise-linear one that touches it there.
-    An `origin` sets the base alone. Without `scale`, variables and atoms keep the user's units.
+    Here v = base + step * u, and pinned entries are left out. The objective is
+    (the model's objective - `constant`) / `unit`.
+
+    Given a point `near` the optimum, it is the base, and expressions are scaled by their size
+    there. Given `tangents`, a loss that needs them is replaced by a piecewise-linear one that
+    touches it there. An `origin` sets the base alone. Without `scale`, variables and atoms keep the
+    user's units.
     """
 
     def __init__(
@@ -94,18 +97,18 @@ class Program:
         self.constraints += [leaf.variable == self._write(leaf) for leaf in stand_ins]
 
     def box(self) -> tuple[Array, Array]:
-        """Bounds on u that every feasible point meets."""
+        """Return bounds on u that every feasible point meets."""
         if not self.free.size:
             return np.zeros(1), np.zeros(1)
         low, high = ((end - self.base)[self.free] / self.step for end in self.model.box)
         return low, high
 
     def lift(self, matrix: Matrix, offset: Array) -> cp.Expression:
-        """matrix @ v + offset as an expression in u."""
+        """Write matrix @ v + offset as an expression in u."""
         return self.lift_from_base(matrix, matrix @ self.base + offset)
 
     def lift_from_base(self, matrix: Matrix, offset: Array) -> cp.Expression:
-        """matrix @ (v - base) + offset as an expression in u."""
+        """Write matrix @ (v - base) + offset as an expression in u."""
         if not self.free.size:
             return np.zeros((offset.size, 1)) @ self.u + offset
         if self.free.size < self.model.size:
@@ -114,9 +117,9 @@ class Program:
         return _Unbounded(expr) if expr.is_real() else expr
 
     def _loss(self) -> tuple[list[cp.Expression], list[cp.Expression]]:
-        """The loss's sums of squares, and its other terms."""
+        """Return the loss as two lists: its sums of squares, and its other terms."""
         model = self.model
-        smooth = self.model.smooth
+        smooth = model.smooth
         free = self.free
         squares: list[cp.Expression] = []
         others = [cp.Constant(0.0)]
@@ -139,7 +142,10 @@ class Program:
                 others.append(rows.minorant(score, self.unit, touching))
                 continue
             term = rows.expression(argument, self.unit)
-            (squares if isinstance(rows, Squares) else others).append(term)
+            if isinstance(rows, Squares):
+                squares.append(term)
+            else:
+                others.append(term)
         if linear[free].any():
             others.append((linear[free] * self.step / self.unit) @ self.u)
         if smooth.has_ridge:
@@ -160,7 +166,8 @@ class Program:
         for sign, bound in ((-1, self.model.lower), (1, self.model.upper)):
             end = (bound - self.base)[self.free] / self.step
             at = np.flatnonzero(np.isfinite(end))
-            constraints += [sign * self.u[at] <= sign * end[at]] if at.size else []
+            if at.size:
+                constraints.append(sign * self.u[at] <= sign * end[at])
         whole = np.flatnonzero(self.model.integer[self.free])
         if whole.size:
             constraints.append(self.u[whole] == cp.Variable(whole.size, integer=True))
@@ -205,10 +212,11 @@ class Program:
             height = 1.0
             if self.scale:
                 unit = self.model.units.argument(term)
-                height = unit * term.pieces.kink or self.unit / (term.weight.max() or 1.0)
-            par = from_pieces(term.pieces.rescaled(unit, height), term.par.levels / unit)._take(
-                rows
-            )
+                height = unit * term.pieces.kink
+                if not height:
+                    height = self.unit / (term.weight.max() or 1.0)
+            pieces = term.pieces.rescaled(unit, height)
+            par = from_pieces(pieces, term.par.levels / unit)._take(rows)
             z = cp.Variable(rows.size)
             link = self.lift(term.matrix[rows] / unit, term.offset[rows] / unit) == z
             argument = Argument(rows, z, link, unit, par, term.weight[rows] * height / self.unit)
@@ -217,7 +225,7 @@ class Program:
         return argument
 
     def convex_penalty(self, argument: Argument) -> cp.Expression | float:
-        """A convex term's cost. Rows with no weight get their walls alone."""
+        """Return a convex term's cost. Rows with no weight only add their walls as constraints."""
         z = argument.z
         used = argument.weight > 0
         if not used.all():
@@ -230,14 +238,14 @@ class Program:
         return cp.Problem(cp.Minimize(self.loss + penalty), [*self.constraints, *(extra or ())])
 
     def vector(self, u: Array | None = None) -> Array:
-        """v for a value of u; by default for the last solution."""
+        """Return v for a value of u, by default that of the last solution."""
         v = self.base.copy()
         v[self.free] += self.step * (self.u.value if u is None else u)[: self.free.size]
         v[self.model.integer] = np.round(v[self.model.integer])
         return v
 
     def point(self) -> Point:
-        """The last solution with its duals, in the model's units."""
+        """Return the last solution with its duals, in the model's units."""
         model = self.model
         point = Point(model.clip(self.vector()))
         if self.constraints and all(c.dual_variables[0].value is None for c in self.constraints):
@@ -257,5 +265,5 @@ class Program:
 
 
 def _times(dual: Array | None, factor: float) -> Array | None:
-    """CVXPY gives some kinds of constraint no dual."""
+    """Scale a dual value, which is None for the kinds of constraint that CVXPY gives no dual."""
     return None if dual is None else dual * factor

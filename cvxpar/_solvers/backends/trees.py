@@ -22,7 +22,11 @@ _LARGEST_EXPONENT = 50  # that is factored out of an exponential, well short of 
 
 @dataclass(frozen=True, eq=False)
 class TreeWriter:
-    """With a `typical` point, the solver's auxiliary variables are near size 1 there."""
+    """A TreeWriter turns a tree into a CVXPY expression or constraint in a program's variable.
+
+    Given a `typical` point, it scales the atoms so that the solver's auxiliary variables are near
+    size 1 there.
+    """
 
     lift: Callable[[Matrix, Array], cp.Expression]  # (M, c) -> M @ (v - base) + c
     base: Array  # where the program is centred
@@ -32,13 +36,15 @@ class TreeWriter:
         if isinstance(tree, Leaf):
             flat = self.lift(tree.matrix, tree.flat_value(self.base))
             expr = cp.reshape(flat, tree.shape, order="F")
-            return {1: nonneg_wrap, -1: nonpos_wrap}[tree.sign](expr) if tree.sign else expr
+            if not tree.sign:
+                return expr
+            return nonneg_wrap(expr) if tree.sign > 0 else nonpos_wrap(expr)
         if isinstance(tree, Fixed):
             return tree.constant
         return tree.atom if isinstance(tree, Opaque) else self._atom(tree)
 
     def unit(self, node: Node) -> float:
-        """The size of the arguments that are scaled, at the typical point."""
+        """Return the size, at the typical point, of those arguments of a node that are scaled."""
         if self.typical is None or (node.degree() is None and not isinstance(node.atom, ParAtom)):
             return 1.0
         arguments = node.arguments(self.typical)
@@ -74,7 +80,7 @@ class TreeWriter:
 
 
 def _normalised_form(x: cp.Expression, matrix: cp.Expression) -> cp.Expression:
-    """A quadratic form with its size outside, since CVXPY takes a tiny one for affine."""
+    """Factor the size out of a quadratic form, since CVXPY takes a tiny one for affine."""
     values = constant_value(matrix)
     size = float(abs(values).max()) or 1.0
     return size * cp.quad_form(x, values / size)

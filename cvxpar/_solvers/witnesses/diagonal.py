@@ -26,7 +26,7 @@ _OFFSETS = np.r_[-1e3, -30, np.linspace(-4, 4, 33), 30, 1e3]
 
 
 def curvature_bound(model: Model, point: Point, value: float) -> Bound:
-    """The bound for a model whose PARs act on single entries."""
+    """Return the curvature bound for a model whose PARs act on single entries."""
     if model.columns:
         parts = zip((part for _, part in model.columns), model.column_points(point))
         return sum_of_bounds([curvature_bound(m, p, m.objective(p.v)) for m, p in parts])
@@ -39,14 +39,14 @@ def curvature_bound(model: Model, point: Point, value: float) -> Bound:
         return Bound()
     v = point.v[entries]
     zero = np.zeros(entries.size)
-    endless = np.full(entries.size, np.inf)
-    pars = replace(h.take(entries), ridge=zero, linear=zero, lower=-endless, upper=endless)
+    infinite = np.full(entries.size, np.inf)
+    pars = replace(h.take(entries), ridge=zero, linear=zero, lower=-infinite, upper=infinite)
     check = CurvatureCheck(loss, partial(par_minima, pars, v), point)
     return tuned_bound(check, *_samples(pars, v), value)
 
 
 def _samples(pars: Separable, v: Array) -> tuple[Array, Array]:
-    """Steps to the knots near each entry and to the offsets from it, with their costs."""
+    """Return the steps from each entry to nearby knots and to `_OFFSETS`, and the costs there."""
     samples = np.empty((v.size, 2 * _OFFSETS.size + 1))
     for term in pars.terms:
         f = term.pieces
@@ -60,9 +60,10 @@ def _samples(pars: Separable, v: Array) -> tuple[Array, Array]:
 
 
 def tuned_bound(check: CurvatureCheck, steps: Array, costs: Array, ceiling: float) -> Bound:
-    """The best bound found. Each row of `steps` and `costs` samples one entry's cost.
+    """Tune y and d, and return the best bound found.
 
-    `ceiling` is the objective at the point, which no bound exceeds.
+    Each row of `steps` and `costs` samples one entry's cost. `ceiling` is the objective at the
+    point, which no bound exceeds.
     """
     if not check.applies:
         return Bound()
@@ -87,7 +88,7 @@ def tuned_bound(check: CurvatureCheck, steps: Array, costs: Array, ceiling: floa
 
 
 class _SmoothedDual:
-    """The bound with soft minima over samples, and log barriers that keep 0 < D < H."""
+    """Smooth the bound, with soft minima over samples and log barriers that keep 0 < D < H."""
 
     def __init__(self, hessian: Array, gradient: Array, steps: Array, costs: Array) -> None:
         self.hessian = hessian
@@ -132,10 +133,9 @@ class _SmoothedDual:
                 break
             for length in 0.5 ** np.arange(30):
                 trial = y + length * step[:count], d + length * step[count:]
-                if (
-                    new := self._value(*trial, temperature)
-                ) >= value + 0.1 * length * gradient @ step:
-                    (y, d) = trial
+                new = self._value(*trial, temperature)
+                if new >= value + 0.1 * length * gradient @ step:
+                    y, d = trial
                     value = new
                     break
             else:
@@ -143,7 +143,7 @@ class _SmoothedDual:
         return y, d
 
     def best_y(self, d: Array, gap: float) -> Array:
-        """The best y for a fixed d, by a quasi-Newton method that needs a single inverse."""
+        """Find the best y for a fixed d, by a quasi-Newton method that needs a single inverse."""
         inverse = la.inv(self.hessian - np.diag(d))
         temperature = max(gap, TINY) / d.size / 300
 

@@ -21,9 +21,10 @@ _DAMPING = 1e11  # the data's weight against the ridge that keeps dependent colu
 
 
 def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool = True) -> Bound:
-    """The best bound from the dual points that `point` suggests, or the first to reach `enough`.
+    """Return the best Fenchel bound from the dual points that `point` suggests.
 
-    `refine` allows a linear solve on the entries off the kinks, which removes rounding error.
+    The first bound to reach `enough` ends the search. `refine` allows a linear solve on the entries
+    off the kinks, which removes rounding error.
     """
     if model.columns:
         share = (model.objective(point.v) - enough) / len(model.columns)
@@ -40,7 +41,7 @@ def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool 
 
 
 def negative_gradient(model: Model, point: Point) -> tuple[Array, Array]:
-    """-(A' u + E' m) at the point, and the size of the sums that make each entry of it."""
+    """Return -(A' u + E' m) at the point, and the size of the sums that make each entry of it."""
     dual = _Dual(model, point)
     u = dual.start
     if len(model.coupling) and point.multipliers is None:
@@ -50,7 +51,10 @@ def negative_gradient(model: Model, point: Point) -> tuple[Array, Array]:
 
 
 class _Dual:
-    """Dual points (u, m) as one vector, for the rows of `model.augmented`; y is -(A' u + E' m)."""
+    """Derive dual points (u, m) from a primal point.
+
+    Each is one vector, with an entry for each row of `model.augmented`. Its y is -(A' u + E' m).
+    """
 
     def __init__(self, model: Model, point: Point) -> None:
         assert model.separable is not None
@@ -70,7 +74,7 @@ class _Dual:
         return self.loss.adjoint_size(u) + np.abs(self.h.linear)
 
     def suggestions(self, slopes: Array | None, refine: bool) -> Iterator[Array]:
-        """Dual points, the cheapest first. A method's own `slopes` are seldom beaten."""
+        """Yield dual points, the cheapest first. A method's own `slopes` are seldom beaten."""
         if slopes is not None:
             yield self.repaired(np.r_[slopes, self.start[slopes.size :]])
         if slopes is None or refine:
@@ -80,7 +84,7 @@ class _Dual:
             yield self.repaired(self.stationary())
 
     def repaired(self, u: Array) -> Array:
-        """A dual point near u that shrinking can bring within the end slopes.
+        """Return a dual point near u that shrinking can bring within the end slopes.
 
         Shrinking mends an entry whose end slopes lie on both sides of 0. The others, such as an
         intercept, must be put exactly on an end slope.
@@ -107,7 +111,7 @@ class _Dual:
         return np.where(noise & (np.arange(u.size) >= self.count), 0.0, u)
 
     def stationary(self) -> Array:
-        """The dual point that exactly balances each entry lying inside an affine piece."""
+        """Return the dual point that exactly balances each entry lying inside an affine piece."""
         left, right = self.h.slopes(self.v)
         inside = left == right
         if not len(self.model.coupling):

@@ -35,13 +35,16 @@ def examine(
 def examine_searched(
     case: Case, model: Model, point: Point, bound: Bound
 ) -> tuple[float, Array | None]:
-    """Do the same for a search's point, whose stationarity says nothing and is not measured.
+    """Do what `examine` does for a search's point, but do not measure its stationarity.
 
-    The case's own model has any learned steps fixed, and this `model` has them free.
+    That would say nothing about such a point. The case's own model has any learned steps fixed, and
+    this `model` has them free.
     """
     case.consider(termwise_bound(model))
     case.consider(bound)
-    return np.nan, stationarity.from_gradient(model, point)[1] if model.has_closed_dual else None
+    if not model.has_closed_dual:
+        return np.nan, None
+    return np.nan, stationarity.from_gradient(model, point)[1]
 
 
 def _in_closed_form(
@@ -49,7 +52,7 @@ def _in_closed_form(
 ) -> tuple[float, Array | None]:
     """Raise the bound, and give the stationarity residual with the negative gradient."""
     model = case.model
-    constrained = len(case.model.coupling) > 0
+    constrained = len(model.coupling) > 0
     residual, negative_gradient = stationarity.from_gradient(model, point)
     _consider_fenchel(case, point, min(tol, TIGHT_GAP))
     # Unless one of these holds, the gap is the point's own and no better witness would close it.
@@ -77,7 +80,10 @@ def _by_solver(
 
 
 def _consider_fenchel(case: Case, point: Point, tol: float) -> None:
-    """If it is tight it replaces a solver's bound, whose check also trusts CVXPY's rewriting."""
+    """Offer the case the Fenchel bound that the point suggests.
+
+    If it is tight it replaces a solver's bound, whose check also trusts CVXPY's rewriting.
+    """
     model = case.model
     value = case.value
     known = case.bound
@@ -93,7 +99,10 @@ def _consider_fenchel(case: Case, point: Point, tol: float) -> None:
 def _consider_others(
     case: Case, point: Point, tol: float, backend: Backend, ask_solver: bool
 ) -> Point | None:
-    """The other bounds, cheapest first, while the gap is open. Gives a solver's point if asked."""
+    """Offer the case the other bounds, cheapest first, while the gap is open.
+
+    Return a solver's point if one was asked for and found.
+    """
     if not case.closes(tol):
         case.consider(termwise_bound(case.model))
     if backend.clock.seconds_left <= 0 or case.closes(tol):

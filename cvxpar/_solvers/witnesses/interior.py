@@ -44,9 +44,10 @@ _ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
 def interior_minimum(
     model: Model, clock: Clock, tol: float, observe: Observer | None = None
 ) -> tuple[Point, Bound] | None:
-    """A feasible point on its kinks, with its duals and a bound within `tol`; None if that fails.
+    """Return a feasible point on its kinks, with its duals, and a bound within `tol`.
 
-    Failure proves nothing: only a conic solver can show that there is no optimum.
+    Return None if that fails. Failure proves nothing: only a conic solver can show that there is no
+    optimum.
     """
     if has_many_knots(model):
         return _coarse_to_fine(model, clock, tol, observe)
@@ -57,7 +58,8 @@ def interior_minimum(
     bound = Bound()
     with np.errstate(all="ignore"):  # a breakdown ends in a failed check
         for (v, dual_points), goal in zip(_candidates(model, clock, observe), _goals(model, tol)):
-            if (new_value := score(model, v)) <= value:
+            new_value = score(model, v)
+            if new_value <= value:
                 best = v
                 value = new_value
             for duals in dual_points:
@@ -90,7 +92,8 @@ def _coarse_to_fine(
         if solved is None or solved[0].dual is None:
             break
         bound = best_bound(bound, fenchel_bound(model, solved[0].dual))
-        if (new := score(model, solved[0].v)) < value:
+        new = score(model, solved[0].v)
+        if new < value:
             v = solved[0].v
             value = new
         elif share * MAX_LEVELS < 1:  # the shortest chords are the pieces themselves
@@ -101,7 +104,11 @@ def _coarse_to_fine(
 
 
 def _goals(model: Model, tol: float) -> Iterator[float]:
-    """The gap to ask of each crossover. Without curved rows, one on the right kinks is exact."""
+    """Return the relative gap to ask of each crossover in turn.
+
+    Without curved rows, a crossover onto the right kinks is exact, so more is asked of the first
+    few.
+    """
     assert model.composite is not None
     curved = not all(isinstance(loss, ClippedSquare) for loss in model.smooth.rows)
     curved |= not all(isinstance(b.function, Piecewise | Maxima) for b in model.composite.blocks)
@@ -111,7 +118,10 @@ def _goals(model: Model, tol: float) -> Iterator[float]:
 def _candidates(
     model: Model, clock: Clock, observe: Observer | None
 ) -> Iterator[tuple[Array, list[Duals]]]:
-    """Points with dual points. If a run that dropped pieces fails, one that keeps them follows."""
+    """Yield the point of each crossover, with its dual points.
+
+    If a run that dropped pieces fails, one that keeps them follows.
+    """
     for drop in (True, False):
         method = InteriorPoint(model, drop)
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -132,9 +142,8 @@ def _crossovers(
         v = model.clip(layout.rows.point(at.z[layout.v]))
         value = model.objective(v)
         if observe:
-            observe(
-                v, value, np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0), at.gap
-            )
+            residual = np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0)
+            observe(v, value, residual, at.gap)
         if at.mu < _VANISHED or at.gap < _READY * gap_scale(model, value):
             v, duals = method.crossover()
             yield on_kinks(model, v), [balanced(model, duals, method.correction), at.point()[1]]
@@ -150,7 +159,9 @@ def balanced(model: Model, duals: Duals, correction: Callable[[Array], Duals]) -
     """
     assert model.composite is not None
     left, right = model.composite.separable.end_slopes
-    for _ in range(_BALANCING_STEPS if np.isfinite([left, right]).any() else 0):
+    if not np.isfinite([left, right]).any():
+        return duals
+    for _ in range(_BALANCING_STEPS):
         duals = into_domain(model, duals)[0]
         y, size = dual_entries(model, duals)
         error = y - np.clip(y, left, right)
@@ -175,6 +186,6 @@ def on_kinks(model: Model, v: Array, share: float = _ON_KINK) -> Array:
 
 
 def explained(model: Model, v: Array, dual: Bound) -> tuple[Point, Bound]:
-    """v with the duals behind a Fenchel bound, and the best bound in hand."""
+    """Return v with the duals behind the Fenchel bound `dual`, and the best bound in hand."""
     point = Point(v) if dual.duals is None else with_all_duals(model, replace(dual.duals, v=v))
     return point, best_bound(Claim(dual.value, dual.source, point), termwise_bound(model))

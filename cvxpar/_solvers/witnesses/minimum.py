@@ -42,12 +42,15 @@ class _Candidate:
     violation: float
 
     def rank(self, floor: float = -np.inf) -> tuple[float, float]:
-        """Lower is better. A value below a proved `floor` is bought with violations."""
+        """Return a key that sorts candidates by violation and then by value, the best first.
+
+        A value below a proved `floor` is bought with violations, so it counts as that far above.
+        """
         return max(self.violation, FEASIBILITY), max(self.value, 2 * floor - self.value)
 
     @property
     def looks_optimal(self) -> bool:
-        """By the solver's own account, which proves nothing."""
+        """Say whether the point is optimal by the solver's own account, which proves nothing."""
         model = self.program.model
         unit = self.program.unit
         if not self.answer.converged or self.violation > FEASIBILITY:
@@ -57,7 +60,7 @@ class _Candidate:
 
 
 def program_bound(program: Program, answer: Answer, point: Point, clock: Clock) -> Bound:
-    """What an answer's witness proves, in the model's units."""
+    """Return the bound that an answer's witness proves, in the model's units."""
     value = checked_bound(answer.witness, clock)
     source = SOURCE
     if value == -np.inf and answer.witness:
@@ -69,7 +72,10 @@ def program_bound(program: Program, answer: Answer, point: Point, clock: Clock) 
 
 
 def minimize(model: Model, backend: Backend) -> Point:
-    """The solver's optimum with its duals, and no proof. Raises `NoOptimum` if there is none."""
+    """Return the solver's optimum with its duals, and no proof.
+
+    Raise `NoOptimum` if there is none.
+    """
     tried = []
     for candidate in _candidates(model, backend, _solve_whole):
         tried.append(candidate)
@@ -81,7 +87,7 @@ def minimize(model: Model, backend: Backend) -> Point:
 def proved_minimum(
     model: Model, backend: Backend, tol: float, solve: SolveProgram | None = None
 ) -> tuple[Point, Bound]:
-    """Like `minimize`, with the best bound that the solver's dual points prove."""
+    """Do what `minimize` does, and add the best bound that the solver's dual points prove."""
     tried = []
     bound = Bound() if solve else termwise_bound(model)
     for candidate in _candidates(model, backend, solve or _solve_whole):
@@ -99,16 +105,17 @@ def proved_minimum(
 
 
 def _candidates(model: Model, backend: Backend, solve: SolveProgram) -> Iterator[_Candidate]:
-    """Answers in our units and then in the user's, each followed by one in units taken from it.
+    """Yield answers in our units and then in the user's.
 
-    At least one is given, or an error is raised.
+    Each is followed by one in units taken from it. At least one answer is given, or an error is
+    raised.
     """
     failure: Exception | None = None
     given = False
     for scale in (True, False):
         unit = None
         near = None
-        for _ in range(2 + scale):
+        for _ in range(3 if scale else 2):
             try:
                 candidate = _candidate(Program(model, unit, near, scale=scale), backend, solve)
             except (cp.SolverError, Stop) as error:
@@ -120,9 +127,9 @@ def _candidates(model: Model, backend: Backend, solve: SolveProgram) -> Iterator
             usable = candidate.answer.converged or candidate.violation <= FEASIBILITY
             if not usable or size == np.inf:
                 break
-            # Clarabel's tolerances are absolute for an objective below 1.
             near = candidate.point.v
             before = candidate.program.unit
+            # Choose a new unit, since Clarabel's tolerances are absolute for an objective below 1.
             if size > _RESOLVED * before:
                 unit = size / model.size
             elif unit is None and termwise_bound(model).value < model.smooth.constant:

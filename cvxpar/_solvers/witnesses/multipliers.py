@@ -31,14 +31,17 @@ def with_bound_multipliers(model: Model, point: Point) -> Point:
 
 
 def with_all_duals(model: Model, point: Point) -> Point:
-    """Complete a point that carries the dual point of a composite model."""
+    """Add the bounds' multipliers and the PARs' negative gradients to a point.
+
+    The point must carry the dual point of a composite model.
+    """
     y, slopes = term_gradients(model, point)
     gradient = shared_gradient(model, point.v, y, 0 * y, slopes)
     return replace(with_bound_multipliers(model, point), negative_gradient=gradient)
 
 
 def term_gradients(model: Model, point: Point) -> tuple[Array, dict[Term, Array]]:
-    """The negative gradient in v of all but the direct terms, and the other terms' slopes."""
+    """Return the negative gradient in v of all but the direct terms, and the others' slopes."""
     composite = model.composite
     duals = point.dual
     assert composite is not None and duals is not None
@@ -53,9 +56,10 @@ def term_gradients(model: Model, point: Point) -> tuple[Array, dict[Term, Array]
 def shared_gradient(
     model: Model, v: Array, y: Array, excess: Array, general: dict[Term, Array]
 ) -> Array:
-    """The negative gradient in each PAR argument, given that in v and in the `general` terms.
+    """Return the negative gradient in each PAR argument.
 
-    An entry's is shared among its PARs, and each shows the `excess` on top.
+    `y` is the negative gradient in v, and `general` holds that in the general terms. An entry's y
+    is shared among its PARs, and each shows the `excess` on top.
     """
     terms = [term for term in model.terms if isinstance(term, DirectTerm)]
     unshared = y.copy()

@@ -25,7 +25,10 @@ _CHEAP_CHARGE = 1e-11  # of the dual objective: a charge too small to be worth r
 
 
 def repaired(system: ConeSystem, x: Array, z: Array, clock: Clock) -> tuple[Array, Array]:
-    """Gauss-Newton steps that change each entry in proportion to its size."""
+    """Shrink the system's residual by Gauss-Newton steps on (x, z).
+
+    Each step changes each entry in proportion to its size.
+    """
     cones = system.cones
     z = cones.into_dual(z)
     first = None
@@ -42,11 +45,11 @@ def repaired(system: ConeSystem, x: Array, z: Array, clock: Clock) -> tuple[Arra
         first = first or np.abs(residual).max()
         if np.abs(residual).max() > _DIVERGED * first:
             break
-        # An entry with no sign to keep may also grow from 0, as far as the residuals reach.
-        reach = np.abs(residual).max()
+        # An entry with no sign to keep may also grow from near 0, by up to the largest residual.
+        radius = np.abs(residual).max()
         unsigned = np.abs(z[: cones.free])
-        x_moves = sp.diags_array(np.abs(x) + reach * (x != 0))
-        free_moves = sp.diags_array(unsigned + reach * (unsigned != 0), shape=(z.size, cones.free))
+        x_moves = sp.diags_array(np.abs(x) + radius * (x != 0))
+        free_moves = sp.diags_array(unsigned + radius * (unsigned != 0), shape=(z.size, cones.free))
         z_moves = sp.hstack([free_moves, cones.moves(z)], format="csc")
         matrix = sp.hstack([system.free @ x_moves, system.conic @ z_moves], format="csr")
         step = _least_norm(matrix, -residual)
@@ -60,7 +63,10 @@ def _stepped(values: Array, step: Array) -> Array:
 
 
 def _least_norm(matrix: Matrix, rhs: Array) -> Array:
-    """The shortest solution of matrix @ step = rhs, by a sparse factor that squares nothing."""
+    """Return the shortest solution of matrix @ step = rhs.
+
+    It comes from a sparse factor of the augmented system, so the matrix is never squared.
+    """
     size = abs(matrix).sum(axis=1)
     scale = np.divide(1, size, out=np.zeros(size.size), where=size > TINY)
     matrix = scaled(matrix, scale)
@@ -81,7 +87,7 @@ def _least_norm(matrix: Matrix, rhs: Array) -> Array:
 
 
 def checked_bound(witness: ConicWitness | None, clock: Clock) -> float:
-    """A lower bound on the optimum of the witness's program; -inf if it proves none."""
+    """Return a lower bound on the optimum of the witness's program, or -inf if it proves none."""
     if witness is None:
         return -np.inf
     best = -np.inf
@@ -93,19 +99,22 @@ def checked_bound(witness: ConicWitness | None, clock: Clock) -> float:
 
 
 def improved(witness: ConicWitness, clock: Clock) -> Iterator[ConicWitness]:
-    """The witness, then repaired where its residual costs much, then repaired everywhere."""
+    """Yield the witness as it is, then repaired where its residual costs much, then everywhere."""
     yield witness
     form = witness.form
     bounded = np.isfinite(form.lower) & np.isfinite(form.upper)
     chosen = ~bounded | _costly(witness)
-    for rows in [chosen] if chosen.all() else [chosen, chosen | True]:
+    stages = [chosen]
+    if not chosen.all():
+        stages.append(np.ones_like(chosen))
+    for rows in stages:
         system = dual_system(form).take(np.flatnonzero(rows))
         x, z = repaired(system, witness.x, np.where(np.isinf(form.b), 0, witness.z), clock)
         yield replace(witness, x=x, z=z)
 
 
 def _costly(witness: ConicWitness) -> Array:
-    """The entries whose residual, charged against their bounds, would show in the bound."""
+    """Mark the entries whose residual, charged against their bounds, would show in the bound."""
     form = witness.form
     x = witness.x
     system = dual_system(form)

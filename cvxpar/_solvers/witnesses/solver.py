@@ -53,7 +53,10 @@ class Unproved(cp.SolverError):
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A solver's word on the point that it left in the program. Only Clarabel gives a witness."""
+    """Hold what a solver says of the point that it left in the program.
+
+    Only Clarabel gives a witness.
+    """
 
     converged: bool
     witness: ConicWitness | None = None
@@ -104,12 +107,18 @@ def solve_program(
 
 
 def _stalls_when_tight(form: StandardForm) -> bool:
-    """On a large program with these cones, the last two digits take most of the iterations."""
+    """Say whether the program is large and has exponential or power cones.
+
+    On such a program the last two digits take most of the iterations.
+    """
     return form.A.nnz > _LARGE and bool(form.cones.exp or form.cones.p3d or form.cones.pnd)
 
 
 def _ask_another(program: Program, problem: cp.Problem, backend: Backend) -> bool:
-    """Whether the user's solver gave a point. If it finds no optimum, Clarabel must prove that."""
+    """Call the user's solver, and say whether it gave a point.
+
+    If it finds no optimum, Clarabel must prove that.
+    """
     solver = backend.solver or cp.CLARABEL
     compiled = Compiled(problem, solver, backend)
     settings = backend.settings(solver, _OTHER_SETTINGS.get(solver, {}))
@@ -157,7 +166,7 @@ def _check_ray(verdict: str, witness: ConicWitness, backend: Backend) -> None:
 
 
 def _check_feasible(form: StandardForm, backend: Backend) -> bool:
-    """Whether the solver finds a feasible point. Raises `NoOptimum` if it proves there is none."""
+    """Say whether Clarabel finds a feasible point. Raise `NoOptimum` if it proves there is none."""
     for raw in _attempts(form.without_objective(), backend.default(), [{}]):
         if "PrimalInfeasible" in str(raw.status):
             _check_ray("infeasible", _witness(form, raw), backend)

@@ -19,15 +19,15 @@ from cvxpar._solvers.backends.program import Program
 from cvxpar._solvers.witnesses.dual_points import SLOPE_NOISE, negative_gradient
 from cvxpar._solvers.witnesses.interior import interior_minimum
 from cvxpar._solvers.witnesses.minimum import proved_minimum
-from cvxpar._solvers.witnesses.multipliers import (
-    shared_gradient,
-    term_gradients,
-)
+from cvxpar._solvers.witnesses.multipliers import shared_gradient, term_gradients
 from cvxpar._solvers.witnesses.solver import Answer, solve_program
 
 
 def from_gradient(model: Model, point: Point) -> tuple[float, Array]:
-    """The steepest descent along one entry, relative to its gradient's terms; and the table's y."""
+    """Return the stationarity residual, and the negative gradient in each PAR argument.
+
+    The residual is the steepest descent along one entry, relative to the terms of its gradient.
+    """
     h = model.separable
     v = model.clip(point.v)
     assert h is not None
@@ -44,14 +44,18 @@ def from_gradient(model: Model, point: Point) -> tuple[float, Array]:
 def from_descent(
     model: Model, v: Array, value: float, backend: Backend, tol: float
 ) -> tuple[float, Array | None]:
-    """The relative decrease that a convex problem on the pieces around v can reach."""
+    """Return the relative decrease that a convex problem on the pieces around v can reach.
+
+    Also return the negative gradient at that problem's optimum, if it is known.
+    """
     if backend.clock.seconds_left <= 0 or not np.isfinite(value):
         return np.nan, None
     arguments = [term.snapped(v) for term in model.terms]
     kinked = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
     worst = 0.0
     y = None
-    for upward in (True, False)[: 1 + kinked]:
+    directions = [True, False] if kinked else [True]
+    for upward in directions:
         try:
             y, floor = _local_minimum(model, v, arguments, upward, backend, tol)
         except (NoOptimum, cp.SolverError):
@@ -63,19 +67,21 @@ def from_descent(
 
 
 def relative(model: Model, v: Array, value: float, floor: float) -> float:
-    """The drop from `value` to `floor`, as the tolerance that would just forgive it."""
+    """Return the drop from `value` to `floor`, as the tolerance that would just forgive it."""
     if not np.isfinite(value):
         return np.inf
     noise = allowed_gap(model, v, value, 0.0)
     drop = max(value - floor - noise, 0.0)
+    if not drop:
+        return drop
     with np.errstate(over="ignore"):
-        return drop and np.divide(drop, max(allowed_gap(model, v, value, 1.0) - noise, TINY))
+        return np.divide(drop, max(allowed_gap(model, v, value, 1.0) - noise, TINY))
 
 
 def _local_minimum(
     model: Model, v: Array, arguments: list[Array], upward: bool, backend: Backend, tol: float
 ) -> tuple[Array | None, Bound]:
-    """A bound on the convex problem around v, and the negative gradient at its optimum."""
+    """Return the negative gradient at the optimum of the convex problem around v, and its bound."""
     regions = [majorant(term, z, upward) for term, z in zip(model.terms, arguments)]
     local = restricted(model, regions, v)
     if solved := interior_minimum(local, backend.clock, tol / 10):
@@ -88,7 +94,10 @@ def _local_minimum(
 def _gradient_from_local(
     model: Model, regions: list[Region], local: Model, point: Point
 ) -> Array | None:
-    """`restricted` splits a term into a tilt, a kink and limits. Their slopes add up to its own."""
+    """Return the negative gradient in the model's PAR arguments, from the local model's duals.
+
+    `restricted` splits a term into a tilt, a kink and limits. Their slopes add up to its own.
+    """
     if point.dual is None or point.multipliers is None:
         return None
     y, slopes = term_gradients(local, point)
@@ -101,7 +110,9 @@ def _gradient_from_local(
         if isinstance(term, DirectTerm):
             y = y + term.matrix.T @ slope
             continue
-        general[term] = slope = slope + slopes[kink] if kink else slope
+        if kink:
+            slope = slope + slopes[kink]
+        general[term] = slope
         upper, lower = LinearRows.sides(region.low, region.high)
         above, below, limits = np.split(limits, [upper.sum(), upper.sum() + lower.sum()])
         slope[upper] += above
@@ -124,7 +135,8 @@ def _solve_local(
             penalty += cp.sum(cp.maximum(*(cp.multiply(slope, moved) for slope in slopes)))
             program.constant += weight @ region.height
             for sign, end in ((-1, region.low), (1, region.high)):
-                if (at := np.flatnonzero(np.isfinite(end))).size:
+                at = np.flatnonzero(np.isfinite(end))
+                if at.size:
                     limit = sign * argument.z[at] <= sign * end[at] / argument.unit
                     program.constraints.append(limit)
     return solve_program(program, program.problem(penalty), backend)
