@@ -45,9 +45,8 @@ def active_set(model: Model, tol: float) -> tuple[Point, Bound] | None:
     unconstrained = times(inverse, -(gradient + model.composite.separable.linear))
     response = blas.dgemm(1.0, inverse, matrix, trans_b=True) if len(matrix) else matrix.T
     quadratic = np.block([[inverse, response], [response.T, matrix @ response]])
-    dual = _Dual(
-        quadratic, np.concatenate([unconstrained, matrix @ unconstrained + offset]), tables
-    )
+    z0 = np.concatenate([unconstrained, matrix @ unconstrained + offset])
+    dual = _Dual(quadratic, z0, tables)
     for _ in range(_MAX_SWEEPS):
         if not dual.sweep() and dual.is_exact:
             return _checked(model, dual, inverse, tol)
@@ -67,7 +66,7 @@ def _inverse_hessian(smooth: SmoothLoss) -> Array | None:
 
 
 def _coordinates(model: Model) -> tuple[Array, Array, list[Table]]:
-    """The coordinates after v, as matrix @ v + offset, and the tables of them all."""
+    """Return the coordinates after v, as matrix @ v + offset, and every coordinate's table."""
     composite = model.composite
     rows = model.coupling
     assert composite is not None
@@ -81,35 +80,41 @@ def _coordinates(model: Model) -> tuple[Array, Array, list[Table]]:
     for block in composite.blocks:
         f = block.function
         assert isinstance(f, Piecewise)
-        tables.append(row_table(np.arange(end, end := end + f.weight.size), f.pieces, f.weight))
+        tables.append(row_table(np.arange(end, end + f.weight.size), f.pieces, f.weight))
+        end += f.weight.size
         matrices.append(block.scale[:, None] * dense(block.design.matrix))
         offsets.append(block.offset)
     return np.concatenate(matrices), np.concatenate(offsets), tables
 
 
 def _listed_lookups(table: Table, diagonal: Array) -> Iterator[tuple[Numbers, ...]]:
-    """Three lists for each coordinate.
+    """Return three lists for each coordinate.
 
     They hold its edges, its slopes with a wall at either end, and the values of z + diagonal * w
     at which its state changes.
     """
     edges, slopes = table.expanded()
-    reach = diagonal[:, None] * slopes
-    changes = np.stack([edges[:, :-1] + reach, edges[:, 1:] + reach], axis=2)
-    changes = changes.reshape(len(reach), 2 * reach.shape[1])
+    shifts = diagonal[:, None] * slopes
+    changes = np.stack([edges[:, :-1] + shifts, edges[:, 1:] + shifts], axis=2)
+    changes = changes.reshape(len(shifts), 2 * shifts.shape[1])
     walled = ([-np.inf, *row, np.inf] for row in slopes.tolist())
     return zip(edges.tolist(), walled, changes.tolist())
 
 
 def _computed_lookups(table: Table, diagonal: Array) -> Iterator[tuple[Numbers, ...]]:
-    """The same without storing them, since a sweep looks at only a few of many pieces."""
+    """Return what `_listed_lookups` does, with each number computed when it is asked for.
+
+    That saves storing them, since a sweep looks at only a few of many pieces.
+    """
 
     def lookup(i: int, q: float) -> tuple[Numbers, ...]:
         edges, slopes = table.row(i)
         count = len(slopes)
 
         def walled(k: int) -> float:
-            return -np.inf if k == 0 else np.inf if k > count else slopes[k - 1]
+            if k == 0:
+                return -np.inf
+            return np.inf if k > count else slopes[k - 1]
 
         def change(k: int) -> float:
             return edges[(k + 1) // 2] + q * slopes[k // 2]
@@ -120,7 +125,10 @@ def _computed_lookups(table: Table, diagonal: Array) -> Iterator[tuple[Numbers, 
 
 
 class _Dual:
-    """A coordinate's `state` is 2k on its edge k, and 2k + 1 inside the piece that follows."""
+    """Hold the dual's slopes w, and the coordinates z that go with them.
+
+    A coordinate's `state` is 2k on its edge k, and 2k + 1 inside the piece that follows.
+    """
 
     def __init__(self, quadratic: Array, z: Array, tables: list[Table]) -> None:
         self.quadratic = quadratic
@@ -136,7 +144,7 @@ class _Dual:
                 self.tables[i] = lookup
 
     def sweep(self) -> bool:
-        """Minimise along each w in turn. Returns whether any coordinate changed its state."""
+        """Minimise along each w in turn, and say whether any coordinate changed its state."""
         z = self.z
         w = self.w.tolist()
         before = self.state.copy()
@@ -152,7 +160,7 @@ class _Dual:
         return self.state != before
 
     def on_edges(self) -> tuple[Array, Array, Array, Array]:
-        """The coordinates that are on an edge, that edge, and the slopes on either side of it."""
+        """Return the coordinates that are on an edge, that edge, and the slopes on its sides."""
         rows = [
             (i, edges[state // 2], slopes[state // 2], slopes[state // 2 + 1])
             for i, (state, (edges, slopes, _)) in enumerate(zip(self.state, self.tables))
@@ -162,7 +170,10 @@ class _Dual:
         return at.astype(int), edge, low, high
 
     def newton_step(self) -> bool:
-        """Hold those coordinates on their edges, and free each whose slope runs into a piece's."""
+        """Take a Newton step that holds coordinates on their edges, and say whether it worked.
+
+        A coordinate is freed when its slope runs into that of a piece beside its edge.
+        """
         at, edge, low, high = self.on_edges()
         if at.size > max(_FEW_ON_EDGES, self.z.size / 4):
             return False
@@ -186,7 +197,10 @@ class _Dual:
 
 
 def _within(step: Array, low: Array, high: Array) -> list[tuple[Array, Array]]:
-    """The step clipped to its limits, and cut short at the first; each with the entries blocked."""
+    """Return two moves within the limits, each with a mask of the entries that are blocked.
+
+    One is the step clipped to the limits, and the other is the step cut short at the first.
+    """
     clipped = np.clip(step, low, high)
     share = np.divide(clipped, step, out=np.ones(step.size), where=step != 0)
     length = share.min(initial=1)
@@ -198,9 +212,8 @@ def _checked(model: Model, dual: _Dual, inverse: Array, tol: float) -> tuple[Poi
     at, edge, *_ = dual.on_edges()
     dual.z[at] = edge
     v = on_kinks(model, dual.z[: model.size])
-    ends = np.cumsum(
-        [model.size, len(model.coupling), *(b.offset.size for b in model.composite.blocks)]
-    )
+    heights = [block.offset.size for block in model.composite.blocks]
+    ends = np.cumsum([model.size, len(model.coupling), *heights])
     multipliers, *blocks = (dual.w[start:end] for start, end in pairwise(ends))
     smooth = model.smooth
     duals = Duals(smooth.slope(smooth.design.forward(v)), multipliers, blocks)

@@ -1,4 +1,8 @@
-"""Putting a near-optimal point exactly on its levels, by re-solves on the face that it is on."""
+"""Putting a near-optimal point exactly on its levels, by re-solves on the face that it is on.
+
+`finished` has three stages. `snap` holds entries on the breakpoints that they are near, `vertex`
+moves to a vertex if the optimum is not unique, and `exact_fit` zeroes the smallest residuals.
+"""
 
 from dataclasses import replace
 
@@ -34,15 +38,28 @@ from cvxpar._solvers.backends.backend import default_backend
 from cvxpar._solvers.backends.native import run_highs
 from cvxpar._solvers.witnesses.interior import on_kinks
 
+_SMALL = 1e-3  # an objective below this, in its units, shows a solver's error
 # How near a breakpoint, in steps, an entry must be to be tried on it.
 _THRESHOLDS = (1e-4, 1e-6, 1e-8, 1e-2)
-_SMALL = 1e-3  # an objective below this, in its units, shows a solver's error
-ON_BREAKPOINT = 1e-10  # in level steps: only rounding keeps such an entry off its breakpoint
 _ARRIVED = 1e-7  # in level steps: as near as a re-solve brings an entry that belongs on one
-_MAX_ROOM = 1e15  # in an inequality, since HiGHS takes 1e20 for infinity
+ON_BREAKPOINT = 1e-10  # in level steps: only rounding keeps such an entry off its breakpoint
 _RANK_TOLERANCE = 1e-12  # an eigenvalue of the unit columns' Gram matrix below this counts as 0
-_MANY_ROWS = 50
-_FEW_MORE = 1.2  # from these on, the null space is the quicker way SPLIT
+_MAX_SLACK = 1e15  # in an inequality, since HiGHS takes 1e20 for infinity
+_MANY_ROWS = 50  # with this many dense equalities, their null space is the quicker way
+_FEW_MORE = 1.2  # entries for each equality; with more, that null space is too large
+
+
+def finished(model: Model, point: Point, run: Run, on_levels: bool) -> Point:
+    """Return a convex model's optimum, made exact.
+
+    Its duals stay valid, as they do for every optimum. If it is `on_levels`, it is only moved to a
+    vertex.
+    """
+    v = point.v if on_levels else snap(model, point.v, run)
+    v = vertex(model, v, run)
+    if not on_levels and 0 < gap_scale(model, model.objective(v)) < _SMALL * model.units.objective:
+        v = exact_fit(model, v)
+    return replace(point, v=v)
 
 
 def snap(model: Model, v: Array, run: Run) -> Array:
@@ -53,6 +70,182 @@ def snap(model: Model, v: Array, run: Run) -> Array:
             return new
     new = on_kinks(model, v, SOLVER_ACCURACY)  # every re-solve failed, but this much needs none
     return new if no_worse(model, new, v) else v
+
+
+def refit(model: Model, v: Array, threshold: float, run: Run) -> Array | None:
+    """Return the optimum on the face near v, or None if the first solve fails.
+
+    The solve is repeated while more entries arrive at breakpoints.
+    """
+    best = None
+    held = (0, 0)
+    for _ in range(3):
+        flat = face_near(model, v, threshold)
+        count = (int(np.sum(flat.lower == flat.upper)), int(flat.rows.equal.sum()))
+        if best is not None and count == held:
+            break
+        try:
+            v = solve_convex(run.inner(flat, Point(flat.clip(v)))).v
+        except (NoOptimum, cp.SolverError):
+            break
+        best = onto_rows(flat, v)
+        held = count
+        threshold = min(threshold, _ARRIVED)
+    return best
+
+
+def face_near(model: Model, v: Array, threshold: float) -> Model:
+    regions = [face(model, term, term.argument(v), threshold) for term in model.terms]
+    flat = restricted(model, regions, v)
+    near = [np.abs(v - end) <= threshold * model.units.step for end in model.box]
+    ends = np.where(near[0], model.box[0], model.box[1])
+    held = (near[0] | near[1]) & (flat.lower < flat.upper)
+    return flat.pinned(held, ends) if held.any() else flat
+
+
+def no_worse(model: Model, new: Array, old: Array) -> bool:
+    """Say whether `new` is feasible and as good as `old`, to the accuracy of their solver."""
+    value = model.objective(old)
+    accuracy = TIGHT_GAP if model.is_numeric else SOLVER_ACCURACY
+    slack = allowed_gap(model, old, value, 2 * accuracy)
+    if not is_feasible(model, new):
+        return False
+    return model.objective(new) <= value + slack or not is_feasible(model, old)
+
+
+def vertex(model: Model, v: Array, run: Run) -> Array:
+    """Move v to a point that the loss cannot tell from it, with the most entries on breakpoints.
+
+    With A v held fixed, what is left on the current pieces is a linear program, and its basic
+    solutions have at most rank(A) entries off the ends of their pieces.
+    """
+    if _is_vertex(model, v):
+        return v
+    flat = face_near(model, v, ON_BREAKPOINT)
+    lower, upper = flat.box
+    loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
+    if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
+        return v
+    held = _held(flat, loose, flat.coupling.equal)
+    if _independent(held):
+        return v
+    unit = model.units.step[loose]
+    step = _cheapest_move(_linear_program(flat, v, loose, unit, held), run)
+    if step is None:
+        return v
+    moved = v.copy()
+    moved[loose] += unit * step
+    new = refit(model, model.clip(moved), SOLVER_ACCURACY, run)
+    return new if new is not None and no_worse(model, new, v) else v
+
+
+def _is_vertex(model: Model, v: Array) -> bool:
+    """Say whether v is a vertex, by a quick test that is right when it says yes."""
+    if model.composite is None:
+        return False
+    left, right = model.composite.separable.slopes(v)
+    loose = np.flatnonzero((left >= right) & (model.smooth.ridge == 0))
+    rows = model.coupling
+    if not loose.size:
+        return True
+    slack = -rows.value(v)
+    active = rows.equal | (slack <= ON_BREAKPOINT * rows.design.size_at(v))
+    return _independent(_held(model, loose, active))
+
+
+def _held(model: Model, entries: Array, rows: Array) -> Matrix:
+    """Stack the listed columns of each linear map through which the loss and the cones see v.
+
+    Of the coupling constraints, only the masked `rows` must stay as they are.
+    """
+    smooth = model.smooth
+    ones = np.ones(entries.size)
+    blocks = [scaled(smooth.design.columns(entries, ones), smooth.peak_curvature > 0)]
+    if rows.any():
+        blocks.append(model.coupling.design.columns(entries, ones)[rows])
+    for leaf in model.leaves():
+        block = leaf.matrix[:, entries]
+        blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
+    return _normalised(stack(blocks, axis=0))
+
+
+def _normalised(matrix: Matrix) -> Matrix:
+    norms = np.sqrt(column_squares(matrix.T, np.ones(matrix.shape[1])))
+    return scaled(matrix, 1 / np.where(norms > 0, norms, 1))
+
+
+def _independent(matrix: Matrix) -> bool:
+    """Say whether the columns are linearly independent, as far as that is cheap to tell."""
+    if sp.issparse(matrix):  # a row with one entry fixes that column
+        matrix = canonical(matrix)
+        fixed = matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]
+        matrix = matrix[:, np.setdiff1d(np.arange(matrix.shape[1]), fixed)]
+    height, width = matrix.shape
+    if not 0 < width <= height:
+        return width == 0
+    filled = sp.issparse(matrix) and 4 * matrix.nnz > height * width
+    matrix = _normalised((dense(matrix) if filled else matrix).T).T
+    if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
+        # Too large to factor: look only for zero and repeated columns.
+        nonzero = column_squares(matrix, np.ones(height)).all()
+        return bool(nonzero) and not has_parallel_columns(matrix)
+    return cholesky(outer_gram(matrix.T), -_RANK_TOLERANCE) is not None
+
+
+def _linear_program(flat: Model, v: Array, loose: Array, unit: Array, held: Matrix) -> StandardForm:
+    """Build the program for the cheapest move of the `loose` entries that `held` maps to 0.
+
+    The move is measured in `unit`.
+    """
+    lower, upper = flat.box
+    limits = flat.coupling.take(~flat.coupling.equal)
+    cost = flat.smooth.linear[loose] * unit
+    sides = scaled(limits.matrix[:, loose], columns=unit)
+    norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + TINY
+    slack = np.minimum(np.maximum(-limits.value(v), 0), _MAX_SLACK * norms) / norms
+    blocks = [_normalised(scaled(held, columns=unit)), scaled(sides, 1 / norms)]
+    return StandardForm(
+        None,
+        cost / (np.abs(cost).max() or 1),
+        0.0,
+        sp.vstack([sp.csc_array(block) for block in blocks], format="csc"),
+        np.r_[np.zeros(held.shape[0]), slack],
+        Dimensions(held.shape[0], slack.size),
+        (lower - v)[loose] / unit,
+        (upper - v)[loose] / unit,
+        np.zeros(loose.size, dtype=bool),
+    )
+
+
+def _cheapest_move(form: StandardForm, run: Run) -> Array | None:
+    count = form.cones.zero
+    width = form.q.size
+    is_dense = 2 * form.A.nnz > count * width
+    basis = None
+    if is_dense and _MANY_ROWS <= count <= width < _FEW_MORE * count:
+        # The simplex method would take a dense pivot for each row; the null space has few entries.
+        form, basis = _without_equalities(form)
+    options = {"solver": "simplex", "presolve": "off" if is_dense else "on"}
+    answer = run_highs(form, default_backend(run).settings(cp.HIGHS, options), run.clock)
+    if answer.x is None or answer.status != "optimal":
+        return None
+    return answer.x if basis is None else basis @ answer.x
+
+
+def _without_equalities(form: StandardForm) -> tuple[StandardForm, Array]:
+    """Return the program in the entries that the equalities leave free, and the map to all.
+
+    The free entries keep their bounds, so that a basic solution is still a vertex.
+    """
+    basis = null_space(form.A[: form.cones.zero].toarray())
+    free, tied = np.split(qr(basis.T, mode="r", pivoting=True)[1], [basis.shape[1]])
+    basis = np.linalg.solve(basis[free].T, basis.T).T
+    rows = np.vstack([form.A[form.cones.zero :] @ basis, basis[tied], -basis[tied]])
+    sides = np.concatenate([form.b[form.cones.zero :], form.upper[tied], -form.lower[tied]])
+    kept = np.isfinite(sides)
+    limits = sp.csc_array(rows[kept]), sides[kept], Dimensions(0, int(kept.sum()))
+    box = form.lower[free], form.upper[free], form.integer[free]
+    return StandardForm(None, form.q @ basis, 0.0, *limits, *box), basis
 
 
 def exact_fit(model: Model, v: Array) -> Array:
@@ -81,181 +274,3 @@ def exact_fit(model: Model, v: Array) -> Array:
     matrix = (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[rows]
     new = least_move(model, v, matrix, offset[rows], (lower < v) & (v < upper))
     return new if score(model, new) < score(model, v) else v
-
-
-def finished(model: Model, point: Point, run: Run, on_levels: bool) -> Point:
-    """A convex optimum made exact. Its duals stay valid, as they do for every optimum."""
-    v = point.v if on_levels else snap(model, point.v, run)
-    v = vertex(model, v, run)
-    if not on_levels and 0 < gap_scale(model, model.objective(v)) < _SMALL * model.units.objective:
-        v = exact_fit(model, v)
-    return replace(point, v=v)
-
-
-def face_near(model: Model, v: Array, threshold: float) -> Model:
-    regions = [face(model, term, term.argument(v), threshold) for term in model.terms]
-    flat = restricted(model, regions, v)
-    near = [np.abs(v - end) <= threshold * model.units.step for end in model.box]
-    ends = np.where(near[0], model.box[0], model.box[1])
-    held = (near[0] | near[1]) & (flat.lower < flat.upper)
-    return flat.pinned(held, ends) if held.any() else flat
-
-
-def refit(model: Model, v: Array, threshold: float, run: Run) -> Array | None:
-    """The optimum on the face near v, repeated while more entries arrive at breakpoints."""
-    best = None
-    held = (0, 0)
-    for _ in range(3):
-        flat = face_near(model, v, threshold)
-        count = (int(np.sum(flat.lower == flat.upper)), int(flat.rows.equal.sum()))
-        if best is not None and count == held:
-            break
-        try:
-            v = solve_convex(run.inner(flat, Point(flat.clip(v)))).v
-        except (NoOptimum, cp.SolverError):
-            break
-        best = onto_rows(flat, v)
-        held = count
-        threshold = min(threshold, _ARRIVED)
-    return best
-
-
-def no_worse(model: Model, new: Array, old: Array) -> bool:
-    """Whether `new` is feasible and as good as `old`, to the accuracy of the solver behind both."""
-    value = model.objective(old)
-    accuracy = TIGHT_GAP if model.is_numeric else SOLVER_ACCURACY
-    slack = allowed_gap(model, old, value, 2 * accuracy)
-    return is_feasible(model, new) and (
-        model.objective(new) <= value + slack or not is_feasible(model, old)
-    )
-
-
-def vertex(model: Model, v: Array, run: Run) -> Array:
-    """Among the points that the loss cannot tell from v, one with the most entries on breakpoints.
-
-    With A v held fixed, what is left on the current pieces is a linear program, and its basic
-    solutions have at most rank(A) entries off the ends of their pieces.
-    """
-    if _is_vertex(model, v):
-        return v
-    flat = face_near(model, v, ON_BREAKPOINT)
-    lower, upper = flat.box
-    loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
-    if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
-        return v
-    held = _held(flat, loose, flat.coupling.equal)
-    if _independent(held):
-        return v
-    unit = model.units.step[loose]
-    step = _cheapest_move(_linear_program(flat, v, loose, unit, held), run)
-    if step is None:
-        return v
-    moved = v.copy()
-    moved[loose] += unit * step
-    new = refit(model, model.clip(moved), SOLVER_ACCURACY, run)
-    return new if new is not None and no_worse(model, new, v) else v
-
-
-def _cheapest_move(form: StandardForm, run: Run) -> Array | None:
-    count = form.cones.zero
-    width = form.q.size
-    is_dense = 2 * form.A.nnz > count * width
-    basis = None
-    if is_dense and _MANY_ROWS <= count <= width < _FEW_MORE * count:
-        # The simplex method would take a dense pivot for each row; the null space has few entries.
-        form, basis = _without_equalities(form)
-    options = {"solver": "simplex", "presolve": "off" if is_dense else "on"}
-    answer = run_highs(form, default_backend(run).settings(cp.HIGHS, options), run.clock)
-    if answer.x is None or answer.status != "optimal":
-        return None
-    return answer.x if basis is None else basis @ answer.x
-
-
-def _without_equalities(form: StandardForm) -> tuple[StandardForm, Array]:
-    """The program in those entries that the equalities leave free, and the map to all entries.
-
-    They keep their bounds, so that a basic solution is still a vertex.
-    """
-    basis = null_space(form.A[: form.cones.zero].toarray())
-    free, tied = np.split(qr(basis.T, mode="r", pivoting=True)[1], [basis.shape[1]])
-    basis = np.linalg.solve(basis[free].T, basis.T).T
-    rows = np.vstack([form.A[form.cones.zero :] @ basis, basis[tied], -basis[tied]])
-    sides = np.concatenate([form.b[form.cones.zero :], form.upper[tied], -form.lower[tied]])
-    kept = np.isfinite(sides)
-    limits = sp.csc_array(rows[kept]), sides[kept], Dimensions(0, int(kept.sum()))
-    box = form.lower[free], form.upper[free], form.integer[free]
-    return StandardForm(None, form.q @ basis, 0.0, *limits, *box), basis
-
-
-def _linear_program(flat: Model, v: Array, loose: Array, unit: Array, held: Matrix) -> StandardForm:
-    """The cheapest move of the `loose` entries, in `unit`, that `held` maps to 0."""
-    lower, upper = flat.box
-    limits = flat.coupling.take(~flat.coupling.equal)
-    cost = flat.smooth.linear[loose] * unit
-    sides = scaled(limits.matrix[:, loose], columns=unit)
-    norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + TINY
-    room = np.minimum(np.maximum(-limits.value(v), 0), _MAX_ROOM * norms) / norms
-    blocks = [_normalised(scaled(held, columns=unit)), scaled(sides, 1 / norms)]
-    return StandardForm(
-        None,
-        cost / (np.abs(cost).max() or 1),
-        0.0,
-        sp.vstack([sp.csc_array(block) for block in blocks], format="csc"),
-        np.r_[np.zeros(held.shape[0]), room],
-        Dimensions(held.shape[0], room.size),
-        (lower - v)[loose] / unit,
-        (upper - v)[loose] / unit,
-        np.zeros(loose.size, dtype=bool),
-    )
-
-
-def _is_vertex(model: Model, v: Array) -> bool:
-    """A quick test that is right when it says yes."""
-    if model.composite is None:
-        return False
-    left, right = model.composite.separable.slopes(v)
-    loose = np.flatnonzero((left >= right) & (model.smooth.ridge == 0))
-    rows = model.coupling
-    if not loose.size:
-        return True
-    slack = -rows.value(v)
-    active = rows.equal | (slack <= ON_BREAKPOINT * rows.design.size_at(v))
-    return _independent(_held(model, loose, active))
-
-
-def _held(model: Model, entries: Array, rows: Array) -> Matrix:
-    """The listed columns of each linear map through which the loss and the cones see v.
-
-    Of the coupling constraints, only the masked `rows` must stay as they are.
-    """
-    smooth = model.smooth
-    ones = np.ones(entries.size)
-    blocks = [scaled(smooth.design.columns(entries, ones), smooth.peak_curvature > 0)]
-    blocks += [model.coupling.design.columns(entries, ones)[rows]] if rows.any() else []
-    for leaf in model.leaves():
-        block = leaf.matrix[:, entries]
-        blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
-    return _normalised(stack(blocks, axis=0))
-
-
-def _normalised(matrix: Matrix) -> Matrix:
-    norms = np.sqrt(column_squares(matrix.T, np.ones(matrix.shape[1])))
-    return scaled(matrix, 1 / np.where(norms > 0, norms, 1))
-
-
-def _independent(matrix: Matrix) -> bool:
-    """Whether the columns are linearly independent, as far as that is cheap to tell."""
-    if sp.issparse(matrix):  # a row with one entry fixes that column
-        matrix = canonical(matrix)
-        fixed = matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]
-        matrix = matrix[:, np.setdiff1d(np.arange(matrix.shape[1]), fixed)]
-    height, width = matrix.shape
-    if not 0 < width <= height:
-        return width == 0
-    filled = sp.issparse(matrix) and 4 * matrix.nnz > height * width
-    matrix = _normalised((dense(matrix) if filled else matrix).T).T
-    if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
-        # Too large to factor: look only for zero and repeated columns.
-        nonzero = column_squares(matrix, np.ones(height)).all()
-        return bool(nonzero) and not has_parallel_columns(matrix)
-    return cholesky(outer_gram(matrix.T), -_RANK_TOLERANCE) is not None

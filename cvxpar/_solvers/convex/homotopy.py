@@ -29,7 +29,10 @@ _IN_PLACE = {"overwrite_qru": True, "check_finite": False}
 
 
 def follow(model: Model, start: Point, run: Run) -> Point | None:
-    """The model's optimum, if `start` is that of a neighbouring problem and the way is short."""
+    """Return the model's optimum, by following it from `start`.
+
+    Return None unless `start` is the optimum of a neighbouring problem and the way is short.
+    """
     smooth = model.smooth
     h = model.separable
     if h is None or start.slopes is None or start.slopes.size != smooth.design.height:
@@ -63,19 +66,18 @@ def is_dense_least_squares(model: Model) -> bool:
 
 
 def _weight_ratio(correlation: Array, left: Array, right: Array) -> float:
-    """The factor that takes the old correlations into the new PAR's subdifferential."""
+    """Return the factor that takes the old correlations into the new PAR's subdifferential."""
     inside = left == right
     if left[inside].any():
-        return (
-            left[inside] @ correlation[inside] / (correlation[inside] @ correlation[inside] + TINY)
-        )
+        squared_norm = correlation[inside] @ correlation[inside]
+        return left[inside] @ correlation[inside] / (squared_norm + TINY)
     nonzero = correlation != 0
-    room = np.where(correlation > 0, right, left)[nonzero] / correlation[nonzero]
-    return min(room[room > 0].min(initial=1.0), 1.0)
+    ratios = np.where(correlation > 0, right, left)[nonzero] / correlation[nonzero]
+    return min(ratios[ratios > 0].min(initial=1.0), 1.0)
 
 
 class _Walk:
-    """The free entries with their pieces and QR factors, and the correlation on every entry."""
+    """Hold the free entries with their pieces and QR factors, and every entry's correlation."""
 
     def __init__(
         self, model: Model, v: Array, correlation: Array, left: Array, right: Array
@@ -97,7 +99,10 @@ class _Walk:
             self.low[j], self.high[j] = self.knots.piece(j, v[j], 1)
 
     def _factors(self, free: Array) -> tuple[Array, Array, Array]:
-        """The last walk's factors if it ended on these entries, and otherwise new ones."""
+        """Return the free entries in the order of their columns, and those columns' QR factors.
+
+        They are the last walk's factors if it ended on these entries, and otherwise new ones.
+        """
         last = self.design.last_factors
         self.design.last_factors = None
         if last and np.array_equal(last[0], self.root) and np.array_equal(np.sort(last[1]), free):
@@ -108,7 +113,10 @@ class _Walk:
         return free, np.asfortranarray(q), np.asfortranarray(r)
 
     def run(self, pending: Array, run: Run) -> bool:
-        """Feed `pending` into the residual. False if the factors break down, or it drags."""
+        """Feed `pending` into the residual, and say whether all of it went in.
+
+        It does not if the factors break down, or if the events are too many.
+        """
         remaining = 1.0
         for _ in range(1 + 2 * min(self.design.height, self.design.width) // _EVENTS):
             run.check_time()
@@ -120,22 +128,21 @@ class _Walk:
         return remaining == 0
 
     def _working_set(self) -> tuple[Array, Array]:
-        """The entries near enough to leaving a kink to matter soon, and their columns.
+        """Return the entries near enough to leaving a kink to matter soon, and their columns.
 
         If another does leave, the walk's answer fails its check and Newton's method takes over.
         """
         count = max(2 * self.design.height, 500)
         if self.design.width < 3 * count:
             return np.arange(self.design.width), self.design.matrix
-        depth = np.minimum(self.correlation - self.left, self.right - self.correlation) / (
-            self.norms + TINY
-        )
+        slack = np.minimum(self.correlation - self.left, self.right - self.correlation)
+        depth = slack / (self.norms + TINY)
         depth[self.free] = -np.inf
         entries = np.sort(np.argpartition(depth, count)[:count])
         return entries, self.design.columns(entries, np.ones(count))
 
     def _advance(self, pending: Array, remaining: float) -> float:
-        """Pass a few events, and return the share of `pending` left; NaN on a breakdown."""
+        """Pass a few events, and return the share of `pending` left, or NaN on a breakdown."""
         entries, columns = self._working_set()
         correlation = self.correlation[entries]
         left = self.left[entries]
@@ -153,7 +160,9 @@ class _Walk:
                 shift = self.root * (times(basis, along) - pending)
                 rate = times(columns.T, shift)
                 release, nearest = _first_to_arrive(correlation, rate, left, right)
-                length, k = (release, nearest) if release < length else (length, None)
+                if release < length:
+                    length = release
+                    k = nearest
                 correlation += length * rate
                 fed += length * shift
             self.v[free] += length * move
@@ -194,7 +203,7 @@ class _Walk:
 
 
 def _first_to_arrive(x: Array, speed: Array, low: Array, high: Array) -> tuple[float, int]:
-    """When the first entry of x + t * speed reaches an end of its interval, and which it is."""
+    """Return the first t at which an entry of x + t * speed reaches a limit, and that entry."""
     if not x.size:
         return np.inf, 0
     delay = np.where(speed > 0, high, low) - x
@@ -204,7 +213,7 @@ def _first_to_arrive(x: Array, speed: Array, low: Array, high: Array) -> tuple[f
 
 
 class _Knots:
-    """Each entry's kinks and slopes in the units of v, with its bounds as the outer edges."""
+    """Look up each entry's kinks and slopes in the units of v. Its bounds are the outer edges."""
 
     def __init__(self, h: Separable) -> None:
         self.linear = h.linear
@@ -216,7 +225,7 @@ class _Knots:
         self._rows: dict[tuple[float, ...], tuple[Numbers, Numbers]] = {}
 
     def _row(self, j: int) -> tuple[Numbers, Numbers]:
-        """Entry j's edges, and the slope between each pair. Entries that are alike share them."""
+        """Return entry j's edges, and the slopes between them. Alike entries share them."""
         table = self.tables[self.owner[j]]
         i = self.row[j]
         key: tuple[float, ...] = (self.owner[j], table.lower[i], table.upper[i], table.factor[i])
@@ -224,20 +233,24 @@ class _Knots:
             key += (term.factor[i], term.shift[i], term.divisor[i])
         if key not in self._rows:
             edges, slopes = table.row(i)
-            self._rows[key] = (
-                (edges, slopes) if len(edges) > _FEW_EDGES else (edges.tolist(), slopes.tolist())
-            )
+            if len(edges) > _FEW_EDGES:
+                self._rows[key] = edges, slopes
+            else:
+                self._rows[key] = edges.tolist(), slopes.tolist()
         return self._rows[key]
 
     def piece(self, j: int, x: float, direction: int) -> tuple[float, float]:
-        """The ends of the piece that entry j enters from x."""
+        """Return the ends of the piece that entry j enters from x."""
         edges = self._row(j)[0]
         end = bisect_right(edges, x) if direction > 0 else bisect_left(edges, x)
         end = min(max(end, 1), len(edges) - 1)
         return edges[end - 1], edges[end]
 
     def band(self, j: int, knot: float) -> tuple[float, float]:
-        """The slopes on either side of an edge. Kinks beyond a bound repeat it."""
+        """Return the slopes on either side of entry j's edge at `knot`.
+
+        That edge may be listed several times, since kinks beyond a bound are moved onto it.
+        """
         edges, slopes = self._row(j)
         first = bisect_left(edges, knot)
         last = bisect_right(edges, knot, first) - 1

@@ -28,25 +28,29 @@ from cvxpar._solvers.witnesses.stopping import has_converged
 TOL = 1e-10  # the last digits cost about one iteration, and make the levels certain
 _MAX_OUTER = 100
 _MAX_SIGMA = 1e14  # with a longer step, the rounding in A'u is as large as v
-_MAX_FIRST_SIGMA = 1e10  # leaves the step room to grow
+_MAX_FIRST_SIGMA = 1e10  # so that the step can still grow
 _WARM_SIGMA = 100  # times the first step, when the start is near the optimum
 _MAX_PENALTY = 1e12  # with a larger one, the loss's rows are lost in the factorization
 _HARMLESS_PENALTY = 1e4  # up to this the penalty grows at every step, since it costs no accuracy
 _STALLED = 1e-9  # a relative move this small changes nothing that TOL can see
 _VIOLATION_GOAL = 1e-12  # for the equalities, whose violation times the multiplier enters the gap
 _STALLED_VIOLATION_GOAL = 1e-10  # what will do once v has stopped moving
-_HARMFUL_NOISE = 1e-2
-_HARMLESS_NOISE = 1e-4  # rounding in a step, as a share of the step SPLIT
-_MAX_IDLE = 3
-_MAX_FAILURES = 8  # steps that get nowhere, and steps whose dual was not solved SPLIT
+_HARMFUL_NOISE = 1e-2  # rounding in a step, as a share of it, above which sigma shrinks
+_HARMLESS_NOISE = 1e-4  # the same share, up to which sigma may grow
+_MAX_IDLE = 3  # steps in a row that get nowhere
+_MAX_FAILURES = 8  # steps whose dual was not solved
 _EASY = 2  # Newton steps that a dual takes once the kinks are found
 
 
 def newton(model: Model, start: Point | None, run: Run) -> Point:
-    """The last iterate. The caller judges it: the method cannot prove that no optimum exists."""
+    """Run the method, and return its last iterate.
+
+    The caller judges that, since the method cannot prove that no optimum exists.
+    """
     state = _State(model, start)
     tol = min(run.options.tol, TOL)
-    idle = failures = 0
+    idle = 0
+    failures = 0
     for _ in range(_MAX_OUTER):
         quadratic = state.quadratic_model()
         target, newton_steps = state.proximal_step(quadratic, run)
@@ -69,7 +73,7 @@ def newton(model: Model, start: Point | None, run: Run) -> Point:
 
 @dataclass(frozen=True)
 class _Outcome:
-    """What one outer iteration did."""
+    """Record what one outer iteration did."""
 
     newton_steps: int
     length: float  # the share of the proximal step that the line search took
@@ -85,7 +89,7 @@ class _Outcome:
 
 
 class _State:
-    """The iterate v with t = A v, the dual point u, the step size and the equalities' penalty.
+    """Hold the iterate v, t = A v, the dual point u, the step size and the equalities' penalty.
 
     The first `loss_rows` rows of A are the loss's, and the rest are the equalities.
     """
@@ -117,7 +121,7 @@ class _State:
         return self.model.objective(self.v, self.t[: self.loss_rows])
 
     def quadratic_model(self) -> Quadratic:
-        """The augmented Lagrangian's smooth part, to second order at v."""
+        """Return the augmented Lagrangian's smooth part, to second order at v."""
         slope = self.loss.slope(self.t)
         curvature = self.loss.curvature(self.t).copy()
         curvature[self.loss_rows :] *= self.penalty
@@ -126,7 +130,7 @@ class _State:
         return Quadratic(self.v, slope, np.sqrt(curvature), column_curvature)
 
     def proximal_step(self, quadratic: Quadratic, run: Run) -> tuple[Array, int]:
-        """The step's end, and the Newton steps that its dual took."""
+        """Solve one proximal step, and return its end and the Newton steps that its dual took."""
         assert self.model.separable is not None
         size = self.sigma * self.unit_step
         step = ProximalStep(self.systems, self.model.separable, quadratic, size, run)
@@ -163,9 +167,10 @@ class _State:
         return outcome.stalled
 
     def update_sigma(self, outcome: _Outcome) -> None:
-        """A longer step converges faster, but its dual takes more Newton steps.
+        """Lengthen or shorten the proximal step, by how the last one went.
 
-        Rounding in v also grows with the step, and would keep an equality from being met.
+        A longer step converges faster, but its dual takes more Newton steps. Rounding in v also
+        grows with the step, and would keep an equality from being met.
         """
         noise = 0.0
         if outcome.violates:
@@ -174,13 +179,12 @@ class _State:
         if outcome.failed or outcome.length < 0.1 or noise > _HARMFUL_NOISE * outcome.distance:
             self.sigma /= 10
         elif not outcome.stalled and noise <= _HARMLESS_NOISE * outcome.distance:
-            growth = (
-                6
-                if outcome.newton_steps <= _EASY
-                else 3
-                if outcome.newton_steps == _EASY + 1
-                else 2
-            )
+            if outcome.newton_steps <= _EASY:
+                growth = 6
+            elif outcome.newton_steps == _EASY + 1:
+                growth = 3
+            else:
+                growth = 2
             self.sigma = min(self.sigma * growth, _MAX_SIGMA)
 
     def update_penalty(self, outcome: _Outcome) -> None:
@@ -191,20 +195,22 @@ class _State:
 
 
 def _first_sigma(model: Model, unit_step: Array) -> float:
-    """A step at which the prox holds a fair share of the entries on kinks."""
+    """Return a step size at which the prox holds a fair share of the entries on kinks."""
     assert model.separable is not None
     if model.smooth.design.height >= model.size:
         return 0.3
-    reach = [
+    held_shares = [
         np.mean(t.weight * t.scale**2 * unit_step[t.column]) * t.pieces.kink / t.pieces.spacing
         for t in model.separable.terms
         if t.pieces.spacing > 0 and t.pieces.kink > 0
     ]
-    return float(np.clip(0.3 / max(reach), 1.0, _MAX_FIRST_SIGMA)) if reach else 1.0
+    if not held_shares:
+        return 1.0
+    return float(np.clip(0.3 / max(held_shares), 1.0, _MAX_FIRST_SIGMA))
 
 
 def _backtrack(model: Model, quadratic: Quadratic, t: Array, new: Array, new_t: Array) -> float:
-    """The longest step towards `new` that lowers the augmented Lagrangian."""
+    """Return the longest step towards `new` that lowers the augmented Lagrangian."""
     count = model.smooth.design.height
 
     def merit(length: float) -> float:

@@ -20,7 +20,7 @@ _SCREEN_FROM = 3000  # entries, if they are also many times the rows
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The loss near v: the rows of A v have these slopes, and curvatures root^2."""
+    """A Quadratic is the loss near v: the rows of A v have these slopes, and curvatures root^2."""
 
     v: Array
     slope: Array
@@ -29,7 +29,7 @@ class Quadratic:
 
 
 class ProximalStep:
-    """Minimises the dual of one proximal step over p, where the slopes are u = slope + root * p."""
+    """Minimise the dual of one proximal step over p, where the slopes are u = slope + root * p."""
 
     def __init__(
         self, systems: Systems, h: Separable, loss: Quadratic, step: Array, run: Run
@@ -46,14 +46,17 @@ class ProximalStep:
         return self.h.prox(self.step)
 
     def solve(self, u: Array | None) -> tuple[Array, Array, int]:
-        """The new v, the slopes that go with it, and the number of Newton steps taken."""
+        """Return the new v, the slopes that go with it, and the number of Newton steps taken."""
         u = self._predicted_slopes() if u is None else u * (self.loss.root > 0)
         if self.design.width < max(15 * self.design.height, _SCREEN_FROM):
             return self._newton(u)
         return self._on_working_set(u)
 
     def _on_working_set(self, u: Array) -> tuple[Array, Array, int]:
-        """Most entries sit deep inside a kink, so work on the rest and then check them all."""
+        """Solve the step on the entries that may move, and then check all the others.
+
+        That is quicker because most entries sit deep inside a kink.
+        """
         height = self.design.height
         width = self.design.width
         left, right = self.h.slopes(self.loss.v)
@@ -77,7 +80,7 @@ class ProximalStep:
         return v, u, MAX_STEPS
 
     def _restricted(self, entries: Array) -> ProximalStep:
-        """The same step with only the listed entries free to move."""
+        """Return the same step with only the listed entries free to move."""
         design = Design(self.design.columns(entries, np.ones(entries.size)), entries.size)
         loss = replace(self.loss, v=self.loss.v[entries], curvature=self.loss.curvature[entries])
         systems = Systems(design, fixed_weights=False)
@@ -113,7 +116,7 @@ class ProximalStep:
         return self.systems.direction(self.loss.root, free, np.sqrt(self.prox.gain[free]), rhs)
 
     def _predicted_slopes(self) -> Array:
-        """The slopes after the step if no entry left its kink or its piece: for a warm start."""
+        """Return the slopes after the step if no entry left its kink or piece, as a warm start."""
         loss = self.loss
         left, right = self.h.slopes(loss.v)
         inside = left == right
@@ -124,9 +127,10 @@ class ProximalStep:
     def _line_search(
         self, y: Array, v: Array, correlation: Array, direction: Array, initial: float
     ) -> tuple[float, Array, Array] | None:
-        """A length near the root of the dual's derivative, which rises piecewise linearly.
+        """Find a length near the root of the dual's derivative, which rises piecewise linearly.
 
-        None if there is no such root, which means that only rounding error is left.
+        Return it with the prox there and the mask of its moving entries. Return None if there is no
+        such root, which means that only rounding error is left.
         """
         ray = self.step * correlation
         curvature = direction @ direction
@@ -138,9 +142,15 @@ class ProximalStep:
             derivative = initial + length * curvature + correlation @ (new - v)
             if abs(derivative) <= -0.2 * initial or (length == 1 and derivative < 0):
                 return length, new, moving
-            low, high = (length, high) if derivative < 0 else (low, length)
-            guess = length - derivative / (
-                curvature + (correlation * self.prox.gain * moving) @ correlation
-            )
-            length = guess if low < guess < high else max((low + high) / 2 if low else 0, high / 10)
+            if derivative < 0:
+                low = length
+            else:
+                high = length
+            second_derivative = curvature + (correlation * self.prox.gain * moving) @ correlation
+            guess = length - derivative / second_derivative
+            if low < guess < high:
+                length = guess
+            else:
+                middle = (low + high) / 2 if low else 0
+                length = max(middle, high / 10)
         return None

@@ -13,18 +13,17 @@ from cvxpar._core.model.design import Design
 _BATCH = 1024  # columns copied at once
 _SAME_WEIGHT = 1e-12  # a relative change in a column's weight that is not worth an update
 _LIGHT = 1e-3  # of the heaviest weight; removing a column from among such leaves only rounding
-# Of an iterative solve; the line search makes up for the rest. Large systems repay more care.
-_ROUGH_ACCURACY = 5e-2
-_DIRECTION_ACCURACY = 1e-3
-# A step of conjugate gradients takes as long as this many operations of a dense factorization.
-_CALL_FLOPS = 200_000
-_NONZERO_FLOPS = 40
-_FILL_FLOPS = 40  # and so does forming an entry of the matrix to be factored
-_FEW_STEPS = 30
+_ROUGH_ACCURACY = 5e-2  # of an iterative solve; the line search makes up for the rest
+_DIRECTION_ACCURACY = 1e-3  # the same for a large system, which repays more care
+# These three are times, counted in operations of a dense factorization.
+_CALL_FLOPS = 200_000  # a step of conjugate gradients, whatever its size
+_NONZERO_FLOPS = 40  # each nonzero in such a step
+_FILL_FLOPS = 40  # forming an entry of the matrix to be factored
+_FEW_STEPS = 30  # of conjugate gradients; a factor that costs less is the better way
 
 
 class Systems:
-    """A run of `Design.damped` systems in which few columns change from one to the next.
+    """Build a run of `Design.damped` systems in which few columns change from one to the next.
 
     For a dense wide A it keeps A diag(weights) A' and corrects it by the columns that changed.
     For a dense tall A with `fixed_weights` on its rows, it cuts each system from one Gram matrix.
@@ -38,7 +37,10 @@ class Systems:
         self._iterates = sp.issparse(design.matrix) and design.height <= DENSE_FACTOR_LIMIT
 
     def direction(self, rows: Array, columns: Array, scale: Array, rhs: Array) -> Array:
-        """(I + B B')^-1 rhs, roughly. Conjugate gradients serve while they beat a dense factor."""
+        """Return (I + B B')^-1 rhs, roughly, where B = diag(rows) A[:, columns] diag(scale).
+
+        Conjugate gradients serve for as long as they beat a dense factor.
+        """
         design = self.design
         if self._iterates:
             nonzeros = design.matrix.nnz * columns.size / design.width

@@ -148,15 +148,17 @@ def _split(model: Model, run: Run) -> tuple[Splitting | GraphSplitting, XStep]:
 
 
 def _in_graph_form(model: Model, options: Options) -> bool:
-    """Not if the user tunes the paper's ADMM, whose x-step holds all the constraints."""
-    as_published = (
-        options.rho or options.solver or options.solver_options or options.x_step != "auto"
-    )
-    return not (as_published or is_factorable(model)) and has_graph_form(model)
+    """Say whether ADMM runs in graph form.
+
+    It does not if the user tunes the paper's ADMM, whose x-step holds all the constraints.
+    """
+    if options.rho or options.solver or options.solver_options or options.x_step != "auto":
+        return False
+    return not is_factorable(model) and has_graph_form(model)
 
 
 class _Penalty:
-    """rho and its schedule: "fixed", "grow", or "balance" between the two residuals."""
+    """Hold rho and its schedule: "fixed", "grow", or "balance" between the two residuals."""
 
     def __init__(
         self, split: Splitting | GraphSplitting, options: Options, rho_factor: float
@@ -167,15 +169,14 @@ class _Penalty:
             self.rule = "balance" if model.is_convex else "grow"
         self.rho = options.rho or rho_factor * _first_rho(typical(split.holds()), self.rule)
         # A CVXPY step costs far more than a factored one, so its schedule is shorter.
-        self.growth = (
-            1.03 if is_factorable(model) or isinstance(split, GraphSplitting) else 1.05
-        ) ** _STAGE
+        is_factored = is_factorable(model) or isinstance(split, GraphSplitting)
+        self.growth = (1.03 if is_factored else 1.05) ** _STAGE
         self.count = 0
         self.next_balance = _STAGE
 
     def update(self, primal: float, dual: float, agreed: bool) -> float:
         """End an iteration, and return the factor by which rho changed."""
-        self.count = self.count + 1
+        self.count += 1
         factor = 1.0
         if self.rule == "grow" and self.count % _STAGE == 0 and not agreed:
             factor = self.growth
@@ -189,8 +190,10 @@ class _Penalty:
 
 
 def _first_rho(hold: float, update: str) -> float:
-    """From the loss's curvature, 1, and the rho at which a kink holds an entry a step away.
+    """Return the first rho, from two natural sizes for it.
 
-    A rho that will grow starts below both, and any other between them.
+    One is the loss's curvature, which is 1 in the metric. The other is `hold`, the rho at which a
+    kink holds an entry a step away. A rho that will grow starts below both, and any other between
+    them.
     """
     return 0.2 * min(hold, 1.0) if update == "grow" else min(hold, np.sqrt(hold))

@@ -19,7 +19,7 @@ _FIRST_TRY = 1e-4  # at this relative residual the entries have usually found th
 
 
 class ConvexFinish:
-    """Decides when a first-order method on a convex model is done, and makes its answer exact."""
+    """Decide when a first-order method on a convex model is done, and make its answer exact."""
 
     def __init__(self, model: Model, run: Run) -> None:
         self.model = model
@@ -30,7 +30,10 @@ class ConvexFinish:
         self._solved: Point | None = None
 
     def __call__(self, point: Point, residual: float) -> Point | None:
-        """The answer, if this iterate leads to one. `residual` is relative, and 0 at a solution."""
+        """Return the answer if this iterate leads to one, and otherwise None.
+
+        `residual` is relative, and 0 at a solution.
+        """
         model = self.model
         run = self.run
         self._count += 1
@@ -51,9 +54,8 @@ class ConvexFinish:
             answer = replace(self._solved, v=answer.v)
         if not run.options.polish:
             return answer
-        return finished(
-            model, answer, run, on_levels=answer.v is not point.v and model.has_closed_dual
-        )
+        on_levels = answer.v is not point.v and model.has_closed_dual
+        return finished(model, answer, run, on_levels=on_levels)
 
     def conclude(self, point: Point) -> None:
         self.run.store.conclude(point)

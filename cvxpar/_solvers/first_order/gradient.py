@@ -38,7 +38,7 @@ class _Step:
 
 
 class _Stepper:
-    """v -> prox(v - step * gradient), with the step fixed or found by backtracking."""
+    """Take v to prox(v - step * gradient), with the step fixed or found by backtracking."""
 
     def __init__(self, model: Model, fixed: float | None) -> None:
         assert model.separable is not None
@@ -61,11 +61,14 @@ class _Stepper:
         return gradient + sum(term.node.backward(at.v, term.weight) for term in self.model.symbolic)
 
     def __call__(self, at: _Sample) -> _Step | None:
-        """None if no step can be taken."""
-        gradient = self.gradient(at) if np.isfinite(at.loss) else np.full(1, np.nan)
+        """Take one step from `at`, or return None if none can be taken."""
+        if not np.isfinite(at.loss):
+            return None
+        gradient = self.gradient(at)
         if not np.isfinite(gradient).all():
             return None
-        self.length *= 1.0 if self.fixed else 1.05
+        if not self.fixed:
+            self.length *= 1.05
         for _ in range(200):
             step = self.length * self.shape
             prox = self._fixed_prox if self.fixed else self.h.prox(step)
@@ -86,12 +89,18 @@ class _Stepper:
         return self(self.sample(v, t))
 
     def _has_gradient(self, at: _Sample) -> bool:
-        """False on the edge of a domain where the slope is infinite, as entropy's is at 0."""
+        """Say whether the loss has a finite gradient at this point.
+
+        It has none on the edge of a domain where the slope is infinite, as entropy's is at 0.
+        """
         return not self.model.domain or bool(np.isfinite(self.gradient(at)).all())
 
 
 def proximal_gradient(run: Run, accelerated: bool = False) -> None:
-    """Momentum restarts, with a plain step, whenever it would raise the objective."""
+    """Run the proximal gradient method, with momentum if it is `accelerated`.
+
+    The momentum restarts, with a plain step, whenever it would raise the objective.
+    """
     model = run.model
     options = run.options
     stepper = _Stepper(model, options.step)
@@ -102,7 +111,8 @@ def proximal_gradient(run: Run, accelerated: bool = False) -> None:
     finish = ConvexFinish(model, run) if model.is_convex else None
     tol = _READY_TO_POLISH if options.polish else options.tol / 100
     is_short = options.polish and not finish
-    for _ in range(options.max_iter or (_MAX_NONCONVEX if is_short else _MAX_ITER)):
+    usual_limit = _MAX_NONCONVEX if is_short else _MAX_ITER
+    for _ in range(options.max_iter or usual_limit):
         step = stepper.with_momentum(here, before, age) if accelerated and age else None
         if step is None or not step.value <= value:
             step = stepper(here)
@@ -128,8 +138,9 @@ def proximal_gradient(run: Run, accelerated: bool = False) -> None:
 
 
 def _first_sample(model: Model, stepper: _Stepper, start: Point | None, run: Run) -> _Sample:
-    """The start, or failing that a point where the loss has a gradient."""
-    for v in ([start.v] if start else []) + [model.centre]:
+    """Return the sample at the start, or failing that at a point where the loss has a gradient."""
+    candidates = [start.v, model.centre] if start else [model.centre]
+    for v in candidates:
         sample = stepper.sample(model.clip(v))
         if np.isfinite(sample.loss) and np.isfinite(stepper.gradient(sample)).all():
             return sample

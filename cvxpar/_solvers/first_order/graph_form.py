@@ -22,7 +22,7 @@ from cvxpar._solvers.interior.rows import Part, Rows
 from cvxpar._solvers.interior.systems import Diagonals, system_for
 
 _EQUALITY_WEIGHT = 1e10  # times a split row's: as good as exact, and it allows repeated rows
-_MULTIPLIER_ACCURACY = 1e-10  # of a budget's price in a projection
+_MULTIPLIER_ACCURACY = 1e-10  # of a budget's multiplier in a projection
 
 
 def has_graph_form(model: Model) -> bool:
@@ -33,7 +33,7 @@ def has_graph_form(model: Model) -> bool:
 
 
 class GraphSplitting(Metric):
-    """z holds the free entries of v and then all the rows. It does its own x-step.
+    """Split off z, which holds the free entries of v and then all the rows, and do the x-step.
 
     Squares and equalities stay in the x-step, so their rows have no weight in the metric.
     """
@@ -41,9 +41,9 @@ class GraphSplitting(Metric):
     def __init__(self, model: Model) -> None:
         assert model.composite is not None
         self.model = model
-        self.rows = Rows(model)
-        rows = self.rows
-        h = model.composite.separable.take(self.rows.free)
+        rows = Rows(model)
+        self.rows = rows
+        h = model.composite.separable.take(rows.free)
         self.v = slice(rows.free.size)
         self.a = slice(rows.free.size, None)
         self.quadratic = h
@@ -53,9 +53,8 @@ class GraphSplitting(Metric):
         acts = np.isfinite(h.lower) | np.isfinite(h.upper)
         for term in h.terms:
             acts[term.column] = True
-        self.metric = np.concatenate(
-            [np.where(acts, 1, PROXIMAL_WEIGHT) * curvature, self._row_weights(curvature)]
-        )
+        entry_weights = np.where(acts, 1, PROXIMAL_WEIGHT) * curvature
+        self.metric = np.concatenate([entry_weights, self._row_weights(curvature)])
         self.squares = np.zeros(rows.size)
         self.equalities = np.zeros(rows.size)
         self.parts = []
@@ -75,7 +74,7 @@ class GraphSplitting(Metric):
         self.last = self.forward(model.centre)
 
     def _row_weights(self, curvature: Array) -> Array:
-        """Together, each block of rows weighs about as much as the entries."""
+        """Return the rows' weights, so that each block weighs about as much as the entries."""
         norms = self.rows.norms(curvature**-0.5) ** 2
         norms[norms == 0] = typical(norms)
         for part in self.rows.parts:
@@ -96,15 +95,13 @@ class GraphSplitting(Metric):
             self.rho = rho
             self.weights = rho * self.metric
             self.total = self.weights[self.a] + rho * self.equalities + self.squares
-            self.system.factor(
-                Diagonals(self.weights[self.v] + h.ridge, 1 / self.total, none, none)
-            )
+            hv = self.weights[self.v] + h.ridge
+            self.system.factor(Diagonals(hv, 1 / self.total, none, none))
             self._entry_prox = self.h.prox(1 / self.weights[self.v])
         target = self.weights * target
         rv = target[self.v] + h.ridge * h.centre - h.linear
-        return self.rows.point(
-            self.system.solve(rv, target[self.a] / self.total - self.rows.offset, none)[0]
-        )
+        ra = target[self.a] / self.total - self.rows.offset
+        return self.rows.point(self.system.solve(rv, ra, none)[0])
 
     def prox(self, w: Array, rho: float) -> Array:
         z = w.copy()
@@ -123,24 +120,23 @@ class GraphSplitting(Metric):
 
     def _prox(self, part: Part, w: Array, multiplier: float) -> Array:
         at = part.at
-        step = multiplier / self.weights[self.a][part.at]
+        step = multiplier / self.weights[self.a][at]
         return row_prox(part.function, w[self.a][at], step, self.last[self.a][at])
 
     def _multiplier(self, parts: list[Part], w: Array, limit: float) -> float:
-        """The least price at which the rows' proxes keep a budget."""
+        """Return the least multiplier at which the rows' proxes keep a budget."""
 
         def excess(multiplier: float) -> float:
-            return (
-                sum(part.function.value(self._prox(part, w, multiplier)) for part in parts) - limit
-            )
+            spent = sum(part.function.value(self._prox(part, w, multiplier)) for part in parts)
+            return spent - limit
 
         if (most := excess(0.0)) <= 0:
             return 0.0
-        # The excess falls no faster than it does for a norm, for which this price is exact.
-        high = most / sum(
-            _steepness(part.function, 1 / self.weights[self.a][part.at]) for part in parts
-        )
-        if abs(left := excess(high)) <= _MULTIPLIER_ACCURACY * most:
+        # The excess falls no faster than it does for a norm, for which this multiplier is exact.
+        weights = self.weights[self.a]
+        high = most / sum(_steepness(part.function, 1 / weights[part.at]) for part in parts)
+        left = excess(high)
+        if abs(left) <= _MULTIPLIER_ACCURACY * most:
             return high
         for _ in range(60):
             if left <= 0:
@@ -157,7 +153,7 @@ class GraphSplitting(Metric):
         return np.concatenate([step, self.rows.norms(step)])
 
     def holds(self) -> Array:
-        """For each PAR argument, the rho at which a kink holds it from a step away."""
+        """Return, for each PAR argument, the rho at which a kink holds it from a step away."""
         units = self.model.units
         free = self.rows.free
         holds = []
@@ -173,7 +169,7 @@ class GraphSplitting(Metric):
 
 
 def _steepness(f: RowFunction | RowLoss, step: Array) -> float:
-    """About how fast the value of a prox falls with the price."""
+    """Estimate how fast the value of f at its prox falls as the multiplier grows."""
     if isinstance(f, Grouped):
         return float(step[0] * f.weight @ f.weight)
     assert isinstance(f, Piecewise)

@@ -21,7 +21,7 @@ from cvxpar._solvers.convex.exact import finished
 def polish(model: Model, point: Point, run: Run, rounds: int = 200) -> Point:
     """Repeatedly minimise a convex function that lies above the objective and meets it at v.
 
-    An entry that ends on a concave kink is sent on to the piece beyond. Returns `point` if its
+    An entry that ends on a concave kink is sent on to the piece beyond. Return `point` if its
     pieces hold no feasible point.
     """
     upward = [np.ones(term.weight.size, dtype=bool) for term in model.terms]
@@ -38,9 +38,9 @@ def polish(model: Model, point: Point, run: Run, rounds: int = 200) -> Point:
         if new is None:
             break
         new_value = score(model, new.v)
-        noise = (
-            allowed_gap(model, new.v, new_value, SOLVER_ACCURACY) if np.isfinite(new_value) else 0.0
-        )
+        noise = 0.0
+        if np.isfinite(new_value):
+            noise = allowed_gap(model, new.v, new_value, SOLVER_ACCURACY)
         if not new_value <= value + noise or new_value == np.inf:
             break
         idle = idle + 1 if new_value >= value - noise else 0
@@ -49,14 +49,16 @@ def polish(model: Model, point: Point, run: Run, rounds: int = 200) -> Point:
         value = new_value
         run.store.offer(point, value)
         arguments = [term.snapped(point.v) for term in model.terms]
-        if idle > any(on_concave_knot(*each).any() for each in zip(model.terms, arguments)):
+        on_knot = any(on_concave_knot(*each).any() for each in zip(model.terms, arguments))
+        allowed_idle = 1 if on_knot else 0  # the piece beyond a concave knot may still gain
+        if idle > allowed_idle:
             break
         upward = [z >= region.high for z, region in zip(arguments, regions)]
     return point
 
 
 def _fingerprint(regions: list[Region]) -> Array:
-    """The numbers that fix the convex problem on these regions."""
+    """Return the numbers that fix the convex problem on these regions."""
     parts = [np.r_[r.left, r.right, r.low, r.high, r.anchor * (r.left < r.right)] for r in regions]
     return np.concatenate([*parts, []])
 
@@ -74,7 +76,7 @@ def _minimum_on(model: Model, regions: list[Region], v: Array, run: Run) -> Poin
 
 
 def exact(model: Model, point: Point, run: Run) -> Point:
-    """A stationary point exactly on its levels and at a vertex."""
+    """Move a stationary point exactly onto its levels and to a vertex."""
     for _ in range(5):
         point = finished(model, point, run, on_levels=model.has_closed_dual)
         if not any(on_concave_knot(term, term.snapped(point.v)).any() for term in model.terms):

@@ -20,7 +20,10 @@ _NEWTON_STEPS = 2  # from the last answer; ADMM's fixed points are the same with
 
 
 def row_prox(f: RowFunction | RowLoss, a: Array, step: Array, near: Array) -> Array:
-    """A group's rows share one step. Where there is no closed form, it improves on `near`."""
+    """Return the prox of f at a, or an improvement on `near` where there is no closed form.
+
+    The rows of a group must share one step.
+    """
     if isinstance(f, Piecewise):
         return prox(f.pieces, a, step * f.weight)
     size = step * (f.weight[f.group] if isinstance(f, Grouped) else f.weight)
@@ -44,7 +47,7 @@ def row_prox(f: RowFunction | RowLoss, a: Array, step: Array, near: Array) -> Ar
 
 
 def _water_level(f: Maxima, a: Array, volume: Array) -> Array:
-    """For each group, the level above which its rows hold `volume`, by Michelot's method."""
+    """Return each group's level above which its rows hold `volume`, by Michelot's method."""
     above = np.ones(a.size, dtype=bool)
     while True:
         level = np.minimum((f.sums(a * above) - volume) / f.sums(above), f.maxima(a))

@@ -16,13 +16,16 @@ PROXIMAL_WEIGHT = 1e-6  # keeps the unpenalised entries from making a system sin
 
 
 def is_factorable(model: Model) -> bool:
-    """Whether the x-step needs only linear systems: a recognised loss, under equalities alone."""
+    """Say whether the x-step needs only linear systems.
+
+    It does for a recognised loss, under equalities alone.
+    """
     unbounded = np.isinf(model.lower).all() and np.isinf(model.upper).all()
     return bool(model.is_numeric and model.rows.equal.all() and unbounded)
 
 
 class Metric:
-    """A weight for each entry of the split variable."""
+    """Hold a weight for each entry of the split variable."""
 
     metric: Array
 
@@ -35,8 +38,15 @@ def hold(term: Term, step: float, metric: Array) -> Array:
     return term.weight * term.pieces.kink / (step * metric)
 
 
+def _term_metric(term: Term, curvature: Array) -> Array:
+    """Return about the loss's curvature along each of a term's arguments."""
+    if isinstance(term, DirectTerm):
+        return curvature[term.column] / term.scale**2
+    return np.full(term.offset.size, 1 / typical(column_squares(term.matrix.T, 1 / curvature)))
+
+
 class Splitting(Metric):
-    """z = M v + c, the arguments of all the terms, with a weight for each in the penalty.
+    """Split off z = M v + c, the arguments of all the terms, each with a weight in the penalty.
 
     The weights follow the loss's curvature, so that rho = 1 is a sensible size in any units;
     `plain` makes them 1, as in the paper.
@@ -47,15 +57,9 @@ class Splitting(Metric):
         curvature = binned(model.units.curvature)
         matrices = [t.matrix for t in model.terms]
         offsets = [t.offset for t in model.terms]
-        metrics = [
-            curvature[term.column] / term.scale**2
-            if isinstance(term, DirectTerm)
-            else np.full(
-                term.offset.size, 1 / typical(column_squares(term.matrix.T, 1 / curvature))
-            )
-            for term in model.terms
-        ]
-        metrics = [np.ones(metric.size) for metric in metrics] if plain else metrics
+        metrics = [_term_metric(term, curvature) for term in model.terms]
+        if plain:
+            metrics = [np.ones(metric.size) for metric in metrics]
         ends = np.cumsum([0, *(offset.size for offset in offsets)])
         self.parts = [(t, slice(*span)) for t, span in zip(model.terms, pairwise(ends))]
         loose = np.full(model.size, is_factorable(model) or not model.terms)
@@ -80,7 +84,7 @@ class Splitting(Metric):
         return z
 
     def merged(self, v: Array, z: Array) -> Array:
-        """v with its directly penalised entries taken from z, where they are on levels."""
+        """Return v with its directly penalised entries taken from z, where they are on levels."""
         v = v.copy()
         for term, at in self.parts:
             if isinstance(term, DirectTerm):
@@ -94,7 +98,7 @@ class Splitting(Metric):
         return steps
 
     def holds(self) -> Array:
-        """For each argument, the rho at which a kink holds it from a step away."""
+        """Return, for each argument, the rho at which a kink holds it from a step away."""
         units = self.model.units
         holds = (hold(t, units.argument(t), self.metric[at]) for t, at in self.parts)
         return np.concatenate([*holds, []])

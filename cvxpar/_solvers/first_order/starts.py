@@ -10,7 +10,7 @@ from cvxpar._solvers.witnesses.verdicts import relaxation
 
 
 class Starts(State):
-    """The user's start, the relaxation's optimum, and any points on the levels."""
+    """Hold the user's start, the relaxation's optimum, and any points on the levels."""
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)

@@ -40,7 +40,10 @@ def x_step(split: Splitting, run: Run) -> XStep:
 
 
 class CvxpyStep:
-    """Any DCP loss and constraints, compiled once. Raises if the solver fails on every attempt."""
+    """Take the x-step for any DCP loss and constraints, with a problem that is compiled once.
+
+    A call raises if the solver fails on every attempt.
+    """
 
     def __init__(self, split: Splitting, run: Run) -> None:
         self.run = run
@@ -60,9 +63,8 @@ class CvxpyStep:
             # those terms go into a constraint.
             rest = cp.Variable()
             objective = cp.Minimize(cp.sum([*program.squares, rest, penalty]))
-            self.problem = cp.Problem(
-                objective, [*program.constraints, cp.sum(program.others) <= rest]
-            )
+            constraints = [*program.constraints, cp.sum(program.others) <= rest]
+            self.problem = cp.Problem(objective, constraints)
 
     def __call__(self, target: Array, rho: float) -> Array:
         self.root_rho.value = np.sqrt(rho)
@@ -73,7 +75,7 @@ class CvxpyStep:
 
 
 class FactoredStep:
-    """A quadratic loss under equalities. It factors once for each value of rho."""
+    """Take the x-step for a quadratic loss under equalities, with one factor for each rho."""
 
     def __init__(self, split: Splitting) -> None:
         self.split = split
@@ -83,10 +85,9 @@ class FactoredStep:
         self.coupling = split.across @ scaled(split.matrix, split.metric)
         self.systems = Systems(self.smooth.design, fixed_weights=self.smooth.is_quadratic)
         diagonal = self.coupling.count_nonzero() == np.count_nonzero(self.coupling.diagonal())
+        is_reducible = diagonal and len(self.rows) <= _MAX_SCHUR_ROWS
         # (rho, square roots of the rows' curvatures) -> a solver that also meets the equalities
-        self.factor = (
-            self._reduced if diagonal and len(self.rows) <= _MAX_SCHUR_ROWS else self._general
-        )
+        self.factor = self._reduced if is_reducible else self._general
         self.rho = np.nan
 
     def __call__(self, target: Array, rho: float) -> Array:
@@ -135,12 +136,12 @@ class FactoredStep:
 
     @cached_property
     def _is_mixed(self) -> Array:
-        """Which rows of the splitting mix entries."""
+        """Return a mask of the splitting's rows that mix several entries."""
         return np.diff(self.split.matrix.indptr) > 1
 
     @cached_property
     def _entry_coupling(self) -> Array:
-        """What the other rows add to the diagonal, for each unit of rho."""
+        """Return what the splitting's unmixed rows add to the diagonal, for each unit of rho."""
         return column_squares(self.split.matrix, self.split.metric * ~self._is_mixed)
 
     @cached_property
@@ -153,7 +154,10 @@ class FactoredStep:
 
 
 class NewtonStep(FactoredStep):
-    """Any other smooth loss under equalities, by Newton's method from the last answer."""
+    """Take the x-step for a smooth loss that is not quadratic, under equalities.
+
+    It uses Newton's method, from the last answer.
+    """
 
     def __init__(self, split: Splitting) -> None:
         super().__init__(split)

@@ -12,7 +12,8 @@ from cvxpar._core.base.arrays import Array
 class NormCones:
     def __init__(self, group: Array, height: Array, weight: Array) -> None:
         """Start on the cones' axes at `height`, with the complementary products `weight`."""
-        count = self.count = height.size
+        count = height.size
+        self.count = count
         self.heads = slice(count)
         self.tails = slice(count, None)
         self.weight = weight
@@ -37,14 +38,17 @@ class NormCones:
         return product
 
     def _boost(self, axis: Array, x: Array) -> Array:
-        """The hyperbolic rotation that takes (1, 0) to `axis`, applied to x."""
+        """Apply to x the hyperbolic rotation that takes (1, 0) to `axis`."""
         head = self._dot(axis, x)
         moved = x + axis * ((head + x[self.heads]) / (1 + axis[self.heads]))[self.group]
         moved[self.heads] = head
         return moved
 
     def linearise(self) -> tuple[Array, Array, Array]:
-        """The rows' compliance, and the column and curvature of each group's extra unknown."""
+        """Compute the scaling at the iterate, and return the cones' part of the linear system.
+
+        That is the rows' compliance, and the column and curvature of each group's extra unknown.
+        """
         sizes = np.sqrt(self._determinant(self.primal)), np.sqrt(self._determinant(self.dual))
         s = self.primal / sizes[0][self.group]
         z = self.dual / sizes[1][self.group]
@@ -56,7 +60,7 @@ class NormCones:
         return self.squared[self.group[self.tails]], self.axis[self.tails], 0.5 / self.squared
 
     def shift(self, target: Array | None) -> Array:
-        """The primal move if the dual stays as it is."""
+        """Return the primal move if the dual stays as it is."""
         if target is None:
             return -self.primal
         point = self.scaled
@@ -69,12 +73,12 @@ class NormCones:
         return shift + self.axis * extra[self.group] + self.eta**2 * self.mirror * dual_move
 
     def scaled_moves(self, primal: Array, dual: Array) -> tuple[Array, Array]:
-        """Both moves in the space where the two points coincide."""
+        """Return both moves in the space where the primal and dual points coincide."""
         primal = self._boost(self.mirror * self.axis, primal) / self.eta
         return primal, self.eta * self._boost(self.axis, dual)
 
     def rate(self, scaled_move: Array) -> float:
-        """The move reaches the boundary at the length 1 / rate."""
+        """Return the move's rate, such that it reaches the boundary at the length 1 / rate."""
         size = self.size[self.group]
         move = self._boost(self.mirror * self.scaled / size, scaled_move) / size
         tail = np.bincount(self.group[self.tails], move[self.tails] ** 2, self.count)

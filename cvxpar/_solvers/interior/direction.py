@@ -26,7 +26,10 @@ class Direction(NamedTuple):
 
 
 class Targets(NamedTuple):
-    """The complementary products to aim for, where None stands for 0, and moves to make anyway."""
+    """Hold the complementary products to aim for, and the moves to make anyway.
+
+    None stands for products of 0.
+    """
 
     segments: Array | None = None
     cones: Array | None = None
@@ -34,7 +37,7 @@ class Targets(NamedTuple):
 
 
 class Newton:
-    """The optimality conditions, linearised. The increments in `held` cannot move."""
+    """Linearise the optimality conditions and solve them. The increments in `held` cannot move."""
 
     def __init__(self, at: Iterate, system: System, held: Array | None = None) -> None:
         self.at = at
@@ -44,8 +47,8 @@ class Newton:
         free = at.segments.free
         unit = layout.unit[layout.a]
         weakness = _PRIMAL_PROXIMAL * barrier
-        reach = np.maximum(layout.unit[free], np.abs(at.z[free]))
-        self.compliance = at.segments.linearise(reach**2 / weakness, held)
+        radius = np.maximum(layout.unit[free], np.abs(at.z[free]))
+        self.compliance = at.segments.linearise(radius**2 / weakness, held)
         dv = self.compliance[layout.v]
         da = self.compliance[layout.a]
         np.maximum(dv, _HELD / at.level * layout.unit[layout.v] ** 2, out=dv)
@@ -66,7 +69,10 @@ class Newton:
         self._responses: list[Array] = []
 
     def direction(self, targets: Targets) -> Direction:
-        """It is affine in the budgets' prices, which are chosen last so that each is kept."""
+        """Return the Newton direction towards `targets`.
+
+        It is affine in the budgets' multipliers, which are chosen last so that each budget is kept.
+        """
         at = self.at
         base = self._at_multipliers(at.budget_multipliers, targets)
         if not at.budget_multipliers.size:
@@ -83,19 +89,14 @@ class Newton:
 
     def _at_multipliers(self, budget_multipliers: Array, targets: Targets) -> Direction:
         at = self.at
-        layout = self.at.layout
-        segments = self.at.segments
-        cones = self.at.cones
-        gradient = (
-            at.gradient + budget_multipliers @ layout.budget_linear
-            if budget_multipliers.size
-            else at.gradient
-        )
-        drift, shift = segments.drift(
-            np.concatenate([-gradient, at.w, budget_multipliers]),
-            budget_multipliers,
-            targets.segments,
-        )
+        layout = at.layout
+        segments = at.segments
+        cones = at.cones
+        gradient = at.gradient
+        if budget_multipliers.size:
+            gradient = gradient + budget_multipliers @ layout.budget_linear
+        y = np.concatenate([-gradient, at.w, budget_multipliers])
+        drift, shift = segments.drift(y, budget_multipliers, targets.segments)
         if targets.moves is not None:
             drift = drift + targets.moves[0]
             shift = shift + segments.net(targets.moves[0])
@@ -103,12 +104,10 @@ class Newton:
         for tangents in at.tangents:
             shift[layout.a][tangents.at] = tangents.shift(at.w)
         first = at.offsets.size
+        weights = layout.group_weight
+        if budget_multipliers.size:
+            weights = weights * np.append(budget_multipliers, 1.0)[layout.group_owner]
         rs = layout.group_weight
-        weights = (
-            rs * np.append(budget_multipliers, 1.0)[layout.group_owner]
-            if budget_multipliers.size
-            else rs
-        )
         if first:
             rs = np.bincount(layout.group, layout.shifted * at.w, weights.size) - weights
         if cones:
@@ -131,17 +130,15 @@ class Newton:
         if cones:
             dual = np.concatenate([head_move, -dw[layout.normed]])
             primal = cones.primal_move(cone_shift, dual, ds[first:])
-        overspent = (
-            self._overspent(dz, dx, ds[:first], primal)
-            if budget_multipliers.size
-            else budget_multipliers
-        )
+        overspent = budget_multipliers  # empty if there are no budgets
+        if budget_multipliers.size:
+            overspent = self._overspent(dz, dx, ds[:first], primal)
         return Direction(dz, dy, ds[:first], dx, primal, dual, overspent)
 
     def _overspent(self, dz: Array, dx: Array, offsets: Array, cone_primal: Array) -> Array:
         at = self.at
-        layout = self.at.layout
-        segments = self.at.segments
+        layout = at.layout
+        segments = at.segments
         z = at.z + dz
         heights = at.offsets + offsets
         if at.cones:

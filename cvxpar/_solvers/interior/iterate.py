@@ -1,7 +1,7 @@
 """The unknowns of the primal-dual interior-point method.
 
 The coordinates z have slopes y: the negative gradient in v, the rows' duals w, and the budgets'
-prices. The iterate need not meet a = M v + offset, nor any other equation, until the end.
+multipliers. The iterate need not meet a = M v + offset, nor any other equation, until the end.
 """
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import ROUNDING
 from cvxpar._core.model.composite import NO_BUDGET
-from cvxpar._core.model.functions import Piecewise
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals
 from cvxpar._solvers.interior.cones import NormCones
@@ -18,20 +17,21 @@ from cvxpar._solvers.interior.segments import Segments
 
 
 class Iterate:
-    """The complementary products keep the proportions that they start with, and fall with `mu`."""
+    """Hold the primal and dual unknowns, with their residuals and gap.
+
+    The complementary products keep the proportions that they start with, and fall with `mu`.
+    """
 
     def __init__(self, model: Model) -> None:
-        self.layout = layout = Layout(model)
-        self.segments = segments = Segments(layout.tables, layout.start)
+        layout = Layout(model)
+        segments = Segments(layout.tables, layout.start)
+        self.layout = layout
+        self.segments = segments
         self.offsets = layout.offsets.copy()
         self.tangents = layout.tangents
-        for part in layout.rows.parts:
-            if part.owner != NO_BUDGET and isinstance(part.function, Piecewise):
-                anchors = segments.anchor[layout.a][part.at]
-                layout.budget_constant[part.owner] += part.function.value(anchors)
         group = layout.group[layout.normed] - self.offsets.size
         heights = 2 * np.sqrt(np.bincount(group, layout.unit[layout.a][layout.normed] ** 2))
-        layout.unit[layout.b] = self._budget_units(heights)
+        layout.complete_budgets(segments, heights)
 
         # A start must outweigh the answer, and every part gets a fair share of the barrier.
         total = self._cost_of_a_step(heights) or model.units.objective
@@ -51,30 +51,18 @@ class Iterate:
         self.measure()
 
     def _cost_of_a_step(self, heights: Array) -> float:
-        """About what the objective can change by when every coordinate moves by its unit."""
+        """Estimate how much the objective can change when every coordinate moves by its unit."""
         layout = self.layout
         segments = self.segments
         step = layout.unit[layout.v]
         steepest = np.zeros(segments.size)
-        np.maximum.at(
-            steepest, segments.coordinate, np.abs(segments.cost) * (segments.owner == NO_BUDGET)
-        )
-        steepest[layout.v] += (
-            np.abs(self._gradient(layout.start[layout.v], layout.slope)) + layout.ridge * step
-        )
+        costs = np.abs(segments.cost) * (segments.owner == NO_BUDGET)
+        np.maximum.at(steepest, segments.coordinate, costs)
+        gradient = self._gradient(layout.start[layout.v], layout.slope)
+        steepest[layout.v] += np.abs(gradient) + layout.ridge * step
         steepest[layout.a] += np.abs(layout.slope)
         norms = (layout.group_weight * (layout.group_owner == NO_BUDGET))[self.offsets.size :]
         return float(steepest @ layout.unit + norms @ heights)
-
-    def _budget_units(self, heights: Array) -> Array:
-        layout = self.layout
-        segments = self.segments
-        if not layout.budget_constant.size:
-            return layout.budget_constant
-        moves = layout.unit[segments.coordinate] * np.sign(segments.cost)
-        size = np.abs(layout.budget_constant) + np.abs(layout.budget_linear) @ layout.unit[layout.v]
-        size += layout.by_budget(np.append(np.abs(self.offsets) + layout.offset_unit, heights))
-        return size + segments.spending(moves, size.size)
 
     def _gradient(self, v: Array, w: Array) -> Array:
         layout = self.layout
@@ -105,9 +93,9 @@ class Iterate:
         self.mu = self.gap / degree if degree else self.mu / 100
 
     def point(self, dz: Array | float = 0.0, dy: Array | float = 0.0) -> tuple[Array, Duals]:
-        """v and the dual point in the model's terms, after the given move."""
+        """Return v and the dual point in the model's terms, after the given move."""
         layout = self.layout
-        rows = self.layout.rows
+        rows = layout.rows
         y = np.concatenate([self.gradient, self.w, self.budget_multipliers]) + dy
         # A dual that is only rounding error may be all there is in an entry's gradient.
         work = np.abs(y[layout.a]) * layout.unit[layout.a]

@@ -15,6 +15,7 @@ from cvxpar._core.model.losses import ClippedSquare, RowLoss
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.units import typical
 from cvxpar._solvers.interior.rows import Part, Rows
+from cvxpar._solvers.interior.segments import Segments
 from cvxpar._solvers.interior.tables import entry_tables, row_table
 from cvxpar._solvers.interior.tangents import Tangents
 
@@ -34,9 +35,8 @@ class Layout:
         self.ridge = h.ridge[free]
         self.centre = h.centre[free]
         self.linear = h.linear[free]
-        self.budget_linear = np.reshape(
-            [b.linear[free] for b in budgets], (len(budgets), free.size)
-        )
+        budget_rows = [b.linear[free] for b in budgets]
+        self.budget_linear = np.reshape(budget_rows, (len(budgets), free.size))
         self.budget_constant = np.array([b.constant + b.linear @ rows.fixed for b in budgets])
 
         v = model.centre[free]
@@ -45,12 +45,15 @@ class Layout:
         self.unit = np.concatenate([step, rows.norms(step), np.ones(len(budgets))])
         if not self.unit.all():
             self.unit[self.unit == 0] = typical(self.unit[self.a])
-        self.slope, self.softness, self.shifted = np.zeros((3, height))
+        self.slope = np.zeros(height)
+        self.softness = np.zeros(height)
+        self.shifted = np.zeros(height)
         self.group = np.zeros(height, dtype=int)
         self.normed = np.zeros(0, dtype=int)
         self.group_weight = np.zeros(0)
         self.group_owner = np.zeros(0, dtype=int)
-        self.offsets, self.offset_unit = np.zeros((2, 0))
+        self.offsets = np.zeros(0)
+        self.offset_unit = np.zeros(0)
         self.tables = entry_tables(h, free)
         self.tangents: list[Tangents] = []
         for part in sorted(rows.parts, key=lambda part: isinstance(part.function, Norms)):
@@ -62,7 +65,7 @@ class Layout:
     def _add(self, part: Part) -> None:
         f = part.function
         at = part.at
-        a = self.start[self.a][part.at]
+        a = self.start[self.a][at]
         if isinstance(f, Grouped):
             self._add_groups(f, at, part.owner)
         elif isinstance(f, Piecewise):
@@ -94,13 +97,29 @@ class Layout:
         self.shifted[at] = 1
         if isinstance(f, Maxima):
             self.slope[at] = weight / f.sizes[f.group]
-        self._add(
-            Part(at, Piecewise(weight, WALL) if isinstance(f, Maxima) else Exponential(weight))
-        )
+            self._add(Part(at, Piecewise(weight, WALL)))
+        else:
+            self._add(Part(at, Exponential(weight)))
+
+    def complete_budgets(self, segments: Segments, heights: Array) -> None:
+        """Finish the budgets' constants and units, which depend on the segments.
+
+        The increments count from their anchors, so a row's value at its anchor joins the constant.
+        `heights` are where the norms' cones start. Call this once.
+        """
+        if not self.budget_constant.size:
+            return
+        for part in self.rows.parts:
+            if part.owner != NO_BUDGET and isinstance(part.function, Piecewise):
+                anchors = segments.anchor[self.a][part.at]
+                self.budget_constant[part.owner] += part.function.value(anchors)
+        moves = self.unit[segments.coordinate] * np.sign(segments.cost)
+        size = np.abs(self.budget_constant) + np.abs(self.budget_linear) @ self.unit[self.v]
+        size += self.by_budget(np.append(np.abs(self.offsets) + self.offset_unit, heights))
+        self.unit[self.b] = size + segments.spending(moves, size.size)
 
     def by_budget(self, values: Array) -> Array:
-        """The groups' values times their weights, summed for each budget."""
-        totals = np.bincount(
-            self.group_owner - NO_BUDGET, self.group_weight * values, self.budget_constant.size + 1
-        )
+        """Return the groups' values times their weights, summed for each budget."""
+        bins = self.group_owner - NO_BUDGET  # bin 0 takes the groups that are in no budget
+        totals = np.bincount(bins, self.group_weight * values, self.budget_constant.size + 1)
         return totals[1:]

@@ -9,7 +9,7 @@ _ZERO_PIVOT = "A sparse factorization met a pivot that is zero or not finite."
 
 
 class SparseLDL:
-    """The factor of a matrix that is given by its upper triangle. Failure is a `LinAlgError`."""
+    """Factor a matrix that is given by its upper triangle, or raise `LinAlgError`."""
 
     def __init__(self, upper: Matrix) -> None:
         try:

@@ -19,7 +19,7 @@ _MANY_INCREMENTS = 4000  # with fewer, it saves no time to drop some
 
 
 def takes(model: Model) -> bool:
-    """Whether the method applies to a convex model."""
+    """Say whether the method applies to a convex model."""
     composite = model.composite
     if composite is None or len(composite.budgets) > _MAX_BUDGETS:
         return False
@@ -29,7 +29,7 @@ def takes(model: Model) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """A direction, the relative changes in the segments, and the longest steps that stay inside."""
+    """Hold a direction, the segments' relative changes, and the longest steps that stay inside."""
 
     direction: Direction
     primal: Array
@@ -42,9 +42,9 @@ class _Step:
 
 
 class InteriorPoint:
-    """With `drop`, it fixes pieces that look far from the answer, and sets `dropped` if it does.
+    """Take the method's steps, each of which raises `LinAlgError` if it breaks down.
 
-    Its steps raise `LinAlgError` if they break down.
+    With `drop`, it fixes pieces that look far from the answer, and sets `dropped` if it does.
     """
 
     def __init__(self, model: Model, drop: bool) -> None:
@@ -69,9 +69,9 @@ class InteriorPoint:
             raise np.linalg.LinAlgError("The interior-point method diverged.")
 
     def crossover(self) -> tuple[Array, Duals]:
-        """Newton steps to the optimum, with the slacks that are vanishing held at 0."""
+        """Return the optimum and its duals, by Newton steps that hold vanishing slacks at 0."""
         at = self.iterate
-        segments = self.iterate.segments
+        segments = at.segments
         held, moves = segments.to_bounds(self._vanishing)
         newton = Newton(at, self.system, held)
         first = newton.direction(Targets(moves=(moves, 0.0)))
@@ -80,7 +80,7 @@ class InteriorPoint:
         return at.point(second.z, second.y)
 
     def correction(self, error: Array) -> Duals:
-        """A change in the crossover's dual point that takes `error` off the negative gradient."""
+        """Return a change in the crossover's duals that takes `error` off the negative gradient."""
         layout = self.iterate.layout
         rest = np.zeros(layout.rows.size), np.zeros(layout.group_weight.size)
         dw = self.system.solve(error[layout.rows.free], *rest)[1]
@@ -102,20 +102,23 @@ class InteriorPoint:
         return _Step(direction, primal, dual, moves, rates)
 
     def _targets(self, predictor: _Step) -> Targets:
-        """Centre more where the predictor gains little, and take off its second-order term."""
+        """Return the corrector's targets.
+
+        They centre more where the predictor gains little, and take off its second-order term.
+        """
         at = self.iterate
-        segments = self.iterate.segments
-        cones = self.iterate.cones
-        (forward, back) = predictor.lengths(1.0)
+        segments = at.segments
+        cones = at.cones
+        forward, back = predictor.lengths(1.0)
         direction = predictor.direction
         first = segments.product * predictor.primal
         second = first * predictor.dual
         gap = (1 - back) * segments.product.sum() + (forward - back) * first.sum()
         gap += forward * back * second.sum()
         if cones:
-            gap += (cones.primal + forward * direction.cone_primal) @ (
-                cones.dual + back * direction.cone_dual
-            )
+            primal = cones.primal + forward * direction.cone_primal
+            dual = cones.dual + back * direction.cone_dual
+            gap += primal @ dual
         centring = (gap / at.gap) ** 2 if at.gap else 0.0
         # The barrier must not vanish before the curved rows have arrived.
         lag = sum(tangents.decrement(direction.z[at.layout.a]) for tangents in at.tangents)
@@ -126,9 +129,9 @@ class InteriorPoint:
 
     def _advance(self, step: _Step) -> None:
         at = self.iterate
-        layout = self.iterate.layout
-        segments = self.iterate.segments
-        (forward, back) = step.lengths(_TO_BOUNDARY)
+        layout = at.layout
+        segments = at.segments
+        forward, back = step.lengths(_TO_BOUNDARY)
         direction = step.direction
         for values, rates, length in (
             (segments.slack, step.primal, forward),

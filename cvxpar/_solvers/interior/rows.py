@@ -21,7 +21,7 @@ _DENSE_SHARE = 0.2  # of nonzero entries, from which a dense product is quicker
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Some rows, the function of them, and the budget that it counts towards."""
+    """A Part is some rows, the function of them, and the budget that it counts towards."""
 
     at: Array
     function: RowFunction | RowLoss
@@ -29,7 +29,7 @@ class Part:
 
 
 class Rows:
-    """a = scale * (A v) + offset, where v holds the model's `free` entries.
+    """Hold the map a = scale * (A v) + offset, where v has the model's `free` entries.
 
     The first `mixed` rows are those of `design`. Each of the others is one entry of v, which
     costs a linear solve nothing.
@@ -55,9 +55,8 @@ class Rows:
         columns, coefficients = map(np.concatenate, zip(*singles))
         self.scale[self.mixed :] *= coefficients * (lower < upper)[columns]
         self.column = np.minimum(self.free.searchsorted(columns), self.free.size - 1)
-        self.loss_scale = scales[0] * np.concatenate(
-            [[], *(f.weight > 0 for f in model.smooth.rows)]
-        )
+        has_weight = np.concatenate([[], *(f.weight > 0 for f in model.smooth.rows)])
+        self.loss_scale = scales[0] * has_weight
         self.block_spans = self._spans[2:]
         self.parts = list(self._parts(model))
 
@@ -86,28 +85,27 @@ class Rows:
         return y + self.entry_sums(w[self.mixed :]) if self.column.size else y
 
     def entry_sums(self, values: Array) -> Array:
-        """Values of the single-entry rows, summed by entry."""
+        """Sum the values of the single-entry rows by entry."""
         return np.bincount(self.column, values, self.free.size)
 
     def norms(self, step: Array) -> Array:
-        """How much each row changes when every entry moves by its step, with random signs."""
+        """Return how much each row changes when each entry moves by its step, with random signs."""
         design = self.design
         if design.index is None:
             squares = column_squares(design.block.T, step**2)
         else:
-            squares = np.concatenate(
-                [column_squares(design.block.T, step[at] ** 2) for at in design.index.T]
-            )
+            by_copy = [column_squares(design.block.T, step[at] ** 2) for at in design.index.T]
+            squares = np.concatenate(by_copy)
         return np.abs(self.scale) * np.r_[np.sqrt(squares), step[self.column]]
 
     def point(self, v: Array) -> Array:
-        """The model's whole vector."""
+        """Return the model's whole vector, given its free entries."""
         whole = self.fixed.copy()
         whole[self.free] = v
         return whole
 
     def split(self, w: Array) -> tuple[Array, Array, list[Array]]:
-        """The rows' duals as the smooth loss's slopes, the multipliers, and each block's slopes."""
+        """Split the rows' duals into the smooth loss's slopes, multipliers, and blocks' slopes."""
         smooth, linear, *others = self._spans
         return self.loss_scale * w[smooth], w[linear], [w[at] for at in others]
 
@@ -123,7 +121,7 @@ def _maps(model: Model) -> Iterator[tuple[Design, Array, Array]]:
 
 
 def _single_entries(design: Design) -> tuple[Array, Array] | None:
-    """The column and coefficient of each row, if no row has two."""
+    """Return the column and coefficient of each row of a sparse design, if no row has two."""
     block = design.block
     if design.index is not None or not sp.issparse(block) or not 0 < block.nnz <= design.height:
         return None

@@ -15,7 +15,7 @@ _FAR = 0.03  # a piece with less than this share on one side of z is clearly on 
 
 
 class Segments:
-    """The increments x, each between 0 and its length, with the multipliers of those bounds.
+    """Hold the increments x, each between 0 and its length, and those bounds' multipliers.
 
     `slack` is x, and then length - x for the `bounded` increments, which come first. An increment
     to the left has its coordinate's index plus `size` as its `place`. A coordinate with no edge
@@ -37,7 +37,8 @@ class Segments:
     ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         edges, slopes = table.expanded()
         each = np.arange(start.size)
-        self.anchor[table.at] = anchor = edges[each, np.abs(edges - start[:, None]).argmin(axis=1)]
+        anchor = edges[each, np.abs(edges - start[:, None]).argmin(axis=1)]
+        self.anchor[table.at] = anchor
         is_free = np.isinf(anchor)
         real = edges[:, 1:] > edges[:, :-1]
         free = table.at[is_free], slopes[is_free, real[is_free].argmax(axis=1)]
@@ -58,7 +59,7 @@ class Segments:
         self.length = length
         self.count = place.size
         self.bounded = length.size
-        self.priced = np.flatnonzero(owner != NO_BUDGET)
+        self.budgeted = np.flatnonzero(owner != NO_BUDGET)
         self.leftward = place >= self.size
         self.coordinate = place - self.size * self.leftward
 
@@ -72,24 +73,27 @@ class Segments:
         self.dual = self.weight / self.slack
 
     def net(self, x: Array) -> Array:
-        """For each coordinate, the values on its right less those on its left."""
+        """Return, for each coordinate, the sum of x on its right less the sum on its left."""
         sums = np.bincount(self.place, x, 2 * self.size)
         return np.subtract(sums[: self.size], sums[self.size :], dtype=float)
 
     def each(self, y: Array) -> Array:
-        """The slope that each increment meets, in its own direction."""
+        """Return the slope that each increment meets, in its own direction."""
         return np.concatenate([y, -y]).take(self.place)
 
     def position(self) -> Array:
         return self.anchor + self.net(self.slack[: self.count])
 
     def spending(self, x: Array, budgets: int) -> Array:
-        """What the increments x add to each budget."""
-        at = self.priced
+        """Return what the increments x add to each budget."""
+        at = self.budgeted
         return np.bincount(self.owner[at], self.cost[at] * x[at], budgets)
 
     def linearise(self, free: Array, held: Array | None) -> Array:
-        """Each coordinate's compliance, given that of the `free` ones. `held` increments stay."""
+        """Linearise the barrier, and return each coordinate's compliance.
+
+        `free` is the compliance of the free coordinates. The `held` increments cannot move.
+        """
         self.inverse = 1 / self.slack
         self.product = self.slack * self.dual
         ratio = self.dual * self.inverse
@@ -105,9 +109,9 @@ class Segments:
     def drift(
         self, y: Array, budget_multipliers: Array, target: Array | None
     ) -> tuple[Array, Array]:
-        """The increments' move if y stays as it is, and the coordinates' shift that it makes."""
+        """Return the increments' move if y stays as it is, and the coordinates' shift from it."""
         drift = self.each(y)
-        at = self.priced
+        at = self.budgeted
         drift -= self.cost
         if at.size:
             drift[at] = self.each(y)[at] - self.cost[at] * budget_multipliers[self.owner[at]]
@@ -125,13 +129,13 @@ class Segments:
         return drift
 
     def rates(self, dx: Array) -> Array:
-        """The relative changes in the slacks."""
+        """Return the relative changes in the slacks when the increments move by dx."""
         rates = np.concatenate([dx, -dx[: self.bounded]])
         rates *= self.inverse
         return rates
 
     def to_bounds(self, vanishing: Array) -> tuple[Array, Array]:
-        """The increments that have a `vanishing` slack, and the moves that make it 0."""
+        """Return a mask of the increments with a `vanishing` slack, and the moves that zero it."""
         held = vanishing[: self.count].copy()
         full = np.flatnonzero(vanishing[self.count :])
         move = -self.slack[: self.count] * held
@@ -142,7 +146,7 @@ class Segments:
     def drop_far_pieces(self) -> bool:
         """Fix the pieces that have another between them and z, if they are many.
 
-        It is a guess, which a wrong answer will show up. Returns whether any were fixed.
+        It is a guess, which a wrong answer will show up. Say whether any were fixed.
         """
         bounded = slice(self.bounded)
         leftward = self.leftward[: self.bounded]

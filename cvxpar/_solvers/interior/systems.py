@@ -46,7 +46,7 @@ class System(ABC):
         self.groups = groups
 
     def factor(self, diagonals: Diagonals) -> None:
-        """Raises `LinAlgError` if the system is singular."""
+        """Factor the system with these diagonals, or raise `LinAlgError` if it is singular."""
         self.diagonals = diagonals
         for jitter in _JITTERS:
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -60,10 +60,16 @@ class System(ABC):
     def _solve(self, rv: Array, ra: Array, rs: Array) -> Vectors: ...
 
     def solve(self, rv: Array, ra: Array, rs: Array, exact_da: Array | None = None) -> Vectors:
-        """With `exact_da`, which may hold zeros, the answer is refined towards that system's."""
+        """Return dv, dw and ds for the given right-hand sides.
+
+        With `exact_da`, which may hold zeros, they are refined towards the solution of the system
+        that has it in place of da.
+        """
         dv, dw, ds = self._solve(rv, ra, rs)
+        if exact_da is None:
+            return dv, dw, ds
         d = self.diagonals
-        for _ in range(0 if exact_da is None else _REFINEMENTS):
+        for _ in range(_REFINEMENTS):
             errors = (
                 rv - d.hv * dv - self.rows.adjoint(dw),
                 ra - self.rows.product(dv) + self.spread(ds) + exact_da * dw,
@@ -76,38 +82,38 @@ class System(ABC):
         return dv, dw, ds
 
     def spread(self, s: Array) -> Array | float:
-        """C s."""
+        """Return C s."""
         return self.diagonals.c * s[self.group] if self.groups else 0.0
 
     def gather(self, w: Array, at: slice = slice(None)) -> Array:
-        """C' w, for the rows `at`."""
+        """Return C' w, for the rows `at`."""
         if not self.groups:
             return w[:0]
         return np.bincount(self.group[at], self.diagonals.c[at] * w, self.groups)
 
     def _group_matrix(self, values: Array, at: slice) -> Matrix:
-        """C' diag(values), for the rows `at`."""
+        """Return C' diag(values), for the rows `at`."""
         entries = self.diagonals.c[at] * values
         columns = np.arange(entries.size + 1)
         return sp.csc_array((entries, self.group[at], columns), (self.groups, entries.size))
 
     def _single_coupling(self, theta: Array) -> Array:
-        """C' diag(theta) M for the single-entry rows, as a dense array."""
+        """Return C' diag(theta) M for the single-entry rows, as a dense array."""
         rows = self.rows
-        single = slice(self.rows.mixed, None)
-        width = self.rows.free.size
+        single = slice(rows.mixed, None)
+        width = rows.free.size
         values = self.diagonals.c[single] * theta * rows.scale[single]
         place = self.group[single] * width + rows.column
         return np.bincount(place, values, self.groups * width).reshape(self.groups, width)
 
 
 class ByColumns(System):
-    """Eliminates the rows and the groups, and factors a matrix with a row for each entry."""
+    """Eliminate the rows and the groups, and factor a matrix with a row for each entry."""
 
     def _factor(self, jitter: float) -> None:
         rows = self.rows
         d = self.diagonals
-        mixed = slice(self.rows.mixed)
+        mixed = slice(rows.mixed)
         self.theta = 1 / d.da
         weights = self.theta * rows.scale**2
         gram = rows.design.gram(weights[mixed]).copy(order="F")
@@ -135,12 +141,12 @@ class ByColumns(System):
 
 
 class ByRows(System):
-    """Eliminates the entries, the groups and the single-entry rows, and factors the rest."""
+    """Eliminate the entries, the groups and the single-entry rows, and factor the rest."""
 
     def _factor(self, jitter: float) -> None:
         rows = self.rows
         d = self.diagonals
-        count = self.rows.mixed
+        count = rows.mixed
         self.theta = 1 / d.da[count:]
         scale = rows.scale[:count]
         self.hv = d.hv + rows.entry_sums(self.theta * rows.scale[count:] ** 2)
@@ -154,10 +160,13 @@ class ByRows(System):
         self.lower = _factored(gram, d.da[:count] + jitter * gram.diagonal())
 
     def _factor_groups(self, jitter: float) -> None:
-        """A move ds takes the entries along by `follow' ds`, and the mixed rows by `response`."""
+        """Factor the groups' Schur complement, and find how the other unknowns follow them.
+
+        A move ds takes the entries along by `follow' ds`, and the mixed rows by `response`.
+        """
         rows = self.rows
         d = self.diagonals
-        count = self.rows.mixed
+        count = rows.mixed
         hs = d.hs + self.gather(d.c[count:] * self.theta, slice(count, None))
         schur = np.diag(hs * (1 + jitter))
         response = np.zeros((count, self.groups), order="F")
@@ -174,19 +183,18 @@ class ByRows(System):
         self.response = response
 
     def _primal(self, rv: Array, rs: Array) -> tuple[Array, Array]:
-        """dv and ds when the mixed rows' dw is 0."""
+        """Return dv and ds for when the mixed rows' dw is 0."""
         dv = rv / self.hv
-        ds = rs
-        if self.groups:
-            ds = substitute(
-                self.group_lower, rs if self.follow is None else rs + times(self.follow, rv)
-            )
-            dv = dv if self.follow is None else dv + times(self.follow.T, ds)
-        return dv, ds
+        if not self.groups:
+            return dv, rs
+        if self.follow is None:
+            return dv, substitute(self.group_lower, rs)
+        ds = substitute(self.group_lower, rs + times(self.follow, rv))
+        return dv + times(self.follow.T, ds), ds
 
     def _solve(self, rv: Array, ra: Array, rs: Array) -> Vectors:
         rows = self.rows
-        count = self.rows.mixed
+        count = rows.mixed
         if rows.column.size:
             folded = self.theta * ra[count:]
             rv = rv + rows.entry_sums(rows.scale[count:] * folded)
@@ -202,7 +210,7 @@ class ByRows(System):
 
 
 class Sparse(System):
-    """A sparse LDL' factor of the whole system, whose pattern is analysed once."""
+    """Factor the whole system as a sparse LDL', whose pattern is analysed once."""
 
     def __init__(self, rows: Rows, group: Array, groups: int) -> None:
         super().__init__(rows, group, groups)
@@ -253,7 +261,7 @@ def _factored(lower: Array, shift: Array | float = 0.0) -> Array:
 
 
 def system_for(rows: Rows, group: Array, groups: int) -> System:
-    """The way to factor that looks cheapest."""
+    """Return the kind of `System` that looks cheapest to factor for these rows."""
     design = rows.design
     single_groups = np.unique(group[rows.mixed :]).size
     wide = rows.mixed + single_groups < design.width

@@ -16,8 +16,9 @@ _MANY_KINKS = 200  # with more, it is quicker to compute just those that a bisec
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Coordinate `at[i]` runs from `lower[i]` to `upper[i]`, with `factor[i]` times the `slopes`.
+    """A Table holds the pieces of some coordinates.
 
+    Coordinate `at[i]` runs from `lower[i]` to `upper[i]`, with `factor[i]` times the `slopes`.
     These change at the `kinks`, which are in the units of the argument of the `term` if there is
     one. The coordinates share both vectors, unless their functions are stacked.
     """
@@ -36,7 +37,10 @@ class Table:
         return self.kinks.shape[-1] > _MANY_KINKS
 
     def expanded(self) -> tuple[Array, Array]:
-        """Edges and slopes: row i has `slopes[i, k]` from `edges[i, k]` to `edges[i, k + 1]`."""
+        """Return the edges and the slopes, with a row for each coordinate.
+
+        Row i has `slopes[i, k]` from `edges[i, k]` to `edges[i, k + 1]`.
+        """
         lower = self.lower[:, None]
         upper = self.upper[:, None]
         slopes = self.factor[:, None] * self.slopes
@@ -44,26 +48,30 @@ class Table:
             return np.concatenate([lower, upper], axis=1), slopes
         edges = np.empty((self.at.size, self.kinks.shape[-1] + 2))
         edges[:, :1] = lower
-        edges[:, 1:-1] = (
-            self.term.inverse(np.atleast_2d(self.kinks).T).T if self.term else self.kinks
-        )
+        if self.term:
+            edges[:, 1:-1] = self.term.inverse(np.atleast_2d(self.kinks).T).T
+        else:
+            edges[:, 1:-1] = self.kinks
         edges[:, -1:] = upper
-        if (mirrored := self.factor < 0).any():
+        mirrored = self.factor < 0
+        if mirrored.any():
             edges[mirrored, 1:-1] = edges[mirrored, -2:0:-1]
             slopes[mirrored] = slopes[mirrored, ::-1]
         edges[self.factor == 0, 1:-1] = -np.inf  # a row without weight has no kinks
         return np.minimum(np.maximum(edges, lower), upper), slopes
 
     def row(self, i: int) -> tuple[Computed, Computed]:
-        """One row of each of those arrays, in memory that does not grow with the kinks."""
+        """Return row i of both `expanded` arrays, in memory that does not grow with the kinks."""
         factor = self.factor.item(i)
         lower = self.lower.item(i)
         upper = self.upper.item(i)
         order = -1 if factor < 0 else 1
         kinks, slopes = ((a[i] if a.ndim > 1 else a)[::order] for a in (self.kinks, self.slopes))
         # As `DirectTerm.inverse`, but in Python's floats, which are quicker one at a time.
-        parts = (self.term.divisor, self.term.shift, self.term.factor) if self.term else ()
-        divisor, shift, multiple = [part.item(i) for part in parts] or (1.0, 0.0, 1.0)
+        term = self.term
+        divisor = term.divisor.item(i) if term else 1.0
+        shift = term.shift.item(i) if term else 0.0
+        multiple = term.factor.item(i) if term else 1.0
 
         def edge(k: int) -> float:
             if k > kinks.size:
@@ -72,13 +80,14 @@ class Table:
                 return lower
             return min(max((kinks.item(k - 1) * divisor - shift) / multiple, lower), upper)
 
-        return Computed(edge, kinks.size + 2), Computed(
-            lambda k: factor * slopes.item(k), slopes.size
-        )
+        def slope(k: int) -> float:
+            return factor * slopes.item(k)
+
+        return Computed(edge, kinks.size + 2), Computed(slope, slopes.size)
 
 
 def flat_table(at: Array, lower: Array, upper: Array) -> Table:
-    """Coordinates that cost nothing between their bounds."""
+    """Return the table of coordinates that cost nothing between their bounds."""
     return Table(at, np.zeros(0), np.zeros(1), np.ones(at.size), lower, upper)
 
 
@@ -88,7 +97,7 @@ def row_table(at: Array, f: Pieces, weight: Array, owner: int = NO_BUDGET) -> Ta
 
 
 def entry_tables(h: Separable, free: Array) -> list[Table]:
-    """The tables of the `free` entries, without their linear and ridge terms."""
+    """Return the tables of the `free` entries, without their linear and ridge terms."""
     h = h.take(free) if free.size < h.lower.size else h
     rest = np.ones(free.size, dtype=bool)
     tables = []
@@ -98,13 +107,14 @@ def entry_tables(h: Separable, free: Array) -> list[Table]:
         kinks, slopes = _kinks_and_slopes(term.pieces)
         factor = term.weight * term.scale
         tables.append(Table(at, kinks, slopes, factor, h.lower[at], h.upper[at], term))
-    if (at := np.flatnonzero(rest)).size:
+    at = np.flatnonzero(rest)
+    if at.size:
         tables.append(flat_table(at, h.lower[at], h.upper[at]))
     return tables
 
 
 def _kinks_and_slopes(f: Pieces) -> tuple[Array, Array]:
-    """The knots where the slope changes, and the slopes before, between and after them."""
+    """Return the knots where the slope changes, and the slopes before, between and after them."""
     slopes = f.finite_slopes
     if f.is_stacked:  # past its wall, a row goes on as it ended
         slopes = np.where(f.slopes == np.inf, pick(slopes, f.span[1])[:, None], slopes)
