@@ -100,7 +100,7 @@ class _PARModel(BaseEstimator):
         whole = [Target(X, each, share, loss, self.fit_intercept, self.max_nonzero) for each in ys]
         targets = _on_rows(whole, np.arange(weight.size))
         self.par_ = self.par or self._default_par(targets)
-        self._check_room_for_zeros(X.shape[1])
+        self._check_zero_is_allowed(X.shape[1])
         alpha = self._alpha(whole, y, groups)
         paths = self._fits(self._warmed(targets), np.array([alpha]))
         coefs, intercepts, results = zip(*(each[0] for each in paths))
@@ -110,7 +110,7 @@ class _PARModel(BaseEstimator):
         self.quantization_rate_ = float(np.mean([result.quantization_rate for result in results]))
         self.n_iter_ = max(result.iterations for result in results)
 
-    def _check_room_for_zeros(self, features: int) -> None:
+    def _check_zero_is_allowed(self, features: int) -> None:
         if self.max_nonzero is None or self.max_nonzero >= features:
             return
         levels = self.par_.levels if self.quantize else np.zeros(0)
@@ -122,7 +122,7 @@ class _PARModel(BaseEstimator):
         return self.alpha
 
     def _warmed(self, targets: list[Target]) -> list[Target]:
-        """The targets with the last fit as their start, if that is wanted and has their shape."""
+        """Give the targets the last fit as their start, if that is wanted and has their shape."""
         if not (self.warm_start and hasattr(self, "coef_")):
             return targets
         coefs = np.atleast_2d(self.coef_)
@@ -134,11 +134,11 @@ class _PARModel(BaseEstimator):
         return [replace(target, start=start) for target, start in zip(targets, starts)]
 
     def _default_par(self, targets: list[Target]) -> PAR:
-        """A ridge PAR on even levels that span a lightly shrunk fit."""
+        """Return a ridge PAR on even levels that span a lightly shrunk fit."""
         fits = parallel_map((partial(ridge_fit, target) for target in targets), self.n_jobs)
-        reach = max(np.abs(coef).max() for coef in fits) or 1.0
+        radius = max(np.abs(coef).max() for coef in fits) or 1.0
         # Rounded, so that noise in the fit's last digits does not move the levels.
-        step = float(f"{2 * reach / (self.n_levels - 1):.2g}")
+        step = float(f"{2 * radius / (self.n_levels - 1):.2g}")
         return ridge((np.arange(self.n_levels) - (self.n_levels - 1) / 2) * step)
 
     def _fits(self, targets: list[Target], alphas: Array) -> list[list[Fit]]:
@@ -153,9 +153,8 @@ class _PARModel(BaseEstimator):
         paths = list(parallel_map(calls, self.n_jobs if several else 1))
         stopped = [fit.result for each in paths for fit in each if fit.result.status == "limit"]
         if stopped:
-            message = (
-                f"A solve stopped short ({stopped[0].message}), with gap {stopped[0].gap:.1e}."
-            )
+            first = stopped[0]
+            message = f"A solve stopped short ({first.message}), with gap {first.gap:.1e}."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)
         return paths
 
@@ -166,7 +165,7 @@ class _PARModel(BaseEstimator):
 
 
 def _on_rows(targets: list[Target], rows: Array) -> list[Target]:
-    """The targets on the listed rows that have weight."""
+    """Restrict the targets to those of the listed rows that have weight."""
     X = targets[0].X
     share = targets[0].share
     rows = rows[share[rows] > 0]
@@ -177,7 +176,7 @@ def _on_rows(targets: list[Target], rows: Array) -> list[Target]:
 
 
 class PARRegressor(RegressorMixin, _PARModel):
-    """Linear regression with coefficients pulled onto levels.
+    """Fit a linear regression with coefficients pulled onto levels.
 
     By default it minimises ``sum_squares(y - X @ w - c) / (2 * n) + alpha * par(w)``, so `alpha` is
     scaled as in scikit-learn's Lasso. Each column of `y` is fitted alone, on one set of levels.
@@ -272,19 +271,16 @@ class PARRegressor(RegressorMixin, _PARModel):
 
     def _store(self, coefs: Array, intercepts: Array) -> None:
         several = len(coefs) > 1
-        self.coef_: Array
-        self.intercept_: Array | float
-        self.coef_, self.intercept_ = (
-            (coefs, intercepts) if several else (coefs[0], intercepts.item())
-        )
+        self.coef_: Array = coefs if several else coefs[0]
+        self.intercept_: Array | float = intercepts if several else intercepts.item()
 
     def predict(self, X: Any) -> Array:
-        """The fitted linear function of each row; its exponential for the Poisson loss."""
+        """Return the fitted linear function of each row; its exponential for the Poisson loss."""
         return np.exp(self._scores(X)) if self._log_link else self._scores(X)
 
 
 class PARClassifier(ClassifierMixin, _PARModel):
-    """A linear classifier with coefficients pulled onto levels.
+    """Fit a linear classifier with coefficients pulled onto levels.
 
     It minimises the mean loss plus ``alpha * par(w)``, so `alpha` is scikit-learn's
     ``1 / (C * n)``. The other parameters and the attributes are as for `PARRegressor`.
@@ -344,7 +340,8 @@ class PARClassifier(ClassifierMixin, _PARModel):
         if self._softmax:
             return losses.CrossEntropy(), [members.T.astype(float)], weight
         signs = np.where(members[1:] if len(members) == 2 else members, 1.0, -1.0)
-        return losses.HingeLoss() if self.loss == "hinge" else losses.LogLoss(), list(signs), weight
+        loss = losses.HingeLoss() if self.loss == "hinge" else losses.LogLoss()
+        return loss, list(signs), weight
 
     def _class_factors(self, y: Array, totals: Array) -> Array:
         if self.class_weight == "balanced":
@@ -355,12 +352,12 @@ class PARClassifier(ClassifierMixin, _PARModel):
         return factors
 
     def _store(self, coefs: Array, intercepts: Array) -> None:
-        # A softmax is blind to a shift of all the intercepts.
         self.coef_ = coefs
+        # A softmax is blind to a shift of all the intercepts.
         self.intercept_ = intercepts - self._softmax * intercepts.mean()
 
     def decision_function(self, X: Any) -> Array:
-        """The score of each class; of the second class, if there are two."""
+        """Return the score of each class, or of the second class alone if there are two."""
         scores = self._scores(X)
         return scores[:, 0] if self.classes_.size == 2 else scores
 
@@ -371,7 +368,7 @@ class PARClassifier(ClassifierMixin, _PARModel):
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any) -> Array:
-        """The logarithm of each class's probability."""
+        """Return the logarithm of each class's probability."""
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
@@ -379,15 +376,14 @@ class PARClassifier(ClassifierMixin, _PARModel):
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> Array:
-        """The probability of each class."""
+        """Return the probability of each class."""
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Any) -> Array:
-        """The likeliest class."""
+        """Return the likeliest class."""
         scores = self.decision_function(X)
-        return self.classes_[
-            (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        ]
+        likeliest = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        return self.classes_[likeliest]
 
 
 class _CrossValidated(_PARModel):
@@ -420,7 +416,10 @@ class _CrossValidated(_PARModel):
         return self.alpha_
 
     def _grid(self, targets: list[Target]) -> Array:
-        """Falling alphas. The default starts where the PAR can hold every coefficient near 0."""
+        """Return the alphas to try, in falling order.
+
+        The default ones start where the PAR can hold every coefficient near 0.
+        """
         if not isinstance(self.alphas, Integral):
             alphas = np.sort(np.asarray(self.alphas, dtype=float).ravel())[::-1]
             if not (alphas.size and np.isfinite(alphas).all() and alphas[-1] >= 0):
@@ -433,7 +432,7 @@ class _CrossValidated(_PARModel):
 
 
 class PARRegressorCV(_CrossValidated, PARRegressor):
-    """`PARRegressor` with `alpha` chosen by cross-validation along warm-started paths.
+    """Fit a `PARRegressor` with `alpha` chosen by cross-validation along warm-started paths.
 
     Parameters
     ----------
@@ -474,7 +473,7 @@ class PARRegressorCV(_CrossValidated, PARRegressor):
 
 
 class PARClassifierCV(_CrossValidated, PARClassifier):
-    """`PARClassifier` with `alpha` chosen by held-out loss. See `PARRegressorCV`."""
+    """Fit a `PARClassifier` with `alpha` chosen by held-out loss. See `PARRegressorCV`."""
 
     def __init__(
         self,

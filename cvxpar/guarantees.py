@@ -26,7 +26,7 @@ __all__ = [
 
 @dataclass(frozen=True)
 class QuantizationBound:
-    """At least the share `rate` of entries lie on levels, if the assumptions hold."""
+    """State that at least the share `rate` of entries lie on levels, if the assumptions hold."""
 
     rate: float
     failed_assumptions: tuple[str, ...]
@@ -38,7 +38,10 @@ class QuantizationBound:
 
 @dataclass(frozen=True)
 class RidgeDistances:
-    """Bounds on the distance to the ridge solution: plain, and as ``norm(A @ error) / sqrt(n)``."""
+    """Hold two bounds on the distance to the ridge solution.
+
+    `euclidean` bounds the plain distance, and `in_sample` bounds ``norm(A @ error) / sqrt(n)``.
+    """
 
     euclidean: float
     in_sample: float
@@ -46,7 +49,7 @@ class RidgeDistances:
 
 @dataclass(frozen=True)
 class ExcessRiskBound:
-    """With this `lam` and a ridge PAR of this `step`, the mean excess risk is at most `risk`."""
+    """State that the mean excess risk is at most `risk`, at `lam` with a ridge PAR of `step`."""
 
     risk: float
     lam: float
@@ -55,7 +58,7 @@ class ExcessRiskBound:
 
 @dataclass(frozen=True)
 class LassoErrorBound:
-    """With this `lam`, the estimate is within `error` of the truth.
+    """State that, with this `lam`, the estimate is within `error` of the truth.
 
     The PAR is at least ``nu * abs(x)`` and has no slope steeper than `a_max`. The restricted
     eigenvalue must hold on the cone with factor `cone`.
@@ -69,7 +72,7 @@ class LassoErrorBound:
 
 
 def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
-    """The bound ``1 - n / d`` on the quantization rate, and which of its assumptions fail.
+    """Return the bound ``1 - n / d`` on the quantization rate, and which of its assumptions fail.
 
     It holds at each local minimum of ``g(A @ x) + lam * par(x)`` with smooth g, ``lam > 0`` and no
     constraints. It needs a design drawn from a continuous distribution, which no finite check can
@@ -81,23 +84,21 @@ def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
     norms = np.linalg.norm(A, axis=0)
     directions = A / np.where(norms, norms, 1)
     convex_knots = f.knots[f.slopes[1:] > f.slopes[:-1]]
+    kinks_are_levels = np.isin(convex_knots, par.levels).all()
     problems = {
         "the PAR has a jump or a gap": f.is_discontinuous,
         "the PAR has a zero slope": np.any(f.slopes == 0),
-        "the PAR has a convex kink that is not a level": not np.isin(
-            convex_knots, par.levels
-        ).all(),
+        "the PAR has a convex kink that is not a level": not kinks_are_levels,
         "the design has a zero column": not norms.all(),
         "the design has parallel columns": n > 1 and has_parallel_columns(directions),
         "the design's entries repeat, so it is not continuous": np.unique(A).size < 0.9 * A.size,
     }
-    return QuantizationBound(
-        max(1 - n / d, 0.0), tuple(text for text in problems if problems[text])
-    )
+    failed = tuple(text for text in problems if problems[text])
+    return QuantizationBound(max(1 - n / d, 0.0), failed)
 
 
 def ridge_distances(d: int, step: float, lam: float) -> RidgeDistances:
-    """How far the solution with ``ridge(grid(step, limit))`` can be from ridge regression's.
+    """Bound how far the solution with ``ridge(grid(step, limit))`` is from ridge regression's.
 
     The grid must be wide enough to hold both solutions.
     """
@@ -110,7 +111,7 @@ def ridge_distances(d: int, step: float, lam: float) -> RidgeDistances:
 def excess_risk_bound(
     A: ArrayLike, sigma: float, norm: float, step: float | None = None
 ) -> ExcessRiskBound:
-    """A bound on the mean of ``sum_squares(A @ (x - x_true)) / n`` over noise of size `sigma`.
+    """Bound the mean of ``sum_squares(A @ (x - x_true)) / n`` over noise of size `sigma`.
 
     `norm` is at least the norm of x_true. The bound is ``lam * (d * step**2 + norm**2) +
     sigma**2 * trace / (lam * n)``, with `trace` that of ``A.T @ A / n``, at its best `lam`. The
@@ -134,7 +135,7 @@ def lasso_error_bound(
     gamma: float,
     lam: float | None = None,
 ) -> LassoErrorBound:
-    """The bound ``3 * lam * a_max * sqrt(sparsity) / gamma`` on the error of a global minimiser.
+    """Bound the error of a global minimiser by ``3 * lam * a_max * sqrt(sparsity) / gamma``.
 
     x_true has `sparsity` nonzeros and `gamma` is a restricted eigenvalue of ``A.T @ A / n``; its
     smallest eigenvalue always serves. `lam` must be at least ``2 * max(abs(A.T @ noise)) /
@@ -150,9 +151,8 @@ def lasso_error_bound(
         raise ValueError("par must be 0 at 0 and have no walls; use lasso, bridge or quasiconvex.")
     away = f.knots != 0
     near = f.slopes[list(f.sides(np.zeros(())))] * [-1, 1]
-    nu = float(
-        np.r_[f.values[away] / np.abs(f.knots[away]), near, -f.slopes[0], f.slopes[-1]].min()
-    )
+    ratios = f.values[away] / np.abs(f.knots[away])
+    nu = float(np.r_[ratios, near, -f.slopes[0], f.slopes[-1]].min())
     if nu <= 0:
         raise ValueError(
             "par must grow at least like nu * abs(x) for some nu > 0; this one does not."
@@ -167,7 +167,7 @@ def lasso_error_bound(
 
 
 def storage_bits(x: ArrayLike, par: PAR, float_bits: int = 32) -> int:
-    """The bits that store x with a fixed-length code for the PAR's levels.
+    """Count the bits that store x with a fixed-length code for the PAR's levels.
 
     Each entry off the levels also costs a float, and must be marked: by one more code word or by
     a list of positions, whichever is shorter. The table of levels is not counted.

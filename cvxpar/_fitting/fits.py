@@ -24,7 +24,10 @@ _CONSTANT = 1e-12  # a variance below this share of the mean square is rounding
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """Samples whose weights `share` sum to 1. A y with columns has coefficients for each."""
+    """Hold the samples, the loss and the settings of one fit.
+
+    The samples' weights `share` sum to 1. A y with columns has coefficients for each.
+    """
 
     X: Matrix
     y: Array
@@ -42,15 +45,14 @@ class Fit(NamedTuple):
 
 
 class _Problem:
-    """The weighted mean loss plus alpha times a penalty."""
+    """Hold the CVXPY parts of the problem: the weighted mean loss plus alpha times a penalty."""
 
     def __init__(self, target: Target) -> None:
         X = target.X
         columns = target.y.shape[1:]
         self.coef = cp.Variable((X.shape[1], *columns))
-        self.intercept = (
-            cp.Variable((1, *columns) if columns else ()) if target.fit_intercept else None
-        )
+        intercept_shape = (1, *columns) if columns else ()
+        self.intercept = cp.Variable(intercept_shape) if target.fit_intercept else None
         self.alpha = cp.Parameter(nonneg=True, name="alpha")
         # Centring changes only the intercept, and keeps it from being nearly collinear with X.
         centred = target.fit_intercept and not sp.issparse(X)
@@ -78,13 +80,15 @@ class _Problem:
         coef = result[self.coef]
         if self.intercept is None:
             return Fit(coef, np.zeros(coef.shape[1:]), result)
-        return Fit(
-            coef, np.reshape(result[self.intercept] - self.mean @ coef, coef.shape[1:]), result
-        )
+        intercept = result[self.intercept] - self.mean @ coef
+        return Fit(coef, np.reshape(intercept, coef.shape[1:]), result)
 
 
 def _raise_if_interrupted(result: Result) -> None:
-    """A solve keeps its best point after Ctrl-C. A fit must stop, or the next fold would start."""
+    """Raise KeyboardInterrupt if Ctrl-C ended the solve.
+
+    A solve keeps its best point after Ctrl-C. A fit must stop, or the next fold would start.
+    """
     if result.message.startswith(INTERRUPTED):
         raise KeyboardInterrupt
 
@@ -92,16 +96,16 @@ def _raise_if_interrupted(result: Result) -> None:
 def fit_path(
     target: Target, par: PAR, alphas: Array, on_levels: bool, options: dict[str, Any]
 ) -> list[Fit]:
-    """The fit at each alpha."""
+    """Return the fit at each alpha."""
     parts = _Problem(target)
     problem = parts.penalised(par(parts.coef))
     results: list[Result] = []
     with silenced(LimitWarning):  # a ConvergenceWarning follows
         if on_levels:
-            for parts.alpha.value in alphas:
-                results.append(
-                    quantize(problem, warm_start=bool(results or target.start), **options)
-                )
+            for alpha in alphas:
+                parts.alpha.value = alpha
+                has_start = bool(results or target.start)
+                results.append(quantize(problem, warm_start=has_start, **options))
                 _raise_if_interrupted(results[-1])
         else:
             results = list(path(problem, parts.alpha, alphas, **options))
@@ -111,7 +115,7 @@ def fit_path(
 
 
 def ridge_fit(target: Target) -> Array:
-    """Lightly shrunk coefficients, whose range sets the default levels."""
+    """Return lightly shrunk coefficients, whose range sets the default levels."""
     parts = _Problem(target)
     squares = column_squares(target.X, target.share)
     spread = np.mean(squares - (target.X.T @ target.share) ** 2)
@@ -122,6 +126,6 @@ def ridge_fit(target: Target) -> Array:
 
 
 def steepest_slope(target: Target) -> float:
-    """About the loss's largest slope along a coefficient, when all are 0."""
+    """Estimate the loss's largest slope along a coefficient, when all are 0."""
     slopes = target.loss.first_slope(target.y, target.share, target.fit_intercept)
     return float(np.abs(target.X.T @ (slopes.T * target.share).T).max())

@@ -9,25 +9,28 @@ from scipy.special import log_expit, logsumexp, xlogy
 
 from cvxpar._core.base.arrays import Array
 
-_ABSENT = 1e-10  # the share of a class with no samples, whose intercept would fall without end
+_ABSENT = 1e-10  # the share of a class with no samples, whose intercept would be unbounded
 
 
 class SampleLoss(ABC):
-    """`share` is always the samples' weights, which sum to 1."""
+    """A SampleLoss charges each sample by its score and its target y.
+
+    In every method, `share` holds the samples' weights, which sum to 1.
+    """
 
     @abstractmethod
     def mean(self, score: cp.Expression, y: Array, share: Array) -> cp.Expression: ...
 
     @abstractmethod
     def held_out(self, score: Array, y: Array) -> Array:
-        """Each sample's loss, as cross-validation reports it."""
+        """Return each sample's loss, as cross-validation reports it."""
 
     def first_slope(self, y: Array, share: Array, intercept: bool) -> Array:
-        """About each sample's slope when every coefficient is 0, up to its sign."""
+        """Estimate each sample's slope when every coefficient is 0, up to its sign."""
         return y - intercept * (share @ y)
 
     def curvature(self, y: Array, share: Array) -> float:
-        """About the mean second derivative, for a fit that explains little."""
+        """Estimate the mean second derivative, for a fit that explains little."""
         return 1.0
 
 
@@ -59,7 +62,7 @@ class HuberError(SampleLoss):
 
 @dataclass(frozen=True)
 class Pinball(SampleLoss):
-    """With `quantile` 0.5 and `factor` 2, it is the absolute error."""
+    """Charge the quantile loss. With `quantile` 0.5 and `factor` 2, it is the absolute error."""
 
     quantile: float
     factor: float = 1.0
@@ -80,7 +83,7 @@ class Pinball(SampleLoss):
 
 
 class PoissonDeviance(SampleLoss):
-    """Half the deviance, where the mean is exp(score)."""
+    """Charge half the Poisson deviance, where the mean is exp(score)."""
 
     def mean(self, score: cp.Expression, y: Array, share: Array) -> cp.Expression:
         return share @ cp.exp(score) - (share * y) @ score + share @ (xlogy(y, y) - y)
@@ -97,7 +100,7 @@ class PoissonDeviance(SampleLoss):
 
 
 class LogLoss(SampleLoss):
-    """Each y is 1 or -1."""
+    """Charge the logistic loss, where each y is 1 or -1."""
 
     def mean(self, score: cp.Expression, y: Array, share: Array) -> cp.Expression:
         return share @ cp.logistic(cp.multiply(-y, score))
@@ -110,7 +113,7 @@ class LogLoss(SampleLoss):
 
 
 class HingeLoss(SampleLoss):
-    """Each y is 1 or -1."""
+    """Charge the hinge loss, where each y is 1 or -1."""
 
     def mean(self, score: cp.Expression, y: Array, share: Array) -> cp.Expression:
         return share @ cp.pos(1 - cp.multiply(y, score))
@@ -120,14 +123,16 @@ class HingeLoss(SampleLoss):
 
 
 class CrossEntropy(SampleLoss):
-    """Scores and y have a column for each class, and y is 1 in the sample's own."""
+    """Charge the cross-entropy of a softmax.
+
+    Scores and y have a column for each class, and y is 1 in the sample's own.
+    """
 
     def mean(self, score: cp.Expression, y: Array, share: Array) -> cp.Expression:
         y = y + _ABSENT * (share @ y == 0)
         y /= y.sum(axis=1, keepdims=True)
-        return share @ cp.log_sum_exp(score, axis=1) - cp.sum(
-            cp.multiply(share[:, None] * y, score)
-        )
+        normaliser = share @ cp.log_sum_exp(score, axis=1)
+        return normaliser - cp.sum(cp.multiply(share[:, None] * y, score))
 
     def held_out(self, score: Array, y: Array) -> Array:
         return logsumexp(score, axis=1) - np.sum(y * score, axis=1)
@@ -141,6 +146,6 @@ def _quantile(y: Array, share: Array, level: float) -> float:
 
 
 def _spread(y: Array, share: Array) -> float:
-    """A typical distance from the median, which outliers do not move."""
+    """Return a typical distance from the median, which outliers do not move."""
     distance = np.abs(y - _quantile(y, share, 0.5))
     return _quantile(distance, share, 0.5) or float(share @ distance) or 1.0

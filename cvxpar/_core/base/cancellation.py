@@ -15,7 +15,7 @@ MAX_DOMINANT = 8  # terms; more make an ordinary row that happens to have some s
 
 
 def sum_with_remainder(terms: Sequence[Array | None]) -> tuple[Array, Array | None]:
-    """The sum in floating point, and what it has lost of a small term, if that is anything.
+    """Return the sum in floating point, and what it has lost of a small term, or None if nothing.
 
     The first term is an array, and gives the shape.
     """
@@ -23,7 +23,9 @@ def sum_with_remainder(terms: Sequence[Array | None]) -> tuple[Array, Array | No
     assert first is not None
     used = [term for term in terms if term is not None and np.count_nonzero(term)]
     if len(used) < 2:
-        return (first if not used or used[0] is first else first + used[0]), None
+        if not used or used[0] is first:
+            return first, None
+        return first + used[0], None
     total = np.broadcast_to(used[0], first.shape)
     remainder = np.zeros(first.shape)
     smallest = _size_unless_zero(total)
@@ -33,11 +35,13 @@ def sum_with_remainder(terms: Sequence[Array | None]) -> tuple[Array, Array | No
             remainder = remainder + error
             smallest = np.minimum(smallest, _size_unless_zero(term))
         is_lost = np.abs(remainder) > _ABSORBED * smallest
-    return total, np.where(is_lost, remainder, 0) if is_lost.any() else None
+    if not is_lost.any():
+        return total, None
+    return total, np.where(is_lost, remainder, 0)
 
 
 def joined_remainders(parts: Sequence[Any]) -> Array | None:
-    """The remainders of maps that are put one below the other, if any has one."""
+    """Join the remainders of maps that are put one below the other; return None if none has one."""
     if all(part.remainder is None for part in parts):
         return None
     return np.concatenate(
@@ -50,14 +54,14 @@ def _size_unless_zero(term: Array) -> Array:
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """Knuth's error-free sum: the rounded total, and its error."""
+    """Return the rounded total and its error, by Knuth's error-free sum."""
     total = a + b
     b_part = total - a
     return total, (a - (total - b_part)) + (b - b_part)
 
 
 def dominant_terms(sizes: sp.csr_array) -> Array:
-    """Which stored entries are the few in their row that dwarf all its others."""
+    """Mark the stored entries that are the few in their row that dwarf all its others."""
     counts = np.diff(sizes.indptr)
     filled = counts > 0
     row = np.repeat(np.arange(counts.size), counts)
@@ -69,14 +73,14 @@ def dominant_terms(sizes: sp.csr_array) -> Array:
 
 
 def masked(matrix: sp.csr_array, kept: Array) -> sp.csr_array:
-    """A copy with only the `kept` ones of its stored entries."""
+    """Return a copy with only the `kept` ones of its stored entries."""
     part = with_data(matrix, matrix.data * kept).copy()
     part.eliminate_zeros()
     return part
 
 
 class CarefulMap:
-    """v -> matrix @ v + offset + remainder, with the large terms of each sparse row added first."""
+    """Compute matrix @ v + offset + remainder, adding the large terms of each sparse row first."""
 
     def __init__(self, matrix: Matrix, offset: Array, remainder: Array | None = None) -> None:
         self._large = matrix
@@ -97,7 +101,7 @@ class CarefulMap:
             self._small = masked(matrix, is_small)
 
     def __call__(self, v: Array) -> Array:
-        """`v` may hold several points, one in each row."""
+        """Apply the map to `v`, which may hold several points, one in each row."""
         value = (self._large @ v.T).T + self._offset
         if self._remainder is not None:
             value = value + self._remainder
@@ -105,5 +109,5 @@ class CarefulMap:
 
 
 def with_data(matrix: sp.csr_array, data: Array) -> sp.csr_array:
-    """A matrix with the same pattern, which it shares, and other numbers."""
+    """Return a matrix that shares this one's sparsity pattern, and holds other numbers."""
     return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

@@ -21,7 +21,7 @@ _JITTERS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6)
 
 
 class Columns:
-    """diag(rows) @ matrix[:, columns] @ diag(scale), applied without copying the columns."""
+    """Apply diag(rows) @ matrix[:, columns] @ diag(scale) without copying the columns."""
 
     def __init__(self, matrix: Matrix, rows: Array, columns: Array, scale: Array) -> None:
         self.matrix = matrix
@@ -40,7 +40,7 @@ class Columns:
 
 
 class Damped:
-    """Solves with I + B B' and I + B' B by factoring just one of them.
+    """Solve with I + B B' and I + B' B by factoring just one of them.
 
     Given a matrix B it picks the smaller. A large sparse one is never factored densely: it gets a
     sparse factor if it is banded, and conjugate gradients otherwise. Given `Columns`, it needs
@@ -73,24 +73,25 @@ class Damped:
             self._solve = lambda rhs: conjugate_gradients(side, rhs, self.accuracy)[0]
 
     def rows(self, rhs: Array) -> Array:
-        """(I + B B')^-1 rhs."""
+        """Return (I + B B')^-1 rhs."""
         if self.wide:
             return self._solve(rhs)
         return rhs - self._forward(self._solve(self._adjoint(rhs)))
 
     def columns(self, rhs: Array) -> Array:
-        """(I + B' B)^-1 rhs."""
+        """Return (I + B' B)^-1 rhs."""
         return rhs - self._adjoint(self.across(rhs)) if self.wide else self._solve(rhs)
 
     def across(self, rhs: Array) -> Array:
-        """B (I + B' B)^-1 rhs."""
+        """Return B (I + B' B)^-1 rhs."""
         return self._solve(self._forward(rhs)) if self.wide else self._forward(self._solve(rhs))
 
     @staticmethod
     def _factored(gram: Callable[[], Array]) -> Solve:
         for jitter in _JITTERS:
             matrix = gram()
-            factor = cholesky(matrix, 1 + (jitter and jitter * matrix.diagonal()))
+            shift = 1 + jitter * matrix.diagonal() if jitter else 1.0
+            factor = cholesky(matrix, shift)
             if factor is not None:
                 return partial(substitute, factor)
         raise np.linalg.LinAlgError("A linear system is not positive definite; check the data.")
@@ -99,9 +100,10 @@ class Damped:
 def conjugate_gradients(
     block: Matrix, rhs: Array, accuracy: float = _CG_ACCURACY, steps: int = _CG_STEPS
 ) -> tuple[Array, bool]:
-    """(I + B B')^-1 rhs for a sparse B, and whether it got there. SciPy's steps cost twice ours.
+    """Return (I + B B')^-1 rhs for a sparse B, and whether the accuracy was reached.
 
-    If rounding breaks the recurrence, it returns the last iterate, which still goes downhill.
+    It is written out here because SciPy's steps cost twice as much. If rounding breaks the
+    recurrence, it returns the last iterate, which still goes downhill.
     """
     # The squares of a tiny or huge rhs leave the range of floats. A power of two scales exactly.
     exponent = np.frexp(np.abs(rhs).max())[1]
@@ -120,7 +122,8 @@ def conjugate_gradients(
             break
         x = blas.daxpy(direction, x, a=size / curvature)
         residual = blas.daxpy(image, residual, a=-size / curvature)
-        if (error := blas.ddot(residual, residual)) <= goal:
+        error = blas.ddot(residual, residual)
+        if error <= goal:
             break
         descent = residual / diagonal
         last = size
@@ -130,7 +133,7 @@ def conjugate_gradients(
 
 
 def _bandwidth(side: Matrix) -> float:
-    """The half bandwidth of side @ side.T."""
+    """Return the half bandwidth of side @ side.T."""
     side = sp.csc_array(side)
     starts = side.indptr[:-1][np.diff(side.indptr) > 0]
     if not starts.size:

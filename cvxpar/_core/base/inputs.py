@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
 
-MAX_LEVELS = 20_000_000  # and rows, of a PAR: room for 24 bits, which already take gigabytes
+MAX_LEVELS = 20_000_000  # and rows, of a PAR: enough for 24 bits, which already take gigabytes
 
 
 def as_floats(value: Any, name: str) -> Array:
-    """`value` as a float64 array of any shape. It may share memory with `value`."""
+    """Return `value` as a float64 array of any shape. It may share memory with `value`."""
     if hasattr(value, "is_dcp"):
         raise TypeError(f"{name} must hold numbers, not a CVXPY expression; pass its .value.")
     if sp.issparse(value):
@@ -34,7 +34,7 @@ def as_floats(value: Any, name: str) -> Array:
 
 
 def as_number(value: Any, name: str) -> float:
-    """`value` as one float, which may be infinite."""
+    """Return `value` as one float, which may be infinite."""
     array = as_floats(value, name)
     if array.ndim or np.isnan(array):
         raise ValueError(f"{name} must be a single number and not NaN; got {value!r}.")
@@ -42,7 +42,7 @@ def as_number(value: Any, name: str) -> float:
 
 
 def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
-    """`value` as one finite float above zero."""
+    """Return `value` as one finite float above zero, or at zero too with `or_zero`."""
     number = as_number(value, name)
     if not np.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         sign = "nonnegative" if or_zero else "positive"
@@ -51,7 +51,7 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
 
 
 def as_point_and_step(v: Any, t: Any) -> tuple[Array, Array]:
-    """The arguments of a prox, broadcast to one shape."""
+    """Check the arguments of a prox, and return them broadcast to one shape."""
     v = as_floats(v, "v")
     step = as_floats(t, "t")
     if not np.all((step >= 0) & np.isfinite(step)):
@@ -66,7 +66,7 @@ def as_point_and_step(v: Any, t: Any) -> tuple[Array, Array]:
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
-    """`value` as an integer of at least `minimum`."""
+    """Return `value` as an integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be an integer; got {value!r}.")
     if value < minimum:
@@ -75,13 +75,16 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def check_unmasked(value: Any, name: str) -> None:
-    """NumPy drops a mask on conversion, which would bring the hidden entries back."""
+    """Refuse an array that has masked entries.
+
+    NumPy drops a mask on conversion, which would bring the hidden entries back.
+    """
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; drop them with .compressed(), or fill them.")
 
 
 def as_vector(value: Any, name: str, *, finite: bool = True) -> Array:
-    """A private one-dimensional copy of `value`, with -0.0 turned into 0.0."""
+    """Return a private one-dimensional copy of `value`, with -0.0 turned into 0.0."""
     check_unmasked(value, name)
     array = as_floats(value, name)
     if sum(side > 1 for side in array.shape) > 1:
@@ -108,12 +111,12 @@ def check_size(value: Any, name: str) -> None:
 
 
 def length(items: Sized) -> int:
-    """As `len`, which overflows on a long range. It is exact only up to the limit."""
+    """Return `len(items)`, but exactly only up to the limit: `len` overflows on a long range."""
     return len(items[: MAX_LEVELS + 1] if isinstance(items, range) else items)
 
 
 def _size(value: Any) -> int:
-    """How many numbers `value` holds, counted no further than just past the limit."""
+    """Count the numbers that `value` holds, no further than just past the limit."""
     if hasattr(value, "shape"):
         return math.prod(value.shape)
     if isinstance(value, Iterator):
@@ -132,7 +135,7 @@ def _size(value: Any) -> int:
 
 
 def as_levels(value: Any, name: str = "levels") -> Array:
-    """`value` as a sorted vector of distinct finite floats."""
+    """Return `value` as a sorted vector of distinct finite floats."""
     check_size(value, name)
     levels = np.sort(as_vector(value, name))
     if not levels.size:
@@ -144,7 +147,10 @@ def as_levels(value: Any, name: str = "levels") -> Array:
 
 
 def as_matching(value: Any, expected: int, name: str, rule: str, *, finite: bool = True) -> Array:
-    """`value` as a vector that goes with some levels, and whose length the `rule` explains."""
+    """Return `value` as a vector that goes with some levels, and has the `expected` length.
+
+    The `rule` explains that length in the error message.
+    """
     check_size(value, name)
     array = as_vector(value, name, finite=finite)
     check_length(array, expected, name, rule)

@@ -22,7 +22,7 @@ def dense(matrix: Matrix) -> Array:
 
 
 def sorted_sparse(matrix: Matrix) -> Matrix:
-    """`matrix`, or a tidy copy if SciPy would sort or merge its sparse entries in place."""
+    """Return `matrix`, or a tidy copy if SciPy would sort or merge its sparse entries in place."""
     if not sp.issparse(matrix) or getattr(matrix, "has_canonical_format", True):
         return matrix
     matrix = matrix.copy()
@@ -31,13 +31,13 @@ def sorted_sparse(matrix: Matrix) -> Matrix:
 
 
 def selection(columns: Array, width: int, values: Array | None = None) -> Matrix:
-    """The sparse matrix whose row i has `values[i]`, or 1, in column `columns[i]`."""
+    """Return the sparse matrix whose row i has `values[i]`, or 1, in column `columns[i]`."""
     data = np.ones(columns.size) if values is None else np.array(values)
     return sp.csr_array((data, columns.copy(), np.arange(columns.size + 1)), (columns.size, width))
 
 
 def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
-    """diag(rows) @ matrix @ diag(columns)."""
+    """Return diag(rows) @ matrix @ diag(columns)."""
     rows = None if rows is None or np.all(rows == 1) else rows
     columns = None if columns is None or np.all(columns == 1) else columns
     if not sp.issparse(matrix):
@@ -63,7 +63,7 @@ def stack(blocks: Sequence[Matrix], axis: int) -> Matrix:
 
 
 def spread(matrix: Matrix, columns: Array, width: int) -> Matrix:
-    """A matrix of the given width that has column i of `matrix` added at `columns[i]`."""
+    """Return a matrix of the given width that has column i of `matrix` added at `columns[i]`."""
     if columns.size == width and np.array_equal(columns, np.arange(width)):
         return matrix
     if 3 * columns.size < width:
@@ -72,7 +72,7 @@ def spread(matrix: Matrix, columns: Array, width: int) -> Matrix:
 
 
 def single_entries(matrix: Matrix) -> tuple[Array, Array] | None:
-    """The column and coefficient of each row of a sparse matrix, if no row has two."""
+    """Return the column and coefficient of each row of a sparse matrix; None if a row has two."""
     entries = sp.coo_array(matrix)
     height = matrix.shape[0]
     if np.bincount(entries.row).max(initial=0) > 1:
@@ -85,7 +85,7 @@ def single_entries(matrix: Matrix) -> tuple[Array, Array] | None:
 
 
 def column_squares(matrix: Matrix, weights: Array) -> Array:
-    """The diagonal of matrix.T @ diag(weights) @ matrix."""
+    """Return the diagonal of matrix.T @ diag(weights) @ matrix."""
     if sp.issparse(matrix):
         return matrix.power(2).T @ weights
     if weights.size and np.all(weights == weights[0]):
@@ -94,7 +94,7 @@ def column_squares(matrix: Matrix, weights: Array) -> Array:
 
 
 def column_maxima(sizes: Matrix) -> Array:
-    """Of a nonnegative matrix."""
+    """Return the largest entry in each column of a nonnegative matrix."""
     if not sp.issparse(sizes):
         return sizes.max(axis=0, initial=0)
     entries = sp.coo_array(sizes)
@@ -104,7 +104,7 @@ def column_maxima(sizes: Matrix) -> Array:
 
 
 def absolute_product(matrix: Matrix, x: Array) -> Array:
-    """abs(matrix) @ abs(x), without a whole copy of a dense matrix."""
+    """Return abs(matrix) @ abs(x), without making a whole copy of a dense matrix."""
     x = np.abs(x)
     if sp.issparse(matrix):
         return abs(matrix) @ x
@@ -114,14 +114,14 @@ def absolute_product(matrix: Matrix, x: Array) -> Array:
 
 
 def has_parallel_columns(unit_columns: Matrix) -> bool:
-    """Whether two columns of norm 1 agree up to sign, judged by one fingerprint of each."""
+    """Say whether two columns of norm 1 agree up to sign, judged by one fingerprint of each."""
     probe = np.sin(np.arange(1.0, unit_columns.shape[0] + 1) ** 1.5)
     prints = np.sort(np.abs(unit_columns.T @ probe))
     return bool(np.any(np.diff(prints) <= SAME_NUMBER * prints[1:]))
 
 
 def times(matrix: Matrix, x: Array) -> Array:
-    """matrix @ x for a vector x."""
+    """Return matrix @ x for a vector x."""
     if isinstance(matrix, np.ndarray) and matrix.size > 5000:
         if matrix.flags.f_contiguous:
             return blas.dgemv(1.0, matrix, x)
@@ -131,7 +131,10 @@ def times(matrix: Matrix, x: Array) -> Array:
 
 
 def outer_gram(matrix: Matrix, factor: float = 1.0, into: Array | None = None) -> Array:
-    """The lower triangle of factor * matrix @ matrix.T in Fortran order, added to any `into`."""
+    """Return the lower triangle of factor * matrix @ matrix.T, in Fortran order.
+
+    If `into` is given, the product is added to it.
+    """
     if sp.issparse(matrix) or not matrix.size:
         product = np.asfortranarray(factor * dense(matrix @ matrix.T))
         return product if into is None else into + product
@@ -141,27 +144,29 @@ def outer_gram(matrix: Matrix, factor: float = 1.0, into: Array | None = None) -
 
 
 def mirrored(lower: Array) -> Array:
-    """The symmetric matrix with this lower triangle, whatever stands above it."""
+    """Return the symmetric matrix with this lower triangle, whatever stands above it."""
     return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
 def plus_diagonal(matrix: Array, diagonal: Array | float) -> Array:
-    """A new dense matrix."""
+    """Return a copy of a dense matrix with `diagonal` added to its diagonal."""
     matrix = matrix.copy()
     np.einsum("ii->i", matrix)[:] += diagonal
     return matrix
 
 
 def cholesky(lower: Array, shift: Array | float = 0.0) -> Array | None:
-    """The factor of lower + shift * I, in place; None if that is not positive definite."""
+    """Factor lower + shift * I in place; return None if that is not positive definite."""
     np.einsum("ii->i", lower)[:] += shift
     factor, failed = lapack.dpotrf(lower, lower=True, overwrite_a=True, clean=False)
     return None if failed else factor
 
 
 def upper_factor(matrix: Array) -> Array:
-    """R of a QR factorization, with no more rows than columns."""
-    return np.triu(lapack.dgeqrf(matrix, lwork=64 * max(matrix.shape[1], 1))[0][: matrix.shape[1]])
+    """Return the R of a QR factorization, with no more rows than columns."""
+    width = matrix.shape[1]
+    packed = lapack.dgeqrf(matrix, lwork=64 * max(width, 1))[0]
+    return np.triu(packed[:width])
 
 
 def substitute(factor: Array, rhs: Array) -> Array:
@@ -172,7 +177,7 @@ def substitute(factor: Array, rhs: Array) -> Array:
 
 
 def canonical(matrix: Matrix) -> Matrix:
-    """A CSR copy that stores each nonzero once and nothing else."""
+    """Return a CSR copy that stores each nonzero once and nothing else."""
     if not sp.issparse(matrix):  # SciPy's own way goes through a list of coordinates
         stored = matrix != 0
         starts = np.append(0, np.cumsum(stored.sum(axis=1)))
@@ -184,7 +189,7 @@ def canonical(matrix: Matrix) -> Matrix:
 
 
 def flatten(value: Matrix, shape: tuple[int, ...]) -> Array:
-    """`value` broadcast to `shape`, in Fortran order."""
+    """Broadcast `value` to `shape`, and flatten it in Fortran order."""
     value = dense(value)
     size = math.prod(shape)
     if value.size == 1:
@@ -193,5 +198,5 @@ def flatten(value: Matrix, shape: tuple[int, ...]) -> Array:
 
 
 def positions(shape: tuple[int, ...], start: int = 0) -> Array:
-    """An array of the given shape that holds each entry's flat position."""
+    """Return an array of the given shape that holds each entry's flat position."""
     return np.arange(start, start + int(np.prod(shape))).reshape(shape, order="F")

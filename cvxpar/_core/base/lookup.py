@@ -11,13 +11,13 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 
-_SHORT = 40
-_CHUNK = 16_384  # a table that is quicker to count through, and numbers at a time SPLIT
+_SHORT = 40  # numbers in a table that is quicker to count through than to bisect
+_CHUNK = 16_384  # entries that are compared with such a table at a time
 _LONG = 500  # points, for which it is quicker to compute only the midpoints that are needed
 
 
 class Computed:
-    """A long list of numbers, each of which is computed when a lookup asks for it."""
+    """Stand in for a long list of numbers, and compute each one when a lookup asks for it."""
 
     def __init__(self, item: Callable[[int], float], size: int) -> None:
         self.item = item
@@ -45,7 +45,7 @@ def pick(table: Array, index: Array) -> Array:
 
 
 def rank(table: Array, v: Array, side: Literal["left", "right"] = "left") -> Array:
-    """As `numpy.searchsorted`."""
+    """Return where each entry of `v` would go in its sorted row, as `numpy.searchsorted` does."""
     if table.ndim == 1 and table.size <= _SHORT and np.size(v) >= 2 * _CHUNK:
         return _counted(table, v, side)
     if table.ndim == 1:
@@ -60,7 +60,10 @@ def rank(table: Array, v: Array, side: Literal["left", "right"] = "left") -> Arr
 
 
 def _counted(table: Array, v: Array, side: str) -> Array:
-    """Comparisons with each number in turn have no branch to mispredict. NaN comes last."""
+    """Rank `v` in a short vector by comparing it with each number in turn. NaN comes last.
+
+    Unlike a bisection, this has no branch to mispredict.
+    """
     is_after = np.greater_equal if side == "left" else np.greater
     flat = v.ravel()
     ranks = np.empty(flat.size, dtype=np.intp)
@@ -71,7 +74,7 @@ def _counted(table: Array, v: Array, side: str) -> Array:
 
 
 def nearest(points: Array, v: Array) -> Array:
-    """Index of the point nearest each entry. A tie goes to the one nearer zero."""
+    """Return the index of the point nearest each entry. A tie goes to the one nearer zero."""
     if points.ndim == 1 and points.size > _LONG + np.size(v):
         above = points[1:-1].searchsorted(v) + 1
         return above - (v <= _watersheds(points[above - 1], points[above]))
@@ -79,7 +82,7 @@ def nearest(points: Array, v: Array) -> Array:
 
 
 def _watersheds(below: Array, above: Array) -> Array:
-    """The midpoints. Moving the negative ones down one float turns their ties towards zero."""
+    """Return the midpoints, with the negative ones a float lower so that ties go towards zero."""
     middles = below / 2 + above / 2
     return np.where(middles < 0, np.nextafter(middles, -np.inf), middles)
 
@@ -89,26 +92,26 @@ def closest(points: Array, v: Array) -> Array:
 
 
 def padded(vectors: Sequence[Array]) -> Array:
-    """A table with a row for each vector, or with all the rows of each table."""
+    """Return a table with a row for each vector, or with all the rows of each table."""
     if any(vector.ndim > 1 for vector in vectors):
         return padded([row for each in vectors for row in np.atleast_2d(each)])
     return unflattened(np.concatenate(vectors), np.array([vector.size for vector in vectors]))
 
 
 def unflattened(flat: Array, counts: Array) -> Array:
-    """A table whose rows take so many numbers each."""
+    """Cut `flat` into a padded table whose row i takes the next `counts[i]` numbers."""
     last = np.cumsum(counts)[:, None] - 1
     return flat[np.minimum(last + 1 - counts[:, None] + np.arange(counts.max()), last)]
 
 
 def distinct(table: Array) -> Array:
-    """Which places of a table are not padding."""
+    """Mark the places of a table that are not padding."""
     mask = np.ones(table.shape, dtype=bool)
     mask[..., 1:] = table[..., 1:] > table[..., :-1]
     return mask
 
 
 def ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
-    """The integers from each start, so many each, and the start to which each belongs."""
+    """Return `counts[i]` consecutive integers from each `starts[i]`, and the i of each integer."""
     owner = np.repeat(np.arange(counts.size), counts)
     return np.arange(owner.size) + (starts - np.cumsum(counts) + counts)[owner], owner

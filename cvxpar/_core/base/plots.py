@@ -30,11 +30,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def level_lines(ax: Axes, levels: Array, values: Array) -> None:
-    """Grey lines at the levels that the values reach, and at the next one out."""
+    """Draw grey lines at the levels that the values reach, and at the next one out."""
     low = max(levels.searchsorted(values.min(), side="right") - 1, 0)
     shown = levels[low : levels.searchsorted(values.max()) + 1]
-    for level in shown if shown.size <= MAX_MARKED else ():
-        ax.axhline(level, color="0.85", linewidth=0.8, zorder=0)
+    if shown.size <= MAX_MARKED:
+        for level in shown:
+            ax.axhline(level, color="0.85", linewidth=0.8, zorder=0)
 
 
 def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:

@@ -1,4 +1,4 @@
-"""Room on the stack for deep expressions, such as a state that a Python loop builds up.
+"""A higher recursion limit for deep expressions, such as a state that a Python loop builds up.
 
 Reading and rescaling an expression takes up to three times the frames that CVXPY takes for it.
 """
@@ -11,8 +11,11 @@ from contextlib import contextmanager
 _FACTOR = 4
 
 
-class _Room:
-    """Python has one limit for all threads, so the last call to end is the one that restores it."""
+class _RecursionLimit:
+    """Keep the recursion limit raised while any call needs it.
+
+    Python has one limit for all threads, so the last call to end is the one that restores it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -37,13 +40,13 @@ class _Room:
         return min(_FACTOR * self._users_limit, 2**31 - 1)
 
 
-_room = _Room()
+_limit = _RecursionLimit()
 
 
 @contextmanager
 def deep_expressions() -> Iterator[None]:
     """Raise the recursion limit for the work inside, so that it takes whatever CVXPY takes."""
-    _room.enter()
+    _limit.enter()
     try:
         yield
     except RecursionError as error:
@@ -53,4 +56,4 @@ def deep_expressions() -> Iterator[None]:
         )
         raise
     finally:
-        _room.leave()
+        _limit.leave()

@@ -19,7 +19,7 @@ class _AsksTheThread(type):
 
 
 class _Ignored(Warning, metaclass=_AsksTheThread):
-    """The base of every category that the current thread ignores."""
+    """Pose as the base class of every category that the current thread ignores."""
 
 
 _FILTER = ("ignore", None, _Ignored, None, 0)

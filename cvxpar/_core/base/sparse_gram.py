@@ -10,7 +10,7 @@ _MAX_PAIRS = 2_000_000  # of entries in one column, over all the columns
 
 
 class SparseGram:
-    """Keeps the product of each pair of entries in a column, and its place in the lower triangle.
+    """Keep the product of each pair of entries in a column, and its place in the lower triangle.
 
     SciPy's sparse product would find its pattern afresh each time, and then need to be made dense.
     """
@@ -37,7 +37,7 @@ class SparseGram:
         return self._summed(self._places, self._products * np.repeat(weights, self._counts))
 
     def of_block(self, rows: Array, columns: Array, scale: Array) -> Array:
-        """B B' for B = diag(rows) A[:, columns] diag(scale)."""
+        """Return the lower triangle of B B' for B = diag(rows) A[:, columns] diag(scale)."""
         counts = self._counts[columns]
         shifts = self._starts[columns] - np.cumsum(counts) + counts
         at = np.arange(counts.sum()) + np.repeat(shifts, counts)

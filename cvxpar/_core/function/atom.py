@@ -32,7 +32,7 @@ def as_argument(x: Any) -> cp.Expression:
 
 
 class ParAtom(Elementwise):
-    r"""A PAR applied to each entry. A convex one is the maximum of its affine pieces,
+    r"""Apply a PAR to each entry. A convex one is the maximum of its affine pieces,
 
     .. math::
 
@@ -40,7 +40,7 @@ class ParAtom(Elementwise):
     """
 
     def __init__(self, x: Any, par: Any) -> None:
-        """`par` is the `PAR` that makes the atom, whose file imports this one."""
+        """Apply `par` to `x`. It is a `PAR`, typed as Any because its file imports this one."""
         self.par = par
         super().__init__(as_argument(x))
 
@@ -58,7 +58,8 @@ class ParAtom(Elementwise):
         x = dense(values[0])
         f = self.par._pieces
         if f.is_discontinuous:  # no first-order solver sees it, so it needs no slack at a wall
-            knot = f.nearest_knot(x, slack := slack_of(self.args[0]))
+            slack = slack_of(self.args[0])
+            knot = f.nearest_knot(x, slack)
             return self.par.value(np.where(np.abs(x - knot) <= slack, knot, x))
         size = np.maximum(np.abs(f.knots).max(axis=-1), np.ptp(f.knots, axis=-1))
         inside = np.clip(x, *f.walls)
@@ -104,7 +105,7 @@ class ParAtom(Elementwise):
 def par_canon(
     expr: ParAtom, args: list[cp.Expression], solver_context: Any = None
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """The epigraph of a convex PAR. An even one needs only the pieces right of 0."""
+    """Return the epigraph form of a convex PAR. An even one needs only the pieces right of 0."""
     f = expr.par._pieces
     x = cp.vec(args[0], order="F")
     constraints = []
@@ -112,26 +113,30 @@ def par_canon(
     if _is_even(f) and last - first > 2:
         size = cp.Variable(x.size)
         constraints = [x <= size, -x <= size]
-        constraints += [size <= f.walls[1]] if np.isfinite(f.walls[1]) else []
+        if np.isfinite(f.walls[1]):
+            constraints.append(size <= f.walls[1])
         x = size
         first = int(f.knots.searchsorted(0, side="right"))
     else:
         if not isinstance(args[0], cp.Variable) and np.max(last - first) > 1:
             # Every piece would repeat the argument's matrix.
             copy = cp.Variable(x.size)
-            x, constraints = copy, [copy == x]
+            constraints = [copy == x]
+            x = copy
         constraints += wall_constraints(f, x)
     piece, entry = ranges(np.full(x.size, first), np.full(x.size, last + 1 - first))
     t = cp.Variable(x.size)
     constraints.append(above_pieces(t, f, x, entry, piece))
     t = cp.reshape(t, expr.shape, order="F")
-    return nonneg_wrap(t) if expr.is_nonneg() else t, constraints
+    if expr.is_nonneg():
+        return nonneg_wrap(t), constraints
+    return t, constraints
 
 
 def above_pieces(
     t: cp.Expression, f: Pieces, x: cp.Expression, entry: Array, piece: Array
 ) -> cp.Constraint:
-    """t[entry] lies above the line of `piece` at x[entry], for each listed pair."""
+    """Constrain t[entry] to lie above the line of `piece` at x[entry], for each listed pair."""
     f = f.take(entry)
     slopes = selection(entry, x.size, pick(f.finite_slopes, piece))
     lines = slopes @ x + f.on_piece(piece, np.zeros(1))
@@ -140,11 +145,19 @@ def above_pieces(
 
 def wall_constraints(f: Pieces, x: cp.Expression) -> list[cp.Constraint]:
     low, high = f.walls
+    constraints = []
     if f.is_stacked:
         above, below = (np.flatnonzero(np.isfinite(end)) for end in f.walls)
-        constraints = [x[above] >= low[above]] if above.size else []
-        return constraints + ([x[below] <= high[below]] if below.size else [])
-    return ([x >= low] if np.isfinite(low) else []) + ([x <= high] if np.isfinite(high) else [])
+        if above.size:
+            constraints.append(x[above] >= low[above])
+        if below.size:
+            constraints.append(x[below] <= high[below])
+    else:
+        if np.isfinite(low):
+            constraints.append(x >= low)
+        if np.isfinite(high):
+            constraints.append(x <= high)
+    return constraints
 
 
 def _is_even(f: Pieces) -> bool:

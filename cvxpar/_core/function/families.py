@@ -15,7 +15,7 @@ from cvxpar._core.function.pieces import Pieces, secant_slopes
 
 
 def grid(step: float, limit: float) -> Array:
-    """The multiples of `step` within ``[-limit, limit]``, each computed as ``k * step``.
+    """Return the multiples of `step` within ``[-limit, limit]``, each computed as ``k * step``.
 
     A multiple that passes `limit` only by rounding, as ``3 * 0.1`` passes 0.3, is kept.
     """
@@ -26,7 +26,7 @@ def grid(step: float, limit: float) -> Array:
 
 
 def symmetric(levels: ArrayLike, slopes: ArrayLike) -> PAR:
-    """The even PAR that is 0 at 0 and has slope ``slopes[k]`` right of ``levels[k]``.
+    """Return the even PAR that is 0 at 0 and has slope ``slopes[k]`` right of ``levels[k]``.
 
     `levels` holds 0 and the positive levels; they are mirrored. The slope right of the largest
     level may be infinite, which makes walls.
@@ -47,7 +47,7 @@ def symmetric(levels: ArrayLike, slopes: ArrayLike) -> PAR:
 
 
 def convex(levels: ArrayLike, slopes: ArrayLike | None = None) -> PAR:
-    """A convex PAR with walls at the outer levels and minimum value 0.
+    """Return a convex PAR with walls at the outer levels and minimum value 0.
 
     `slopes` has one increasing slope for each gap, from left to right. The default is the gap's
     midpoint, which interpolates ``x**2 / 2`` up to a constant.
@@ -64,7 +64,7 @@ def convex(levels: ArrayLike, slopes: ArrayLike | None = None) -> PAR:
 
 
 def quasiconvex(levels: ArrayLike) -> PAR:
-    """The staircase: going away from 0, slope 1 on the first half of each gap, then flat.
+    """Return the staircase: going away from 0, slope 1 on the first half of each gap, then flat.
 
     The slope is 1 again past the outer levels. A gap with 0 inside it is flat throughout.
     """
@@ -76,7 +76,7 @@ def quasiconvex(levels: ArrayLike) -> PAR:
 
 
 def nonconvex(levels: ArrayLike) -> PAR:
-    """The distance to the nearest level."""
+    """Return the PAR that is the distance to the nearest level."""
     chosen = inputs.as_levels(levels)
     knots = _interleave(chosen, _middles(chosen))
     values = _interleave(np.zeros(chosen.size), np.diff(chosen) / 2)
@@ -84,7 +84,7 @@ def nonconvex(levels: ArrayLike) -> PAR:
 
 
 def interpolate(f: Callable[[Any], Any], levels: ArrayLike, staircase: bool = False) -> PAR:
-    """The PAR that meets `f` at the levels and continues its end slopes.
+    """Return the PAR that meets `f` at the levels and continues its end slopes.
 
     Joining the points of a concave `f` repels entries from the nonzero levels. With `staircase`,
     going away from 0, each gap makes its whole rise on its first half and is flat on its second,
@@ -104,22 +104,25 @@ def interpolate(f: Callable[[Any], Any], levels: ArrayLike, staircase: bool = Fa
 
 
 def ridge(levels: ArrayLike) -> PAR:
-    """The convex interpolant of ``x**2 / 2``, without walls."""
+    """Return the convex interpolant of ``x**2 / 2``, without walls."""
     return _stand_in(lambda x: x**2 / 2, levels, staircase=False)
 
 
 def lasso(levels: ArrayLike, rise: float = 0.05) -> PAR:
-    """A convex stand-in for ``abs(x)``, whose slope grows from 1 to about ``1 + rise``.
+    """Return a convex stand-in for ``abs(x)``, whose slope grows from 1 to about ``1 + rise``.
 
     The growth is what puts kinks at the nonzero levels; ``rise=0`` gives ``abs(x)`` itself.
     """
     rise = inputs.as_positive(rise, "rise", or_zero=True)
-    reach = np.abs(inputs.as_levels(levels)).max() or 1.0
-    return _stand_in(lambda x: x + rise * x**2 / (2 * reach), levels, staircase=False)
+    radius = np.abs(inputs.as_levels(levels)).max() or 1.0
+    return _stand_in(lambda x: x + rise * x**2 / (2 * radius), levels, staircase=False)
 
 
 def bridge(levels: ArrayLike, p: float = 0.5, staircase: bool = True) -> PAR:
-    """A stand-in for ``abs(x)**p`` with ``0 < p <= 1``. See `interpolate` for `staircase`."""
+    """Return a stand-in for ``abs(x)**p`` with ``0 < p <= 1``.
+
+    See `interpolate` for `staircase`.
+    """
     p = inputs.as_positive(p, "p")
     if p > 1:
         raise ValueError(f"p must be at most 1; got {p}. For a higher power, use interpolate.")
@@ -127,7 +130,7 @@ def bridge(levels: ArrayLike, p: float = 0.5, staircase: bool = True) -> PAR:
 
 
 def scad(levels: ArrayLike, threshold: float = 1.0, a: float = 3.7, staircase: bool = True) -> PAR:
-    """A stand-in for SCAD: slope 1 up to `threshold`, falling to 0 at ``a * threshold``."""
+    """Return a stand-in for SCAD: slope 1 up to `threshold`, falling to 0 at ``a * threshold``."""
     threshold = inputs.as_positive(threshold, "threshold")
     a = inputs.as_positive(a, "a")
     if a <= 1:
@@ -143,13 +146,13 @@ def scad(levels: ArrayLike, threshold: float = 1.0, a: float = 3.7, staircase: b
 def mcp(
     levels: ArrayLike, threshold: float = 1.0, gamma: float = 3.0, staircase: bool = True
 ) -> PAR:
-    """A stand-in for MCP: slope 1 at 0, falling to 0 at ``gamma * threshold``."""
+    """Return a stand-in for MCP: slope 1 at 0, falling to 0 at ``gamma * threshold``."""
     width = inputs.as_positive(threshold, "threshold") * inputs.as_positive(gamma, "gamma")
     return _stand_in(lambda x: _fading(x, width), levels, staircase)
 
 
 def _fading(x: Array, width: float) -> Array:
-    """The integral of a slope that falls from 1 to 0 over `width`."""
+    """Integrate, from 0 to x, a slope that falls from 1 to 0 over `width`."""
     x = np.minimum(x, width)
     return x - x**2 / (2 * width)
 
@@ -175,7 +178,10 @@ def _join(levels: Array, values: Array, ends: Array, staircase: bool) -> PAR:
 
 
 def _stairs(levels: Array, secants: Array) -> tuple[Array, Array]:
-    """Knots and inner slopes that split each gap into a rise and a flat. A gap over 0 stays."""
+    """Return the knots and inner slopes that split each gap into a rise and a flat.
+
+    A gap with 0 inside it stays whole.
+    """
     whole = _holds_zero(levels)
     positive = levels[:-1] >= 0
     first = np.where(whole, secants, np.where(positive, 2 * secants, 0.0))
@@ -201,7 +207,10 @@ def _interleave(outer: Array, inner: Array) -> Array:
 
 
 def _integrate(knots: Array, slopes: Array, zero_at: int) -> Pieces:
-    """Sum outwards from the knot of value 0, so that small values keep their digits."""
+    """Return the function with these slopes that is 0 at the knot `zero_at`.
+
+    The rises are summed outwards from that knot, so that small values keep their digits.
+    """
     rises = slopes[1:-1] * np.diff(knots)
     left = -np.cumsum(rises[:zero_at][::-1])[::-1]
     return Pieces(knots, np.r_[left, 0.0, np.cumsum(rises[zero_at:])] + 0.0, slopes + 0.0)

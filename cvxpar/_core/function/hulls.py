@@ -9,7 +9,7 @@ from cvxpar._core.base.precision import EPS
 
 
 def hull_of_one(knots: Array, values: Array, slopes: Array) -> tuple[Array, Array, Array]:
-    """It keeps every knot at which it touches."""
+    """Return the convex envelope of one function, with every knot at which it touches."""
     left = slopes[0]
     right = slopes[-1]
     pooled = isotonic_regression(slopes[1:-1], weights=np.diff(knots))
@@ -30,7 +30,10 @@ def hull_of_one(knots: Array, values: Array, slopes: Array) -> tuple[Array, Arra
 def hull_of_each(
     knots: Array, values: Array, left: Array, right: Array
 ) -> tuple[Array, Array, Array]:
-    """Of the rows of a table. Knots above their neighbours' chord go, until there are none."""
+    """Return the convex envelope of each row of a table.
+
+    Knots above their neighbours' chord are dropped, until there are none.
+    """
     kept = distinct(knots)
     row = np.nonzero(kept)[0]
     x = knots[kept]

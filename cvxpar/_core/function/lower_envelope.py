@@ -23,14 +23,15 @@ class Segment(NamedTuple):
 
 
 def lower_envelope(rows: list[Segment]) -> tuple[list[float], list[float], list[Line | None]]:
-    """The knots of the rows' minimum, its values there, and its lines around them."""
+    """Return the knots of the rows' minimum, its values there, and its lines around them."""
     stops = sorted({end for row in rows for end in row[:2] if math.isfinite(end)}) or [0.0]
     knots: list[float] = []
     values: list[float] = []
     lines: list[Line | None] = []
     for low, high, active in _sweep(sorted(rows), [-math.inf, *stops, math.inf]):
         least = _least([row.line for row in active], low) if low > -math.inf and active else None
-        for x, line in _lowest_lines([row.line for row in active if row.end >= high], low, high):
+        spanning = [row.line for row in active if row.end >= high]
+        for x, line in _lowest_lines(spanning, low, high):
             value = least if x == low or line is None else height(line, x)
             if lines and line == lines[-1] and (value is None or meets(line, x, value)):
                 continue
@@ -44,7 +45,7 @@ def lower_envelope(rows: list[Segment]) -> tuple[list[float], list[float], list[
 
 
 def _sweep(rows: list[Segment], stops: list[float]) -> Iterator[tuple[float, float, list[Segment]]]:
-    """Each stop and the next, with those of the sorted rows that may be lowest from the first.
+    """Yield each stop and the next, with the sorted rows that may be lowest from the first on.
 
     With many rows it halves the stops, as a segment tree does. Each half inherits only the rows
     that are not hidden, so the work is about n log n however the rows overlap.
@@ -61,7 +62,7 @@ def _sweep(rows: list[Segment], stops: list[float]) -> Iterator[tuple[float, flo
 
 
 def _without_hidden(rows: list[Segment], low: float, high: float) -> list[Segment]:
-    """The rows, less those that span the interval and lie above others that do."""
+    """Return the rows, less those that span the interval and lie above others that do."""
     spanning = {row.line for row in rows if row.start <= low and row.end >= high}
     if not spanning or math.isinf(high - low):
         return rows
@@ -77,11 +78,11 @@ def _without_hidden(rows: list[Segment], low: float, high: float) -> list[Segmen
 
 
 def _contenders(lines: list[Line], low: float, high: float) -> set[Line]:
-    """The lines that are the lowest somewhere in a finite interval, or are so but for rounding."""
+    """Return the lines that are the lowest somewhere in a finite interval, up to rounding."""
     hull = [(x, line) for x, line in _lowest_lines(lines, low, high) if line]
     contenders = {line for _, line in hull}
     descents = [-line[0] for _, line in hull]
-    reach = max(-low, high)
+    radius = max(-low, high)
     ties: defaultdict[float, list[Line]] = defaultdict(list)
     for line in lines:
         if line in contenders:
@@ -89,7 +90,7 @@ def _contenders(lines: list[Line], low: float, high: float) -> set[Line]:
         # A line comes nearest to the hull at the corner where the hull's slope passes its own.
         k = bisect_left(descents, -line[0])
         x, lowest = hull[k] if k < len(hull) else (high, hull[-1][1])
-        margin = _CLEAR * (_terms(line, reach) + _terms(lowest, reach))
+        margin = _CLEAR * (_terms(line, radius) + _terms(lowest, radius))
         if height(line, x) - height(lowest, x) <= margin:
             ties[x].append(line)
     for x, tied in ties.items():
@@ -98,7 +99,7 @@ def _contenders(lines: list[Line], low: float, high: float) -> set[Line]:
 
 
 def _least(lines: list[Line], x: float) -> float:
-    """The least value at x, from the line that rounds least among those that meet there."""
+    """Return the least value at x, from the line that rounds least among those that meet there."""
     lowest = min(lines, key=lambda line: height(line, x))
     level = (e for e in lines if meets(lowest, x, height(e, x)) or meets(e, x, height(lowest, x)))
     return height(min(level, key=lambda line: _terms(line, x)), x)
@@ -107,7 +108,7 @@ def _least(lines: list[Line], x: float) -> float:
 def _lowest_lines(
     lines: list[Line], low: float, high: float
 ) -> Sequence[tuple[float, Line | None]]:
-    """Each line that is the lowest somewhere between `low` and `high`, and where it begins."""
+    """List each line that is the lowest somewhere between `low` and `high`, and where it begins."""
     lowest: list[tuple[float, Line]] = []
     for line in sorted(lines, key=lambda each: (-each[0], each[1])):
         if lowest and line[0] == lowest[-1][1][0]:
@@ -126,7 +127,7 @@ def _lowest_lines(
 
 
 def _terms(line: Line, x: float) -> float:
-    """The size to which the rounding in a line's height is in proportion."""
+    """Return the size of the terms in a line's height, to which its rounding is in proportion."""
     return abs(line[0] * x) + abs(line[1])
 
 
@@ -135,7 +136,7 @@ def height(line: Line, x: float) -> float:
 
 
 def meets(line: Line | None, x: float, value: float) -> bool:
-    """Whether the line has this value at x, but for rounding."""
+    """Say whether the line has this value at x, up to rounding."""
     if line is None or math.isinf(x):
         return False
     return abs(height(line, x) - value) <= JUMP * (_terms(line, x) + abs(value))

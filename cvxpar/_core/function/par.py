@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class PAR:
-    """A piecewise-affine regularizer: a scalar function on closed segments, and its levels.
+    """A piecewise-affine regularizer is a scalar function on closed segments, with its levels.
 
     A PAR is immutable, hashable and picklable. Call it on a CVXPY expression to use it in a
     problem. The other methods work entry by entry on NumPy arrays; they pass NaN through and
@@ -80,7 +80,7 @@ class PAR:
         object.__setattr__(self, "_levels", levels)
 
     def _take(self, rows: Index) -> PAR:
-        """Of a PAR that holds the rows of a stack, those for some entries."""
+        """Return the PAR of these rows of a stacked PAR. One that is not stacked returns itself."""
         if not self._pieces.is_stacked:
             return self
         levels = self._levels[rows] if self._levels.ndim > 1 else self._levels
@@ -88,17 +88,17 @@ class PAR:
 
     @property
     def levels(self) -> Array:
-        """The values that entries should take, in increasing order."""
+        """Return the values that entries should take, in increasing order."""
         return self._levels
 
     @property
     def breakpoints(self) -> Array:
-        """The ends of the affine pieces, in increasing order."""
+        """Return the ends of the affine pieces, in increasing order."""
         return self._pieces.knots
 
     @property
     def slopes(self) -> Array:
-        """The slope left of each breakpoint, then the slope right of the last; NaN in a gap."""
+        """Return the slope left of each breakpoint, then that right of the last; NaN in a gap."""
         f = self._pieces
         if f.gaps is None:
             return f.slopes
@@ -108,12 +108,12 @@ class PAR:
 
     @property
     def is_convex(self) -> bool:
-        """Whether the slopes never fall, and there is no jump or gap."""
+        """Say whether the slopes never fall, and there is no jump or gap."""
         return self._pieces.is_convex
 
     @property
     def is_quasiconvex(self) -> bool:
-        """Whether the function never falls once it has risen."""
+        """Say whether the function never falls once it has risen."""
         f = self._pieces
         starts_high, ends_high = f.breaks
         changes = np.stack([1.0 * starts_high, f.slopes, -1.0 * ends_high], -1)
@@ -122,15 +122,15 @@ class PAR:
         return not np.any(has_risen & (changes < 0))
 
     def __call__(self, expr: Expression | ArrayLike) -> Expression:
-        """The sum of the PAR over all entries of `expr`, as a scalar CVXPY expression."""
+        """Return the sum of the PAR over all entries of `expr`, as a scalar CVXPY expression."""
         return self.elementwise(expr).sum()
 
     def elementwise(self, expr: Expression | ArrayLike) -> Expression:
-        """The PAR of each entry of `expr`, as a CVXPY expression of the same shape."""
+        """Return the PAR of each entry of `expr`, as a CVXPY expression of the same shape."""
         return ParAtom(expr, self)
 
     def value(self, v: ArrayLike) -> Array:
-        """The PAR of each entry; infinite beyond a wall and in a gap."""
+        """Return the PAR of each entry, which is infinite beyond a wall and in a gap."""
         v = inputs.as_floats(v, "v")
         f = self._pieces
         with np.errstate(invalid="ignore"):
@@ -142,30 +142,30 @@ class PAR:
         return np.where(outside, np.inf, value) + 0.0
 
     def prox(self, v: ArrayLike, t: ArrayLike) -> Array:
-        """A global minimiser of ``t * par(z) + (z - v)**2 / 2`` for each entry.
+        """Return a global minimiser of ``t * par(z) + (z - v)**2 / 2`` for each entry.
 
         `t` is nonnegative and broadcasts against `v`. Walls hold at ``t = 0`` too. Where two
         minimisers tie in floating point, the one nearer zero wins, and then the lower one.
         """
         v, step = inputs.as_point_and_step(v, t)
         flat = v.ravel()
-        is_one = step.size and not any(step.strides)
+        is_one_step = step.size > 0 and not any(step.strides)
         with np.errstate(invalid="ignore"):
-            z = prox(self._pieces, flat, float(step.flat[0]) if is_one else step.ravel())
+            z = prox(self._pieces, flat, float(step.flat[0]) if is_one_step else step.ravel())
         if not np.isfinite(flat).all():
             z = np.where(np.isfinite(flat), z, np.clip(flat, *self._pieces.walls))
         z += 0.0
         return z.reshape(v.shape)[()]
 
     def round(self, v: ArrayLike) -> Array:
-        """The level nearest each entry. A tie goes to the level nearer zero, then the lower."""
+        """Return the level nearest each entry. Ties go to the one nearer zero, then the lower."""
         v = inputs.as_floats(v, "v")
         if not self._levels.size:
             raise ValueError("This PAR has no levels to round to; pass levels= when you build it.")
         return np.where(np.isnan(v), np.nan, closest(self._levels, v))[()]
 
     def quantization_rate(self, v: ArrayLike, tol: float = 0.0) -> float:
-        """The share of entries within `tol` of a level."""
+        """Return the share of entries within `tol` of a level."""
         v = inputs.as_floats(v, "v")
         tol = inputs.as_positive(tol, "tol", or_zero=True)
         if not v.size:
@@ -173,9 +173,10 @@ class PAR:
         return float(np.mean(np.abs(v - self.round(v)) <= tol)) if self._levels.size else 0.0
 
     def subdifferential(self, v: ArrayLike) -> tuple[Array, Array]:
-        """The ends (low, high) of each entry's Clarke subdifferential; NaN where it is forbidden.
+        """Return the ends (low, high) of each entry's Clarke subdifferential.
 
-        On the side of a wall, a gap or a jump up, the end is infinite.
+        Both are NaN where the entry is forbidden. On the side of a wall, a gap or a jump up, the
+        end is infinite.
         """
         v = inputs.as_floats(v, "v")
         f = self._pieces
@@ -185,11 +186,11 @@ class PAR:
         return np.minimum(left, right) + empty, np.maximum(left, right) + empty
 
     def conjugate(self, y: ArrayLike) -> Array:
-        """The convex conjugate ``sup_z y * z - par(z)`` of each entry."""
+        """Return the convex conjugate ``sup_z y * z - par(z)`` of each entry."""
         return self._pieces.conjugate(inputs.as_floats(y, "y")) + 0.0
 
     def envelope(self) -> PAR:
-        """The largest convex function below this one, with the same levels."""
+        """Return the largest convex function below this one, with the same levels."""
         hull = self._pieces.hull
         if hull is None:
             raise ValueError(
@@ -208,7 +209,8 @@ class PAR:
     def _key(self) -> tuple[bytes, ...]:
         f = self._pieces
         arrays: tuple[Array, ...] = (f.knots, f.values, f.slopes[..., [0, -1]], self._levels)
-        arrays += f.arrays[2:] if f.is_discontinuous else ()
+        if f.is_discontinuous:
+            arrays += f.arrays[2:]
         return tuple((array + 0.0).tobytes() for array in arrays)
 
     def __eq__(self, other: object) -> bool:
@@ -235,7 +237,12 @@ class PAR:
         raise AttributeError("A PAR is immutable; build a new one.")
 
     def __repr__(self) -> str:
-        kind = "convex" if self.is_convex else "quasiconvex" if self.is_quasiconvex else "nonconvex"
+        if self.is_convex:
+            kind = "convex"
+        elif self.is_quasiconvex:
+            kind = "quasiconvex"
+        else:
+            kind = "nonconvex"
         f = self._pieces
         if f.is_stacked:
             return f"stack({len(f.knots)} PARs)"
@@ -249,7 +256,7 @@ class PAR:
 
 
 def _is_large_pickle(knots: Any, values: Any, *end_slopes: Any) -> bool:
-    """Whether the arguments are over the limit, and have the form that `PAR.__reduce__` gives.
+    """Say whether the arguments are over the limit, and have the form of `PAR.__reduce__`'s.
 
     A family may have twice as many breakpoints as levels, and older pickles had no limit. A pickle
     calls the constructor as a user does, so only that form tells it apart.
@@ -263,18 +270,18 @@ def _is_large_pickle(knots: Any, values: Any, *end_slopes: Any) -> bool:
 
 
 def from_pieces(pieces: Pieces, levels: Array) -> PAR:
-    """A PAR from checked parts, which keeps their slopes to the last digit."""
+    """Build a PAR from checked parts, and keep their slopes to the last digit."""
     par = object.__new__(PAR)
     par._fill(pieces, levels)
     return par
 
 
 def restricted_to_levels(par: PAR) -> PAR:
-    """The PAR that has the same values on its levels, and forbids the rest."""
+    """Return the PAR that has the same values on its levels, and forbids the rest."""
     levels = par.levels
     return from_pieces(on_points(levels, par._pieces.inside(levels.T).T), levels)
 
 
 def from_arrays(levels: Array, *arrays: Array) -> PAR:
-    """What a pickle calls for a PAR that the constructor cannot make."""
+    """Rebuild a pickled PAR that the constructor cannot make: a discontinuous or stacked one."""
     return from_pieces(Pieces(*arrays), levels)

@@ -20,7 +20,7 @@ JUMP = 1e-13  # of a line's terms: ends that differ by less meet, but for roundi
 
 
 def secant_slopes(knots: Array, values: Array, left: float, right: float) -> Array:
-    """All slopes through the points, with no kink that is only rounding error."""
+    """Return all the slopes through the points, with no kink that is only rounding error."""
     gaps = np.diff(knots)
     inner = np.diff(values) / gaps
     heights, places = (np.abs(each[1:]) + np.abs(each[:-1]) for each in (values, knots))
@@ -42,13 +42,15 @@ def secant_slopes(knots: Array, values: Array, left: float, right: float) -> Arr
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Piece k has slope `slopes[k]` and runs from `edges[k]` to `edges[k + 1]`.
+    """Hold a piecewise-affine function, or a stack of them, as arrays.
 
-    A broken function has jumps or gaps. Its pieces' lines have their own `heights` at their
+    Piece k has slope `slopes[k]` and runs from `edges[k]` to `edges[k + 1]`.
+
+    A discontinuous function has jumps or gaps. Its pieces' lines have their own `heights` at their
     anchors, and a knot's value is at most that of the lines beside it. A piece marked in `gaps` is
     forbidden, and its line joins its knots.
 
-    Stacked functions are the rows of padded tables, as in `_base/lookup.py`. The last axis of an
+    Stacked functions are the rows of padded tables, as in `base/lookup.py`. The last axis of an
     argument then runs over the functions, and each fact about one function becomes a vector.
     """
 
@@ -74,13 +76,13 @@ class Pieces:
         return (*continuous, self.heights, self.gaps)
 
     def take(self, rows: Index) -> Pieces:
-        """The functions of these entries."""
+        """Return the functions of these entries."""
         return Pieces(*(array[rows] for array in self.arrays)) if self.is_stacked else self
 
     @cached_property
     def edges(self) -> Array:
-        endless = np.full((*self.knots.shape[:-1], 1), np.inf)
-        return np.concatenate([-endless, self.knots, endless], axis=-1)
+        infinite = np.full((*self.knots.shape[:-1], 1), np.inf)
+        return np.concatenate([-infinite, self.knots, infinite], axis=-1)
 
     @cached_property
     def end_slopes(self) -> tuple[Any, Any]:
@@ -88,7 +90,10 @@ class Pieces:
 
     @cached_property
     def span(self) -> tuple[Any, Any]:
-        """The first and last piece inside the walls. A one-point domain has a flat piece 0."""
+        """Return the first and last piece inside the walls.
+
+        A one-point domain has a flat piece 0.
+        """
         first = np.isinf(self.end_slopes[0]).astype(int)
         last = self.slopes.shape[-1] - 1 - np.sum(self.slopes == np.inf, axis=-1)
         if self.is_stacked:
@@ -103,12 +108,15 @@ class Pieces:
 
     @cached_property
     def finite_slopes(self) -> Array:
-        """The slopes with 0 for a wall, so that products with 0 stay finite."""
+        """Return the slopes with 0 for a wall, so that products with 0 stay finite."""
         return np.where(np.isinf(self.slopes), 0.0, self.slopes)
 
     @cached_property
     def steepness(self) -> Array:
-        """The size of each slope, and 0 where nothing is allowed. A narrow gap is very steep."""
+        """Return the size of each slope, and 0 where nothing is allowed.
+
+        Gaps are left out because the line across a narrow one is very steep.
+        """
         slopes = np.abs(self.finite_slopes)
         return slopes if self.gaps is None else slopes * ~self.gaps
 
@@ -122,19 +130,19 @@ class Pieces:
 
     @cached_property
     def anchors(self) -> tuple[Array, Array]:
-        """One point (x, y) on each piece's line: at its left end, if it has one."""
+        """Return one point (x, y) on each piece's line: at its left end, if it has one."""
         x, y = (np.concatenate([a[..., :1], a], axis=-1) for a in (self.knots, self.values))
         return x, y if self.heights is None else self.heights
 
     @cached_property
     def is_convex(self) -> bool:
-        return not self.is_discontinuous and bool(
-            np.all(self.slopes[..., 1:] >= self.slopes[..., :-1])
-        )
+        if self.is_discontinuous:
+            return False
+        return bool(np.all(self.slopes[..., 1:] >= self.slopes[..., :-1]))
 
     @cached_property
     def kinks(self) -> Array:
-        """The indices of the knots where some function's slope changes, other than walls."""
+        """Return the indices of the knots where some function's slope changes, other than walls."""
         change = self._slope_changes
         return np.flatnonzero(np.atleast_2d(np.isfinite(change) & (change != 0)).any(axis=0))
 
@@ -145,10 +153,10 @@ class Pieces:
 
     @cached_property
     def breaks(self) -> tuple[Array, Array]:
-        """Which pieces start, and which end, above their knot or in a gap."""
+        """Mark the pieces that start, and those that end, above their knot or in a gap."""
         if self.gaps is None:
             return np.zeros(self.slopes.shape, dtype=bool), np.zeros(self.slopes.shape, dtype=bool)
-        (x, y) = self.anchors
+        x, y = self.anchors
         slopes = self.finite_slopes
         sides = []
         for part in (np.s_[..., 1:], np.s_[..., :-1]):
@@ -160,7 +168,7 @@ class Pieces:
 
     @cached_property
     def is_finite_set(self) -> bool:
-        """Whether the knots are all that is allowed."""
+        """Say whether the knots are all that is allowed."""
         walled = np.isinf(self.slopes)
         return bool(np.all(walled if self.gaps is None else walled | self.gaps))
 
@@ -171,13 +179,13 @@ class Pieces:
 
     @cached_property
     def spacing(self) -> float:
-        """The usual distance between knots; NaN if there is only one."""
+        """Return the median distance between knots; NaN if there is only one."""
         lengths = np.diff(self.knots)
         return float(np.median(lengths[lengths > 0])) if lengths.any() else np.nan
 
     @cached_property
     def spacings(self) -> Array | float:
-        """The same for each function; the mean, if they are stacked."""
+        """Return `spacing` for a single function, or the mean spacing of each stacked one."""
         if not self.is_stacked:
             return self.spacing
         count = np.count_nonzero(np.diff(self.knots), axis=1)
@@ -185,7 +193,7 @@ class Pieces:
 
     @cached_property
     def kink(self) -> float:
-        """The usual change of slope at a knot, walls and almost straight knots aside."""
+        """Return the median change of slope at a knot, walls and almost straight knots aside."""
         jumps = np.abs(self._slope_changes)
         finite = np.abs(self.finite_slopes)
         is_bent = jumps > _STRAIGHT * (finite[..., 1:] + finite[..., :-1])
@@ -193,12 +201,12 @@ class Pieces:
         return float(np.median(jumps) if jumps.size else finite.max())
 
     def on_piece(self, piece: Array, v: Array) -> Array:
-        """The line of each given piece, evaluated at `v`."""
+        """Evaluate the line of each given piece at `v`."""
         x, y = self.anchors
         return pick(y, piece) + pick(self.finite_slopes, piece) * (v - pick(x, piece))
 
     def inside(self, v: Array) -> Array:
-        """The value at `v` moved inside the walls. It is finite in a gap too."""
+        """Return the value at `v` clipped to the walls. It is finite in a gap too."""
         v = np.minimum(np.maximum(v, self.walls[0]), self.walls[1])
         piece = rank(self.knots, v, "right")
         if not self.is_discontinuous:
@@ -209,12 +217,12 @@ class Pieces:
 
     @cached_property
     def _has_twins(self) -> bool:
-        """Whether two knots may both be within the slack of one argument."""
+        """Say whether two knots may both be within the slack of one argument."""
         lengths = np.diff(self.knots)
         return bool(np.any((lengths > 0) & (lengths <= _TWINS * np.abs(self.knots[..., 1:]))))
 
     def nearest_knot(self, v: Array, slack: Array | float) -> Array:
-        """The nearest knot, or a lower one beside it that is within the slack too."""
+        """Return the nearest knot, or a neighbour of lower value that is within the slack too."""
         if not self._has_twins:
             return closest(self.knots, v)
         at = nearest(self.knots, v)
@@ -226,7 +234,7 @@ class Pieces:
         return pick(self.knots, at)
 
     def distance_outside(self, v: Array) -> Array:
-        """How far each entry is past a wall, or into a gap."""
+        """Return how far each entry is past a wall, or into a gap."""
         distance = np.abs(v - np.clip(v, *self.walls))
         if self.gaps is None:
             return distance
@@ -235,11 +243,11 @@ class Pieces:
         return np.where(pick(self.gaps, piece), depth, distance)
 
     def sides(self, v: Array) -> tuple[Array, Array]:
-        """The pieces just left and just right of each entry. They differ on a knot."""
+        """Return the pieces just left and just right of each entry. They differ on a knot."""
         return rank(self.knots, v), rank(self.knots, v, "right")
 
     def side_slopes(self, v: Array) -> tuple[Array, Array]:
-        """The one-sided derivatives, which are infinite beside a wall, a jump or a gap."""
+        """Return the one-sided derivatives, which are infinite beside a wall, a jump or a gap."""
         before, after = self.sides(v)
         left = pick(self.slopes, before)
         right = pick(self.slopes, after)
@@ -249,7 +257,7 @@ class Pieces:
         return left, right
 
     def support(self, y: Array) -> tuple[Array, Array]:
-        """For a convex function, the knot at which each slope y touches, and its value."""
+        """Return the knot at which a line of slope y touches a convex function, and its value."""
         touch = rank(self.slopes[..., 1:-1], y)
         return pick(self.knots, touch), pick(self.values, touch)
 
@@ -260,7 +268,7 @@ class Pieces:
 
     @cached_property
     def hull(self) -> Pieces | None:
-        """The convex envelope; None if it is minus infinity.
+        """Return the convex envelope; None if it is minus infinity.
 
         That of a single function has a knot wherever it touches.
         """
@@ -277,7 +285,7 @@ class Pieces:
 
     @cached_property
     def touching(self) -> Array:
-        """The index among the edges of each edge of the envelope, for a single function."""
+        """Return the index among the edges of each edge of the envelope, for a single function."""
         assert self.hull is not None
         return self.edges.searchsorted(self.hull.edges)
 
@@ -285,15 +293,18 @@ class Pieces:
         hull = self.hull
         if hull is None:
             return np.full(y.shape, np.inf)
-        (knot, value) = hull.support(y)
-        (left, right) = hull.end_slopes
+        knot, value = hull.support(y)
+        left, right = hull.end_slopes
         return np.where((y < left) | (y > right), np.inf, y * knot - value)
 
 
 def stacked(functions: Sequence[Pieces]) -> Pieces:
-    """One row for each function, or for each row of those that are stacked already."""
-    columns = [[f.knots for f in functions], [f.values for f in functions]]
-    columns.append([f.slopes for f in functions])
+    """Stack the functions, with a row for each, or for each row of those already stacked."""
+    columns = [
+        [f.knots for f in functions],
+        [f.values for f in functions],
+        [f.slopes for f in functions],
+    ]
     if any(f.is_discontinuous for f in functions):
         columns.append([f.anchors[1] for f in functions])
         columns.append([f.breaks[0] if f.gaps is None else f.gaps for f in functions])
@@ -301,7 +312,7 @@ def stacked(functions: Sequence[Pieces]) -> Pieces:
 
 
 def on_points(points: Array, values: Array) -> Pieces:
-    """The functions that allow these points alone."""
+    """Return the functions that have these values at these points, and forbid the rest."""
     wall = np.full((*points.shape[:-1], 1), np.inf)
     lengths = np.diff(points)
     inner = np.divide(np.diff(values), lengths, out=lengths + np.inf, where=lengths > 0)
@@ -313,7 +324,7 @@ def on_points(points: Array, values: Array) -> Pieces:
 
 
 def weighted_sum(terms: list[tuple[float, Pieces]]) -> Pieces | None:
-    """The sum of several continuous functions, or None if their walls leave no room."""
+    """Return the sum of several continuous functions, or None if no point is inside all walls."""
     low = max(pieces.walls[0] for _, pieces in terms)
     high = min(pieces.walls[1] for _, pieces in terms)
     if low > high:
@@ -325,6 +336,8 @@ def weighted_sum(terms: list[tuple[float, Pieces]]) -> Pieces | None:
         left, right = pieces.sides(knots)
         values += weight * pieces.inside(knots)
         slopes += weight * pieces.finite_slopes[np.r_[left[0], right]]
-    slopes[0] = -np.inf if np.isfinite(low) else slopes[0]
-    slopes[-1] = np.inf if np.isfinite(high) else slopes[-1]
+    if np.isfinite(low):
+        slopes[0] = -np.inf
+    if np.isfinite(high):
+        slopes[-1] = np.inf
     return Pieces(knots, values, slopes)

@@ -44,7 +44,10 @@ def plot_par(f: Pieces, levels: Array, ax: Axes | None) -> Axes:
 
 
 def _plot_segments(f: Pieces, gaps: Array, edges: Array, ax: Axes) -> None:
-    """A filled dot marks the value at a knot, and an open one the end of a line above it."""
+    """Draw a discontinuous PAR piece by piece, and hatch its gaps.
+
+    A filled dot marks the value at a knot, and an open one the end of a line above it.
+    """
     x = np.array([edges[:-1], edges[1:], np.full(gaps.size, np.nan)])
     y = f.on_piece(np.arange(gaps.size), x)
     drawn = ~gaps & np.isfinite(f.slopes)
@@ -53,25 +56,26 @@ def _plot_segments(f: Pieces, gaps: Array, edges: Array, ax: Axes) -> None:
     ax.plot(x[:2][above], y[:2][above], "o", color=BLUE, markerfacecolor="white", markersize=5)
     closed = f.breaks[0][1:] | f.breaks[1][:-1]
     ax.plot(f.knots[closed], f.values[closed], "o", color=BLUE, markersize=5)
-    for start, end in x[:2].T[gaps] if gaps.sum() <= MAX_MARKED else ():
-        ax.axvspan(start, end, **_FORBIDDEN)
+    if gaps.sum() <= MAX_MARKED:
+        for start, end in x[:2].T[gaps]:
+            ax.axvspan(start, end, **_FORBIDDEN)
 
 
 def plot_prox(f: Pieces, levels: Array, t: float, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax)
-    reach = t * f.finite_slopes
-    ends = f.knots[0] + reach.min() - _margin(f), f.knots[-1] + reach.max() + _margin(f)
+    shifts = t * f.finite_slopes
+    ends = f.knots[0] + shifts.min() - _margin(f), f.knots[-1] + shifts.max() + _margin(f)
     if f.is_discontinuous:  # a jump holds the prox from this far away
         held = np.sqrt(2 * t * np.ptp(np.r_[f.values, f.anchors[1]]))
         ends = ends[0] - held, ends[1] + held
-    v = np.unique(np.r_[np.linspace(*ends, 2001), f.knots + reach[:-1], f.knots + reach[1:]])
+    v = np.unique(np.r_[np.linspace(*ends, 2001), f.knots + shifts[:-1], f.knots + shifts[1:]])
     z = prox(f, v, t)
     # Away from its jumps the prox has slope 0 or 1, so any greater rise is a jump.
     jumps = np.flatnonzero(np.diff(z) > np.diff(v) + _JUMP * np.ptp(v))
     ax.plot(ends, ends, color="0.6", linestyle="--", linewidth=0.8, label="identity")
-    ax.plot(
-        np.insert(v, jumps + 1, np.nan), np.insert(z, jumps + 1, np.nan), color=BLUE, label="prox"
-    )
+    line_v = np.insert(v, jumps + 1, np.nan)  # a NaN lifts the pen at each jump
+    line_z = np.insert(z, jumps + 1, np.nan)
+    ax.plot(line_v, line_z, color=BLUE, label="prox")
     ax.vlines(v[jumps], z[jumps], z[jumps + 1], color=BLUE, linestyle=":", linewidth=1)
     if jumps.size <= MAX_MARKED:
         both = np.r_[jumps, jumps + 1]

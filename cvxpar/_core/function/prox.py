@@ -15,7 +15,7 @@ _MANY_PIECES = 50_000  # for which a bisection is quicker than listing where v e
 
 
 def prox(f: Pieces, v: Array, t: Array | float) -> Array:
-    """A global minimiser for each entry."""
+    """Return a global minimiser for each entry."""
     if v.size > _CHUNK:
         result = np.empty(v.size)
         for start in range(0, v.size, _CHUNK):
@@ -30,7 +30,7 @@ def prox(f: Pieces, v: Array, t: Array | float) -> Array:
 def convex_prox(
     f: Pieces, v: Array, t: Array | float, entering: Array | None = None
 ) -> tuple[Array, Array]:
-    """The prox of a convex function, and its 0/1 derivative: which entries are off the knots.
+    """Return the prox of a convex function, and its derivative: 1 off the knots, and 0 on them.
 
     `entering` is `entry_points(f, t)`, if the caller has it.
     """
@@ -44,20 +44,23 @@ def convex_prox(
 
 
 def entry_points(f: Pieces, t: Array | float) -> Array | None:
-    """Where each entry enters each later piece, if such a table speeds up repeated proxes."""
+    """Tabulate the v at which each entry's prox enters each piece after the first.
+
+    Return None unless such a table speeds up repeated proxes.
+    """
     if f.is_stacked:
         return None
     entered = slice(f.span[0] + 1, f.span[1] + 1)
     count = entered.stop - entered.start
-    if not (
-        f.is_convex and isinstance(t, np.ndarray) and count <= _FEW_PIECES and t.size <= _CHUNK
-    ):
+    if not (f.is_convex and isinstance(t, np.ndarray)):
+        return None
+    if count > _FEW_PIECES or t.size > _CHUNK:
         return None
     return f.edges[entered, None] + f.slopes[entered, None] * t
 
 
 def _convex_piece(f: Pieces, v: Array, t: Array | float) -> Array:
-    """The piece that holds the prox: v enters piece k at `edges[k] + t * slopes[k]`."""
+    """Return the piece that holds the prox: v enters piece k at `edges[k] + t * slopes[k]`."""
     first, last = f.span
     if not (isinstance(t, np.ndarray) or f.is_stacked or last > _MANY_PIECES + 50 * v.size):
         entered = slice(first + 1, last + 1)
@@ -71,7 +74,7 @@ def _convex_piece(f: Pieces, v: Array, t: Array | float) -> Array:
 
 
 def _candidate_pieces(f: Pieces, v: Array, t: Array | float) -> tuple[Array, Array]:
-    """A range of pieces for each entry that holds a global minimiser.
+    """Return for each entry a range of pieces that holds a global minimiser.
 
     With the convex envelope in place of f the objective is convex, no larger, and equal wherever
     the envelope touches f. So a minimiser lies between the touching points on either side of the
@@ -92,9 +95,9 @@ def _candidate_pieces(f: Pieces, v: Array, t: Array | float) -> tuple[Array, Arr
         return low, high
     # No minimiser is further from v than the steepest slope can push it.
     slopes = f.finite_slopes[first : last + 1]
-    reach_low = f.knots.searchsorted(v - t * slopes.max())
-    reach_high = f.knots.searchsorted(v - t * slopes.min(), side="right")
-    return np.clip(reach_low, low, high), np.clip(reach_high, low, high)
+    leftmost = f.knots.searchsorted(v - t * slopes.max())
+    rightmost = f.knots.searchsorted(v - t * slopes.min(), side="right")
+    return np.clip(leftmost, low, high), np.clip(rightmost, low, high)
 
 
 def _best_piece(f: Pieces, v: Array, t: Array | float, low: Array, high: Array) -> Array:
@@ -116,7 +119,7 @@ def _best_piece(f: Pieces, v: Array, t: Array | float, low: Array, high: Array) 
 
 
 def _candidates(f: Pieces, piece: Array, v: Array, t: Array | float) -> tuple[Array, Array]:
-    """The minimiser on each piece, in rising order, and the values there."""
+    """Return the minimiser on each piece, in rising order, and the values there."""
     start = pick(f.starts, piece)
     end = pick(f.ends, piece)
     z = np.minimum(np.maximum(v - t * pick(f.finite_slopes, piece), start), end)

@@ -15,7 +15,10 @@ _PLAIN = {int, float, np.int64, np.float64}  # a row of these needs no closer lo
 def read_rows(
     table: Any, name: str, columns: tuple[str, ...] = ()
 ) -> Iterator[tuple[str, list[float]]]:
-    """Each row's name for an error, and its numbers. Labelled `columns` come in this order."""
+    """Yield each row's name, for an error message, and its numbers.
+
+    If the table has labels, the numbers come in the order of `columns`.
+    """
     rows = _listed(table, name, columns)
     if not rows:
         raise ValueError(f"{name} is empty; give at least one row.")
@@ -25,7 +28,7 @@ def read_rows(
 
 
 def _listed(table: Any, name: str, columns: tuple[str, ...]) -> list[Any]:
-    """The rows, if there are no more than the limit."""
+    """Return the table's rows as a list, and refuse more of them than the limit."""
     is_frame = hasattr(table, "to_numpy")  # iterating over one does not give its rows
     is_list = np.iterable(table) and not isinstance(table, str | Mapping)
     if not (is_frame or is_list) or hasattr(table, "is_dcp"):
@@ -52,7 +55,8 @@ def _numbers(row: Any, name: str, columns: tuple[str, ...]) -> Sequence[Any]:
         return [row]
     if isinstance(row, range):
         raise TypeError(f"{name} is a range; unpack it with *, or give a pair (low, high).")
-    if columns and (labels := _labels(row)):
+    labels = _labels(row) if columns else []
+    if labels:
         fields = list(row.values() if isinstance(row, Mapping) else row)
         order = _order(labels, columns, name)
         if isinstance(row, Mapping) and not order:
@@ -63,7 +67,7 @@ def _numbers(row: Any, name: str, columns: tuple[str, ...]) -> Sequence[Any]:
 
 
 def _labels(row: Any) -> list[Any]:
-    """Those of a named tuple, a dict, a frame's row or a record of a structured array."""
+    """Return the labels of a named tuple, dict, frame's row or record of a structured array."""
     if isinstance(row, np.void):
         return list(row.dtype.names or ())
     if hasattr(row, "_fields"):
@@ -72,7 +76,7 @@ def _labels(row: Any) -> list[Any]:
 
 
 def _order(labels: Iterable[Any], columns: tuple[str, ...], name: str) -> list[int] | None:
-    """Where each of the `columns` is among the labels; None if they are to go by position."""
+    """Return where each of the `columns` is among the labels; None if they go by position."""
     names = [str(label).strip().lower() for label in labels]
     places = {column: names.index(column) for column in columns if column in names}
     for column in places:

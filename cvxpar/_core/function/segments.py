@@ -16,7 +16,7 @@ _COLUMNS = ("start", "end", "slope", "intercept")
 
 
 def piecewise(segments: ArrayLike, levels: ArrayLike | None = None) -> PAR:
-    """The PAR with the value ``slope * x + intercept`` on each closed interval.
+    """Return the PAR with the value ``slope * x + intercept`` on each closed interval.
 
     Parameters
     ----------
@@ -44,10 +44,11 @@ def piecewise(segments: ArrayLike, levels: ArrayLike | None = None) -> PAR:
 
 
 def allowed(pieces: Any) -> PAR:
-    """The PAR that is 0 on the listed numbers and ``(low, high)`` ranges, and forbids the rest.
+    """Return the PAR that is 0 on the listed numbers and ranges, and forbids the rest.
 
-    ``allowed([0, (0.02, 0.2)])`` is nothing, or 2% to 20%. The outer sequence always lists pieces,
-    so ``allowed((0, 1))`` is two points. If all are points, they are the levels.
+    A range is a pair ``(low, high)``: ``allowed([0, (0.02, 0.2)])`` is nothing, or 2% to 20%. The
+    outer sequence always lists pieces, so ``allowed((0, 1))`` is two points. If all are points,
+    they are the levels.
     """
     rows = []
     for name, row in read_rows(pieces, "pieces"):
@@ -58,7 +59,7 @@ def allowed(pieces: Any) -> PAR:
 
 
 def l0() -> PAR:
-    """The PAR that is 0 at 0 and 1 elsewhere, so that ``l0()(x)`` counts the nonzeros of x."""
+    """Return the PAR that is 0 at 0 and 1 elsewhere, so that ``l0()(x)`` counts x's nonzeros."""
     return piecewise([(0, 0, 0, 0), (-np.inf, np.inf, 0, 1)])
 
 
@@ -79,7 +80,8 @@ def _lowest(rows: list[Segment], levels: ArrayLike | None) -> PAR:
     if levels is None:
         return from_pieces(pieces, pieces.knots if pieces.is_finite_set else np.zeros(0))
     chosen = inputs.as_levels(levels)
-    if (outside := chosen[pieces.distance_outside(chosen) > 0]).size:
+    outside = chosen[pieces.distance_outside(chosen) > 0]
+    if outside.size:
         raise ValueError(f"levels holds {outside[0]:.17g}, which lies on none of the segments.")
     return from_pieces(pieces, chosen)
 
@@ -98,11 +100,14 @@ def _as_pieces(knots: list[float], values: list[float], lines: list[Line | None]
             heights.append(ends[0][1] if joins[0] else height(line, ends[0][0]))
             is_discontinuous |= not all(joins)
         else:
-            (x0, y0) = ends[0]
-            (x1, y1) = ends[-1]
-            slopes.append((y1 - y0) / (x1 - x0) if gaps[-1] else math.inf if k else -math.inf)
+            x0, y0 = ends[0]
+            x1, y1 = ends[-1]
+            if gaps[-1]:
+                slopes.append((y1 - y0) / (x1 - x0))
+            else:  # a wall
+                slopes.append(math.inf if k else -math.inf)
             heights.append(y0)
     arrays = [np.array(each) + 0.0 for each in (knots, values, slopes)]
-    return Pieces(
-        *arrays, *((np.array(heights), np.array(gaps)) if is_discontinuous or any(gaps) else ())
-    )
+    if is_discontinuous or any(gaps):
+        arrays += [np.array(heights), np.array(gaps)]
+    return Pieces(*arrays)

@@ -13,12 +13,15 @@ _NEIGHBOURS = 1e-6  # of the mean size: a solver's error reaches entries whose o
 
 
 def general_slack(size: Array) -> Array:
-    """For a map that mixes entries, given the size of each row's terms."""
+    """Return the slack of each row of a map that mixes entries, given the size of its terms."""
     return FEASIBILITY * (size + _NEIGHBOURS * size.mean())
 
 
 def slack_of(expr: cp.Expression) -> Array | float:
-    """Its rounding error, or the feasibility tolerance where it mixes the variables' entries."""
+    """Return the slack of each entry of `expr` at its variables' current values.
+
+    That is its rounding error, or the feasibility tolerance where it mixes the variables' entries.
+    """
     if isinstance(expr, cp.Variable) or any(x.value is None for x in expr.variables()):
         return 0.0
     if isinstance(expr, DivExpression) and not expr.is_affine() and expr.args[0].is_affine():
@@ -30,18 +33,17 @@ def slack_of(expr: cp.Expression) -> Array | float:
 
 
 def _terms(expr: cp.Expression) -> tuple[Array, Array]:
-    """The size of the terms in each entry of an affine expression, and how many are variables."""
+    """Return the size of each entry's terms, and how many are variables. `expr` is affine."""
     if not isinstance(expr, Atom) or expr.is_constant():
         return abs(expr.value), np.full(expr.shape, float(not expr.is_constant()))
     sizes, counts = zip(*map(_terms, expr.args))
-    nothing = [count if count.any() else size != 0 for size, count in zip(sizes, counts)]
+    # A constant argument counts as its pattern of nonzeros. What the constants give alone, with
+    # the variables at 0, is taken off the count.
+    patterns = [count if count.any() else size != 0 for size, count in zip(sizes, counts)]
     with np.errstate(all="ignore"):
+        constants = [0 * c if c.any() else pattern for c, pattern in zip(counts, patterns)]
         size, count, base = (
             np.abs(dense(expr.numeric([1.0 * each for each in values])))
-            for values in (
-                sizes,
-                nothing,
-                [0 * c if c.any() else n for c, n in zip(counts, nothing)],
-            )
+            for values in (sizes, patterns, constants)
         )
     return size, count - base

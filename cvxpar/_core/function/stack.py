@@ -20,10 +20,11 @@ _FREE_PADDING = 100_000  # numbers; beyond this, PARs of very different lengths 
 
 
 def stack(pars: Any) -> Stack:
-    """An array of PARs, shaped by nested lists, so that ``stack(pars)(x)`` charges x[i] pars[i].
+    """Return an array of PARs, so that ``stack(pars)(x)`` charges x[i] by pars[i].
 
-    It broadcasts to the shape of its argument, and never enlarges that. It is called like a `PAR`,
-    and has `elementwise`, `value`, `prox`, `round` and `is_convex`.
+    Nested lists give it its shape. It broadcasts to the shape of its argument, and never enlarges
+    that. It is called like a `PAR`, and has `elementwise`, `value`, `prox`, `round` and
+    `is_convex`.
     """
     flat: list[PAR] = []
     shape = _gather(pars, "pars", flat)
@@ -31,7 +32,7 @@ def stack(pars: Any) -> Stack:
 
 
 def _gather(pars: Any, name: str, flat: list[PAR]) -> tuple[int, ...]:
-    """The shape of nested lists, whose PARs are added to `flat`."""
+    """Add the PARs in nested lists to `flat`, and return the shape of the lists."""
     if isinstance(pars, PAR):
         flat.append(pars)
         return ()
@@ -47,7 +48,7 @@ def _gather(pars: Any, name: str, flat: list[PAR]) -> tuple[int, ...]:
 
 
 def tables_of(pars: Sequence[PAR]) -> list[tuple[Array, PAR]]:
-    """Single PARs as a few stacked ones, each with the positions of its rows.
+    """Group single PARs into a few stacked ones, each with the positions of its rows.
 
     All the rows of one have levels or none has, and likewise for being convex or a finite set.
     """
@@ -68,7 +69,7 @@ def _table(pars: list[PAR]) -> PAR:
 
 
 class Stack:
-    """What `cvxpar.stack` returns. Its methods are those of `PAR`, entry by entry."""
+    """A Stack is what `cvxpar.stack` returns. Its methods are those of `PAR`, entry by entry."""
 
     def __init__(self, shape: tuple[int, ...], tables: list[tuple[Array, PAR]]) -> None:
         self._shape = shape
@@ -76,15 +77,15 @@ class Stack:
 
     @property
     def is_convex(self) -> bool:
-        """Whether every PAR is."""
+        """Say whether every PAR is convex."""
         return all(par.is_convex for _, par in self._tables)
 
     def __call__(self, expr: cp.Expression | ArrayLike) -> cp.Expression:
-        """The sum of each entry's PAR, as a scalar CVXPY expression."""
+        """Return the sum of each entry's PAR, as a scalar CVXPY expression."""
         return self.elementwise(expr).sum()
 
     def elementwise(self, expr: cp.Expression | ArrayLike) -> cp.Expression:
-        """Each entry's PAR, as a CVXPY expression of the same shape."""
+        """Return each entry's PAR, as a CVXPY expression of the same shape."""
         expr = as_argument(expr)
         flat = expr if expr.ndim == 1 else cp.vec(expr, order="F")
         entries, pars = zip(*self._spread(expr.shape, "expr"))
@@ -96,15 +97,15 @@ class Stack:
         return values if expr.ndim == 1 else cp.reshape(values, expr.shape, order="F")
 
     def value(self, v: ArrayLike) -> Array:
-        """Each entry's PAR; infinite where it is forbidden."""
+        """Return each entry's PAR, which is infinite where the entry is forbidden."""
         return self._each(PAR.value, inputs.as_floats(v, "v"))
 
     def prox(self, v: ArrayLike, t: ArrayLike) -> Array:
-        """A global minimiser of ``t * par(z) + (z - v)**2 / 2`` for each entry."""
+        """Return a global minimiser of ``t * par(z) + (z - v)**2 / 2`` for each entry."""
         return self._each(PAR.prox, *inputs.as_point_and_step(v, t))
 
     def round(self, v: ArrayLike) -> Array:
-        """The nearest of each entry's own levels."""
+        """Return the nearest of each entry's own levels."""
         return self._each(PAR.round, inputs.as_floats(v, "v"))
 
     def _each(self, method: Callable[..., Array], *arrays: Array) -> Array:
@@ -116,7 +117,10 @@ class Stack:
         return result.reshape(shape, order="F")[()]
 
     def _spread(self, shape: tuple[int, ...], name: str) -> Iterator[tuple[Array, PAR]]:
-        """Each table's entries of an argument in Fortran order, with a row for each of them."""
+        """Yield, for each table, the entries that it charges and a PAR with a row for each.
+
+        The entries are positions, in Fortran order, in an argument of this shape.
+        """
         count = int(np.prod(self._shape))
         try:
             owner = np.broadcast_to(np.arange(count).reshape(self._shape), shape).ravel(order="F")

@@ -17,13 +17,13 @@ from cvxpar._core.symbolic.kinds import Kind, kind_of
 
 # What an atom may raise outside its domain: a singular matrix, or a failed inner solve.
 _UNDEFINED = (ArithmeticError, AssertionError, ValueError, cp.SolverError)
-_HUGE = 1e250  # stands in for infinity in a product, with room for the other factor
+_HUGE = 1e250  # stands in for infinity in a product, with a margin for the other factor
 _LEAST_PERSPECTIVE = 1e-100  # stands in for s = 0, where the value is a limit
 SUPPORT_TOLERANCE = 1e-9  # of the solve that evaluates a support function
 
 
 class Evaluator:
-    """Evaluates expressions where each variable has the value listed under its id.
+    """Evaluate expressions where each variable has the value listed under its id.
 
     Walls, gaps, indicators and the constraints of a partial problem are left for the caller to
     check. A PAR with a `slack`, listed under its atom's id, takes an argument that near a
@@ -73,7 +73,10 @@ class Evaluator:
         return np.reshape(dense(value), expr.shape, order="F") if is_misshapen else value
 
     def _perspective(self, atom: Atom) -> Array:
-        """s f(x / s). CVXPY's own evaluation writes to the variables, and refuses a small s."""
+        """Return the perspective s f(x / s).
+
+        CVXPY's own evaluation writes to the variables, and refuses a small s.
+        """
         s = float(np.ravel(self(atom.args[0]))[0])
         if s <= 0 and atom.f_recession is not None:
             return self(atom.f_recession)
@@ -82,7 +85,7 @@ class Evaluator:
 
 
 def _support(region: Any, y: Array) -> Array:
-    """The largest y @ x over a set. CVXPY's own evaluation rounds y, and writes to x."""
+    """Return the largest y @ x over a set. CVXPY's own evaluation rounds y, and writes to x."""
     stand_ins = {
         x.id: _stand_in(x) for part in (region.x, *region.constraints) for x in part.variables()
     }
@@ -96,18 +99,18 @@ def _support(region: Any, y: Array) -> Array:
 
 
 def numeric(atom: Atom, arguments: list[Matrix]) -> Matrix:
-    """An atom's value, or NaN where it has none. A PAR's argument is moved inside its walls."""
+    """Return an atom's value, or NaN where it has none.
+
+    A PAR's argument is first moved inside its walls.
+    """
     if isinstance(atom, ParAtom):
         return atom.par._pieces.inside(dense(arguments[0]))
     kind = kind_of(atom)
     try:
         with np.errstate(all="ignore"):
             value = atom.numeric(arguments)
-            if (
-                kind in (Kind.MULTIPLY, Kind.MATMUL)
-                and not sp.issparse(value)
-                and np.isnan(value).any()
-            ):
+            is_product = kind in (Kind.MULTIPLY, Kind.MATMUL)
+            if is_product and not sp.issparse(value) and np.isnan(value).any():
                 return _weighted_infinities(atom, arguments)
     except _UNDEFINED:
         return np.full(atom.shape, np.nan)
@@ -119,7 +122,7 @@ def numeric(atom: Atom, arguments: list[Matrix]) -> Matrix:
 
 
 def _weighted_infinities(product: Atom, arguments: list[Matrix]) -> Array:
-    """A product in which a weight of 0 removes an infinite value, as in 0 * log(0)."""
+    """Evaluate a product so that a weight of 0 removes an infinite value, as in 0 * log(0)."""
     huge = [
         value if is_fixed(arg) else np.nan_to_num(value, nan=np.nan, posinf=_HUGE, neginf=-_HUGE)
         for arg, value in zip(product.args, arguments)
@@ -129,14 +132,14 @@ def _weighted_infinities(product: Atom, arguments: list[Matrix]) -> Array:
 
 
 def is_fixed(expr: cp.Expression) -> bool:
-    """Whether no variable affects the value. CVXPY misses this for a sum over nothing."""
+    """Say whether no variable affects the value. CVXPY misses this for a sum over nothing."""
     if 0 in expr.shape or expr.is_constant():
         return True
     return isinstance(expr, Atom) and all(map(is_fixed, expr.args))
 
 
 def is_affine(expr: cp.Expression) -> bool:
-    """Whether it is made of affine atoms alone.
+    """Say whether the expression is made of affine atoms alone.
 
     CVXPY also calls 0 * atom affine, though it keeps the atom's domain, and so it does a quadratic
     form whose eigenvalues are below 1e-10.
@@ -146,14 +149,15 @@ def is_affine(expr: cp.Expression) -> bool:
 
 
 def variable_atoms(roots: Iterable[cp.Expression]) -> Iterator[cp.Expression]:
-    """Each node of these expressions that has arguments and is not constant, once."""
+    """Yield, once, each node of these expressions that has arguments and is not constant."""
     seen = set()
     waiting = list(roots)
     while waiting:
         node = waiting.pop()
         if node.args and id(node) not in seen and not node.is_constant():
             seen.add(id(node))
-            waiting += node.args if isinstance(node, Atom) else []
+            if isinstance(node, Atom):
+                waiting += node.args
             yield node
 
 
@@ -162,7 +166,7 @@ def is_linear_atom(expr: cp.Expression) -> bool:
 
 
 def constant_value(expr: cp.Expression) -> Matrix:
-    """The value of a fixed expression in double precision. Sparse stays sparse."""
+    """Return the value of a fixed expression in double precision. A sparse one stays sparse."""
     if type(expr) in (cp.Constant, cp.Parameter) and 0 not in expr.shape:
         value = sorted_sparse(expr.value)
     else:  # x**0 is fixed, yet has no value until x has one
@@ -174,15 +178,23 @@ def constant_value(expr: cp.Expression) -> Matrix:
 
 
 def fresh_copy(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
-    """The same kind of constraint on other arguments. `Constraint.copy` would keep the id."""
+    """Return the same kind of constraint on other arguments, with a new id.
+
+    `Constraint.copy` would keep the id.
+    """
     return type(constraint)(*args, *constraint.get_data()[:-1])
 
 
 def _rebuilt(node: Any, stand_ins: dict[int, cp.Variable]) -> Any:
-    """Like `tree_copy`, which misses what these kinds of node hold beside their arguments."""
+    """Copy an expression or a constraint, with the stand-ins in place of its variables.
+
+    CVXPY's `tree_copy` misses what some kinds of node hold beside their arguments.
+    """
     kind = kind_of(node)
-    if node is None or (isinstance(node, cp.Expression) and is_fixed(node)):
-        return cp.Constant(constant_value(node)) if node is not None and node.variables() else node
+    if node is None:
+        return None
+    if isinstance(node, cp.Expression) and is_fixed(node):
+        return cp.Constant(constant_value(node)) if node.variables() else node
     if isinstance(node, cp.Variable):
         return stand_ins[node.id]
     if kind is Kind.PERSPECTIVE:
@@ -199,7 +211,7 @@ def _rebuilt(node: Any, stand_ins: dict[int, cp.Variable]) -> Any:
 
 
 def _stand_in(variable: cp.Variable) -> cp.Variable:
-    """A variable with just the attributes that the DCP rules and the atoms look at."""
+    """Return a new variable with just the attributes that the DCP rules and the atoms look at."""
     square = variable.ndim == 2 and variable.size > 1 and variable.is_hermitian()
     if variable.is_complex():
         return cp.Variable(variable.shape, **{"hermitian" if square else "complex": True})
@@ -208,7 +220,7 @@ def _stand_in(variable: cp.Variable) -> cp.Variable:
 
 
 def detached(expr: cp.Expression) -> tuple[cp.Expression, list[cp.Variable]]:
-    """A copy of `expr` on new variables, and those variables.
+    """Return a copy of `expr` on new variables, and those variables.
 
     Like an `Evaluator`, it leaves the constraints of indicators and partial problems to the caller.
     """

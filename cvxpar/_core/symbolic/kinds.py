@@ -9,7 +9,10 @@ from functools import cache
 
 
 class Kind(Enum):
-    """Each value is a class name in lower case, without underscores or "Atom" or "Approx"."""
+    """A Kind names one of CVXPY's classes of atom or constraint.
+
+    Each value is a class name in lower case, without underscores or "Atom" or "Approx".
+    """
 
     ADD = "addexpression"
     NEGATE = "negexpression"
@@ -87,7 +90,7 @@ _BY_NAME = {kind.value: kind for kind in Kind}
 
 
 def kind_of(node: object) -> Kind | None:
-    """The kind of an expression or a constraint."""
+    """Return the kind of an expression or a constraint, or None if it has none."""
     return kind_of_class(type(node))  # type: ignore[arg-type]
 
 

@@ -41,7 +41,7 @@ _APPROXIMATION = 1e-10  # the relative error that a fine fraction or quadrature 
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    """matrix @ v + offset, with the sign that DCP analysis knew it to have (0 for none).
+    """A Leaf is matrix @ v + offset, with the sign that DCP analysis knew for it (0 for none).
 
     Under an `Opaque` node, it gives the value of that node's `variable`.
     """
@@ -64,7 +64,7 @@ class Leaf:
         return flat.reshape(self.shape, order="F")
 
     def size_at(self, v: Array) -> Array:
-        """The size of the terms that are summed in each entry."""
+        """Return the size of the terms that are summed in each entry."""
         return self.shaped(absolute_product(self.matrix, v) + np.abs(self.offset))
 
     def evaluate(self, values: LeafValues) -> Array:
@@ -79,7 +79,7 @@ class Leaf:
 
 @dataclass(frozen=True, eq=False)
 class Fixed:
-    """A constant argument, with any Parameters at their values."""
+    """Hold a constant argument, with any Parameters at their values."""
 
     constant: cp.Expression
 
@@ -92,7 +92,7 @@ class Fixed:
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A CVXPY atom or constraint applied to subtrees."""
+    """A Node is a CVXPY atom or constraint applied to subtrees."""
 
     atom: Any
     children: tuple[Tree, ...]
@@ -111,7 +111,7 @@ class Node:
         return dense(numeric(self.atom, [child.evaluate(values) for child in self.children]))
 
     def inexactness(self, value: Array) -> Array:
-        """How far the tree's value may lie from that of the form in which it is solved."""
+        """Return how far the tree's value may lie from that of the form in which it is solved."""
         inner = [child.inexactness(value) for child in self.children if isinstance(child, Node)]
         own = np.where(self.has_inexact_exponent(), _APPROXIMATION * np.abs(value), 0)
         return np.max([own, *inner], axis=0)
@@ -120,7 +120,7 @@ class Node:
         return kind_of(self.atom) is Kind.POWER and self.atom.approx_error > _EXPONENT_ERROR
 
     def backward(self, v: Array, weight: Array) -> Array:
-        """The gradient of weight @ value(v), by the chain rule; NaN where CVXPY has none."""
+        """Return the gradient of weight @ value(v), by the chain rule; NaN where CVXPY has none."""
         gradient = np.zeros(v.size)
         unknown = np.full(v.size, np.nan)
         arguments = self.arguments(v)
@@ -140,11 +140,13 @@ class Node:
             if jacobian is None:
                 return unknown
             inner = np.ravel(jacobian * weight if np.ndim(jacobian) < 2 else jacobian @ weight)
-            gradient += child.backward(v, inner if position or phase is None else phase * inner)
+            if position == 0 and phase is not None:
+                inner = phase * inner
+            gradient += child.backward(v, inner)
         return gradient
 
     def kink(self) -> str | None:
-        """The name of an atom in this tree that is not differentiable, if there is one."""
+        """Return the name of an atom in this tree that is not differentiable, if there is one."""
         atom = self.atom
         children = self.children
         if not (atom.is_atom_affine() or kind_of(atom) in _SMOOTH):
@@ -152,7 +154,11 @@ class Node:
         first = children[0]
         if (self.degree() or 0) > 1 and type(first) is Node and first._kinks_only_at_zero():
             children = (*first.children, *children[1:])
-        return next((name for c in children if isinstance(c, Node) and (name := c.kink())), None)
+        for child in children:
+            name = child.kink() if isinstance(child, Node) else None
+            if name:
+                return name
+        return None
 
     def _kinks_only_at_zero(self) -> bool:
         if kind_of(self.atom) in (Kind.MAXIMUM, Kind.MINIMUM) and len(self.children) == 2:
@@ -160,13 +166,13 @@ class Node:
         return kind_of(self.atom) in (Kind.ABS, Kind.PNORM)
 
     def may_have_pole(self) -> bool:
-        """Whether a small change in the leaves might make a huge one in the value."""
+        """Say whether a small change in the leaves might make a huge one in the value."""
         if not ((self.degree() or 0) >= 1 or self.atom.is_atom_affine()):
             return True
         return any(isinstance(child, Node) and child.may_have_pole() for child in self.children)
 
     def degree(self) -> float | None:
-        """The d with f(s x) = s**d f(x), if the atom has one."""
+        """Return the d with f(s x) = s**d f(x), if the atom has one."""
         kind = kind_of(self.atom)
         if kind in HOMOGENEOUS or kind in _HOMOGENEOUS_IN_FIRST:
             return 1.0
@@ -178,7 +184,7 @@ class Node:
 
 
 class Opaque(Node):
-    """An expression that goes to CVXPY untouched, with a leaf for each of its variables."""
+    """Hold an expression that goes to CVXPY untouched, with a leaf for each of its variables."""
 
     def evaluate(self, values: LeafValues) -> Array:
         given = {
@@ -189,9 +195,8 @@ class Opaque(Node):
     def inexactness(self, value: Array) -> Array:
         if _holds(self.atom, Kind.SUPPORT_FUNCTION):
             return SUPPORT_TOLERANCE * (np.abs(value) + 1)
-        return np.where(
-            bool(getattr(self.atom, "quad_approx", None)), _APPROXIMATION * np.abs(value), 0
-        )
+        has_quadrature = bool(getattr(self.atom, "quad_approx", None))
+        return np.where(has_quadrature, _APPROXIMATION * np.abs(value), 0)
 
     def backward(self, v: Array, weight: Array) -> Array:
         return np.full(v.size, np.nan)
@@ -210,15 +215,16 @@ def _holds(expr: Any, kind: Kind) -> bool:
     return kind_of(expr) is kind or any(_holds(arg, kind) for arg in getattr(expr, "args", ()))
 
 
-def nearby_values(tree: Tree, v: Array, reach: LeafValues) -> list[Array]:
-    """The tree's values with its leaves moved by up to `reach`: up, down and towards zero."""
-    here = {leaf: (leaf.value(v), reach(leaf)) for leaf in tree.leaves()}
+def nearby_values(tree: Tree, v: Array, radius: LeafValues) -> list[Array]:
+    """Return the tree's values with its leaves moved by up to `radius`: up, down and towards 0."""
+    here = {leaf: (leaf.value(v), radius(leaf)) for leaf in tree.leaves()}
     moves: list[Callable[[Array, Array], Array]] = [
         np.add,
         np.subtract,
         lambda x, step: x - np.sign(x) * np.minimum(np.abs(x), step),
     ]
-    return [
-        dense(tree.evaluate({leaf: move(*pair) for leaf, pair in here.items()}.__getitem__))
-        for move in moves
-    ]
+    values = []
+    for move in moves:
+        moved = {leaf: move(*pair) for leaf, pair in here.items()}
+        values.append(dense(tree.evaluate(moved.__getitem__)))
+    return values
