@@ -15,7 +15,7 @@ _BOUND_ROUNDING = 100  # a bound has more sums behind it than a value has
 
 
 class Bound:
-    """A lower bound on a model's optimum. This class proves nothing; `claims.Claim` does."""
+    """A Bound is a lower bound on a model's optimum. It proves nothing; `claims.Claim` does."""
 
     value: float = -np.inf  # infinite if the model has no feasible point
     source: str = "none found"
@@ -44,12 +44,12 @@ def least_by_terms(model: Model) -> float:
 
 
 def gap_scale(model: Model, value: float) -> float:
-    """What the gap is relative to. An added constant cannot loosen it."""
+    """Return the size that the gap is relative to. An added constant cannot loosen it."""
     return min(abs(value), abs(value - model.smooth.constant))
 
 
 def allowed_gap(model: Model, v: Array, value: float, tol: float) -> float:
-    """The gap that counts as closed at v: `tol` of the objective, plus its rounding error."""
+    """Return the gap that counts as closed at v: `tol` of the objective, plus its rounding."""
     scale = gap_scale(model, value)
     rounding = model.rounding(v)
     if rounding > max(tol, TIGHT_GAP) * scale:
@@ -61,7 +61,10 @@ def allowed_gap(model: Model, v: Array, value: float, tol: float) -> float:
 
 
 def _most_rounding(model: Model) -> float:
-    """A point far out along a flat direction has a huge rounding error, which excuses nothing."""
+    """Return the most rounding error that may excuse a gap.
+
+    A point far out along a flat direction has a huge rounding error, which excuses nothing.
+    """
     spread = model.objective(model.centre) - least_by_terms(model)
     if not 0 < spread < np.inf:
         return np.inf
@@ -69,7 +72,7 @@ def _most_rounding(model: Model) -> float:
 
 
 def closes(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bool:
-    """The gap test. It says nothing about whether v is feasible."""
+    """Say whether the bound closes the gap at v. This says nothing about whether v is feasible."""
     if not (np.isfinite(value) and np.isfinite(bound.value)):
         return False
     gap = value - bound.value
@@ -79,7 +82,7 @@ def closes(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bo
 
 
 def undercuts(model: Model, v: Array, value: float, bound: Bound, tol: float) -> bool:
-    """Whether v owes more than `tol` of its value to violations, however small they look."""
+    """Say whether v owes more than `tol` of its value to violations, however small they look."""
     excess = bound.value - value - bound.tolerance - tol * gap_scale(model, value)
     if not excess > 0:
         return False
@@ -87,7 +90,7 @@ def undercuts(model: Model, v: Array, value: float, bound: Bound, tol: float) ->
 
 
 def _cheapest_step(model: Model) -> float:
-    """The least that a linear term or a PAR charges for the smallest step that has a meaning."""
+    """Return the least that a linear term or a PAR charges for the smallest meaningful step."""
     sizes = model.resolution.sizes
     costs = [np.abs(model.smooth.linear) * sizes]
     for term in model.terms:
@@ -108,7 +111,7 @@ def _bound_rounding(model: Model, v: Array) -> float:
 
 
 def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
-    """Whether the bound lies above the value of the feasible point v by more than is explained."""
+    """Say whether the bound exceeds the value of the feasible point v by more than is explained."""
     if bound.value <= value:
         return False
     inside = model.clip(v)
@@ -122,7 +125,10 @@ def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
 
 
 def _gain_from_violations(model: Model, v: Array, duals: Point) -> float:
-    """The multipliers times the point's violations, and twice that for their own rounding."""
+    """Estimate how much the objective at v can gain from its violations.
+
+    That is the multipliers times the violations, doubled to allow for their own rounding.
+    """
     rows = model.rows
     gain = 0.0
     if len(rows) and duals.multipliers is not None and duals.multipliers.size >= len(rows):

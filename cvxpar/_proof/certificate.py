@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """What is proved about one point.
+    """A Certificate states what is proved about one point.
 
     Attributes
     ----------
@@ -51,7 +51,8 @@ class Certificate:
     def __str__(self) -> str:
         verdicts = {name: getattr(self, name) for name in ("optimal", "stationary", "feasible")}
         verdict = next((name for name, holds in verdicts.items() if holds), "not feasible")
-        verdict += ", not proved optimal" if self.feasible and not self.optimal else ""
+        if self.feasible and not self.optimal:
+            verdict += ", not proved optimal"
         return "\n".join(
             [
                 f"verdict        {verdict}",

@@ -14,7 +14,7 @@ from cvxpar._proof.bound import Bound
 
 @dataclass(frozen=True, eq=False)
 class Claim(Bound):
-    """A bound that a check has computed from a witness, or that an exact search vouches for."""
+    """A Claim is a bound that a check computes from a witness, or an exact search vouches for."""
 
     value: float
     source: str
@@ -28,7 +28,7 @@ UNBOUNDED = Claim(-np.inf, "the problem is unbounded", is_unbounded=True)
 
 
 class Relation(Enum):
-    """How a derived model stands to the one that it was derived from. To say so is a claim."""
+    """A Relation says how a derived model stands to its original. To state one is a claim."""
 
     EQUIVALENT = "has the same optimum"
     RELAXATION = "has an optimum that is no higher"

@@ -13,14 +13,17 @@ _COLUMNS = np.dtype(
 
 
 def weighted_subdifferential(term: Term, z: Array) -> tuple[Array, Array]:
-    """The weighted Clarke subdifferential. Walls stand at weight 0 too."""
+    """Return the ends of the weighted Clarke subdifferential. Walls hold even at weight 0."""
     ends = term.par.subdifferential(z)
     low, high = (np.where(np.isinf(end), 1, term.weight) * end for end in ends)
     return low, high
 
 
 def table(model: Model, v: Array, y: Array | None) -> np.recarray:
-    """y is the negative gradient in each PAR argument, if it is known."""
+    """Build the table of the optimality conditions at v.
+
+    y is the negative gradient in each PAR argument, if it is known.
+    """
     if not model.terms:
         return empty_table()
     parts = []

@@ -21,7 +21,7 @@ from cvxpar._proof.claims import INFEASIBLE, UNBOUNDED, Claim, Relation, labelle
 
 @dataclass(frozen=True, eq=False)
 class Derived:
-    """A model, and how it stands to the original.
+    """Hold a derived model, and how it stands to the original.
 
     By default the original's entries come first in its vector, and so do the original's rows.
     """
@@ -65,7 +65,8 @@ def _across_rows(bound: Bound, model: Model, v: Array | None) -> Bound:
     """
     duals = bound.duals
     rows = model.rows
-    v = duals.v if duals and v is None else v
+    if duals and v is None:
+        v = duals.v
     gain = bound.tolerance + (0 if v is None else FEASIBILITY * model.rounding(v) / ROUNDING)
     if duals is None or duals.multipliers is None or not 0 < len(rows) <= duals.multipliers.size:
         return Claim(bound.value, bound.source, tolerance=gain)

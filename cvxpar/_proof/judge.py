@@ -36,8 +36,10 @@ def verdict_on(claim: Bound, model: Model, incumbent: Array | None, bound: Bound
     """
     if claim.value == np.inf:
         return "infeasible" if incumbent is None else None
-    is_bounded = claim.is_unbounded and max(bound.value, least_by_terms(model)) > -np.inf
-    return "unbounded" if claim.is_unbounded and not is_bounded else None
+    if not claim.is_unbounded:
+        return None
+    is_bounded = max(bound.value, least_by_terms(model)) > -np.inf
+    return None if is_bounded else "unbounded"
 
 
 def status_of(certificate: Certificate, is_discrete: bool, was_stopped: bool) -> Status:
@@ -52,7 +54,10 @@ def status_of(certificate: Certificate, is_discrete: bool, was_stopped: bool) ->
 
 
 class Rival(NamedTuple):
-    """The best feasible point that any step has found. A bound must respect it to within `tol`."""
+    """A Rival is the best feasible point that any step has found.
+
+    A bound must respect it to within `tol`.
+    """
 
     v: Array
     value: float
@@ -60,7 +65,7 @@ class Rival(NamedTuple):
 
 
 class Case:
-    """A point as the user's own expressions see it, and the best bound that stands against it."""
+    """A Case holds a point as the user's own expressions see it, and the best bound against it."""
 
     def __init__(
         self,
@@ -110,7 +115,11 @@ class Case:
         return value if is_refuted else None
 
     def closes(self, tol: float) -> bool:
-        """A scaled argument misses its level by rounding, which the model's value leaves out."""
+        """Say whether the best bound closes the gap at the point.
+
+        A scaled argument misses its level by rounding. The user's value includes that error and the
+        model's leaves it out, so the model's value is tried too.
+        """
         model = self.model
         v = self.v
         if closes(model, v, self.value, self.bound, tol):
@@ -145,7 +154,7 @@ def _report(fault: str) -> None:
 def without_repairs(
     certificate: Certificate, model: Model, v: Array, seen: Evaluation, allowance: float, tol: float
 ) -> Certificate:
-    """The certificate for the problem as written, from that for its repaired quadratic forms.
+    """Turn the certificate for repaired quadratic forms into one for the problem as written.
 
     `seen` holds the values as written, and the repairs raised the optimum by at most `allowance`.
     """
@@ -167,7 +176,7 @@ def without_repairs(
 
 
 def no_point(bound: Bound, value: float = np.inf) -> Certificate:
-    """The certificate of a solve that ended without a point."""
+    """Make the certificate of a solve that ended without a point."""
     gap = 0.0 if value == bound.value else np.inf
     measures = (value, bound.value, gap, np.nan, np.nan)
     return Certificate(False, False, False, *measures, bound.source, conditions.empty_table())

@@ -25,10 +25,10 @@ _WORTH = 2  # a coefficient is left alone unless it shrinks by this factor
 def shrunk_rows(
     rows: LinearRows, lower: Array, upper: Array, steps: Array, beside: Array | float = 0.0
 ) -> LinearRows:
-    """Rows that allow the same points within the bounds, with pinned entries made constants.
+    """Shrink the big-M coefficients, so that the rows allow the same points within the bounds.
 
-    `steps` holds each discrete entry's least step, and 0 for the others. Each row may have another
-    term `beside` it, of which this is the greatest value.
+    Pinned entries become constants. `steps` holds each discrete entry's least step, and 0 for the
+    others. Each row may have another term, whose greatest value is `beside`.
     """
     matrix = rows.matrix
     data = matrix.data
@@ -61,14 +61,17 @@ def shrunk_rows(
 
 
 def _constant_with(rows: LinearRows, terms: Array, values: Array) -> Array:
-    """Each row's offset, plus its masked stored `terms` at their own `values`."""
+    """Return each row's offset plus the stored terms that `terms` masks, at their `values`."""
     products = with_data(rows.matrix, rows.matrix.data * np.where(terms, values, 0))
     total = CarefulMap(masked(products, terms), rows.offset, rows.remainder)
     return total(np.ones(products.shape[1]))
 
 
 def shrunk_cone(cone: Cone, lower: Array, upper: Array, steps: Array) -> Cone:
-    """The same for a convex function that is at most an affine one, as in norm(w) <= M * on."""
+    """Shrink the big-M coefficients of a constraint such as norm(w) <= M * on.
+
+    This is `shrunk_rows` for a convex function that is at most an affine one.
+    """
     if (side := affine_side(cone)) is None:
         return cone
     ceiling = _along_side(cone, _range_of(cone.children[0], lower, upper)[1])
@@ -83,7 +86,7 @@ def opened_rows(
     is_discrete: Array,
     beside: Array | float = 0.0,
 ) -> LinearRows:
-    """The inequalities with each huge term on a discrete entry at the end that loosens it most.
+    """Relax the inequalities by fixing each huge term on a discrete entry at its loosest end.
 
     A convex relaxation loses next to nothing by that, and its solver is spared the coefficient.
     `beside` is the size of any other term in each row.
@@ -108,7 +111,11 @@ def opened_rows(
 def opened_cone(
     cone: Cone, box: tuple[Array, Array], units: Array, is_discrete: Array, typical: Array
 ) -> Cone:
-    """The same for a convex function that is at most an affine one, given a `typical` point."""
+    """Relax the huge terms on discrete entries in a constraint such as norm(w) <= M * on.
+
+    This is `opened_rows` for a convex function that is at most an affine one. The size of that
+    function is measured at the `typical` point.
+    """
     side = affine_side(cone)
     if side is None or not np.isfinite(np.array(box)[:, side.matrix.indices]).all():
         return cone
@@ -117,13 +124,16 @@ def opened_cone(
 
 
 def size_beside(cone: Cone, typical: Array) -> Array:
-    """The size of an inequality's left side at a `typical` point, for each entry of the right."""
+    """Return the size of an inequality's left side at a `typical` point.
+
+    The result has one value for each entry of the right side.
+    """
     with np.errstate(all="ignore"):
         return np.nan_to_num(_along_side(cone, np.abs(cone.arguments(typical)[0])), posinf=0)
 
 
 def affine_side(cone: Cone) -> LinearRows | None:
-    """Minus the right side of an inequality, if that is affine."""
+    """Return minus the right side of an inequality as rows, or None unless that side is affine."""
     side = cone.children[-1]
     if kind_of(cone.atom) is not Kind.INEQUALITY or not isinstance(side, Leaf):
         return None
@@ -133,7 +143,10 @@ def affine_side(cone: Cone) -> LinearRows | None:
 
 
 def _along_side(cone: Cone, values: Array) -> Array:
-    """Values of the left side, for each entry of the right, which may be a single number."""
+    """Give each entry of the right side the value of the left side that it limits.
+
+    A right side that is a single number gets the largest value.
+    """
     values = flatten(values, cone.atom.shape)
     size = cone.atom.args[1].size
     return values if values.size == size else np.full(size, values.max())
@@ -146,7 +159,7 @@ def with_side(cone: Cone, rows: LinearRows) -> Cone:
 
 
 def _range_of(tree: Tree, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Limits on a tree's values within the bounds, which are infinite where none is known."""
+    """Return limits on a tree's values within the bounds; they are infinite where none is known."""
     if isinstance(tree, Fixed):
         return dense(tree.constant.value), dense(tree.constant.value)
     if isinstance(tree, Leaf):
@@ -155,7 +168,7 @@ def _range_of(tree: Tree, lower: Array, upper: Array) -> tuple[Array, Array]:
         least, greatest = row_ranges(tree.matrix, lower, upper)
         return tree.shaped(least + tree.offset), tree.shaped(greatest + tree.offset)
     atom = tree.atom
-    kind = kind_of(tree.atom)
+    kind = kind_of(atom)
     floor = np.full(atom.shape, 0.0 if atom.is_nonneg() else -np.inf)
     unknown = floor, np.full(atom.shape, np.inf)
     if isinstance(tree, Opaque) or kind is None or not atom.is_convex():

@@ -14,7 +14,7 @@ from cvxpar._core.symbolic.tree import Node
 
 @dataclass(frozen=True, eq=False)
 class RowBlock:
-    """function(scale * (A v) + offset)."""
+    """A RowBlock is function(scale * (A v) + offset)."""
 
     design: Design
     scale: Array
@@ -31,16 +31,15 @@ class RowBlock:
 
 @dataclass(frozen=True, eq=False)
 class Sum:
-    """The sum of some blocks, linear @ v and a constant."""
+    """A Sum adds up some blocks, linear @ v and a constant."""
 
     blocks: tuple[RowBlock, ...]
     linear: Array
     constant: float = 0.0
 
     def __add__(self, other: Sum) -> Sum:
-        return Sum(
-            self.blocks + other.blocks, self.linear + other.linear, self.constant + other.constant
-        )
+        blocks = self.blocks + other.blocks
+        return Sum(blocks, self.linear + other.linear, self.constant + other.constant)
 
     def value(self, v: Array) -> float:
         values = (block.function.value(block.argument(v)) for block in self.blocks)
@@ -49,7 +48,7 @@ class Sum:
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """The constraint form(v) <= 0, whose multiplier is its price.
+    """A Budget is the constraint form(v) <= 0, which has a single multiplier.
 
     With a `radius`, the user wrote norm^2 - radius^2 <= 0 and `form` is norm - radius.
     """
@@ -58,7 +57,7 @@ class Budget:
     radius: float = 0.0
 
     def excess(self, v: Array) -> Array:
-        """The user's left side less the right."""
+        """Return the left side less the right, of the constraint as the user wrote it."""
         value = self.form.value(v)
         return np.array(value * (value + 2 * self.radius) if self.radius else value)
 
@@ -68,7 +67,10 @@ class Budget:
 
 @dataclass(frozen=True, eq=False)
 class Walls:
-    """A constraint on maxima, as linear rows: row i of its one block limits `entry[i]` of it."""
+    """Hold a constraint on maxima as linear rows.
+
+    The `form` has one block, whose row i limits entry `entry[i]` of the constraint.
+    """
 
     form: Sum
     entry: Array
@@ -84,6 +86,6 @@ class Walls:
 
 @dataclass(frozen=True, eq=False)
 class Cone(Node):
-    """A constraint that is not linear, with its form in blocks if that is recognised."""
+    """A Cone is a constraint that is not linear, with its form in blocks if that is recognised."""
 
     limit: Budget | Walls | None = None

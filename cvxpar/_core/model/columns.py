@@ -15,14 +15,14 @@ F = TypeVar("F", bound=Formulation)
 
 
 def independent_columns(whole: F) -> list[tuple[Array, F]]:
-    """(entries, problem) for each column; nothing if the problem does not split."""
+    """Return (entries, problem) for each column, or an empty list if the problem does not split."""
     smooth = whole.smooth
-    index = whole.smooth.design.index
+    index = smooth.design.index
     if index is None or not whole.has_closed_dual or len(whole.coupling):
         return []
     if index.size != whole.size or np.unique(index).size != whole.size:
         return []
-    (height, width) = smooth.design.block.shape
+    height, width = smooth.design.block.shape
     count = index.shape[1]
     column_of, place = np.empty((2, whole.size), dtype=int)
     column_of[index] = np.arange(count)
@@ -42,6 +42,6 @@ def independent_columns(whole: F) -> list[tuple[Array, F]]:
 
 
 def _grouped(labels: Array, count: int) -> list[Array]:
-    """The positions of each label."""
+    """Return the positions at which each label occurs."""
     ends = np.cumsum(np.bincount(labels, minlength=count))
     return np.split(np.argsort(labels, kind="stable"), ends[:-1])

@@ -20,7 +20,7 @@ NO_BUDGET = -1
 
 @dataclass(frozen=True, eq=False)
 class Composite:
-    """What a model holds besides its smooth rows and its linear rows.
+    """Hold all of a model besides its smooth rows and its linear rows.
 
     Block i is part of the budget `owners[i]`, or of the objective. The blocks of the PAR `terms`
     that are not in `separable` come first, and those of the constraints last.
@@ -37,7 +37,7 @@ class Composite:
     def cone_duals(
         self, slopes: list[Array], budget_multipliers: Array
     ) -> list[list[Array | float]]:
-        """The duals of the constraints as they were written, from those of the blocks."""
+        """Return the duals of the constraints as they were written, from those of the blocks."""
         limits = [cone.limit for cone in self.cones if cone.limit]
         own = iter(slopes[len(slopes) - sum(len(limit.form.blocks) for limit in limits) :])
         multiplier = iter(budget_multipliers)
@@ -57,7 +57,7 @@ def composite(
     cones: tuple[Cone, ...],
     box: tuple[Array, Array],
 ) -> Composite | None:
-    """None unless every symbolic term and every cone is recognised."""
+    """Build the `Composite`, or return None unless every symbolic term and cone is recognised."""
     forms = [term.form for term in symbolic if term.form]
     limits = [cone.limit for cone in cones if cone.limit]
     if len(forms) < len(symbolic) or len(limits) < len(cones):
@@ -69,11 +69,12 @@ def composite(
     owners = [NO_BUDGET] * len(blocks)
     budgets: list[Sum] = []
     for limit in limits:
+        owner = NO_BUDGET
+        if isinstance(limit, Budget):
+            owner = len(budgets)
+            budgets.append(limit.form)
         blocks += limit.form.blocks
-        owners += [len(budgets) if isinstance(limit, Budget) else NO_BUDGET] * len(
-            limit.form.blocks
-        )
-        budgets += [limit.form] if isinstance(limit, Budget) else []
+        owners += [owner] * len(limit.form.blocks)
     parts = (tuple(blocks), tuple(owners), tuple(budgets), tuple(others))
     return Composite(separable, loss.constant, *parts, cones)
 
@@ -81,7 +82,7 @@ def composite(
 def _separated(
     terms: tuple[Term, ...], smooth: SmoothLoss, box: tuple[Array, Array]
 ) -> tuple[Separable, list[Term]]:
-    """A separable function of as many terms as it can hold, and the other terms."""
+    """Return a separable function of as many terms as it can hold, and the other terms."""
     if whole := separate(terms, smooth, *box):
         return whole, []
     taken = np.zeros(box[0].size, dtype=bool)

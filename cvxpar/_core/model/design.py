@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 class Design:
-    """The linear map v -> vec(block @ v[index]), or block @ v when there is no index.
+    """A Design is the linear map v -> vec(block @ v[index]), or block @ v if there is no index.
 
     It remembers what is costly to compute from the matrix, so models that share a design (the
     points of a path, the columns of a matrix variable) compute it once.
@@ -60,7 +60,7 @@ class Design:
 
     @cached_property
     def one_column(self) -> Design:
-        """The design of a single column of a matrix variable."""
+        """Return the design of a single column of a matrix variable."""
         design = Design(self.block, self.block.shape[1])
         design._shared = {}
         return design
@@ -71,7 +71,10 @@ class Design:
         return SparseGram(self.matrix) if suits else None
 
     def forward(self, v: Array) -> Array:
-        """A v. A point is often measured several times in a row, so the last product is kept."""
+        """Return A v.
+
+        A point is often measured several times in a row, so the last product is kept.
+        """
         return self._remember("forward", v, lambda: self.product(v))
 
     def product(self, v: Array) -> Array:
@@ -80,7 +83,7 @@ class Design:
         return (self.block @ v[self.index]).ravel(order="F")
 
     def size_at(self, v: Array) -> Array:
-        """abs(A) @ abs(v): the size of the terms of A v."""
+        """Return abs(A) @ abs(v), the size of the terms of A v."""
         x = v if self.index is None else v[self.index]
         return self._remember("size", v, lambda: absolute_product(self.block, x).ravel(order="F"))
 
@@ -90,7 +93,7 @@ class Design:
         return self._gather(self.block.T @ u.reshape(self.block.shape[0], -1, order="F"))
 
     def adjoint_size(self, u: Array) -> Array:
-        """abs(A') @ abs(u): the size of the terms of A' u."""
+        """Return abs(A') @ abs(u), the size of the terms of A' u."""
         if self.index is None:
             return absolute_product(self._transposed, u)
         columns = u.reshape(self.block.shape[0], -1, order="F")
@@ -101,7 +104,7 @@ class Design:
         return np.bincount(self.index.ravel(), values.ravel(), self.width)
 
     def column_squares(self, weights: Array) -> Array:
-        """The diagonal of A' diag(weights) A."""
+        """Return the diagonal of A' diag(weights) A."""
         if self.index is None:
             return self._remember("squares", weights, lambda: column_squares(self.block, weights))
         each = weights.reshape(-1, self.block.shape[0])
@@ -110,7 +113,7 @@ class Design:
         return self._gather((self.block**2).T @ each.T)
 
     def column_maxima(self, weights: Array, columns: Array) -> Array:
-        """The largest entry in each of these columns of diag(weights) abs(A)."""
+        """Return the largest entry in each of these columns of diag(weights) abs(A)."""
         if self.index is None:
             return column_maxima(scaled(abs(self.block[:, columns]), weights))
         maxima = np.zeros(self.width)
@@ -121,7 +124,7 @@ class Design:
         return maxima[columns]
 
     def gram(self, weights: Array) -> Array:
-        """The lower triangle of A' diag(weights) A."""
+        """Return the lower triangle of A' diag(weights) A."""
         return self._remember("gram", weights, lambda: self._gram(weights))
 
     def _gram(self, weights: Array) -> Array:
@@ -136,7 +139,7 @@ class Design:
         return gram.T
 
     def row_gram(self, weights: Array) -> Array:
-        """The lower triangle of A diag(weights) A'."""
+        """Return the lower triangle of A diag(weights) A'."""
         if self.index is None and self.sparse_gram:
             return self.sparse_gram.of_all(weights)
         if self.index is None or np.bincount(self.index.ravel()).max() > 1:
@@ -147,7 +150,7 @@ class Design:
         return np.asfortranarray(block_diag(*grams))
 
     def left_product(self, left: Matrix) -> Array:
-        """left @ A for a sparse `left`, as a dense array."""
+        """Return left @ A for a sparse `left`, as a dense array."""
         if self.index is None:
             return dense(left @ self.block)
         left = sp.csc_array(left)
@@ -159,7 +162,7 @@ class Design:
         return product
 
     def columns(self, columns: Array, scale: Array) -> Matrix:
-        """A[:, columns] @ diag(scale), as a new matrix."""
+        """Return A[:, columns] @ diag(scale), as a new matrix."""
         if sp.issparse(self.matrix):
             return scaled(self.matrix[:, columns], columns=scale)
         row_major = self.matrix.flags.c_contiguous
@@ -168,11 +171,11 @@ class Design:
         return block
 
     def damped(self, rows: Array, columns: Array, scale: Array) -> Damped:
-        """The `Damped` system of B = diag(rows) A[:, columns] diag(scale)."""
+        """Return the `Damped` system of B = diag(rows) A[:, columns] diag(scale)."""
         return Damped(scaled(self.columns(columns, scale), rows))
 
     def shared(self, key: tuple[Array | None, ...], compute: Callable[[], T]) -> T:
-        """`compute()`, kept for the other columns of a matrix variable that ask with this key."""
+        """Return `compute()`, and keep it for a matrix variable's other columns with this key."""
         if self._shared is None:
             return compute()
         digest = hashlib.blake2b()
@@ -189,5 +192,6 @@ class Design:
     def _remember(self, name: str, key: Array, compute: Callable[[], Array]) -> Array:
         known = self._remembered.get(name)
         if known is None or not np.array_equal(known[0], key):
-            known = self._remembered[name] = (key.copy(), compute())
+            known = (key.copy(), compute())
+            self._remembered[name] = known
         return known[1]

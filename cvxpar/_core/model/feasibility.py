@@ -13,7 +13,7 @@ from cvxpar._core.model.tolerance import RowTolerance
 
 
 def row_violations(model: Model, rows: LinearRows, v: Array, value: Array | None = None) -> Array:
-    """The relative violation of each row, whose `value` at v may be given."""
+    """Return the relative violation of each row, whose `value` at v may be given."""
     excess = rows.excess(rows.value(v) if value is None else value)
     if not excess.any():
         return excess
@@ -28,13 +28,16 @@ def cone_violations(model: Model, v: Array, seen: Evaluation | None = None) -> l
 
 
 def outside_atoms(model: Model, v: Array) -> float:
-    """The largest relative step out of an atom's domain."""
+    """Return the largest relative distance by which v lies outside an atom's domain."""
     steps = (cone_violation(n, v, n.arguments(v), model.tolerance) for n in model.domain)
     return max((step.relative for step in steps), default=0.0)
 
 
 def outside_domain(model: Model, v: Array) -> float:
-    """The largest relative step past a wall, into a gap or out of an atom's domain; or 0."""
+    """Return the largest relative distance past a wall, into a gap or out of an atom's domain.
+
+    It is 0 if v is inside them all.
+    """
     worst = outside_atoms(model, v)
     worst = worst if worst > FEASIBILITY else 0.0
     for term in model.terms:
@@ -45,7 +48,7 @@ def outside_domain(model: Model, v: Array) -> float:
 
 
 def worst_violation(model: Model, v: Array, seen: Evaluation | None = None) -> float:
-    """The largest relative violation of a constraint, a bound or integrality.
+    """Return the largest relative violation of a constraint, a bound or integrality.
 
     `seen` replaces the model's own values of the constraints.
     """
@@ -64,14 +67,15 @@ def worst_violation(model: Model, v: Array, seen: Evaluation | None = None) -> f
         for cone in gates.cones:
             worst.append(cone_violation(cone, v, cone.arguments(v), model.tolerance).relative)
     whole = v[model.integer]
-    worst.append(fraction := np.abs(whole - np.round(whole)).max(initial=0))
+    fraction = np.abs(whole - np.round(whole)).max(initial=0)
+    worst.append(fraction)
     if 0 < fraction <= FEASIBILITY:  # under a big-M, even this much would open a gate
         worst.append(worst_violation(model, np.where(model.integer, np.round(v), v)))
     return float(max(worst)) if sum(worst) >= 0 else np.inf  # NaN counts as infinite
 
 
 def _as_seen(model: Model, v: Array, seen: Array) -> Array:
-    """The user's values of the rows, without the rounding in large terms that cancel."""
+    """Return the user's values of the rows, without the rounding in large terms that cancel."""
     own = model.rows.value(v)
     if np.array_equal(model.rows.excess(own), model.rows.excess(seen)):
         return seen
@@ -84,5 +88,5 @@ def is_feasible(model: Model, v: Array) -> bool:
 
 
 def score(model: Model, v: Array) -> float:
-    """The objective, or infinity if v is not feasible."""
+    """Return the objective, or infinity if v is not feasible."""
     return model.objective(v) if is_feasible(model, v) else np.inf

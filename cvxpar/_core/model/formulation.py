@@ -48,12 +48,15 @@ class Formulation:
 
     @cached_property
     def is_convex(self) -> bool:
-        """Whether every PAR that has weight, gaps or a place in a constraint is convex."""
+        """Say whether every PAR that has weight, gaps or a place in a constraint is convex."""
         return all(term.is_convex for term in self.terms) and not self.ties
 
     @cached_property
     def is_discontinuous(self) -> bool:
-        """Whether it has jumps, gaps or nonconvex constraints, so that stationarity says little."""
+        """Say whether the model has jumps, gaps or nonconvex constraints.
+
+        If so, stationarity says little.
+        """
         return bool(self.ties) or any(term.pieces.is_discontinuous for term in self.terms)
 
     @cached_property
@@ -62,7 +65,7 @@ class Formulation:
 
     @cached_property
     def is_numeric(self) -> bool:
-        """Whether the loss is recognised and the constraints are linear."""
+        """Say whether the loss is recognised and the constraints are linear."""
         return not (self.symbolic or self.cones or self.has_integers or self.ties or self.learned)
 
     @property
@@ -71,7 +74,7 @@ class Formulation:
 
     @cached_property
     def is_discrete(self) -> Array:
-        """Which entries of v are integers, or have levels of their own."""
+        """Mark the entries of v that are integers, or have levels of their own."""
         is_discrete = self.integer.copy()
         for term in self.terms:
             if isinstance(term, DirectTerm) and term.par.levels.size:
@@ -80,7 +83,7 @@ class Formulation:
 
     @cached_property
     def gate_rows(self) -> Array:
-        """Which rows are inequalities by which a few discrete entries limit continuous ones."""
+        """Mark the inequalities by which a few discrete entries limit continuous ones."""
         rows = self.rows
         if self.is_discrete.all() or rows.equal.all():
             return np.zeros(len(rows), dtype=bool)
@@ -90,9 +93,10 @@ class Formulation:
 
     @cached_property
     def ungated_rows(self) -> LinearRows:
-        """The rows as they tell the sizes of the continuous entries, which a big-M does not.
+        """Return the rows without their gates, for estimating the continuous entries' sizes.
 
-        A gate row keeps those entries alone, and what it asks of them at the centre.
+        A big-M tells nothing of those sizes. So a gate row keeps only its continuous entries, and
+        what it asks of them at the centre.
         """
         rows = self.rows
         is_gate = self.gate_rows
@@ -101,35 +105,35 @@ class Formulation:
         return LinearRows(masked(rows.matrix, ~is_gating), offset, rows.equal)
 
     def all_multipliers(self, coupling: Array) -> Array:
-        """A multiplier for every linear row, from those of the coupling rows."""
+        """Return a multiplier for every linear row, from those of the coupling rows."""
         multipliers = np.zeros(len(self.rows))
         multipliers[self.rows.counts > 1] = coupling
         return multipliers
 
     def coupling_multipliers(self, point: Point | None) -> Array:
-        """The point's multipliers of the coupling rows; 0 if it has none."""
+        """Return the point's multipliers of the coupling rows, or zeros if it has none."""
         if point is None or point.multipliers is None:
             return np.zeros(len(self.coupling))
         return point.multipliers[: len(self.rows)][self.rows.counts > 1]
 
     @cached_property
     def separable(self) -> Separable | None:
-        """All that acts on single entries of v, if every PAR term does."""
+        """Return all that acts on single entries of v, or None unless every PAR term does."""
         return separate(self.terms, self.smooth, *self.box)
 
     @cached_property
     def composite(self) -> Composite | None:
-        """The model as functions of rows, if every loss term and constraint is recognised."""
+        """Return the model as functions of rows, if every loss term and cone is recognised."""
         return composite(self.smooth, self.terms, self.symbolic, self.cones, self.box)
 
     @cached_property
     def has_closed_dual(self) -> bool:
-        """Whether the model is smooth(A v) + separable(v) under equalities alone."""
+        """Say whether the model is smooth(A v) + separable(v) under equalities alone."""
         return self.is_numeric and bool(self.coupling.equal.all()) and self.separable is not None
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
-        """The tightest bounds on each entry from attributes, single-entry rows and walls."""
+        """Return the tightest bounds on each entry from attributes, single-entry rows and walls."""
         lower = self.lower.copy()
         upper = self.upper.copy()
         limits = [self.rows.bounds()[1:]] if len(self.rows) else []
@@ -155,7 +159,7 @@ class Formulation:
 
     @cached_property
     def centre(self) -> Array:
-        """Each entry on its level nearest zero: the default start."""
+        """Return the default start, which has each entry on its level nearest zero."""
         v = np.zeros(self.size)
         for term in self.terms:
             if isinstance(term, DirectTerm) and term.par.levels.size:
@@ -165,13 +169,13 @@ class Formulation:
         return self.clip(v)
 
     def with_steps(self, v: Array) -> Self:
-        """The model whose learned terms are ordinary ones, with the steps and offsets of v."""
+        """Return the model with its learned terms made ordinary, at v's steps and offsets."""
         if not self.learned:
             return self
         return replace(self, terms=(*self.terms, *(t.at(v) for t in self.learned)), learned=())
 
     def completed(self, v: Array) -> Array:
-        """v with the values of the PARs that stand in constraints."""
+        """Return v with each tied entry set to the value of the PAR that it stands for."""
         v = v.copy() if self.ties else v
         for tie in self.ties:
             v[tie.entries] = tie.value(v)
@@ -181,7 +185,7 @@ class Formulation:
         return self.smooth.value(v, t) + sum(term.value(v) for term in self.symbolic)
 
     def penalty(self, v: Array) -> float:
-        """The PAR terms, with each argument moved inside its walls."""
+        """Return the value of the PAR terms, with each argument moved inside its walls."""
         terms = self.with_steps(v).terms
         return float(sum(t.weight @ t.pieces.inside(t.argument(v)) for t in terms))
 
@@ -189,7 +193,7 @@ class Formulation:
         return self.loss(v, t) + self.penalty(v)
 
     def leaves(self) -> Iterator[Leaf]:
-        """The affine maps through which the symbolic terms and the cones see v."""
+        """Yield the affine maps through which the symbolic terms and the cones see v."""
         for node in (*(term.node for term in self.symbolic), *self.cones):
             yield from node.leaves()
 
@@ -204,7 +208,7 @@ class Formulation:
         return float(counts @ rates / counts.sum()) if rates else np.nan
 
     def rounded(self, v: Array) -> Array:
-        """v with each directly penalised entry on its nearest level."""
+        """Return v with each directly penalised entry on its nearest level."""
         v = v.copy()
         for term in self.with_steps(v).terms:
             if isinstance(term, DirectTerm) and term.par.levels.size:

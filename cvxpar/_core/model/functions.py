@@ -20,22 +20,25 @@ POINT = Pieces(_ZERO, _ZERO, np.array([-np.inf, np.inf]))  # exactly 0
 
 @dataclass(frozen=True, eq=False)
 class RowFunction(ABC):
-    """A weighted sum of one simple function, over rows or over groups of rows."""
+    """A RowFunction is a weighted sum of one simple function, over rows or over groups of rows."""
 
     weight: Array
 
     @abstractmethod
     def value(self, a: Array) -> float:
-        """The value, with `a` moved inside any walls."""
+        """Return the value, with `a` moved inside any walls."""
 
     @abstractmethod
     def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
-        """For `multiplier` times the function: w moved into the conjugate's domain, and its terms."""
+        """Evaluate the conjugate of `multiplier` times the function.
+
+        Return w moved into the conjugate's domain, and the terms that sum to the conjugate there.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Piecewise(RowFunction):
-    """A PAR of each row. Its walls stand at weight 0 too."""
+    """Apply a PAR to each row. Its walls hold even where the weight is 0."""
 
     pieces: Pieces
 
@@ -51,7 +54,7 @@ class Piecewise(RowFunction):
 
 
 class Exponential(RowFunction):
-    """exp of each row. Every weight is positive."""
+    """Apply exp to each row. Every weight is positive."""
 
     def phi_slope(self, a: Array) -> Array:
         return np.exp(a)
@@ -69,7 +72,10 @@ class Exponential(RowFunction):
 
 @dataclass(frozen=True, eq=False)
 class Grouped(RowFunction):
-    """Row i is in the group `group[i]`. Each group has rows, and a positive weight."""
+    """Apply a function to each group of rows, where row i is in the group `group[i]`.
+
+    Each group has at least one row, and a positive weight.
+    """
 
     group: Array
 
@@ -87,19 +93,19 @@ class Grouped(RowFunction):
 
     @abstractmethod
     def each(self, a: Array) -> Array:
-        """Each group's value, before its weight."""
+        """Return each group's value, before its weight."""
 
     def value(self, a: Array) -> float:
         return float(self.weight @ self.each(a))
 
     def _shares(self, w: Array) -> Array:
-        """Numbers near w's proportions that are nonnegative and sum to 1 in each group."""
+        """Return numbers near w's proportions that are nonnegative and sum to 1 in each group."""
         w = np.maximum(w, TINY)
         return w / self.sums(w)[self.group]
 
 
 class Norms(Grouped):
-    """The Euclidean norm of each group."""
+    """Take the Euclidean norm of each group."""
 
     def each(self, a: Array) -> Array:
         return np.sqrt(self.sums(a * a))
@@ -110,7 +116,7 @@ class Norms(Grouped):
 
 
 class Maxima(Grouped):
-    """The largest row of each group."""
+    """Take the largest row of each group."""
 
     def each(self, a: Array) -> Array:
         return self.maxima(a)
@@ -120,7 +126,7 @@ class Maxima(Grouped):
 
 
 class LogSumExps(Grouped):
-    """log(sum(exp(a))) over each group."""
+    """Take log(sum(exp(a))) over each group."""
 
     def each(self, a: Array) -> Array:
         top = self.maxima(a)

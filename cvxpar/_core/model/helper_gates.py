@@ -23,7 +23,7 @@ _MAX_CHOICES = 8  # rows that limit one helper from one side
 
 
 class DirectGates(NamedTuple):
-    """Implied constraints, and which of the model's own they make redundant."""
+    """Hold the implied constraints, and which of the model's own they make redundant."""
 
     rows: LinearRows
     cones: tuple[Cone, ...]
@@ -32,7 +32,10 @@ class DirectGates(NamedTuple):
 
 
 def direct_gates(model: Formulation, sizes: Array) -> DirectGates:
-    """`sizes` has the typical size of each entry."""
+    """Derive the constraints that gate each entry by its switch directly, with no helper.
+
+    `sizes` has the typical size of each entry.
+    """
     helpers = _Helpers(model, sizes)
     rows = [LinearRows.none(model.size)]
     cones = []
@@ -54,7 +57,7 @@ def direct_gates(model: Formulation, sizes: Array) -> DirectGates:
 
 
 class _Helpers:
-    """The rows that limit a continuous entry by discrete ones, or by helpers nearer to those.
+    """Hold the rows that limit a continuous entry by discrete ones, or by helpers nearer to those.
 
     Each is filed under the side of its helper that it limits.
     """
@@ -73,20 +76,20 @@ class _Helpers:
         self._limits = rows.take(row)
         self._pivots = np.abs(rows.matrix.data[at])
         # A helper goes as far as its row takes it, unless that row may be a big-M's.
-        reach = abs(self._limits.matrix) @ sizes / self._pivots - sizes[self._sides // 2]
-        reach = np.where(self._is_equality, reach, np.minimum(reach, 1))
+        radius = abs(self._limits.matrix) @ sizes / self._pivots - sizes[self._sides // 2]
+        radius = np.where(self._is_equality, radius, np.minimum(radius, 1))
         self._sizes = sizes.copy()
-        np.maximum.at(self._sizes, self._sides // 2, reach)
+        np.maximum.at(self._sizes, self._sides // 2, radius)
         self._counts = np.bincount(side, minlength=2 * model.size)
         self.choices = min(int(self._counts.max(initial=0)), _MAX_CHOICES)
 
     def substituted(
         self, rows: LinearRows, beside: Array, choice: int
     ) -> tuple[LinearRows, Array, Array]:
-        """The inequalities with each helper that dwarfs its row replaced by one of its limits.
+        """Replace each helper that dwarfs its inequality by one of that helper's limits.
 
-        Also which rows are new for this `choice` of limit, and which say the same as before. Each
-        row may have another term `beside` it, of that size.
+        Return the rows, a mask of those that are new for this `choice` of limit, and a mask of
+        those that say the same as before. Each row may have another term, whose size is `beside`.
         """
         is_new = np.zeros(len(rows), dtype=bool)
         is_same = np.ones(len(rows), dtype=bool)
@@ -108,12 +111,15 @@ class _Helpers:
 
 
 def _side(column: Array, coefficient: Array) -> Array:
-    """A number for each entry's upper side, and one for its lower side."""
+    """Number the sides of the entries: 2 j + 1 is the upper side of entry j, and 2 j the lower."""
     return 2 * column + (coefficient > 0)
 
 
 def _defined_terms(rows: LinearRows, is_discrete: Array) -> Array:
-    """The stored terms that are the only unknown one in their row, with the switches known."""
+    """Find the stored terms that are the only unknown one in their row.
+
+    At first only the switches are known. Each entry that is found is known in the next pass.
+    """
     row = np.repeat(np.arange(len(rows)), rows.counts)
     column = rows.matrix.indices
     is_known = is_discrete.copy()
@@ -126,14 +132,17 @@ def _defined_terms(rows: LinearRows, is_discrete: Array) -> Array:
 
 
 def _dwarfing(rows: LinearRows, sizes: Array, beside: Array) -> Array:
-    """Which stored terms dwarf the rest of their row."""
+    """Mark the stored terms that dwarf the rest of their row."""
     terms = with_data(rows.matrix, np.abs(rows.matrix.data) * sizes[rows.matrix.indices])
     padded = sp.hstack([terms, sp.csr_array(beside[:, None])], format="csr")
     return dominant_terms(padded)[padded.indices < sizes.size]
 
 
 def _multiples(factors: Array, divisors: Array, rows: LinearRows) -> tuple[LinearRows, Array]:
-    """Each row times a fraction, and whether that is exact. If not, it is loosened to make up."""
+    """Multiply each row by its factor over its divisor, and say for which rows that is exact.
+
+    A row that is not exact is loosened by its rounding error.
+    """
     numbers = sp.hstack([rows.matrix, sp.csr_array(rows.offset[:, None])], format="csr")
     row = np.repeat(np.arange(len(rows)), np.diff(numbers.indptr))
     factor = factors[row]
@@ -153,7 +162,7 @@ def _multiples(factors: Array, divisors: Array, rows: LinearRows) -> tuple[Linea
 
 
 def _sum(rows: LinearRows, spread: Matrix, added: LinearRows) -> LinearRows:
-    """rows + spread @ added."""
+    """Return rows + spread @ added."""
     terms = [rows.offset, spread @ added.offset, rows.remainder, spread @ added.remainder]
     offset, remainder = sum_with_remainder(terms)
     matrix = canonical(rows.matrix + spread @ added.matrix)

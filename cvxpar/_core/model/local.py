@@ -17,7 +17,10 @@ _ABS = symmetric([0], [1])
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """For each row of a term: z in [low, high], with slopes `left` and `right` of `anchor`."""
+    """A Region gives each row of a term an interval, and a function with one kink on it.
+
+    The argument z lies in [low, high], and the slopes are `left` and `right` of `anchor`.
+    """
 
     anchor: Array
     height: Array
@@ -33,15 +36,18 @@ def on_concave_knot(term: Term, z: Array) -> Array:
 
 
 def majorant(term: Term, z: Array, upward: Array | bool) -> Region:
-    """The two pieces around a convex knot beside z, continued as far as they stay above the PAR.
+    """Return a region on which a convex function lies above the PAR and touches it at z.
+
+    That function is the two pieces around a convex knot beside z, continued as far as they stay
+    above the PAR.
 
     A row on a concave knot takes the piece above it where `upward` is set, else the one below. A
     row in a gap takes the nearer end, and a region stops at any jump or gap.
     """
     f = term.pieces
     z = np.where(f.distance_outside(z) > 0, closest(f.knots, z), z)
-    (before, after) = f.sides(z)
-    (left, right) = f.side_slopes(z)
+    before, after = f.sides(z)
+    left, right = f.side_slopes(z)
     is_alone = np.isinf(left) & np.isinf(right)
     piece = np.where(np.isinf(left) | (upward & np.isfinite(right)), after, before)
     start = pick(f.edges, piece)
@@ -57,21 +63,17 @@ def majorant(term: Term, z: Array, upward: Array | bool) -> Region:
     last = np.where(at_end & np.isfinite(slopes_beside[1]), beside[1], piece)
     rises_later, falls_earlier = _overtaken(f)
     weighted = term.weight > 0
-    low = np.where(
-        weighted & pick(falls_earlier, first) | f.is_discontinuous,
-        pick(f.starts, first),
-        f.walls[0],
-    )
-    high = np.where(
-        weighted & pick(rises_later, last) | f.is_discontinuous, pick(f.ends, last), f.walls[1]
-    )
+    stops_below = (weighted & pick(falls_earlier, first)) | f.is_discontinuous
+    stops_above = (weighted & pick(rises_later, last)) | f.is_discontinuous
+    low = np.where(stops_below, pick(f.starts, first), f.walls[0])
+    high = np.where(stops_above, pick(f.ends, last), f.walls[1])
     slopes = (np.where(is_alone, 0.0, pick(f.finite_slopes, k)) for k in (first, last))
     ends = (np.where(is_alone, z, each) for each in (low, high))
     return Region(anchor, f.inside(anchor), *slopes, *ends)
 
 
 def _is_convex_at(f: Pieces, edge: Array) -> Array:
-    """Whether each edge is a wall, or a knot at which the slope rises without a break."""
+    """Say whether each edge is a wall, or a knot at which the slope rises with no jump or gap."""
     left, right = f.side_slopes(edge)
     if f.is_discontinuous:
         return np.isfinite(edge) & np.isfinite(left) & np.isfinite(right) & (right >= left)
@@ -79,15 +81,17 @@ def _is_convex_at(f: Pieces, edge: Array) -> Array:
 
 
 def _overtaken(f: Pieces) -> tuple[Array, Array]:
-    """For each piece, whether the PAR may cross its line further right, and further left."""
-    return (
-        np.maximum.accumulate(f.slopes[..., ::-1], axis=-1)[..., ::-1] > f.slopes,
-        np.minimum.accumulate(f.slopes, axis=-1) < f.slopes,
-    )
+    """Say for each piece whether the PAR may cross its line further right, and further left."""
+    greatest_later = np.maximum.accumulate(f.slopes[..., ::-1], axis=-1)[..., ::-1]
+    least_earlier = np.minimum.accumulate(f.slopes, axis=-1)
+    return greatest_later > f.slopes, least_earlier < f.slopes
 
 
 def face(model: Model, term: Term, z: Array, tolerance: float) -> Region:
-    """Rows within `tolerance` steps of a breakpoint are held on it; the rest keep their piece."""
+    """Return the region that keeps each row on its piece.
+
+    A row within `tolerance` steps of a breakpoint is held on that breakpoint instead.
+    """
     f = term.pieces
     knot = closest(f.knots, z)
     z = np.where(np.abs(z - knot) <= tolerance * model.units.argument(term), knot, z)
@@ -100,7 +104,7 @@ def face(model: Model, term: Term, z: Array, tolerance: float) -> Region:
 
 
 def restricted(model: Model, regions: list[Region], v: Array) -> Model:
-    """The convex model with each term replaced by its region, and integers held as in v.
+    """Return the convex model with each term replaced by its region, and integers held as in v.
 
     Its first linear rows are the model's own.
     """

@@ -18,7 +18,10 @@ _UNREACHED = 1e-13  # a mean logistic loss this small counts as its infimum, 0
 
 @dataclass(frozen=True, eq=False)
 class RowLoss(ABC):
-    """t -> weight * phi(scale * t + offset), entry by entry. A subclass supplies a smooth phi."""
+    """A RowLoss maps t to weight * phi(scale * t + offset), entry by entry.
+
+    A subclass supplies a smooth phi.
+    """
 
     weight: Array
     scale: Array
@@ -37,20 +40,20 @@ class RowLoss(ABC):
 
     @abstractmethod
     def phi_conjugate(self, y: Array) -> Array:
-        """The conjugate, for y within `phi_slopes`."""
+        """Return the conjugate of phi, for y within `phi_slopes`."""
 
     @property
     @abstractmethod
     def phi_slopes(self) -> tuple[Array | float, Array | float]:
-        """The least and the greatest slope of phi: the domain of its conjugate."""
+        """Return the least and the greatest slope of phi, which bound its conjugate's domain."""
 
     @abstractmethod
     def expression(self, a: cp.Expression, unit: float) -> cp.Expression:
-        """The whole loss divided by `unit`, given a = scale * t + offset."""
+        """Express the whole loss divided by `unit` in CVXPY, given a = scale * t + offset."""
 
     @property
     def phi_size(self) -> Array:
-        """How large scale * t must be to matter."""
+        """Return how large scale * t must be to matter."""
         return np.abs(self.offset) + 1
 
     @cached_property
@@ -70,11 +73,11 @@ class RowLoss(ABC):
         return self.weight * self.scale**2 * self.phi_curvature(self.scale * t + self.offset)
 
     def long_curvature(self, t: Array) -> Array:
-        """A curvature that suits steps as long as the gap between levels."""
+        """Return a curvature that suits steps as long as the gap between levels."""
         return self.curvature(t)
 
     def conjugate(self, u: Array) -> tuple[Array, Array]:
-        """u moved into the conjugate's domain, and the terms whose sum is the conjugate there."""
+        """Return u moved into the conjugate's domain, and the terms of the conjugate there."""
         factor = self.weight * self.scale
         y = np.divide(u, factor, out=np.zeros(u.size), where=factor != 0)
         y = np.clip(y, *self.phi_slopes)
@@ -84,7 +87,10 @@ class RowLoss(ABC):
         return y * factor, (self.weight * terms).ravel()
 
     def rounding(self, t: Array, size: Array, relative: float) -> float:
-        """The error in the value when each t, a sum of terms of this `size`, errs by `relative`."""
+        """Estimate the rounding error in the value.
+
+        Each t is a sum of terms of this `size`, and errs by the share `relative` of that.
+        """
         a = self.scale * t + self.offset
         error = relative * (np.abs(self.scale) * size + np.abs(self.offset))
         # At an exact fit only the second-order term is left, and a linear solve costs a digit.
@@ -92,7 +98,10 @@ class RowLoss(ABC):
         return float(self.weight @ (np.abs(self.phi_slope(a)) * error + second))
 
     def minorant(self, a: cp.Expression, unit: float, touching: list[Array]) -> cp.Expression:
-        """Like `expression`, but the maximum of tangents: fixed ones, and one at each listed t."""
+        """Express a maximum of tangents that lies below `expression`.
+
+        Some tangents are fixed, and there is one more at each t in `touching`.
+        """
         fixed = np.add.outer([-40, -6, -3, -1.5, -0.5, 0.5, 1.5, 3, 6, 40], 0 * self.offset)
         points = [*fixed, *(self.scale * t + self.offset for t in touching)]
         size = self.weight / unit
@@ -108,7 +117,7 @@ class RowLoss(ABC):
 
 
 class ClippedSquare(RowLoss):
-    """phi(a) = a^2, continued as a line wherever its slope would leave `phi_slopes`."""
+    """Take phi(a) = a^2, continued as a line wherever its slope would leave `phi_slopes`."""
 
     needs_tangents = False
 
@@ -127,7 +136,7 @@ class ClippedSquare(RowLoss):
 
 
 class Squares(ClippedSquare):
-    """phi(a) = a^2."""
+    """Take phi(a) = a^2."""
 
     def phi(self, a: Array) -> Array:
         return a * a
@@ -155,7 +164,7 @@ class Squares(ClippedSquare):
 
 @dataclass(frozen=True, eq=False)
 class Factored(Squares):
-    """A quadratic form, as the squares of its factor. The factor has a relative `error`."""
+    """Hold a quadratic form as the squares of its factor, which has a relative `error`."""
 
     error: Array
 
@@ -166,7 +175,7 @@ class Factored(Squares):
 
 
 class Huber(ClippedSquare):
-    """phi(a) = a^2 within [-1, 1], and 2 |a| - 1 outside."""
+    """Take phi(a) = a^2 within [-1, 1], and 2 |a| - 1 outside."""
 
     def long_curvature(self, t: Array) -> Array:
         return self.peak_curvature / np.maximum(np.abs(self.scale * t + self.offset), 1)
@@ -181,7 +190,7 @@ class Huber(ClippedSquare):
 
 
 class SquaredHinge(ClippedSquare):
-    """phi(a) = max(a, 0)^2."""
+    """Take phi(a) = max(a, 0)^2."""
 
     @property
     def phi_slopes(self) -> tuple[float, float]:
@@ -193,7 +202,7 @@ class SquaredHinge(ClippedSquare):
 
 @dataclass(frozen=True, eq=False)
 class Logistic(RowLoss):
-    """phi(a) = log(1 + exp(a)) - label * a, with each label in [0, 1]."""
+    """Take phi(a) = log(1 + exp(a)) - label * a, with each label in [0, 1]."""
 
     label: Array
 

@@ -29,9 +29,10 @@ from cvxpar._core.symbolic.tree import Leaf
 
 
 class Model(Formulation):
-    """The `units` serve the solvers alone, and the `resolution` the tolerances alone.
+    """A Model is a formulation with its units and its tolerances.
 
-    Each reads a shallow copy, so that no cycle keeps a large model's memory from being freed.
+    The `units` serve the solvers alone, and the `resolution` the tolerances alone. Each reads a
+    shallow copy, so that no cycle keeps a large model's memory from being freed.
     """
 
     @cached_property
@@ -44,7 +45,7 @@ class Model(Formulation):
 
     @cached_property
     def direct_gates(self) -> DirectGates | None:
-        """The gates that go through a helper, without it; None if there are none."""
+        """Return the gates that go through a helper, rewritten without it, or None if none does."""
         if self.is_discrete.all() or not (self.is_discrete.any() and len(self.coupling)):
             return None
         gates = direct_gates(self, self.resolution.sizes)
@@ -67,7 +68,7 @@ class Model(Formulation):
         return self._tolerances[rows]
 
     def rounding(self, v: Array, either_way: bool = False) -> float:
-        """How far rounding can lift the objective at v, or with `either_way` also lower it."""
+        """Estimate how far rounding can lift the objective at v, or with `either_way` move it."""
         # An entry that is 0 but for rounding is measured by the data.
         magnitude = np.abs(v) + self.resolution.sizes * (v != 0)
         error = self.smooth.rounding(v, magnitude, ROUNDING)
@@ -86,7 +87,7 @@ class Model(Formulation):
 
     @cached_property
     def augmented(self) -> SmoothLoss:
-        """The smooth loss plus the squared coupling rows, each as curved as the loss."""
+        """Return the smooth loss plus the squared coupling rows, each as curved as the loss."""
         return self.with_squared(self.coupling, 1.0)
 
     def with_squared(self, rows: LinearRows, curvature: float) -> SmoothLoss:
@@ -98,17 +99,17 @@ class Model(Formulation):
 
     @cached_property
     def columns(self) -> list[tuple[Array, Model]]:
-        """(entries, model) for each column, if a matrix variable's columns are independent."""
+        """Return (entries, model) for each column, if a matrix variable's are independent."""
         return independent_columns(self)
 
     def column_points(self, point: Point) -> list[Point]:
-        """The point's share for each of `columns`."""
+        """Split the point into one for each of `columns`."""
         count = len(self.columns)
         slopes = [None] * count if point.slopes is None else point.slopes.reshape(count, -1)
         return [Point(point.v[at], slopes=u) for (at, _), u in zip(self.columns, slopes)]
 
     def variant(self, **changes: Any) -> Model:
-        """A related model on the same vector, which keeps this one's units."""
+        """Return a related model on the same vector, which keeps this one's units."""
         model = replace(self, **changes)
         vars(model).update(units=self.units, resolution=self.resolution)
         if "direct_gates" in vars(self) and not changes.keys() & {"rows", "cones"}:
@@ -116,19 +117,19 @@ class Model(Formulation):
         return model
 
     def pinned(self, entries: Array, v: Array) -> Model:
-        """The model with the masked entries held at their values in v."""
-        return self.variant(
-            lower=np.where(entries, v, self.lower), upper=np.where(entries, v, self.upper)
-        )
+        """Return the model with the masked entries held at their values in v."""
+        lower = np.where(entries, v, self.lower)
+        upper = np.where(entries, v, self.upper)
+        return self.variant(lower=lower, upper=upper)
 
     def without_loss(self) -> Model:
-        """The model with no loss, for questions about its constraints."""
+        """Return the model with no loss, for questions about its constraints."""
         zero = np.zeros(self.size)
         nothing = SmoothLoss(Design(np.zeros((0, self.size)), self.size), (), zero, zero, zero, 0.0)
         return self.variant(smooth=nothing, symbolic=())
 
     def envelope(self) -> Model | None:
-        """The convex relaxation, or None if some PAR has no convex function below it."""
+        """Return the convex relaxation, or None if some PAR has no convex function below it."""
         if any(term.pieces.hull is None for term in self.terms):
             return None
         terms = tuple(replace(term, par=term.par.envelope()) for term in self.terms)
@@ -140,7 +141,7 @@ class Model(Formulation):
         return relaxed.variant(terms=terms, integer=np.zeros(self.size, dtype=bool))
 
     def with_open_gates(self, is_discrete: Array) -> Model:
-        """The relaxation in which no huge coefficient on these entries limits the others."""
+        """Return the relaxation in which no huge coefficient on these entries limits the others."""
         if not (is_discrete.any() and (self.cones or len(self.rows))):
             return self
         given = (self.box, self.units.step, is_discrete)
@@ -151,7 +152,7 @@ class Model(Formulation):
         return self.variant(rows=rows, cones=cones)
 
     def with_loose_ties(self) -> Model:
-        """The relaxation in which a tied entry need only be above its PAR's least value."""
+        """Return the relaxation in which a tied entry need only be above its PAR's least value."""
         lower = self.lower.copy()
         for tie in self.ties:
             lower[tie.entries] = tie.term.pieces.minimum

@@ -11,31 +11,29 @@ from cvxpar._core.base.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Duals:
-    """A dual point of a composite model."""
+    """Hold a dual point of a composite model."""
 
     slopes: Array  # of the smooth loss's rows
     multipliers: Array  # of the coupling rows
     blocks: Sequence[Array] = ()
-    budget_multipliers: Array = field(default_factory=lambda: np.zeros(0))  # of the budgets
+    budget_multipliers: Array = field(default_factory=lambda: np.zeros(0))
 
     def __add__(self, other: "Duals") -> "Duals":
         blocks = [mine + theirs for mine, theirs in zip(self.blocks, other.blocks)]
         slopes = self.slopes + other.slopes
         multipliers = self.multipliers + other.multipliers
-        return Duals(
-            slopes, multipliers, blocks, self.budget_multipliers + other.budget_multipliers
-        )
+        budget_multipliers = self.budget_multipliers + other.budget_multipliers
+        return Duals(slopes, multipliers, blocks, budget_multipliers)
 
     def times(self, share: float) -> "Duals":
         blocks = [share * w for w in self.blocks]
-        return Duals(
-            share * self.slopes, share * self.multipliers, blocks, share * self.budget_multipliers
-        )
+        budget_multipliers = share * self.budget_multipliers
+        return Duals(share * self.slopes, share * self.multipliers, blocks, budget_multipliers)
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A value of v, with whatever its solver learned that can help to judge it."""
+    """A Point is a value of v, with whatever its solver learned that can help to judge it."""
 
     v: Array
     multipliers: Array | None = None  # of the linear rows
@@ -47,7 +45,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The objective at a point, the values of the linear rows, and each cone's arguments."""
+    """Hold the objective at a point, the values of the linear rows, and each cone's arguments."""
 
     objective: float
     rows: Array
@@ -55,7 +53,10 @@ class Evaluation:
 
 
 class NoOptimum(Exception):
-    """Some model is "infeasible" or "unbounded". It ends the work in hand, and is no claim."""
+    """Signal that some model is "infeasible" or "unbounded".
+
+    The exception ends the work in hand, and is not a claim.
+    """
 
     def __init__(self, status: str) -> None:
         super().__init__(status)

@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-12  # a relative violation that is not worth a worse one elsewh
 
 
 def onto_rows(model: Model, v: Array) -> Array:
-    """v moved onto the equalities and the violated inequalities, unless that makes things worse."""
+    """Move v onto the equalities and the violated inequalities, unless that makes things worse."""
     rows = model.coupling
     rows = rows.take(rows.equal | (rows.value(v) > 0))
     if not len(rows):
@@ -24,7 +24,7 @@ def onto_rows(model: Model, v: Array) -> Array:
 
 
 def least_move(model: Model, v: Array, matrix: Matrix, offset: Array, movable: Array) -> Array:
-    """The nearest point at which matrix @ v + offset is 0, clipped to the box."""
+    """Return the nearest point at which matrix @ v + offset is 0, clipped to the box."""
     free = np.flatnonzero(movable)
     if not free.size:
         return v

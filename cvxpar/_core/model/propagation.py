@@ -14,7 +14,7 @@ _FAINT_NOISE = 1e-9  # of a coefficient: only rounding this small may be taken f
 
 
 def propagated(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Tighter bounds, from the least that the other entries of each row can come to.
+    """Tighten the bounds, from the least that the other entries of each row can come to.
 
     They cross if the rows cannot be met, but may also cross by rounding.
     """
@@ -41,7 +41,10 @@ def propagated(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Arr
 
 
 def _largest_terms(rows: LinearRows, lower: Array, upper: Array) -> Array:
-    """The most that each stored term of the inequalities can be, with the others at their least."""
+    """Return the most that each stored term of the inequalities can be.
+
+    The other terms of its row are taken at their least.
+    """
     data = rows.matrix.data
     column = rows.matrix.indices
     row = np.repeat(np.arange(len(rows)), rows.counts)
@@ -57,7 +60,7 @@ def _largest_terms(rows: LinearRows, lower: Array, upper: Array) -> Array:
 
 
 def row_ranges(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The least and the greatest of matrix @ v within the bounds, for a sparse real matrix."""
+    """Return the least and greatest of matrix @ v within the bounds, for a sparse real matrix."""
     matrix = canonical(matrix)
     row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     ends = matrix.data * lower[matrix.indices], matrix.data * upper[matrix.indices]
@@ -66,10 +69,10 @@ def row_ranges(matrix: Matrix, lower: Array, upper: Array) -> tuple[Array, Array
 
 
 def implied_bounds(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Tighter bounds, from rows with one entry that can move and rows with no room at all.
+    """Tighten the bounds, from rows with one entry that can move and rows with no slack at all.
 
-    Also which rows the bounds now stand for. Bounds that cross are made to meet, so the caller
-    must check the rows in which nothing can move.
+    Also return a mask of the rows that the bounds now stand for. Bounds that cross are made to
+    meet, so the caller must check the rows in which nothing can move.
     """
     data = rows.matrix.data
     column = rows.matrix.indices

@@ -13,6 +13,7 @@ from cvxpar._core.model.design import Design
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.smooth import SmoothLoss
+from cvxpar._core.model.symbolic import SymbolicTerm
 from cvxpar._core.model.terms import DirectTerm
 from cvxpar._core.symbolic.tree import Leaf, Node
 
@@ -20,7 +21,7 @@ N = TypeVar("N", bound=Node)
 
 
 def reindexed(model: Model, kept: Array, v: Array, extra: int = 0) -> Model:
-    """The model on the `kept` entries and `extra` unused ones, with the others held as in v.
+    """Return the model on the `kept` entries and `extra` unused ones, the others held as in v.
 
     Of the PAR terms, only the direct ones on kept entries remain.
     """
@@ -29,20 +30,17 @@ def reindexed(model: Model, kept: Array, v: Array, extra: int = 0) -> Model:
     offset, remainder = change.constants(model.rows)
     place = np.full(model.size, -1)
     place[kept] = np.arange(kept.size)
-    terms = (t.take(place[t.column] >= 0) for t in model.terms if isinstance(t, DirectTerm))
+    direct = (t.take(place[t.column] >= 0) for t in model.terms if isinstance(t, DirectTerm))
+    used = (t for t in direct if t.column.size)
+    terms = (replace(t, column=place[t.column], width=change.width) for t in used)
     return Model(
         change.smooth(model.smooth),
-        tuple(
-            replace(t, column=place[t.column], width=change.width) for t in terms if t.column.size
-        ),
+        tuple(terms),
         LinearRows(canonical(matrix), offset, model.rows.equal, remainder),
         change.entries(model.lower, -np.inf),
         change.entries(model.upper, np.inf),
         change.entries(model.integer),
-        tuple(
-            replace(t, node=change.node(t.node), form=t.form and change.form(t.form))
-            for t in model.symbolic
-        ),
+        tuple(map(change.symbolic, model.symbolic)),
         tuple(map(change.cone, model.cones)),
         tuple(map(change.node, model.domain)),
     )
@@ -61,17 +59,20 @@ class _Change:
         return np.r_[array[self.kept], np.full(self.extra, fill, dtype=array.dtype)]
 
     def matrix(self, matrix: Matrix) -> Matrix:
-        """The matrix on the new vector."""
+        """Return the matrix on the new vector."""
         if self.is_held.any():
             matrix = (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[:, self.kept]
         return spread(matrix, np.arange(self.kept.size), self.width)
 
     def affine(self, matrix: Matrix) -> tuple[Matrix, Array]:
-        """The matrix on the new vector, and what the held entries add to its rows."""
+        """Return the matrix on the new vector, and what the held entries add to its rows."""
         return self.matrix(matrix), matrix @ self.held
 
     def constants(self, rows: LinearRows | Leaf) -> tuple[Array, Array | None]:
-        """The new offset and remainder. Once entries are held, large terms have cancelled."""
+        """Return the new offset and remainder.
+
+        Once entries are held, the large terms have cancelled, so no remainder is needed.
+        """
         if not self.held.any():
             return rows.offset, rows.remainder
         value = rows.flat_value if isinstance(rows, Leaf) else rows.value
@@ -107,6 +108,13 @@ class _Change:
                 children[i] = self.node(child)
         return replace(node, children=tuple(children))
 
+    def symbolic(self, term: SymbolicTerm) -> SymbolicTerm:
+        node = self.node(term.node)
+        form = None if term.form is None else self.form(term.form)
+        return replace(term, node=node, form=form)
+
     def cone(self, cone: Cone) -> Cone:
-        limit = cone.limit and replace(cone.limit, form=self.form(cone.limit.form))
+        limit = cone.limit
+        if limit is not None:
+            limit = replace(limit, form=self.form(limit.form))
         return replace(self.node(cone), limit=limit)

@@ -32,7 +32,7 @@ class Violation(NamedTuple):
 def cone_violation(
     node: Node, v: Array, arguments: list[Array], tolerances: Tolerances
 ) -> Violation:
-    """The violation of a constraint whose arguments have the given values at v."""
+    """Return the violation of a constraint whose arguments have the given values at v."""
     arguments = [dense(argument) for argument in arguments]
     with np.errstate(all="ignore"):
         if kind_of(node.atom) in COMPARISONS:
@@ -56,10 +56,11 @@ def _comparison(node: Node, v: Array, sides: list[Array], tolerances: Tolerances
     if not np.all(excess < np.inf):
         return Violation(np.inf)
 
-    def reach(leaf: Leaf) -> Array:
+    def radius(leaf: Leaf) -> Array:
         rows = tolerances(leaf)
         usual = FEASIBILITY * _leaf_scale(leaf, 0.0, v, tolerances)
-        if not (is_exact := leaf.shaped(rows.is_exact(v))).any():
+        is_exact = leaf.shaped(rows.is_exact(v))
+        if not is_exact.any():
             return usual
         # An exact row stays as it is, unless its whole value is the rounding of its data.
         size = np.abs(leaf.value(v))
@@ -69,7 +70,7 @@ def _comparison(node: Node, v: Array, sides: list[Array], tolerances: Tolerances
     scale = _share(node, v, tolerances) * sum(np.abs(side) for side in sides)
     for sign, side, child in zip(signs, sides, node.children):
         # Only a change that helps counts, so that a pole nearby excuses nothing.
-        gains = sign * (side - np.array(nearby_values(child, v, reach)).reshape(-1, *side.shape))
+        gains = sign * (side - np.array(nearby_values(child, v, radius)).reshape(-1, *side.shape))
         gains = np.abs(gains) if kind in EQUALITIES else np.real(gains)
         scale = scale + np.nan_to_num(gains, posinf=0).max(axis=0).clip(0) / FEASIBILITY
     violated, scale = np.broadcast_arrays(excess > 0, scale)
@@ -83,14 +84,17 @@ def _leaf_scale(leaf: Leaf, value: Array | float, v: Array, tolerances: Toleranc
 
 
 def _share(node: Node, v: Array, tolerances: Tolerances) -> float:
-    """1, unless levels far from 0 hold down the tolerance of one of the leaves."""
+    """Return the share of the usual tolerance that the constraint gets.
+
+    It is 1, unless levels far from 0 hold down the tolerance of one of the leaves.
+    """
     rows = map(tolerances, node.leaves())
     shares = [np.min(each.inexact_scale(v) / (each.size(v) + TINY), initial=1) for each in rows]
     return max(min(shares, default=1), _LEAST_SHARE)
 
 
 def _noise(node: Node, v: Array, tolerances: Tolerances) -> float:
-    """The largest floor of a row that is not exact, or else the least of any row."""
+    """Return the largest floor of a row that is not exact, or else the least of any row."""
     rows = [tolerances(leaf) for leaf in node.leaves()]
     floors = np.concatenate([[], *(each.floor for each in rows)])
     is_inexact = np.concatenate([np.zeros(0, dtype=bool), *(~each.is_exact(v) for each in rows)])
@@ -98,7 +102,10 @@ def _noise(node: Node, v: Array, tolerances: Tolerances) -> float:
 
 
 def _scale(tree: Tree, value: Array, v: Array, tolerances: Tolerances, noise: float) -> Array:
-    """An exact row has no floor of its own, and borrows the `noise` of the rest of its cone."""
+    """Return the size that a change in one argument of a cone is relative to.
+
+    An exact row has no floor of its own, and borrows the `noise` of the rest of its cone.
+    """
     if isinstance(tree, Leaf):
         rows = tolerances(tree)
         borrowed = np.minimum(np.abs(value) + noise, tree.shaped(rows.inexact_scale(v)))
@@ -118,16 +125,22 @@ def _second_order(cone: cp.Constraint, arguments: list[Array], scales: list[Arra
 
 
 def _semidefinite(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
-    """Each diagonal entry may rise by a share of its own size, not of the largest."""
+    """Return the relative rise in the diagonal that would make the matrix semidefinite.
+
+    Each diagonal entry may rise by a share of its own size, not of the largest.
+    """
     root = np.sqrt(np.diagonal(scales[0], axis1=-2, axis2=-1))
     X = np.nan_to_num(arguments[0] / root[..., None] / root[..., None, :])
     return -np.linalg.eigvalsh(X / 2 + X.conj().swapaxes(-1, -2) / 2)[..., 0]
 
 
 def _exponential(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
-    """y exp(x / y) <= z is reached by raising z, by lowering x, or on the face y = 0."""
-    (x, y, z) = arguments
-    (x_scale, y_scale, z_scale) = scales
+    """Return the relative violation of y exp(x / y) <= z.
+
+    It is the least of three repairs: raising z, lowering x, and moving to the face y = 0.
+    """
+    x, y, z = arguments
+    x_scale, y_scale, z_scale = scales
     raising = np.where(y > 0, (y * np.exp(x / y) - z) / z_scale, np.inf)
     lowering = np.where((y > 0) & (z > 0), (x - y * np.log(z / y)) / (x_scale + y), np.inf)
     to_face = np.max([x / x_scale, np.abs(y) / y_scale, -z / z_scale], axis=0)
@@ -135,7 +148,10 @@ def _exponential(cone: cp.Constraint, arguments: list[Array], scales: list[Array
 
 
 def _power(cone: cp.Constraint, arguments: list[Array], scales: list[Array]) -> Array:
-    """prod(W ** alpha) >= abs(z) with W >= 0, where each column of W belongs to one cone."""
+    """Return the relative violation of prod(W ** alpha) >= abs(z) with W >= 0.
+
+    Each column of W belongs to one cone.
+    """
     alpha = dense(constant_value(cone.alpha))
     if kind_of(cone) is Kind.POWER_CONE:
         pairs = (arguments[:2], scales[:2], (alpha, 1 - alpha))

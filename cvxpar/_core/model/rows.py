@@ -18,7 +18,7 @@ _DENSE_SHARE = 0.5  # of nonzero entries, from which a dense copy is no larger
 
 @dataclass(frozen=True, eq=False)
 class LinearRows:
-    """matrix @ v + offset <= 0, with equality where `equal` is set."""
+    """Hold the constraints matrix @ v + offset <= 0, with equality where `equal` is set."""
 
     matrix: Matrix
     offset: Array
@@ -31,12 +31,12 @@ class LinearRows:
 
     @staticmethod
     def sides(low: Array, high: Array) -> tuple[Array, Array]:
-        """Which intervals get a row for their upper end, and which for their lower end."""
+        """Mark the intervals that get a row for their upper end, and those for their lower end."""
         return np.isfinite(high), np.isfinite(low) & (low < high)
 
     @staticmethod
     def between(matrix: Matrix, offset: Array, low: Array, high: Array) -> LinearRows:
-        """low <= matrix @ v + offset <= high."""
+        """Return the rows that say low <= matrix @ v + offset <= high."""
         upper, lower = LinearRows.sides(low, high)
         return LinearRows(
             sp.vstack([matrix[upper], -matrix[lower]], format="csr"),
@@ -59,7 +59,7 @@ class LinearRows:
         )
 
     def one_sided(self) -> LinearRows:
-        """All the rows as inequalities, and then the other side of each equality."""
+        """Return all the rows as inequalities, followed by the other side of each equality."""
         equal = self.take(self.equal)
         remainder = None if equal.remainder is None else -equal.remainder
         both = self.joined(LinearRows(-equal.matrix, -equal.offset, equal.equal, remainder))
@@ -73,44 +73,44 @@ class LinearRows:
 
     @cached_property
     def counts(self) -> Array:
-        """The number of entries of v in each row."""
+        """Count the entries of v in each row."""
         return np.diff(self.matrix.indptr)
 
     @cached_property
     def design(self) -> Design:
-        """The matrix in the form that is quickest to multiply by."""
+        """Return the matrix in the form that is quickest to multiply by."""
         filled = self.matrix.nnz >= _DENSE_SHARE * len(self) * self.matrix.shape[1]
         return Design(self.matrix.toarray() if filled else self.matrix, self.matrix.shape[1])
 
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
-        """The rows' squared norms, and the columns' once the rows have norm 1."""
+        """Return the rows' squared norms, and the columns' once the rows have norm 1."""
         row = np.repeat(np.arange(len(self)), self.counts)
         squares = self.matrix.data**2
         norms = np.bincount(row, squares, len(self))
         return norms, np.bincount(self.matrix.indices, squares / norms[row], self.matrix.shape[1])
 
     def adjoint_size(self, multipliers: Array) -> Array:
-        """A limit on the size of the terms in each entry of matrix' @ m, by Cauchy-Schwarz."""
+        """Bound the size of the terms in each entry of matrix' @ multipliers, by Cauchy-Schwarz."""
         rows, columns = self._squares
         return np.sqrt(columns * (rows @ multipliers**2))
 
     @cached_property
     def coupling(self) -> LinearRows:
-        """The rows that are more than a bound on one entry."""
+        """Return the rows that are more than a bound on one entry."""
         return self.take(self.counts > 1)
 
     @cached_property
     def value(self) -> CarefulMap:
-        """The rows' values as a function of v."""
+        """Return the function that maps v to the rows' values."""
         return CarefulMap(self.matrix, self.offset, self.remainder)
 
     def excess(self, value: Array) -> Array:
-        """How far each row's `value` is from being allowed."""
+        """Return how far each row's `value` is from being allowed."""
         return np.where(self.equal, np.abs(value), np.maximum(value, 0))
 
     def any_unreachable(self, lower: Array, upper: Array) -> bool:
-        """Whether some row fails at every point of the box, by more than the tolerance."""
+        """Say whether some row fails at every point of the box, by more than the tolerance."""
         if not len(self):
             return False
         data = self.matrix.data
@@ -125,7 +125,7 @@ class LinearRows:
         return False
 
     def bounds(self) -> tuple[Array, Array, Array, Array]:
-        """The rows on one entry, as (row, column, lower bound, upper bound)."""
+        """Return the rows on one entry, as (row, column, lower bound, upper bound)."""
         row = np.flatnonzero(self.counts == 1)
         at = self.matrix.indptr[row]
         coefficient = self.matrix.data[at]

@@ -19,11 +19,11 @@ from cvxpar._core.model.terms import DirectTerm
 
 @dataclass(frozen=True, eq=False)
 class SegmentTable:
-    """Segment s lets `entries[owner[s]]` run from `start[s]` to `end[s]`.
+    """A SegmentTable lists the segments of some entries of v, and the cost on each.
 
-    It costs `slope[s] * x + intercept[s]`. Column s of `tie_slope` and `tie_intercept` gives the
-    same for the entries of v that are tied to it. An entry's segments come together, and may
-    overlap.
+    Segment s lets x = v[entries[owner[s]]] run from `start[s]` to `end[s]`, at the cost `slope[s] *
+    x + intercept[s]`. Column s of `tie_slope` and `tie_intercept` gives the same for the entries of
+    v that are tied to it. An entry's segments come together, and may overlap.
     """
 
     entries: Array
@@ -45,15 +45,15 @@ class SegmentTable:
 
     @cached_property
     def hull(self) -> tuple[Array, Array]:
-        """The least and the greatest value of each entry."""
+        """Return the least and the greatest value of each entry."""
         return self.least(self.start), -self.least(-self.end)
 
     def least(self, values: Array) -> Array:
-        """For each entry, the least of its segments' values."""
+        """Return for each entry the least of its segments' values."""
         return np.minimum.reduceat(values, self.first, axis=-1)
 
     def best(self, *keys: Array) -> Array:
-        """For each entry, the segment with the least first key, then second key, and so on."""
+        """Return each entry's segment with the least first key, then second key, and so on."""
         is_best = np.ones(self.owner.size, dtype=bool)
         for key in keys:
             key = np.where(is_best, key, np.inf)
@@ -61,16 +61,17 @@ class SegmentTable:
         return self.least(np.where(is_best, np.arange(is_best.size), is_best.size - 1))
 
     def projected(self, x: Array) -> Array:
-        """Each segment's nearest point to its entry's x."""
+        """Return each segment's nearest point to its entry's x."""
         return np.clip(x[self.owner], self.start, self.end)
 
     def cost(self, points: Array) -> Array:
         return self.slope * points + self.intercept
 
     def responses(self, y: Array, ridge: Array, centre: Array) -> tuple[Array, Array]:
-        """Each entry's minimiser of its cost + ridge * (x - centre)^2 / 2 - y * x, and its cost.
+        """Minimise cost + ridge * (x - centre)^2 / 2 - y * x for each entry.
 
-        Where there is no ridge, y must lie within the slopes of the endless segments.
+        Return the minimisers and their costs. Where there is no ridge, y must lie within the slopes
+        of the unbounded segments.
         """
         ridge = ridge[self.owner]
         centre = centre[self.owner]
@@ -82,7 +83,7 @@ class SegmentTable:
         return x[chosen], self.cost(x)[chosen]
 
     def within(self, lower: Array, upper: Array) -> SegmentTable:
-        """What is left between bounds on each entry. Raises `NoOptimum` if some entry has none."""
+        """Cut the segments to bounds on each entry. Raise `NoOptimum` if an entry has none left."""
         start = np.maximum(self.start, lower[self.owner])
         end = np.minimum(self.end, upper[self.owner])
         return replace(self, start=start, end=end).take(start <= end)
@@ -96,7 +97,10 @@ class SegmentTable:
 
 
 def segment_table(model: Formulation, terms: Sequence[DirectTerm]) -> SegmentTable:
-    """The table of some of a model's terms. Raises `NoOptimum` if they leave an entry no room."""
+    """Build the table of some of a model's terms.
+
+    Raise `NoOptimum` if they leave an entry no feasible value.
+    """
     entries = np.unique(np.concatenate([np.zeros(0, int), *(term.column for term in terms)]))
     cells = _Cells(model, entries, terms)
     tied = {tie.term: tie.entries for tie in model.ties}
@@ -106,7 +110,7 @@ def segment_table(model: Formulation, terms: Sequence[DirectTerm]) -> SegmentTab
 
 
 class _Cells:
-    """Each entry's line, cut at every knot of its PARs into points and the ranges between them.
+    """Cut each entry's line, at every knot of its PARs, into points and the ranges between them.
 
     Points and ranges take turns, and each entry starts and ends with a point, perhaps at infinity.
     """
@@ -148,14 +152,16 @@ class _Cells:
         self.is_bent[cell[1:-1][is_bent]] = True
         np.add.at(self.slope, cell, each.weight * slope)
         np.add.at(self.intercept, cell, each.weight * intercept)
-        for k, values in enumerate((slope, intercept) if tied is not None else ()):
-            assert tied is not None
-            self.ties[k] = self.ties[k] + sp.csc_array(
-                (values, (tied[row], cell)), self.ties[k].shape
-            )
+        if tied is not None:
+            for k, values in enumerate((slope, intercept)):
+                added = sp.csc_array((values, (tied[row], cell)), self.ties[k].shape)
+                self.ties[k] = self.ties[k] + added
 
     def table(self) -> SegmentTable:
-        """A point stays only if no range beside it is as low. Ranges on one line become one."""
+        """Turn the allowed cells into segments.
+
+        A point stays only if no range beside it is as low. Ranges on one line become one.
+        """
         is_range = self.allowed & ~self.is_point
         has_left = np.roll(is_range, 1)
         has_right = np.roll(is_range, -1)
@@ -171,7 +177,7 @@ class _Cells:
 def _cuts(
     entries: Array, lower: Array, upper: Array, terms: Sequence[DirectTerm]
 ) -> tuple[Array, Array]:
-    """The bounds and the knots within them, as sorted pairs (entry's position, value)."""
+    """Return the bounds and the knots within them, as sorted pairs (entry's position, value)."""
     each = np.arange(entries.size)
     owners = [each, each]
     points = [lower, upper]
@@ -200,7 +206,7 @@ def _cuts(
 
 
 def _inner_points(start: Array, end: Array) -> Array:
-    """A point well inside each cell."""
+    """Return a point well inside each cell."""
     low, high = (np.where(np.isfinite(each), each, np.nan) for each in (start, end))
     points = np.where(np.isnan(high), low + np.abs(low) + 1, low / 2 + high / 2)
     return np.nan_to_num(np.where(np.isnan(low), high - np.abs(high) - 1, points))

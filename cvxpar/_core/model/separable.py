@@ -19,7 +19,9 @@ from cvxpar._core.model.terms import DirectTerm, Term
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """h(v) = terms + sum(ridge * (v - centre)^2) / 2 + linear @ v, for lower <= v <= upper.
+    """A Separable is a function h that acts on each entry of v alone.
+
+    h(v) = terms + sum(ridge * (v - centre)^2) / 2 + linear @ v, for lower <= v <= upper.
 
     No entry of v is in two terms.
     """
@@ -33,7 +35,7 @@ class Separable:
 
     @cached_property
     def _places(self) -> list[Index]:
-        """Each term's entries, as a slice where that is possible: it saves a copy."""
+        """Return each term's entries, as a slice where that is possible, which saves a copy."""
         return [
             slice(t.column[0], t.column[-1] + 1) if np.all(np.diff(t.column) == 1) else t.column
             for t in self.terms
@@ -45,7 +47,7 @@ class Separable:
 
     @cached_property
     def has_bounds(self) -> bool:
-        """Whether any bound is tighter than the walls."""
+        """Say whether any bound is tighter than the walls."""
         lower = np.full(self.lower.size, -np.inf)
         upper = np.full(self.lower.size, np.inf)
         for term in self.terms:
@@ -53,7 +55,7 @@ class Separable:
         return bool(np.any(self.lower > lower) or np.any(self.upper < upper))
 
     def take(self, entries: Array) -> Separable:
-        """The function of the listed entries alone."""
+        """Return the function of the listed entries alone."""
         place = np.full(self.lower.size, -1)
         place[entries] = np.arange(entries.size)
         parts = [term.take(np.flatnonzero(place[term.column] >= 0)) for term in self.terms]
@@ -62,7 +64,7 @@ class Separable:
         return Separable(tuple(t for t in terms if t.column.size), *(a[entries] for a in arrays))
 
     def values(self, v: Array) -> Array:
-        """Each entry's share of h(v)."""
+        """Return each entry's share of h(v)."""
         values = self.linear * v + self.ridge * (v - self.centre) ** 2 / 2
         for term, at in zip(self.terms, self._places):
             values[at] += term.weight * term.pieces.inside(_argument(term, v[at]))
@@ -72,7 +74,7 @@ class Separable:
         return Prox(self, step)
 
     def slopes(self, v: Array) -> tuple[Array, Array]:
-        """The one-sided derivatives of h at v, from the left and from the right."""
+        """Return the one-sided derivatives of h at v, from the left and from the right."""
         left = self.linear + self.ridge * (v - self.centre)
         right = left.copy()
         for term, at in zip(self.terms, self._places):
@@ -89,7 +91,7 @@ class Separable:
 
     @cached_property
     def end_slopes(self) -> tuple[Array, Array]:
-        """The derivatives of h far to the left and far to the right."""
+        """Return the derivatives of h far to the left and far to the right."""
         left = self.linear.copy()
         right = self.linear.copy()
         for term, at in zip(self.terms, self._places):
@@ -101,7 +103,9 @@ class Separable:
         return left, right
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        """An x that maximises y * x - h(x) for each entry, and h(x), for y within the end slopes.
+        """Return an x that maximises y * x - h(x) for each entry, and h(x).
+
+        y must lie within the end slopes.
 
         For a PAR that is not convex the maximum is overestimated: the envelope stands in for it,
         or with a ridge the bounds are dropped. Where there is no envelope, h(x) is -inf.
@@ -113,7 +117,8 @@ class Separable:
         x = _within(unpenalised, 0.0, self.lower, self.upper)
         penalty = np.zeros(y.size)
         for term in self.terms:
-            term = term.take(np.flatnonzero(term.weight > 0)) if not term.weight.all() else term
+            if not term.weight.all():
+                term = term.take(np.flatnonzero(term.weight > 0))
             bent = curved[term.column]
             if not bent.all():
                 part = term.take(np.flatnonzero(~bent)) if bent.any() else term
@@ -143,25 +148,31 @@ class Separable:
 
 
 def _argument(term: DirectTerm, x: Array) -> Array:
-    """Only beside a jump is the rounding of the scaling worth the time to take out."""
+    """Return the term's argument for the values x of its entries.
+
+    Taking out the rounding of the scaling costs time, so only a discontinuous PAR gets that.
+    """
     return term.argument_of(x) if term.pieces.is_discontinuous else term.forward(x)
 
 
 def _far_end(slope: Array, left: Array | float, right: Array | float) -> Array:
-    """Minus or plus infinity where `slope` is beyond an end slope, and 0 between them."""
+    """Return minus or plus infinity where `slope` is beyond an end slope, and 0 between them."""
     return np.where(slope < left, -np.inf, np.where(slope > right, np.inf, 0.0))
 
 
 def _within(x: Array, start: Array | float, lower: Array, upper: Array) -> Array:
-    """x clipped to its bounds. An endless ray is level to rounding, so its `start` serves."""
+    """Clip x to its bounds, and use the clipped `start` wherever it is still infinite.
+
+    The function is level along such an unbounded ray, but for rounding, so the ray's start serves.
+    """
     x = np.clip(x, lower, upper)
     return np.where(np.isfinite(x), x, np.clip(start, lower, upper))
 
 
 class Prox:
-    """y -> argmin h(v) + (v - y)^2 / (2 step), for a fixed step that may differ by entry.
+    """A Prox maps y to argmin h(v) + (v - y)^2 / (2 step), for a fixed step.
 
-    With bounds it is exact only if h is convex.
+    The step may differ by entry. With bounds the result is exact only if h is convex.
     """
 
     def __init__(self, h: Separable, step: Array) -> None:
@@ -174,7 +185,7 @@ class Prox:
         self.entering = [entry_points(term.pieces, t) for term, t in zip(h.terms, self.steps)]
 
     def __call__(self, y: Array) -> tuple[Array, Array]:
-        """The prox, and for convex h the mask of entries that move with y."""
+        """Return the prox, and for convex h the mask of entries that move with y."""
         h = self.h
         v = y * self.shrink + self.shift if h._has_quadratic else y.copy()
         moving = np.ones(v.size, dtype=bool)
@@ -194,7 +205,10 @@ class Prox:
 def separate(
     terms: tuple[Term, ...], smooth: SmoothLoss, lower: Array, upper: Array
 ) -> Separable | None:
-    """The separable function, or None if a term mixes entries or cannot be merged with another."""
+    """Build the separable function of the terms, the ridge, the linear part and the bounds.
+
+    Return None if a term mixes entries, or shares some with another and cannot be merged with it.
+    """
     by_entries: dict[bytes, DirectTerm] = {}
     for term in terms:
         if not isinstance(term, DirectTerm):
@@ -202,7 +216,8 @@ def separate(
         if not (term.weight.any() or term.pieces.is_discontinuous):
             continue  # only its walls act, and the bounds hold those
         key = term.column.tobytes()
-        if (merged := _merged(by_entries[key], term) if key in by_entries else term) is None:
+        merged = _merged(by_entries[key], term) if key in by_entries else term
+        if merged is None:
             return None
         by_entries[key] = merged
     direct = list(by_entries.values())
@@ -212,7 +227,7 @@ def separate(
 
 
 def _merged(first: DirectTerm, second: DirectTerm) -> DirectTerm | None:
-    """One term for two on the same argument, if their weights are in proportion."""
+    """Merge two terms on the same argument with weights in proportion, or else return None."""
     if any(term.pieces.is_discontinuous or term.pieces.is_stacked for term in (first, second)):
         return None
     names = ("factor", "shift", "divisor")

@@ -18,7 +18,7 @@ _LEAST_CURVATURE = 1e-14  # of the peak, so that a Newton step exists where the 
 
 @dataclass(frozen=True, eq=False)
 class SmoothLoss:
-    """sum of rows(A v) + sum(ridge * (v - centre)^2) / 2 + linear @ v + constant."""
+    """Hold the loss sum(rows(A v)) + sum(ridge * (v - centre)^2) / 2 + linear @ v + constant."""
 
     design: Design
     rows: tuple[RowLoss, ...]
@@ -37,12 +37,12 @@ class SmoothLoss:
 
     @cached_property
     def peak_curvature(self) -> Array:
-        """The largest second derivative of each row's loss."""
+        """Return the largest second derivative of each row's loss."""
         return np.concatenate([loss.peak_curvature for loss in self.rows] or [np.zeros(0)])
 
     @cached_property
     def column_curvature(self) -> Array:
-        """The largest second derivative of the rows' total along each entry of v."""
+        """Return the largest second derivative of the rows' total along each entry of v."""
         return self.design.column_squares(self.peak_curvature)
 
     def blocks(self) -> Iterator[tuple[RowLoss, slice]]:
@@ -64,7 +64,7 @@ class SmoothLoss:
         return self._joined("slope_change", t, step)
 
     def curvature(self, t: Array) -> Array:
-        """The rows' second derivatives, kept just above zero."""
+        """Return the rows' second derivatives, kept just above zero."""
         if self.is_quadratic:
             return self.peak_curvature
         return np.maximum(self._joined("curvature", t), _LEAST_CURVATURE * self.peak_curvature)
@@ -73,12 +73,12 @@ class SmoothLoss:
         return self._joined("long_curvature", t)
 
     def conjugate(self, u: Array) -> tuple[Array, Array]:
-        """u moved into the rows' conjugate's domain, and the terms that sum to the conjugate."""
+        """Return u moved into the domain of the rows' conjugate, and that conjugate's terms."""
         moved, terms = zip((u[:0], u[:0]), *self._each("conjugate", u))
         return np.concatenate(moved), np.concatenate(terms)
 
     def adjoint_size(self, u: Array) -> Array:
-        """A limit on the size of the terms in each entry of A' u, by Cauchy-Schwarz."""
+        """Bound the size of the terms in each entry of A' u, by Cauchy-Schwarz."""
         peak = self.peak_curvature
         energy = np.divide(u * u, peak, out=np.zeros(u.size), where=peak > 0).sum()
         return np.sqrt(self.column_curvature * energy)
@@ -87,20 +87,20 @@ class SmoothLoss:
         return sum(self._each("value", t))
 
     def value(self, v: Array, t: Array | None = None) -> float:
-        """The loss at v; `t` is A v, if the caller has it."""
+        """Return the loss at v. `t` is A v, if the caller has it."""
         value = self.rows_value(self.design.forward(v) if t is None else t)
         if self.has_ridge:
             value += self.ridge @ (v - self.centre) ** 2 / 2
         return float(value + self.linear @ v + self.constant)
 
     def gradient(self, v: Array, u: Array | None = None) -> Array:
-        """The gradient at v; `u` is the rows' slope there, if the caller has it."""
+        """Return the gradient at v. `u` is the rows' slope there, if the caller has it."""
         u = self.slope(self.design.forward(v)) if u is None else u
         gradient = self.design.adjoint(u) + self.linear
         return gradient + self.ridge * (v - self.centre) if self.has_ridge else gradient
 
     def rounding(self, v: Array, magnitude: Array, relative: float) -> float:
-        """The error in the value when each sum in it errs by `relative` of its terms."""
+        """Estimate the error in the value when each sum in it errs by `relative` of its terms."""
         t = self.design.forward(v)
         size = self.design.size_at(magnitude)
         error = sum(loss.rounding(t[at], size[at], relative) for loss, at in self.blocks())
@@ -110,7 +110,7 @@ class SmoothLoss:
         return float(error + relative * (np.abs(self.linear) @ np.abs(v) + abs(self.constant)))
 
     def with_squares(self, matrix: Matrix, offset: Array, weight: Array) -> SmoothLoss:
-        """This loss plus sum(weight * (matrix @ v + offset)^2)."""
+        """Return this loss plus sum(weight * (matrix @ v + offset)^2)."""
         if not offset.size:
             return self
         design = Design(stack([self.design.matrix, matrix], axis=0), self.design.width)

@@ -13,7 +13,7 @@ from cvxpar._core.base.arrays import Array, Matrix
 
 @dataclass(frozen=True)
 class Dimensions:
-    """The cones, in the order of their rows. A power cone is given by its exponents."""
+    """List the cones, in the order of their rows. A power cone is given by its exponents."""
 
     zero: int = 0
     nonneg: int = 0
@@ -42,7 +42,7 @@ class StandardForm:
 
     @staticmethod
     def of(data: dict[str, Any], offset: float) -> StandardForm:
-        """From CVXPY's problem data for a conic solver."""
+        """Build the form from CVXPY's problem data for a conic solver."""
         size = data["c"].size
         dims = data["dims"]
         lower, upper = (
@@ -65,7 +65,7 @@ class StandardForm:
 
 @dataclass(frozen=True, eq=False)
 class ConicWitness:
-    """A solver's iterate: x, the slack s and the dual point z. Nothing about it is believed."""
+    """Hold a solver's iterate: x, the slack s and the dual point z. Nothing about it is trusted."""
 
     form: StandardForm
     x: Array
@@ -75,7 +75,10 @@ class ConicWitness:
 
 @dataclass(frozen=True)
 class TreeSearch:
-    """How branch and bound ended. `bound` is the solver's own, and infinite if it has none."""
+    """Record how branch and bound ended.
+
+    `bound` is the solver's own, and infinite if it has none.
+    """
 
     x: Array | None
     bound: float

@@ -12,7 +12,7 @@ from cvxpar._core.symbolic.tree import Node, nearby_values
 
 @dataclass(frozen=True, eq=False)
 class SymbolicTerm:
-    """weight @ node, a convex term of the loss."""
+    """A SymbolicTerm is weight @ node, a convex term of the loss."""
 
     node: Node
     weight: Array
@@ -30,7 +30,10 @@ class SymbolicTerm:
             return self.weight[used] * np.real(flatten(values, self.node.atom.shape)[used])
 
     def rounding(self, v: Array, magnitude: Array, relative: float, either_way: bool) -> float:
-        """How far the value can fall, or rise too, when each sum in it errs by `relative`."""
+        """Estimate how far the value can fall when each sum in it errs by `relative`.
+
+        With `either_way`, a rise counts too.
+        """
         value = self.node.value(v)
         here = self._weighted(value)
         if not np.isfinite(here).all():
@@ -46,6 +49,5 @@ class SymbolicTerm:
     def is_nonneg(self) -> bool:
         atom = self.node.atom
         weight = self.weight
-        return bool(
-            np.all((weight == 0) | np.where(weight > 0, atom.is_nonneg(), atom.is_nonpos()))
-        )
+        has_weights_sign = np.where(weight > 0, atom.is_nonneg(), atom.is_nonpos())
+        return bool(np.all((weight == 0) | has_weights_sign))

@@ -21,7 +21,10 @@ ROW_FIELDS = ("weight", "column", "factor", "shift", "divisor")
 
 @dataclass(frozen=True, eq=False)
 class DirectTerm:
-    """weight @ par(z) with z = (factor * v[column] + shift) / divisor, so levels can be exact."""
+    """A DirectTerm is weight @ par(z), with z = (factor * v[column] + shift) / divisor.
+
+    Each argument depends on one entry of v, so levels can be met exactly.
+    """
 
     par: PAR
     weight: Array
@@ -56,30 +59,37 @@ class DirectTerm:
         return selection(self.column, self.width, self.scale)
 
     def forward(self, x: Array) -> Array:
-        """z for the values x of v[column]."""
+        """Return z for the values x of v[column]."""
         return x if self.is_plain else (self.factor * x + self.shift) / self.divisor
 
     def inverse(self, z: Array | float, rows: Index = slice(None)) -> Array:
-        """The values of v[column[rows]] that give z."""
+        """Return the values of v[column[rows]] that give z."""
         return (z * self.divisor[rows] - self.shift[rows]) / self.factor[rows]
 
     def interval(self, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-        """The bounds on v[column] that hold z between `low` and `high`."""
+        """Return the bounds on v[column] that hold z between `low` and `high`."""
         ends = self.inverse(low), self.inverse(high)
         return np.minimum(*ends), np.maximum(*ends)
 
     def argument(self, v: Array) -> Array:
-        """A large point is often measured several times in a row, so the last answer is kept."""
+        """Return z at the point v, as `argument_of` gives it.
+
+        A large point is often measured several times in a row, so the last answer is kept.
+        """
         x = v[self.column]
         if self.is_plain or x.size < _LARGE:
             return self.argument_of(x)
         last = vars(self).get("_last")
         if last is None or not np.array_equal(last[0], x):
-            last = vars(self)["_last"] = x, self.argument_of(x)
+            last = (x, self.argument_of(x))
+            vars(self)["_last"] = last
         return last[1].copy()
 
     def argument_of(self, x: Array) -> Array:
-        """z, put on a breakpoint or level where only the rounding of the scaling keeps it off."""
+        """Return z for the values x of v[column], without the rounding of the scaling.
+
+        Where only that rounding keeps z off a breakpoint or level, z is put on it.
+        """
         z = self.forward(x)
         if self.is_plain:
             return z
@@ -88,7 +98,7 @@ class DirectTerm:
     snapped = argument
 
     def size_at(self, v: Array) -> Array:
-        """The size of the terms whose rounding reaches z."""
+        """Return the size of the terms whose rounding error enters z."""
         if self.is_plain:
             return np.zeros(self.column.size)
         return np.abs(self.scale * v[self.column]) + np.abs(self.offset)
@@ -98,13 +108,16 @@ class DirectTerm:
         return replace(self, par=self.par._take(rows), **arrays)
 
     def centred(self, par: PAR, weight: Array, origin: Array) -> DirectTerm:
-        """weight @ par(z - origin)."""
+        """Return the term weight @ par(z - origin)."""
         return replace(self, par=par, weight=weight, shift=self.shift - origin * self.divisor)
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralTerm:
-    """weight @ par(matrix @ v + offset): levels and walls hold to the feasibility tolerance."""
+    """A GeneralTerm is weight @ par(matrix @ v + offset).
+
+    Its levels and walls hold only to the feasibility tolerance.
+    """
 
     par: PAR
     weight: Array
@@ -132,16 +145,15 @@ class GeneralTerm:
         return snapped(self.par, self.matrix @ v + self.offset, slack)
 
     def snapped(self, v: Array) -> Array:
-        """z, put on a breakpoint or level that is within the feasibility tolerance."""
+        """Return z, put on a breakpoint or level that is within the feasibility tolerance."""
         if self.pieces.is_discontinuous:
             return self.argument(v)
         size = np.nan_to_num(self.pieces.spacing, nan=np.mean(self._sizes @ np.abs(v)))
         return snapped(self.par, self.argument(v), FEASIBILITY * size)
 
     def take(self, rows: Index) -> GeneralTerm:
-        return GeneralTerm(
-            self.par._take(rows), self.weight[rows], self.matrix[rows], self.offset[rows]
-        )
+        par = self.par._take(rows)
+        return GeneralTerm(par, self.weight[rows], self.matrix[rows], self.offset[rows])
 
     def centred(self, par: PAR, weight: Array, origin: Array) -> GeneralTerm:
         return GeneralTerm(par, weight, self.matrix, self.offset - origin)
@@ -152,7 +164,10 @@ Term = DirectTerm | GeneralTerm
 
 @dataclass(frozen=True, eq=False)
 class LearnedTerm:
-    """weight @ par((v[column] + shift - v[offset]) / (scale * v[step])), perhaps with no offset."""
+    """A LearnedTerm is a PAR term whose steps, and perhaps offsets, are entries of v.
+
+    Its value is weight @ par((v[column] + shift - v[offset]) / (scale * v[step])).
+    """
 
     par: PAR
     weight: Array
@@ -163,7 +178,7 @@ class LearnedTerm:
     shift: Array
 
     def at(self, v: Array) -> DirectTerm:
-        """The term with the steps and offsets of v."""
+        """Return the ordinary term with the steps and offsets of v."""
         shift = self.shift if self.offset is None else self.shift - v[self.offset]
         fraction = (np.ones(shift.size), shift, self.scale * v[self.step])
         return DirectTerm(self.par, self.weight, self.column, *fraction, v.size)
@@ -171,9 +186,10 @@ class LearnedTerm:
 
 @dataclass(frozen=True, eq=False)
 class Tie:
-    """v[entries] is the PAR of each row of a weightless term: how a constraint holds a PAR.
+    """A Tie says that v[entries] is the PAR of each row of a weightless term.
 
-    Where `is_two_sided` is not set, the constraints would only gain from a lower value.
+    That is how a constraint holds a PAR. Where `is_two_sided` is not set, the constraints would
+    only gain from a lower value.
     """
 
     term: Term
@@ -191,7 +207,7 @@ def _are_knots(par: PAR) -> bool:
 
 
 def snapped(par: PAR, z: Array, tolerance: Array | float) -> Array:
-    """z, put on the nearest breakpoint or level where that is within the tolerance."""
+    """Return z, put on the nearest breakpoint or level where that is within the tolerance."""
     point = par._pieces.nearest_knot(z, tolerance)
     if par.levels.size and not _are_knots(par):
         level = closest(par.levels, z)

@@ -29,10 +29,11 @@ def _is_long(term: Term) -> bool:
 
 
 def thinned(model: Model, v: Array, share: float) -> Model:
-    """A convex model with chords in place of most pieces, which are the longer the further from v.
+    """Return a convex model with chords in place of most pieces, longer ones further from v.
 
-    The shortest span this `share` of the pieces, or else one. In that case it agrees with the model
-    near v, so if its optimum is at v, so is the model's. It has the same dual points.
+    The shortest chords span this `share` of the pieces, and at least one. If they span just one,
+    the result agrees with the model near v, so if its optimum is at v, so is the model's. It has
+    the same dual points as the model.
     """
     terms = tuple(_thinned(t, v, share) if _is_long(t) else t for t in _joined_terms(model))
     return replace(model, terms=terms, lower=model.box[0], upper=model.box[1])

@@ -24,20 +24,20 @@ from cvxpar._core.symbolic.tree import Leaf
 _STEP_SHARE = 1e-3  # of a level step, by which a row may miss however large its terms are
 _ROUNDING_SHARE = 0.25  # the same, where rounding error alone is larger than that
 _STEP_RANGE = 1e-7  # a step this far below a row's largest is beyond any solver's accuracy
-_CANCELLED = 1e-5  # the weight of terms that cancel, which leaves room for their rounding
+_CANCELLED = 1e-5  # the weight of terms that cancel, which allows for their rounding
 _BESIDE_GATE = 1e-2  # of the largest term beside a gate: the least floor that such a row has
 _PASSES = 3  # sizes spread this many rows away from the entries that have levels
 
 
 class Resolution:
-    """The smallest change in each entry of v to which the model gives a meaning."""
+    """Find the smallest change in each entry of v to which the model gives a meaning."""
 
     def __init__(self, model: Formulation) -> None:
         self._model = model
 
     @cached_property
     def steps(self) -> tuple[Array, Array]:
-        """The least and the greatest step between levels; 0 for an entry that has none."""
+        """Return the least and the greatest step between levels, or 0 for an entry with none."""
         model = self._model
         least = np.where(model.integer, 1.0, np.inf)
         greatest = model.integer * 1.0
@@ -46,14 +46,17 @@ class Resolution:
             if gaps.any():
                 finest = np.where(gaps > 0, gaps, np.inf).min(axis=-1)
                 widest = np.where(gaps.any(axis=-1), gaps.max(axis=-1), np.inf)
-                most, fewest = (_reach(term, 1 / gap, model.size) for gap in (finest, widest))
+                most, fewest = (_rates(term, 1 / gap, model.size) for gap in (finest, widest))
                 moved = np.flatnonzero(most)
                 least[moved] = np.minimum(least[moved], 1 / most[moved])
                 greatest[moved] = np.maximum(greatest[moved], 1 / fewest[moved])
         return np.where(greatest > 0, least, 0.0), greatest
 
     def is_exact(self, v: Array) -> Array:
-        """Which entries are whole as they must be, or on a level. `v` may have a row a point."""
+        """Mark the integer entries that are whole, and the entries that are on a level.
+
+        `v` may hold several points, one in each row.
+        """
         exact = self._model.integer & (v == np.round(v))
         for term in self._model.terms:
             if isinstance(term, DirectTerm) and term.par.levels.size:
@@ -63,7 +66,10 @@ class Resolution:
 
     @cached_property
     def sizes(self) -> Array:
-        """The least step, or else the least change that rivals the known terms of some row."""
+        """Return the smallest meaningful change in each entry.
+
+        That is its least step, or else the least change that rivals the known terms of some row.
+        """
         model = self._model
         sizes = self._sizes_from(model.rows)
         if model.gate_rows.any():
@@ -76,13 +82,13 @@ class Resolution:
             unknown = np.flatnonzero(sizes == 0)
             if not unknown.size:
                 return sizes
-            reach = np.zeros(unknown.size)
+            rates = np.zeros(unknown.size)
             for matrix, offset in _affine_maps(self._model, rows):
                 design = matrix if isinstance(matrix, Design) else Design(matrix, sizes.size)
                 known = design.size_at(sizes) + np.abs(offset)
                 share = np.divide(1, known, out=np.zeros(known.size), where=known > TINY)
-                reach = np.maximum(reach, design.column_maxima(share, unknown))
-            sizes[unknown] = np.divide(1, reach, out=np.zeros(reach.size), where=reach > TINY)
+                rates = np.maximum(rates, design.column_maxima(share, unknown))
+            sizes[unknown] = np.divide(1, rates, out=np.zeros(rates.size), where=rates > TINY)
         # The data says nothing of the rest, so they get the strictest size in sight.
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
 
@@ -101,17 +107,17 @@ def _affine_maps(model: Formulation, rows: LinearRows) -> Iterator[tuple[Design 
         yield sp.eye_array(model.size, format="csc"), data
 
 
-def _reach(term: Term, factor: Array, width: int) -> Array:
-    """The most that an argument, times its factor, moves for a unit change in each entry."""
+def _rates(term: Term, factor: Array, width: int) -> Array:
+    """Return the most that an argument, times its factor, moves for a unit change in each entry."""
     if not isinstance(term, DirectTerm):
         return column_maxima(scaled(abs(term.matrix), np.full(term.weight.size, factor)))
-    reach = np.zeros(width)
-    np.maximum.at(reach, term.column, factor * np.abs(term.scale))
-    return reach
+    rates = np.zeros(width)
+    np.maximum.at(rates, term.column, factor * np.abs(term.scale))
+    return rates
 
 
 class RowTolerance:
-    """Each row's value may err by `FEASIBILITY` times its `scale`.
+    """A RowTolerance lets each row's value err by `FEASIBILITY` times its `scale`.
 
     A gate is a term on a discrete entry that dwarfs the rest of its row, as in w <= M * on. While
     that entry is exact, the term is part of the row's constant, and the row is judged by the rest.
@@ -143,21 +149,27 @@ class RowTolerance:
             self._rest = _Terms(masked(matrix, ~is_gate), self._resolution, _BESIDE_GATE)
 
     def size(self, v: Array) -> Array:
-        """The size of each row's terms. `v` may hold several points, one in each row."""
+        """Return the size of each row's terms. `v` may hold several points, one in each row."""
         return self._all.size(v, self._offset)
 
     def inexact_scale(self, v: Array) -> Array:
-        """What the scale would be if no entry were exact."""
+        """Return what the scale would be if no entry were exact."""
         return self._all.scale(v, self._offset)
 
     def is_exact(self, v: Array) -> Array:
-        """Which rows have only exact entries. An equality never counts: its data is rounded."""
+        """Mark the rows that have only exact entries.
+
+        An equality never counts, since its data is rounded.
+        """
         if not self._may_be_exact.any():
             return self._may_be_exact
         return self._may_be_exact & _has_none(self._all.sizes, ~self._resolution.is_exact(v))
 
     def rounding(self, v: Array) -> Array:
-        """The error in an exact row's data. A remainder shows that its large terms have none."""
+        """Return the rounding error in an exact row's data.
+
+        It is 0 for a row with a remainder, which shows that its large terms have no error.
+        """
         return SAME_NUMBER * self.size(v) * ~self._has_remainder
 
     def scale(self, v: Array) -> Array:
@@ -167,18 +179,19 @@ class RowTolerance:
             by_rest = self._rest.scale(v, np.abs(self._constant(v)))
             by_rest += self._is_equality * self.rounding(v) / FEASIBILITY
             scale = np.where(is_settled, np.minimum(scale, by_rest), scale)
-        if (is_exact := self.is_exact(v)).any():
+        is_exact = self.is_exact(v)
+        if is_exact.any():
             scale = np.where(is_exact, np.minimum(scale, self.rounding(v) / FEASIBILITY), scale)
         return np.maximum(scale, TINY)
 
 
 def _has_none(sizes: Matrix, entries: Array) -> Array:
-    """Which rows have no term on the masked entries."""
+    """Mark the rows that have no term on the masked entries."""
     return (sizes @ entries.T).T == 0
 
 
 class _Terms:
-    """The sizes of some terms of each row, and the scale that they give it."""
+    """Hold the sizes of some terms of each row, and the scale that they give it."""
 
     def __init__(self, matrix: Matrix, resolution: Resolution, least_floor: float = 0.0) -> None:
         self.sizes = with_data(matrix, np.abs(matrix.data))
@@ -198,16 +211,15 @@ class _Terms:
         sizes = self.sizes
         filled = np.diff(sizes.indptr) > 0
         result = np.full(sizes.shape[0], np.nan)
-        result[filled] = reduce.reduceat(
-            sizes.data * entries[sizes.indices], sizes.indptr[:-1][filled]
-        )
+        terms = sizes.data * entries[sizes.indices]
+        result[filled] = reduce.reduceat(terms, sizes.indptr[:-1][filled])
         return result
 
     def size(self, v: Array, constant: Array) -> Array:
         return (self.sizes @ np.abs(v).T).T + constant
 
     def scale(self, v: Array, constant: Array) -> Array:
-        """The size of the terms, held down where a share of that would rival a level step."""
+        """Return the size of the terms, held down where a share of it would rival a level step."""
         size = self.size(v, constant)
         # Terms that cancel must not hide a constant side that is far smaller than they are.
         beside_constant = _STEP_SHARE * constant / FEASIBILITY + _CANCELLED * size

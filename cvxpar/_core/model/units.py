@@ -11,25 +11,23 @@ from cvxpar._core.model.formulation import Formulation
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.terms import DirectTerm, GeneralTerm, Term
 
-_SHORT = (
-    1e-4  # of a step: over this a loss is its parabola, and still changes by more than rounding
-)
+# Of a step: over this a loss is its parabola, and still changes by more than rounding.
+_SHORT = 1e-4
 _RESIDUE = 1e-9  # a term this far below its neighbours is what rounding left of 0
 _GATE_MARGIN = 30  # times what the rest asks of an entry, up to which a gate or bound is believed
-_KINK_RANGE = np.array(
-    [1e-3, 1e2]
-)  # times the loss's unit; beyond it a solver loses one or the other
+# Times the loss's unit: beyond this range a solver loses either the kinks or the loss.
+_KINK_RANGE = np.array([1e-3, 1e2])
 
 
 class Units:
-    """Estimates that serve the solvers alone. None of them enters a tolerance."""
+    """Estimate typical sizes, for the solvers alone. None of them enters a tolerance."""
 
     def __init__(self, model: Formulation) -> None:
         self._model = model
 
     @cached_property
     def step(self) -> Array:
-        """A typical step for each entry, in the user's units."""
+        """Return a typical step for each entry, in the user's units."""
         model = self._model
         unit = _entry_units(model, model.coupling)
         if model.gate_rows.any():  # a big-M may be any number that is large enough
@@ -40,18 +38,21 @@ class Units:
 
     @cached_property
     def typical_point(self) -> Array:
-        """A point at which to measure how large expressions are."""
+        """Return a point at which to measure how large expressions are."""
         return self._model.centre + self.step * probe_direction(self._model.size)
 
     def argument(self, term: Term) -> float:
-        """A typical step for the arguments of a term."""
+        """Return a typical step for the arguments of a term."""
         if term.pieces.spacing > 0:
             return term.pieces.spacing
         return typical(np.sqrt(column_squares(term.matrix.T, self.step**2)))
 
     @cached_property
     def objective(self) -> float:
-        """The height of a typical kink, kept within reach of the loss's change over one step."""
+        """Return the objective's unit, which is the height of a typical kink.
+
+        It is kept within a fixed range of the loss's change over one step.
+        """
         model = self._model
         kinks = [term.weight * term.pieces.kink * self.argument(term) for term in model.terms]
         heights = np.concatenate([*kinks, [0.0]])
@@ -62,7 +63,7 @@ class Units:
 
     @cached_property
     def curvature(self) -> Array:
-        """A positive guess at the loss's curvature along each entry."""
+        """Return a positive guess at the loss's curvature along each entry."""
         curvature = self._model.smooth.column_curvature + self._model.smooth.ridge
         if self._model.symbolic or not curvature.any():
             return curvature + self.objective / self.step**2
@@ -72,7 +73,7 @@ class Units:
 
 
 def level_units(model: Formulation, default: float) -> Array:
-    """The level spacing of each entry that has one."""
+    """Return the level spacing of each entry that has one, and `default` for the others."""
     unit = np.full(model.size, np.nan)
     for term in model.terms:
         if isinstance(term, DirectTerm):
@@ -83,9 +84,11 @@ def level_units(model: Formulation, default: float) -> Array:
 
 
 def _entry_units(model: Formulation, rows: LinearRows) -> Array:
-    """Level spacings where a PAR gives them; elsewhere, what the data asks of each entry."""
+    """Return each entry's level spacing if a PAR gives one, or else what the data asks of it."""
     unit = level_units(model, default=np.nan)
-    for matrix, offset in _affine_maps(model, rows) if np.isnan(unit).any() else ():
+    if not np.isnan(unit).any():
+        return unit
+    for matrix, offset in _affine_maps(model, rows):
         unknown = np.isnan(unit)
         if not unknown.any():
             break
@@ -95,21 +98,21 @@ def _entry_units(model: Formulation, rows: LinearRows) -> Array:
         rest[rest < _RESIDUE * rest.max(initial=0)] = 0
         count = np.sqrt(np.maximum((matrix != 0) @ unknown.astype(float), 1))
         need = matrix.T @ (rest / count)
-        reach = column_squares(matrix, (rest > 0).astype(float))
-        touches = reach > _RESIDUE**2 * column_squares(matrix, np.ones(rest.size))
-        np.divide(need, reach, out=unit, where=unknown & (need > 0) & touches)
+        squares = column_squares(matrix, (rest > 0).astype(float))
+        touches = squares > _RESIDUE**2 * column_squares(matrix, np.ones(rest.size))
+        np.divide(need, squares, out=unit, where=unknown & (need > 0) & touches)
     if np.isnan(unit).any():
         ends = np.abs([*model.box, model.smooth.centre])
-        hint = np.minimum(np.where(np.isfinite(ends), ends, 0).max(axis=0), _ridge_reach(model))
+        hint = np.minimum(np.where(np.isfinite(ends), ends, 0).max(axis=0), _ridge_radius(model))
         unit = np.where(np.isnan(unit) & (hint > 0), hint, unit)
         unit[np.isnan(unit)] = typical(unit)
     return unit
 
 
-def _ridge_reach(model: Formulation) -> Array:
-    """A move at which an entry's own square far outweighs all of those squares at 0."""
+def _ridge_radius(model: Formulation) -> Array:
+    """Return the move at which an entry's own ridge term far outweighs all those terms at 0."""
     smooth = model.smooth
-    ridge = model.smooth.ridge
+    ridge = smooth.ridge
     pull = np.divide(smooth.linear, ridge, out=np.zeros(ridge.size), where=ridge > 0)
     total = ridge @ (smooth.centre**2 + pull**2 + model.centre**2)
     squares = np.divide(total, ridge, out=np.full(ridge.size, np.inf), where=total * ridge > 0)
@@ -121,19 +124,21 @@ def _affine_maps(model: Formulation, rows: LinearRows) -> Iterator[tuple[Matrix,
         if isinstance(term, GeneralTerm) and term.pieces.spacing > 0:
             yield term.matrix, np.full(term.offset.size, term.pieces.spacing)
     if model.smooth.rows:
-        sizes = [
-            np.divide(
-                loss.phi_size, loss.scale, out=np.zeros(loss.scale.size), where=loss.scale != 0
-            )
-            for loss in model.smooth.rows
-        ]
+        sizes = []
+        for loss in model.smooth.rows:
+            scale = loss.scale
+            size = np.divide(loss.phi_size, scale, out=np.zeros(scale.size), where=scale != 0)
+            sizes.append(size)
         yield model.smooth.design.matrix, np.concatenate(sizes)
     yield from ((leaf.matrix, leaf.offset) for leaf in model.leaves())
     yield rows.matrix, rows.offset
 
 
 def _step_cost(model: Formulation, steps: Array) -> float:
-    """How much the loss changes when the penalised entries, or else all, move from the centre."""
+    """Measure how much the loss changes when entries move from the centre by `steps`.
+
+    The penalised entries move first. If that changes nothing, all entries move.
+    """
     penalised = np.zeros(model.size, dtype=bool)
     for term in model.terms:
         penalised[term.matrix.indices] = True
@@ -155,13 +160,13 @@ def _step_cost(model: Formulation, steps: Array) -> float:
 
 
 def typical(values: Array) -> float:
-    """The median of the positive finite values, or 1."""
+    """Return the median of the positive finite values, or 1 if there are none."""
     values = values[np.isfinite(values) & (values > 0)]
     return float(np.median(values)) if values.size else 1.0
 
 
 def binned(curvature: Array) -> Array:
-    """Curvatures rounded to powers of 16 about their median: equal steps make a prox cheaper."""
+    """Round curvatures to powers of 16 about their median, as equal steps make a prox cheaper."""
     middle = np.median(curvature[:: 1 + curvature.size // 1000])
     if curvature.max() < 4 * middle and curvature.min() > middle / 4:
         return np.full(curvature.size, middle)
@@ -169,6 +174,6 @@ def binned(curvature: Array) -> Array:
 
 
 def probe_direction(size: int) -> Array:
-    """Fixed numbers between 0.5 and 1.5 in size with no pattern that a model might share."""
+    """Return fixed numbers between 0.5 and 1.5 in size, with no pattern a model might share."""
     phase = np.sin(np.arange(1.0, size + 1) ** 1.5)
     return phase + np.copysign(0.5, phase)

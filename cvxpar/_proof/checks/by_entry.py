@@ -19,21 +19,24 @@ from cvxpar._core.model.separable import Separable
 
 @dataclass(frozen=True, eq=False)
 class Segmented(Separable):
-    """A separable function without terms, plus the costs of a table. It has only a conjugate."""
+    """Add the costs of a table to a separable function without terms.
+
+    Only the conjugate and the end slopes include those costs.
+    """
 
     table: SegmentTable
 
     @cached_property
     def end_slopes(self) -> tuple[Array, Array]:
         table = self.table
-        at = self.table.entries
+        at = table.entries
         left, right = (end.copy() for end in super().end_slopes)
         left[at] -= table.least(np.where(np.isinf(table.start), -table.slope, np.inf))
         right[at] += table.least(np.where(np.isinf(table.end), table.slope, np.inf))
         return left, right
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        (x, values) = super().conjugate(y)
+        x, values = super().conjugate(y)
         at = self.table.entries
         linear = self.linear[at]
         ridge = self.ridge[at]

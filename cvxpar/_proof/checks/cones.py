@@ -19,22 +19,22 @@ Moves = tuple[Array, Array, Array]
 
 
 class _Family(ABC):
-    """Cones of one kind and size. Each row of an argument `z` belongs to one cone."""
+    """Hold cones of one kind and size. Each row of an argument `z` belongs to one cone."""
 
     @abstractmethod
     def into_dual(self, z: Array) -> Array:
-        """A point of the dual cone, which is z if z is one."""
+        """Return a point of the dual cone, which is z itself if z is in that cone."""
 
     @abstractmethod
     def moves(self, z: Array) -> Moves:
-        """Directions from z, each about as long as a step that stays in the dual cone."""
+        """Return directions from z, each about as long as a step that stays in the dual cone."""
 
     def magnitudes(self, z: Array) -> Array:
-        """The size against which each entry's rounding error is small: its cone sets it."""
+        """Return the size against which each entry's rounding error is small. Its cone sets it."""
         return np.abs(z)
 
     def to_primal(self) -> Array | None:
-        """The matrix that maps the dual cone onto the cone; None if self-dual."""
+        """Return the matrix that maps the dual cone onto the cone, or None if it is self-dual."""
         return None
 
 
@@ -63,7 +63,7 @@ class _SecondOrder(_Family):
 
 
 class _Semidefinite(_Family):
-    """Entries are one triangle, with those off the diagonal multiplied by sqrt(2)."""
+    """Hold semidefinite cones as one triangle, with entries off the diagonal times sqrt(2)."""
 
     def __init__(self, side: int) -> None:
         self.i, self.j = np.tril_indices(side)
@@ -81,7 +81,7 @@ class _Semidefinite(_Family):
         return diagonal[:, self.i] * diagonal[:, self.j]
 
     def moves(self, z: Array) -> Moves:
-        """D Z + Z D for each symmetric unit matrix D."""
+        """Return the directions D Z + Z D, for each symmetric unit matrix D."""
         Z = (z / self.factor)[:, self.place]
         entry = np.repeat(np.arange(self.i.size), len(self.place))
         i = self.i[entry]
@@ -92,10 +92,10 @@ class _Semidefinite(_Family):
 
 
 class _Exponential(_Family):
-    """The dual cone is w >= -u exp(v / u - 1) with u < 0, and its closure."""
+    """Hold exponential cones, whose dual is the closure of w >= -u exp(v / u - 1) with u < 0."""
 
     def _margins(self, z: Array) -> tuple[Array, Array]:
-        """How far v can fall, and how far w can, each on its own."""
+        """Return how far v can fall within the dual cone, and how far w can, each on its own."""
         u, v, w = z.T
         with np.errstate(all="ignore"):
             least_v = np.where(u < 0, u * (1 + np.log(w) - np.log(-u)), 0)
@@ -107,9 +107,8 @@ class _Exponential(_Family):
         w = np.maximum(z[:, 2], 0)
         v = np.where(u < 0, z[:, 1], np.maximum(z[:, 1], 0))
         v_lack, w_lack = -np.minimum(self._margins(np.c_[u, v, w]), 0)
-        return np.c_[
-            u, v + np.where(v_lack < w_lack, v_lack, 0), w + np.where(v_lack < w_lack, 0, w_lack)
-        ]
+        raises_v = v_lack < w_lack
+        return np.c_[u, v + np.where(raises_v, v_lack, 0), w + np.where(raises_v, 0, w_lack)]
 
     def magnitudes(self, z: Array) -> Array:
         return np.abs(z) + np.abs(z[:, :1]) * [0, 1, 0]
@@ -127,7 +126,7 @@ class _Exponential(_Family):
 
 
 class _Power(_Family):
-    """The dual cone is prod((u / alpha) ** alpha) >= abs(w) with u >= 0."""
+    """Hold power cones, whose dual is prod((u / alpha) ** alpha) >= abs(w) with u >= 0."""
 
     def __init__(self, alpha: Array) -> None:
         self.alpha = alpha
@@ -156,12 +155,12 @@ class _Power(_Family):
 
 
 def _tangent_length(margin: Array, size: Array) -> Array:
-    """The relative step along a curved boundary that uses up the margin, as a column."""
+    """Return the relative step along a curved boundary that uses up the margin, as a column."""
     return np.sqrt(np.clip(margin / (size + TINY), _LEAST_MARGIN, 1))[:, None]
 
 
 class Cones:
-    """The product of a standard form's cones. The dual of the zero cone is everything."""
+    """Hold the product of a standard form's cones. The dual of the zero cone is everything."""
 
     def __init__(self, dims: Dimensions) -> None:
         self.free = dims.zero
@@ -190,7 +189,7 @@ class Cones:
         return sizes
 
     def moves(self, z: Array) -> Matrix:
-        """A matrix whose columns are the directions of `_Family.moves`, the zero cone aside."""
+        """Return the directions of `_Family.moves` as a matrix's columns, the zero cone aside."""
         blocks = []
         for family, rows in self._families:
             entry, direction, data = family.moves(z[rows])
@@ -201,7 +200,7 @@ class Cones:
         return sp.hstack(blocks, format="csc")
 
     def dual_to_primal(self) -> Matrix:
-        """The linear map that takes the dual cones onto the cones themselves."""
+        """Return the linear map that takes the dual cones onto the cones themselves."""
         entries = sp.lil_array((self.size, self.size))
         for family, rows in self._families:
             block = family.to_primal()
@@ -214,7 +213,7 @@ class Cones:
 
 
 def _nonlinear(dims: Dimensions) -> Iterator[tuple[tuple, int]]:
-    """For each cone past the linear ones: its family with that family's arguments, and its size."""
+    """Yield ((family, *its arguments), size) for each cone after the linear ones."""
     yield from (((_SecondOrder,), size) for size in dims.soc)
     yield from (((_Semidefinite, side), side * (side + 1) // 2) for side in dims.psd)
     yield from (((_Exponential,), 3) for _ in range(dims.exp))

@@ -27,7 +27,7 @@ _DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
 
 @dataclass(frozen=True, eq=False)
 class ConeSystem:
-    """Equations free @ x + conic @ z + constant = 0, for any x and a z in the dual cones."""
+    """Hold the equations free @ x + conic @ z + constant = 0, for any x and z in the dual cones."""
 
     free: Matrix
     conic: Matrix
@@ -38,7 +38,7 @@ class ConeSystem:
         return self.free @ x + self.conic @ z + self.constant
 
     def size(self, x: Array, z: Array, limit: float = np.inf) -> Array:
-        """The size of each equation's terms, where no entry of z counts for more than `limit`."""
+        """Return the size of each equation's terms, with each entry of z capped at `limit`."""
         z = np.minimum(self.cones.magnitudes(z), limit)
         return abs(self.free) @ np.abs(x) + abs(self.conic) @ z + np.abs(self.constant)
 
@@ -52,7 +52,10 @@ def dual_system(form: StandardForm) -> ConeSystem:
 
 
 def ray_system(form: StandardForm) -> ConeSystem:
-    """A direction x with P x = 0 along which the slack -A x, a map of z, stays in the cones."""
+    """Return the equations of a ray: P x = 0, and the slack -A x stays in the cones.
+
+    The slack is written as a linear map of a point z of the dual cones.
+    """
     cones = Cones(form.cones)
     size = form.q.size
     conic = sp.vstack([cones.dual_to_primal(), sp.csr_array((size, cones.size))])
@@ -60,10 +63,10 @@ def ray_system(form: StandardForm) -> ConeSystem:
 
 
 def dual_value(witness: ConicWitness) -> tuple[float, float]:
-    """A lower bound on the standard form's optimum, and the size of the terms that sum to it."""
+    """Return a lower bound on the form's optimum, and the size of the terms that sum to it."""
     form = witness.form
     x = witness.x
-    system = dual_system(witness.form)
+    system = dual_system(form)
     if not (np.isfinite(x).all() and np.isfinite(witness.z).all()):
         return -np.inf, 0.0
     void = np.isinf(form.b)  # rows that always hold
@@ -77,7 +80,7 @@ def dual_value(witness: ConicWitness) -> tuple[float, float]:
 
 
 def _charges(form: StandardForm, system: ConeSystem, x: Array, z: Array) -> Array:
-    """The least that each entry of r'x can be; -inf where nothing limits it."""
+    """Return the least that each term of r'x can be, or -inf where nothing limits it."""
     residual = system.residual(x, z)
     rounding = EPS * system.size(x, z)
     end = np.where(residual > 0, form.lower, form.upper)
@@ -94,25 +97,28 @@ def _charges(form: StandardForm, system: ConeSystem, x: Array, z: Array) -> Arra
 
 
 def semidefinite_value(witness: ConicWitness) -> float:
-    """A bound that forgives a residual at the solver's accuracy, for semidefinite programs alone.
+    """Return a bound that forgives a residual at the solver's accuracy.
 
-    Their dual cones often hold no exact solution near the solver's. The residual is charged at
-    several times the size of the solver's own x, and there is no bound unless that charge is small.
+    It is for semidefinite programs alone, whose dual cones often hold no exact solution near the
+    solver's. The residual is charged at several times the size of the solver's own x, and there is
+    no bound unless that charge is small.
     """
     form = witness.form
     x = witness.x
-    system = dual_system(witness.form)
+    system = dual_system(form)
     if not form.cones.psd:
         return -np.inf
-    reach = RADIUS * np.abs(x) + np.abs(x).mean()
-    near = replace(form, lower=np.maximum(form.lower, -reach), upper=np.minimum(form.upper, reach))
+    radius = RADIUS * np.abs(x) + np.abs(x).mean()
+    lower = np.maximum(form.lower, -radius)
+    upper = np.minimum(form.upper, radius)
+    near = replace(form, lower=lower, upper=upper)
     value, total = dual_value(replace(witness, form=near))
-    charge = np.abs(system.residual(x, system.cones.into_dual(witness.z))) @ reach
+    charge = np.abs(system.residual(x, system.cones.into_dual(witness.z))) @ radius
     return value if charge <= _SEMIDEFINITE_ERROR * total else -np.inf
 
 
 def proves_infeasible(witness: ConicWitness) -> bool:
-    """Whether z is a Farkas ray: it bounds the objective 0 by a positive number."""
+    """Say whether z is a Farkas ray, which bounds the objective 0 below by a positive number."""
     form = witness.form
     value, size = dual_value(replace(witness, form=form.without_objective()))
     # Along a curved cone, a residual that is forgiven can be worth its square root.
@@ -122,7 +128,7 @@ def proves_infeasible(witness: ConicWitness) -> bool:
 
 
 def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
-    """Whether the objective falls without end along x, from any feasible point."""
+    """Say whether the objective is unbounded below along x, from any feasible point."""
     system = ray_system(form)
     z = system.cones.into_dual(z)
     residual = system.residual(x, z)

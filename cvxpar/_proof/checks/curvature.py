@@ -36,7 +36,7 @@ Minima = Callable[[Array, Array], Array]
 
 
 class Quadratic(NamedTuple):
-    """value + gradient @ x + x @ hessian @ x / 2, for a step x."""
+    """A Quadratic is value + gradient @ x + x @ hessian @ x / 2, for a step x."""
 
     value: float
     gradient: Array
@@ -44,11 +44,11 @@ class Quadratic(NamedTuple):
 
 
 def reduced_loss(model: Model, v: Array, entries: Array, duals: Point) -> Quadratic | None:
-    """A quadratic in the steps of `entries` that lies below the loss at every feasible point.
+    """Return a quadratic in the steps of `entries` that is below the loss at every feasible point.
 
     The linear rows and the other entries' bounds enter through their multipliers at `duals`, cones
-    are dropped, and the other entries are minimised out. None if the loss is not quadratic, is too
-    large or has no such minimum.
+    are dropped, and the other entries are minimised out. Return None if the loss is not quadratic,
+    is too large or has no such minimum.
     """
     smooth = model.smooth
     rows = model.rows
@@ -86,7 +86,7 @@ def _lagrangian(model: Model, v: Array, entries: Array, duals: Point) -> Quadrat
 
 
 def _minimised_out(whole: Quadratic, entries: Array) -> Quadratic | None:
-    """The minimum over all but `entries`, by the Schur complement."""
+    """Minimise the quadratic over all but `entries`, by the Schur complement."""
     value, gradient, hessian = whole
     rest = np.setdiff1d(np.flatnonzero((np.diag(hessian) > 0) | (gradient != 0)), entries)
     inner = hessian[np.ix_(entries, entries)]
@@ -107,14 +107,15 @@ def _minimised_out(whole: Quadratic, entries: Array) -> Quadratic | None:
 
 
 class CurvatureCheck:
-    """The bound for any y and d, in units that give the Hessian a diagonal of 1."""
+    """Compute the bound for any y and d, in units that give the Hessian a diagonal of 1."""
 
     def __init__(self, loss: Quadratic, minima: Minima, duals: Point) -> None:
         self._value = loss.value
         self._minima = minima
         self._duals = duals
         diagonal = np.diag(loss.hessian)
-        self.scale = scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        self.scale = scale
         self.hessian = loss.hessian / scale / scale[:, None]
         self.gradient = loss.gradient / scale
         self.least_eigenvalue = la.eigvalsh(self.hessian, subset_by_index=[0, 0])[0]
@@ -131,11 +132,11 @@ class CurvatureCheck:
 
 
 def par_minima(pars: Separable, v: Array, y: Array, d: Array) -> Array:
-    """The `Minima` of PARs around v."""
+    """Return the `Minima` of PARs around v."""
     best = pars.prox(1 / d)(v + y / d)[0]
     return pars.values(best) + (best - v) * (d * (best - v) / 2 - y)
 
 
 def table_minima(steps: Array, costs: Array, y: Array, d: Array) -> Array:
-    """The `Minima` of discrete entries, each with a row of all its steps and of their costs."""
+    """Return the `Minima` of discrete entries, each with a row of its steps and of their costs."""
     return np.min(costs + steps * (d[:, None] * steps / 2 - y[:, None]), axis=1)

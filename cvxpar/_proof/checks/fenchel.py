@@ -1,7 +1,7 @@
 """The Fenchel bound for sum_i f_i(A_i v + b_i) + h(v), where h is separable.
 
-A linear constraint is a row whose f is a wall, and a budget joins the sum at any price >= 0. For
-any slopes w_i, with y = -sum_i A_i' w_i,
+A linear constraint is a row whose f is a wall, and a budget joins the sum with any multiplier >= 0.
+For any slopes w_i, with y = -sum_i A_i' w_i,
 
     optimum >= sum_i (w_i @ b_i - f_i*(w_i)) - sum_j h_j*(y_j).
 """
@@ -19,13 +19,14 @@ from cvxpar._proof.claims import Claim
 
 SOURCE = "Fenchel duality gap, closed form"
 NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the terms behind it
-_ROOM = 1e-6  # the most that is given up by shrinking y clear of its rounding error
+_MAX_MARGIN = 1e-6  # the most that is given up by shrinking y clear of its rounding error
 
 
 def fenchel_bound(model: Model, duals: Duals, h: Separable | None = None) -> Bound:
-    """The bound from any dual point. It is -inf if shrinking cannot bring that into the domain.
+    """Return the bound from any dual point.
 
-    `h` takes the place of the model's own separable part.
+    The bound is -inf if shrinking cannot bring the dual point into the domain. `h` takes the place
+    of the model's own separable part.
     """
     assert model.composite is not None
     h = h or model.composite.separable
@@ -46,7 +47,7 @@ def fenchel_bound(model: Model, duals: Duals, h: Separable | None = None) -> Bou
 
 
 def _least_over_rounding(h: Separable, y: Array, error: Array) -> tuple[Array, list[Array]]:
-    """A minimiser x and the terms of -h*(y), at the worse end of each entry's error."""
+    """Return a minimiser x and the terms of -h*(y), at the worse end of each entry's error."""
     ends = []
     for end in (y - error, y + error):
         x, values = h.conjugate(np.clip(end, *h.end_slopes))
@@ -56,14 +57,14 @@ def _least_over_rounding(h: Separable, y: Array, error: Array) -> tuple[Array, l
 
 
 def with_duals(model: Model, v: Array, duals: Duals) -> Point:
-    """v with the duals of the constraints as they were written."""
+    """Return v as a point, with the duals of the constraints as they were written."""
     assert model.composite is not None
     cone_duals = model.composite.cone_duals(list(duals.blocks), duals.budget_multipliers)
     return Point(v, model.all_multipliers(duals.multipliers), cone_duals, duals.slopes, dual=duals)
 
 
 def into_domain(model: Model, duals: Duals) -> tuple[Duals, list[Array]]:
-    """The dual point moved into the domain of every f*, and the terms w @ b - f*(w) there."""
+    """Move the dual point into every f*'s domain. Return it, and the terms w @ b - f*(w) there."""
     composite = model.composite
     rows = model.coupling
     assert composite is not None
@@ -74,29 +75,28 @@ def into_domain(model: Model, duals: Duals) -> tuple[Duals, list[Array]]:
     terms = [-conjugate, multipliers * rows.offset]
     terms.append(budget_multipliers * [budget.constant for budget in composite.budgets])
     for block, owner, w in zip(composite.blocks, composite.owners, duals.blocks, strict=True):
-        w, conjugate = block.function.conjugate(
-            w, 1.0 if owner == NO_BUDGET else budget_multipliers[owner]
-        )
+        multiplier = 1.0 if owner == NO_BUDGET else budget_multipliers[owner]
+        w, conjugate = block.function.conjugate(w, multiplier)
         blocks.append(w)
         terms += [-conjugate, w * block.offset]
     return Duals(slopes, multipliers, blocks, budget_multipliers), terms
 
 
 def _share_within(y: Array, left: Array, right: Array, noise: Array) -> float:
-    """The largest factor, up to 1, that brings y within the end slopes if any does.
+    """Return the largest factor, up to 1, that brings y within the end slopes if any does.
 
     Where that costs little, y ends inside by its rounding error. Elsewhere it may be outside by
     its `noise`, which is a generous limit on that error.
     """
-    room = np.where(y > 0, right, -left)
+    limit = np.where(y > 0, right, -left)
     margin = noise / 10
-    clear = (margin <= _ROOM * np.abs(y)) & np.all((left <= 0) & (right >= 0)) & (room > 0)
-    over = (np.abs(y) + np.where(clear, margin, -noise) > room) & (y != 0)
-    return float(np.clip(room[over] / (np.abs(y) + margin * clear)[over], 0, 1).min(initial=1))
+    clear = (margin <= _MAX_MARGIN * np.abs(y)) & np.all((left <= 0) & (right >= 0)) & (limit > 0)
+    over = (np.abs(y) + np.where(clear, margin, -noise) > limit) & (y != 0)
+    return float(np.clip(limit[over] / (np.abs(y) + margin * clear)[over], 0, 1).min(initial=1))
 
 
 def dual_entries(model: Model, duals: Duals) -> tuple[Array, Array]:
-    """y, and a limit on the size of the terms in each of its entries (by Cauchy-Schwarz)."""
+    """Return y, and a limit on the size of the terms in each of its entries (by Cauchy-Schwarz)."""
     composite = model.composite
     smooth = model.smooth
     rows = model.coupling
