@@ -24,9 +24,11 @@ _FLAT_COST = 1e-9  # what is left of a cost that is a parabola, once that is tak
 
 
 class Block:
-    """The loss after a step x in the block's entries, with the continuous entries re-fitted:
+    """A Block is the loss as a quadratic in a step x of some discrete entries.
 
-    gradient @ x + x @ hessian @ x / 2, subject to limits @ x <= room.
+    With the continuous entries re-fitted, the loss changes by
+
+        gradient @ x + x @ hessian @ x / 2, subject to limits @ x <= slack.
 
     Equalities enter the quadratic as heavy penalties.
     """
@@ -36,7 +38,7 @@ class Block:
         self.table = table
         self.v = v
         lower, upper = model.box
-        self.free = free[(lower[free] < upper[free])] if free.size <= MAX_FREE else free[:0]
+        self.free = free[lower[free] < upper[free]] if free.size <= MAX_FREE else free[:0]
         self.start = v[table.entries]
         entries = np.r_[table.entries, self.free]
         hessian, gradient = self._taylor(entries)
@@ -48,10 +50,10 @@ class Block:
         self.follow = reduced.follow
         self.gradient = gradient[: table.size] + reduced.across @ self.drift
         self.hessian = reduced.hessian
-        self.limits, self.room = self._tightest(*self._inequalities(rows))
+        self.limits, self.slack = self._tightest(*self._inequalities(rows))
 
     def _inequalities(self, rows: _Rows) -> tuple[Array, Array]:
-        """Limits on x from the rows, and from the bounds of the continuous entries."""
+        """Return the limits on x and their slack, from the rows and the continuous bounds."""
         own = rows.matrix[:, : self.table.size]
         continuous = rows.matrix[:, self.table.size :]
         value = rows.value + continuous @ self.drift
@@ -61,23 +63,23 @@ class Block:
         above = ~rows.equal | two_sided
         lower, upper = (end[self.free] for end in self.model.box)
         moved = self.v[self.free] + self.drift
-        room = [(rows.tolerance - value)[above], (rows.tolerance + value)[two_sided]]
+        slack = [(rows.tolerance - value)[above], (rows.tolerance + value)[two_sided]]
         return (
             np.vstack([limits[above], -limits[two_sided], self.follow, -self.follow]),
-            np.concatenate([*room, upper - moved, moved - lower]),
+            np.concatenate([*slack, upper - moved, moved - lower]),
         )
 
-    def _tightest(self, limits: Array, room: Array) -> tuple[Array, Array]:
+    def _tightest(self, limits: Array, slack: Array) -> tuple[Array, Array]:
         norms = np.abs(limits) @ self.model.units.step[self.table.entries] + TINY
-        with np.errstate(over="ignore"):  # a row that the block cannot move has endless room
-            room = room / norms
-        kept = np.flatnonzero(np.isfinite(room))
-        kept = kept[np.argsort(room[kept])[:_MAX_LIMITS]]
-        return limits[kept] / norms[kept, None], room[kept]
+        with np.errstate(over="ignore"):  # a row that the block cannot move has infinite slack
+            slack = slack / norms
+        kept = np.flatnonzero(np.isfinite(slack))
+        kept = kept[np.argsort(slack[kept])[:_MAX_LIMITS]]
+        return limits[kept] / norms[kept, None], slack[kept]
 
     @property
     def step_cost(self) -> float:
-        """About what the loss rises by when one entry moves by one level."""
+        """Estimate how much the loss rises when one entry moves by one level."""
         return np.mean(self.loss_curvature * self.model.units.step[self.table.entries] ** 2)
 
     def _taylor(self, entries: Array) -> tuple[Array, Array]:
@@ -100,17 +102,17 @@ class Block:
         return v
 
     def ranked(self, indices: Array) -> Array:
-        """The rows of `indices`, best first: by violation of the limits, and then by objective."""
+        """Sort the rows of `indices`, best first: by violation of the limits, then by objective."""
         x = self.table.value(indices) - self.start
         curved = la.blas.dgemm(0.5, x, self.hessian) + self.gradient
         objective = np.sum(curved * x + self.table.cost(indices), axis=1)
         return indices[np.lexsort([objective, self.excess(x @ self.limits.T)])]
 
     def excess(self, sums: Array) -> Array:
-        return np.maximum(sums - self.room, 0).sum(axis=-1)
+        return np.maximum(sums - self.slack, 0).sum(axis=-1)
 
     def rounded(self, damping: float, width: int, order: Array | None = None) -> Array | None:
-        """Indices from a beam search, best first; None if the quadratic cannot be factored.
+        """Return indices from a beam search, best first, or None if the factoring fails.
 
         `damping` holds the entries near their start, as a share of the loss's curvature. The trend
         of the levels' costs moves into the quadratic, so the search sees early what they will cost.
@@ -144,7 +146,10 @@ class Block:
         return (self.step_cost or self.model.units.objective) / steps**2
 
     def _factor(self, matrix: Array, steps: Array, order: Array | None) -> Factor | None:
-        """Columns of a matrix variable meet the same matrices, so they share the factors."""
+        """Factor the matrix in the given order, or else in a sorted one.
+
+        Columns of a matrix variable meet the same matrices, so they share the factors.
+        """
 
         def compute() -> Factor | None:
             return factor_sorted(matrix, steps) if order is None else factor_in_order(matrix, order)
@@ -155,7 +160,7 @@ class Block:
 
 @dataclass(frozen=True)
 class _Rows:
-    """The linear constraints that involve some entries: their columns there, and their values."""
+    """Hold the linear constraints that involve some entries: their columns there, and values."""
 
     matrix: Array
     value: Array

@@ -22,7 +22,7 @@ _TIE_BREAK = 1e-9  # the weight of chance among entries that are equally well co
 
 
 def round_with_feedback(search: Search) -> None:
-    """The quick answers: plain error feedback, and a narrow beam on one block after another."""
+    """Offer the quick answers: plain error feedback, and a narrow beam on each block in turn."""
     _offer(search, search.root.v)
     _error_feedback(search, search.root)
     _offer(search, _rounded_in_blocks(search, search.root.v))
@@ -35,7 +35,7 @@ def block_search(search: Search) -> None:
     for count in range(blocks.rounds):
         if search.store.is_proved:
             break
-        from_best = count % 2 or blocks.size < search.table.size
+        from_best = count % 2 == 1 or blocks.size < search.table.size
         block = blocks.at(search.incumbent_or_root if from_best else search.root.v)
         _search_block(search, block, blocks.beam_width)
         search.run.end_round()
@@ -48,7 +48,7 @@ def block_search(search: Search) -> None:
 
 
 class _Blocks:
-    """The blocks of entries to search: how many, how large, and which entries each holds."""
+    """Choose the blocks to search: how many, how large, and which entries each holds."""
 
     def __init__(self, search: Search) -> None:
         self.search = search
@@ -67,20 +67,25 @@ class _Blocks:
 
 
 def _search_block(search: Search, block: Block, width: int) -> None:
-    """A beam search with a random damping, then a tabu search from its best point."""
+    """Run a beam search with a random damping, and then a tabu search from its best point."""
     indices = block.rounded(10 ** search.rng.uniform(-5, -1.5), width)
     if indices is None:
         return
     # The less the quadratic says about the true objective, the more of the beam is worth judging.
     model = search.surrogate
-    faithful = model is search.model and model.smooth.is_quadratic and not model.cones
-    for index in indices[: 1 if faithful else 3 if search.free.size else 50]:
+    if model is search.model and model.smooth.is_quadratic and not model.cones:
+        judged = 1
+    elif search.free.size:
+        judged = 3
+    else:
+        judged = 50
+    for index in indices[:judged]:
         search.offer(block.point(index))
     _offer(search, block.point(tabu_search(block, indices[0], _TABU_STEPS, search.rng)))
 
 
 def _error_feedback(search: Search, root: Point) -> None:
-    """The plain method, in both orders, so that the answer is never worse than it."""
+    """Round with plain error feedback in both orders, so that the answer is never worse than it."""
     model = search.surrogate
     table = search.table
     if table.size > _MAX_WHOLE:
@@ -111,9 +116,9 @@ def _rounded_in_blocks(search: Search, v: Array) -> Array:
 
 
 def _finest_columns(search: Search) -> Array:
-    """For wide dense data, rows of the table whose columns span it with a small volume.
+    """Return rows of the table whose columns span wide dense data with a small volume.
 
-    Their lattice is the finest, so rounding on it loses least.
+    Their lattice is the finest, so rounding on it loses least. For other data there are none.
     """
     table = search.table
     smooth = search.surrogate.smooth
@@ -134,9 +139,8 @@ def _finest_columns(search: Search) -> Array:
             if not usable.any():
                 break
             chosen.append(np.argmin(np.where(usable, left, np.inf)))
-            direction = columns[:, chosen[-1]] - times(
-                basis, times(basis.T, columns[:, chosen[-1]])
-            )
+            column = columns[:, chosen[-1]]
+            direction = column - times(basis, times(basis.T, column))
             basis = np.column_stack([basis, direction / np.linalg.norm(direction)])
             left -= times(columns.T, basis[:, -1].copy()) ** 2
         return np.array(chosen, dtype=int)
@@ -145,7 +149,7 @@ def _finest_columns(search: Search) -> Array:
 
 
 def _neighbourhood(search: Search, size: int, core: Array) -> Array:
-    """Rows of the table: `core` and a random set, or for sparse data a connected one."""
+    """Choose rows of the table: `core` and a random set, or for sparse data a connected set."""
     table = search.table
     design = search.surrogate.smooth.design
     rng = search.rng
@@ -155,13 +159,14 @@ def _neighbourhood(search: Search, size: int, core: Array) -> Array:
     closeness[core] += 1
     if sp.issparse(design.matrix):
         links = abs(design.matrix)
-        reach = np.zeros(design.width)
-        reach[rng.choice(table.entries)] = 1
+        influence = np.zeros(design.width)
+        influence[rng.choice(table.entries)] = 1
         for _ in range(8):
-            reach += links.T @ (links @ reach) / (reach @ search.surrogate.units.curvature)
-            if np.count_nonzero(reach) > 2 * size:
+            total = influence @ search.surrogate.units.curvature
+            influence += links.T @ (links @ influence) / total
+            if np.count_nonzero(influence) > 2 * size:
                 break
-        closeness = _TIE_BREAK * closeness * reach.max() + reach[table.entries]
+        closeness = _TIE_BREAK * closeness * influence.max() + influence[table.entries]
     return np.sort(np.argpartition(-closeness, size)[:size])
 
 

@@ -22,7 +22,7 @@ _EQUALITY_WEIGHT = 1e7  # against the loss's rows; an orthogonal factor keeps th
 
 
 def banded_order(squares: Matrix, rows: Matrix) -> Array | None:
-    """The columns in an order that keeps each row's close together; None if they are too dense."""
+    """Order the columns so that each row's are close together, or return None if too dense."""
     size = squares.shape[1]
     if not sp.issparse(squares) or _counts(squares).max(initial=0) > _SHORT_ROW:
         return np.arange(size) if size <= _MAX_DENSE else None
@@ -43,7 +43,7 @@ def _counts(matrix: Matrix) -> Array:
 
 
 def spans(matrix: Matrix) -> tuple[Array, Array]:
-    """The first and the last column of each row of a CSR matrix with no empty row."""
+    """Return the first and the last column of each row of a CSR matrix with no empty row."""
     if not matrix.shape[0]:
         return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
     starts = matrix.indptr[:-1]
@@ -57,7 +57,10 @@ def _bandwidth(matrix: Matrix) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """A chunk is follows @ (the chunk before) + noise @ (independent standard normals)."""
+    """A Link says how a chunk depends on the one before it.
+
+    The chunk is follows @ (the chunk before) + noise @ (independent standard normals).
+    """
 
     columns: slice
     follows: Array
@@ -65,9 +68,10 @@ class Link:
 
 
 def chain(squares: Matrix, equalities: Matrix, damping: Array) -> tuple[list[Link], Array] | None:
-    """The links for |squares @ d|^2 + damping @ d^2 under equalities; None if they cost too much.
+    """Return the links for |squares @ d|^2 + damping @ d^2 under the equalities.
 
-    Also which equalities reach too far for the chain, and are left out.
+    With them comes a mask of the equalities that span too many columns for the chain, and are left
+    out. The result is None if the links would cost too much.
     """
     size = damping.size
     squares = canonical(squares)

@@ -15,14 +15,17 @@ _CELL_KEYS = np.array([1, 2.0**17, 2.0**34])
 
 
 class Limits:
-    """matrix @ d <= room, where room that is left over costs its price."""
+    """Hold the inequalities matrix @ d <= slack, split by the chunks of a chain.
 
-    def __init__(self, matrix: Matrix, room: Array, multipliers: Array, links: list[Link]) -> None:
-        self.room = room
+    Each unit of slack that is left over costs its row's multiplier.
+    """
+
+    def __init__(self, matrix: Matrix, slack: Array, multipliers: Array, links: list[Link]) -> None:
+        self.slack = slack
         self.multipliers = multipliers
         self.first, self.last = (end // len(links[0].noise) for end in spans(matrix))
         by_columns = sp.csc_array(matrix)
-        self.variance = np.zeros(room.size)
+        self.variance = np.zeros(slack.size)
         self.parts = []  # for each chunk: its rows, their columns there, and the variance they gain
         for link in links:
             part = by_columns[:, link.columns]
@@ -35,9 +38,10 @@ class Limits:
 
 
 class Beam:
-    """Partial choices, each with the means of the last two chunks and of the live rows' slack.
+    """A Beam holds the partial choices of a sweep.
 
-    They share one covariance, `spread` @ `spread`.T.
+    Each has the means of the last two chunks and of the live rows' slack. They share one
+    covariance, `spread` @ `spread`.T.
     """
 
     def __init__(self, limits: Limits, rng: np.random.Generator) -> None:
@@ -47,7 +51,8 @@ class Beam:
         self.scores = np.zeros(1)
         self.means = np.zeros((1, 0))
         self.spread = np.zeros((0, 0))
-        self.start = self.stop = 0
+        self.start = 0
+        self.stop = 0
         self.live = np.zeros(0, dtype=int)
         self.spent = 0.0
         self.trail: list[tuple[Array, Array]] = []
@@ -68,14 +73,15 @@ class Beam:
         at = sorter[self.live.searchsorted(rows, sorter=sorter)]
         before = link.follows.shape[1]
 
-        def advanced(state: Array, added: Array | float, room: Array | float) -> Array:
+        def advanced(state: Array, added: Array | float, new_slack: Array | float) -> Array:
             last = state[size - before : size]
             chunk = link.follows @ last + added
-            slack = np.vstack([state[size:][stays], np.zeros((new.size, state.shape[1])) + room])
+            entering = np.zeros((new.size, state.shape[1])) + new_slack
+            slack = np.vstack([state[size:][stays], entering])
             slack[at] -= part @ chunk
             return np.vstack([last, chunk, slack])
 
-        self.means = advanced(self.means.T, 0.0, limits.room[new, None]).T.copy()
+        self.means = advanced(self.means.T, 0.0, limits.slack[new, None]).T.copy()
         count = self.spread.shape[1]
         spread = np.pad(self.spread, [(0, 0), (0, len(link.noise))])
         spread = advanced(spread, np.pad(link.noise, [(0, 0), (count, 0)]), 0.0)
@@ -85,7 +91,10 @@ class Beam:
         self.weights = self.rng.standard_normal((AHEAD + self.live.size, _CELL_KEYS.size))
 
     def _outlook(self, slack: Array, variance: Array, rows: Array) -> Array:
-        """The least that each row's slack will cost: its price, and the move that it takes."""
+        """Return the least that the slack of these rows will cost, in total.
+
+        A row costs its multiplier for the slack that is left, plus the move that changes its slack.
+        """
         variance = variance + self.unseen[rows].clip(0) + _DETERMINED
         slack = slack + TOUCH
         pull = np.minimum(slack * (2 / variance), self.limits.multipliers[rows])
@@ -126,7 +135,7 @@ class Beam:
         self.trail.append((parent.astype(np.int16), options.ravel()[kept].astype(np.int8)))
 
     def choices(self, count: int) -> Array:
-        """The options of the best choices, in the order in which they were decided."""
+        """Return the options that the best choices took, in the order of the decisions."""
         state = np.arange(min(count, self.scores.size))
         choices = np.empty((state.size, len(self.trail)), dtype=int)
         for j, (parent, chosen) in reversed(list(enumerate(self.trail))):
@@ -136,7 +145,7 @@ class Beam:
 
 
 def _distinct(marks: Array, width: int) -> Array:
-    """The first `width` rows that no earlier row is close to.
+    """Return the positions of the first `width` rows that no earlier row is close to.
 
     Choices that differ only in the past have one future, and would soon fill the beam.
     """

@@ -28,7 +28,7 @@ def local_search(search: Search) -> None:
 
 
 class _Descent:
-    """First-improvement descent, within one budget of evaluations for all its runs."""
+    """Descend by the first move that improves, within one budget of evaluations for all runs."""
 
     def __init__(self, search: Search, v: Array) -> None:
         self.search = search
@@ -50,12 +50,15 @@ class _Descent:
                     index = trial
                     here = there
                     improved = True
-                stale = improved and (at.size > 1 or len(search.discrete_rows))
-                if self.budget <= 0 or stale:
+                is_stale = improved and (at.size > 1 or len(search.discrete_rows) > 0)
+                if self.budget <= 0 or is_stale:
                     break
 
     def _standing(self, index: Array) -> tuple[bool, float]:
-        """Feasible points come first, by objective, and then the rest, by violation."""
+        """Offer the point with these indices, and return a key by which to compare it.
+
+        Feasible points come first, by objective, and then the rest, by violation.
+        """
         search = self.search
         self.budget -= 1
         search.run.check_time()
@@ -65,24 +68,24 @@ class _Descent:
 
 
 def _moves(search: Search, index: Array) -> Iterator[tuple[Array, Array]]:
-    """Single moves, then pairs, in random order. A point that meets the rows keeps meeting them."""
+    """Yield single moves, and then pairs, in random order.
+
+    If the point meets the rows, only the moves that keep meeting them are yielded.
+    """
     table = search.table
     rng = search.rng
     entry = np.tile(np.arange(table.size), 2)
     step = np.repeat([1, -1], table.size)
     order = rng.permutation(entry.size)
     singles = (order[i : i + 1] for i in range(order.size))
-    pairs = (
-        np.array(pair)
-        for pair in rng.permutation(list(itertools.combinations(order[:_MAX_PAIRED], 2)))
-    )
-    strict = len(search.discrete_rows) and search.meets_rows(index[None])[0]
-    moves = (
-        move for move in itertools.chain(singles, pairs) if np.unique(entry[move]).size == move.size
-    )
+    paired = list(itertools.combinations(order[:_MAX_PAIRED], 2))
+    pairs = (np.array(pair) for pair in rng.permutation(paired))
+    keeps_rows = len(search.discrete_rows) > 0 and search.meets_rows(index[None])[0]
+    candidates = itertools.chain(singles, pairs)
+    moves = (move for move in candidates if np.unique(entry[move]).size == move.size)
     while batch := list(itertools.islice(moves, 200)):
         allowed = np.ones(len(batch), dtype=bool)
-        if strict:
+        if keeps_rows:
             trials = np.tile(index, (len(batch), 1))
             for trial, move in zip(trials, batch):
                 trial[entry[move]] += step[move]

@@ -18,13 +18,14 @@ from cvxpar._search.shared.level_table import LevelTable
 _FIRST_SIZE = 30  # entries
 _GROWTH = 1.4
 _RADIUS = 3  # levels either side of the best point
-_SHARE = 0.1
-_TIME_SHARE = 0.2  # of the whole problem's work, and of the time, for each SPLIT
+_SHARE = 0.1  # of the whole problem's work, for each neighbourhood
+_TIME_SHARE = 0.2  # of the time, for each neighbourhood
+# Without a time limit: the neighbourhoods in all, and the unfinished ones since the last gain.
 _ROUNDS = 24
-_PATIENCE = 3  # without a time limit: in all, and unfinished since the last gain SPLIT
+_PATIENCE = 3
 _LARGE = 10_000  # entries of v, with which a finished one is as dear as an unfinished one
-_LEAST_DOUBT = 0.05
-_ON_LEVEL = 1e-5  # steps SPLIT
+_LEAST_DOUBT = 0.05  # steps
+_ON_LEVEL = 1e-5  # steps
 
 
 def round_by_solver(search: Search) -> None:
@@ -73,13 +74,13 @@ def search_neighbourhoods(search: Search) -> None:
 def _around(search: Search, opened: Array) -> LevelTable:
     table = search.table
     index = table.nearest(search.incumbent_or_root)
-    reach = np.zeros(table.size, dtype=int)
-    reach[opened] = _RADIUS
-    return replace(table, first=table.clip(index - reach), last=table.clip(index + reach))
+    radius = np.zeros(table.size, dtype=int)
+    radius[opened] = _RADIUS
+    return replace(table, first=table.clip(index - radius), last=table.clip(index + radius))
 
 
 class _Choices:
-    """Ways to rank the table's entries. Those with the least rank are opened."""
+    """Rank the table's entries in several ways. Those with the least rank are opened."""
 
     def __init__(self, search: Search) -> None:
         self.search = search
@@ -91,14 +92,17 @@ class _Choices:
         self.kinds = [self.doubtful, self.connected] if self.links.nnz else [self.doubtful]
 
     def doubtful(self) -> Array:
-        """By chance, but first where the best point and the relaxation disagree, as in RINS."""
+        """Rank the entries at random, with a bias towards the doubtful ones, as in RINS.
+
+        An entry is doubtful where the best point and the relaxation disagree.
+        """
         search = self.search
-        table = self.search.table
+        table = search.table
         doubt = np.abs(search.incumbent_or_root - search.root.v)[table.entries] / table.step
         return search.rng.exponential(size=table.size) / (np.minimum(doubt, 1) + _LEAST_DOUBT)
 
     def connected(self) -> Array:
-        """By distance from a doubtful entry, through rows of random lengths."""
+        """Rank the entries by distance from a doubtful one, through rows of random lengths."""
         search = self.search
         links = self.links
         lengths = np.sqrt(np.diff(links.indptr)) * search.rng.exponential(size=links.shape[0])

@@ -30,13 +30,13 @@ def perturb(run: Run) -> None:
     moves: list[tuple[int, float]] = []
     pending = []
     value = np.inf
+    if not terms:
+        return
     # A polish costs more as the problem grows, and one move matters less.
-    for _ in range(int(trials * min(1, np.sqrt(30 / model.size))) if terms else 0):
-        if (
-            run.store.best is None
-            or run.store.value == np.inf
-            or has_converged(run, run.store.best)
-        ):
+    for _ in range(int(trials * min(1, np.sqrt(30 / model.size)))):
+        if run.store.best is None or run.store.value == np.inf:
+            return
+        if has_converged(run, run.store.best):
             return
         noise = allowed_gap(model, run.store.best.v, run.store.value, _IMPROVEMENT)
         if run.store.value < value - noise:
@@ -44,9 +44,10 @@ def perturb(run: Run) -> None:
             moves = _moves(terms, run.store.best.v, rng, trials)
             pending = moves[::-1]
         v = run.store.best.v.copy()
-        chosen = (
-            [pending.pop()] if pending else [moves[i] for i in rng.integers(len(moves), size=2)]
-        )
+        if pending:
+            chosen = [pending.pop()]
+        else:
+            chosen = [moves[i] for i in rng.integers(len(moves), size=2)]
         for entry, target in chosen:
             v[entry] = target
         polish(model, Point(model.clip(v)), run, rounds=3)
@@ -55,7 +56,7 @@ def perturb(run: Run) -> None:
 def _moves(
     terms: list[DirectTerm], v: Array, rng: np.random.Generator, count: int
 ) -> list[tuple[int, float]]:
-    """Up to `count` pairs (entry, new value), the shortest moves first."""
+    """Return up to `count` pairs (entry, new value), the shortest moves first."""
     entries = []
     targets = []
     lengths = []

@@ -12,8 +12,8 @@ from cvxpar._core.base.precision import TINY
 from cvxpar._search.shared.level_search import Search
 
 _MET = 1e-9  # of a row's largest step
-_MOVES_EACH = 3
-_WORK = 1e8  # moves for each entry; and moves times the numbers that they touch SPLIT
+_MOVES_EACH = 3  # moves for each entry
+_WORK = 1e8  # moves times the numbers that they touch
 _MOVE_OVERHEAD = 5000
 
 
@@ -33,7 +33,10 @@ def repair(search: Search) -> None:
 
 
 class _Walk:
-    """Move k takes entry k one level up, and move size + k takes it one level down."""
+    """A _Walk moves one entry at a time, and tracks what each move would do to the rows.
+
+    Move k takes entry k one level up, and move size + k takes it one level down.
+    """
 
     def __init__(self, search: Search) -> None:
         rows = search.discrete_rows
@@ -93,7 +96,7 @@ class _Walk:
     def _count(self, rows: Array, weights: Array) -> None:
         """Add these rows' part to the harm of every move."""
         starts = self.rows.indptr[rows]
-        counts = self.rows.indptr[rows + 1] - self.rows.indptr[rows]
+        counts = self.rows.indptr[rows + 1] - starts
         at = np.repeat(starts - counts.cumsum() + counts, counts) + np.arange(counts.sum())
         row = np.repeat(rows, counts)
         move = self.rows.indices[at]

@@ -36,12 +36,14 @@ def _rounded_starts(run: Run) -> list[Array]:
     search.root = root
     round_with_feedback(search)
     block_search(search)
-    if search.store.incumbent is None or model.size > _FEW_ENTRIES:
-        return [] if search.store.incumbent is None else [search.store.incumbent]
+    best = search.store.incumbent
+    if best is None:
+        return []
+    if model.size > _FEW_ENTRIES:
+        return [best]
     # With few entries a polish is cheap, and the optimum often lies beside a runner-up.
-    block = Block(model, search.table, search.free, search.store.incumbent)
+    block = Block(model, search.table, search.free, best)
     indices = block.rounded(_DAMPING, 256)
-    return [
-        search.store.incumbent,
-        *map(block.point, [] if indices is None else indices[1:_RUNNERS_UP]),
-    ]
+    if indices is None:
+        return [best]
+    return [best, *map(block.point, indices[1:_RUNNERS_UP])]

@@ -18,8 +18,8 @@ Support = frozenset[int]  # positions among the table's entries
 _NEWTON_STEPS = 25
 _CONVERGED = 1e-7  # of the loss: what a further Newton step would gain
 _DAMPING = 1e-9  # of the diagonal, for columns that repeat
-_OVERHEAD = 3e5
-_ROW_WORK = 60  # in multiplications: of a call, and of a loss's row SPLIT
+_OVERHEAD = 3e5  # the work of a call, in multiplications
+_ROW_WORK = 60  # the work of a loss's row, in multiplications
 _MAX_EXACT = 1e8  # multiplications for which gains allow for the other entries' re-fit
 _SAMPLES = np.linspace(0, 1, 9)[:, None]
 _RADIUS = 3
@@ -29,7 +29,7 @@ _JUDGED = 6
 
 @dataclass(frozen=True, order=True)
 class Fit:
-    """The objective with the entries `at` moved by x from their points, and the loss's Hessian."""
+    """Hold the objective and the loss's Hessian, with the entries `at` moved x off their points."""
 
     value: float
     support: Support = field(compare=False)
@@ -39,36 +39,57 @@ class Fit:
 
 
 class Fitter:
-    """Newton's method sees the convex PARs and the levels' costs as parabolas, and no gaps."""
+    """Fit the loss on a support by Newton's method, and round such fits.
+
+    The method sees the convex PARs and the levels' costs as parabolas, and ignores gaps.
+    """
 
     def __init__(self, search: SegmentSearch) -> None:
         self.search = search
-        self.model = search.model
-        table = search.table
-        model = self.model
+        self.model = model = search.model
+        self.smooth = model.smooth
         self.work = 0.0
-        self.off = table.best(table.end - table.start, np.abs(table.start))
-        self.base = model.centre.copy()
-        self.base[table.entries] = table.start[self.off]
-        self.always = np.setdiff1d(np.arange(model.size), np.r_[table.entries, search.tied])
-        lower, upper = search.levels.bounds(model.variant(lower=model.box[0], upper=model.box[1]))
-        self.lower = lower - self.base
-        self.upper = upper - self.base
-        self.smooth = smooth = model.smooth
-        self.origin = smooth.design.product(self.base)
-        self.slope = smooth.linear + smooth.ridge * (self.base - smooth.centre)
-        self.ridge = smooth.ridge.copy()
-        for term in (*search.convex, *search.finite):
-            low, high = term.pieces.knots.T[[0, -1]]
-            z = np.broadcast_to(low + (high - low) * _SAMPLES, (_SAMPLES.size, term.weight.size))
-            x = term.inverse(z) - self.base[term.column]
-            slope, ridge = parabola(x, term.weight * term.pieces.inside(z))
-            np.add.at(self.slope, term.column, slope)
-            np.add.at(self.ridge, term.column, ridge)
+        self.off, self.base = self._empty_support()
+        self.always = np.setdiff1d(np.arange(model.size), np.r_[search.table.entries, search.tied])
+        self.lower, self.upper = self._move_bounds()
+        self.origin = self.smooth.design.product(self.base)
+        self.slope, self.ridge = self._separable_parabolas()
         self.level_row = np.full(model.size, -1)
         self.level_row[search.levels.entries] = np.arange(search.levels.size)
         self.has_levels = bool(search.levels.size)
         self._columns: dict[int, Array] = {}
+
+    def _empty_support(self) -> tuple[Array, Array]:
+        """Return the segment of each entry outside the support, and v with all entries there."""
+        table = self.search.table
+        off = table.best(table.end - table.start, np.abs(table.start))
+        base = self.model.centre.copy()
+        base[table.entries] = table.start[off]
+        return off, base
+
+    def _move_bounds(self) -> tuple[Array, Array]:
+        """Return the bounds on a move from the base, within the box and the outer levels."""
+        model = self.model
+        boxed = model.variant(lower=model.box[0], upper=model.box[1])
+        lower, upper = self.search.levels.bounds(boxed)
+        return lower - self.base, upper - self.base
+
+    def _separable_parabolas(self) -> tuple[Array, Array]:
+        """Return the slope at the base and the curvature of each entry's own costs.
+
+        These are the loss's linear and ridge terms, and a parabola for each convex or finite PAR.
+        """
+        smooth = self.smooth
+        slope = smooth.linear + smooth.ridge * (self.base - smooth.centre)
+        ridge = smooth.ridge.copy()
+        for term in (*self.search.convex, *self.search.finite):
+            low, high = term.pieces.knots.T[[0, -1]]
+            z = np.broadcast_to(low + (high - low) * _SAMPLES, (_SAMPLES.size, term.weight.size))
+            x = term.inverse(z) - self.base[term.column]
+            term_slope, term_ridge = parabola(x, term.weight * term.pieces.inside(z))
+            np.add.at(slope, term.column, term_slope)
+            np.add.at(ridge, term.column, term_ridge)
+        return slope, ridge
 
     def point(self, fit: Fit) -> Array:
         v = self.base.copy()
@@ -76,7 +97,7 @@ class Fitter:
         return v
 
     def _data(self, at: Array) -> Array:
-        """The columns of these entries, as rows."""
+        """Return the design's columns for these entries, as rows."""
         for j in set(at.tolist()) - self._columns.keys():
             self._columns[j] = dense(self.smooth.design.matrix[:, [j]]).ravel()
         return np.array([self._columns[j] for j in at.tolist()]).reshape(at.size, self.origin.size)
@@ -108,7 +129,7 @@ class Fitter:
             for length in 0.5 ** np.arange(20):
                 trial = x + length * step, t + length * step @ data
                 if (new := self._loss(at, *trial)) < loss:
-                    (x, t) = trial
+                    x, t = trial
                     loss = new
                     break
             else:
@@ -116,7 +137,10 @@ class Fitter:
         return self._valued(Fit(0.0, support, at, x, hessian), t)
 
     def gains(self, fit: Fit) -> list[Array]:
-        """About what each of the table's entries would save by joining; and by taking a level."""
+        """Estimate what each of the table's entries would save by joining the support.
+
+        If there are levels, a second array estimates what it would save by joining at a level.
+        """
         smooth = self.smooth
         entries = self.search.table.entries
         data = self._data(fit.at)
@@ -142,13 +166,13 @@ class Fitter:
         return [-step * (gradient + curvature * step / 2) for step in steps]
 
     def cheapest(self, fit: Fit) -> list[int]:
-        """The support, from the entry whose loss would matter least."""
+        """List the support, starting with the entry whose removal would cost least."""
         count = len(fit.support)
         rises = fit.x**2 / np.linalg.inv(fit.hessian).diagonal()
         return np.array(sorted(fit.support), dtype=int)[np.argsort(rises[:count])].tolist()
 
     def rounded(self, fit: Fit) -> Fit:
-        """The best of the roundings that the fit's quadratic ranks first."""
+        """Return the best of the roundings that the fit's quadratic ranks first."""
         is_whole = self.level_row[fit.at] >= 0
         if not is_whole.any():
             return fit
@@ -175,7 +199,10 @@ class Fitter:
 
 
 def _bounded_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """A Newton step within limits. Entries that run into theirs stay there, and the rest adapt."""
+    """Return a Newton step within the limits `low` and `high`.
+
+    Entries that run into their limits stay there, and the rest adapt.
+    """
     step = np.zeros(gradient.size)
     free = np.where(gradient > 0, low < 0, high > 0)
     while free.any():

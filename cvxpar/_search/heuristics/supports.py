@@ -16,10 +16,10 @@ from cvxpar._core.base.precision import FEASIBILITY, TIGHT_GAP
 from cvxpar._search.heuristics.support_fits import Fit, Fitter, Support
 from cvxpar._search.shared.segment_search import SegmentSearch
 
-_WIDTH = 10
-_CHILDREN = 5  # of the beam, at most SPLIT
-_DROPS = 8
-_SWAPS = 3  # entries that may leave a support, and that may then take the place SPLIT
+_WIDTH = 10  # of the beam, at most
+_CHILDREN = 5  # of each support in the beam, at most
+_DROPS = 8  # entries that may leave a support
+_SWAPS = 3  # entries that may then take the place
 _PATIENCE = 40  # supports whose neighbours bring nothing better
 _WORK = 4e9  # multiplications, or their equal in overhead
 _SETTLED = 5  # of the best supports get an exact fit
@@ -38,7 +38,7 @@ def search_supports(search: SegmentSearch) -> None:
 
 
 class _Pool:
-    """The supports that have been fitted, and those that have been rounded too."""
+    """Hold the supports that have been fitted, and those that have been rounded too."""
 
     def __init__(self, search: SegmentSearch) -> None:
         self.search = search
@@ -46,15 +46,15 @@ class _Pool:
         table = search.table
         self.fits: dict[Support, Fit] = {}
         self.rounded: dict[Support, Fit] = {}
-        # What each entry adds to each count by leaving its point, and the room in the counts.
+        # What each entry adds to each count by leaving its point, and the slack in the counts.
         rows = search.model.rows
         off = self.fitter.off
         rows = rows.take(abs(rows.matrix) @ np.isin(np.arange(search.model.size), search.tied) > 0)
         usage = rows.matrix @ table.tie_intercept
         on = table.best(np.isin(np.arange(table.owner.size), off))
         self.usage = (usage[:, on] - usage[:, off]).tocsc()
-        self.room = -rows.offset - np.ravel(usage[:, off].sum(axis=1))
-        self.room += FEASIBILITY * np.abs(rows.offset)
+        self.slack = -rows.offset - np.ravel(usage[:, off].sum(axis=1))
+        self.slack += FEASIBILITY * np.abs(rows.offset)
 
     @property
     def is_spent(self) -> bool:
@@ -71,20 +71,26 @@ class _Pool:
         return self.fits[support]
 
     def _children(self, parent: Fit, count: int) -> Iterator[Fit]:
-        """The most promising supports with one more entry, that the counts allow."""
+        """Fit and yield the most promising supports with one more entry that the counts allow."""
         usage = self.usage
         chosen = list(parent.support)
-        room = self.room - np.ravel(usage[:, chosen].sum(axis=1))
+        slack = self.slack - np.ravel(usage[:, chosen].sum(axis=1))
         owner = np.repeat(np.arange(usage.shape[1]), np.diff(usage.indptr))
         is_open = np.ones(usage.shape[1], dtype=bool)
-        is_open[owner[usage.data > room[usage.indices]]] = is_open[chosen] = False
-        for gains in self.fitter.gains(parent) if is_open.any() else ():
+        is_open[owner[usage.data > slack[usage.indices]]] = False
+        is_open[chosen] = False
+        if not is_open.any():
+            return
+        for gains in self.fitter.gains(parent):
             gains = np.where(is_open, gains, 0)
             for entry in np.argsort(-gains, kind="stable")[: min(count, np.sum(gains > 0))]:
                 yield self._fit(parent.support | {int(entry)}, parent)
 
     def grow(self) -> None:
-        """The beam narrows as the work is used up, and then goes on with a single support."""
+        """Add one entry at a time to a beam of supports, while that helps.
+
+        The beam narrows as the work is used up, and then goes on with a single support.
+        """
         beam = [self._fit(frozenset(), None)]
         while True:
             self.search.run.check_time()
@@ -105,7 +111,8 @@ class _Pool:
             self._round(best)
             fits = self.rounded if self.rounded and len(tried) % 2 else self.fits
             leader = self.leaders()[0].value
-            best, idle = leader, 0 if leader < best - TIGHT_GAP * abs(leader) else idle + 1
+            idle = 0 if leader < best - TIGHT_GAP * abs(leader) else idle + 1
+            best = leader
             fit = min((each for each in fits.values() if each.support not in tried), default=None)
             if fit is None:
                 break
@@ -118,8 +125,10 @@ class _Pool:
 
     def _round(self, best: float) -> None:
         """Round each support whose fit is better than the best rounded one, the best first."""
+        if not self.fitter.has_levels:
+            return
         waiting = [fit for fit in self.fits.values() if fit.support not in self.rounded]
-        for fit in sorted(waiting) if self.fitter.has_levels else ():
+        for fit in sorted(waiting):
             if fit.value >= best or (self.rounded and self.is_spent):
                 break
             self.rounded[fit.support] = rounded = self.fitter.rounded(fit)

@@ -1,15 +1,19 @@
 """A beam search along a chain, such as a horizon in time, that looks ahead to the inequalities."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import column_squares, scaled, selection
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.units import typical
 from cvxpar._run.clock import Clock
 from cvxpar._run.steps import Declined
-from cvxpar._search.heuristics.chain import banded_order, chain
+from cvxpar._search.heuristics.chain import Link, banded_order, chain
 from cvxpar._search.heuristics.chain_beam import AHEAD, OPTIONS, TOUCH, Beam, Limits
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.quadratics import Expansion, unit_rows
@@ -19,13 +23,13 @@ _NARROW = 16
 _WIDEST = 2048
 _WORK = 3e8  # the wide beam's width, times its decisions, times the numbers that each touches
 _MAX_LIVE = 600  # inequalities that are followed at once
-_SAMPLE = 10
-_SHARE = 0.8  # chunks that set the pace, and the part of the time left that is theirs SPLIT
+_SAMPLE = 10  # chunks that set the pace
+_SHARE = 0.8  # of the time left, that the remaining chunks may take at that pace
 _DAMPING = 1e-7  # of the typical curvature
 
 
 class Sweeps:
-    """A narrow sweep in each direction, and later a wide one in the direction that did best."""
+    """Run a narrow sweep in each direction, and later a wide one in the better direction."""
 
     def __init__(self, search: Search) -> None:
         self.search = search
@@ -33,14 +37,13 @@ class Sweeps:
         lower, upper = search.relaxed.box
         entries = np.flatnonzero(lower < upper)
         self.about = Expansion.of(model, search.root, entries)
-        self.order = banded_order(
-            self.about.matrix, sp.csr_array(model.coupling.matrix[:, entries])
-        )
+        rows = sp.csr_array(model.coupling.matrix[:, entries])
+        self.order = banded_order(self.about.matrix, rows)
         self.best: _Sweep | None = None
 
     @property
     def has_succeeded(self) -> bool:
-        """Whether the model is a chain of several links, and a sweep found a point."""
+        """Say whether the model is a chain of several links, and a sweep found a point."""
         return self.best is not None and len(self.best.links) > 2 and self.best.value < np.inf
 
     def narrow(self) -> None:
@@ -52,7 +55,8 @@ class Sweeps:
             sweep = _Sweep(search, self.about, order)
             if not sweep.is_affordable:
                 raise Declined("its chain is too wide")
-            if (standing := sweep.run(min(_NARROW, sweep.widest))) < record:
+            standing = sweep.run(min(_NARROW, sweep.widest))
+            if standing < record:
                 self.best = sweep
                 record = standing
             if sweep.widest < _WIDEST / 8 and record[0] < np.inf:  # too long to try both ways
@@ -79,57 +83,116 @@ def sum_up_rounding(search: Search) -> None:
     search.offer(v)
 
 
-class _Sweep:
-    """The model in steps d from the root, in one order, with a loss of about d^2 for each entry."""
+@dataclass(frozen=True, eq=False)
+class _ScaledQuadratic:
+    """Hold the loss as slope @ d + |squares @ d[entries]|^2, for a move d from the root.
 
-    def __init__(self, search: Search, about: Expansion, order: Array) -> None:
-        self.search = search
+    The move counts in `steps` and the loss in `unit`, so each entry adds about d^2.
+    """
+
+    entries: Array  # those that can move, in the sweep's order
+    steps: Array
+    unit: float
+    slope: Array
+    squares: Matrix
+
+    @staticmethod
+    def of(search: Search, about: Expansion, order: Array) -> _ScaledQuadratic:
         model = search.surrogate
-        table = search.table
         entries = about.entries[order]
-        row_of = np.full(model.size, -1)
-        row_of[table.entries] = np.arange(table.size)
-        self.rows = row_of[entries]
         steps = model.units.step.copy()
-        steps[table.entries] = table.step
+        steps[search.table.entries] = search.table.step
         squares = scaled(about.matrix[:, order], columns=steps[entries])
         unit = typical(column_squares(squares, np.ones(squares.shape[0])))
         slope = np.zeros(model.size)
         slope[about.entries] = about.gradient * steps[about.entries] / unit
-        self.indices, real = table.window(table.nearest(about.v), _RADIUS)
-        self.values = (table.value(self.indices) - about.v[table.entries]) / table.step
-        costs = table.cost(self.indices) / unit + slope[table.entries] * self.values
-        held = np.full(model.size, _DAMPING)
-        held[table.entries] += _stiffness(self.values, costs)
-        self.costs = costs - held[table.entries] * self.values**2
-        self.counts = real.sum(axis=0)
-        rows = _with_bounds(search, about, entries[self.rows < 0])
-        matrix, norms = unit_rows(rows, entries, steps[entries])
+        return _ScaledQuadratic(entries, steps, unit, slope, squares / np.sqrt(unit))
+
+
+@dataclass(frozen=True, eq=False)
+class _ScaledRows:
+    """Hold the constraints as matrix @ d <= slack, or == slack, in rows of norm 1."""
+
+    matrix: Matrix
+    slack: Array
+    multipliers: Array
+    equal: Array  # the positions of the equalities that d can change
+    below: Array  # the same for the inequalities
+
+    @staticmethod
+    def of(
+        search: Search, about: Expansion, quadratic: _ScaledQuadratic, free: Array
+    ) -> _ScaledRows:
+        """Scale the coupling rows, and the bounds of the `free` entries, like the quadratic."""
+        steps = quadratic.steps
+        unit = quadratic.unit
+        rows = _with_bounds(search, about, free)
+        matrix, norms = unit_rows(rows, quadratic.entries, steps[quadratic.entries])
         moves = np.diff(matrix.indptr) > 0
-        room = -rows.value(about.v) / norms
-        bounds = rows.matrix[len(about.multipliers) :] @ -(slope * unit / steps)
-        multipliers = np.r_[about.multipliers, bounds].clip(0) * norms / unit
+        slack = -rows.value(about.v) / norms
+        of_bounds = rows.matrix[len(about.multipliers) :] @ -(quadratic.slope * unit / steps)
+        multipliers = np.r_[about.multipliers, of_bounds].clip(0) * norms / unit
         equal = np.flatnonzero(moves & rows.equal)
         below = np.flatnonzero(moves & ~rows.equal)
-        built = chain(squares / np.sqrt(unit), matrix[equal], held[entries])
-        self.is_affordable = False
+        return _ScaledRows(matrix, slack, multipliers, equal, below)
+
+    def limits(self, links: list[Link], is_far: Array) -> Limits:
+        """Return the inequalities, and two more for each equality that the chain left out."""
+        below = self.below
+        far = self.equal[is_far]
+        matrix = sp.vstack([self.matrix[below], self.matrix[far], -self.matrix[far]], format="csr")
+        slack = np.r_[self.slack[below], self.slack[far], -self.slack[far]]
+        multipliers = np.r_[self.multipliers[below], np.zeros(2 * far.size)]
+        return Limits(matrix, slack, multipliers, links)
+
+
+class _Sweep:
+    """A _Sweep is the model as a chain in one order, in moves d from the root, for a beam."""
+
+    def __init__(self, search: Search, about: Expansion, order: Array) -> None:
+        self.search = search
         self.value = np.inf
-        if built:
-            self.links = built[0]
-            far = equal[built[1]]
-            limits = sp.vstack([matrix[below], matrix[far], -matrix[far]], format="csr")
-            room = np.r_[room[below], room[far], -room[far]]
-            none = np.zeros(2 * far.size)
-            self.limits = Limits(limits, room, np.r_[multipliers[below], none], self.links)
-            self.is_affordable = self.limits.most_live <= _MAX_LIVE
-            touched = 2 * len(self.links[0].noise) + 4 * OPTIONS * (self.limits.most_live + 10)
-            self.widest = int(np.clip(search.run.effort * _WORK / table.size / touched, 1, _WIDEST))
+        self.is_affordable = False
+        quadratic = _ScaledQuadratic.of(search, about, order)
+        entries = quadratic.entries
+        self.rows = _table_rows(search, entries)
+        held = self._set_levels_and_costs(about.v, quadratic)
+        constraints = _ScaledRows.of(search, about, quadratic, entries[self.rows < 0])
+        built = chain(quadratic.squares, constraints.matrix[constraints.equal], held[entries])
+        if built is None:
+            return
+        self.links, is_far = built
+        self.limits = constraints.limits(self.links, is_far)
+        self.is_affordable = self.limits.most_live <= _MAX_LIVE
+        self.widest = self._affordable_width()
+
+    def _set_levels_and_costs(self, root: Array, quadratic: _ScaledQuadratic) -> Array:
+        """Tabulate the levels near the root, as moves, and what they cost beyond the squares.
+
+        Return the weight of the d^2 that holds each entry near the root. The chain gets that term,
+        so it is taken out of the costs.
+        """
+        table = self.search.table
+        self.indices, real = table.window(table.nearest(root), _RADIUS)
+        self.counts = real.sum(axis=0)
+        self.values = (table.value(self.indices) - root[table.entries]) / table.step
+        slope = quadratic.slope[table.entries]
+        costs = table.cost(self.indices) / quadratic.unit + slope * self.values
+        held = np.full(self.search.surrogate.size, _DAMPING)
+        held[table.entries] += _stiffness(self.values, costs)
+        self.costs = costs - held[table.entries] * self.values**2
+        return held
+
+    def _affordable_width(self) -> int:
+        search = self.search
+        touched = 2 * len(self.links[0].noise) + 4 * OPTIONS * (self.limits.most_live + 10)
+        return int(np.clip(search.run.effort * _WORK / search.table.size / touched, 1, _WIDEST))
 
     def run(self, width: int) -> tuple[float, float]:
-        """Offer the beam's best points. Returns the best value, and the beam's own score."""
+        """Offer the beam's best points, and return the best value and the beam's own score."""
         search = self.search
-        table = self.search.table
-        beam = Beam(self.limits, self.search.rng)
+        table = search.table
+        beam = Beam(self.limits, search.rng)
         pace = Clock()
         beam.enter(0, self.links[0])
         for k, link in enumerate(self.links):
@@ -157,8 +220,19 @@ class _Sweep:
         return min(found), beam.spent
 
 
+def _table_rows(search: Search, entries: Array) -> Array:
+    """Return the table's row for each of these entries, or -1 for a continuous one."""
+    row_of = np.full(search.surrogate.size, -1)
+    row_of[search.table.entries] = np.arange(search.table.size)
+    return row_of[entries]
+
+
 def _stiffness(x: Array, costs: Array) -> Array:
-    """For an entry that the root leaves on a level, the parabola through its cheaper neighbour."""
+    """Return the weight of x^2 in a parabola that stands for each entry's costs near the root.
+
+    For an entry that the root leaves on a level, the parabola passes through the cheaper
+    neighbouring level. Any other entry gets 0.
+    """
     is_root = np.abs(x) < np.sqrt(TOUCH)
     rise = (costs - np.where(is_root, costs, np.inf).min(axis=0)) / np.where(is_root, 1, x * x)
     nearest = np.abs(np.arange(len(x))[:, None] - is_root.argmax(axis=0)) == 1

@@ -15,6 +15,7 @@ from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.propagation import implied_bounds
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._search.shared.level_search import Search
+from cvxpar._search.shared.level_table import LevelTable
 from cvxpar._search.shared.refit import refitted
 
 _REFITS = 400
@@ -24,34 +25,45 @@ _USED = 1e-7  # of a step
 
 
 class Switches:
-    """The entries with two levels, at one of which they pin some other entries."""
+    """Find the switches, and search for the best ones to turn on.
+
+    A switch is an entry with two levels, at one of which it pins some other entries.
+    """
 
     def __init__(self, search: Search) -> None:
         self.search = search
-        model = search.relaxed
-        table = search.table
-        two = table.take(table.gaps == 1)
-        is_two = np.isin(np.arange(model.size), two.entries)
-        rows = model.coupling.take(abs(model.coupling.matrix.sign()) @ (1.0 * is_two) == 1)
-        pattern = abs(rows.matrix)
         self.count = 0
-        for off, on in ((two.first, two.last), (two.last, two.first)):
-            self.shut, upper, _ = implied_bounds(rows, *(two.placed(end, off) for end in model.box))
-            self.range = implied_bounds(rows, *(two.placed(end, on) for end in model.box))[:2]
-            gated = np.flatnonzero((self.shut == upper) & np.less(*self.range))
-            if gated.size:
-                gates = sp.csr_array(pattern[:, two.entries].T @ pattern[:, gated]).sign()
-                used = np.diff(gates.indptr) > 0
-                self.table = two.take(used)
-                self.off = off[used]
-                self.on = on[used]
-                self.gates = gates[used]
-                self.gated = gated
-                self.count = int(used.sum())
-                break
         self.best: tuple[Array, Point] | None = None
         self.value = np.inf
         self.refits = 0
+        two = search.table.take(search.table.gaps == 1)
+        rows = _rows_with_one_of(search.relaxed, two.entries)
+        for off, on in ((two.first, two.last), (two.last, two.first)):
+            self._find_gated(two, rows, off, on)
+            if self.gated.size:
+                self._keep_switches(two, rows, off, on)
+                break
+
+    def _find_gated(self, two: LevelTable, rows: LinearRows, off: Array, on: Array) -> None:
+        """Find the entries that the rows pin when `two` is at `off`, and let move when at `on`.
+
+        `shut` holds the values at which they are pinned, and `range` their bounds otherwise.
+        """
+        box = self.search.relaxed.box
+        self.shut, upper, _ = implied_bounds(rows, *(two.placed(end, off) for end in box))
+        self.range = implied_bounds(rows, *(two.placed(end, on) for end in box))[:2]
+        self.gated = np.flatnonzero((self.shut == upper) & np.less(*self.range))
+
+    def _keep_switches(self, two: LevelTable, rows: LinearRows, off: Array, on: Array) -> None:
+        """Keep as switches the entries of `two` that share a row with a gated entry."""
+        pattern = abs(rows.matrix)
+        gates = sp.csr_array(pattern[:, two.entries].T @ pattern[:, self.gated]).sign()
+        used = np.diff(gates.indptr) > 0
+        self.table = two.take(used)
+        self.off = off[used]
+        self.on = on[used]
+        self.gates = gates[used]
+        self.count = int(used.sum())
 
     @cached_property
     def _held(self) -> Array:
@@ -59,13 +71,13 @@ class Switches:
 
     @cached_property
     def _counts(self) -> LinearRows:
-        """The rows on switches alone."""
+        """Return the rows that involve switches alone."""
         rows = self.search.model.coupling
         return rows.take(abs(rows.matrix) @ ~self._held == 0)
 
     @cached_property
     def _unlimited(self) -> Model:
-        """The relaxation without those rows, in which to try one gate too many."""
+        """Return the relaxation without the rows on switches alone, to try one gate too many."""
         model = self.search.relaxed
         rows = model.coupling.take(abs(model.coupling.matrix) @ ~self._held > 0)
         return model.variant(rows=rows, lower=model.box[0], upper=model.box[1])
@@ -74,15 +86,18 @@ class Switches:
         return self.table.placed(self.search.root.v, np.where(is_on, self.on, self.off))
 
     def _excess(self, is_on: Array) -> float:
-        excess = row_violations(self.search.model, self._counts, self._placed(is_on))
-        return float(
-            self._counts.excess(self._counts.value(self._placed(is_on)))[excess > FEASIBILITY].sum()
-        )
+        rows = self._counts
+        v = self._placed(is_on)
+        is_violated = row_violations(self.search.model, rows, v) > FEASIBILITY
+        return float(rows.excess(rows.value(v))[is_violated].sum())
 
     def _fit(self, is_on: Array) -> Point | None:
-        """The optimum with these gates open, which is kept if it is allowed and the best so far."""
+        """Return the optimum with these gates open, or None if none is found.
+
+        It is kept and offered if it is allowed and the best so far.
+        """
         search = self.search
-        self.refits = self.refits + 1
+        self.refits += 1
         search.run.check_time()
         try:
             point = refitted(search.run.inner(self._unlimited), self._held, self._placed(is_on))
@@ -111,7 +126,9 @@ class Switches:
                 is_on[i] = True
                 after = self._excess(is_on)
                 is_on[i] = after < excess or (after == excess and usage[i] > 0)
-                opened, excess = ([*opened, i], after) if is_on[i] else (opened, excess)
+                if is_on[i]:
+                    opened.append(i)
+                    excess = after
             for count in np.unique(np.round(len(opened) * _KEPT_SHARES).astype(int))[::-1]:
                 before = self.value
                 self._fit(np.isin(np.arange(self.count), opened[:count]))
@@ -135,18 +152,19 @@ class Switches:
         search.run.end_round()
 
     def _trials(self, is_on: Array, point: Point) -> Iterator[Array]:
-        flip = np.arange(self.count).__eq__
+        switches = np.arange(self.count)
         order = np.argsort(self._changes(is_on, point))
         for i in order[is_on[order]][:2]:
-            yield is_on ^ flip(i)
+            yield is_on ^ (switches == i)
         for i in order[~is_on[order]][:_TRIED]:
-            more = is_on ^ flip(i)
+            more = is_on ^ (switches == i)
             if fitted := self._fit(more):
                 losses = np.where(is_on, self._changes(more, fitted), np.inf)
-                yield from (more ^ flip(j) for j in np.argsort(losses)[: min(2, is_on.sum())])
+                for j in np.argsort(losses)[: min(2, is_on.sum())]:
+                    yield more ^ (switches == j)
 
     def _changes(self, is_on: Array, point: Point) -> Array:
-        """About what flipping each switch would add to the objective."""
+        """Estimate what flipping each switch would add to the objective."""
         model = self._unlimited
         v = point.v
         at = self.gated
@@ -164,3 +182,9 @@ class Switches:
         fee = table.cost(self.on) - table.cost(self.off)
         fee += gradient[table.entries] * (table.value(self.on) - table.value(self.off))
         return np.where(is_on, shutting - fee, opening + fee)
+
+
+def _rows_with_one_of(model: Model, entries: Array) -> LinearRows:
+    """Return the coupling rows that involve exactly one of these entries."""
+    is_listed = np.isin(np.arange(model.size), entries)
+    return model.coupling.take(abs(model.coupling.matrix.sign()) @ (1.0 * is_listed) == 1)

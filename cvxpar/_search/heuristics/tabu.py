@@ -8,14 +8,14 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import TINY
 from cvxpar._search.heuristics.block import Block
 
-_LEADS = 24
-_LEADS_WITH_LIMITS = 64  # moves that are tried in a pair with every other SPLIT
+_LEADS = 24  # moves that are tried in a pair with every other
+_LEADS_WITH_LIMITS = 64  # the same, under constraints
 _NOISE = 1e-12  # of the penalty for each entry: a smaller fall does not lift a bar
 _LEAST_VIOLATION = 0.01  # is charged for any violation, so that none is nearly free
 
 
 def tabu_search(block: Block, index: Array, steps: int, rng: np.random.Generator) -> Array:
-    """The best indices met on a walk that takes the best move that it tries, even uphill.
+    """Return the best indices met on a walk that takes the best move it tries, even uphill.
 
     An entry that has moved is barred for a few steps, unless moving it sets a record.
     """
@@ -46,7 +46,7 @@ def tabu_search(block: Block, index: Array, steps: int, rng: np.random.Generator
 
 @dataclass(frozen=True)
 class _Moves:
-    """Each entry one level up, and then each one level down."""
+    """Hold the moves of each entry one level up, and then those of each one level down."""
 
     index: Array
     length: Array
@@ -54,7 +54,7 @@ class _Moves:
 
 
 class _Walk:
-    """The current indices, with the gradient, the constraints and the objective there."""
+    """Hold the current indices, with the gradient, the constraints and the objective there."""
 
     def __init__(self, block: Block, index: Array) -> None:
         size = block.table.size
@@ -71,7 +71,7 @@ class _Walk:
 
     @property
     def standing(self) -> tuple[float, float]:
-        """The violation and the objective's change, to be compared in that order."""
+        """Return the violation and the objective's change, to be compared in that order."""
         return float(self.block.excess(self.row_values)), self.value
 
     def single_moves(self) -> _Moves:
@@ -80,7 +80,10 @@ class _Walk:
         return _Moves(moves.indices.ravel(), moves.length.ravel(), change.ravel())
 
     def leads(self, moves: _Moves, rng: np.random.Generator) -> Array:
-        """The best moves; random ones under constraints, where a move's change says little."""
+        """Choose the moves to pair with every other.
+
+        They are the best ones, or random ones under constraints, where a move's change says little.
+        """
         promise = moves.change
         count = _LEADS
         if self.row_values.size:
@@ -90,7 +93,10 @@ class _Walk:
         return np.argpartition(promise, count - 1)[:count]
 
     def pair_changes(self, moves: _Moves, leads: Array) -> Array:
-        """Row i pairs the move leads[i] with every other; the last row holds the single moves."""
+        """Return the change in the objective for each pair of moves.
+
+        Row i pairs the move leads[i] with every other. The last row holds the single moves.
+        """
         cross = self.hessian[self.entry[leads]] * moves.length * moves.length[leads, None]
         changes = np.vstack([moves.change[leads, None] + cross, 0 * moves.length]) + moves.change
         changes[:-1][self.entry[leads, None] == self.entry] = np.inf
@@ -99,7 +105,7 @@ class _Walk:
     def scores(
         self, moves: _Moves, leads: Array, changes: Array, record: tuple[float, float]
     ) -> tuple[Array, Array]:
-        """The changes with a penalty for violations, and which pairs would beat the record."""
+        """Return the changes plus a penalty for violations, and which pairs beat the record."""
         sets_record = self.value + changes < record[1] - _NOISE * self.penalty / self.index.size
         if not self.row_values.size:
             return changes.copy(), sets_record

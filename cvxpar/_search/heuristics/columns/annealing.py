@@ -28,7 +28,7 @@ _LEAST_STIFFNESS = 1e-6  # of a dead row
 
 @dataclass(frozen=True, eq=False)
 class _Hold:
-    """The quadratic, plus `strength` * (d - anchor)**2 on each row."""
+    """A _Hold is the quadratic, plus `strength` * (d - anchor)**2 on each row."""
 
     strength: Array
     response: Array  # gives the minimiser d from the anchor
@@ -37,9 +37,9 @@ class _Hold:
     @staticmethod
     def of(matrix: Array, strength: Array) -> "_Hold":
         inverse, stiffness = _inverse_and_stiffness(matrix, strength)
-        strength, response, stiffness = (
-            a.astype(np.float32) for a in (strength, inverse, stiffness)
-        )
+        strength = strength.astype(np.float32)
+        response = inverse.astype(np.float32)
+        stiffness = stiffness.astype(np.float32)
         return _Hold(strength[:, None], mirrored(response) * strength, stiffness[:, None])
 
 
@@ -51,7 +51,10 @@ def _inverse_and_stiffness(matrix: Array, strength: Array) -> tuple[Array, Array
 
 
 class Annealing:
-    """For a positive definite matrix whose sorted pivots have a mean of 1."""
+    """Round softly, in stages, to find a better centre for a beam.
+
+    The matrix must be positive definite, with sorted pivots that have a mean of 1.
+    """
 
     def __init__(self, matrix: Array) -> None:
         own = _inverse_and_stiffness(matrix, np.full(len(matrix), _LAST_HOLD))[1]
@@ -60,7 +63,7 @@ class Annealing:
         self.last = _Hold.of(matrix, _LAST_HOLD * own)
 
     def centre(self, ladder: Ladder, iterations: int, clock: Clock) -> Array:
-        """A centre for a beam with this `feedback`, in levels."""
+        """Return a centre, in levels, for a beam with this `feedback`."""
         pulls = np.array_split(np.geomspace(*_PULLS, iterations), len(self.stages))
         answer = fitted = wanted = np.zeros_like(ladder.centre)
         stiffness = self.last.stiffness

@@ -15,7 +15,10 @@ _BARRED = 1e30  # a score, within the range of single precision
 
 @dataclass(frozen=True, eq=False)
 class Feedback:
-    """A quadratic as prices @ (lower @ d[order])**2, with `lower` unit lower triangular."""
+    """Hold a quadratic as squared_pivots @ (lower @ d[order])**2.
+
+    `lower` is unit lower triangular.
+    """
 
     order: Array
     lower: Array
@@ -23,7 +26,10 @@ class Feedback:
 
     @staticmethod
     def of(matrix: Array) -> "Feedback | None":
-        """The rows that cost least come last, where nothing can make up for them."""
+        """Factor the matrix, or return None if that fails.
+
+        The rows that cost least come last, where nothing can make up for them.
+        """
         if (factor := factor_sorted(matrix, np.ones(len(matrix)))) is None:
             return None
         lower = factor.lower.T[::-1, ::-1]
@@ -35,32 +41,30 @@ class Feedback:
 def beam_search(
     feedback: Feedback, ladder: Ladder, centre: Array, width: int, clock: Clock
 ) -> Array:
-    """The indices of levels near `centre`, which is in levels, in the feedback's metric."""
+    """Return the indices of levels near `centre`, which is in levels, in the feedback's metric."""
     beams = _Beams(ladder, width)
     order = feedback.order
     for start in range(0, order.size, _CHUNK):
         clock.check()
         rows = order[start : start + _CHUNK]
         lower = feedback.lower[start : start + _CHUNK]
-        beams.decide(
-            start,
-            lower,
-            rows,
-            centre,
-            feedback.squared_pivots[start:] / feedback.squared_pivots.mean(),
-        )
+        squared_pivots = feedback.squared_pivots[start:] / feedback.squared_pivots.mean()
+        beams.decide(start, lower, rows, centre, squared_pivots)
     z = centre.copy()
     z[order] += beams.best() / ladder.step[order]
     return ladder.index(z)
 
 
 class _Beams:
-    """`width` slots for each column. A slot holds a score, and its moves from the centre so far."""
+    """Hold a beam of `width` slots for each column.
+
+    A slot holds a score, and its moves from the centre so far.
+    """
 
     def __init__(self, ladder: Ladder, width: int) -> None:
         self.ladder = ladder
         self.width = width
-        (rows, columns) = ladder.centre.shape
+        rows, columns = ladder.centre.shape
         self.scores = np.full(columns * width, _BARRED, dtype=ladder.kind)
         self.scores[::width] = 0
         self.moves = np.empty((columns * width, rows), dtype=ladder.kind)
@@ -68,7 +72,11 @@ class _Beams:
     def decide(
         self, start: int, lower: Array, rows: Array, centres: Array, squared_pivots: Array
     ) -> None:
-        """Decide some rows. In `near`, the pull on each row gives way to its move."""
+        """Choose the levels of some rows in every slot.
+
+        Column k of `near` holds the pull of earlier errors on row k until that row is decided, and
+        its move afterwards.
+        """
         width = self.width
         slots = np.arange(len(self.moves))
         near = self.moves[:, :start] @ lower[:, :start].T
@@ -93,7 +101,7 @@ class _Beams:
         self.scores -= self.scores[self._best_slots()].repeat(width)
 
     def _options(self, row: int, target: Array, weight: Array) -> tuple[list[Array], list[Array]]:
-        """The better and the worse of the two levels around each target, and their scores."""
+        """Return the better and the worse of the two levels around each target, and the scores."""
         below, above = self.ladder.around(target, *self.ladder.limits(row, self.width))
         rise = (target - below > above - target) * (above - below)
         levels = [below + rise, above - rise]
@@ -111,7 +119,7 @@ class _Beams:
 
 
 def _exchanges(better: Array, worse: Array) -> tuple[Array, Array]:
-    """The slots that drop out of their beams, and those whose second options take their places.
+    """Return the slots that drop out of their beams, and those whose second options replace them.
 
     Nonnegative floats sort like their bits. With a place in the last bits, no two keys tie. For
     that the width is a power of two.

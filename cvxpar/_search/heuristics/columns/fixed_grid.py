@@ -13,10 +13,7 @@ from cvxpar._run.steps import Declined
 from cvxpar._search.heuristics.columns.grid import Grid, grid_of
 from cvxpar._search.heuristics.columns.quadratic import SharedQuadratic
 from cvxpar._search.heuristics.columns.rounding import Round, Rounding
-from cvxpar._search.heuristics.columns.search import (
-    ColumnSearch,
-    rows_of,
-)
+from cvxpar._search.heuristics.columns.search import ColumnSearch, rows_of
 from cvxpar._search.shared.quadratics import parabola
 
 
@@ -38,9 +35,10 @@ class FixedGrid(ColumnSearch):
 
 
 class MatrixSearch(State):
-    """A model with a matrix variable. It has a `layer` if all its columns can be searched at once.
+    """Hold the state of a search on a model with a matrix variable.
 
-    The run's start holds the best levels so far, for the steps that take the columns one by one.
+    It has a `layer` if all the columns can be searched at once. The run's start holds the best
+    levels so far, for the steps that take the columns one by one.
     """
 
     def __init__(self, run: Run) -> None:
@@ -57,7 +55,8 @@ class MatrixSearch(State):
         if loss is None or np.less(*model.box)[loss.others].any():
             raise Declined("the columns do not share one Hessian")
         rows = rows_of(term, loss)
-        if (grid := grid_of(term, rows, model.box)) is None:
+        grid = grid_of(term, rows, model.box)
+        if grid is None:
             raise Declined("the bounds leave an entry no level")
         self.layer = layer = FixedGrid(self.run, term, loss, grid, rows)
         if not loss.is_exact:
@@ -83,7 +82,7 @@ class MatrixSearch(State):
 
 
 def _trend(grid: Grid) -> tuple[Array | float, Array | float]:
-    """The slope at 0 and the curvature of a parabola through each entry's costs."""
+    """Return the slope at 0 and the curvature of a parabola through each entry's costs."""
     if not np.ptp(grid.heights):
         return 0.0, 0.0
     slope, curvature = parabola(grid.levels[:, None], grid.heights[:, None])

@@ -19,9 +19,10 @@ _RESOLUTION = 1e-3  # of a gap: the most rounding that the size of a centre may 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """An entry is `origin + step * levels[k]` for a k from `first` to `last`.
+    """A Grid holds the values that each entry of a matrix may take, and their costs.
 
-    It then costs `weight * heights[k]`. All but the levels and heights have the matrix's shape.
+    An entry is `origin + step * levels[k]` for a k from `first` to `last`. It then costs `weight *
+    heights[k]`. All but the levels and heights have the matrix's shape.
     """
 
     levels: Array
@@ -34,7 +35,7 @@ class Grid:
 
     @cached_property
     def gap(self) -> float:
-        """The mean gap between levels."""
+        """Return the mean gap between levels."""
         return float(np.ptp(self.levels)) / (self.levels.size - 1)
 
     @cached_property
@@ -46,31 +47,33 @@ class Grid:
         return replace(self, **{name: getattr(self, name)[at] for name in names})
 
     def where(self, columns: Array, other: Grid) -> Grid:
-        """This grid in the masked columns, and the other in the rest."""
-        pairs = {
-            n: (getattr(self, n), getattr(other, n)) for n in ("origin", "step", "first", "last")
-        }
-        return replace(
-            self, **{n: np.where(columns, a, b) for n, (a, b) in pairs.items() if a is not b}
-        )
+        """Return a grid that is this one in the masked columns, and the other in the rest."""
+        merged = {}
+        for name in ("origin", "step", "first", "last"):
+            mine = getattr(self, name)
+            theirs = getattr(other, name)
+            if mine is not theirs:
+                merged[name] = np.where(columns, mine, theirs)
+        return replace(self, **merged)
 
     def value(self, index: Array) -> Array:
         return self.origin + self.step * self.levels[index]
 
     def costs(self, index: Array) -> Array | float:
-        """The total of each column."""
+        """Return the total cost of each column's levels."""
         return np.sum(self.weight * self.heights[index], axis=0) if self.heights.any() else 0.0
 
     def nearest(self, x: Array) -> Array:
         z = (x - self.origin) / self.step
-        index = (
-            np.rint((z - self.levels[0]) / self.gap) if self.is_even else nearest(self.levels, z)
-        )
+        if self.is_even:
+            index = np.rint((z - self.levels[0]) / self.gap)
+        else:
+            index = nearest(self.levels, z)
         return np.clip(index, self.first, self.last).astype(np.int32)
 
 
 def grid_of(term: DirectTerm, rows: Array, box: tuple[Array, Array]) -> Grid | None:
-    """The grid of these `rows` of a term, within bounds; None if some entry has no level left."""
+    """Return the grid of these `rows` of a term, or None if the box leaves an entry no level."""
     levels = term.par.levels
     shape = rows.shape
     first = np.broadcast_to(0, shape)
@@ -90,7 +93,7 @@ def grid_of(term: DirectTerm, rows: Array, box: tuple[Array, Array]) -> Grid | N
 
 
 class Ladder:
-    """A grid in the units of the searches, where levels count in gaps from the first.
+    """A Ladder is a grid in the units of the searches, where levels count in gaps from the first.
 
     Each column's steps have a mean of 1. `centre` is in levels too.
     """
@@ -103,8 +106,8 @@ class Ladder:
         step = grid.step * grid.gap
         self.levels = ((grid.levels - grid.levels[0]) / grid.gap).astype(kind)
         centre = (centre - grid.origin) / step - grid.levels[0] / grid.gap
-        reach = _RESOLUTION / float(np.finfo(kind).eps)
-        self.centre = _drawn_in(centre, grid.levels.size - 1, reach).astype(kind, "C")
+        radius = _RESOLUTION / float(np.finfo(kind).eps)
+        self.centre = _drawn_in(centre, grid.levels.size - 1, radius).astype(kind, "C")
         step = step / row_units[:, None]
         self.step = (step / np.abs(step).mean(axis=0)).astype(kind, "C")
         self.is_whole = not grid.first.any() and bool(np.all(grid.last == grid.levels.size - 1))
@@ -113,7 +116,10 @@ class Ladder:
         self.has_held = bool(np.any(grid.first == grid.last))
 
     def limits(self, row: int | None = None, width: int = 1) -> tuple[Any, Any]:
-        """The first and last index of all entries, or of one row with each repeated."""
+        """Return the first and last allowed index of all entries, or of one row.
+
+        Those of a row are each repeated `width` times.
+        """
         if self.is_whole:
             return 0, self.levels.size - 1
         if row is None:
@@ -121,7 +127,10 @@ class Ladder:
         return self.first[row].repeat(width), self.last[row].repeat(width)
 
     def around(self, z: Array, first: Array, last: Array) -> tuple[Array, Array]:
-        """The two allowed levels around each z, or nearest to it. One alone comes twice."""
+        """Return the two allowed levels around each z, or nearest to it.
+
+        An entry with only one allowed level gets it twice.
+        """
         below = np.floor(z) if self.is_even else self.levels.searchsorted(z) - 1
         below = below.clip(first, np.maximum(last - 1, first) if self.has_held else last - 1)
         above = np.minimum(below + 1, last) if self.has_held else below + 1
@@ -130,19 +139,22 @@ class Ladder:
         return self.levels[below.astype(int)], self.levels[above.astype(int)]
 
     def index(self, z: Array) -> Array:
-        """The allowed level nearest each z. Any will do for a z that has overflowed to NaN."""
+        """Return the index of the allowed level nearest each z.
+
+        Any will do for a z that has overflowed to NaN.
+        """
         first, last = self.limits()
         index = np.rint(z) if self.is_even else nearest(self.levels, z)
         return np.fmin(np.fmax(index, first), last).astype(np.int32)
 
 
-def _drawn_in(centre: Array, top: int, reach: float) -> Array:
-    """Each column moved straight towards the box from 0 to `top`, until it is within `reach`.
+def _drawn_in(centre: Array, top: int, radius: float) -> Array:
+    """Move each column straight towards the box from 0 to `top`, until it is within `radius`.
 
     The searches add moves to the centre, so one that is far away would round the levels off.
     """
-    if centre.min() >= -reach and centre.max() <= top + reach:
+    if centre.min() >= -radius and centre.max() <= top + radius:
         return centre
     inside = centre.clip(0, top)
     excess = centre - inside
-    return inside + excess * (reach / np.abs(excess).max(axis=0, initial=reach))
+    return inside + excess * (radius / np.abs(excess).max(axis=0, initial=radius))

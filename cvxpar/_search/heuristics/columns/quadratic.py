@@ -16,8 +16,9 @@ from cvxpar._core.model.design import Design
 from cvxpar._core.model.model import Model
 from cvxpar._search.shared.quadratics import Elimination
 
+# The most rows that the variable may have, with dense and with sparse data.
 _MAX_DENSE = 16_384
-_MAX_SPARSE = 2000  # rows of the variable SPLIT
+_MAX_SPARSE = 2000
 _SHIFTS = (1e-11, 1e-8, 1e-5)  # of the diagonal, for inputs that repeat
 _HELD = 0.1  # if the shift is this share of a step's curvature, nothing else ends that step
 DAMPING = 1e-2  # of the diagonal, as in GPTQ
@@ -25,14 +26,16 @@ _STEPS = 30  # towards the centre, where the columns' Hessians differ
 
 
 class SharedQuadratic:
-    """Column j has the Hessian `scale[j] * hessian + diag(ridge[:, j])` on its `entries`.
+    """A SharedQuadratic is the loss as a quadratic in each column, with one Hessian for all.
 
-    Its other entries are continuous, and are taken to follow. Unless it `is_exact`, that Hessian
-    only lies above the loss's.
+    Column j has the Hessian `scale[j] * hessian + diag(ridge[:, j])` on its `entries`. Its other
+    entries are continuous, and are taken to follow. Unless it `is_exact`, that Hessian only lies
+    above the loss's.
     """
 
     def __init__(self, model: Model, is_discrete: Array) -> None:
-        self.smooth, self.v = smooth, v = model.smooth, model.centre
+        self.smooth = smooth = model.smooth
+        self.v = v = model.centre
         index = smooth.design.index
         assert index is not None
         self.entries = index[is_discrete]
@@ -40,9 +43,8 @@ class SharedQuadratic:
         self.others = np.delete(np.arange(v.size), index.ravel())  # outside the matrix
         self.ridge = _compact(smooth.ridge[self.entries])
         self.start = _compact(v[self.entries])
-        weights, self.scale, is_shared = _factored(
-            smooth.peak_curvature.reshape(index.shape[1], -1)
-        )
+        curvature = smooth.peak_curvature.reshape(index.shape[1], -1)
+        weights, self.scale, is_shared = _factored(curvature)
         self.is_exact = is_shared and smooth.is_quadratic
         self.hessian = mirrored(Design(smooth.design.block, len(index)).gram(weights))
         self.height = smooth.value(v)
@@ -62,10 +64,13 @@ class SharedQuadratic:
 
     @staticmethod
     def of(model: Model, discrete: Array) -> SharedQuadratic | None:
-        """None unless the `discrete` entries of v fill whole rows of such a matrix."""
+        """Return the model's loss in this form, or None if it has none.
+
+        The `discrete` entries of v must fill whole rows of such a matrix.
+        """
         smooth = model.smooth
-        index = model.smooth.design.index
-        block = model.smooth.design.block
+        index = smooth.design.index
+        block = smooth.design.block
         if index is None or len(index) > (_MAX_SPARSE if sp.issparse(block) else _MAX_DENSE):
             return None
         counts = np.bincount(discrete, minlength=model.size)
@@ -80,7 +85,7 @@ class SharedQuadratic:
         return shared if shared.is_exact or not free.size else None
 
     def about(self, centre: Array) -> SharedQuadratic:
-        """Itself if exact, and otherwise the quadratic with its Hessian and this minimiser."""
+        """Return self if exact, and otherwise the quadratic with its Hessian and this minimiser."""
         if self.is_exact:
             return self
         stand_in = copy(self)
@@ -90,7 +95,7 @@ class SharedQuadratic:
         return stand_in
 
     def curved(self, d: Array, columns: slice = slice(None)) -> Array:
-        """Each column's Hessian times d."""
+        """Return each column's Hessian times d."""
         return self.scale[columns] * (self.hessian @ d) + self.ridge[:, columns] * d
 
     def gradient(self, x: Array) -> Array:
@@ -99,7 +104,7 @@ class SharedQuadratic:
         return self.smooth.gradient(self.point(x))[self.entries]
 
     def losses(self, x: Array, columns: slice = slice(None)) -> Array:
-        """What each column adds to `height`."""
+        """Return what each column adds to `height`."""
         d = x - self.start[:, columns]
         return np.einsum("ij,ij->j", d, self.slope[:, columns] + self.curved(d, columns) / 2)
 
@@ -111,10 +116,10 @@ class SharedQuadratic:
         return v
 
     def centre(self, slope: Array | float, curvature: Array | float) -> tuple[Array, Array]:
-        """The minimiser of the loss + slope * x + curvature * x**2 / 2, and the mean Hessian.
+        """Minimise the loss + slope * x + curvature * x**2 / 2; return x and the mean Hessian.
 
-        Of several minimisers, it is about the nearest to the start. Where there is none, because
-        the loss falls along a direction without curvature, it goes a damped step that way.
+        Of several minimisers, x is about the nearest to the start. Where there is none, because the
+        loss falls along a direction without curvature, x goes a damped step that way.
         """
         own = (self.ridge + curvature) / self.scale
         shared = own.mean(axis=1)
@@ -134,7 +139,10 @@ class SharedQuadratic:
 
 
 def _factored(curvature: Array) -> tuple[Array, Array, bool]:
-    """Row weights and column scales whose product is at least `curvature`; and if it is equal."""
+    """Return row weights and column scales whose product is at least `curvature`.
+
+    A third value says whether the product equals it.
+    """
     weights = curvature.max(axis=0)
     ratios = np.divide(curvature, weights, out=np.zeros(curvature.shape), where=weights > 0)
     scale = ratios.max(axis=1)
@@ -143,7 +151,7 @@ def _factored(curvature: Array) -> tuple[Array, Array, bool]:
 
 
 class _NewtonStep:
-    """Solves with a Hessian that may be singular."""
+    """Solve for Newton steps with a Hessian that may be singular."""
 
     def __init__(self, hessian: Array) -> None:
         diagonal = hessian.diagonal()
@@ -155,14 +163,17 @@ class _NewtonStep:
     def __call__(self, descent: Array) -> Array:
         step = la.cho_solve((self.factor, True), descent, check_finite=False)
         held = self.shift * np.einsum("i,ij,ij->j", self.diagonal, step, step)
-        is_endless = held > _HELD * np.einsum("ij,ij->j", descent, step)
-        if is_endless.any():
+        is_unbounded = held > _HELD * np.einsum("ij,ij->j", descent, step)
+        if is_unbounded.any():
             damped = self._factor([DAMPING])[0]
-            step[:, is_endless] = la.cho_solve((damped, True), descent[:, is_endless])
+            step[:, is_unbounded] = la.cho_solve((damped, True), descent[:, is_unbounded])
         return step
 
     def _factor(self, shifts: Iterable[float]) -> tuple[Array, float]:
-        """The first factor that adding one of these shares of the diagonal gives, and its share."""
+        """Factor the Hessian plus the first of these shares of its diagonal that works.
+
+        Return the factor and that share. If none works, the diagonal alone is factored.
+        """
         for shift in shifts:
             if (factor := cholesky(self.hessian.copy().T, shift * self.diagonal)) is not None:
                 return factor, shift

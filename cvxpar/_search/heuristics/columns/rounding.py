@@ -26,16 +26,16 @@ BEAM = Round(16)
 ANNEALED = Round(8, 30)
 DEEPER = (Round(32, 150), Round(128), Round(128, 600), Round(1024))
 
-_SLOTS = 8192
-_BLOCK = 512  # beams' slots that make NumPy's calls worth while, and columns SPLIT
+_SLOTS = 8192  # beams' slots in a block: enough to make NumPy's calls worth while
+_BLOCK = 512  # the most columns in a block; plain error feedback takes twice as many
 _OTHER_DAMPINGS = (1e-3, 1e-4, 1e-6)  # of the mean diagonal, to try after the usual one
 _REGULAR = 2e-3  # of the mean diagonal: the least eigenvalue that needs no damping
-_PILOT = 32
-_PILOT_WIDTH = 16  # columns that choose among them, and their beam SPLIT
+_PILOT = 32  # columns on which a damping or a beam is tried
+_PILOT_WIDTH = 16  # of the beam that chooses among the dampings
 
 
 class Rounding:
-    """Rounds about a centre, in a metric that all the columns share."""
+    """Round the columns about a centre, in a metric that they all share."""
 
     def __init__(self, centre: Array, hessian: Array, grid: Grid, n_jobs: int | None) -> None:
         self.centre = centre
@@ -60,11 +60,13 @@ class Rounding:
         return Ladder(grid[:, columns], self.centre[:, columns], self.units)
 
     def tune(self, grid: Grid, loss: Callable[[slice, Array], float], clock: Clock) -> None:
-        """If the metric is nearly singular, keep the damping that does best on a few columns."""
+        """Keep the damping that does best on a few columns, if the metric is nearly singular."""
+        if not self.damping:
+            return
         columns = slice(_PILOT)
         least = np.inf
         ladder = self._ladder(grid, columns)
-        for damping in (self.damping, *_OTHER_DAMPINGS) if self.damping else ():
+        for damping in (self.damping, *_OTHER_DAMPINGS):
             clock.check()
             feedback = Feedback.of(self._damped(damping)) if least < np.inf else self.feedback
             if feedback is None:
@@ -81,16 +83,18 @@ class Rounding:
         return Annealing(self._damped(self.damping) / self.feedback.squared_pivots.mean())
 
     def pilot(self, grid: Grid, how: Round, clock: Clock) -> tuple[slice, Array]:
-        """A beam on a few columns, from all over the matrix."""
+        """Run a beam on a few columns from all over the matrix; return them and their indices."""
         columns = slice(0, None, -(-self.centre.shape[1] // _PILOT))
         ladder = self._ladder(grid, columns)
         return columns, beam_search(self.feedback, ladder, ladder.centre, how.width, clock)
 
     def blocks(self, grid: Grid, how: Round, clock: Clock) -> Iterator[tuple[slice, Array]]:
-        """The indices of the levels of each block of columns that is done in time."""
+        """Yield each block of columns that is rounded in time, with the indices of its levels."""
         clock.check()
         annealing = self._annealing if how.iterations else None
-        feedback = (annealing and annealing.feedback) or self.feedback
+        feedback = self.feedback
+        if annealing is not None and annealing.feedback is not None:
+            feedback = annealing.feedback
         rows, total = self.centre.shape
         # With few columns the factors take most of the time, so annealing may as well be slower.
         how = how._replace(iterations=int(how.iterations * np.clip(2 * rows / total, 1, 2)))
@@ -107,7 +111,10 @@ class Rounding:
 def _rounded(
     feedback: Feedback, annealing: Annealing | None, ladder: Ladder, how: Round, clock: Clock
 ) -> Array | None:
-    """A proposal that overflows is merely a bad one."""
+    """Propose indices for one block of columns, or return None if the search must stop.
+
+    A proposal that overflows is merely a bad one.
+    """
     try:
         with np.errstate(all="ignore"):
             centre = annealing.centre(ladder, how.iterations, clock) if annealing else ladder.centre

@@ -17,9 +17,10 @@ from cvxpar._search.heuristics.columns.rounding import FEEDBACK, Round, Rounding
 
 
 class ColumnSearch(State, ABC):
-    """The levels of each column, on a grid that may change. The store gets them after each round.
+    """Hold and improve the levels of each column, on a grid that may change.
 
-    Its first answer ignores the clock, since no limit may leave a column without one.
+    The store gets them after each round. The first answer ignores the clock, since no limit may
+    leave a column without one.
     """
 
     def __init__(self, run: Run, loss: SharedQuadratic, rounding: Rounding, grid: Grid) -> None:
@@ -61,9 +62,10 @@ class ColumnSearch(State, ABC):
         self.values = np.where(better, values, self.values)
 
     def tune(self) -> str:
-        self.rounding.tune(
-            self.grid, lambda *each: self._values(self.grid, *each).sum(), self.run.clock
-        )
+        def total(columns: slice, index: Array) -> float:
+            return self._values(self.grid, columns, index).sum()
+
+        self.rounding.tune(self.grid, total, self.run.clock)
         return f"chose {self.rounding.damping:g}"
 
     def improve(self, how: Round) -> None:
@@ -91,7 +93,7 @@ class ColumnSearch(State, ABC):
             self.store.keep(Point(self.point()), self.value)
 
     def end_round(self) -> None:
-        """Record an iteration, again without those passes."""
+        """Publish the point and record an iteration, without passes over the model."""
         self.publish()
         if self.run.history is not None:
             assert self.store.best is not None
@@ -100,7 +102,7 @@ class ColumnSearch(State, ABC):
 
 
 def is_plain(model: Model) -> bool:
-    """Whether it has a smooth loss of a matrix, and no constraints but bounds."""
+    """Say whether the model has a smooth loss of a matrix, and no constraints but bounds."""
     return model.smooth.design.index is not None and model.is_numeric and not len(model.coupling)
 
 
@@ -109,7 +111,7 @@ def has_shared_levels(term: DirectTerm | LearnedTerm) -> bool:
 
 
 def rows_of(term: DirectTerm, loss: SharedQuadratic) -> Array:
-    """The term's row for each entry of the matrix."""
+    """Return the term's row for each entry of the matrix."""
     rows = np.empty(term.width, dtype=int)
     rows[term.column] = np.arange(term.column.size)
     return rows[loss.entries]

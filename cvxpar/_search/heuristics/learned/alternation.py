@@ -26,17 +26,17 @@ from cvxpar._search.shared.learned_steps import (
     with_soft_equalities,
 )
 
-# Factors on the steps that span the relaxation's optimum: for rounding, and for searches.
-_SCANNED = (0.3, 2.0)
-_SEARCHED = (0.4, 1.5)
-_LIKELIEST = 0.9
+# Factors on the steps that span the relaxation's optimum.
+_SCANNED = (0.3, 2.0)  # their range for rounding
+_SEARCHED = (0.4, 1.5)  # their range for searches
+_LIKELIEST = 0.9  # the searches start nearest to this one
 _ROUNDINGS = 200
-_FITTED = 8  # and the best of them, whose steps are fitted SPLIT
+_FITTED = 8  # the best roundings, whose steps are fitted
 _FIT_WORK = 2000  # the fitted roundings times the entries, under constraints
 _MORE_STARTS = 100  # at random, while a time limit lasts
 _FEWEST_STARTS = 4
 _MOST_STARTS = 24
-_START_WORK = 100  # the last over the root of the entries SPLIT
+_START_WORK = 100  # the number of starts times the square root of the number of entries
 QUICK = 0.1  # the effort of a search from a start
 _TURNS = 4  # searches from the incumbent
 _TURN = 0.4  # of the time that is left, for each of them
@@ -44,14 +44,18 @@ _BEFORE_THE_FIT = 0.8  # of a start's time, for its search
 
 
 class Alternation(State):
-    """The run's start counts only if its steps are above 0."""
+    """Hold the state of a search that chooses the levels and fits the steps in turn.
+
+    The run's start counts only if its steps are above 0.
+    """
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.model = model = run.model
         steps = np.concatenate([term.step for term in model.learned])
-        is_usable = run.start and np.all(run.start.v[steps] > 0)
-        self.start = Point(model.clip(run.start.v)) if run.start and is_usable else None
+        self.start: Point | None = None
+        if run.start and np.all(run.start.v[steps] > 0):
+            self.start = Point(model.clip(run.start.v))
         self.root = model.centre  # the relaxation's optimum, or a guess at it
         self.layer: Layer | None = None
         self.reading = run.clock.elapsed  # seconds
@@ -80,7 +84,10 @@ class Alternation(State):
 
     @cached_property
     def _largest_factor(self) -> float:
-        """A step that has a cost of its own may be so large that only the first levels are used."""
+        """Return the largest factor on the steps worth trying if they have a cost, or else 0.
+
+        A step that has a cost of its own may be so large that only the first levels are used.
+        """
         model = self.model
         return max(term.par.levels.shape[-1] for term in model.learned) * is_involved(model)
 
@@ -99,8 +106,10 @@ class Alternation(State):
         distinct = {self._codes(v): v for v in points}.values()
         ranked = sorted(distinct, key=lambda v: np.nan_to_num(model.objective(v), nan=np.inf))
         # Under constraints the objective says little before the fit, so many are fitted.
-        is_constrained = len(model.coupling) or model.cones
-        for v in ranked[: max(_FITTED, _FIT_WORK // model.size if is_constrained else 0)]:
+        count = _FITTED
+        if len(model.coupling) or model.cones:
+            count = max(_FITTED, _FIT_WORK // model.size)
+        for v in ranked[:count]:
             self._offer_fitted(v)
             self.run.check_time()
 

@@ -26,15 +26,16 @@ from cvxpar._search.heuristics.columns.search import (
 from cvxpar._search.shared.learned_steps import LEAST_SHARE, Spans, is_chosen
 
 _FACTORS = (1.0, 0.8, 0.7, 0.9, 0.6, 0.5, 0.4, 1.1)  # times the steps that span the weights
-_FEW_ROWS = 100
-_MORE_FACTORS = np.linspace(0.45, 1.6, 40)  # short columns gain much by luck SPLIT
+_FEW_ROWS = 100  # a column with at most this many is short
+_MORE_FACTORS = np.linspace(0.45, 1.6, 40)  # short columns gain much by luck
+# Conjugate gradients: the tolerance and the steps of a rough fit, and the steps of a fine one.
 _ROUGH = 1e-2
 _ROUGH_STEPS = 6
-_FINE_STEPS = 30  # of conjugate gradients SPLIT
+_FINE_STEPS = 30
 
 
 def is_bare(model: Model) -> bool:
-    """Whether it is one smooth loss, which sees no step or offset, under bounds alone."""
+    """Say whether the model is just bounds and one smooth loss that sees no step or offset."""
     smooth = model.smooth
     chosen = is_chosen(model)
     is_charged = smooth.ridge[chosen].any() or smooth.linear[chosen].any()
@@ -56,7 +57,8 @@ def layer_of(run: Run, start: Point | None) -> Layer:
     centre, hessian = loss.centre(0.0, 0.0)
     spans = Spans(model, model.clip(loss.point(centre)))
     first = term.at(spans.scaled(_FACTORS[0]))
-    if (grid := grid_of(first, rows_of(first, loss), model.box)) is None:
+    grid = grid_of(first, rows_of(first, loss), model.box)
+    if grid is None:
         raise Declined("the bounds leave an entry no level")
     rounding = Rounding(centre, hessian, grid, run.options.n_jobs)
     is_whole = loss.is_exact and is_bare(model)
@@ -66,7 +68,7 @@ def layer_of(run: Run, start: Point | None) -> Layer:
 
 
 class Layer(ColumnSearch):
-    """Tries several sizes of step, and then searches and fits the steps in turn."""
+    """A Layer tries several sizes of step, and then searches and fits the steps in turn."""
 
     def __init__(
         self, run: Run, spans: Spans, loss: SharedQuadratic, rounding: Rounding, grid: Grid
@@ -114,14 +116,14 @@ class Layer(ColumnSearch):
             self.exchange(grid, np.clip(index, grid.first, grid.last), self.is_shared)
 
     def _grid(self, v: Array) -> Grid | None:
-        """None if the bounds leave some entry no level."""
+        """Return the grid for v's steps and offsets, or None if bounds leave an entry no level."""
         if self.is_bounded:
             return grid_of(self.term.at(v), self.rows, self.model.box)
         origin = -self.shift if self.offsets is None else v[self.offsets] - self.shift
         return replace(self.grid, origin=origin, step=v[self.steps] * self.scale)
 
     def _chosen(self, grid: Grid, v: Array) -> Array:
-        """v with the steps and offsets of the grid."""
+        """Write the steps and offsets of the grid into v, and return it."""
         v[self.steps] = grid.step / self.scale
         if self.offsets is not None:
             v[self.offsets] = grid.origin + self.shift
@@ -135,7 +137,7 @@ class Layer(ColumnSearch):
         return self._chosen(grid, self.loss.point(x))
 
     def _fitted(self, grid: Grid, index: Array, is_fine: bool = False) -> Grid | None:
-        """The grid on which these levels lose least, by conjugate gradients."""
+        """Find the grid on which these levels lose least, by conjugate gradients."""
         loss = self.loss
         size = self.model.size
         clock = self.run.clock
@@ -144,9 +146,8 @@ class Layer(ColumnSearch):
         if self.offsets is not None:
             moves += selection(self.offsets.ravel(), size)
         moves = moves[:, chosen]
-        diagonal = (
-            moves.power(2).T @ (np.outer(loss.hessian.diagonal(), loss.scale) + loss.ridge).ravel()
-        )
+        curvature = np.outer(loss.hessian.diagonal(), loss.scale) + loss.ridge
+        diagonal = moves.power(2).T @ curvature.ravel()
         is_open = (diagonal > 0) & np.less(*self.model.box)[chosen]
         unit = np.divide(1, np.sqrt(diagonal), out=np.zeros(chosen.size), where=is_open)
 
@@ -158,9 +159,8 @@ class Layer(ColumnSearch):
         rtol, maxiter = (TIGHT_GAP, _FINE_STEPS) if is_fine else (_ROUGH, _ROUGH_STEPS)
         system = LinearOperator((chosen.size, chosen.size), normal, dtype=float)
         with np.errstate(all="ignore"):  # a singular system that is solved breaks down
-            change = unit * np.nan_to_num(
-                cg(system, descent, rtol=rtol, maxiter=maxiter)[0], posinf=0, neginf=0
-            )
+            solution = cg(system, descent, rtol=rtol, maxiter=maxiter)[0]
+            change = unit * np.nan_to_num(solution, posinf=0, neginf=0)
         v = self._chosen(grid, np.zeros(size))
         least = np.where(self.spans.is_step[chosen], LEAST_SHARE * v[chosen], -np.inf)
         v[chosen] = np.maximum(v[chosen] + change, least)
