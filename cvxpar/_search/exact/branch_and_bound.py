@@ -67,7 +67,7 @@ class Unsupported(Stop):
 
 @dataclass(frozen=True)
 class Effort:
-    """Limits on one tree search, within those of the whole solve."""
+    """An Effort limits one tree search, within the limits of the whole solve."""
 
     nodes: int | None = None
     seconds: float = np.inf
@@ -76,7 +76,7 @@ class Effort:
 
 @dataclass(frozen=True, eq=False)
 class MixedProgram:
-    """A problem over the variable of a `Program`, with what CVXPY cannot tell a solver."""
+    """Hold a problem over the variable of a `Program`, with what CVXPY cannot tell a solver."""
 
     program: Program
     problem: cp.Problem
@@ -87,7 +87,7 @@ class MixedProgram:
 
 @dataclass(frozen=True)
 class Found:
-    """What branch and bound found. The bound is infinite if it proved there is nothing."""
+    """Hold what branch and bound found. The bound is infinite if it proved there is no point."""
 
     v: Array | None
     bound: Bound
@@ -107,7 +107,7 @@ def program_for(
 
 
 def has_curved_cones(model: Model) -> bool:
-    """Whether any constraint, or any term outside the smooth loss, is not linear."""
+    """Say whether any constraint, or any term outside the smooth loss, is not linear."""
     if not (model.symbolic or model.cones):
         return False
     rest = model.without_loss().variant(symbolic=model.symbolic, terms=())
@@ -115,7 +115,7 @@ def has_curved_cones(model: Model) -> bool:
 
 
 def is_solved(relaxation: Model, v: Array, bound: Bound) -> bool:
-    """Whether a checked bound pins a relaxation's optimum down at v.
+    """Say whether a checked bound pins a relaxation's optimum down at v.
 
     If not, the model may fall without a ray, or lie beyond the scale at which it is written. A
     solver's tolerances then cut the cones short, and its bound is not to be believed.
@@ -151,7 +151,10 @@ def outer_approximation(
 
 
 class Posed:
-    """A program, compiled for its solver. Raises `Unsupported` if that solver cannot take it."""
+    """Hold a program that is compiled for its solver.
+
+    The constructor raises `Unsupported` if that solver cannot take it.
+    """
 
     def __init__(self, mixed: MixedProgram, backend: Backend) -> None:
         self.program = mixed.program
@@ -162,7 +165,8 @@ class Posed:
         self.blurred_entries = np.zeros(0, dtype=int)  # of v, among those that it will not
         if not self._problem.is_mixed_integer():
             return
-        self._compiled = compiled = _compiled(mixed, backend)
+        compiled = _compiled(mixed, backend)
+        self._compiled = compiled
         if compiled.solver not in (cp.SCIP, cp.HIGHS):
             matrices = (compiled.data.get(key) for key in ("A", "F", "G"))
             self.is_faithful = all(is_well_scaled(each) for each in matrices if each is not None)
@@ -179,13 +183,12 @@ class Posed:
         self.blurred_entries = self.program.free[np.isin(own, self._given.blurred)]
 
     def is_too_coarse(self, value: float) -> bool:
-        """Whether the solver's tolerances would be felt by an optimum as small as this."""
-        return self._problem.is_mixed_integer() and self.program.unit > gap_scale(
-            self.program.model, value
-        )
+        """Say whether the solver's tolerances would be felt by an optimum as small as this."""
+        program = self.program
+        return self._problem.is_mixed_integer() and program.unit > gap_scale(program.model, value)
 
     def can_be_finer(self, value: float) -> bool:
-        """Whether it is worth posing again, now that this value is known."""
+        """Say whether posing again in smaller units would pay, now that this value is known."""
         finer = _unit_for(self.program.model, value)
         return self.is_too_coarse(value) and self.program.unit > _OPTIMUM_SIZE * finer
 
@@ -223,7 +226,7 @@ class Posed:
         return Found(point.v, program_bound(program, answer, point, backend.clock))
 
     def _search(self, tol: float, effort: Effort) -> TreeSearch:
-        """The solver's outcome, with x cut down to the program's own variable."""
+        """Run the solver, and return its outcome with x cut down to the program's own variable."""
         form = self._given.form
         clock = Clock(effort.seconds)
         near = without_far_limits(form)
@@ -270,7 +273,7 @@ def _compiled(mixed: MixedProgram, backend: Backend) -> Compiled:
 
 
 def _constant_for_gaps(program: Program) -> float:
-    """The program's constant, without the model's own where that would loosen the gap."""
+    """Return the program's constant, without the model's own where that would loosen the gap."""
     value = program.model.loss(program.base)
     own = program.model.smooth.constant
     return program.constant - (own if abs(value - own) < abs(value) else 0.0)
@@ -294,7 +297,10 @@ def _form(compiled: Compiled, mixed: MixedProgram) -> StandardForm:
 def _search_through_cvxpy(
     compiled: Compiled, program: Program, backend: Backend, tol: float
 ) -> TreeSearch:
-    """Of the other solvers, only SciPy's passes its dual bound through CVXPY."""
+    """Run branch and bound through CVXPY, with a solver other than HiGHS or SCIP.
+
+    Of those solvers, only SciPy's passes its dual bound through CVXPY.
+    """
     settings = backend.settings(compiled.solver, {})
     if compiled.solver == cp.SCIPY:
         settings["scipy_options"] = {"mip_rel_gap": tol / 100} | settings.get("scipy_options", {})

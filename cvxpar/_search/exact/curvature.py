@@ -18,8 +18,10 @@ def prove_by_curvature(search: Search) -> None:
     table = search.table
     v = search.store.incumbent
     root = search.root
-    if v is None or table.size * float(table.gaps.max()) > _MAX_LISTED:
-        raise Declined("there is no point yet" if v is None else "there are too many levels")
+    if v is None:
+        raise Declined("there is no point yet")
+    if table.size * float(table.gaps.max()) > _MAX_LISTED:
+        raise Declined("there are too many levels")
     loss = reduced_loss(search.model, v, table.entries, root)
     if loss is None:
         raise Declined("the loss is not a strongly convex quadratic of moderate size")

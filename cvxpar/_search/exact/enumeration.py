@@ -15,14 +15,17 @@ _MAX_CHILDREN = 1e12  # keeps a count within an integer
 
 
 class Choices(NamedTuple):
-    """The rising values that a coordinate may take, and their costs, which are at least 0."""
+    """Hold the rising values that a coordinate may take, and their costs, which are at least 0."""
 
     values: Array
     costs: Array
 
 
 class _Nodes(NamedTuple):
-    """The first `open` columns of `state` are targets, and the rest are the values chosen."""
+    """Hold nodes of one depth, each with a score and a row of `state`.
+
+    The first `open` columns of `state` are targets, and the rest are the values chosen.
+    """
 
     open: int
     scores: Array
@@ -33,9 +36,9 @@ class _Nodes(NamedTuple):
 
 
 class SphereTree:
-    """constant + |upper @ (x - centre)|^2 + costs, with x decided from its last entry to its first.
+    """A SphereTree searches for the x that minimises constant + |upper @ (x - centre)|^2 + costs.
 
-    Without `options`, x is any vector of integers.
+    It decides x from its last entry to its first. Without `options`, x is any vector of integers.
     """
 
     def __init__(
@@ -54,11 +57,11 @@ class SphereTree:
         return _Nodes(self.centre.size, np.array([self.constant]), self.centre[None])
 
     def _within(self, nodes: _Nodes, limit: float) -> tuple[Array, Array]:
-        """For each node, the first option whose square stays below the limit, and their count."""
+        """Return each node's first option whose square stays below the limit, and how many do."""
         k = nodes.open - 1
-        reach = np.sqrt(np.maximum(limit - nodes.scores, 0)) / self.pivots[k]
-        low = nodes.state[:, k] - reach
-        high = nodes.state[:, k] + reach
+        radius = np.sqrt(np.maximum(limit - nodes.scores, 0)) / self.pivots[k]
+        low = nodes.state[:, k] - radius
+        high = nodes.state[:, k] + radius
         if self.options is None:
             count = np.floor(high) - np.ceil(low) + 1
             return np.ceil(low), np.minimum(count, _MAX_CHILDREN).astype(int)
@@ -68,7 +71,13 @@ class SphereTree:
 
     def _scored(self, nodes: _Nodes, parent: Array, option: Array) -> tuple[Array, Array]:
         k = nodes.open - 1
-        value, cost = (option, 0) if self.options is None else (a[option] for a in self.options[k])
+        cost: Array | int
+        if self.options is None:
+            value = option
+            cost = 0
+        else:
+            value = self.options[k].values[option]
+            cost = self.options[k].costs[option]
         miss = self.pivots[k] * (value - nodes.state[parent, k])
         return value, nodes.scores[parent] + miss * miss + cost
 
@@ -83,7 +92,7 @@ class SphereTree:
     def _numbered(
         self, nodes: _Nodes, first: Array, count: Array, limit: float, at: Array
     ) -> _Nodes:
-        """The children with the serial numbers `at` that are below the limit."""
+        """Return the children with the serial numbers `at` that are below the limit."""
         ends = np.cumsum(count)
         parent = ends.searchsorted(at, side="right")
         value, scores = self._scored(nodes, parent, at - (ends - count)[parent] + first[parent])
@@ -108,7 +117,7 @@ class SphereTree:
         return values, np.zeros(values.shape)
 
     def estimate(self, limit: float, most: float, rng: np.random.Generator) -> float:
-        """About how many nodes lie below the limit, by sampling. It gives up above `most`."""
+        """Estimate by sampling how many nodes lie below the limit, or return inf above `most`."""
         nodes = self._root
         weight = 1.0
         total = 0.0
@@ -123,7 +132,7 @@ class SphereTree:
         return total if total <= most else np.inf
 
     def leaves(self, limit: Callable[[], float]) -> Iterator[tuple[Array, Array]]:
-        """Every leaf below the limit, which may fall meanwhile, in batches with their scores.
+        """Yield every leaf below the limit, which may fall meanwhile, in batches with scores.
 
         The walk is depth first from the best nodes, as Schnorr and Euchner's. It also yields an
         empty batch at each step, so that the caller can stop it.

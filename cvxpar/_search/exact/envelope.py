@@ -52,7 +52,10 @@ def _relax(search: SegmentSearch) -> None:
     envelope = _Envelope(search, run.store) if model.composite and knots <= _MAX_KNOTS else None
     if envelope and envelope.is_everything:
         search.offer(envelope.respond(Duals(np.zeros(0), np.zeros(0))))
-    if search.store.is_proved or (root := relaxation(run)) is None:
+    if search.store.is_proved:
+        return
+    root = relaxation(run)
+    if root is None:
         return
     search.root = root.v
     search.offer(root.v)
@@ -63,20 +66,22 @@ def _relax(search: SegmentSearch) -> None:
 
 
 class _Envelope:
-    """`rest` is the model without what the table's entries have to themselves.
+    """An _Envelope builds and refines the relaxation with one convex envelope for each entry.
 
-    Its bounds go to `store`, which is that of the model with direct terms.
+    `rest` is the model without what the table's entries have to themselves. The bounds go to
+    `store`, which is that of the model with direct terms.
     """
 
     def __init__(self, search: SegmentSearch, store: Store) -> None:
         self.store = store
         self.search = search
         model = search.model
-        self.table = table = segment_table(model, search.terms)
+        table = segment_table(model, search.terms)
+        self.table = table
         self.ridge = model.smooth.ridge[table.entries]
         self.centre = model.smooth.centre[table.entries]
         ridge = model.smooth.ridge.copy()
-        (lower, upper) = model.with_loose_ties().box
+        lower, upper = model.with_loose_ties().box
         ridge[table.entries] = 0
         smooth = replace(model.smooth, ridge=ridge)
         integer = model.integer & False
@@ -91,7 +96,7 @@ class _Envelope:
         self.is_tighter = not model.ties and (is_shared or self.ridge.any() or self._is_cut())
 
     def _is_cut(self) -> bool:
-        """Whether a bound cuts some PAR short."""
+        """Say whether a bound cuts some PAR short."""
         separable = self.search.model.separable
         return separable is None or separable.has_bounds
 
@@ -102,10 +107,13 @@ class _Envelope:
         return bound.duals.v if bound.duals else self.search.root
 
     def refine(self, v: Array, duals: Duals | None) -> None:
-        """From the optimum and the dual point of the relaxation that takes each PAR alone."""
+        """Sample the envelope ever more finely, proving a bound and offering a point each round.
+
+        It starts from the optimum and the dual point of the relaxation that takes each PAR alone.
+        """
         search = self.search
         table = self.table
-        reach = self._first_reach(v)
+        radius = self._first_radius(v)
         if duals is not None:  # the root's first blocks are terms that shared their entries
             assert self.rest.composite is not None
             count = len(duals.blocks) - len(self.rest.composite.blocks)
@@ -116,31 +124,33 @@ class _Envelope:
             (unflattened(x, table.counts), unflattened(table.cost(x), table.counts)) for x in points
         ]
         for _ in range(_ROUNDS if self.ridge.any() else 1):
-            samples += self._about(duals, v, reach) if self.ridge.any() else []
+            if self.ridge.any():
+                samples += self._about(duals, v, radius)
             hull = self._hull(samples)
             surrogate = self._model(hull)
             try:
                 point, bound = solve_with_bound(search.run.inner(surrogate))
             except (NoOptimum, cp.SolverError):
                 break
-            v = search.root = point.v
-            if (duals := point.dual or _duals_of(bound)) is not None:
+            v = point.v
+            search.root = v
+            duals = point.dual or _duals_of(bound)
+            if duals is not None:
                 self.respond(duals)
             rounded = v.copy()
             rounded[table.entries] = closest(hull.knots, v[table.entries])
             search.settle(rounded)
             search.run.end_round()
             doubt = surrogate.objective(v) - search.store.bound.value
-            gap = min(
-                search.store.value - search.store.bound.value, gap_scale(surrogate, bound.value)
-            )
+            open_gap = search.store.value - search.store.bound.value
+            gap = min(open_gap, gap_scale(surrogate, bound.value))
             if search.store.is_proved or doubt <= _SETTLED * gap:
                 return
-            reach /= _SHRINK
+            radius /= _SHRINK
         search.settle(v)
 
-    def _first_reach(self, v: Array) -> Array:
-        """How far each entry may be from its optimum: the usual distance to another segment."""
+    def _first_radius(self, v: Array) -> Array:
+        """Guess how far each entry is from its optimum: the usual distance to another segment."""
         table = self.table
         distance = np.abs(table.projected(v[table.entries]) - v[table.entries][table.owner])
         nearest = table.least(np.where(distance > 0, distance, np.inf))
@@ -148,14 +158,14 @@ class _Envelope:
         usual = np.median(np.minimum(nearest / step, 1))
         return step * usual
 
-    def _about(self, duals: Duals | None, v: Array, reach: Array) -> list[tuple[Array, Array]]:
-        """The entries' best responses to slopes near the dual point's, with their costs."""
+    def _about(self, duals: Duals | None, v: Array, radius: Array) -> list[tuple[Array, Array]]:
+        """Return the entries' best responses to slopes near the dual point's, with their costs."""
         at = self.table.entries
-        (left, right) = self.h.end_slopes
+        left, right = self.h.end_slopes
         y = self.ridge * (v[at] - self.centre)
         if duals is not None:
             y = (dual_entries(self.rest, duals)[0].clip(left, right) - self.h.linear)[at]
-        slopes = y + _LADDER[:, None] * self.ridge * reach
+        slopes = y + _LADDER[:, None] * self.ridge * radius
         responses = (self.table.responses(each, self.ridge, self.centre) for each in slopes)
         return [(x[:, None], cost[:, None]) for x, cost in responses]
 

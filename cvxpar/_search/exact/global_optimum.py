@@ -80,7 +80,7 @@ def branch_and_bound(starts: Starts) -> None:
 
 
 def finish(run: Run) -> None:
-    """End on the polish of the best point, with its gates exactly shut."""
+    """Conclude with the polished best point, with its gates exactly shut."""
     model = run.model
     assert run.store.best is not None
     point = exact(model, polish(model, run.store.best, run), run)
@@ -88,7 +88,7 @@ def finish(run: Run) -> None:
 
 
 class _Case(GuardedTree):
-    """The model with the arguments of its nonconvex PARs within given tails."""
+    """A _Case searches the model with the arguments of its nonconvex PARs within given tails."""
 
     def __init__(self, model: Model, tails: list[Tails], run: Run, is_root_solved: bool) -> None:
         lower, upper = model.box
@@ -127,7 +127,7 @@ class _Case(GuardedTree):
             self._offered.append(point.v)
 
     def solve(self, tangents: list[Array]) -> tuple[Found, list[Array]]:
-        """What the solver finds, and the points at which more tangents would help it."""
+        """Return what the solver finds, and the points at which more tangents would help it."""
         self.run.check_time()
         self._tangents = tangents
         self._offered = []
@@ -137,7 +137,7 @@ class _Case(GuardedTree):
 
 
 def _on_integers(model: Model, point: Point, run: Run) -> Point:
-    """The optimum on the pieces around a point, with its integers put in as constants."""
+    """Return the optimum on the pieces around a point, with its integers put in as constants."""
     regions = [majorant(term, term.snapped(point.v), True) for term in model.terms]
     try:
         return Point(refitted_on_regions(run.inner(model), regions, model.integer, point.v))
@@ -146,7 +146,7 @@ def _on_integers(model: Model, point: Point, run: Run) -> Point:
 
 
 def _with_gates_shut(model: Model, point: Point) -> Point:
-    """The point with the entries that its integers pin exactly there, and not a hair off."""
+    """Return the point with the entries that its integers pin exactly there, and not a hair off."""
     held = with_walls_as_rows(model.pinned(model.integer, point.v))
     lower, upper, _ = implied_bounds(held.coupling, *held.box)
     pinned = np.where(lower == upper, lower, point.v)
@@ -158,10 +158,11 @@ def _with_gates_shut(model: Model, point: Point) -> Point:
 
 
 def _in_shut_cones(model: Model, v: Array) -> Array:
-    """Which entries stand on the left of a limit that is 0 at v, as in norm(w) <= M * on."""
+    """Mark the entries on the left of a limit that is 0 at v, as in norm(w) <= M * on."""
     is_inside = np.zeros(model.size, dtype=bool)
     for cone in model.cones:
-        if (side := affine_side(cone)) is not None and not side.value(v).all():
+        side = affine_side(cone)
+        if side is not None and not side.value(v).all():
             for leaf in cone.children[0].leaves():
                 is_inside |= column_maxima(abs(leaf.matrix)) > 0
     return is_inside
@@ -170,16 +171,16 @@ def _in_shut_cones(model: Model, v: Array) -> Array:
 def _increments(program: Program, argument: Argument, tails: Tails) -> cp.Expression:
     f = argument.par._pieces
     count = argument.z.size
-    reach = tails.reach[argument.rows] / argument.unit
+    ranges = tails.ranges[argument.rows] / argument.unit
     in_tail = tails.in_tail[argument.rows]
-    endless = np.isinf(reach)
+    is_unbounded = np.isinf(ranges)
     slopes = f.finite_slopes
-    ends = np.where(endless, 0, reach)
+    ends = np.where(is_unbounded, 0, ranges)
     lengths = np.column_stack([ends[:, 0], np.tile(np.diff(f.knots), (count, 1)), ends[:, 1]])
     share = cp.Variable(lengths.shape, bounds=[0, 1])
     ray = cp.Variable((count, 2), nonneg=True)
     filled = cp.multiply(lengths, share)
-    rays = cp.multiply(endless, ray)
+    rays = cp.multiply(is_unbounded, ray)
     first = f.knots[0] - ends[:, 0]
     constraints = [argument.z == first + cp.sum(filled, axis=1) + rays @ np.array([-1.0, 1.0])]
     run_of = np.r_[0, np.cumsum(f.slopes[1:] < f.slopes[:-1])]

@@ -39,8 +39,8 @@ from cvxpar._solvers.backends.backend import Backend
 _LEAK = 1e-6  # a relative violation that a solver's tolerance on a well-scaled row cannot explain
 _GUESSES = (30.0, 3000.0)  # steps within which to look for a point, when nothing bounds an entry
 _FIRST_POINT = Effort(nodes=200)
-_BOUNDING_SHARE = 0.3
-_GUESSING_SHARE = 0.5  # of the time that is left SPLIT
+_BOUNDING_SHARE = 0.3  # of the time that is left
+_GUESSING_SHARE = 0.5  # of the time that is left
 _MAX_NODES = 2000  # without a time limit: about a minute
 _NODE_COST = 20  # of one of our nodes, in the solver's
 _TOO_WIDE = (
@@ -50,7 +50,7 @@ _TOO_WIDE = (
 
 
 class GuardedTree(ABC):
-    """Searches a model whose discrete entries are those of a table."""
+    """A GuardedTree searches a model whose discrete entries are those of a table."""
 
     def __init__(self, model: Model, table: LevelTable, run: Run, is_root_solved: bool) -> None:
         self._is_root_solved = is_root_solved
@@ -64,7 +64,7 @@ class GuardedTree(ABC):
 
     @abstractmethod
     def write(self, model: Model, table: LevelTable) -> MixedProgram:
-        """The program for a version of the model, on these levels."""
+        """Return the program for a version of the model, on these levels."""
 
     @abstractmethod
     def offer(self, v: Array) -> None:
@@ -84,7 +84,10 @@ class GuardedTree(ABC):
         return found if self._is_trusted() else replace(found, bound=Bound())
 
     def _is_trusted(self) -> bool:
-        """On curved cones, a solver's bound counts only if the relaxation `is_solved`."""
+        """Say whether the solver's bound counts.
+
+        On curved cones, it counts only if the relaxation `is_solved`.
+        """
         if self._is_root_solved or not has_curved_cones(self.model):
             return True
         if self._narrowing is None:
@@ -135,7 +138,7 @@ class GuardedTree(ABC):
     def _run_finely(
         self, posed: Posed, model: Model, table: LevelTable, backend: Backend, effort: Effort
     ) -> Found:
-        """Solve again in smaller units, if the optimum turns out too small for the first."""
+        """Solve, and solve again in smaller units while the optimum is too small for the last."""
         clock = Clock(effort.seconds)
         found = self._run(posed, effort)
         while self._has_gap_left(found) and posed.can_be_finer(self.run.store.value):
@@ -181,9 +184,14 @@ class GuardedTree(ABC):
                 self.narrowing.tighten(self._blurred)
 
     def _branch(self, backend: Backend, effort: Effort, clock: Clock) -> Found:
-        """Depth first. The answer is the node with the weakest bound."""
+        """Branch depth first, and return what was found at the leaf with the weakest bound."""
         has_limit = min(clock.seconds_left, self.run.seconds_left) < np.inf
-        most = effort.nodes / _NODE_COST if effort.nodes else np.inf if has_limit else _MAX_NODES
+        if effort.nodes:
+            most = effort.nodes / _NODE_COST
+        elif has_limit:
+            most = np.inf
+        else:
+            most = _MAX_NODES
         waiting = [(self.table, Found(None, Bound(), _TOO_WIDE, is_finished=False))]
         closed: list[Found] = []
         count = 0
@@ -193,13 +201,13 @@ class GuardedTree(ABC):
                 closed.append(replace(parent, is_finished=True))
                 continue
             count += 1
-            found, children = self._node(
-                table, backend, replace(effort, seconds=clock.seconds_left)
-            )
+            left = replace(effort, seconds=clock.seconds_left)
+            found, children = self._node(table, backend, left)
             found = replace(found, bound=best_bound(found.bound, parent.bound))
             unfinished = replace(found, ending=_TOO_WIDE, is_finished=False)
             waiting += [(child, unfinished) for child in children]
-            closed += [] if children else [found]
+            if not children:
+                closed.append(found)
         leaves = closed + [parent for _, parent in waiting]
         weakest = min(leaves, key=lambda leaf: leaf.bound.value)
         return replace(weakest, is_finished=all(leaf.is_finished for leaf in leaves))
@@ -207,7 +215,7 @@ class GuardedTree(ABC):
     def _node(
         self, table: LevelTable, backend: Backend, effort: Effort
     ) -> tuple[Found, list[LevelTable]]:
-        """What the solver finds on these levels, and the parts of them that are still to search."""
+        """Return what the solver finds on these levels, and the parts of them left to search."""
         try:
             model, whole = self.narrowing.narrowed(table)
             posed = self._pose(model, whole, backend)
@@ -231,7 +239,7 @@ class GuardedTree(ABC):
         return found, _split(table, row, model.centre if found.v is None else found.v)
 
     def _is_open(self, found: Found) -> bool:
-        """Whether its bound leaves room for a better point."""
+        """Say whether the bound that was found still allows a better point."""
         run = self.run
         value = self.run.store.value
         if run.store.best is None or value == np.inf:
@@ -240,11 +248,14 @@ class GuardedTree(ABC):
         return gap > allowed_gap(run.model, run.store.best.v, value, run.options.tol / 2)
 
     def _has_gap_left(self, found: Found) -> bool:
-        """Whether the solver is done, and yet has not proved the best point."""
+        """Say whether the solver is done, and yet has not proved the best point."""
         return found.is_finished and self._is_open(found)
 
     def _blame(self, v: Array | None, table: LevelTable | None = None) -> Array:
-        """The size of each entry's step in the constraint that v misses most, of those it is in."""
+        """Return the size of each entry's step in the constraint that v misses most.
+
+        Only constraints in which some entry of the table can move count.
+        """
         model = self.model
         table = table or self.table
         if v is None:
@@ -263,12 +274,12 @@ class GuardedTree(ABC):
 
 
 def _weights(matrix: Matrix, table: LevelTable) -> Array:
-    """The most that a step of each of the table's entries moves any of these rows."""
+    """Return the most that a step of each of the table's entries moves any of these rows."""
     return column_maxima(abs(matrix))[table.entries] * table.step * (table.gaps > 0)
 
 
 def _split(table: LevelTable, row: int, v: Array) -> list[LevelTable]:
-    """The levels below, above and at the one where v has this entry."""
+    """Split the table into the levels below, above and at the one where v has this entry."""
     index = table.nearest(v)[row]
     parts = []
     for low, high in ((table.first[row], index - 1), (index + 1, table.last[row]), (index, index)):

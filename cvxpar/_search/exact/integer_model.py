@@ -31,7 +31,7 @@ def open_segments(run: Run) -> SegmentSearch:
 
 
 def open_on_levels(run: Run) -> SegmentSearch:
-    """Do the same for `quantize`, which restricts each PAR that has levels to them."""
+    """Open a search over segments for `quantize`, with each PAR that has levels kept to them."""
     model = run.model
     tied = {tie.term for tie in model.ties}
     kept = [term for term in model.terms if term in tied or not term.par.levels.size]
@@ -41,7 +41,10 @@ def open_on_levels(run: Run) -> SegmentSearch:
 
 
 class IntegerModel:
-    """The segments, cut down to hold every point that is as good as the incumbent was."""
+    """An IntegerModel searches the segments by writing the choice among them with binaries.
+
+    Its `table` is cut down to hold every point that is as good as the incumbent was at the time.
+    """
 
     def __init__(self, search: SegmentSearch) -> None:
         self.search = search
@@ -50,18 +53,18 @@ class IntegerModel:
 
     @property
     def lacks_big_m(self) -> bool:
-        """Whether some entry has a choice of segments, of which one has no end."""
+        """Say whether some entry has a choice of segments, of which one is unbounded."""
         assert self.table is not None
         table = self.table
         return bool(np.any(np.isinf(table.end - table.start) & (table.counts > 1)[table.owner]))
 
     @property
     def is_stale(self) -> bool:
-        """Whether a better point has been found since the segments were cut down."""
+        """Say whether a better point has been found since the segments were cut down."""
         return self.search.store.value < self._value
 
     def find_bounds(self, solves: int) -> str:
-        """Bound the entries, with up to so many convex solves."""
+        """Bound the entries, with at most `solves` convex solves."""
         store = self.search.store
         self._value = store.value
         with verdicts_to(store):

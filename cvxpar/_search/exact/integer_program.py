@@ -40,9 +40,10 @@ from cvxpar._solvers.backends.backend import Backend, default_backend, users_bac
 # A node costs about as much as its nonzeros and a fixed part. HiGHS's are the quicker.
 _WORK = {cp.HIGHS: 3e6, cp.SCIP: 1e6}
 _NODE_OVERHEAD = 300
-_SLOW_NODE = 10_000  # from the second, a node also takes more iterations SPLIT
+_SLOW_NODE = 10_000  # nonzeros, from which a node also takes more iterations
+# A simplex iteration likewise costs its nonzeros and a fixed part.
 _PIVOT_WORK = 3e8
-_PIVOT_OVERHEAD = 3000  # the same for a simplex iteration SPLIT
+_PIVOT_OVERHEAD = 3000
 _TANGENT_ROUNDS = 8
 _TANGENT_NONZEROS = 40  # that one square's tangents bring
 _CONE_NONZEROS = 15  # that a row of a cone is worth: SCIP ignores its clock in a long one
@@ -50,7 +51,7 @@ _REPAIR_NODES = 10_000
 
 
 class IntegerProgram(GuardedTree):
-    """Which solver takes a search's model, how large it is there, and the calls to that solver."""
+    """An IntegerProgram picks the solver for a search's model, sizes the work and calls it."""
 
     def __init__(self, search: Search) -> None:
         super().__init__(search.model, search.table, search.run, search.is_root_proved)
@@ -62,7 +63,7 @@ class IntegerProgram(GuardedTree):
 
     @cached_property
     def is_polyhedral(self) -> bool:
-        """Whether the model is linear but for squares and losses that tangents stand in for."""
+        """Say whether the model is linear but for squares and losses that tangents stand in for."""
         model = self.search.model
         if any(not (f.needs_tangents or isinstance(f, Squares)) for f in model.smooth.rows):
             return False
@@ -70,7 +71,7 @@ class IntegerProgram(GuardedTree):
 
     @cached_property
     def squares(self) -> int:
-        """How many squares the solver sees."""
+        """Count the squares that the solver sees."""
         model = self.search.model
         table = self.search.table
         rows = sum(f.weight.size for f in model.smooth.rows if isinstance(f, Squares))
@@ -84,7 +85,9 @@ class IntegerProgram(GuardedTree):
         needs_scip = self.search.gates.size or not self.is_polyhedral
         if self.is_refused or (needs_scip and not self.has_scip):
             return None
-        return cp.SCIP if (needs_scip or self.squares) and self.has_scip else cp.HIGHS
+        if (needs_scip or self.squares) and self.has_scip:
+            return cp.SCIP
+        return cp.HIGHS
 
     @property
     def is_linear(self) -> bool:
@@ -92,7 +95,7 @@ class IntegerProgram(GuardedTree):
 
     @cached_property
     def curved_rows(self) -> int:
-        """How many rows of the loss tangents stand in for."""
+        """Count the rows of the loss that tangents stand in for."""
         return sum(f.weight.size for f in self.search.model.smooth.rows if f.needs_tangents)
 
     @cached_property
@@ -109,7 +112,7 @@ class IntegerProgram(GuardedTree):
         return sizes + used * (min(height, used.sum() / 2) if model.smooth.is_quadratic else height)
 
     def nonzeros(self, table: LevelTable) -> float:
-        """About how large the program on these levels is."""
+        """Estimate how large the program on these levels is."""
         moving = np.r_[self.search.free, table.entries[table.gaps > 0]]
         shares = np.sum(table.gaps[~table.is_grid], dtype=float)
         each = 3 if self.has_scip else _TANGENT_NONZEROS
@@ -118,7 +121,10 @@ class IntegerProgram(GuardedTree):
         return float(self._column_sizes[moving].sum() + shares + fixed)
 
     def effort(self, table: LevelTable, seconds: float, share: float = 1.0) -> Effort:
-        """So many seconds; with no time limit, work that stands for a few times `share`."""
+        """Return the limits on one search: `seconds` if that is finite, or else counted work.
+
+        The counted work stands for a few times `share`.
+        """
         if seconds < np.inf:
             return Effort(seconds=seconds)
         assert self.solver is not None
@@ -142,7 +148,10 @@ class IntegerProgram(GuardedTree):
     def _call(
         self, work: Callable[[Backend, Effort], Found], effort: Effort | None, tangents: list[Array]
     ) -> Found:
-        """With no `effort`, the work goes to the user's solver, and takes as long as it needs."""
+        """Run `work` with the right backend and form of the squares, and return what it finds.
+
+        With no `effort`, the work goes to the user's solver, and takes as long as it needs.
+        """
         run = self.run
         smooth = self.model.smooth
         run.check_time()
@@ -164,16 +173,17 @@ class IntegerProgram(GuardedTree):
             return Found(None, Bound(), is_finished=False)
 
     def solve_whole(self, effort: Effort | None = None) -> None:
-        """Branch and bound on the whole problem. It proves a bound, or infeasibility."""
+        """Run branch and bound on the whole problem, to prove a bound or infeasibility."""
         search = self.search
         clock = Clock(effort.seconds if effort else None)
-        curved = self.curved_rows or (effort and self.squares and not self.has_scip)
+        needs_tangents = bool(self.curved_rows or (effort and self.squares and not self.has_scip))
 
         def solve(tangents: list[Array]) -> tuple[Found, list[Array]]:
-            left = effort and replace(effort, seconds=max(clock.seconds_left, TINY))
+            left = replace(effort, seconds=max(clock.seconds_left, TINY)) if effort else None
             found = self._call(self.prove, left, tangents)
-            is_spent = effort and effort.nodes and len(tangents) >= 2 * _TANGENT_ROUNDS
-            if not (curved and found.is_finished) or is_spent:
+            has_node_limit = bool(effort and effort.nodes)
+            is_spent = has_node_limit and len(tangents) >= 2 * _TANGENT_ROUNDS
+            if not (needs_tangents and found.is_finished) or is_spent:
                 return found, []
             return found, [v for v in (found.v, search.store.incumbent) if v is not None]
 

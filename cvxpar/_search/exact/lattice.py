@@ -28,43 +28,59 @@ _MAX_REDUCED = 150  # entries
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """A tree, whose leaves times `change` are steps from the lattice's origin."""
+    """A Basis is a tree, whose leaves times `change` are steps from the lattice's origin."""
 
     tree: SphereTree
     change: Array
 
 
 class Lattice:
-    """For x, the discrete entries' steps from the rounded root, a feasible point costs at least
+    """A Lattice bounds a quadratic model from below by an integer least-squares problem.
+
+    For x, the discrete entries' steps from the rounded root, a feasible point costs at least
 
     constant + |upper @ x + offset|^2 + slope @ x + the costs of its levels.
 
-    The continuous entries are minimised out, and the inequalities enter by their prices alone.
+    The continuous entries are minimised out. The inequalities enter by their multipliers alone.
     """
 
     def __init__(self, search: Search, model: Model) -> None:
-        self.table = table = search.table.take(search.table.gaps > 0)
-        self.origin = table.nearest(search.root.v)
+        self.table = search.table.take(search.table.gaps > 0)
+        self.origin = self.table.nearest(search.root.v)
         self.shared = model.smooth.design.shared
-        lower, upper = search.relaxed.box
-        free = search.free[(lower < upper)[search.free]]
-        about = Expansion.of(model, search.root, np.r_[free, table.entries])
-        steps = np.r_[model.units.step[free], table.step]
+        free = _movable_continuous(search)
+        about = Expansion.of(model, search.root, np.r_[free, self.table.entries])
+        steps = np.r_[model.units.step[free], self.table.step]
         matrix, offset = _with_equalities(model, about, steps)
-        start = (table.value(self.origin) - about.v[table.entries]) / table.step
         slope = about.gradient * steps
-        fixed = search.table.take(search.table.gaps == 0)
-        self.constant = about.value + fixed.cost(fixed.first).sum() + slope[free.size :] @ start
-        # A continuous entry's slope costs least at the bound that it points away from.
-        pull = about.gradient[: free.size]
         self.slope = slope[free.size :]
-        way = np.where(pull > 0, lower[free], upper[free]) - about.v[free]
-        self.constant += pull[np.isfinite(way)] @ way[np.isfinite(way)]
-        pull = np.where(np.isfinite(way), 0, slope[: free.size])
-        size = abs(model.smooth.linear) + model.coupling.adjoint_size(about.multipliers)
-        noise = _BALANCED * np.linalg.norm(size[free] * steps[: free.size])
-        offset = offset + matrix[:, free.size :] @ start
-        self._eliminate(matrix, offset, pull, noise)
+        self.constant = about.value + _fixed_cost(search)
+
+        offset = self._move_to_origin(about.v, matrix[:, free.size :], offset)
+        pull = self._charge_slopes_at_bounds(search, about, free, slope[: free.size])
+        self._eliminate(matrix, offset, pull, _slope_noise(model, about, free, steps))
+
+    def _move_to_origin(self, root: Array, columns: Array, offset: Array) -> Array:
+        """Count the discrete entries' steps from `origin`, not the root, and return the offset."""
+        table = self.table
+        start = (table.value(self.origin) - root[table.entries]) / table.step
+        self.constant += self.slope @ start
+        return offset + columns @ start
+
+    def _charge_slopes_at_bounds(
+        self, search: Search, about: Expansion, free: Array, slope: Array
+    ) -> Array:
+        """Add the least cost of each continuous entry's slope to the constant.
+
+        A slope costs least at the bound that it points away from. Return the slopes for which that
+        bound is infinite, and 0 for the others.
+        """
+        lower, upper = search.relaxed.box
+        gradient = about.gradient[: free.size]
+        way = np.where(gradient > 0, lower[free], upper[free]) - about.v[free]
+        is_bounded = np.isfinite(way)
+        self.constant += gradient[is_bounded] @ way[is_bounded]
+        return np.where(is_bounded, 0, slope)
 
     def _eliminate(self, matrix: Array, offset: Array, pull: Array, noise: float) -> None:
         """Minimise over the first columns, whose slope is `pull`."""
@@ -87,7 +103,7 @@ class Lattice:
                 self.constant = -np.inf
 
     def bases(self) -> Iterator[Basis]:
-        """The cheapest to set up come first."""
+        """Yield the bases that are worth trying, the cheapest to set up first."""
         table = self.table
         size = self.table.size
         if self.constant == -np.inf:
@@ -105,19 +121,21 @@ class Lattice:
             yield self._listed(is_sorted=False, is_centred=True)
 
     def indices(self, basis: Basis, leaves: Array) -> tuple[Array, Array]:
-        """The leaves as indices of the table, and which of them lie within its outer levels."""
+        """Return the leaves as indices of the table, and which lie within its outer levels."""
         table = self.table
         steps = leaves @ basis.change.T
         if basis.tree.options is None:
-            indices = self.origin + np.clip(
-                steps, -2 * UNBOUNDED_INDEX, 2 * UNBOUNDED_INDEX
-            ).round().astype(int)
+            capped = np.clip(steps, -2 * UNBOUNDED_INDEX, 2 * UNBOUNDED_INDEX)
+            indices = self.origin + capped.round().astype(int)
             return table.clip(indices), np.all(table.clip(indices) == indices, axis=1)
         values = table.value(self.origin) + table.step * steps
         return table.closest(values), np.ones(len(leaves), dtype=bool)
 
     def _listed(self, is_sorted: bool, is_centred: bool) -> Basis:
-        """Each entry on its own levels. Its slope stays in their costs, unless `is_centred`."""
+        """Return a basis that keeps each entry on its own levels.
+
+        An entry's slope stays in the costs of its levels, unless `is_centred`.
+        """
         table = self.table
         indices, real = table.window(self.origin, int(table.gaps.max()))
         x = (table.value(indices) - table.value(self.origin)) / table.step
@@ -135,7 +153,7 @@ class Lattice:
         return self._basis(matrix, slope, np.eye(table.size)[:, order], constant, options)
 
     def _reduced(self) -> Basis:
-        """All the integers, whatever the outer levels, in a reduced basis."""
+        """Return a reduced basis over all the integers, whatever the outer levels."""
         table = self.table
         rise = table.cost(table.first + 1) - table.cost(table.first)
 
@@ -172,13 +190,33 @@ class Lattice:
         rest = factor[size:, -1]
         w = la.solve_triangular(upper, slope @ change / 2, trans="T")
         constant += self.constant + rest @ rest - w @ (w + 2 * offset) - _CANCELLED * w @ w
-        return Basis(
-            SphereTree(upper, -la.solve_triangular(upper, offset + w), constant, options), change
-        )
+        centre = -la.solve_triangular(upper, offset + w)
+        return Basis(SphereTree(upper, centre, constant, options), change)
+
+
+def _movable_continuous(search: Search) -> Array:
+    """Return the continuous entries that their bounds do not pin."""
+    lower, upper = search.relaxed.box
+    return search.free[(lower < upper)[search.free]]
+
+
+def _fixed_cost(search: Search) -> float:
+    """Return the cost of the discrete entries that have only one level."""
+    fixed = search.table.take(search.table.gaps == 0)
+    return fixed.cost(fixed.first).sum()
+
+
+def _slope_noise(model: Model, about: Expansion, free: Array, steps: Array) -> float:
+    """Return the norm that rounding alone may leave in the continuous entries' slopes."""
+    size = abs(model.smooth.linear) + model.coupling.adjoint_size(about.multipliers)
+    return float(_BALANCED * np.linalg.norm(size[free] * steps[: free.size]))
 
 
 def _with_equalities(model: Model, about: Expansion, steps: Array) -> tuple[Array, Array]:
-    """The loss's rows under heavy ones for the equalities, in steps, and their values at v."""
+    """Return the loss's rows under heavy ones for the equalities, and their values at v.
+
+    The columns are in units of `steps`.
+    """
     matrix = dense(scaled(about.matrix, columns=steps))
     rows = model.coupling.take(model.coupling.equal)
     equalities, norms = unit_rows(rows, about.entries, steps)

@@ -17,7 +17,7 @@ from cvxpar._search.shared.refit import Refit
 
 
 class Leaves:
-    """Re-fits the continuous entries with a proof, once for each choice of levels."""
+    """Re-fit the continuous entries with a proof, once for each choice of levels."""
 
     def __init__(self, search: Search) -> None:
         self._search = search
@@ -48,7 +48,8 @@ class Leaves:
     def _refitted(self, v: Array, held: Array) -> tuple[Point, float]:
         """Return the re-fit, and how far above the optimum a checked bound allows it to be."""
         refit = Refit(self._search.relaxed, held, v)
-        if (model := refit.open) is None:
+        model = refit.open
+        if model is None:
             return refit.point(), 0.0
         point, bound = solve_with_bound(self._search.run.inner(model))
         point = replace(point, v=onto_rows(model, point.v))

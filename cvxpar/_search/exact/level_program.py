@@ -24,8 +24,8 @@ _FEW_GAPS = 8  # of one entry; with more, SCIP is quicker on the square itself
 _FAR = 1000  # levels; beyond this a count starts from the base, to keep its numbers small
 _EVEN = 1e-11  # gaps or costs that differ by less than this share differ by rounding
 _TANGENTS = np.array([0.3, 0.6, 1, 1.5, 2.2, 3.3, 5, 10])  # in residuals' moves by rounding
-
 _STEEPEST = 0.1 / FAINT
+
 # How squares reach the solver: as CVXPY writes them, one by one to SCIP, or as tangents.
 SquaresForm = Literal["whole", "each", "tangents"]
 
@@ -33,7 +33,7 @@ SquaresForm = Literal["whole", "each", "tangents"]
 def level_program(
     search: Search, model: Model, table: LevelTable, squares: SquaresForm, tangents: list[Array]
 ) -> MixedProgram:
-    """A version of the search's model on the levels of `table`, from its best point."""
+    """Write a version of the search's model on the levels of `table`, from its best point."""
     folded = folded_ridge(model, table, squares)
     ridge = model.smooth.ridge.copy()
     centre = model.smooth.centre
@@ -57,15 +57,14 @@ def level_program(
     rounded = table.placed(search.incumbent_or_root, table.nearest(search.incumbent_or_root))
     height = cp.Variable(r.size)
     points = [search.root.v, rounded, *tangents]
-    constraints += [
-        height >= cp.multiply(2 * p, r) - p**2 for p in _touching(program, residual, points)
-    ]
+    for p in _touching(program, residual, points):
+        constraints.append(height >= cp.multiply(2 * p, r) - p**2)
     problem = cp.Problem(cp.Minimize(cost + cp.sum(height)), constraints)
     return MixedProgram(program, problem, levels.known)
 
 
 def _gates(program: Program, gates: Array) -> tuple[cp.Variable, ...]:
-    """Whether each gate is shut, and the entry behind it."""
+    """Return two variables: whether each gate is shut, and the entry behind it."""
     if not gates.size:
         return ()
     size = program.model.size
@@ -79,7 +78,10 @@ def _gates(program: Program, gates: Array) -> tuple[cp.Variable, ...]:
 
 
 def nearest_program(search: Search, v: Array) -> MixedProgram:
-    """The least distance from v, in steps, to the levels under the linear constraints."""
+    """Write the program for the point on the levels that is nearest v, in steps.
+
+    It keeps only the linear constraints.
+    """
     table = search.table
     nothing = np.zeros(search.table.size)
     linear = search.model.without_loss().variant(cones=(), domain=())
@@ -91,7 +93,10 @@ def nearest_program(search: Search, v: Array) -> MixedProgram:
 
 
 def folded_ridge(model: Model, table: LevelTable, squares: SquaresForm) -> Array:
-    """The ridge that moves into each entry's level costs, whose chords are the tighter bound."""
+    """Return the ridge that moves into each entry's level costs.
+
+    The chords of those costs are a tighter bound than the square itself.
+    """
     ridge = model.smooth.ridge[table.entries]
     order = np.argsort(table.gaps, kind="stable")
     total = np.empty(table.size)
@@ -106,7 +111,7 @@ def _boxed(model: Model, table: LevelTable) -> Model:
 
 
 def _with_few_squares(model: Model) -> Model:
-    """The same loss with no more squares than entries that can move, if its data are dense."""
+    """Rewrite a loss with dense data to have no more squares than entries that can move."""
     smooth = model.smooth
     free = np.flatnonzero(model.lower < model.upper)
     if not smooth.is_quadratic or sp.issparse(smooth.design.matrix):
@@ -120,13 +125,15 @@ def _with_few_squares(model: Model) -> Model:
     factor = upper_factor(data)
     one = np.ones(free.size + 1)
     design = Design(spread(factor[:, :-1], free, model.size), model.size)
-    return model.variant(
-        smooth=replace(smooth, design=design, rows=(Squares(one, one, factor[:, -1]),))
-    )
+    squares = Squares(one, one, factor[:, -1])
+    return model.variant(smooth=replace(smooth, design=design, rows=(squares,)))
 
 
 def _touching(program: Program, residual: cp.Expression, points: list[Array]) -> list[Array]:
-    """The residuals at some points, and on a ladder about the first that the second sets."""
+    """Return the residuals at which tangents touch the squares.
+
+    They are those at `points`, and a ladder about the first whose spacing the second sets.
+    """
     values = []
     for v in points:
         program.u.value = (v - program.base)[program.free] / program.step
@@ -140,7 +147,7 @@ def _touching(program: Program, residual: cp.Expression, points: list[Array]) ->
 
 
 class _Levels:
-    """Restricts a program's entries to their levels, and gives their `cost` with a ridge."""
+    """Restrict a program's entries to their levels, and hold their `cost` with a ridge."""
 
     def __init__(
         self, program: Program, table: LevelTable, ridge: Array, centre: Array, best: Array | None
@@ -156,7 +163,8 @@ class _Levels:
         self.origin = np.where(counted & (table.gaps > _FAR), self.index, table.first)
         program.constant += self._costs(slice(None), self.origin).sum()
         for add, chosen in ((self._counts, counted), (self._shares, ~counted)):
-            if (rows := np.flatnonzero(chosen & (table.gaps > 0))).size:
+            rows = np.flatnonzero(chosen & (table.gaps > 0))
+            if rows.size:
                 add(rows)
         self.known = {} if best is None else self.start
 
@@ -169,7 +177,7 @@ class _Levels:
         return (self._costs(rows, index + 1) - self._costs(rows, index)) / self.program.unit
 
     def _climbed(self, rows: Array) -> cp.Expression:
-        """How far each entry is from its origin, in mean gaps."""
+        """Return how far each entry is from its origin, in mean gaps."""
         table = self.table.take(rows)
         entries = selection(table.entries, self.program.model.size, 1 / table.step)
         return self.program.lift(entries, -table.value(self.origin[rows]) / table.step)
@@ -180,14 +188,14 @@ class _Levels:
         return variable
 
     def _counts(self, rows: Array) -> None:
-        """On a grid, one integer for each entry."""
+        """Give each of these entries, which are on a grid, one integer that counts its gaps."""
         is_binary = bool(np.all(self.table.gaps[rows] == 1))
         count = self._integers((self.index - self.origin)[rows], is_binary)
         self.program.constraints.append(self._climbed(rows) == count)
         self.cost += self._rises(rows, self.table.first[rows]) @ count
 
     def _shares(self, rows: Array) -> None:
-        """Each gap has a share that says whether the entry has climbed it.
+        """Give each gap a share that says whether the entry has climbed it.
 
         The shares are binary, unless even gaps and a convex cost let one integer count them.
         """

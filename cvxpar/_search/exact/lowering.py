@@ -28,48 +28,75 @@ from cvxpar._search.shared.segment_search import SegmentSearch
 
 
 class Lowering:
-    """`model` is on v, then the switches, then the parts. An affine map has a last column for 1.
+    """A Lowering writes the choice among a table's segments as a `model` with binaries.
 
-    An endless segment has no row to hold its part at 0, and is listed in `gates` instead.
+    That model is on v, then the switches, then the parts. An affine map has a last column for 1. An
+    unbounded segment has no row to hold its part at 0, and is listed in `gates` instead.
     """
 
     def __init__(self, search: SegmentSearch, table: SegmentTable) -> None:
         self.search = search
         self.table = table
-        size = search.model.size
         owner = table.owner
         is_range = table.start < table.end
-        is_endless = np.isinf(table.end - table.start) & (table.counts > 1)[owner]
-        base = table.best(is_endless, is_range, np.abs(table.projected(0.0 * table.entries)))
-        self.is_base = np.isin(np.arange(owner.size), base) & ~is_endless
-        is_lone = is_range & ~is_endless & (np.bincount(owner, is_range) == 1)[owner]
+        is_unbounded = np.isinf(table.end - table.start) & (table.counts > 1)[owner]
+        is_lone = is_range & ~is_unbounded & (np.bincount(owner, is_range) == 1)[owner]
+        self.is_base = _base_segments(table, is_range, is_unbounded)
+
+        size = search.model.size
         self.switched = np.flatnonzero(~self.is_base)
         self.parted = np.flatnonzero(is_range & ~is_lone)
         self.width = size + self.switched.size + self.parted.size
         self.columns = np.split(np.arange(size, self.width), [self.switched.size])
-        places = self.switched.searchsorted, self.parted.searchsorted
-        self.gates = np.array(
-            [c[at(np.flatnonzero(is_endless))] for c, at in zip(self.columns, places)]
-        )
+        self.gates = self._gates(np.flatnonzero(is_unbounded))
 
-        entries = self._columns(table.entries)
-        total = selection(owner, table.entries.size).T
+        total = selection(owner, table.entries.size).T  # sums over each entry's segments
+        switches, one_is_on = self._switches(total)
+        parts, parts_add_up = self._parts(total, switches, is_range, is_lone)
+        limits = self._limits(switches, parts, is_range)
+        cost = table.slope @ parts + table.intercept @ switches
+        ties = sp.csr_array(table.tie_slope @ parts + table.tie_intercept @ switches)
+        self.model = self._model(cost, ties, limits, [one_is_on, parts_add_up])
+
+    def _gates(self, segments: Array) -> Array:
+        """Return the columns of these segments' switches, above those of their parts."""
+        switches = self.columns[0][self.switched.searchsorted(segments)]
+        parts = self.columns[1][self.parted.searchsorted(segments)]
+        return np.array([switches, parts])
+
+    def _switches(self, total: Matrix) -> tuple[Matrix, Matrix]:
+        """Return each segment's switch as an affine map, and equalities that turn one switch on.
+
+        A base segment is on when no other is, so only the entries without one need an equality.
+        """
+        table = self.table
         switches = self._spread(self.switched, self.columns[0])
         unchosen = self._columns(np.full(table.entries.size, self.width)) - total @ switches
-        switches += scaled(unchosen[owner], 1.0 * self.is_base)
+        switches += scaled(unchosen[table.owner], 1.0 * self.is_base)
+        return switches, unchosen[total @ self.is_base == 0]
+
+    def _parts(
+        self, total: Matrix, switches: Matrix, is_range: Array, is_lone: Array
+    ) -> tuple[Matrix, Matrix]:
+        """Return each segment's part as an affine map, and equalities that sum them to the entry.
+
+        A lone range takes what the other parts leave, so its entry needs no equality.
+        """
+        table = self.table
         parts = scaled(switches, np.where(is_range, 0, table.start))
         parts += self._spread(self.parted, self.columns[1])
-        rest = entries - total @ parts
-        parts += scaled(rest[owner], 1.0 * is_lone)
+        rest = self._columns(table.entries) - total @ parts
+        parts += scaled(rest[table.owner], 1.0 * is_lone)
+        return parts, rest[total @ is_lone == 0]
 
-        limits = [-switches[self.is_base & (table.counts > 2)[owner]]]
+    def _limits(self, switches: Matrix, parts: Matrix, is_range: Array) -> list[Matrix]:
+        """Return the inequalities: base switch >= 0, and start * switch <= part <= end * switch."""
+        table = self.table
+        limits = [-switches[self.is_base & (table.counts > 2)[table.owner]]]
         for sign, end in ((-1, table.start), (1, table.end)):
             at = np.flatnonzero(is_range & np.isfinite(end))
             limits.append(sign * (parts[at] - scaled(switches[at], end[at])))
-        links = [unchosen[total @ self.is_base == 0], rest[total @ is_lone == 0]]
-        cost = table.slope @ parts + table.intercept @ switches
-        ties = sp.csr_array(table.tie_slope @ parts + table.tie_intercept @ switches)
-        self.model = self._model(cost, ties, limits, links)
+        return limits
 
     def _columns(self, columns: Array) -> Matrix:
         return selection(columns, self.width + 1)
@@ -91,9 +118,8 @@ class Lowering:
         is_gone = np.isin(np.arange(size), search.tied) & (np.ravel(in_cones) == 0)
         self.linked = search.tied[~is_gone[search.tied]]
         lower[is_gone] = upper[is_gone] = 0
-        change = scaled(self._columns(np.arange(size)), 1.0 * ~is_gone) + scaled(
-            ties, 1.0 * is_gone
-        )
+        kept = scaled(self._columns(np.arange(size)), 1.0 * ~is_gone)
+        change = kept + scaled(ties, 1.0 * is_gone)
         rows = _rows(narrow.rows.matrix @ change, narrow.rows.equal, narrow.rows.offset)
         rows = replace(rows, remainder=narrow.rows.remainder)
         links.append(ties[self.linked] - self._columns(self.linked))
@@ -113,7 +139,7 @@ class Lowering:
         )
 
     def point(self, v: Array) -> Array:
-        """A point of the search's model as one of this."""
+        """Return a point of the search's model as a point of `model`."""
         table = self.table
         x = v[table.entries]
         points = table.projected(x)
@@ -123,6 +149,15 @@ class Lowering:
         return self.model.clip(np.r_[v, is_on[self.switched], (is_on * points)[self.parted]])
 
 
+def _base_segments(table: SegmentTable, is_range: Array, is_unbounded: Array) -> Array:
+    """Mark the segment of each entry whose switch follows from the others.
+
+    It is never unbounded. A single point is preferred to a range, and then the nearest to 0.
+    """
+    base = table.best(is_unbounded, is_range, np.abs(table.projected(0.0 * table.entries)))
+    return np.isin(np.arange(table.owner.size), base) & ~is_unbounded
+
+
 def _rows(affine: Matrix, equal: Array | bool, offset: Array | float = 0.0) -> LinearRows:
     affine = sp.csr_array(affine)
     offset = affine[:, [-1]].toarray().ravel() + offset
@@ -130,7 +165,7 @@ def _rows(affine: Matrix, equal: Array | bool, offset: Array | float = 0.0) -> L
 
 
 def _as_loss(term: DirectTerm) -> SymbolicTerm:
-    """The searches take every term to have levels, so a convex one joins the loss."""
+    """Make a convex term part of the loss, as the searches take every term to have levels."""
     term = term.take(np.flatnonzero(term.weight))
     leaf = Leaf(term.matrix, term.offset, term.offset.shape)
     node = Node(ParAtom(cp.Variable(leaf.shape), term.par), (leaf,))

@@ -27,7 +27,7 @@ _FINE = 1e-4  # of a row's largest term: an integer whose step is smaller is all
 
 
 class Narrowing:
-    """Bounds that hold at every point of a table that is as good as the run's best."""
+    """A Narrowing keeps bounds on all the points of a table that are as good as the run's best."""
 
     def __init__(self, model: Model, table: LevelTable, run: Run) -> None:
         self.model = with_walls_as_rows(model)
@@ -35,14 +35,13 @@ class Narrowing:
         self.run = run
         self.box = table.bounds(self.model.variant(lower=model.box[0], upper=model.box[1]))
         self.steps = np.zeros(model.size)
-        self.steps[table.entries] = np.where(
-            table.whole, 1, model.resolution.steps[0][table.entries]
-        )
+        level_steps = model.resolution.steps[0][table.entries]
+        self.steps[table.entries] = np.where(table.whole, 1, level_steps)
 
     def narrowed(
         self, table: LevelTable, box: tuple[Array, Array] | None = None
     ) -> tuple[Model, LevelTable]:
-        """The model on some of the levels, with its big-Ms shrunk and with units of its own.
+        """Return the model on some of the levels, with shrunk big-Ms and units of its own.
 
         Integers that are too fine for a solver leave the table, and are continuous. Raises
         `NoOptimum` if no point is as good as the best.
@@ -75,7 +74,7 @@ class Narrowing:
         return table, *table.bounds(self.model.variant(lower=lower, upper=upper))
 
     def _cutoff(self) -> list[LinearRows]:
-        """The linear term may not use up more than the best value leaves it."""
+        """Return a row that limits the linear term to what the best value leaves it, if any."""
         model = self.model
         ceiling = self.run.store.value
         linear = model.smooth.linear
@@ -87,7 +86,7 @@ class Narrowing:
         return [LinearRows(canonical(linear[None]), np.array([-spare]), np.array([False]))]
 
     def _is_fine(self, model: Model, table: LevelTable) -> Array:
-        """Which of the table's integers have a wide range, and a step that a solver hardly sees."""
+        """Mark the table's integers that have a wide range and a step that a solver hardly sees."""
         is_wide = table.whole & (table.gaps > WIDE)
         if not is_wide.any():
             return is_wide
@@ -101,7 +100,7 @@ class Narrowing:
         return is_wide & (is_faint | is_huge)[table.entries]
 
     def wide_entries(self, blurred: Array) -> Array:
-        """Of the `blurred` entries and those that a discrete one gates, the ones that go far."""
+        """Return the entries with wide bounds that are `blurred`, or that a discrete one gates."""
         model = self.model
         is_wanted = np.zeros(self.model.size, dtype=bool)
         is_wanted[blurred] = True
@@ -112,7 +111,7 @@ class Narrowing:
         return np.flatnonzero(is_wanted & (self.box[1] - self.box[0] > WIDE * model.units.step))
 
     def _is_gated(self, cone: Cone) -> bool:
-        """Whether some leaf has discrete entries alone."""
+        """Say whether some leaf of the cone has discrete entries alone."""
         is_continuous = 1.0 * (self.steps == 0)
         return any(not np.any(abs(leaf.matrix) @ is_continuous) for leaf in cone.leaves())
 
@@ -120,7 +119,8 @@ class Narrowing:
         """Bound the wide entries by the loss's curvature, and then by convex solves."""
         model = self.model
         box = within_ellipsoid(model, self.run.store.value, *self.box)
-        self.box = lower, upper = self._propagated(self.table, *box)[1:]
+        _, lower, upper = self._propagated(self.table, *box)
+        self.box = (lower, upper)
         relaxed = model.variant(lower=lower.copy(), upper=upper.copy())
         relaxed = relaxed.with_open_gates(self.steps > 0)
         far = WIDE * model.units.step / 2
@@ -133,7 +133,7 @@ class Narrowing:
         tighten_by_solves(relaxed, sides, self.box, self.run)
 
     def guessed_box(self, blurred: Array, factor: float) -> tuple[Array, Array]:
-        """The box with the wide entries cut short at `factor` steps. It proves nothing."""
+        """Return the box with the wide entries cut short at `factor` steps. It proves nothing."""
         model = self.model
         best = self.run.store.best
         at = self.wide_entries(blurred)
@@ -141,7 +141,7 @@ class Narrowing:
         centre = np.clip(model.centre, lower, upper)
         if best is not None and self.run.store.value < np.inf:
             centre[: best.v.size] = np.clip(best.v, lower[: best.v.size], upper[: best.v.size])
-        reach = factor * model.units.step[at] + 2 * np.abs(centre[at])
-        lower[at] = np.maximum(lower[at], centre[at] - reach)
-        upper[at] = np.minimum(upper[at], centre[at] + reach)
+        radius = factor * model.units.step[at] + 2 * np.abs(centre[at])
+        lower[at] = np.maximum(lower[at], centre[at] - radius)
+        upper[at] = np.minimum(upper[at], centre[at] + radius)
         return lower, upper

@@ -11,7 +11,7 @@ _LARGEST = 2.0**40  # entry of the change of basis, well within the integers tha
 
 
 def lll(upper: Array) -> Array:
-    """A unimodular Z for which upper @ Z has short, nearly orthogonal columns.
+    """Return a unimodular Z for which upper @ Z has short, nearly orthogonal columns.
 
     As in Xie, Chang and Al Borno's partial LLL, a column is shortened only before a swap.
     """

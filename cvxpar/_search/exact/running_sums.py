@@ -14,7 +14,7 @@ from cvxpar._solvers.backends.program import Program
 
 
 class RunningSums:
-    """The inequalities that extend one another, and the `other` rows."""
+    """Split linear rows into the inequalities that extend one another, and the `other` rows."""
 
     def __init__(self, rows: LinearRows) -> None:
         matrix = canonical(rows.matrix)

@@ -19,8 +19,8 @@ from cvxpar._search.shared.level_search import Search
 SOURCE = "lattice enumeration"
 _SMALL_TREE = 30_000  # nodes, which take less time than setting up another basis
 _BEAM_WORK = 20_000  # the beam's width times the entries
-_LEAVES = 3000
-_REFITS = 60  # that are judged one by one, without and with continuous entries SPLIT
+_LEAVES = 3000  # that are judged one by one, without continuous entries
+_REFITS = 60  # the same with continuous entries, where each takes a convex solve
 _SHRUNK = 0.8 ** np.arange(1, 3)  # spheres to try, in case the best point is not the optimum
 
 
@@ -37,7 +37,8 @@ def decode(search: Search, nodes: int) -> int:
         tried.append(basis)
         if search.store.is_proved:
             return nodes
-        if (estimate := _estimate(search, basis, _limit(search), nodes)) < size:
+        estimate = _estimate(search, basis, _limit(search), nodes)
+        if estimate < size:
             best = basis
             size = estimate
         if size < _SMALL_TREE:
@@ -74,13 +75,14 @@ def decode_norm(search: Search, nodes: int) -> None:
     inner.offer(search.incumbent_or_root)
     decode(inner, nodes)
     search.offer(inner.incumbent_or_root)
-    if 0 < (square := inner.store.bound.value) < np.inf:
+    square = inner.store.bound.value
+    if 0 < square < np.inf:
         constant = model.smooth.constant + term.form.constant
         search.store.prove(trusted(constant + block.function.weight[0] * np.sqrt(square), SOURCE))
 
 
 def _limit(search: Search) -> float:
-    """Just below the best value, so that ties need not be visited."""
+    """Return a limit just below the best value, so that ties need not be visited."""
     if search.store.incumbent is None:
         return np.inf
     gap = min(search.run.options.tol / 2, TIGHT_GAP) * gap_scale(search.model, search.store.value)
@@ -100,7 +102,7 @@ def _offer_beam(search: Search, lattice: Lattice, basis: Basis, count: int) -> N
 def _points(
     search: Search, lattice: Lattice, basis: Basis, leaves: Array
 ) -> Iterator[tuple[int, Array]]:
-    """The leaves that are on the levels and meet the discrete rows: their numbers, and v."""
+    """Yield the number and v of each leaf that is on the levels and meets the discrete rows."""
     table = search.table
     indices = np.tile(table.first, (len(leaves), 1))
     indices[:, table.gaps > 0], inside = lattice.indices(basis, leaves)
@@ -110,7 +112,7 @@ def _points(
 
 
 def _enumerate(search: Search, lattice: Lattice, basis: Basis, radius: float, nodes: int) -> int:
-    """Judge every leaf below the radius and the best value. Returns the nodes that it took."""
+    """Judge every leaf below the radius and the best value, and return the nodes that it took."""
     tree = basis.tree
     offers = _REFITS if search.free.size else _LEAVES
     least = np.inf
@@ -119,10 +121,14 @@ def _enumerate(search: Search, lattice: Lattice, basis: Basis, radius: float, no
         return min(radius, _limit(search))
 
     for leaves, scores in tree.leaves(limit):
-        for i, v in _points(search, lattice, basis, leaves) if len(leaves) else ():
-            if scores[i] >= limit() or (offers := offers - 1) < 0:
-                break
-            least = min(least, search.kept(Leaves).settle(v))
+        if len(leaves):
+            for i, v in _points(search, lattice, basis, leaves):
+                if scores[i] >= limit():
+                    break
+                offers -= 1
+                if offers < 0:
+                    break
+                least = min(least, search.kept(Leaves).settle(v))
         search.run.check_time()
         if tree.visited > nodes or offers < 0:
             return tree.visited

@@ -22,11 +22,11 @@ _CEILING_SLACK = 1e-3  # gives the sublevel set an interior, even if the incumbe
 _SPARE_FAILURES = 4  # convex solves that may find no bound, beyond those that find one
 _MAX_DENSE = 2000  # entries
 _MAX_INVERSE = 1e8  # the trace, at a unit diagonal, for which the margins cover the rounding
-_MAX_REACH = 1e5  # in steps; a solver's tolerances slip through a larger big-M
+_MAX_BIG_M = 1e5  # in steps; a solver's tolerances slip through a larger big-M
 
 
 def upper_limit(model: Model, row: Matrix, offset: Array, run: Run) -> float:
-    """A checked limit on row @ v + offset in the model's relaxation; infinite if none is found."""
+    """Return a checked limit on row @ v + offset in the model's relaxation, or else inf."""
     run.check_time()
     envelope = model.envelope()
     incumbent = run.store.value
@@ -45,7 +45,7 @@ def upper_limit(model: Model, row: Matrix, offset: Array, run: Run) -> float:
     except (NoOptimum, cp.SolverError):
         return np.inf
     furthest = -checked_bound(answer.witness, run.clock)
-    return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < _MAX_REACH else np.inf
+    return unit * (furthest + 0.01 * (1 + abs(furthest))) if furthest < _MAX_BIG_M else np.inf
 
 
 def tighten_by_solves(
@@ -66,7 +66,11 @@ def tighten_by_solves(
 def within_ellipsoid(
     model: Model, ceiling: float, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
-    """Tighter bounds, if the loss is a strictly convex quadratic and the rest has a floor."""
+    """Return tighter bounds on the points whose objective is at most `ceiling`.
+
+    They come back unchanged unless the loss is a strictly convex quadratic and the rest has a
+    floor.
+    """
     smooth = model.smooth
     zero = np.zeros(model.size)
     rest = model.without_loss().variant(symbolic=model.symbolic)
@@ -78,8 +82,8 @@ def within_ellipsoid(
     at = np.flatnonzero(hessian.diagonal())
     size = np.sqrt(hessian.diagonal()[at]) + TINY
     factor = cholesky(np.asfortranarray(hessian[np.ix_(at, at)] / size / size[:, None]))
-    priced = np.setdiff1d(np.flatnonzero(gradient), at)  # entries with a linear cost alone
-    ceiling -= gradient[priced] @ np.where(gradient > 0, lower, upper)[priced]
+    linear = np.setdiff1d(np.flatnonzero(gradient), at)  # entries with a linear cost alone
+    ceiling -= gradient[linear] @ np.where(gradient > 0, lower, upper)[linear]
     if not at.size or factor is None or ceiling == np.inf:
         return lower, upper
     inverse = cho_solve((factor, True), np.eye(at.size))
@@ -88,9 +92,9 @@ def within_ellipsoid(
     inverse /= np.outer(size, size)
     centre = zero.copy()
     centre[at] = -inverse @ gradient[at]
-    room = max(ceiling - smooth.value(centre), 0) + _CEILING_SLACK * abs(
-        ceiling - smooth.value(zero)
-    )
+    depth = max(ceiling - smooth.value(centre), 0)
+    slack = depth + _CEILING_SLACK * abs(ceiling - smooth.value(zero))
     radius = np.full(model.size, np.inf)
-    radius[at] = 1.01 * np.sqrt(2 * room * inverse.diagonal()) + _CEILING_SLACK * np.abs(centre[at])
+    half_width = np.sqrt(2 * slack * inverse.diagonal())
+    radius[at] = 1.01 * half_width + _CEILING_SLACK * np.abs(centre[at])
     return np.maximum(lower, centre - radius), np.minimum(upper, centre + radius)

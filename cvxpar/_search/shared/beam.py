@@ -13,7 +13,10 @@ _PANEL = 256  # pivots between updates of the whole matrix
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """matrix[order][:, order] = lower @ lower.T. Entries are decided from the last to the first."""
+    """Hold a Cholesky factor, with matrix[order][:, order] = lower @ lower.T.
+
+    Entries are decided from the last to the first.
+    """
 
     order: Array
     lower: Array
@@ -30,16 +33,18 @@ def factor_in_order(matrix: Array, order: Array) -> Factor | None:
 
 
 def factor_sorted(matrix: Array, steps: Array) -> Factor | None:
-    """Pivot on the entry whose rounding costs least, so that those which cost least come last.
+    """Factor the matrix so that the entries whose rounding costs least are decided last.
 
-    Nothing can make up for the errors of the last entries, so they set the loss.
+    Each pivot is the entry that then costs least. Nothing can make up for the errors of the last
+    entries, so they set the loss. Return None if the matrix is not positive definite.
     """
     size = steps.size
     lower = np.zeros((size, size), order="F")
     order = np.empty(size, dtype=int)
     waiting = np.arange(size)
     for start in range(0, size, _PANEL):
-        if (found := _sorted_panel(matrix, steps[waiting])) is None:
+        found = _sorted_panel(matrix, steps[waiting])
+        if found is None:
             return None
         panel, chosen = found
         lower[waiting, start : start + _PANEL] = panel
@@ -53,7 +58,7 @@ def factor_sorted(matrix: Array, steps: Array) -> Factor | None:
 
 
 def _sorted_panel(matrix: Array, steps: Array) -> tuple[Array, Array] | None:
-    """The first columns of the factor, and their pivots."""
+    """Return the first columns of the factor, and their pivots."""
     count = min(steps.size, _PANEL)
     panel = np.zeros((steps.size, count), order="F")
     order = np.empty(count, dtype=int)
@@ -71,7 +76,7 @@ def _sorted_panel(matrix: Array, steps: Array) -> tuple[Array, Array] | None:
 
 
 def beam_search(factor: Factor, centre: Array, values: Array, costs: Array, width: int) -> Array:
-    """Good choices for (x - centre)' M (x - centre) / 2 + sum of costs, best first.
+    """Return good choices for (x - centre)' M (x - centre) / 2 + sum of costs, best first.
 
     Column j of `values` and `costs` lists the rising options of entry j; an infinite cost bars
     one. The result has a row of option numbers for each choice.
@@ -91,7 +96,7 @@ def beam_search(factor: Factor, centre: Array, values: Array, costs: Array, widt
 
 
 class _Beam:
-    """The partial choices, with their scores and the best real value of each open entry.
+    """Hold the partial choices, with their scores and the best real value of each open entry.
 
     Only the targets of the open chunk are kept up to date, so the rest take one matrix product.
     """
@@ -102,7 +107,7 @@ class _Beam:
         self.costs = costs
         self.feedback = lower / np.diag(lower)
         nearest_is_best = np.ptp(costs[np.isfinite(costs)]) == 0
-        self.reach = min(values.shape[1], 3 if nearest_is_best else 7)  # options tried
+        self.tried = min(values.shape[1], 3 if nearest_is_best else 7)  # options near a target
         self.scores = np.zeros(1)
         self.targets = np.zeros((1, len(values)))
         self.trail: list[tuple[Array, Array]] = []
@@ -115,26 +120,23 @@ class _Beam:
         self.origin = np.arange(self.scores.size)
 
     def extensions(self, j: int) -> tuple[Array, Array]:
-        """For each partial choice, the options of entry j near its target, and their scores."""
+        """Return the options of entry j near each partial choice's target, and their scores."""
         values = self.values[j]
         costs = self.costs[j]
         target = self.near[:, j - self.start]
         closest = ((values[1:] + values[:-1]) / 2).searchsorted(target)
-        highest = max(np.isfinite(costs).sum() - self.reach, 0)
-        options = np.clip(closest - self.reach // 2, 0, highest)[:, None] + np.arange(self.reach)
+        highest = max(np.isfinite(costs).sum() - self.tried, 0)
+        options = np.clip(closest - self.tried // 2, 0, highest)[:, None] + np.arange(self.tried)
         miss = self.lower[j, j] * (values[options] - target[:, None])
         return options, self.scores[:, None] + miss * miss / 2 + costs[options]
 
     def keep_best(self, j: int, options: Array, scores: Array, width: int) -> None:
         scores = scores.ravel()
         at = j - self.start
-        keep = (
-            np.argpartition(scores, width)[:width]
-            if scores.size > width
-            else np.arange(scores.size)
-        )
+        is_full = scores.size > width
+        keep = np.argpartition(scores, width)[:width] if is_full else np.arange(scores.size)
         keep = keep[np.isfinite(scores[keep])]
-        parent = keep // self.reach
+        parent = keep // self.tried
         chosen = options.ravel()[keep]
         value = self.values[j, chosen]
         self.scores = scores[keep]
@@ -145,7 +147,8 @@ class _Beam:
         self.trail.append((parent, chosen))
 
     def feed_errors_forward(self) -> None:
-        if start := self.start:
+        start = self.start
+        if start:
             shift = blas.dgemm(1.0, self.errors, self.feedback[start : self.end, :start])
             self.targets = self.targets[self.origin, :start] - shift
 

@@ -22,21 +22,27 @@ _SOFTNESS = 4.0  # the curvature of a soft equality, against the loss's
 
 
 def is_chosen(model: Model) -> Array:
-    """Which entries are steps or offsets."""
+    """Mark the entries that are steps or offsets."""
     mask = np.zeros(model.size, dtype=bool)
     for term in model.learned:
-        mask[term.step] = mask[term.step if term.offset is None else term.offset] = True
+        mask[term.step] = True
+        if term.offset is not None:
+            mask[term.offset] = True
     return mask
 
 
 class Spans:
-    """The least steps that reach all the entries of v, with half a gap to spare at each end."""
+    """Hold the least steps whose grids cover all the entries of v.
+
+    Each grid has half a gap to spare at each end.
+    """
 
     def __init__(self, model: Model, v: Array) -> None:
         self.model = model
         self.v = v
         size = model.size
-        self.is_step, self.is_offset = np.zeros((2, size), dtype=bool)
+        self.is_step = np.zeros(size, dtype=bool)
+        self.is_offset = np.zeros(size, dtype=bool)
         low = np.full(size, np.inf)
         high = np.full(size, -np.inf)
         self.steps = np.zeros(size)
@@ -51,18 +57,19 @@ class Spans:
         self.middles = np.clip(self.middles, *model.box)
         for term in model.learned:
             x = v[term.column] + term.shift
-            (first, last) = term.par.levels.T[[0, -1]]
+            first, last = term.par.levels.T[[0, -1]]
             spare = (last - first) / max(term.par.levels.shape[-1] - 1, 1) / 2
             if term.offset is None:
-                reach = np.where(x > 0, (last + spare) * (last > 0), (spare - first) * (first < 0))
+                radius = np.where(x > 0, (last + spare) * (last > 0), (spare - first) * (first < 0))
             else:
-                x, reach = x - self.middles[term.offset], (last - first) / 2 + spare + 0 * x
-            need = np.divide(np.abs(x), reach * term.scale, out=np.zeros(x.size), where=reach > 0)
+                radius = (last - first) / 2 + spare + 0 * x
+                x = x - self.middles[term.offset]
+            need = np.divide(np.abs(x), radius * term.scale, out=np.zeros(x.size), where=radius > 0)
             np.maximum.at(self.steps, term.step, need)
         self.steps[self.is_step & (self.steps == 0)] = typical(self.steps)
 
     def scaled(self, factor: float) -> Array:
-        """v with the steps times `factor`, and offsets that centre the grids, within bounds."""
+        """Return v with the steps times `factor` and offsets that centre the grids, in bounds."""
         v = self.v.copy()
         box = self.model.box
         v[self.is_step] = np.clip(factor * self.steps, *box)[self.is_step]
@@ -75,7 +82,7 @@ class Spans:
 
 
 def is_involved(model: Model) -> bool:
-    """Whether anything but lower bounds and the learned terms sees a step or an offset."""
+    """Say whether anything but lower bounds and the learned terms sees a step or an offset."""
     smooth = model.smooth
     chosen = is_chosen(model)
     maps = [model.coupling.matrix, *(each.matrix for each in (*model.terms, *model.leaves()))]
@@ -85,13 +92,16 @@ def is_involved(model: Model) -> bool:
 
 
 def _above(term: LearnedTerm, z: Array | float, size: int) -> Matrix:
-    """With `term.shift`, the rows V - offset - z * step."""
+    """Return the matrix that, with `term.shift`, gives the rows V - offset - z * step."""
     matrix = selection(term.column, size) - selection(term.step, size, z * term.scale)
     return canonical(matrix if term.offset is None else matrix - selection(term.offset, size))
 
 
 def relaxed(model: Model) -> Model:
-    """Each learned entry lies anywhere between its outer levels, and pays the least of any."""
+    """Return the relaxation in which each learned entry lies anywhere between its outer levels.
+
+    Each such entry pays the least cost of any of its levels.
+    """
     rows = []
     constant = model.smooth.constant
     lower = model.lower
@@ -104,9 +114,8 @@ def relaxed(model: Model) -> Model:
         for sign, level in ((-1, levels.T[0]), (1, levels.T[-1])):
             # A free step reaches any value on a side where there is a level, as does an offset.
             if involved or (term.offset is None and np.any(sign * level <= 0)):
-                rows.append(
-                    LinearRows(sign * _above(term, level, model.size), sign * term.shift, none)
-                )
+                above = _above(term, level, model.size)
+                rows.append(LinearRows(sign * above, sign * term.shift, none))
     if not rows:
         lower, upper = (np.where(is_chosen(model), model.centre, end) for end in (lower, upper))
     smooth = replace(model.smooth, constant=constant)
@@ -115,14 +124,20 @@ def relaxed(model: Model) -> Model:
 
 
 def with_fixed_steps(model: Model, v: Array) -> Model:
-    """It leaves out the rows on steps and offsets alone."""
+    """Return the model with its steps and offsets held as in v.
+
+    It leaves out the rows on steps and offsets alone.
+    """
     lower, upper = (np.where(is_chosen(model), v, end) for end in (model.lower, model.upper))
     rows = model.rows.take(abs(model.rows.matrix) @ ~is_chosen(model) > 0)
     return replace(model.with_steps(v), rows=rows, lower=lower, upper=upper)
 
 
 def with_soft_equalities(model: Model) -> Model | None:
-    """Few steps let a point on the levels meet an equality, but a fit of the steps may mend it."""
+    """Return the model with its equalities on several entries as squares; None if it has none.
+
+    Few steps let a point on the levels meet an equality, but a fit of the steps may mend it.
+    """
     rows = model.rows
     is_soft = model.rows.equal & (model.rows.counts > 1)
     if not is_soft.any():
@@ -132,7 +147,7 @@ def with_soft_equalities(model: Model) -> Model | None:
 
 
 def nearest_steps(model: Model, v: Array, spans: Spans, run: Run) -> Array:
-    """v, with its steps and offsets moved to where the convex constraints can be met."""
+    """Return v with its steps and offsets moved to where the convex constraints can be met."""
     chosen = is_chosen(model)
     if not ((len(model.coupling) or model.cones) and is_involved(model)):
         return v
@@ -143,21 +158,19 @@ def nearest_steps(model: Model, v: Array, spans: Spans, run: Run) -> Array:
     with contextlib.suppress(NoOptimum, cp.SolverError):
         near = replace(loose, smooth=smooth, lower=lower)
         v = np.where(chosen, near.clip(refitted(run.inner(near), chosen & False, v).v), v)
-    return np.where(
-        chosen & model.integer, np.maximum(np.round(v), np.where(spans.is_step, 1, -np.inf)), v
-    )
+    whole = np.maximum(np.round(v), np.where(spans.is_step, 1, -np.inf))
+    return np.where(chosen & model.integer, whole, v)
 
 
 def on_given_levels(model: Model, v: Array, run: Run) -> Array:
-    """The best steps, offsets and continuous entries for the levels and the pieces that v is on."""
+    """Fit the steps, offsets and continuous entries for the levels and pieces that v is on."""
     fixed = model.with_steps(v)
     links = []
     lower = model.lower.copy()
     for each in model.learned:
         z = each.par.round(each.at(v).argument(v))
-        links.append(
-            LinearRows(_above(each, z, model.size), each.shift, np.ones(z.size, dtype=bool))
-        )
+        equal = np.ones(z.size, dtype=bool)
+        links.append(LinearRows(_above(each, z, model.size), each.shift, equal))
         lower[each.step] = np.maximum(lower[each.step], LEAST_SHARE * v[each.step])
     regions = []
     for term in model.terms:

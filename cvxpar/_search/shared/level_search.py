@@ -24,7 +24,7 @@ NO_GATES = np.zeros((2, 0), dtype=int)
 
 
 class Search(State):
-    """A run's model with direct terms, its levels and its relaxation.
+    """Hold a run's model with direct terms, its levels and its relaxation.
 
     The first row of `gates` lists binaries, and the second the entries that are 0 unless those
     are 1. They stand where no big-M is known, so only the steps that read them may run.
@@ -32,7 +32,8 @@ class Search(State):
 
     def __init__(self, run: Run, gates: Array = NO_GATES) -> None:
         super().__init__(run)
-        self.model = model = run.model
+        model = run.model
+        self.model = model
         model.check_box()
         self.gates = gates
         self.root = Point(model.centre)  # the optimum of `relaxed`, once that is solved
@@ -81,7 +82,7 @@ class Search(State):
         return v, held
 
     def meets_rows(self, indices: Array) -> Array:
-        """Which rows of `indices` meet the linear constraints on the discrete entries alone."""
+        """Mark the rows of `indices` that meet the linear constraints on discrete entries alone."""
         rows = self.discrete_rows
         if not len(rows):
             return np.ones(len(indices), dtype=bool)
@@ -92,7 +93,7 @@ class Search(State):
 
     @property
     def evaluations(self) -> int:
-        """How many points a step may offer, if that is all of its work."""
+        """Return how many points a step may offer, if that is all of its work."""
         return int(self.run.effort * (_REFITS if self.free.size else _EVALUATIONS))
 
     @property
@@ -102,7 +103,7 @@ class Search(State):
 
 
 class Part(State):
-    """Some of a search's levels, for a solver with so many seconds or else so much effort."""
+    """Hold some of a search's levels, for a solver with so many seconds or else so much effort."""
 
     def __init__(self, search: Search, table: LevelTable, seconds: float, effort: float) -> None:
         super().__init__(search.run)
@@ -118,7 +119,7 @@ def key_of(index: Array) -> bytes:
 
 
 def relaxed(model: Model, table: LevelTable) -> Model:
-    """The convex model whose terms are the hulls of the PARs' values on their levels."""
+    """Return the convex model whose terms are the hulls of the PARs' values on their levels."""
     terms = [replace(t, par=restricted_to_levels(t.par).envelope()) for t in model.terms]
     lower, upper = table.bounds(model)
     continuous = np.zeros(model.size, dtype=bool)

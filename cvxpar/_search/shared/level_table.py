@@ -22,7 +22,7 @@ _SAME_LEVEL = 8e-16  # the rounding in a scaling, a shift and their inverses
 
 
 class Moves(NamedTuple):
-    """Each entry one level up in the first row, and one level down in the second.
+    """Hold each entry's move one level up in the first row, and one level down in the second.
 
     A move past an outer level has the length 0 and an infinite cost.
     """
@@ -38,10 +38,11 @@ class Moves(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LevelTable:
-    """Entry `entries[i]` of v may take the levels with the indices `first[i]` to `last[i]`.
+    """A LevelTable lists the levels that some entries of v may take, and their costs.
 
-    They index `levels` and `heights`, which entries with the same PAR share. An entry's value
-    rises with its index. A `whole` entry is an integer variable: its index is its value.
+    Entry `entries[i]` may take the levels with the indices `first[i]` to `last[i]`. They index
+    `levels` and `heights`, which entries with the same PAR share. An entry's value rises with its
+    index. A `whole` entry is an integer variable: its index is its value.
     """
 
     entries: Array
@@ -61,18 +62,18 @@ class LevelTable:
 
     @property
     def gaps(self) -> Array:
-        """The number of gaps between each entry's levels."""
+        """Return the number of gaps between each entry's levels."""
         return self.last - self.first
 
     @cached_property
     def step(self) -> Array:
-        """The mean gap between each entry's levels, or 1."""
+        """Return the mean gap between each entry's levels, or 1."""
         span = self.value(self.last) - self.value(self.first)
         return np.where(span > 0, span / np.maximum(self.gaps, 1), 1.0)
 
     @cached_property
     def is_grid(self) -> Array:
-        """Which entries have evenly spaced levels and a cost that is linear along them."""
+        """Mark the entries that have evenly spaced levels and a cost that is linear along them."""
         bent = np.zeros(max(self.levels.size - 2, 0), dtype=bool)
         for values in (self.levels, self.heights):
             rises = np.diff(values)
@@ -87,9 +88,10 @@ class LevelTable:
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def value(self, index: Array) -> Array:
-        """The value of v at each index. The last axis runs over the entries."""
+        """Return the value of v at each index. The last axis runs over the entries."""
         level = self.levels.take(index, mode="clip")
-        level = np.where(self.whole, index, level) if self._has_whole else level
+        if self._has_whole:
+            level = np.where(self.whole, index, level)
         return (level * self.divisor - self.shift) / self.factor + 0.0
 
     @cached_property
@@ -108,7 +110,7 @@ class LevelTable:
         return Moves(then, self.value(then) - self.value(index), cost)
 
     def below(self, x: Array) -> Array:
-        """The highest index at or below each x, or the first index."""
+        """Return the highest index at or below each x, or the first index."""
         index = np.broadcast_to(self.first, x.shape)
         for power in reversed(range(int(self.gaps.max(initial=0)).bit_length())):
             trial = np.minimum(index + (1 << power), self.last)
@@ -119,7 +121,7 @@ class LevelTable:
         return self.closest(v[self.entries])
 
     def closest(self, x: Array) -> Array:
-        """The index of the level nearest each x. The last axis runs over the entries."""
+        """Return the index of the level nearest each x. The last axis runs over the entries."""
         low = self.below(x)
         high = self.clip(low + 1)
         return np.where(self.value(high) - x < x - self.value(low), high, low)
@@ -130,7 +132,7 @@ class LevelTable:
         return v
 
     def bounds(self, model: Model) -> tuple[Array, Array]:
-        """The model's bounds, with each of these entries held between its outer levels."""
+        """Return the model's bounds, with each of these entries held between its outer levels."""
         lower = self.placed(model.lower, self.first)
         upper = self.placed(model.upper, self.last)
         lower[self.entries[self.first <= -UNBOUNDED_INDEX]] = -np.inf
@@ -138,7 +140,10 @@ class LevelTable:
         return lower, upper
 
     def window(self, centre: Array, radius: int) -> tuple[Array, Array]:
-        """The indices within `radius` of each centre, one entry a column, and which are real."""
+        """Return the indices within `radius` of each centre, and which of them are real.
+
+        Each entry has a column. One with too few levels is padded with its last index.
+        """
         count = min(2 * radius + 1, int(self.gaps.max()) + 1)
         start = np.maximum(np.minimum(centre - radius, self.last + 1 - count), self.first)
         indices = start + np.arange(count)[:, None]
@@ -146,7 +151,10 @@ class LevelTable:
 
 
 def level_table(model: Model) -> LevelTable:
-    """The table of a model whose terms are all direct. Raises if an entry has no level left."""
+    """Build the table of a model whose terms are all direct.
+
+    Raises `NoOptimum` if an entry has no level left.
+    """
     terms = [term for term in model.terms if isinstance(term, DirectTerm)]
     columns = [term.column for term in terms] + [np.flatnonzero(model.integer)]
     shared = np.bincount(np.concatenate(columns), minlength=model.size) > 1
@@ -177,10 +185,11 @@ def level_table(model: Model) -> LevelTable:
 
 
 def _part(term: DirectTerm, sign: int) -> tuple[Array, ...]:
-    """The table's arrays for one term, with indices into its own levels."""
+    """Return the table's arrays for one term, with indices into its own levels."""
     levels = term.par.levels
     real = distinct(levels)[..., ::sign]
-    levels, heights = levels[..., ::sign], term.pieces.inside(levels.T).T[..., ::sign]
+    heights = term.pieces.inside(levels.T).T[..., ::sign]
+    levels = levels[..., ::sign]
     counts = np.broadcast_to(real.sum(axis=-1), term.column.size)
     last = (np.cumsum(counts) if levels.ndim > 1 else counts) - 1
     fraction = (term.factor, term.shift, term.divisor)
@@ -188,7 +197,7 @@ def _part(term: DirectTerm, sign: int) -> tuple[Array, ...]:
 
 
 def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[Array, ...]:
-    """The values that are levels of every PAR on one entry, and their total cost."""
+    """Return the values that are levels of every PAR on one entry, and their total cost."""
     rows = [
         term.take(slice(i, i + 1)) for term in terms for i in np.flatnonzero(term.column == entry)
     ]
@@ -208,7 +217,7 @@ def _common_levels(model: Model, terms: list[DirectTerm], entry: int) -> tuple[A
 
 
 def within(table: LevelTable, lower: Array, upper: Array) -> LevelTable:
-    """The levels between bounds on v. Raises `NoOptimum` if an entry has none."""
+    """Return the levels between bounds on v. Raises `NoOptimum` if an entry has none."""
     slack = _SLACK * np.maximum(np.abs(table.value(table.first)), np.abs(table.value(table.last)))
     slack[table.whole] = FEASIBILITY
     low = lower[table.entries] - slack

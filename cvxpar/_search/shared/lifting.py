@@ -15,7 +15,7 @@ from cvxpar._core.model.terms import DirectTerm, GeneralTerm
 
 
 def lifted(model: Model) -> Model:
-    """The model with a new entry of v, set by an equality, for each general PAR argument."""
+    """Return the model with a new entry of v, set by an equality, for each general PAR argument."""
     model = with_walls_as_rows(model).with_direct_gates()
     general = _general_terms(model)
     if not general:
@@ -43,13 +43,14 @@ def lifted_point(model: Model, v: Array) -> Array:
 
 
 def rounded_entries(model: Model, v: Array) -> Array:
-    """v with each entry under a general argument rounded to whole steps of that argument.
+    """Return v with each entry under a general argument rounded to whole steps of that argument.
 
     Differences of such entries are whole too, where rounding each difference would drift.
     """
     step = np.zeros(model.size)
     for term in _general_terms(model):
-        if (gaps := np.diff(term.par.levels)).any():
+        gaps = np.diff(term.par.levels)
+        if gaps.any():
             matrix = canonical(term.matrix)
             np.maximum.at(step, matrix.indices, gaps[gaps > 0].min() / abs(matrix.data))
     return np.where(step > 0, step * np.round(v / np.where(step > 0, step, 1)), v)
@@ -60,7 +61,7 @@ def _general_terms(model: Model) -> list[GeneralTerm]:
 
 
 def with_walls_as_rows(model: Model) -> Model:
-    """A limit such as abs(w) <= on is two linear rows."""
+    """Return the model with its linear limits as rows: abs(w) <= on becomes two of them."""
     walls = [cone.limit.form.blocks[0] for cone in model.cones if isinstance(cone.limit, Walls)]
     if not walls:
         return model

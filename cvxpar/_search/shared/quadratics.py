@@ -18,7 +18,9 @@ _TWO_POINTS = 1e-12  # a column with less bend than this fixes no curvature
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """After a step d in `entries` from v, the loss plus prices @ rows is
+    """An Expansion is a quadratic model of the Lagrangian about v.
+
+    After a step d in `entries` from v, the loss plus multipliers @ rows is
 
     value + gradient @ d + |matrix @ d|^2,
 
@@ -45,13 +47,12 @@ class Expansion:
         at = np.flatnonzero(smooth.ridge[entries])
         ridge = selection(at, entries.size, np.sqrt(smooth.ridge[entries[at]] / 2))
         value = smooth.value(v) + multipliers @ rows.value(v)
-        return Expansion(
-            v, entries, multipliers, value, gradient[entries], stack([data, ridge], axis=0)
-        )
+        matrix = stack([data, ridge], axis=0)
+        return Expansion(v, entries, multipliers, value, gradient[entries], matrix)
 
 
 def unit_rows(rows: LinearRows, entries: Array, steps: Array) -> tuple[Matrix, Array]:
-    """The rows' columns at `entries`, in `steps`, and scaled to norm 1; with their norms."""
+    """Return the rows' columns at `entries`, in `steps` and scaled to norm 1, and their norms."""
     matrix = scaled(sp.csr_array(rows.matrix[:, entries]), columns=steps)
     norms = np.sqrt(column_squares(matrix.T, np.ones(entries.size)))
     norms[norms == 0] = 1
@@ -59,30 +60,30 @@ def unit_rows(rows: LinearRows, entries: Array, steps: Array) -> tuple[Matrix, A
 
 
 def parabola(x: Array, y: Array) -> tuple[Array, Array]:
-    """The slope at 0 and the curvature, at least 0, of a parabola fitted to each column."""
+    """Return the slope at 0 and the curvature, at least 0, of a parabola fitted to each column."""
     centred = x - x.mean(axis=0)
     spread = np.sum(centred**2, axis=0) + TINY
     bend = centred**2 / 2
     bend = bend - bend.mean(axis=0) - centred * np.sum(bend * centred, axis=0) / spread
     norm = np.sum(bend**2, axis=0)
-    curvature = np.where(
-        norm > _TWO_POINTS * spread**2, np.sum(bend * y, axis=0) / (norm + TINY), 0
-    )
-    # Rounded, so that entries with the same PAR get the same matrix whatever their start.
+    is_bent = norm > _TWO_POINTS * spread**2
+    curvature = np.where(is_bent, np.sum(bend * y, axis=0) / (norm + TINY), 0)
     curvature = np.maximum(curvature, 0)
+    # Rounded, so that entries with the same PAR get the same matrix whatever their start.
     mantissa, exponent = np.frexp(curvature)
     curvature = np.ldexp(np.round(mantissa, 10), exponent)
     return np.sum((y - curvature * x**2 / 2) * centred, axis=0) / spread, curvature
 
 
 class Elimination:
-    """A quadratic's Hessian with its continuous entries minimised out, by the Schur complement.
+    """Hold a Hessian with its continuous entries minimised out, by the Schur complement.
 
     When the kept entries move by x, the others do best to move by drift(gradient) + follow @ x.
     """
 
     def __init__(self, hessian: Array, is_kept: Array) -> None:
-        self._inverse = inner = hessian[np.ix_(~is_kept, ~is_kept)]
+        inner = hessian[np.ix_(~is_kept, ~is_kept)]
+        self._inverse = inner
         if inner.size:
             norms = np.sqrt(np.diag(inner)) + np.sqrt(TINY)
             self._inverse = la.pinvh(inner / norms / norms[:, None]) / norms / norms[:, None]

@@ -30,7 +30,10 @@ def refitted(run: Run, held: Array, v: Array) -> Point:
 
 
 def refitted_on_regions(run: Run, regions: list[Region], held: Array, v: Array) -> Array:
-    """Do the same for any model, with each term kept to its region. Raises `NoOptimum`."""
+    """Solve any model with the masked entries as in v and each term kept to its region.
+
+    Raises `NoOptimum`.
+    """
     local = lifted(restricted(run.model, regions, v))
     local.check_box()
     extra = np.zeros(local.size - v.size)
@@ -39,10 +42,11 @@ def refitted_on_regions(run: Run, regions: list[Region], held: Array, v: Array) 
 
 
 class Refit:
-    """A convex model with some entries held. Raises `NoOptimum` if that leaves no point.
+    """A Refit is a convex model with some entries held.
 
     Whatever those entries pin is taken out first, so ten open gates of 500 leave ten unknowns.
-    The model on those is `open`, which is None if no solver is needed.
+    The model on those is `open`, which is None if no solver is needed. The constructor raises
+    `NoOptimum` if the held entries leave no point.
     """
 
     def __init__(self, model: Model, held: Array, v: Array) -> None:
@@ -57,7 +61,8 @@ class Refit:
         if np.any(row_violations(model, rows, self._v)[~moves] > FEASIBILITY):
             raise NoOptimum("infeasible")
         self._live = np.flatnonzero(moves & ~absorbed)
-        self._small = self._determined = None
+        self._small = None
+        self._determined = None
         if self._kept.size:
             bounded = model.variant(rows=rows.take(self._live), lower=lower, upper=upper)
             self._small = reindexed(bounded, self._kept, self._v)
@@ -72,7 +77,8 @@ class Refit:
         v = self._v.copy()
         multipliers = np.zeros(len(self._model.coupling))
         small = self._small
-        if small and (point := solved or self._determined):
+        point = solved or self._determined
+        if small and point:
             v[self._kept] = point.v if is_feasible(small, point.v) else onto_rows(small, point.v)
             if point.multipliers is not None:
                 multipliers[self._live] = point.multipliers[: self._live.size]
@@ -80,7 +86,10 @@ class Refit:
 
 
 def _determined(model: Model) -> Point | None:
-    """The only solution of the equalities, if they have one: states under given inputs."""
+    """Return the only solution of the equalities, or None if they do not fix one.
+
+    They do for the states of a system whose inputs are given.
+    """
     rows = model.rows.take(model.rows.equal)
     if len(rows) == model.size:
         with contextlib.suppress(RuntimeError):  # singular

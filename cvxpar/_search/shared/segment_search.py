@@ -32,7 +32,7 @@ _WALKS = 20
 
 
 class SegmentSearch(State):
-    """The run's `given` model, and as `model` the same with direct terms.
+    """Hold the run's `given` model, and as `model` the same with direct terms.
 
     The terms are of three kinds: finite sets, which make the `levels`; `convex` ones; and the rest,
     which make the `table` of segments.
@@ -41,26 +41,28 @@ class SegmentSearch(State):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.given = run.model
-        self.model = model = lifted(run.model)
+        model = lifted(run.model)
+        self.model = model
         model.check_box()
-        self.terms = terms = [term for term in model.terms if isinstance(term, DirectTerm)]
+        terms = [term for term in model.terms if isinstance(term, DirectTerm)]
+        self.terms = terms
         tied = {tie.term for tie in model.ties}
         self.finite = tuple(term for term in terms if is_on_levels(term))
         rest = [term for term in terms if not is_on_levels(term) and term not in tied]
         self.convex = tuple(term for term in rest if term.is_convex)
-        self.broken = [t for t in terms if t in tied or (t in rest and not t.is_convex)]
-        self.table = segment_table(model, self.broken)
+        self.segmented = [t for t in terms if t in tied or (t in rest and not t.is_convex)]
+        self.table = segment_table(model, self.segmented)
         lower, upper = model.box
         self.levels = level_table(model.variant(terms=self.finite, lower=lower, upper=upper))
         self.root = model.centre  # the optimum of a relaxation, once one is solved
 
     def widened(self, v: Array) -> Array:
-        """A point of the given model as one of `model`."""
+        """Return a point of the given model as one of `model`."""
         return lifted_point(self.given, v)
 
     @property
     def incumbent(self) -> Array | None:
-        """The best feasible point, as one of `model`."""
+        """Return the best feasible point, as one of `model`."""
         v = self.store.incumbent
         return None if v is None else self.widened(v)
 
@@ -81,7 +83,8 @@ class SegmentSearch(State):
         if self.model.size > self.given.size:  # a row whose terms are all noise is not on its end
             steps = np.abs(v) / self.given.units.step
             clean = self.given.completed(np.where(steps <= _NOISE * steps.max(), 0.0, v))
-            if (cleaned := score(self.given, clean)) <= value:
+            cleaned = score(self.given, clean)
+            if cleaned <= value:
                 v = clean
                 value = cleaned
         if value < self.store.value:
@@ -95,13 +98,15 @@ class SegmentSearch(State):
         value = np.inf
         idle = 0
         for _ in range(_WALKS):
-            if (solved := self._minimum_on(choice, v)) is None:
+            solved = self._minimum_on(choice, v)
+            if solved is None:
                 break
             v = solved
             before = value
             value = min(self.offer(v), value)
             idle = 0 if value < before - TIGHT_GAP * abs(value) else idle + 1
-            choice, last = self._choice(v, leaving=choice), choice
+            last = choice
+            choice = self._choice(v, leaving=last)
             if idle or np.array_equal(choice, last):
                 break
             self.run.check_time()
@@ -115,13 +120,16 @@ class SegmentSearch(State):
         return self.levels.placed(v, self.levels.nearest(v)) if self.levels.size else v
 
     def _slack(self, v: Array) -> Array:
-        """How near the end of a segment each of the table's entries counts as on it."""
+        """Return how near the end of a segment each of the table's entries counts as on it."""
         x = np.abs(v[self.table.entries])
         step = self.model.units.step[self.table.entries]
         return _ON_END * (x + step * min((x / step).max(initial=0), 1))
 
     def _choice(self, v: Array, leaving: Array | None = None) -> Array:
-        """The nearest segments, and of those the lowest. A tie goes against those `leaving`."""
+        """Choose each entry's nearest segment, and of several the lowest.
+
+        A tie goes against the segments in `leaving`.
+        """
         table = self.table
         x = v[self.table.entries]
         points = table.projected(x)
@@ -151,7 +159,7 @@ class SegmentSearch(State):
         return np.concatenate([np.zeros(0, int), *(tie.entries for tie in self.model.ties)])
 
     def _minimum_on(self, choice: Array, v: Array) -> Array | None:
-        """The optimum with the table's entries on these segments and the levels as in v."""
+        """Return the optimum with the table's entries on these segments and the levels as in v."""
         model = self.model
         table = self.table
         held = self.levels.entries
@@ -171,9 +179,14 @@ class SegmentSearch(State):
             np.ones(self.tied.size, dtype=bool),
         )
         smooth = replace(model.smooth, linear=linear)
-        changes = {"lower": lower, "upper": upper, "integer": model.integer & False, "ties": ()}
         face = model.variant(
-            smooth=smooth, terms=self.convex, rows=model.rows.joined(links), **changes
+            smooth=smooth,
+            terms=self.convex,
+            rows=model.rows.joined(links),
+            lower=lower,
+            upper=upper,
+            integer=model.integer & False,
+            ties=(),
         )
         try:
             with contextlib.suppress(cp.SolverError):
@@ -188,5 +201,5 @@ class SegmentSearch(State):
 
 
 def is_on_levels(term: Term) -> bool:
-    """Whether the term allows its levels and nothing else."""
+    """Say whether the term allows its levels and nothing else."""
     return term.pieces.is_finite_set and np.array_equal(term.par.levels, term.pieces.knots)

@@ -20,7 +20,7 @@ def build_surrogate(search: Search) -> str:
 
 
 def quadratic_surrogate(model: Model, root: Point) -> Model | None:
-    """The model with each symbolic term replaced by a quadratic that keeps it as it is at `root`.
+    """Return the model with a quadratic for each symbolic term, which holds it as at `root`.
 
     A term sees v through affine maps. The quadratic penalises any change in those maps, as steeply
     as the term itself curves over a rounding error. Its slope makes `root` stationary.
@@ -41,23 +41,20 @@ def quadratic_surrogate(model: Model, root: Point) -> Model | None:
         return None
     gradient = smooth.gradient(v) + model.coupling.matrix.T @ model.coupling_multipliers(root)
     if root.negative_gradient is not None and model.terms:
-        gradient += stack([term.matrix for term in model.terms], axis=0).T @ np.nan_to_num(
-            root.negative_gradient
-        )
+        arguments = stack([term.matrix for term in model.terms], axis=0)
+        gradient += arguments.T @ np.nan_to_num(root.negative_gradient)
     return model.variant(smooth=replace(smooth, linear=smooth.linear - gradient), symbolic=())
 
 
 def holding_rows(model: Model, v: Array) -> Model:
-    """A smooth model without constraints, whose squares hold a composite model's rows as at v."""
+    """Return a smooth, unconstrained model whose squares hold a composite's rows as at v."""
     assert model.composite is not None
     rows = model.coupling
-    room = -rows.value(v) / np.sqrt(column_squares(rows.matrix.T, model.units.step**2))
-    tight = rows.equal | (room.argsort().argsort() < model.size / 4)  # each costs a dimension
+    slack = -rows.value(v) / np.sqrt(column_squares(rows.matrix.T, model.units.step**2))
+    tight = rows.equal | (slack.argsort().argsort() < model.size / 4)  # each costs a dimension
     smooth = model.smooth
-    for matrix in (
-        rows.design.matrix[tight],
-        *(block.design.matrix for block in model.composite.blocks),
-    ):
+    matrices = [block.design.matrix for block in model.composite.blocks]
+    for matrix in (rows.design.matrix[tight], *matrices):
         norms = column_squares(matrix.T, 1 / model.units.curvature)
         weight = np.divide(0.5, norms, out=np.zeros(norms.size), where=norms > 0)
         smooth = smooth.with_squares(matrix, -(matrix @ v), weight)
