@@ -4,11 +4,12 @@ import numpy as np
 
 from cvxpar._routes import structure
 from cvxpar._routes.common import NO_POINT, must_prove
-from cvxpar._routes.structure import fits_solver, has_solver, is_quadratic, program
+from cvxpar._routes.structure import fits_solver, has_solver, program
 from cvxpar._run.steps import Need, Route, Step
 from cvxpar._search.exact import root, sphere_decoding
 from cvxpar._search.exact.curvature import prove_by_curvature
 from cvxpar._search.exact.leaves import try_every_point
+from cvxpar._search.exact.sphere_decoding import is_quadratic
 from cvxpar._search.heuristics.block_search import block_search, round_with_feedback
 from cvxpar._search.heuristics.local_search import local_search
 from cvxpar._search.heuristics.neighbourhoods import round_by_solver, search_neighbourhoods

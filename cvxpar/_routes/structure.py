@@ -5,10 +5,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.model.functions import Norms
 from cvxpar._core.model.model import Model
 from cvxpar._run.steps import Need
 from cvxpar._search.exact.integer_program import IntegerProgram
+from cvxpar._search.exact.sphere_decoding import is_one_norm
 from cvxpar._search.heuristics.block import MAX_FREE
 from cvxpar._search.heuristics.sweep import Sweeps
 from cvxpar._search.heuristics.switches import Switches
@@ -41,27 +41,10 @@ def has_switches(search: Search) -> bool:
     return is_constrained(search) and search.kept(Switches).count > 0
 
 
-def is_quadratic(search: Search) -> bool:
-    return search.model.smooth.is_quadratic and not search.model.symbolic
-
-
 def is_dense_fit(search: Search) -> bool:
     """Say whether the model is a smooth loss of dense data and nothing else."""
     is_dense = not sp.issparse(search.model.smooth.design.block)
     return is_dense and not (is_constrained(search) or search.model.symbolic)
-
-
-def is_one_norm(search: Search) -> bool:
-    """Say whether the objective is a single Euclidean norm, and the levels cost nothing."""
-    model = search.model
-    smooth = model.smooth
-    form = model.symbolic[0].form if len(model.symbolic) == 1 else None
-    if form is None or len(form.blocks) != 1 or smooth.rows or smooth.has_ridge:
-        return False
-    f = form.blocks[0].function
-    has_costs = search.table.weight.any() and search.table.heights.any()
-    is_tilted = smooth.linear.any() or form.linear.any()
-    return isinstance(f, Norms) and f.weight.size == 1 and not (has_costs or is_tilted)
 
 
 def is_nearly_regular(model: Model, box: tuple[Array, Array], more_rows: int = 0) -> bool:

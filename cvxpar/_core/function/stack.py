@@ -50,7 +50,7 @@ def _gather(pars: Any, name: str, flat: list[PAR]) -> tuple[int, ...]:
 def tables_of(pars: Sequence[PAR]) -> list[tuple[Array, PAR]]:
     """Group single PARs into a few stacked ones, each with the positions of its rows.
 
-    All the rows of one have levels or none has, and likewise for being convex or a finite set.
+    All the rows of one have levels or none has, and likewise for jumps and gaps.
     """
     lengths = np.array([par.breakpoints.size + par.levels.size for par in pars])
     kinds = np.array([4 * par._pieces.is_discontinuous + (par.levels.size > 0) for par in pars])

@@ -9,6 +9,7 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import scaled
 from cvxpar._core.base.precision import TIGHT_GAP
+from cvxpar._core.model.functions import Norms
 from cvxpar._core.model.point import Point
 from cvxpar._proof.bound import gap_scale
 from cvxpar._proof.claims import trusted
@@ -24,8 +25,26 @@ _REFITS = 60  # the same with continuous entries, where each takes a convex solv
 _SHRUNK = 0.8 ** np.arange(1, 3)  # spheres to try, in case the best point is not the optimum
 
 
+def is_quadratic(search: Search) -> bool:
+    return search.model.smooth.is_quadratic and not search.model.symbolic
+
+
+def is_one_norm(search: Search) -> bool:
+    """Say whether the objective is a single Euclidean norm, and the levels cost nothing."""
+    model = search.model
+    smooth = model.smooth
+    form = model.symbolic[0].form if len(model.symbolic) == 1 else None
+    if form is None or len(form.blocks) != 1 or smooth.rows or smooth.has_ridge:
+        return False
+    f = form.blocks[0].function
+    has_costs = search.table.weight.any() and search.table.heights.any()
+    is_tilted = smooth.linear.any() or form.linear.any()
+    return isinstance(f, Norms) and f.weight.size == 1 and not (has_costs or is_tilted)
+
+
 def decode(search: Search, nodes: int) -> int:
     """Search a model with a quadratic loss within so many nodes, and return how many are left."""
+    assert is_quadratic(search)  # the bound would be false otherwise
     model = search.model
     lattice = Lattice(search, model)
     best = None
@@ -63,6 +82,7 @@ def decode_surrogate(search: Search) -> None:
 
 def decode_norm(search: Search, nodes: int) -> None:
     """Search a loss that is one Euclidean norm, which has the minimiser of its square."""
+    assert is_one_norm(search)  # the bound would be false otherwise
     model = search.model
     (term,) = model.symbolic
     assert term.form is not None

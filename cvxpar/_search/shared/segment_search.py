@@ -96,7 +96,6 @@ class SegmentSearch(State):
         v = self._rounded(v)
         choice = self._choice(v)
         value = np.inf
-        idle = 0
         for _ in range(_WALKS):
             solved = self._minimum_on(choice, v)
             if solved is None:
@@ -104,10 +103,10 @@ class SegmentSearch(State):
             v = solved
             before = value
             value = min(self.offer(v), value)
-            idle = 0 if value < before - TIGHT_GAP * abs(value) else idle + 1
+            has_gained = value < before - TIGHT_GAP * abs(value)
             last = choice
             choice = self._choice(v, leaving=last)
-            if idle or np.array_equal(choice, last):
+            if not has_gained or np.array_equal(choice, last):
                 break
             self.run.check_time()
         return value
