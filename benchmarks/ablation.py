@@ -194,11 +194,11 @@ STEPS = {
     "rounding by the solver": "round lots, 1 s",
     "swaps": "best subset",
     "wide sweep": "vehicle",
-    "blocks": "20 x 200",
+    "search in blocks": "20 x 200",
     "repair by the solver": "lot sizing, 3-norm, no SCIP",
     "single moves": "soft maximum, 3-norm limit",
     "neighbourhoods": "round lots",
-    "the time left": "round lots, 10 s",
+    "last branch and bound": "round lots, 10 s",
 }
 
 

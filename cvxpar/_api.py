@@ -236,7 +236,7 @@ def path(
     values = _parameter_values(problem, parameter, values)
     results: list[Result] = []
     before = parameter.value
-    bar = ProgressBar(len(values), options.verbose)
+    bar = ProgressBar(len(values), "values", options.verbose)
     try:
         for value in values:
             parameter.value = value

@@ -58,7 +58,7 @@ class Driver:
     """Solve one problem, once or along a path. `discrete` restricts it to the levels.
 
     The caller's user writes `prefix` before the name of a method. A driver that `may_show` its
-    progress does so on a terminal.
+    progress does so on a terminal, unless a callback may print there too.
     """
 
     def __init__(
@@ -81,7 +81,7 @@ class Driver:
 
     def solve(self) -> Result:
         """Read the problem as it is now, follow its route, and judge what that finds."""
-        display = Display(self.options.verbose, self._may_show)
+        display = Display(self.options.verbose, self._may_show and not self.options.callback)
         tracer = Tracer(display.show_step, self.reader.sign)
         with display.watching(tracer.running):
             with tracer.step("reading") as entry:
@@ -140,9 +140,9 @@ class Driver:
 
     def _is_searched(self, run: Run) -> bool:
         """Say whether the answer is one among discrete choices, where stationarity says nothing."""
-        return self.discrete or (
-            run.model.is_discontinuous and run.options.method in ("search", "global")
-        )
+        method = run.options.method
+        is_lowered = method == "global" and run.model.is_discontinuous
+        return self.discrete or method == "search" or is_lowered
 
     def _follow(self, run: Run) -> str:
         """Follow the route, and return the reason that it stopped short, if it did."""
@@ -182,7 +182,8 @@ class Driver:
         point, remark = self._recountable(point, model)
         point, certificate = self._certified(point, run)
         stop = INTERRUPTED if self.clock.interrupted else stop
-        status = status_of(certificate, self.discrete or model.is_discontinuous, bool(stop))
+        is_discrete = self._is_searched(run) or model.is_discontinuous
+        status = status_of(certificate, is_discrete, bool(stop))
         remarks = [_message(status, stop, model, point), remark if point else ""]
         self.point = point
         self._has_duals = certificate.stationary and not self.discrete
@@ -271,15 +272,17 @@ def as_written(
 def _summary(model: Model) -> str:
     """Describe a model by what decides its route."""
     kind = "convex" if model.is_convex and not model.learned else "nonconvex"
+    if model.is_discontinuous:
+        kind = "nonconvex in a constraint" if model.ties else "discontinuous"
     counts = {
-        "entries": model.size,
+        "entries": model.size - sum(tie.entries.size for tie in model.ties),
         "integers": int(model.integer.sum()),
         "PAR terms": len(model.terms) + len(model.learned),
         "linear rows": len(model.rows),
         "other constraints": len(model.cones),
     }
     sizes = ", ".join(f"{name} {count}" for name, count in counts.items() if count)
-    return f"{'discontinuous' if model.is_discontinuous else kind}; {sizes}"
+    return f"{kind}; {sizes}"
 
 
 def _users_frame() -> int:

@@ -31,5 +31,12 @@ NO_POINT = Need(lambda s: s.store.incumbent is None, "a feasible point is known"
 SOME_POINT = Need(lambda s: s.store.best, "there is no point to work on")
 NO_ANSWER = Need(lambda s: s.store.answer is None, "the method has given its answer")
 TIME_LIMIT = Need(has_time_limit, "there is no time limit to use")
+START = Need(lambda s: run_of(s).start, "there is no start")
 
-BOUND_CHECK: Step[Run] = Step("bound check", check_bounds)
+
+def bound_check(work: Callable[[Run], object]) -> Step[Run]:
+    """Make the first step of a route, which looks for bounds that contradict one another."""
+    return Step("bound check", work, idle="no conflict")
+
+
+BOUND_CHECK = bound_check(check_bounds)

@@ -70,7 +70,10 @@ _UNLIMITED = Need(
     "it has no iterations for a limit to end",
 )
 _NEIGHBOUR = (
-    Need(lambda run: run.start and run.start.slopes is not None, "it is not on a path"),
+    Need(
+        lambda run: run.start and run.start.slopes is not None,
+        "there is no earlier optimum of a path",
+    ),
     Need(lambda run: is_dense_least_squares(run.model), "it is not dense least squares"),
 )
 _CLOSED_DUAL = Need(

@@ -1,7 +1,7 @@
 """The route of a model with learned steps: as a layer if it is one, and then in alternation."""
 
 from cvxpar._core.model.point import Point
-from cvxpar._routes.common import NO_POINT, TIME_LIMIT, is_proved, share
+from cvxpar._routes.common import NO_POINT, TIME_LIMIT, bound_check, is_proved, share
 from cvxpar._routes.matrices import DAMPING_STEP, at_any_time, round_step, rounds
 from cvxpar._run.run import Run
 from cvxpar._run.runner import follow
@@ -86,7 +86,7 @@ LEARNED: Route[Alternation] = Route(
         Step("full searches", Alternation.take_turns),
         Step("random starts", Alternation.search_at_random, (TIME_LIMIT,)),
     ),
-    opening=Step("bound check", _open),
+    opening=bound_check(_open),
     until=is_proved,
     may_end=lambda _: True,
 )

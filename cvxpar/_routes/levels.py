@@ -1,9 +1,11 @@
 """The route of a search on levels, from the cheapest step. It ends once its point is proved."""
 
+from typing import Any
+
 import numpy as np
 
 from cvxpar._routes import structure
-from cvxpar._routes.common import NO_POINT, must_prove
+from cvxpar._routes.common import NO_POINT, START, must_prove
 from cvxpar._routes.structure import fits_solver, has_solver, program
 from cvxpar._run.steps import Need, Route, Step
 from cvxpar._search.exact import root, sphere_decoding
@@ -107,13 +109,18 @@ _WHOLE = (
 _TIME_LEFT = Need(lambda s: 0 < _solvers_seconds(s) < np.inf, "there is no time left to use up")
 _PROOF = Need(must_prove, 'the method is not "global"')
 
+_START: Step[Any] = Step("start", lambda s: s.offer(s.run.start.v), (START,))
 _RELAXATION = Step("relaxation", root.solve_root)
 _BRANCH_AND_BOUND = Step(
     "branch and bound", _branch_and_bound, _WHOLE, _first_seconds, paces_itself=True
 )
 _EVERY_POINT = Step("every point", try_every_point, (structure.NOT_DENSE_FIT, structure.FEW_POINTS))
-_THE_TIME_LEFT = Step(
-    "the time left", _branch_and_bound, (*_WHOLE, _TIME_LEFT), _solvers_seconds, paces_itself=True
+_LAST_BRANCH_AND_BOUND = Step(
+    "last branch and bound",
+    _branch_and_bound,
+    (*_WHOLE, _TIME_LEFT),
+    _solvers_seconds,
+    paces_itself=True,
 )
 _THE_PROOF: Step[Search] = Step("proof", lambda s: program(s).solve_whole(), (_PROOF,))
 
@@ -127,7 +134,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step(
         "enumeration",
         lambda s: sphere_decoding.decode(s, _nodes(s)),
-        (_QUADRATIC, *structure.SMALL_LATTICE),
+        (*structure.SMALL_LATTICE, _QUADRATIC),
     ),
     Step(
         "enumeration for a norm",
@@ -137,7 +144,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step(
         "reduced surrogate",
         sphere_decoding.decode_surrogate,
-        (_NOT_QUADRATIC, *structure.SMALL_LATTICE),
+        (*structure.SMALL_LATTICE, _NOT_QUADRATIC),
     ),
     Step(
         "rounding by the solver",
@@ -149,7 +156,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     _BRANCH_AND_BOUND,
     Step("swaps", lambda s: s.kept(Switches).swap(), structure.SWITCHES),
     Step("wide sweep", lambda s: s.kept(Sweeps).wide(), _CHAIN),
-    Step("blocks", block_search, (*structure.BLOCKS, _NO_CONES_MISSED)),
+    Step("search in blocks", block_search, (*structure.BLOCKS, _NO_CONES_MISSED)),
     _EVERY_POINT,
     Step("repair by the solver", lambda s: program(s).repair(), (NO_POINT, _ROWS)),
     Step("single moves", local_search, _LAST_RESORT),
@@ -161,7 +168,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         _neighbourhood_seconds,
         paces_itself=True,
     ),
-    _THE_TIME_LEFT,
+    _LAST_BRANCH_AND_BOUND,
     _THE_PROOF,
 )
 
@@ -171,14 +178,15 @@ SEARCH: Route[Search] = Route(
         Step("rounding of general arguments", root.round_general_arguments, (_LIFTED,)),
         *_AFTER_THE_ROOT,
     ),
-    opening=Step("levels", root.open_search),
+    opening=Step("rounding of the start", root.open_search),
     until=_is_over,
 )
 # For the integer model of a choice among segments, whose search is open already.
-INTEGER_MODEL: Route[Search] = Route((_RELAXATION, *_AFTER_THE_ROOT), until=_is_over)
+INTEGER_MODEL: Route[Search] = Route((_START, _RELAXATION, *_AFTER_THE_ROOT), until=_is_over)
 # For such a model with gates, which only these steps respect.
 GATED: Route[Search] = Route(
-    (_RELAXATION, _BRANCH_AND_BOUND, _EVERY_POINT, _THE_TIME_LEFT, _THE_PROOF), until=_is_over
+    (_START, _RELAXATION, _BRANCH_AND_BOUND, _EVERY_POINT, _LAST_BRANCH_AND_BOUND, _THE_PROOF),
+    until=_is_over,
 )
 
 _SMALL_PART = Need(lambda part: fits_solver(part.search, part.table), "the program is too large")

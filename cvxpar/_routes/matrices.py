@@ -9,7 +9,7 @@ import numpy as np
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.terms import DirectTerm
 from cvxpar._routes import levels
-from cvxpar._routes.common import has_time_limit, must_prove
+from cvxpar._routes.common import bound_check, has_time_limit, must_prove
 from cvxpar._routes.structure import is_nearly_regular
 from cvxpar._run.parallel import by_columns
 from cvxpar._run.run import Run
@@ -95,9 +95,10 @@ def _enumerate_columns(matrix: MatrixSearch) -> str | None:
     return decode_columns(matrix.run, levels.NODES if is_nearly_regular(column, column.box) else 0)
 
 
-def _each_column(matrix: MatrixSearch) -> None:
-    effort = 1 / np.sqrt(len(matrix.run.model.columns))
-    matrix.store.conclude(by_columns(Goal.LEVELS, matrix.run, effort))
+def _each_column(matrix: MatrixSearch) -> str:
+    count = len(matrix.run.model.columns)
+    matrix.store.conclude(by_columns(Goal.LEVELS, matrix.run, 1 / np.sqrt(count)))
+    return f"searched {count} columns"
 
 
 def _open_matrix(run: Run) -> MatrixSearch:
@@ -125,5 +126,5 @@ MATRIX: Route[MatrixSearch] = Route(
         Step("each column alone", _each_column, (_FEW_COLUMNS, _INDEPENDENT)),
         Step("whole matrix", lambda m: follow(levels.SEARCH, m.run), (_FEW_COLUMNS, _COUPLED)),
     ),
-    opening=Step("bound check", _open_matrix),
+    opening=bound_check(_open_matrix),
 )

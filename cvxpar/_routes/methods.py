@@ -1,8 +1,8 @@
 """The methods that a user may name: what each takes, and which of them "auto" stands for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal
 
 from cvxpar._core.model.model import Model
 from cvxpar._routes.router import has_choices
@@ -52,11 +52,9 @@ def _not_for_gradients(model: Model) -> str | None:
 
 
 def _not_for_search(model: Model) -> str | None:
-    return (
-        None
-        if model.is_discontinuous
-        else "no PAR has a jump or a gap, or makes a constraint nonconvex"
-    )
+    if model.is_discontinuous or model.has_integers:
+        return None
+    return "there is no integer, jump, gap or nonconvex constraint to search over"
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,9 @@ def for_solve(model: Model, options: Options, prefix: str = "") -> str:
     """
     check_fixed_steps(model)
     name = _automatic(model, options) if options.method == "auto" else options.method
-    _check_options(name, options, get_args(SolveMethod), prefix)
+    if options.method == "auto" and _METHODS[name].objection(model):  # an option has chosen ADMM
+        name = _automatic(model, Options())
+    _check_options(name, options, model, _METHODS, prefix)
     if objection := _METHODS[name].objection(model):
         others = " or ".join(_spelled(each, prefix) for each in _alternatives(model))
         raise ValueError(f'method="{name}" does not apply: {objection}. Use method={others}.')
@@ -95,7 +95,7 @@ def for_solve(model: Model, options: Options, prefix: str = "") -> str:
 def for_quantize(model: Model, options: Options) -> str:
     """Do the same for `quantize`."""
     name = "search" if options.method == "auto" else options.method
-    _check_options(options.method, options, get_args(QuantizeMethod))
+    _check_options(options.method, options, model, () if model.learned else ("global",))
     if not (has_choices(model) or model.learned or model.integer.any()):
         raise ValueError(
             "quantize needs a PAR with levels, jumps or gaps in the problem; "
@@ -127,23 +127,26 @@ def _automatic(model: Model, options: Options) -> str:
 
 
 def _alternatives(model: Model) -> tuple[str, ...]:
-    if model.ties:
+    if model.is_discontinuous:
         return "auto", "global"
     if model.has_integers:
         return ("global",)
     return ("conic", "admm") if model.is_convex else ("admm", "global")
 
 
-def _check_options(name: str, options: Options, offered: tuple[str, ...], prefix: str = "") -> None:
-    """Refuse an option that the method does not read, and name an `offered` one that does."""
+def _check_options(
+    name: str, options: Options, model: Model, offered: Iterable[str], prefix: str = ""
+) -> None:
+    """Refuse an option that the method does not read, and name an `offered` one that would do."""
     accepted = _METHODS[name].options if name in _METHODS else ()
-    for owner, method in _METHODS.items():
-        for option in method.options if owner in offered else ():
-            if options.is_set(option) and option not in accepted:
-                raise ValueError(
-                    f'The option {option} has no meaning for method="{name}"; '
-                    f"drop it, or use method={_spelled(owner, prefix)}."
-                )
+    for option in (*_SOLVER_OPTIONS, *_ADMM_OPTIONS, "step"):
+        if options.is_set(option) and option not in accepted:
+            readers = [each for each in offered if option in _METHODS[each].options]
+            usable = [each for each in readers if not _METHODS[each].objection(model)]
+            advice = f", or use method={_spelled(usable[0], prefix)}" if usable else ""
+            raise ValueError(
+                f'The option {option} has no meaning for method="{name}"; drop it{advice}.'
+            )
 
 
 def _spelled(name: str, prefix: str) -> str:

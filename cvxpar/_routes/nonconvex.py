@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.terms import DirectTerm
-from cvxpar._routes.common import BOUND_CHECK, NO_ANSWER, SOME_POINT, share
+from cvxpar._routes.common import BOUND_CHECK, NO_ANSWER, SOME_POINT, START, bound_check, share
 from cvxpar._run.run import Run, run_of
 from cvxpar._run.runner import Subject
 from cvxpar._run.steps import Need, Route, Step
@@ -52,7 +52,7 @@ _NO_BOUND = Need(lambda s: s.store.bound.value == -np.inf, "there is a bound")
 _CONTINUOUS = Need(lambda s: not s.run.model.has_integers, "a variable is integer")
 _LEVELS = Need(_has_levels_to_round, "a PAR has no levels or mixes entries, or an atom is unknown")
 
-_OPENING = Step("bound check", _open_starts)
+_OPENING = bound_check(_open_starts)
 _ROUNDED_STARTS = Step("rounded starts", add_rounded_starts, (_CONTINUOUS, _LEVELS))
 _LAST_RELAXATION: Step[Subject] = Step("last relaxation", lambda s: bound_or_verdict(run_of(s)))
 _LAST_POLISH: Step[Subject] = Step("polish", lambda s: final_polish(run_of(s)))
@@ -77,7 +77,8 @@ _ADMM_CLOSING = (
 CONVEX_ADMM = _iterative(BOUND_CHECK, Step("ADMM", convex_admm), closing=_CONVEX_CLOSING)
 SINGLE_ADMM = _iterative(Step("ADMM", restarted_admm), opening=_OPENING, closing=_ADMM_CLOSING)
 RESTARTED_ADMM = _iterative(
-    Step("first polish", starts.first_polish),
+    Step("start", lambda s: s.store.offer(s.run.start), (START,)),
+    Step("first polish", starts.first_polish, (_POLISH,)),
     Step("relaxation", starts.relax),
     replace(_ROUNDED_STARTS, needs=(_GAP, *_ROUNDED_STARTS.needs)),
     Step("polish of the starts", starts.polish_each, (_POLISH, _GAP)),

@@ -126,8 +126,10 @@ SEGMENTS: Route[SegmentSearch] = Route(
             afterwards=SegmentSearch.settle_incumbent,
         ),
     ),
-    opening=Step("segments", integer_model.open_segments),
+    opening=Step("rounding of the start", integer_model.open_segments),
     until=is_proved,
     may_end=lambda s: s.run.has_iterations,
 )
-SEGMENTS_ON_LEVELS = replace(SEGMENTS, opening=Step("segments", integer_model.open_on_levels))
+SEGMENTS_ON_LEVELS = replace(
+    SEGMENTS, opening=Step("rounding of the start", integer_model.open_on_levels)
+)

@@ -129,7 +129,7 @@ SMALL_LATTICE = (
 SMALL_NORM = (
     NOT_A_COLUMN,
     _CHOICE,
-    Need(is_one_norm, "the objective is not one norm"),
+    Need(is_one_norm, "the objective is not one Euclidean norm"),
     Need(_is_small_norm, "there are too many entries, or too few rows for them"),
 )
 BLOCKS = (

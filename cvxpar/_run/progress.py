@@ -94,8 +94,9 @@ def _keep_status_line(running: Callable[[], TraceItem | None], ended: threading.
 class ProgressBar:
     """Draw a bar on standard error. Unless `forced`, it `may_appear` in a slow terminal run."""
 
-    def __init__(self, total: int, forced: bool, may_appear: bool = True) -> None:
+    def __init__(self, total: int, noun: str, forced: bool, may_appear: bool = True) -> None:
         self._total = total
+        self._noun = noun
         self._forced = forced
         self._may_appear = may_appear
         self._is_shown = False
@@ -105,7 +106,7 @@ class ProgressBar:
         elapsed = time.perf_counter() - self._started
         if self._forced or (self._may_appear and elapsed > _PATIENCE and _is_watched()):
             bar = ("#" * (30 * done // self._total)).ljust(30, ".")
-            line = f"\r[{bar}] {done}/{self._total}  {elapsed:.0f}s"
+            line = f"\r[{bar}] {done}/{self._total} {self._noun}  {elapsed:.0f}s"
             print(line, end="", file=sys.stderr, flush=True)
             self._is_shown = True
 

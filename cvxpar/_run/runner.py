@@ -9,7 +9,6 @@ from cvxpar._core.model.point import NoOptimum
 from cvxpar._run.clock import OutOfTime
 from cvxpar._run.run import Run, State, run_of
 from cvxpar._run.steps import Declined, Goal, Route, Step
-from cvxpar._run.store import Store
 
 Subject = Run | State
 
@@ -58,13 +57,17 @@ def _take(step: Step[Any], state: Subject, is_traced: bool) -> object:
     tracer = run.tracer if is_traced else None
     if tracer is None:
         return _attempt(step, state, run)[0]
-    before = _standing(run.store)
+    had_answer = run.store.answer is not None
     with tracer.step(step.name) as entry:
         result, entry.outcome = _attempt(step, state, run)
         if verdict := run.store.verdict:
             entry.outcome = f"proved {verdict}"
+        elif isinstance(result, str):
+            entry.outcome = result
+        elif run.store.answer and not had_answer:
+            entry.outcome = "gave its answer"
         elif not entry.outcome:
-            entry.outcome = _outcome(result, before, _standing(run.store))
+            entry.outcome = tracer.gains() or ("ended" if entry.has_nested else step.idle)
     return result
 
 
@@ -104,25 +107,3 @@ def _within_budget(step: Step[Any], state: Subject, run: Run) -> object:
     if run.store.answer is None:
         run.check_time()
     return result
-
-
-def _standing(store: Store) -> tuple[bool, float, float]:
-    return store.answer is not None, store.value, store.bound.value
-
-
-def _outcome(
-    result: object, before: tuple[bool, float, float], after: tuple[bool, float, float]
-) -> str:
-    """Put what a step did into words, unless it has done so itself."""
-    if isinstance(result, str):
-        return result
-    if after[0] and not before[0]:
-        return "solved"
-    gains = []
-    if after[1] < before[1]:
-        gains.append("a better point" if before[1] < np.inf else "a first point")
-    if after[2] > before[2]:
-        gains.append("a better bound" if before[2] > -np.inf else "a first bound")
-    if gains:
-        return "found " + " and ".join(gains)
-    return "set up" if isinstance(result, State) else "no gain"

@@ -49,6 +49,7 @@ class Step(Generic[S]):
     budget: Callable[[S], float] | None = None
     paces_itself: bool = False
     afterwards: Callable[[S], object] | None = None
+    idle: str = "no gain"  # its outcome if it finds nothing
     method: str = ""  # what `result.method` says once it has run, if not the route's own
 
 

@@ -5,12 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import TIGHT_GAP
 from cvxpar._core.model.feasibility import is_feasible, score, worst_violation
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._proof.bound import Bound, closes
 from cvxpar._proof.derived import Derived
 from cvxpar._proof.judge import Verdict, verdict_on
+
+
+def is_gain(before: float, after: float) -> bool:
+    """Say whether a number has fallen by more than a second solve for the same point would show."""
+    return after < before and (before == np.inf or before - after > TIGHT_GAP * abs(before))
 
 
 class Store:
@@ -38,7 +44,7 @@ class Store:
         self._violation = np.inf
         self.answer: Point | None = None  # a step's last word, which ends its route
         self.step = ""  # the one that is running
-        self.source = ""  # the step that gave the answer or the best point
+        self.source = ""  # the step that found the best point
         self.bound: Bound = derived.passed_down(parent.bound) if parent and derived else Bound()
         self.no_optimum = Bound()  # a claim of "infeasible" or "unbounded"
 
@@ -104,7 +110,7 @@ class Store:
 
     def keep(self, point: Point, value: float) -> None:
         """Make a point the best, on the caller's word that it is feasible and has this value."""
-        if value < self.value:
+        if is_gain(self.value, value):
             self.source = self.step
         self.best = point
         self.value = value
@@ -117,7 +123,8 @@ class Store:
     def conclude(self, point: Point) -> None:
         """End the route on this point, even if its exact levels cost a rounding error."""
         self.answer = point
-        self.source = self.step
+        if self.incumbent is None:
+            self.source = self.step
 
     def _is_on_levels(self, v: Array) -> bool:
         return not (self.on_levels and self.model.quantization_rate(v) < 1)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpar._run.clock import INTERRUPTED, Stop
-from cvxpar._run.store import Store
+from cvxpar._run.store import Store, is_gain
 
 _NESTED = " > "  # between a step and one that it asked for
 HEADER = f"{'seconds':>8} {'value':>15} {'bound':>15} {'gap':>8}  step: outcome"
@@ -53,6 +53,7 @@ class OpenStep:
     name: str
     started: float
     outcome: str = ""
+    has_nested: bool = False
     numbers: tuple[float, float] | None = None
 
 
@@ -83,9 +84,23 @@ class Tracer:
             item = self.item(self._open.pop())
             for each in self._open:
                 each.started += item.seconds
+                each.has_nested = True
             self._tell_store()
             self.items.append(item)
             self._listener(item)
+
+    def gains(self) -> str:
+        """Say in words what has been gained on the user's model since the last item."""
+        if self.store is None or not self.items:
+            return ""
+        value = self._sign * self.items[-1].value
+        bound = self._sign * self.items[-1].lower_bound
+        gains = []
+        if is_gain(value, self.store.value):
+            gains.append("a better point" if value < np.inf else "a first point")
+        if is_gain(-bound, -self.store.bound.value):
+            gains.append("a better bound" if bound > -np.inf else "a first bound")
+        return "found " + " and ".join(gains) if gains else ""
 
     def running(self) -> TraceItem | None:
         """Describe the innermost step that is running. Another thread may call this."""

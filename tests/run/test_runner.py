@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import cvxpy as cp
@@ -31,6 +32,11 @@ def fit(par=WALLED, shape=(10, 4), loss=cp.sum_squares, rules=lambda x: [], colu
 
 def learned():
     return fit(lambda x: BUMPY(x / cp.Variable(pos=True)), columns=(3,))
+
+
+def with_switches():
+    on = cp.Variable(4, boolean=True)
+    return fit(rules=lambda x: [cp.abs(x) <= 3 * on, cp.sum(on) <= 2])
 
 
 # name: the entry point, the problem, and a step that its route must take
@@ -109,7 +115,7 @@ def test_the_trace_names_a_verdict_and_a_stop():
 def test_each_result_of_a_path_has_its_own_trace():
     lam = cp.Parameter(nonneg=True)
     path = cvxpar.path(fit(lambda x: lam * WALLED(x), (5, 12)), lam, [1, 0.9])
-    assert [dict(route(result))["homotopy"][:6] for result in path] == ["declin", "solved"]
+    assert [dict(route(result))["homotopy"][:4] for result in path] == ["decl", "gave"]
 
 
 def test_a_new_heuristic_is_a_function_and_a_row(monkeypatch):
@@ -179,6 +185,35 @@ def test_a_long_solve_shows_progress_on_a_terminal_alone(monkeypatch, capsys, is
 def test_a_refusal_recommends_what_its_entry_point_takes(call, error, text):
     with pytest.raises(error, match=text):
         call(fit(BUMPY))
+
+
+@pytest.mark.parametrize(
+    ("call", "problem", "option"),
+    [
+        (cvxpar.quantize, learned, {"solver": "HIGHS"}),
+        (cvxpar.solve, lambda: fit(rules=lambda x: [cp.sum(x) <= 1]), {"step": 0.1}),
+        (cvxpar.solve, lambda: fit(rules=lambda x: [cvxpar.l0()(x) <= 1]), {"rho": 1}),
+        (cvxpar.solve, with_switches, {"restarts": 1}),
+    ],
+)
+def test_a_refusal_recommends_no_method_that_would_refuse_too(call, problem, option):
+    with pytest.raises(ValueError, match=f"option {next(iter(option))} .*; drop it\\.$"):
+        call(problem(), **option)
+
+
+def test_the_search_takes_integers_beside_a_convex_par():
+    searched, proved = cvxpar.solve(with_switches(), "search"), cvxpar.solve(with_switches())
+    assert (searched.status, searched.method, proved.method) == ("optimal", "search", "global")
+    assert searched.value == pytest.approx(proved.value)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_credit_goes_to_the_last_step_that_gained(name):
+    call, make, _ = CASES[name]
+    trace = call(make()).trace
+    gains = [now for before, now in pairwise(trace) if now.value < before.value * (1 - 1e-9)]
+    assert trace[-1].outcome.endswith(f'"{gains[-1].step}"')
+    assert all(item in gains for item in trace if item.outcome.endswith(" point"))
 
 
 def test_quantize_still_takes_the_options_that_ask_nothing_of_it():

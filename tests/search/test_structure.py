@@ -193,7 +193,9 @@ def test_no_step_claims_too_much(steps, name):
         ][seed // 2]
         optimum = np.sum(np.abs(points[allowed] @ A.T - b) ** order, axis=1).min()
         problem = cp.Problem(cp.Minimize(loss(A @ x - b) + THREE(x)), [rule])
-        result = cvxpar.quantize(problem, time_limit=30 if name == "the time left" else None)
+        result = cvxpar.quantize(
+            problem, time_limit=30 if name == "last branch and bound" else None
+        )
         assert result.lower_bound <= optimum * (1 + 1e-7) <= result.value * (1 + 2e-7)
 
 
@@ -210,7 +212,7 @@ def test_neighbourhoods_improve_on_the_start_and_repeat_with_the_seed(steps):
 
 
 def test_time_that_the_solver_was_meant_to_use_up_is_no_limit(steps):
-    steps("the time left")
+    steps("last branch and bound")
     (A, b), x = data(35, 40, spread=1), cp.Variable(40)
     problem = cp.Problem(cp.Minimize(cp.norm1(A @ x - b) + THREE(x)))
     assert cvxpar.quantize(problem, time_limit=0.5).status in ("feasible", "optimal")

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.function.par import restricted_to_levels
+from cvxpar._core.model.point import Point
 from cvxpar._core.model.segment_table import SegmentTable
 from cvxpar._proof.claims import Relation, verdicts_to
 from cvxpar._proof.derived import Derived
@@ -84,14 +85,13 @@ class IntegerModel:
     def _search(self, table: SegmentTable, relation: Relation, options: Options) -> None:
         search = self.search
         lowering = Lowering(search, table)
-        derived = Derived(
-            lowering.model, relation, has_own_rows=True, restore=partial(_restore, search)
-        )
-        run = replace(search.run.derive(derived), options=options)
+        restore = partial(_restore, search)
+        derived = Derived(lowering.model, relation, has_own_rows=True, restore=restore)
+        incumbent = search.incumbent
+        start = None if incumbent is None else Point(lowering.point(incumbent))
+        run = replace(search.run.derive(derived, start), options=options)
         with verdicts_to(run.store):
             lowered = Search(run, lowering.gates)
-        if (incumbent := search.incumbent) is not None:
-            lowered.offer(lowering.point(incumbent))
         try:
             ask(Goal.INTEGER_MODEL, lowered)
         except Unsupported as reason:

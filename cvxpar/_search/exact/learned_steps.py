@@ -16,12 +16,12 @@ from cvxpar._search.shared.learned_steps import relaxed
 from cvxpar._solvers.witnesses.verdicts import check_bounds
 
 
-def check_steps(run: Run) -> str:
+def check_steps(run: Run) -> None:
     """Prove the model infeasible if its bounds cannot be met, or leave no step above 0."""
     steps = np.concatenate([term.step for term in run.model.learned])
     if np.any(run.model.box[1][steps] <= 0):
         run.store.prove(INFEASIBLE)
-    return check_bounds(run)
+    check_bounds(run)
 
 
 def relaxed_optimum(run: Run, effort: float) -> Array | None:

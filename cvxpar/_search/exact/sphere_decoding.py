@@ -149,6 +149,7 @@ def _enumerate(search: Search, lattice: Lattice, basis: Basis, radius: float, no
                 if offers < 0:
                     break
                 least = min(least, search.kept(Leaves).settle(v))
+                search.run.check_time()
         search.run.check_time()
         if tree.visited > nodes or offers < 0:
             return tree.visited

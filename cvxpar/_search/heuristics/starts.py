@@ -18,7 +18,7 @@ _DAMPING = 1e-3
 
 def add_rounded_starts(starts: Starts) -> str:
     starts.rounded = _rounded_starts(starts.run)
-    return f"found {len(starts.rounded)} on the levels"
+    return f"made {len(starts.rounded)} starts on the levels"
 
 
 def _rounded_starts(run: Run) -> list[Array]:

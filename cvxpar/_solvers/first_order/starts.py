@@ -27,10 +27,7 @@ class Starts(State):
 def first_polish(starts: Starts) -> None:
     """Get an answer on levels before anything slower, in case the time runs out."""
     run = starts.run
-    if run.start:
-        run.store.offer(run.start)
-    if run.options.polish:
-        polish(run.model, run.start or Point(run.model.centre), run, rounds=1)
+    polish(run.model, run.start or Point(run.model.centre), run, rounds=1)
 
 
 def relax(starts: Starts) -> None:

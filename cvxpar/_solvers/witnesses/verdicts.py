@@ -12,11 +12,10 @@ from cvxpar._solvers.backends.backend import Backend
 from cvxpar._solvers.witnesses.minimum import minimize, proved_minimum
 
 
-def check_bounds(run: Run) -> str:
+def check_bounds(run: Run) -> None:
     """Prove the model infeasible if its bounds cannot be met, or one row cannot within them."""
     with verdicts_to(run.store):
         run.model.check_box()
-    return "no conflict"
 
 
 def conic_optimum(run: Run, backend: Backend, with_bound: bool = True) -> Point:

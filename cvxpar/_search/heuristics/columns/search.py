@@ -69,7 +69,7 @@ class ColumnSearch(State, ABC):
         return f"chose {self.rounding.damping:g}"
 
     def improve(self, how: Round) -> None:
-        bar = ProgressBar(self.values.size, self.run.options.verbose, may_appear=False)
+        bar = ProgressBar(self.values.size, "columns", self.run.options.verbose, may_appear=False)
         try:
             for columns, index in self.rounding.blocks(self.grid, how, self.run.clock):
                 values = self._values(self.grid, columns, index)
