@@ -12,6 +12,7 @@ import cvxpar
 BATCH = 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 300, BATCH))
 def test_no_false_claim_and_no_crash(first):
     events = [event for seed in range(first, first + BATCH) for event in differential.check(seed)]
@@ -19,6 +20,7 @@ def test_no_false_claim_and_no_crash(first):
     assert sum(kind == "unproved" for kind, _ in events) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 60, 10))
 def test_jumps_gaps_and_counts_agree_with_enumeration(first):
     events = [e for seed in range(first, first + 10) for e in differential.check(seed, "segments")]
@@ -31,6 +33,7 @@ def test_draws_with_derived_limits_no_choice_left_or_neighbouring_knots(seed):
     assert kinds - {"segments: excused at a jump"} == {"segments: optimal"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 60, 10))
 def test_mixed_features_draw_no_false_claim_and_no_crash(first):
     events = [e for seed in range(first, first + 10) for e in differential.check(seed, "mixed")]
@@ -68,6 +71,7 @@ def leak_through_the_gates(case, result):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lie",
     [

@@ -41,6 +41,7 @@ WEIGHT = np.random.default_rng(0).uniform(0.5, 2, 60)
 IRIS = load_iris(return_X_y=True)
 
 
+@pytest.mark.slow
 @parametrize_with_checks(
     [
         PARRegressor(),
@@ -234,6 +235,7 @@ def test_no_n_jobs_follows_joblibs_configuration(monkeypatch):
         assert len(threads) > 1
 
 
+@pytest.mark.slow
 def test_quantized_classes_in_a_pipeline_and_a_grid_search():
     pipeline = make_pipeline(StandardScaler(), PARClassifier(n_levels=7, quantize=True))
     search = GridSearchCV(pipeline, {"parclassifier__alpha": [1e-3, 10]}, cv=2).fit(*IRIS)
@@ -270,10 +272,12 @@ def check_parallel_runs():
         PARClassifier(falling, n_jobs=2).fit(np.c_[IRIS[0], np.zeros(150)], IRIS[1])
 
 
+@pytest.mark.slow
 def test_processes_do_not_change_the_answer():
     check_parallel_runs()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_does_not_change_the_answer():
     from distributed import Client, LocalCluster
 

@@ -34,6 +34,7 @@ def test_quickstart_imports_no_extra():
     assert "status     optimal" in output and "90.0%" in output
 
 
+@pytest.mark.slow
 def test_command_line_saves_the_figure(tmp_path):
     subprocess.run(
         [sys.executable, EXAMPLES / "portfolio.py", "--quick", "--out", tmp_path], check=True
@@ -51,6 +52,7 @@ def test_fir_filter(quick):
     assert ripple["remez, unrounded"] < ripple["quantize"] < ripple["remez, rounded"]
 
 
+@pytest.mark.slow
 def test_risk_score(quick):
     rounded, ours = quick("risk_score").values()
     assert ours["training loss"] < rounded["training loss"] and ours["held-out AUC"] > 0.95
@@ -61,6 +63,7 @@ def test_portfolio(quick):
     assert 0 < lost["bound"] <= lost["cvxpar"] < lost["greedy rounding"]
 
 
+@pytest.mark.slow
 def test_tomography(quick):
     plain, smooth, ours = quick("tomography").values()
     assert ours["wrong pixels"] < plain["wrong pixels"] and ours["objective"] <= smooth["objective"]
@@ -72,6 +75,7 @@ def test_control(quick):
     assert ours["peak"] <= 0.6 + 1e-7 < plain["peak"]
 
 
+@pytest.mark.slow
 def test_digits(quick):
     ternary, full = quick("digits").values()
     assert ternary["weight bits"] == full["weight bits"] / 16 and ternary["quantize"] > 0.95
@@ -98,6 +102,7 @@ def test_paper_quantization(quick):
     assert losses == sorted(losses)
 
 
+@pytest.mark.slow
 def test_paper_algorithms(quick):
     excess = {name: row["after 150"] for name, row in quick("paper.algorithms").items()}
     assert 0 < excess["convex, apg"] < excess["convex, pg"] < 0.1 < excess["nonconvex, pg"]
@@ -116,6 +121,7 @@ def test_paper_estimation(quick):
         assert row["rate at 0.1"] >= 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lesson", sorted(EXAMPLES.glob("tutorial/*.py")), ids=lambda path: path.stem
 )
@@ -130,6 +136,7 @@ def test_overview(quick):
     assert result.status == "optimal" and result.quantization_rate >= 0.88
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "rows"), [(3, 150), (4, 64)])
 def test_the_layer_code_of_the_language_model(monkeypatch, bits, rows):
     monkeypatch.syspath_prepend(EXAMPLES)

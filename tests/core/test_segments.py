@@ -156,6 +156,7 @@ def test_the_plots_leave_jumps_and_gaps_open():
     assert np.all(z[np.abs(v) < 2] == 0) and np.nanmax(z) > 2
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_a_stack_is_its_pars_one_by_one(seed):
     rng = np.random.default_rng(seed)

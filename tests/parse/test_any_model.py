@@ -151,6 +151,7 @@ def check(name, seed):
     assert result.status != "optimal" or cvxpar.certify(problem).optimal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", MODELS)
 def test_same_optimum_as_plain_cvxpy(name, seed):

@@ -103,6 +103,7 @@ def test_a_rounded_covariance_in_a_limit_gives_a_point_and_no_bound():
     assert cvxpar.certify(problem).feasible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [lambda s, u: 0.9 * s + u, lambda s, u: cp.pos(s + u - 0.1)])
 def test_a_recursion_as_deep_as_cvxpy_takes(step):
     def build(par):

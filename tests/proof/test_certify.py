@@ -62,6 +62,7 @@ def test_outside_an_atoms_domain_is_not_feasible():
         assert not cvxpar.certify(cp.Problem(cp.Minimize(cp.sum(atom) + PAR(x)))).feasible
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @settings(max_examples=60)
 @given(
@@ -146,6 +147,7 @@ def test_a_concave_kink_is_not_stationary_and_a_local_minimum_is(limit):
     assert verdicts == [(False, False), (True, False), (True, True), (False, False)]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(pars(), st.integers(0, 10**6))
 def test_a_nonconvex_bound_is_never_above_the_optimum(par, seed):

@@ -41,6 +41,7 @@ def exact_dual_value(A, b, par, lam, u, intercept):
     return -u @ u / 4 - u @ b - sum(max(each * knots - lam * values) for each in y)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @example(3294, cvxpar.convex(UNEVEN), 1e-3, 1e3, False)  # rounding hides which knot is the best
 @given(
@@ -231,6 +232,7 @@ def test_only_a_reported_bound_of_branch_and_bound_counts():
         assert result.status == status and result.lower_bound <= optimum * (1 + 1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_discount_tables_and_their_envelopes(seed):

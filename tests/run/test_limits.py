@@ -49,6 +49,7 @@ def hard(loss):
     return cp.Problem(cp.Minimize(loss(A @ x - b) / 35 + 0.05 * BUMPY(x))), x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "runner"), [(cp.norm1, "run_highs"), (cp.sum_squares, "run_scip")]
 )
@@ -177,6 +178,7 @@ def test_highs_is_left_behind_if_it_does_not_look_at_the_clock(monkeypatch):
     assert result.value == 9 and problem.solver_stats.solve_time < 60
 
 
+@pytest.mark.slow
 def test_scip_survives_more_solves_than_it_has_numbers_for_threads():
     pyscipopt = pytest.importorskip("pyscipopt")
     for _ in range(70):
@@ -193,6 +195,7 @@ def test_a_clock_sent_to_another_process_keeps_its_deadline():
     assert pickle.loads(pickle.dumps(Clock())).seconds_left == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "runner", "options", "name"),
     [

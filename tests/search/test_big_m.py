@@ -38,6 +38,7 @@ def best_subset(A, b, count):
     return min(np.sum((A[:, s] @ np.linalg.lstsq(A[:, s], b)[0] - b) ** 2) for s in supports)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [cvxpar.solve, cvxpar.quantize])
 @pytest.mark.parametrize(
     ("gate", "big_m", "rows"),
@@ -71,6 +72,7 @@ def test_shrinking_the_big_m_leaves_the_branching_to_the_solver(monkeypatch):
     assert len(calls) <= 3 and np.count_nonzero(w.value) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gate", GATES)
 @pytest.mark.parametrize("big_m", [1e3, 1e12])
 @pytest.mark.parametrize("switch", ["boolean", "levels"])
@@ -195,6 +197,7 @@ def test_highs_has_no_bound_unless_it_ran_its_tree_search():
     assert run_highs(replace(form, integer=~form.integer), {}, Clock()).bound == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [11, 12, 13])
 def test_scip_is_not_asked_for_a_gap_below_its_tolerance(monkeypatch, seed):
     ends, real = [], branch_and_bound.run_scip

@@ -28,6 +28,7 @@ def gated(spelling, big_m):
     return cp.Problem(cp.Minimize(cp.norm1(x - 1) + 10 * cp.sum(on)), rules)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @pytest.mark.parametrize("big_m", [1e8, 1e12])
 def test_a_shut_gate_holds(spelling, big_m):

@@ -75,6 +75,7 @@ def test_without_reduction_they_are_not(monkeypatch):
     assert cvxpar.quantize(problem).status == "optimal"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @settings(max_examples=60)
 @given(SEEDS, st.sampled_from(["none", "equality", "inequality", "intercept"]), st.integers(3, 8))
@@ -101,6 +102,7 @@ def test_enumeration_alone_never_claims_too_much(seed, kind, rows):
     assert result.status != "optimal" or result.value == pytest.approx(optimum)
 
 
+@pytest.mark.slow
 def test_the_columns_of_a_matrix_share_one_budget(monkeypatch):
     spent, real = [], sphere_decoding._enumerate
     monkeypatch.setattr(

@@ -190,6 +190,7 @@ def test_progress_is_shown(capsys):
     assert "70/70" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_blocks_in_parallel_give_the_same_answer(monkeypatch, backend):
     monkeypatch.setattr(rounding, "_BLOCK", 8)

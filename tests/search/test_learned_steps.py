@@ -65,6 +65,7 @@ def test_a_column_of_zeros_keeps_a_positive_step():
     assert np.all(step.value > 0) and not V.value[:, 0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("order", [1, 2, np.inf])
 def test_a_scalar_step_under_any_norm(order, seed):
@@ -77,6 +78,7 @@ def test_a_scalar_step_under_any_norm(order, seed):
     assert_array_equal(x.value, step.value * THREE.round(x.value / step.value))
 
 
+@pytest.mark.slow
 def test_a_step_in_the_loss_and_an_equality_that_only_few_steps_meet():
     (A, b), x, step = data(8, 4), cp.Variable(4), cp.Variable(pos=True)
     cost = cp.sum_squares(A @ x - b) + 3 * cp.inv_pos(step) + GRID(x / step)
@@ -98,6 +100,7 @@ def test_steps_that_share_a_budget():
     assert result.value == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_risk_score_with_a_free_multiplier():
     rng = np.random.default_rng(0)
     features = 1.0 * (rng.standard_normal((200, 5)) > 0)

@@ -42,6 +42,7 @@ CONSTRAINTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
 @pytest.mark.parametrize("loss", LOSSES, ids=["squares", "logistic", "huber", "minimax", "norm"])
 def test_finds_the_enumerated_optimum(monkeypatch, loss, constraint):
@@ -82,11 +83,13 @@ def loss_ratio(A, b, levels):
     return result.value / (np.mean((A @ error_feedback(A, b, levels) - b) ** 2) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d", "seeds"), [(20, 200, 3), (100, 1000, 1)])
 def test_beats_error_feedback_on_wide_problems(n, d, seeds):
     assert np.median([loss_ratio(*data(n, d, seed), LEVELS) for seed in range(seeds)]) <= 0.6
 
 
+@pytest.mark.slow
 def test_never_loses_to_error_feedback():
     (X, y), (pixels, digit), (A, b) = (
         load_diabetes(return_X_y=True),
@@ -98,6 +101,7 @@ def test_never_loses_to_error_feedback():
     assert loss_ratio(np.c_[A, A, 0 * A, A + 1e-9], b, UNEVEN) <= 1 + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_under_inequalities_no_move_of_one_or_two_entries_helps(seed):
     """Beam search alone ends a fifth or more above the best of these neighbours."""
@@ -177,6 +181,7 @@ def test_columns_share_their_factorizations(monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_a_large_sparse_problem_stays_sparse():
     rng, d = np.random.default_rng(0), 8000
     A = sp.diags_array([1.0, 2, 1], offsets=[-1, 0, 1], shape=(d, d))
@@ -189,6 +194,7 @@ def test_a_large_sparse_problem_stays_sparse():
     assert peak < d * d and result.value < 0.6 * np.mean((A @ (truth.round() - truth)) ** 2) / 2
 
 
+@pytest.mark.slow
 def test_no_point_found_is_not_called_infeasible(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
     x = cp.Variable(40, value=np.full(40, 0.25))
@@ -218,6 +224,7 @@ def test_needs_a_par():
         cvxpar.quantize(cp.Problem(cp.Minimize(cp.square(cp.Variable()))))
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_not_recognised_still_gets_error_feedback():
     (A, b), x = data(10, 60), cp.Variable(60)
     result = cvxpar.quantize(

@@ -80,7 +80,7 @@ def test_levels_of_their_own(call, method):
 
 
 @pytest.mark.parametrize("method", ["auto", "admm", "pg", "global"])
-@pytest.mark.parametrize("is_broken", [False, True])
+@pytest.mark.parametrize("is_discontinuous", [False, True])
 def test_a_separable_model_is_solved_by_the_prox(method, is_discontinuous):
     target, x = np.array([0.1, 0.4, 1.3, 2.9]), cp.Variable(4)
     pars = [cvxpar.nonconvex([0, k]) for k in (1, 2)] * 2

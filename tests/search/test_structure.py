@@ -51,6 +51,7 @@ def subset_problem(seed, is_boolean):
     return cp.Problem(cp.Minimize(cost), rules), min(b @ b, *fits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_boolean", [False, True])
 def test_swaps_find_the_best_subset(steps, is_boolean):
     problems = [subset_problem(seed, is_boolean) for seed in range(12)]
@@ -97,6 +98,7 @@ def trades(rng, on):
     return cost, [cp.abs(t) <= 4 * on, cp.sum(t) == 1, cp.norm1(cp.vec(t, order="F")) <= 15]
 
 
+@pytest.mark.slow
 @settings(max_examples=18)
 @given(SEEDS, st.sampled_from([lot_sizing, knapsack, trades]))
 def test_linear_models_are_proved_at_the_value_of_a_hand_written_program(seed, model):
@@ -150,6 +152,7 @@ def test_sweeps_reach_the_optimum_of_dynamic_programming(steps, seed):
     assert cvxpar.quantize(problem).value == pytest.approx(optimum, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_long_horizon_needs_no_dense_matrix(steps):
     steps("narrow sweep")
     problem, optimum = tank(3000)
@@ -199,6 +202,7 @@ def test_no_step_claims_too_much(steps, name):
         assert result.lower_bound <= optimum * (1 + 1e-7) <= result.value * (1 + 2e-7)
 
 
+@pytest.mark.slow
 def test_neighbourhoods_improve_on_the_start_and_repeat_with_the_seed(steps):
     rng, x = np.random.default_rng(0), cp.Variable(60)
     weights = rng.integers(1, 100, (4, 60))

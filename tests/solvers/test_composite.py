@@ -32,6 +32,7 @@ def check(name, seed, shape, par):
     return problem, reference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("par", [WALLED, OPEN], ids=["walled", "open"])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("name", MODELS)

@@ -145,6 +145,7 @@ def test_extreme_weights_get_no_false_verdict(lam):
         assert cvxpar.solve(problem, "conic").status == "optimal"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [cvxpar.convex, cvxpar.nonconvex])
 @pytest.mark.parametrize("method", ["auto", "admm", "global", "quantize"])
 def test_infeasible_and_unbounded(family, method):

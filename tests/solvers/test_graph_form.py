@@ -17,6 +17,7 @@ def no_cvxpy_step(monkeypatch):
     monkeypatch.delattr(x_step, "CvxpyStep")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in WITH_A_LINEAR_PART])
 def test_the_iterates_alone_reach_a_convex_optimum(no_cvxpy_step, name):
     par = cvxpar.convex(UNEVEN)
@@ -25,6 +26,7 @@ def test_the_iterates_alone_reach_a_convex_optimum(no_cvxpy_step, name):
     assert result.history.objective[-1] == pytest.approx(expected, rel=2e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["inequalities", "noise bound", "absolute", "slack ball", "poisson"]
 )

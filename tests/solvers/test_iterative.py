@@ -155,6 +155,7 @@ def test_history_and_progress(capsys):
     assert "on levels" in printed and "stationary" in printed
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_answer_and_leaves_global_state():
     problem, x = least_squares(A[:, :60], B, cvxpar.nonconvex(LEVELS), 0.05)
     state = np.random.get_state()[1].copy()  # noqa: NPY002

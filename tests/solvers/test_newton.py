@@ -22,6 +22,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @settings(max_examples=150)
 @given(
@@ -56,6 +57,7 @@ def assert_optimal_by_hand(A, b, par, lam, x):
     assert np.all((low - 1e-6 <= slope) & (slope <= high + 1e-6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["very wide", "conjugate gradients", "banded"])
 def test_large_problems(form):
     rng = np.random.default_rng(0)

@@ -33,12 +33,14 @@ def assert_global(A, b, par, lam):
     assert result.lower_bound <= optimum + 1e-7 * abs(optimum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [*FAMILIES, cvxpar.bridge, cvxpar.mcp])
 @pytest.mark.parametrize("spread", [1, 300])  # the second puts the optimum far past the levels
 def test_global_equals_enumeration(family, spread):
     assert_global(*data(4, 3, spread=spread), family([-1, 0, 0.7, 2]), 0.5)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(pars(), st.integers(0, 10**6))
 def test_global_equals_enumeration_for_any_par(par, seed):
@@ -66,6 +68,7 @@ def test_global_on_a_linear_problem_needs_no_scip(monkeypatch):
         cvxpar.solve(least_squares(*data(5, 8), par, 0.5)[0], "global")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_admm_finds_the_global_optimum_nine_times_in_ten(family):
     found = []
@@ -81,6 +84,7 @@ def test_admm_finds_the_global_optimum_nine_times_in_ten(family):
     assert np.mean(found) >= 0.9
 
 
+@pytest.mark.slow
 def test_the_default_halves_textbook_admm():
     par, ratios = cvxpar.nonconvex(range(-7, 8)), []
     for seed in range(5):
@@ -95,6 +99,7 @@ A, B = data(8, 12)
 x, X, c = cp.Variable(12), cp.Variable((12, 2)), cp.Variable()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
     "case",

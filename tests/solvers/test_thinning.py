@@ -15,6 +15,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("argument", [lambda x: x / 0.7, cp.diff])
 def test_a_fine_interpolant_gives_the_answer_of_its_square(loss, argument):
