@@ -10,7 +10,7 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.blocks import Budget, Cone, RowBlock, Sum
 from cvxpar._core.model.functions import Piecewise
-from cvxpar._core.model.separable import Separable, separate
+from cvxpar._core.model.separable import Separable
 from cvxpar._core.model.smooth import SmoothLoss
 from cvxpar._core.model.symbolic import SymbolicTerm
 from cvxpar._core.model.terms import DirectTerm, Term
@@ -56,14 +56,22 @@ def composite(
     symbolic: tuple[SymbolicTerm, ...],
     cones: tuple[Cone, ...],
     box: tuple[Array, Array],
+    whole: Separable | None,
 ) -> Composite | None:
-    """Build the `Composite`, or return None unless every symbolic term and cone is recognised."""
+    """Build the `Composite`, or return None unless every symbolic term and cone is recognised.
+
+    `whole` is the model's separable part, if that holds all of its terms.
+    """
     forms = [term.form for term in symbolic if term.form]
     limits = [cone.limit for cone in cones if cone.limit]
     if len(forms) < len(symbolic) or len(limits) < len(cones):
         return None
     loss = sum(forms, Sum((), smooth.linear, smooth.constant))
-    separable, others = _separated(terms, replace(smooth, linear=loss.linear), box)
+    others: list[Term] = []
+    if whole is None:
+        separable, others = _separated(terms, replace(smooth, linear=loss.linear), box)
+    else:
+        separable = replace(whole, linear=loss.linear) if forms else whole
     blocks = [RowBlock.of(t.matrix, t.offset, Piecewise(t.weight, t.pieces)) for t in others]
     blocks += loss.blocks
     owners = [NO_BUDGET] * len(blocks)
@@ -83,8 +91,6 @@ def _separated(
     terms: tuple[Term, ...], smooth: SmoothLoss, box: tuple[Array, Array]
 ) -> tuple[Separable, list[Term]]:
     """Return a separable function of as many terms as it can hold, and the other terms."""
-    if whole := separate(terms, smooth, *box):
-        return whole, []
     taken = np.zeros(box[0].size, dtype=bool)
     kept = []
     others = []

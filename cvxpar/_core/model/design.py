@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.arrays import Array, LastResults, Matrix
 from cvxpar._core.base.damped import DENSE_FACTOR_LIMIT, Damped
 from cvxpar._core.base.linalg import (
     absolute_product,
@@ -47,7 +47,7 @@ class Design:
         self.width = width
         self.index = index
         self.height = block.shape[0] * (1 if index is None else index.shape[1])
-        self._remembered: dict[str, tuple[Array, Array]] = {}
+        self._last = LastResults()
         self.last_factors: Any = None  # QR factors that one point of a path leaves for the next
         self._shared: dict[bytes, Any] | None = None
 
@@ -75,7 +75,7 @@ class Design:
 
         A point is often measured several times in a row, so the last product is kept.
         """
-        return self._remember("forward", v, lambda: self.product(v))
+        return self._last.get("forward", v, lambda: self.product(v))
 
     def product(self, v: Array) -> Array:
         if self.index is None:
@@ -85,7 +85,7 @@ class Design:
     def size_at(self, v: Array) -> Array:
         """Return abs(A) @ abs(v), the size of the terms of A v."""
         x = v if self.index is None else v[self.index]
-        return self._remember("size", v, lambda: absolute_product(self.block, x).ravel(order="F"))
+        return self._last.get("size", v, lambda: absolute_product(self.block, x).ravel(order="F"))
 
     def adjoint(self, u: Array) -> Array:
         if self.index is None:
@@ -106,7 +106,7 @@ class Design:
     def column_squares(self, weights: Array) -> Array:
         """Return the diagonal of A' diag(weights) A."""
         if self.index is None:
-            return self._remember("squares", weights, lambda: column_squares(self.block, weights))
+            return self._last.get("squares", weights, lambda: column_squares(self.block, weights))
         each = weights.reshape(-1, self.block.shape[0])
         if np.all(each == each[0]):
             return self._gather(np.repeat(self.one_column.column_squares(each[0]), len(each)))
@@ -125,7 +125,7 @@ class Design:
 
     def gram(self, weights: Array) -> Array:
         """Return the lower triangle of A' diag(weights) A."""
-        return self._remember("gram", weights, lambda: self._gram(weights))
+        return self._last.get("gram", weights, lambda: self._gram(weights))
 
     def _gram(self, weights: Array) -> Array:
         if self.index is None:
@@ -188,10 +188,3 @@ class Design:
         if len(self._shared) < _MAX_SHARED:
             self._shared[name] = result
         return result
-
-    def _remember(self, name: str, key: Array, compute: Callable[[], Array]) -> Array:
-        known = self._remembered.get(name)
-        if known is None or not np.array_equal(known[0], key):
-            known = (key.copy(), compute())
-            self._remembered[name] = known
-        return known[1]

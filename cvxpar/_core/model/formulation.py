@@ -124,7 +124,9 @@ class Formulation:
     @cached_property
     def composite(self) -> Composite | None:
         """Return the model as functions of rows, if every loss term and cone is recognised."""
-        return composite(self.smooth, self.terms, self.symbolic, self.cones, self.box)
+        return composite(
+            self.smooth, self.terms, self.symbolic, self.cones, self.box, self.separable
+        )
 
     @cached_property
     def has_closed_dual(self) -> bool:

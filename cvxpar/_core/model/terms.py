@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpar._core.base.arrays import Array, Index, Matrix
+from cvxpar._core.base.arrays import Array, Index, LastResults, Matrix
 from cvxpar._core.base.linalg import selection
 from cvxpar._core.base.lookup import closest
 from cvxpar._core.base.precision import EPS, FEASIBILITY
@@ -79,11 +79,11 @@ class DirectTerm:
         x = v[self.column]
         if self.is_plain or x.size < _LARGE:
             return self.argument_of(x)
-        last = vars(self).get("_last")
-        if last is None or not np.array_equal(last[0], x):
-            last = (x, self.argument_of(x))
-            vars(self)["_last"] = last
-        return last[1].copy()
+        return self._last.get("argument", x, lambda: self.argument_of(x)).copy()
+
+    @cached_property
+    def _last(self) -> LastResults:
+        return LastResults()
 
     def argument_of(self, x: Array) -> Array:
         """Return z for the values x of v[column], without the rounding of the scaling.
