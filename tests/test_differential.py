@@ -40,6 +40,10 @@ def test_mixed_features_draw_no_false_claim_and_no_crash(first):
     assert [detail for kind, detail in events if kind in differential.FAULTS] == []
 
 
+def test_a_layer_that_fits_exactly_refutes_no_bound():
+    assert "mixed: optimal" in {kind for kind, _ in differential.check(2374, "mixed")}
+
+
 def test_a_search_with_no_entry_left_to_move():
     assert [kind for kind, _ in differential.check(657)] == ["quantize: optimal"]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import FEASIBILITY, TIGHT_GAP
-from cvxpar._core.model.feasibility import outside_domain, worst_violation
+from cvxpar._core.model.feasibility import outside_domain, score, worst_violation
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Evaluation
 from cvxpar._core.model.terms import DirectTerm
@@ -110,7 +110,8 @@ class Case:
         if self._rival is None or bound.value <= self._rival.value:
             return None
         # The rival was kept for its low value, which it may owe to violations that are allowed.
-        v, value, tol = self._rival
+        v, _, tol = self._rival
+        value = score(model, v)  # the store may have had it on a step's word
         is_refuted = contradicts(model, v, value, bound) and undercuts(model, v, value, bound, tol)
         return value if is_refuted else None
 

@@ -72,11 +72,12 @@ class MatrixSearch(State):
         model = run.model
         if self.layer is None:
             v = run.start.v if run.start else model.centre
-        elif run.start:
-            v = min(self.layer.point(), model.rounded(run.start.v), key=partial(score, model))
-            self.store.offer(Point(v))
         else:
             v = self.layer.point()
+            if run.start:
+                v = min(v, model.rounded(run.start.v), key=partial(score, model))
+            # The layer's own sum has rounding that later points should not have to beat.
+            self.store.keep(Point(v), score(model, v))
         run.start = Point(model.rounded(model.clip(v)))
         return "set up"
 
