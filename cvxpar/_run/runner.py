@@ -11,6 +11,7 @@ from cvxpar._run.run import Run, State, run_of
 from cvxpar._run.steps import Declined, Goal, Route, Step
 
 Subject = Run | State
+_CUT_SHORT = object()  # the result of a step whose budget ran out
 
 
 def ask(goal: Goal, subject: Subject) -> None:
@@ -68,6 +69,7 @@ def _take(step: Step[Any], state: Subject, is_traced: bool) -> object:
             entry.outcome = "gave its answer"
         elif not entry.outcome:
             entry.outcome = tracer.gains() or ("ended" if entry.has_nested else step.idle)
+            entry.outcome += ", and ran out of its time" if result is _CUT_SHORT else ""
     return result
 
 
@@ -99,8 +101,8 @@ def _within_budget(step: Step[Any], state: Subject, run: Run) -> object:
         except OutOfTime:
             if run.store.incumbent is None:
                 raise
-            return None
-    result = None
+            return _CUT_SHORT
+    result = _CUT_SHORT
     spare = max(run.seconds_left - seconds, 0.0) if seconds < np.inf else 0.0
     with contextlib.suppress(OutOfTime), run.clock.reserving(spare):
         result = step.work(state)

@@ -149,6 +149,7 @@ def test_a_step_gets_its_budget_and_no_more(monkeypatch):
     result = cvxpar.quantize(fit(BUMPY, (4, 8)), time_limit=80)
     spent = {item.step: item.seconds for item in result.trace if item.seconds}
     assert spent == {"a quarter": 20, "half": 30} and result.status == "feasible"
+    assert ("half", "no gain, and ran out of its time") in route(result)
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
