@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.arrays import Array, LastResults, Matrix
 from cvxpar._core.base.cancellation import CarefulMap, dominant_terms, masked, with_data
 from cvxpar._core.base.linalg import canonical, column_maxima, scaled
 from cvxpar._core.base.lookup import closest
@@ -34,6 +34,7 @@ class Resolution:
 
     def __init__(self, model: Formulation) -> None:
         self._model = model
+        self._last = LastResults()
 
     @cached_property
     def steps(self) -> tuple[Array, Array]:
@@ -57,6 +58,9 @@ class Resolution:
 
         `v` may hold several points, one in each row.
         """
+        return self._last.get("exact", v, lambda: self._exact(v))
+
+    def _exact(self, v: Array) -> Array:
         exact = self._model.integer & (v == np.round(v))
         for term in self._model.terms:
             if isinstance(term, DirectTerm) and term.par.levels.size:
@@ -195,6 +199,7 @@ class _Terms:
 
     def __init__(self, matrix: Matrix, resolution: Resolution, least_floor: float = 0.0) -> None:
         self.sizes = with_data(matrix, np.abs(matrix.data))
+        self._last = LastResults()  # one test of a point asks for its sizes several times
         least, greatest = resolution.steps
         self._continuous = greatest == 0
         # Where every term is 0, the floor is all that a violation can be compared with.
@@ -216,7 +221,7 @@ class _Terms:
         return result
 
     def size(self, v: Array, constant: Array) -> Array:
-        return (self.sizes @ np.abs(v).T).T + constant
+        return self._last.get("size", v, lambda: (self.sizes @ np.abs(v).T).T) + constant
 
     def scale(self, v: Array, constant: Array) -> Array:
         """Return the size of the terms, held down where a share of it would rival a level step."""
