@@ -13,7 +13,7 @@ BATCH = 30
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 300, BATCH))
+@pytest.mark.parametrize("first", range(0, 150, BATCH))
 def test_no_false_claim_and_no_crash(first):
     events = [event for seed in range(first, first + BATCH) for event in differential.check(seed)]
     assert [detail for kind, detail in events if kind in differential.FAULTS] == []

@@ -288,6 +288,7 @@ def test_a_dask_cluster_does_not_change_the_answer():
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
 
 
+@pytest.mark.slow
 def test_max_nonzero_gives_the_best_subset_for_each_output():
     outputs = np.c_[Y, X[:, 3] - Y]
     model = PARRegressor(alpha=0, max_nonzero=2).fit(X, outputs)
@@ -298,6 +299,7 @@ def test_max_nonzero_gives_the_best_subset_for_each_output():
         assert np.sum((predicted - y) ** 2) == pytest.approx(least)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("multi_class", ["ovr", "multinomial"])
 def test_max_nonzero_counts_for_each_class(multi_class):
     flowers, kinds = load_iris(return_X_y=True)

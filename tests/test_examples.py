@@ -24,6 +24,7 @@ def quick(monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_quickstart_imports_no_extra():
     extras = ["matplotlib", "sklearn", "joblib", "pyscipopt"]
     code = f"import sys, runpy; sys.modules.update(dict.fromkeys({extras}))"
@@ -42,6 +43,7 @@ def test_command_line_saves_the_figure(tmp_path):
     assert (tmp_path / "portfolio.png").stat().st_size > 0
 
 
+@pytest.mark.slow
 def test_mimo(quick):
     for rates in quick("mimo").values():
         assert rates["quantize"] <= min(rates.values()) and rates["quantize"] < 0.1
@@ -108,6 +110,7 @@ def test_paper_algorithms(quick):
     assert 0 < excess["convex, apg"] < excess["convex, pg"] < 0.1 < excess["nonconvex, pg"]
 
 
+@pytest.mark.slow
 def test_paper_rounding(quick):
     losses = {name: row["median"] for name, row in quick("paper.rounding").items()}
     assert losses.pop("quantize") < min(losses.values()) / 2

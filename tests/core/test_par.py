@@ -30,6 +30,7 @@ def assert_prox_is_global(par, v, t):
     assert np.all(t * par.value(z) + (z - v) ** 2 / 2 <= brute + 1e-10 * (1 + np.abs(brute)))
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(pars(), st.sampled_from([0.0, 0.03, 0.5, 1.0, 4.0]), st.booleans())
 def test_prox_equals_brute_force(par, t, per_entry):

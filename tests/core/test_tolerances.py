@@ -16,6 +16,7 @@ def judged(objective, constraints, values):
     return cvxpar.certify(cp.Problem(cp.Minimize(objective), constraints))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", [0, 1e7, 1e10, 1e14])
 @pytest.mark.parametrize(
     "limit",

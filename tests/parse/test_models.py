@@ -127,6 +127,7 @@ def check(case, par, method):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "method"), CASES)
 def test_optimum(name, method):
     result = check(ALL[name], cvxpar.convex(UNEVEN), method)

@@ -185,6 +185,7 @@ def test_a_false_verdict_is_not_passed_on(monkeypatch, verdict):
     assert result.status == "limit" and "not proved" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [cp.sqrt, cp.log, lambda t: cp.power(t, 0.9, approx=False)])
 def test_unbounded_without_a_ray_has_no_bound(gain):
     x, t = cp.Variable(2), cp.Variable()

@@ -15,6 +15,7 @@ from helpers import data, least_squares
 from routes import only_steps
 
 import cvxpar
+from cvxpar._run import clock as clock_module
 from cvxpar._run.clock import Clock
 from cvxpar._run.run import Run
 from cvxpar._search.exact import branch_and_bound
@@ -54,7 +55,10 @@ def hard(loss):
     ("loss", "runner"), [(cp.norm1, "run_highs"), (cp.sum_squares, "run_scip")]
 )
 @pytest.mark.parametrize("call", [cvxpar.solve, cvxpar.quantize])
-def test_ctrl_c_in_branch_and_bound_keeps_the_best_point(results_of, loss, runner, call):
+def test_ctrl_c_in_branch_and_bound_keeps_the_best_point(
+    monkeypatch, results_of, loss, runner, call
+):
+    monkeypatch.setattr(clock_module, "_GRACE", 60)  # SCIP hears nothing in some of its heuristics
     (problem, x), timer = hard(loss), threading.Timer(0.5, signal.raise_signal, [signal.SIGINT])
     # The delay counts from the start of the search, however long its model takes to build.
     searches = results_of(

@@ -28,6 +28,7 @@ def test_a_registered_name_runs_its_own_method(method):
         assert (seen == direct) == (other == method)
 
 
+@pytest.mark.slow
 def test_registered_names_on_a_nonconvex_problem():
     problem = least_squares(*data(3, 6), cvxpar.nonconvex(UNEVEN), 0.3)[0]
     for name, status in [("par", cp.OPTIMAL_INACCURATE), ("par-global", cp.OPTIMAL)]:
@@ -92,6 +93,7 @@ def test_a_path_has_one_time_limit(spend):
     assert [result.status for result in path] == ["optimal"] * 3 + ["limit"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "runner", "name"),
     [(cp.norm1, "run_highs", "time_limit"), (cp.sum_squares, "run_scip", "limits/time")],

@@ -129,6 +129,7 @@ def test_jobs_on_one_machine_keep_their_small_constants(call, big_m):
     assert max(rule.violation().max() for rule in rules) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_scip", [True, False])
 @pytest.mark.parametrize("is_whole", [True, False])
 @pytest.mark.parametrize("lot", [1e4, 1e9, 1e12])

@@ -159,6 +159,7 @@ def test_bounds_and_the_costs_of_levels():
     assert result.value < 0.9 * cost.value
 
 
+@pytest.mark.slow
 def test_a_few_wide_columns_are_searched_alone_too(monkeypatch):
     problem, _ = plain(X[:12], W[:, :4], STEP[:4])
     alone_too = cvxpar.quantize(problem).value
@@ -210,6 +211,7 @@ def test_memory_is_a_multiple_of_the_layer_and_is_given_back():
     assert peak < 90 * W.nbytes and left < 6 * W.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [1, 70])
 def test_the_rounding_of_a_scaled_argument_does_not_excuse_a_tiny_loss(columns):
     problem, V = plain(X, 1e-12 * W[:, :columns], 1e-12 * STEP[:columns])

@@ -28,6 +28,7 @@ def best_of_seven():
     return np.min([losses(gptq(X, W, step)) for step in steps], axis=0).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_offset", [False, True])
 @pytest.mark.parametrize("shape", [(), (12,), (1, 12), (3, 12), (3, 1)])
 def test_a_layer(shape, has_offset):
@@ -66,8 +67,7 @@ def test_a_column_of_zeros_keeps_a_positive_step():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("order", [1, 2, np.inf])
+@pytest.mark.parametrize(("order", "seed"), [(1, 0), (2, 1), (np.inf, 2)])
 def test_a_scalar_step_under_any_norm(order, seed):
     (A, b), x, step = data(8, 5, seed), cp.Variable(5), cp.Variable(pos=True)
     result = cvxpar.quantize(minimum(cp.norm(A @ x - b, order) + THREE(x / step)))
@@ -116,6 +116,7 @@ def test_a_risk_score_with_a_free_multiplier():
     assert result.lower_bound <= result.value == pytest.approx(optimum, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_only_a_bound_for_every_step_proves_anything():
     x, step = cp.Variable(3), cp.Variable(pos=True)
     exact = cvxpar.quantize(

@@ -182,6 +182,7 @@ def test_whole_steps_do_not_drift():
     assert result.value <= np.sum((shifted - shifted.round()) ** 2, axis=1).min() * 1.02
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", [name for name in SEARCHES if name != "proof"])
 def test_no_step_claims_too_much(steps, name):

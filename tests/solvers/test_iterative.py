@@ -135,6 +135,7 @@ def test_no_time_at_all_still_gives_a_point(method):
     )
 
 
+@pytest.mark.slow
 def test_history_and_progress(capsys):
     par = cvxpar.quasiconvex(LEVELS)
     problem, x = least_squares(A, B, par, 0.05)
@@ -165,6 +166,7 @@ def test_a_seed_fixes_the_answer_and_leaves_global_state():
     assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_the_users_value_is_a_start():
     truth = np.random.default_rng(1).integers(-3, 4, 200).astype(float)
     problem, x = least_squares(A, A @ truth, cvxpar.nonconvex(LEVELS), 0.05)

@@ -89,6 +89,7 @@ def test_auto_falls_back_when_newton_fails(monkeypatch):
     assert cvxpar.solve(problem, "newton").status == "limit"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "conic", "admm", "apg"])
 @pytest.mark.parametrize("shape", [(10, 40), (40, 10)])
 def test_a_path_equals_cold_solves(method, shape):
