@@ -40,8 +40,12 @@ def test_mixed_features_draw_no_false_claim_and_no_crash(first):
     assert [detail for kind, detail in events if kind in differential.FAULTS] == []
 
 
-def test_a_layer_that_fits_exactly_refutes_no_bound():
-    assert "mixed: optimal" in {kind for kind, _ in differential.check(2374, "mixed")}
+@pytest.mark.parametrize(
+    "seed", [2374, 6783, 8178], ids=["exact layer", "violation without a multiplier", "presolve"]
+)
+def test_mixed_draws_whose_optimum_is_hard_to_prove(seed):
+    kinds = {kind for kind, _ in differential.check(seed, "mixed")}
+    assert "mixed: optimal" in kinds and not kinds & {*differential.FAULTS, "missed"}
 
 
 def test_a_search_with_no_entry_left_to_move():

@@ -4,13 +4,14 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import FEASIBILITY, ROUNDING, TIGHT_GAP
-from cvxpar._core.model.feasibility import cone_violations
+from cvxpar._core.model.feasibility import cone_violations, worst_violation
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.terms import GeneralTerm
 
 _VANISHING = 1e-3  # the share of the cheapest step that stands in for an objective of 0
 _RUNAWAY = 1e-6  # of the most that can be gained from the centre: no rounding error counts for more
+_UNMEASURED_GAIN = 10  # times a relative violation; beyond `tol`, `undercuts` refuses the point
 _BOUND_ROUNDING = 100  # a bound has more sums behind it than a value has
 
 
@@ -119,6 +120,8 @@ def contradicts(model: Model, v: Array, value: float, bound: Bound) -> bool:
     excuse += max(model.objective(inside) - model.objective(v), 0)
     if any(isinstance(term, GeneralTerm) and term.pieces.is_discontinuous for term in model.terms):
         excuse += FEASIBILITY * model.rounding(v) / ROUNDING  # its arguments were put on their ends
+    # Not every violation has a multiplier, so each may also gain its share of the terms' size.
+    excuse += _UNMEASURED_GAIN * worst_violation(model, inside) * model.rounding(v) / ROUNDING
     if bound.duals:
         excuse += _gain_from_violations(model, inside, bound.duals)
     return bool(bound.value - value > excuse or bound.value == np.inf)

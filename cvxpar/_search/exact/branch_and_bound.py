@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -253,8 +254,18 @@ class Posed:
                 ours |= _BRIEF_HIGHS if effort.nodes < _FEW_NODES else _COUNTED_HIGHS
             run_solver = run_highs
             ours = _HIGHS_SETTINGS | ours
-        given = {name: value for name, value in ours.items() if value is not None}
-        return run_solver(form, backend.settings(solver, given), backend.clock)
+        given: dict[str, Any] = {name: value for name, value in ours.items() if value is not None}
+        search = run_solver(form, backend.settings(solver, given), backend.clock)
+        if solver == cp.HIGHS and search.bound == np.inf and _has_tiny_coefficients(form):
+            # Its presolve can take such a coefficient's row for a contradiction.
+            given["presolve"] = "off"
+            return run_solver(form, backend.settings(solver, given), backend.clock)
+        return search
+
+
+def _has_tiny_coefficients(form: StandardForm) -> bool:
+    sizes = np.abs(form.A.data)
+    return bool(np.any((sizes > 0) & (sizes < _STATED_TOLERANCE)))
 
 
 def _compiled(mixed: MixedProgram, backend: Backend) -> Compiled:
