@@ -12,7 +12,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import nsd_wrap
 from cvxpy.atoms.atom import Atom
 
 from cvxpar._core.base.arrays import Array
@@ -82,9 +81,9 @@ def repair_of(form: Atom) -> Repair | None:
             f"{fault} semidefinite: it has the eigenvalue {sign * values[0]:.3g} beside "
             f"{sign * values[-1]:.3g}; {cure}"
         )
-    nearest = sign * (vectors * np.maximum(values, 0)) @ vectors.conj().T
-    wrap = cp.psd_wrap if sign > 0 else nsd_wrap
-    replacement = form.copy([form.args[0], wrap(cp.Constant((nearest + nearest.conj().T) / 2))])
+    nearest = (vectors * np.maximum(values, 0)) @ vectors.conj().T
+    wrapped = cp.psd_wrap(cp.Constant((nearest + nearest.conj().T) / 2))
+    replacement = form.copy([form.args[0], wrapped if sign > 0 else -wrapped])
     return Repair(form, replacement, max(-float(values[0]), 0.0))
 
 
