@@ -27,6 +27,7 @@ def test_jumps_gaps_and_counts_agree_with_enumeration(first):
     assert [detail for _, detail in events if detail] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [438, 753, 1086, 1733, 1988, 2808])
 def test_draws_with_derived_limits_no_choice_left_or_neighbouring_knots(seed):
     kinds = {kind for kind, _ in differential.check(seed, "segments")}
@@ -40,6 +41,7 @@ def test_mixed_features_draw_no_false_claim_and_no_crash(first):
     assert [detail for kind, detail in events if kind in differential.FAULTS] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [2374, 6783, 8178], ids=["exact layer", "violation without a multiplier", "presolve"]
 )

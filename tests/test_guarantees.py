@@ -14,6 +14,7 @@ def solution(A, b, par, lam, method="auto"):
     return cvxpar.solve(problem, method)[x]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "par", [cvxpar.convex(LEVELS), cvxpar.lasso(LEVELS), cvxpar.nonconvex(LEVELS)]
 )

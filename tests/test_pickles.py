@@ -68,6 +68,7 @@ def test_a_stored_path():
     assert path.plot().get_xlabel() == "lam"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_a_stored_estimator_predicts_prints_clones_and_refits(name):
     model, then, A = pickle.loads(stored(name)), NUMBERS[name], np.array(NUMBERS["A"])

@@ -20,6 +20,7 @@ ZERO_WEIGHTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ZERO_WEIGHTS)
 @pytest.mark.parametrize(
     ("par", "nearest"),

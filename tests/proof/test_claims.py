@@ -44,10 +44,12 @@ def false_claims(monkeypatch):
     return sum(cvxpar.quantize(problem).lower_bound > best + 1e-6 for problem, best in cases)
 
 
+@pytest.mark.slow
 def test_a_basis_of_determinant_two_proves_nothing_false(monkeypatch):
     assert false_claims(monkeypatch) == 0
 
 
+@pytest.mark.slow
 def test_it_would_without_the_check(monkeypatch):
     monkeypatch.setattr(lattice, "is_unimodular", lambda matrix: True)
     assert false_claims(monkeypatch) > 0
@@ -81,6 +83,7 @@ PLACES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", ["infeasible", "unbounded"])
 @pytest.mark.parametrize(("module", "table", "after"), PLACES)
 def test_a_heuristic_that_leaks_no_optimum_changes_nothing(
@@ -97,6 +100,7 @@ def test_a_heuristic_that_leaks_no_optimum_changes_nothing(
     assert ("leak", f"failed: a subproblem is {status}") in [item[:2] for item in result.trace]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("claim", [INFEASIBLE, UNBOUNDED])
 @pytest.mark.parametrize(("module", "table", "after"), PLACES)
 def test_the_judge_tests_even_a_claim_against_what_is_known(

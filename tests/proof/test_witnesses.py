@@ -76,6 +76,7 @@ def test_fenchel_bounds_hold_in_exact_arithmetic(seed, par, lam, mean, intercept
     assert result.value <= max(proved) * (1 + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [squares, logistic, huber])
 @pytest.mark.parametrize("par", [RIDGE, WALLED, cvxpar.PAR([0], [0], 0, 1)])
 def test_any_dual_point_gives_a_valid_fenchel_bound(loss, par):
@@ -130,6 +131,7 @@ def test_into_dual_lands_in_the_dual_cone(name):
         assert least.solve(cp.CLARABEL) > -1e-7 and np.allclose(z.value, point) == inside
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss",
     [cp.norm1, cp.norm, cp.log_sum_exp, lambda r: cp.sum(cp.power(cp.abs(r), 1.7, approx=False))],
@@ -193,6 +195,7 @@ def test_unbounded_without_a_ray_has_no_bound(gain):
     assert result.status in ("limit", "unbounded") and result.lower_bound == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("lam", [1e-8, 1e-10])
 def test_a_distant_optimum_is_not_cut_off(seed, lam):

@@ -221,6 +221,7 @@ def test_nested_options_merge_with_ours(monkeypatch, loss, runner, options, name
     assert result.status != "optimal" and result.certificate.feasible
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [cvxpar.solve, cvxpar.quantize])
 @pytest.mark.parametrize(
     ("loss", "options"),

@@ -14,6 +14,7 @@ from cvxpar._search.exact import branch_and_bound
 WALLED, BUMPY = cvxpar.convex(range(-7, 8)), cvxpar.nonconvex(range(-7, 8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["conic", "newton", "admm", "pg", "apg"])
 def test_a_registered_name_runs_its_own_method(method):
     def objectives(solve):

@@ -58,6 +58,7 @@ def route(result):
     return [(item.step, item.outcome) for item in result.trace]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_trace_tells_the_story_of_the_result(name):
     call, make, step = CASES[name]
@@ -75,6 +76,7 @@ def test_the_trace_tells_the_story_of_the_result(name):
     assert pickle.loads(pickle.dumps(result)).trace == trace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_watching_changes_nothing(capsys, name):
     call, make, _ = CASES[name]
@@ -89,6 +91,7 @@ def test_watching_changes_nothing(capsys, name):
     assert all(str(item) in printed for item in watched.trace) and "nan" not in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_method_of_a_result_can_be_asked_for(name):
     call, make, _ = CASES[name]

@@ -110,6 +110,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_spellings(name):
     V = cp.Variable(W.shape)

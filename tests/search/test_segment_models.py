@@ -102,6 +102,7 @@ def test_a_count_with_no_bound_on_the_entries(monkeypatch, call, has_scip):
     assert result.status == "optimal" or not has_scip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_without_scip_no_claim_is_false(monkeypatch, seed):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)

@@ -38,6 +38,7 @@ def points(levels):
     return np.array(list(itertools.product(levels, repeat=3)))[:, :, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pull", [0, 1e-7, 0.3, 1e30])
 @pytest.mark.parametrize("kind", DATA)
 def test_fixed_steps(kind, pull):

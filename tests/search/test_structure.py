@@ -66,6 +66,7 @@ def test_swaps_find_the_best_subset(steps, is_boolean):
     assert with_swaps >= 11 and hits() < with_swaps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_scip", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_solver_proves_the_best_subset(monkeypatch, steps, seed, has_scip):
@@ -235,6 +236,7 @@ FAR_OPTIMA = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("call", [cvxpar.quantize, cvxpar.solve])
 @pytest.mark.parametrize(("cost", "rules", "optimum"), FAR_OPTIMA)

@@ -20,6 +20,7 @@ def problem_of(seed, par):
     return cp.Problem(cp.Minimize(objective), limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(36))
 def test_a_strictly_convex_quadratic_takes_one_iteration(seed):
     par = PARS[seed // 12]

@@ -52,6 +52,7 @@ def test_each_factorization_solves_any_shape(monkeypatch, name, kind):
     check(name, 1, (9, 8), WALLED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_any_dual_point_gives_a_valid_bound(name):
     problem, rng = problem_of(name, 2, SHAPES[0], WALLED), np.random.default_rng(0)

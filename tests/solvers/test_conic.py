@@ -85,6 +85,7 @@ def test_vertex_with_a_nonsmooth_loss_and_a_constraint():
     assert off_levels(x, PAR) <= 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["newton", "conic", "l1", "norm constraint", "admm", "quantize"])
 @pytest.mark.parametrize(("unit", "cost"), [(1e-6, 1), (1e5, 1), (1, 1e-8), (1, 1e8)])
 def test_units_do_not_change_the_answer(kind, unit, cost):

@@ -51,6 +51,7 @@ def test_plain_admm_is_the_papers(family, rho):
     assert_allclose(got, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [cvxpar.convex, cvxpar.nonconvex])
 @pytest.mark.parametrize(
     "form", ["wide", "tall", "sparse", "equality", "intercept", "differences", "logistic"]
@@ -90,6 +91,7 @@ def test_pg_is_the_papers_and_meets_its_bound():
     assert fast.objective[-1] - exact.value < (plain.objective[-1] - exact.value) / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("method", ["pg", "apg"])
 def test_descent_is_monotone_and_ends_stationary(family, method):

@@ -45,6 +45,7 @@ def test_no_entry_gets_its_own_copy_of_the_levels(kind):
     assert peak < 15 * LEVELS.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wide", "box"])
 def test_nor_along_a_path(kind):
     weight = cp.Parameter(nonneg=True)

@@ -14,6 +14,7 @@ VIOLATED = cvxpar.piecewise([(-INF, 0, 0, 0), (0, INF, 0, 1)])
 CALLS = [cvxpar.solve, cvxpar.quantize]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize("seed", range(4))
 def test_an_income_ends_below_its_cliff(call, seed):
@@ -56,6 +57,7 @@ def test_scaled_entries_stay_out_of_their_gaps():
     assert result.status == "optimal" and not par.value(share.value).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_differences_that_are_not_counted_are_exactly_zero(seed):
     rng, x = np.random.default_rng(seed), cp.Variable(9)
