@@ -50,6 +50,16 @@ def test_mixed_draws_whose_optimum_is_hard_to_prove(seed):
     assert "mixed: optimal" in kinds and not kinds & {*differential.FAULTS, "missed"}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [7119, 8250, 9162, 9699],
+    ids=["abs gate", "norm gate", "norm gate on segments", "either-or slack at the centre"],
+)
+def test_mixed_draws_whose_gates_must_be_exactly_shut(seed):
+    assert [detail for kind, detail in differential.check(seed, "mixed") if detail] == []
+
+
 def test_a_search_with_no_entry_left_to_move():
     assert [kind for kind, _ in differential.check(657)] == ["quantize: optimal"]
 

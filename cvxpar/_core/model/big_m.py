@@ -10,13 +10,13 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.cancellation import CarefulMap, masked, with_data
 from cvxpar._core.base.linalg import canonical, dense, flatten
-from cvxpar._core.base.precision import FAINT, ROUNDING
+from cvxpar._core.base.precision import FAINT, ROUNDING, SAME_NUMBER
 from cvxpar._core.model.blocks import Cone
 from cvxpar._core.model.propagation import row_ranges
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.symbolic.evaluate import numeric
 from cvxpar._core.symbolic.kinds import Kind, kind_of
-from cvxpar._core.symbolic.tree import EVEN_ATOMS, Fixed, Leaf, Opaque, Tree
+from cvxpar._core.symbolic.tree import Fixed, Leaf, Opaque, Tree
 
 _MARGIN = 1.01  # keeps a row that is switched off clear of a solver's tolerance
 _WORTH = 2  # a coefficient is left alone unless it shrinks by this factor
@@ -58,6 +58,19 @@ def shrunk_rows(
         remainder = rows.remainder * is_same
         offset = np.where(is_same, rows.offset, offset)
     return LinearRows(canonical(with_data(matrix, new)), offset, rows.equal, remainder)
+
+
+def tightest_constants(rows: LinearRows, terms: Array, lower: Array, upper: Array) -> Array:
+    """Return each row's offset plus the masked terms, at the ends that raise it most.
+
+    It is 0 where that is infinite, or only what rounding left of terms that cancel.
+    """
+    data = rows.matrix.data
+    worst = np.where(data > 0, upper[rows.matrix.indices], lower[rows.matrix.indices])
+    row = np.repeat(np.arange(len(rows)), rows.counts)
+    size = np.bincount(row, np.abs(data * np.where(terms, worst, 0)), len(rows))
+    constant = _constant_with(rows, terms & np.isfinite(worst), worst)
+    return np.where(np.abs(constant) > SAME_NUMBER * size, constant, 0)
 
 
 def _constant_with(rows: LinearRows, terms: Array, values: Array) -> Array:
@@ -168,18 +181,16 @@ def _range_of(tree: Tree, lower: Array, upper: Array) -> tuple[Array, Array]:
         least, greatest = row_ranges(tree.matrix, lower, upper)
         return tree.shaped(least + tree.offset), tree.shaped(greatest + tree.offset)
     atom = tree.atom
-    kind = kind_of(atom)
     floor = np.full(atom.shape, 0.0 if atom.is_nonneg() else -np.inf)
     unknown = floor, np.full(atom.shape, np.inf)
-    if isinstance(tree, Opaque) or kind is None or not atom.is_convex():
+    if isinstance(tree, Opaque) or kind_of(atom) is None or not atom.is_convex():
         return unknown
     arguments = []
     for position, child in enumerate(tree.children):
         least, greatest = _range_of(child, lower, upper)
-        is_even = kind in EVEN_ATOMS or (kind is Kind.POWER and atom.p.value % 2 == 0)
         if isinstance(child, Fixed) or atom.is_incr(position):
             arguments.append(greatest)
-        elif position == 0 and is_even and (tree.degree() or 1) > 0:
+        elif position == 0 and tree.is_even():
             arguments.append(np.maximum(-least, greatest))
         else:
             return unknown

@@ -10,6 +10,7 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.cancellation import MAX_DOMINANT, masked
 from cvxpar._core.base.precision import SAME_NUMBER
+from cvxpar._core.model.big_m import tightest_constants
 from cvxpar._core.model.blocks import Cone
 from cvxpar._core.model.composite import Composite, composite
 from cvxpar._core.model.point import Evaluation, NoOptimum, Point
@@ -96,12 +97,14 @@ class Formulation:
         """Return the rows without their gates, for estimating the continuous entries' sizes.
 
         A big-M tells nothing of those sizes. So a gate row keeps only its continuous entries, and
-        what it asks of them at the centre.
+        what it asks of them at the centre. If it asks nothing there, it keeps its tightest limit.
         """
         rows = self.rows
         is_gate = self.gate_rows
         is_gating = np.repeat(is_gate, rows.counts) & self.is_discrete[rows.matrix.indices]
-        offset = np.where(is_gate, np.maximum(rows.value(self.centre), 0), rows.offset)
+        asked = rows.value(self.centre)
+        asked = np.where(asked > 0, asked, tightest_constants(rows, is_gating, *self.box))
+        offset = np.where(is_gate, asked, rows.offset)
         return LinearRows(masked(rows.matrix, ~is_gating), offset, rows.equal)
 
     def all_multipliers(self, coupling: Array) -> Array:

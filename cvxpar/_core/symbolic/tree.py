@@ -165,6 +165,12 @@ class Node:
             return any(isinstance(c, Fixed) and not np.any(c.constant.value) for c in self.children)
         return kind_of(self.atom) in (Kind.ABS, Kind.PNORM)
 
+    def is_even(self) -> bool:
+        """Say whether the atom rises with the size of each entry of its first argument."""
+        kind = kind_of(self.atom)
+        is_even = kind in EVEN_ATOMS or (kind is Kind.POWER and self.atom.p.value % 2 == 0)
+        return is_even and self.atom.is_convex() and (self.degree() or 1) > 0
+
     def may_have_pole(self) -> bool:
         """Say whether a small change in the leaves might make a huge one in the value."""
         if not ((self.degree() or 0) >= 1 or self.atom.is_atom_affine()):

@@ -235,10 +235,17 @@ class Posed:
         is_cut_off = search.x is not None and not meets_far_limits(form, search.x)
         if near and (search.may_be_unbounded or is_cut_off):
             search = self._call_solver(form, tol, replace(effort, seconds=clock.seconds_left))
+        is_highs = self._compiled.solver == cp.HIGHS
+        if is_highs and search.bound == np.inf and _has_tiny_coefficients(form):
+            # Its presolve can take such a coefficient's row for a contradiction.
+            rest = replace(effort, seconds=clock.seconds_left)
+            search = self._call_solver(form, tol, rest, presolve="off")
         x = None if search.x is None else search.x[self._compiled.columns(self.program.u)]
         return TreeSearch(x, search.bound - self._shift, search.status)
 
-    def _call_solver(self, form: StandardForm, tol: float, effort: Effort) -> TreeSearch:
+    def _call_solver(
+        self, form: StandardForm, tol: float, effort: Effort, **settings: str
+    ) -> TreeSearch:
         solver = self._compiled.solver
         backend = self._backend
         gap = tol / (100 if effort.nodes is None and effort.seconds == np.inf else 4)
@@ -255,12 +262,7 @@ class Posed:
             run_solver = run_highs
             ours = _HIGHS_SETTINGS | ours
         given: dict[str, Any] = {name: value for name, value in ours.items() if value is not None}
-        search = run_solver(form, backend.settings(solver, given), backend.clock)
-        if solver == cp.HIGHS and search.bound == np.inf and _has_tiny_coefficients(form):
-            # Its presolve can take such a coefficient's row for a contradiction.
-            given["presolve"] = "off"
-            return run_solver(form, backend.settings(solver, given), backend.clock)
-        return search
+        return run_solver(form, backend.settings(solver, given | settings), backend.clock)
 
 
 def _has_tiny_coefficients(form: StandardForm) -> bool:

@@ -12,13 +12,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import column_maxima
-from cvxpar._core.base.precision import FEASIBILITY
-from cvxpar._core.model.big_m import affine_side
 from cvxpar._core.model.local import majorant
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.propagation import implied_bounds
+from cvxpar._core.model.shut_gates import shut_rows
 from cvxpar._proof.claims import verdicts_to
 from cvxpar._run.clock import Stop
 from cvxpar._run.run import Run
@@ -84,7 +82,7 @@ def finish(run: Run) -> None:
     model = run.model
     assert run.store.best is not None
     point = exact(model, polish(model, run.store.best, run), run)
-    run.store.conclude(_with_gates_shut(model, point) if model.has_integers else point)
+    run.store.conclude(_with_gates_shut(run, point) if model.has_integers else point)
 
 
 class _Case(GuardedTree):
@@ -145,27 +143,17 @@ def _on_integers(model: Model, point: Point, run: Run) -> Point:
         return point
 
 
-def _with_gates_shut(model: Model, point: Point) -> Point:
+def _with_gates_shut(run: Run, point: Point) -> Point:
     """Return the point with the entries that its integers pin exactly there, and not a hair off."""
+    model = run.model
     held = with_walls_as_rows(model.pinned(model.integer, point.v))
-    lower, upper, _ = implied_bounds(held.coupling, *held.box)
-    pinned = np.where(lower == upper, lower, point.v)
-    is_noise = np.abs(pinned) <= FEASIBILITY * model.units.step
-    for v in (np.where(is_noise & _in_shut_cones(held, pinned), 0.0, pinned), pinned):
-        if no_worse(model, v, point.v):
-            return replace(point, v=v)
-    return point
-
-
-def _in_shut_cones(model: Model, v: Array) -> Array:
-    """Mark the entries on the left of a limit that is 0 at v, as in norm(w) <= M * on."""
-    is_inside = np.zeros(model.size, dtype=bool)
-    for cone in model.cones:
-        side = affine_side(cone)
-        if side is not None and not side.value(v).all():
-            for leaf in cone.children[0].leaves():
-                is_inside |= column_maxima(abs(leaf.matrix)) > 0
-    return is_inside
+    rows = held.coupling.joined(*shut_rows(held, *held.box))
+    lower, upper, _ = implied_bounds(rows, *held.box)
+    v = np.where(lower == upper, lower, point.v)
+    if not no_worse(model, v, point.v):  # the other entries must make up for them
+        with contextlib.suppress(Stop):
+            v = _on_integers(model, point, run).v
+    return replace(point, v=v) if no_worse(model, v, point.v) else point
 
 
 def _increments(program: Program, argument: Argument, tails: Tails) -> cp.Expression:

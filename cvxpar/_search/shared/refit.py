@@ -15,6 +15,7 @@ from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
 from cvxpar._core.model.propagation import implied_bounds
 from cvxpar._core.model.reindexing import reindexed
+from cvxpar._core.model.shut_gates import shut_rows
 from cvxpar._proof.derived import restriction
 from cvxpar._run.run import Run
 from cvxpar._run.subproblems import solve_convex
@@ -51,8 +52,9 @@ class Refit:
 
     def __init__(self, model: Model, held: Array, v: Array) -> None:
         self._model = model
-        rows = model.coupling
-        box = (np.where(held, v, end) for end in model.box)
+        box = [np.where(held, v, end) for end in model.box]
+        rows = model.coupling.joined(*shut_rows(model, *box))
+        self._row_count = len(rows)
         lower, upper, absorbed = implied_bounds(rows, *box)
         self._v = np.clip(v, lower, upper)
         self._kept = np.flatnonzero(lower < upper)
@@ -75,14 +77,14 @@ class Refit:
         Rows that come down to bounds get no multiplier.
         """
         v = self._v.copy()
-        multipliers = np.zeros(len(self._model.coupling))
+        multipliers = np.zeros(self._row_count)
         small = self._small
         point = solved or self._determined
         if small and point:
             v[self._kept] = point.v if is_feasible(small, point.v) else onto_rows(small, point.v)
             if point.multipliers is not None:
                 multipliers[self._live] = point.multipliers[: self._live.size]
-        return Point(v, self._model.all_multipliers(multipliers))
+        return Point(v, self._model.all_multipliers(multipliers[: len(self._model.coupling)]))
 
 
 def _determined(model: Model) -> Point | None:
