@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._proof.derived import Derived
@@ -84,11 +85,16 @@ class Run:
         """Offer and record an iteration that is already paid for, whatever the time."""
         if self.history is None:
             return
-        model = self.model
-        value = model.objective(point.v) if value is None else value
+        value = self.model.objective(point.v) if value is None else value
         self.store.offer(point, value)
-        rate = model.quantization_rate(point.v)
-        self.history.add(point.v, value, rate, model.loss(model.rounded(point.v)), *residuals)
+        self.log(point.v, value, *residuals)
+
+    def log(self, v: Array, value: float, *residuals: float) -> None:
+        """Record an iteration without offering its point."""
+        if self.history is not None:
+            model = self.model
+            rate = model.quantization_rate(v)
+            self.history.add(v, value, rate, model.loss(model.rounded(v)), *residuals)
 
     def end_round(self) -> None:
         """Record a search's incumbent as one iteration. Raises `Stop` at a limit."""

@@ -12,6 +12,7 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 
 _SHORT = 40  # numbers in a table that is quicker to count through than to bisect
+_MANY = 1000  # entries from which that holds
 _CHUNK = 16_384  # entries that are compared with such a table at a time
 _LONG = 500  # points, for which it is quicker to compute only the midpoints that are needed
 
@@ -46,7 +47,7 @@ def pick(table: Array, index: Array) -> Array:
 
 def rank(table: Array, v: Array, side: Literal["left", "right"] = "left") -> Array:
     """Return where each entry of `v` would go in its sorted row, as `numpy.searchsorted` does."""
-    if table.ndim == 1 and table.size <= _SHORT and np.size(v) >= 2 * _CHUNK:
+    if table.ndim == 1 and table.size <= _SHORT and np.size(v) >= _MANY:
         return _counted(table, v, side)
     if table.ndim == 1:
         return table.searchsorted(v, side)

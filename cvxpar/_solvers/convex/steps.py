@@ -7,7 +7,7 @@ subproblem, which needs more digits and no vertex.
 from dataclasses import replace
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.precision import SOLVER_ACCURACY, TIGHT_GAP
+from cvxpar._core.base.precision import FEASIBILITY, SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._core.model.point import Point
 from cvxpar._run.run import Run
 from cvxpar._run.subproblems import solve_convex
@@ -53,12 +53,39 @@ def by_semismooth_newton(run: Run, is_final: bool = True) -> str | None:
     return None
 
 
-def by_interior_point(run: Run, is_final: bool = True, is_recorded: bool = True) -> str | None:
-    def observe(v: Array, value: float, residual: float, gap: float) -> None:
-        run.record(Point(v), value, residual, gap)
+class _Iterates:
+    """Record the interior-point method's iterates, and keep those that may be its best.
 
-    observer = observe if is_final and is_recorded else None
-    solved = interior_minimum(run.model, run.clock, _tolerance(run, is_final), observer)
+    Testing each for feasibility would cost a third of a step, and matters only if it stops short.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._kept: dict[str, tuple[Array, float]] = {}
+
+    def observe(self, v: Array, value: float, residual: float, gap: float) -> None:
+        kept = self._kept
+        kept["last"] = (v, value)
+        for kind in ("lowest", "lowest within its rows")[: 1 + int(residual <= FEASIBILITY)]:
+            if kind not in kept or value < kept[kind][1]:
+                kept[kind] = (v, value)
+        self._run.log(v, value, residual, gap)
+        self._run.check_time()
+
+    def offer(self) -> None:
+        for v, value in self._kept.values():
+            self._run.store.offer(Point(v), value)
+
+
+def by_interior_point(run: Run, is_final: bool = True, is_recorded: bool = True) -> str | None:
+    iterates = _Iterates(run)
+    observer = iterates.observe if is_final and is_recorded else None
+    solved = None
+    try:
+        solved = interior_minimum(run.model, run.clock, _tolerance(run, is_final), observer)
+    finally:
+        if solved is None:
+            iterates.offer()
     if solved is None:
         return _FELL_SHORT
     point, bound = solved

@@ -18,8 +18,9 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.units import binned, typical
 from cvxpar._solvers.first_order.row_prox import row_prox
 from cvxpar._solvers.first_order.splitting import PROXIMAL_WEIGHT, Metric, hold
+from cvxpar._solvers.interior.costs import system_for
 from cvxpar._solvers.interior.rows import Part, Rows
-from cvxpar._solvers.interior.systems import Diagonals, system_for
+from cvxpar._solvers.interior.systems import Diagonals
 
 _EQUALITY_WEIGHT = 1e10  # times a split row's: as good as exact, and it allows repeated rows
 _MULTIPLIER_ACCURACY = 1e-10  # of a budget's multiplier in a projection
@@ -69,7 +70,7 @@ class GraphSplitting(Metric):
                 self.parts.append(part)
                 continue
             self.metric[self.a][at] = 0
-        self.system = system_for(rows, np.zeros(rows.size, dtype=int), 0)
+        self.system = system_for(rows)
         self.rho = np.nan
         self.last = self.forward(model.centre)
 

@@ -17,8 +17,9 @@ from cvxpar._solvers.backends.backend import users_backend
 from cvxpar._solvers.backends.program import Program
 from cvxpar._solvers.convex.systems import Systems
 from cvxpar._solvers.first_order.splitting import Splitting, is_factorable
+from cvxpar._solvers.interior.costs import system_for
 from cvxpar._solvers.interior.rows import Rows
-from cvxpar._solvers.interior.systems import Diagonals, System, system_for
+from cvxpar._solvers.interior.systems import Diagonals, System
 from cvxpar._solvers.witnesses.solver import solve_program
 
 _MAX_SCHUR_ROWS = 200
@@ -150,7 +151,7 @@ class FactoredStep:
         matrix = stack([self.smooth.design.matrix, self.split.matrix[self._is_mixed]], axis=0)
         one = np.ones(matrix.shape[0])
         rows = Rows(model.variant(smooth=model.smooth.with_squares(matrix, 0 * one, one), terms=()))
-        return rows, system_for(rows, np.zeros(rows.size, dtype=int), 0)
+        return rows, system_for(rows)
 
 
 class NewtonStep(FactoredStep):

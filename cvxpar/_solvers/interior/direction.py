@@ -8,10 +8,10 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._solvers.interior.iterate import Iterate
 from cvxpar._solvers.interior.systems import Diagonals, System
 
-# Free coordinates and equalities get proximal terms that fall with the barrier. Much weaker ones
-# would cost the factorization its digits, and stronger ones slow the method.
-_PRIMAL_PROXIMAL = 0.1
-_DUAL_PROXIMAL = 0.003
+# Free coordinates and equalities get weak proximal terms, relative to the first barrier. Weaker ones
+# would cost the factorization its digits, and stronger ones slow the method on long chains.
+_PRIMAL_PROXIMAL = 1e-7
+_DUAL_PROXIMAL = 1e-8
 _HELD = 1e-30  # the compliance of an entry that cannot move, in its units
 
 
@@ -28,10 +28,10 @@ class Direction(NamedTuple):
 class Targets(NamedTuple):
     """Hold the complementary products to aim for, and the moves to make anyway.
 
-    None stands for products of 0.
+    The segments' are given as `duals`: the products over the slacks. None stands for 0.
     """
 
-    segments: Array | None = None
+    duals: Array | None = None
     cones: Array | None = None
     moves: tuple[Array, Array | float] | None = None  # of the increments, and the free coordinates
 
@@ -43,10 +43,9 @@ class Newton:
         self.at = at
         self.system = system
         layout = at.layout
-        barrier = at.mu * at.level
         free = at.segments.free
         unit = layout.unit[layout.a]
-        weakness = _PRIMAL_PROXIMAL * barrier
+        weakness = _PRIMAL_PROXIMAL * at.level
         radius = np.maximum(layout.unit[free], np.abs(at.z[free]))
         self.compliance = at.segments.linearise(radius**2 / weakness, held)
         dv = self.compliance[layout.v]
@@ -61,12 +60,13 @@ class Newton:
             c = c.copy()
             da[layout.normed], c[layout.normed], more = at.cones.linearise()
             hs = np.concatenate([hs, more])
-        work = np.abs(at.w) * unit
-        usual = max(work.sum() / max(work.size, 1), np.sqrt(barrier * at.level))
-        floor = _DUAL_PROXIMAL * barrier * (unit / np.maximum(work, usual)) ** 2
+        # A row with a large dual gets a weaker term, so that it is met as closely as the others.
+        floor = _DUAL_PROXIMAL * at.level / np.maximum(at.w**2, (at.level / unit) ** 2)
+        floor *= layout.is_hard
         system.factor(Diagonals(1 / dv + layout.ridge, da + floor, hs, c))
         self._exact_da = None if held is None else da
         self._responses: list[Array] = []
+        self._slopes = self._slopes_at(at.budget_multipliers)
 
     def direction(self, targets: Targets) -> Direction:
         """Return the Newton direction towards `targets`.
@@ -74,29 +74,35 @@ class Newton:
         It is affine in the budgets' multipliers, which are chosen last so that each budget is kept.
         """
         at = self.at
-        base = self._at_multipliers(at.budget_multipliers, targets)
+        base = self._at_slopes(*self._slopes, targets)
         if not at.budget_multipliers.size:
             return base
         if not self._responses:
             changes = np.abs(at.budget_multipliers) + at.mu * at.level / at.layout.unit[at.layout.b]
             others = [
-                self._at_multipliers(at.budget_multipliers + each, targets)
+                self._at_slopes(*self._slopes_at(at.budget_multipliers + each), targets)
                 for each in np.diag(changes)
             ]
             self._responses = [np.array(parts) - own for own, *parts in zip(base, *others)]
         shares = np.linalg.solve(self._responses[-1].T, -base.overspent)
         return Direction(*(own + shares @ each for own, each in zip(base, self._responses)))
 
-    def _at_multipliers(self, budget_multipliers: Array, targets: Targets) -> Direction:
+    def _slopes_at(self, budget_multipliers: Array) -> tuple[Array, Array]:
+        """Return the coordinates' slopes with these multipliers, and the increments' profits."""
+        at = self.at
+        gradient = at.gradient
+        if budget_multipliers.size:
+            gradient = gradient + budget_multipliers @ at.layout.budget_linear
+        y = np.concatenate([-gradient, at.w, budget_multipliers])
+        return y, at.segments.profits(y, budget_multipliers)
+
+    def _at_slopes(self, y: Array, profits: Array, targets: Targets) -> Direction:
         at = self.at
         layout = at.layout
         segments = at.segments
         cones = at.cones
-        gradient = at.gradient
-        if budget_multipliers.size:
-            gradient = gradient + budget_multipliers @ layout.budget_linear
-        y = np.concatenate([-gradient, at.w, budget_multipliers])
-        drift, shift = segments.drift(y, budget_multipliers, targets.segments)
+        budget_multipliers = y[layout.b]
+        drift, shift = segments.drift(y, profits, targets.duals)
         if targets.moves is not None:
             drift = drift + targets.moves[0]
             shift = shift + segments.net(targets.moves[0])
@@ -109,7 +115,7 @@ class Newton:
             weights = weights * np.append(budget_multipliers, 1.0)[layout.group_owner]
         rs = layout.group_weight
         if first:
-            rs = np.bincount(layout.group, layout.shifted * at.w, weights.size) - weights
+            rs = np.bincount(self.system.group, layout.shifted * at.w, weights.size) - weights
         if cones:
             cone_shift = cones.shift(targets.cones)
             head_move = weights[first:] - cones.dual[cones.heads]
@@ -119,7 +125,7 @@ class Newton:
         own = shift[layout.v]
         compliance = self.compliance[layout.v]
         ra = at.residual + shift[layout.a]
-        dv, dw, ds = self.system.solve(own / compliance, ra, rs, self._exact_da)
+        dv, dw, ds = self.system.solve(own / compliance, ra, rs, self._exact_da, passes=1)
 
         dy = np.concatenate([(dv - own) / compliance, dw, 0 * budget_multipliers])
         dz = self.compliance * dy + shift

@@ -41,8 +41,8 @@ class Iterate:
         products = np.full(segments.size, total)
         products[layout.v] = self.level
         products[layout.a] = total / np.sqrt(width * height)
-        segments.start(layout.unit, products)
-        self.w = layout.slope * (layout.softness == 0)
+        segments.start(layout.start, layout.unit, products)
+        self.w = layout.slope * layout.is_hard
         self.budget_multipliers = total / layout.unit[layout.b]
         self.cones = None
         if group.size:
@@ -81,8 +81,8 @@ class Iterate:
             a[tangents.at] = tangents.point
         if self.offsets.size:
             a += layout.shifted * self.offsets.take(layout.group, mode="clip")
-        self.gap = float(segments.slack @ segments.dual)
-        degree = segments.weight.sum()
+        self.gap = segments.gap
+        degree = segments.degree
         if cones:
             a[layout.normed] = cones.primal[cones.tails]
             self.w[layout.normed] = -cones.dual[cones.tails]

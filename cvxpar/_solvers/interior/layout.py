@@ -16,6 +16,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.units import typical
 from cvxpar._solvers.interior.rows import Part, Rows
 from cvxpar._solvers.interior.segments import Segments
+from cvxpar._solvers.interior.systems import NO_GROUP
 from cvxpar._solvers.interior.tables import entry_tables, row_table
 from cvxpar._solvers.interior.tangents import Tangents
 
@@ -48,7 +49,7 @@ class Layout:
         self.slope = np.zeros(height)
         self.softness = np.zeros(height)
         self.shifted = np.zeros(height)
-        self.group = np.zeros(height, dtype=int)
+        self.group = np.full(height, NO_GROUP)
         self.normed = np.zeros(0, dtype=int)
         self.group_weight = np.zeros(0)
         self.group_owner = np.zeros(0, dtype=int)
@@ -58,6 +59,7 @@ class Layout:
         self.tangents: list[Tangents] = []
         for part in sorted(rows.parts, key=lambda part: isinstance(part.function, Norms)):
             self._add(part)
+        self.is_hard = self.softness == 0
         if budgets:
             at = np.arange(self.b.start, self.b.stop)
             self.tables.append(row_table(at, WALL, np.ones(at.size)))

@@ -1,7 +1,9 @@
 """QDLDL's factorization, made to report every zero pivot."""
 
+import clarabel
 import numpy as np
 import qdldl
+import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
 
@@ -16,7 +18,9 @@ class SparseLDL:
             self._solver = qdldl.Solver(upper, upper=True)
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(_ZERO_PIVOT) from error
-        self._last = self._solver.factors()[2][-1]  # the unknown that is eliminated last
+        lower, _, order = self._solver.factors()
+        self.counts = np.diff(lower.indptr)  # of the nonzeros in each column of the factor
+        self._last = order[-1]  # the unknown that is eliminated last
         self._probe = np.zeros(upper.shape[0])
         self._probe[self._last] = 1
         self._inverse_pivot = self._last_inverse_pivot()
@@ -44,3 +48,18 @@ class SparseLDL:
 
     def _last_inverse_pivot(self) -> float:
         return float(self.solve(self._probe)[self._last])
+
+
+def factor_size(upper: Matrix) -> int:
+    """Count the nonzeros of the matrix's factor, without computing them.
+
+    QDLDL cannot stop after its symbolic factorization, but Clarabel does, when it is set up.
+    """
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.equilibrate_enable = False
+    settings.direct_solve_method = "qdldl"
+    size = upper.shape[0]
+    no_rows = sp.csc_array((0, size))
+    solver = clarabel.DefaultSolver(abs(upper), np.zeros(size), no_rows, np.zeros(0), [], settings)
+    return int(solver.get_info().linsolver.nnzL)

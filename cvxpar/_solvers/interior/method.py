@@ -1,6 +1,6 @@
 """Mehrotra's predictor-corrector method, with a crossover that puts coordinates on their kinks."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,11 +8,13 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals
+from cvxpar._solvers.interior.costs import system_for
 from cvxpar._solvers.interior.direction import Direction, Newton, Targets
 from cvxpar._solvers.interior.iterate import Iterate
-from cvxpar._solvers.interior.systems import system_for
 
 _TO_BOUNDARY = 0.99
+_FULL_CORRECTION = 1 / 3  # the length of a predictor from which its second-order term is believed
+_UNDECIDED = 0.3  # how near to halfway between its limits, -1 and 0, an indicator says nothing
 _MAX_BUDGETS = 20  # each costs a solve in every iteration
 _MAX_INCREMENTS = 4_000_000  # each takes about 200 bytes
 _MANY_INCREMENTS = 4000  # with fewer, it saves no time to drop some
@@ -27,18 +29,12 @@ def takes(model: Model) -> bool:
     return increments <= _MAX_INCREMENTS and bool(np.any(model.box[0] < model.box[1]))
 
 
-@dataclass(frozen=True, eq=False)
-class _Step:
-    """Hold a direction, the segments' relative changes, and the longest steps that stay inside."""
+class _Move(NamedTuple):
+    """Hold a direction, with the relative changes in the slacks and the cones' scaled moves."""
 
     direction: Direction
-    primal: Array
-    dual: Array
+    rates: Array
     cones: tuple[Array, Array] | None
-    rates: tuple[float, float]  # the primal and the dual reach the boundary at 1 / rate
-
-    def lengths(self, share: float) -> tuple[float, float]:
-        return share / max(self.rates[0], share), share / max(self.rates[1], share)
 
 
 class InteriorPoint:
@@ -52,7 +48,7 @@ class InteriorPoint:
         self.drop = drop
         self.dropped = False
         layout = self.iterate.layout
-        self.system = system_for(layout.rows, layout.group, layout.group_weight.size)
+        self.system = system_for(layout.rows, layout.group)
 
     def step(self) -> None:
         at = self.iterate
@@ -60,19 +56,24 @@ class InteriorPoint:
             self.dropped = True
             at.measure()
         newton = Newton(at, self.system)
-        predictor = self._step_towards(newton, Targets())
-        corrector = self._step_towards(newton, self._targets(predictor))
-        self._advance(corrector)
-        self._vanishing = predictor.primal < -0.5  # Tapia's indicator: -1 or 0 in the limit
+        predictor = self._move_towards(newton, Targets())
+        targets = self._targets(predictor)
+        self._advance(self._move_towards(newton, targets), targets)
+        self._indicators = predictor.rates  # Tapia's: in the limit, -1 if a slack vanishes, else 0
         at.measure()
         if not np.isfinite(at.gap + at.gradient.sum()):
             raise np.linalg.LinAlgError("The interior-point method diverged.")
+
+    @property
+    def is_decided(self) -> bool:
+        """Say whether the last step showed of every slack whether it vanishes."""
+        return not np.any(np.abs(self._indicators + 0.5) < _UNDECIDED)
 
     def crossover(self) -> tuple[Array, Duals]:
         """Return the optimum and its duals, by Newton steps that hold vanishing slacks at 0."""
         at = self.iterate
         segments = at.segments
-        held, moves = segments.to_bounds(self._vanishing)
+        held, moves = segments.to_bounds(self._indicators < -0.5)
         newton = Newton(at, self.system, held)
         first = newton.direction(Targets(moves=(moves, 0.0)))
         # What is left of the barrier held the first step back, so a second one starts from its end.
@@ -86,35 +87,39 @@ class InteriorPoint:
         dw = self.system.solve(error[layout.rows.free], *rest)[1]
         return Duals(*layout.rows.split(dw), np.zeros(layout.budget_constant.size))
 
-    def _step_towards(self, newton: Newton, targets: Targets) -> _Step:
-        segments = self.iterate.segments
+    def _move_towards(self, newton: Newton, targets: Targets) -> _Move:
         cones = self.iterate.cones
         direction = newton.direction(targets)
-        primal = segments.rates(direction.increments)
-        dual = -1 - primal
-        if targets.segments is not None:
-            dual += targets.segments / segments.product
-        rates = (-primal.min(initial=0), -dual.min(initial=0))
-        moves = None
-        if cones:
-            moves = cones.scaled_moves(direction.cone_primal, direction.cone_dual)
-            rates = max(rates[0], cones.rate(moves[0])), max(rates[1], cones.rate(moves[1]))
-        return _Step(direction, primal, dual, moves, rates)
+        moves = cones.scaled_moves(direction.cone_primal, direction.cone_dual) if cones else None
+        return _Move(direction, self.iterate.segments.rates(direction.increments), moves)
 
-    def _targets(self, predictor: _Step) -> Targets:
+    def _lengths(self, move: _Move, dual_rate: float, share: float) -> tuple[float, float]:
+        """Return the primal and dual step lengths that go this share of the way to the boundary.
+
+        The segments' duals reach theirs at the length 1 / `dual_rate`.
+        """
+        cones = self.iterate.cones
+        primal_rate = -move.rates.min(initial=0)
+        if cones and move.cones:
+            primal_rate = max(primal_rate, cones.rate(move.cones[0]))
+            dual_rate = max(dual_rate, cones.rate(move.cones[1]))
+        return share / max(primal_rate, share), share / max(dual_rate, share)
+
+    def _targets(self, predictor: _Move) -> Targets:
         """Return the corrector's targets.
 
         They centre more where the predictor gains little, and take off its second-order term.
+        Where the predictor changes a slack at the rate r, it changes its dual at the rate -1 - r.
         """
         at = self.iterate
         segments = at.segments
         cones = at.cones
-        forward, back = predictor.lengths(1.0)
-        direction = predictor.direction
-        first = segments.product * predictor.primal
-        second = first * predictor.dual
-        gap = (1 - back) * segments.product.sum() + (forward - back) * first.sum()
-        gap += forward * back * second.sum()
+        direction, rates, cone_moves = predictor
+        forward, back = self._lengths(predictor, 1 + rates.max(initial=-1), 1.0)
+        first = segments.dual * segments.slack
+        first *= rates
+        gap = (1 - back) * segments.gap + (forward - back - forward * back) * first.sum()
+        gap -= forward * back * (first @ rates)
         if cones:
             primal = cones.primal + forward * direction.cone_primal
             dual = cones.dual + back * direction.cone_dual
@@ -124,22 +129,31 @@ class InteriorPoint:
         lag = sum(tangents.decrement(direction.z[at.layout.a]) for tangents in at.tangents)
         centring = max(centring, min(lag / (at.gap + TINY), 0.5))
         mu = centring * at.mu
-        cone_target = cones.target(mu, predictor.cones) if cones and predictor.cones else None
-        return Targets(mu * segments.weight - second, cone_target)
 
-    def _advance(self, step: _Step) -> None:
+        # A whole step's second-order term would swamp a short one, and drive the iterates away.
+        trust = min(min(forward, back) / _FULL_CORRECTION, 1.0) ** 2
+        products = first
+        products *= 1 + rates
+        if trust < 1:
+            products *= trust
+        products += mu * segments.weight
+        products *= segments.inverse
+        return Targets(products, cones.target(mu, cone_moves) if cones and cone_moves else None)
+
+    def _advance(self, move: _Move, targets: Targets) -> None:
         at = self.iterate
         layout = at.layout
         segments = at.segments
-        forward, back = step.lengths(_TO_BOUNDARY)
-        direction = step.direction
-        for values, rates, length in (
-            (segments.slack, step.primal, forward),
-            (segments.dual, step.dual, back),
+        direction, rates, _ = move
+        falls = rates - targets.duals / segments.dual  # each dual's rate is -1 less this
+        forward, back = self._lengths(move, 1 + falls.max(initial=-1), _TO_BOUNDARY)
+        for values, factors, scale, shift in (
+            (segments.slack, rates, forward, 1.0),
+            (segments.dual, falls, -back, 1.0 - back),
         ):
-            rates *= length
-            rates += 1
-            values *= rates
+            factors *= scale
+            factors += shift
+            values *= factors
         segments.anchor[segments.free] += forward * direction.z[segments.free]
         at.offsets += forward * direction.offsets
         at.w += back * direction.y[layout.a]

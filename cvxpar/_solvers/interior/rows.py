@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
-from cvxpar._core.base.linalg import column_squares, dense, single_entries
+from cvxpar._core.base.linalg import canonical, column_squares, dense, scaled, single_entries
 from cvxpar._core.model.composite import NO_BUDGET
 from cvxpar._core.model.design import Design
 from cvxpar._core.model.functions import POINT, WALL, Piecewise, RowFunction
 from cvxpar._core.model.losses import RowLoss
 from cvxpar._core.model.model import Model
 
-_SMALL = 100_000  # entries of a matrix that is quicker dense, however few are nonzero
+_SMALL = 20_000  # entries of a matrix that is quicker dense, however few are nonzero
 _DENSE_SHARE = 0.2  # of nonzero entries, from which a dense product is quicker
 
 
@@ -28,12 +29,42 @@ class Part:
     owner: int = NO_BUDGET
 
 
-class Rows:
-    """Hold the map a = scale * (A v) + offset, where v has the model's `free` entries.
+class RowMap:
+    """A RowMap is the linear map M v = scale * (A v).
 
-    The first `mixed` rows are those of `design`. Each of the others is one entry of v, which
-    costs a linear solve nothing.
+    The first `mixed` rows of A are those of `design`. Each of the others is the entry of v in
+    `column`, which costs a linear solve nothing.
     """
+
+    def __init__(self, design: Design, scale: Array, column: Array) -> None:
+        self.design = design
+        self.scale = scale
+        self.column = column
+        self.size = scale.size
+        self.mixed = design.height
+        self.width = design.width
+
+    @cached_property
+    def mixed_matrix(self) -> Matrix:
+        """Return the mixed rows of M as a sparse matrix."""
+        return canonical(scaled(canonical(self.design.matrix), self.scale[: self.mixed]))
+
+    def product(self, v: Array, remember: bool = False) -> Array:
+        mixed = self.design.forward(v) if remember else self.design.product(v)
+        return self.scale * (np.concatenate([mixed, v[self.column]]) if self.column.size else mixed)
+
+    def adjoint(self, w: Array) -> Array:
+        w = self.scale * w
+        y = self.design.adjoint(w[: self.mixed])
+        return y + self.entry_sums(w[self.mixed :]) if self.column.size else y
+
+    def entry_sums(self, values: Array) -> Array:
+        """Sum the values of the single-entry rows by entry."""
+        return np.bincount(self.column, values, self.width)
+
+
+class Rows(RowMap):
+    """Hold a model's rows a = M v + offset, where v has the model's `free` entries."""
 
     def __init__(self, model: Model) -> None:
         assert model.composite is not None
@@ -47,14 +78,13 @@ class Rows:
         self._spans = [np.arange(*span) for span in np.array(list(pairwise(ends)))[order.argsort()]]
         if self.free.size < model.size:
             offsets = [b + s * A.product(self.fixed) for A, s, b in zip(designs, scales, offsets)]
-        self.scale, self.offset = (np.concatenate([x[i] for i in order]) for x in (scales, offsets))
-        self.size = self.scale.size
-        self.design = _stacked([A for A, e in zip(designs, entrywise) if e is None], self.free)
-        self.mixed = self.design.height
+        scale, self.offset = (np.concatenate([x[i] for i in order]) for x in (scales, offsets))
+        design = _stacked([A for A, e in zip(designs, entrywise) if e is None], self.free)
         singles = [each for each in entrywise if each] or [(self.free[:0], np.zeros(0))]
         columns, coefficients = map(np.concatenate, zip(*singles))
-        self.scale[self.mixed :] *= coefficients * (lower < upper)[columns]
-        self.column = np.minimum(self.free.searchsorted(columns), self.free.size - 1)
+        scale[design.height :] *= coefficients * (lower < upper)[columns]
+        column = np.minimum(self.free.searchsorted(columns), self.free.size - 1)
+        super().__init__(design, scale, column)
         has_weight = np.concatenate([[], *(f.weight > 0 for f in model.smooth.rows)])
         self.loss_scale = scales[0] * has_weight
         self.block_spans = self._spans[2:]
@@ -74,19 +104,6 @@ class Rows:
                 yield Part(rows, Piecewise(np.ones(rows.size), pieces))
         for rows, block, owner in zip(others, model.composite.blocks, model.composite.owners):
             yield Part(rows, block.function, owner)
-
-    def product(self, v: Array, remember: bool = False) -> Array:
-        mixed = self.design.forward(v) if remember else self.design.product(v)
-        return self.scale * (np.concatenate([mixed, v[self.column]]) if self.column.size else mixed)
-
-    def adjoint(self, w: Array) -> Array:
-        w = self.scale * w
-        y = self.design.adjoint(w[: self.mixed])
-        return y + self.entry_sums(w[self.mixed :]) if self.column.size else y
-
-    def entry_sums(self, values: Array) -> Array:
-        """Sum the values of the single-entry rows by entry."""
-        return np.bincount(self.column, values, self.free.size)
 
     def norms(self, step: Array) -> Array:
         """Return how much each row changes when each entry moves by its step, with random signs."""
@@ -108,6 +125,10 @@ class Rows:
         """Split the rows' duals into the smooth loss's slopes, multipliers, and blocks' slopes."""
         smooth, linear, *others = self._spans
         return self.loss_scale * w[smooth], w[linear], [w[at] for at in others]
+
+
+def is_quicker_dense(nonzeros: int, entries: int) -> bool:
+    return entries <= _SMALL or nonzeros >= _DENSE_SHARE * entries
 
 
 def _maps(model: Model) -> Iterator[tuple[Design, Array, Array]]:
@@ -138,8 +159,8 @@ def _stacked(designs: list[Design], free: Array) -> Design:
     matrices: list[Matrix] = [design.matrix for design in designs]
     size = sum(design.height for design in designs) * designs[0].width
     filled = sum(each.nnz if sp.issparse(each) else each.size for each in matrices)
-    if size <= _SMALL or filled >= _DENSE_SHARE * size:
+    if is_quicker_dense(filled, size):
         matrix = np.concatenate([dense(each) for each in matrices])
     else:
-        matrix = sp.vstack([sp.csc_array(each) for each in matrices], format="csc")
+        matrix = sp.vstack([sp.csr_array(each) for each in matrices], format="csr")
     return Design(matrix if whole else matrix[:, free], free.size)

@@ -28,8 +28,9 @@ class Segments:
         columns, free = zip(*(self._increments(table, start[table.at]) for table in tables))
         self.free, self.free_slope = map(np.concatenate, zip(*free))
         self.anchor[self.free] = start[self.free]
-        place, cost, length, owner = map(np.concatenate, zip(*columns))
+        place, cost, length, owner, touches = map(np.concatenate, zip(*columns))
         order = np.argsort(np.isinf(length), kind="stable")
+        self.touches = touches[order]  # whether it begins at the anchor
         self._keep(place[order], cost[order], owner[order], length[np.isfinite(length)])
 
     def _increments(
@@ -50,7 +51,8 @@ class Segments:
         slopes = slopes[real]
         place = table.at[row] + self.size * leftward
         cost = np.where(leftward, -slopes, slopes)
-        return (place, cost, high - low, np.full(row.size, table.owner)), free
+        touches = np.where(leftward, high, low) == anchor[row]
+        return (place, cost, high - low, np.full(row.size, table.owner), touches), free
 
     def _keep(self, place: Array, cost: Array, owner: Array, length: Array) -> None:
         self.place = place
@@ -63,14 +65,21 @@ class Segments:
         self.leftward = place >= self.size
         self.coordinate = place - self.size * self.leftward
 
-    def start(self, unit: Array, product: Array) -> None:
-        """Go about a `unit` into each increment, with the coordinate's complementary `product`."""
+    def start(self, z: Array, unit: Array, product: Array) -> None:
+        """Go about a `unit` into each increment, and on to z in the one that holds it.
+
+        Each coordinate's slacks and duals start with its complementary `product`.
+        """
         x = unit[self.coordinate]
         bounded = slice(self.bounded)
         x[bounded] = np.minimum(x[bounded], self.length / 2)
+        reach = np.maximum(self.each(z - self.anchor), 0) * self.touches
+        reach[bounded] = np.minimum(reach[bounded], self.length - 2 * x[bounded])
+        x += reach
         self.slack = np.concatenate([x, self.length - x[bounded]])
         self.weight = product[np.concatenate([self.coordinate, self.coordinate[bounded]])]
         self.dual = self.weight / self.slack
+        self.degree = self.weight.sum()
 
     def net(self, x: Array) -> Array:
         """Return, for each coordinate, the sum of x on its right less the sum on its left."""
@@ -79,7 +88,11 @@ class Segments:
 
     def each(self, y: Array) -> Array:
         """Return the slope that each increment meets, in its own direction."""
-        return np.concatenate([y, -y]).take(self.place)
+        return np.concatenate([y, -y]).take(self.place, mode="clip")
+
+    @property
+    def gap(self) -> float:
+        return float(self.slack @ self.dual)
 
     def position(self) -> Array:
         return self.anchor + self.net(self.slack[: self.count])
@@ -95,7 +108,6 @@ class Segments:
         `free` is the compliance of the free coordinates. The `held` increments cannot move.
         """
         self.inverse = 1 / self.slack
-        self.product = self.slack * self.dual
         ratio = self.dual * self.inverse
         ratio[: self.bounded] += ratio[self.count :]
         self.theta = 1 / ratio[: self.count]
@@ -106,31 +118,43 @@ class Segments:
         compliance[self.free] = free
         return compliance
 
-    def drift(
-        self, y: Array, budget_multipliers: Array, target: Array | None
-    ) -> tuple[Array, Array]:
-        """Return the increments' move if y stays as it is, and the coordinates' shift from it."""
-        drift = self.each(y)
+    def profits(self, y: Array, budget_multipliers: Array) -> Array:
+        """Return the slope that each increment meets, less its cost."""
+        profits = self.each(y)
         at = self.budgeted
-        drift -= self.cost
         if at.size:
-            drift[at] = self.each(y)[at] - self.cost[at] * budget_multipliers[self.owner[at]]
-        if target is not None:
-            barrier = target * self.inverse
-            drift += barrier[: self.count]
-            drift[: self.bounded] -= barrier[self.count :]
-        drift *= self.theta
+            budgeted = profits[at] - self.cost[at] * budget_multipliers[self.owner[at]]
+        profits -= self.cost
+        if at.size:
+            profits[at] = budgeted
+        return profits
+
+    def drift(self, y: Array, profits: Array, duals: Array | None) -> tuple[Array, Array]:
+        """Return the increments' move if y stays as it is, and the coordinates' shift from it.
+
+        The barrier has the given `duals`, or none.
+        """
+        if duals is None:
+            drift = profits * self.theta
+        else:
+            drift = profits + duals[: self.count]
+            drift[: self.bounded] -= duals[self.count :]
+            drift *= self.theta
         shift = self.net(drift)
         shift[self.free] = self.free_theta * (y[self.free] - self.free_slope)
         return drift, shift
 
     def move(self, drift: Array, dy: Array) -> Array:
-        drift += self.theta * self.each(dy)
-        return drift
+        move = self.each(dy)
+        move *= self.theta
+        move += drift
+        return move
 
     def rates(self, dx: Array) -> Array:
         """Return the relative changes in the slacks when the increments move by dx."""
-        rates = np.concatenate([dx, -dx[: self.bounded]])
+        rates = np.empty(self.slack.size)
+        rates[: self.count] = dx
+        np.negative(dx[: self.bounded], out=rates[self.count :])
         rates *= self.inverse
         return rates
 
@@ -165,5 +189,6 @@ class Segments:
         self.slack = self.slack[both]
         self.dual = self.dual[both]
         self.weight = self.weight[both]
+        self.degree = self.weight.sum()
         self._keep(self.place[kept], self.cost[kept], self.owner[kept], self.length[~far])
         return True

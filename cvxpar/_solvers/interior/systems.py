@@ -1,4 +1,4 @@
-"""The linear system of one interior-point iteration, and three ways to factor it.
+"""The linear system of one interior-point iteration, and the ways to factor it.
 
     hv * dv + M' dw          = rv      M is the rows' matrix
     M dv - C ds - da * dw    = ra      C has one entry in each grouped row, in its group's column
@@ -17,18 +17,15 @@ from scipy.linalg import blas
 
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import cholesky, outer_gram, substitute, times
+from cvxpar._solvers.interior.band import Band
 from cvxpar._solvers.interior.ldl import SparseLDL
-from cvxpar._solvers.interior.rows import Rows
+from cvxpar._solvers.interior.rows import RowMap
 
 Vectors = tuple[Array, Array, Array]  # for the entries, the rows and the groups
 
+NO_GROUP = -1
 _SINGULAR = "The interior-point system is singular."
 _JITTERS = (0.0, 1e-14, 1e-12, 1e-9)  # shares of the diagonal, added if rounding breaks a factor
-_REFINEMENTS = 3
-_ALWAYS_DENSE = 200  # unknowns, for which a dense factor costs nothing
-_MAX_DENSE = 6000  # unknowns, for which a dense factor takes 300 MB
-_SPARSE_COST = 20  # of an operation on a sparse matrix, in dense ones
-_FILLED = 0.02  # a normal matrix with this share of nonzeros has a full factor, unless it is banded
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +37,13 @@ class Diagonals:
 
 
 class System(ABC):
-    def __init__(self, rows: Rows, group: Array, groups: int) -> None:
+    """A System has these rows. Row i is in `group[i]`, which may be `NO_GROUP`."""
+
+    def __init__(self, rows: RowMap, group: Array) -> None:
         self.rows = rows
-        self.group = group
-        self.groups = groups
+        self.grouped = np.flatnonzero(group != NO_GROUP)
+        self.group = np.maximum(group, 0)
+        self.groups = int(group.max(initial=NO_GROUP)) + 1
 
     def factor(self, diagonals: Diagonals) -> None:
         """Factor the system with these diagonals, or raise `LinAlgError` if it is singular."""
@@ -59,17 +59,19 @@ class System(ABC):
     @abstractmethod
     def _solve(self, rv: Array, ra: Array, rs: Array) -> Vectors: ...
 
-    def solve(self, rv: Array, ra: Array, rs: Array, exact_da: Array | None = None) -> Vectors:
+    def solve(
+        self, rv: Array, ra: Array, rs: Array, exact_da: Array | None = None, passes: int = 3
+    ) -> Vectors:
         """Return dv, dw and ds for the given right-hand sides.
 
-        With `exact_da`, which may hold zeros, they are refined towards the solution of the system
-        that has it in place of da.
+        With `exact_da`, which may hold zeros, so many `passes` refine them towards the solution of
+        the system that has it in place of da.
         """
         dv, dw, ds = self._solve(rv, ra, rs)
         if exact_da is None:
             return dv, dw, ds
         d = self.diagonals
-        for _ in range(_REFINEMENTS):
+        for _ in range(passes):
             errors = (
                 rv - d.hv * dv - self.rows.adjoint(dw),
                 ra - self.rows.product(dv) + self.spread(ds) + exact_da * dw,
@@ -101,13 +103,25 @@ class System(ABC):
         """Return C' diag(theta) M for the single-entry rows, as a dense array."""
         rows = self.rows
         single = slice(rows.mixed, None)
-        width = rows.free.size
+        width = rows.width
         values = self.diagonals.c[single] * theta * rows.scale[single]
         place = self.group[single] * width + rows.column
         return np.bincount(place, values, self.groups * width).reshape(self.groups, width)
 
 
-class ByColumns(System):
+class Normal(System):
+    """Factor a normal matrix, which is dense unless it has a `band`. That allows no groups."""
+
+    def __init__(self, rows: RowMap, group: Array, band: Band | None = None) -> None:
+        super().__init__(rows, group)
+        self.band = band
+        self.lower = np.zeros((0, 0))
+
+    def _substitute(self, rhs: Array) -> Array:
+        return self.band.solve(rhs) if self.band else substitute(self.lower, rhs)
+
+
+class ByColumns(Normal):
     """Eliminate the rows and the groups, and factor a matrix with a row for each entry."""
 
     def _factor(self, jitter: float) -> None:
@@ -116,8 +130,10 @@ class ByColumns(System):
         mixed = slice(rows.mixed)
         self.theta = 1 / d.da
         weights = self.theta * rows.scale**2
-        gram = rows.design.gram(weights[mixed]).copy(order="F")
         diagonal = d.hv + rows.entry_sums(weights[rows.mixed :])
+        if self.band:
+            return self.band.factor(self.theta[mixed], diagonal, jitter)
+        gram = rows.design.gram(weights[mixed]).copy(order="F")
         diagonal += jitter * (diagonal + gram.diagonal())
         if self.groups:
             self.hs = d.hs + self.gather(d.c * self.theta)
@@ -134,13 +150,13 @@ class ByColumns(System):
         if self.groups:
             ds = (rs - self.gather(self.theta * ra)) / self.hs
             rv += times(self.coupling.T, ds)
-        dv = substitute(self.lower, rv)
+        dv = self._substitute(rv)
         if self.groups:
             ds += times(self.coupling, dv) / self.hs
         return dv, self.theta * (self.rows.product(dv) - self.spread(ds) - ra), ds
 
 
-class ByRows(System):
+class ByRows(Normal):
     """Eliminate the entries, the groups and the single-entry rows, and factor the rest."""
 
     def _factor(self, jitter: float) -> None:
@@ -150,6 +166,8 @@ class ByRows(System):
         self.theta = 1 / d.da[count:]
         scale = rows.scale[:count]
         self.hv = d.hv + rows.entry_sums(self.theta * rows.scale[count:] ** 2)
+        if self.band:
+            return self.band.factor(1 / self.hv, d.da[:count], jitter)
         gram = rows.design.row_gram(1 / self.hv)
         if np.any(scale != 1):
             gram *= scale
@@ -200,7 +218,7 @@ class ByRows(System):
             rv = rv + rows.entry_sums(rows.scale[count:] * folded)
             rs = rs - self.gather(folded, slice(count, None))
         dv, ds = self._primal(rv, rs)
-        dw = substitute(self.lower, (rows.product(dv) - self.spread(ds) - ra)[:count])
+        dw = self._substitute((rows.product(dv) - self.spread(ds) - ra)[:count])
         rv = rv - rows.design.adjoint(rows.scale[:count] * dw)
         dv, ds = self._primal(rv, rs + self.gather(dw, slice(count)))
         if rows.column.size:
@@ -212,24 +230,29 @@ class ByRows(System):
 class Sparse(System):
     """Factor the whole system as a sparse LDL', whose pattern is analysed once."""
 
-    def __init__(self, rows: Rows, group: Array, groups: int) -> None:
-        super().__init__(rows, group, groups)
-        width = rows.free.size
-        height = rows.size
-        mixed = sp.coo_array(rows.design.matrix)
-        row = np.r_[mixed.row, np.arange(rows.mixed, height)]
-        self.data = rows.scale[row] * np.r_[mixed.data, np.ones(rows.column.size)]
-        everything = np.arange(width + groups + height)
-        grouped = np.arange(height * bool(groups))
-        first = np.r_[mixed.col, rows.column, width + group[grouped], everything]
-        second = np.r_[width + groups + np.r_[row, grouped], everything]
+    def __init__(self, rows: RowMap, group: Array) -> None:
+        super().__init__(rows, group)
+        mixed = sp.coo_array(rows.mixed_matrix)
+        self.data = np.r_[mixed.data, rows.scale[rows.mixed :]]
+        row = np.r_[mixed.row, np.arange(rows.mixed, rows.size), self.grouped]
+        everything = np.arange(rows.width + self.groups + rows.size)
+        first = np.r_[mixed.col, rows.column, rows.width + group[self.grouped], everything]
+        second = np.r_[rows.width + self.groups + row, everything]
         self.upper = sp.csc_array((np.arange(1.0, first.size + 1), (first, second)))
         self.order = self.upper.data.astype(int) - 1
         self.solver: SparseLDL | None = None
 
+    def analyse(self) -> Array:
+        """Order the unknowns, and return the count of nonzeros in each column of the factor."""
+        primal = np.ones(self.rows.width + self.groups)
+        diagonal = np.r_[primal, -np.ones(self.rows.size)]
+        self.upper.data = np.r_[np.zeros(self.order.size - diagonal.size), diagonal][self.order]
+        self.solver = SparseLDL(self.upper)
+        return self.solver.counts
+
     def _factor(self, jitter: float) -> None:
         d = self.diagonals
-        grouped = -d.c[: d.c.size * bool(self.groups)]
+        grouped = -d.c[self.grouped]
         self.upper.data = np.concatenate([self.data, grouped, d.hv, d.hs, -d.da])[self.order]
         if jitter:
             self._add_to_pivots(jitter)
@@ -258,19 +281,3 @@ def _factored(lower: Array, shift: Array | float = 0.0) -> Array:
     if (factor := cholesky(lower, shift)) is None:
         raise np.linalg.LinAlgError(_SINGULAR)
     return factor
-
-
-def system_for(rows: Rows, group: Array, groups: int) -> System:
-    """Return the kind of `System` that looks cheapest to factor for these rows."""
-    design = rows.design
-    single_groups = np.unique(group[rows.mixed :]).size
-    wide = rows.mixed + single_groups < design.width
-    size = rows.mixed + single_groups if wide else design.width
-    kind = ByRows if wide else ByColumns
-    if size <= _ALWAYS_DENSE or (rows.mixed > single_groups and not sp.issparse(design.block)):
-        return kind(rows, group, groups)
-    block = sp.csc_array(design.block)
-    counts = np.diff(block.indptr) if wide else np.bincount(block.indices)
-    work = float(counts @ counts.astype(float))  # to form the normal matrix
-    worthwhile = _FILLED * size**2 < work < size**3 / _SPARSE_COST and size <= _MAX_DENSE
-    return (kind if worthwhile else Sparse)(rows, group, groups)

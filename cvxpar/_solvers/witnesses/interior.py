@@ -34,7 +34,8 @@ _MAX_THINNINGS = 30
 _THINNING = 1 / 32  # of the shortest chords, from one solve to the next
 _MAX_CROSSOVERS = 6
 _BALANCING_STEPS = 4
-_READY = 1e-6  # the relative gap at which the kinks usually show
+_READY = 1e-5  # the relative gap from which the kinks may show
+_LATE = 1e-9  # the relative gap from which a crossover is tried even if they do not
 _EXACT = 1e-11  # the relative gap that rounding leaves
 _VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
 _STALL = 25  # steps in which the gap must fall tenfold
@@ -144,7 +145,9 @@ def _crossovers(
         if observe:
             residual = np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0)
             observe(v, value, residual, at.gap)
-        if at.mu < _VANISHED or at.gap < _READY * gap_scale(model, value):
+        scale = gap_scale(model, value)
+        is_ready = at.gap < _READY * scale and (at.gap < _LATE * scale or method.is_decided)
+        if is_ready or at.mu < _VANISHED:
             v, duals = method.crossover()
             yield on_kinks(model, v), [balanced(model, duals, method.correction), at.point()[1]]
         gaps.append(at.mu)
