@@ -159,7 +159,7 @@ def quantize(
 def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
     """Judge the variables' current values, whoever computed them. Nothing is changed."""
     options = Options.checked({"tol": tol})
-    reader = Reader(problem)
+    reader = Reader(problem, may_add_states=True)
     model = reader.read()
     check_fixed_steps(model)
     run = Run(Store(model, options.tol), options, Clock(), route_for)
@@ -190,8 +190,8 @@ def _current_point(reader: Reader, run: Run) -> np.ndarray:
     given = reader.layout.mask(outer)
     if not np.isfinite(v[given]).all():
         raise ValueError("A variable's value contains NaN or infinity; give finite numbers.")
-    v = model.completed(np.where(np.isfinite(v), v, model.centre))
-    given |= reader.layout.mask(reader.stand_ins.variables)
+    v = reader.with_states(model.completed(np.where(np.isfinite(v), v, model.centre)))
+    given |= reader.layout.mask(reader.own_variables)
     if not given.all():
         with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
             inner_problem = model.pinned(given, v).variant(terms=(), ties=())

@@ -70,7 +70,8 @@ class Driver:
         may_show: bool = True,
     ) -> None:
         self.clock = Clock(options.time_limit)
-        self.reader = Reader(problem)
+        is_exact = not discrete and options.method in ("auto", "newton", "conic")
+        self.reader = Reader(problem, may_add_states=is_exact)
         self.options = options
         self.discrete = discrete
         self._prefix = prefix
@@ -128,7 +129,8 @@ class Driver:
         v = self.reader.layout.read()
         if not np.isfinite(v).any() or (warm_start is None and is_our_answer(self.reader, v)):
             return None
-        return Point(model.completed(np.where(np.isfinite(v), v, model.centre)))
+        v = model.completed(np.where(np.isfinite(v), v, model.centre))
+        return Point(self.reader.with_states(v))
 
     def _observe(self, display: Display, record: Record, v: Array) -> bool:
         record = record.in_users_sign(self.reader.sign)
@@ -167,7 +169,7 @@ class Driver:
             stop = run.ending
         if stop and not self.discrete:
             v = run.model.clip(run.start.v) if run.start else run.model.centre
-            store.offer(Point(run.model.completed(v)))
+            store.offer(Point(self.reader.with_states(run.model.completed(v))))
         return stop
 
     def _judge(self, run: Run, stop: str) -> tuple[Status, Certificate, str]:
@@ -198,7 +200,7 @@ class Driver:
         if point is None:
             return None, ""
         v, remark = survive_recount(self.reader, model, point.v, self.discrete)
-        return replace(point, v=v), remark
+        return replace(point, v=self.reader.with_states(v)), remark
 
     def _certified(self, point: Point | None, run: Run) -> tuple[Point | None, Certificate]:
         """Certify the point. A search's point that is not feasible is no answer."""

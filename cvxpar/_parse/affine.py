@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.cancellation import joined_remainders, sum_with_remainder
-from cvxpar._core.base.linalg import dense, scaled, selection, spread, stack
+from cvxpar._core.base.linalg import canonical, dense, repeated, scaled, selection, spread, stack
+
+_SMALL = 400  # entries of a matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +68,11 @@ class Affine:
         return self.ratio[:, 0], self.ratio[:, 1], self.ratio[:, 2]
 
     def times(self, factor: Array) -> Affine:
-        return replace(
-            self,
-            scale=self.scale * factor,
-            offset=self.offset * factor,
-            ratio=None if self.ratio is None else self._ratio(factor, factor, 0.0, 1.0),
-            remainder=None if self.remainder is None else self.remainder * factor,
+        ratio = None if self.ratio is None else self._ratio(factor, factor, 0.0, 1.0)
+        remainder = None if self.remainder is None else self.remainder * factor
+        scale = self.scale * factor
+        return Affine(
+            self.matrix, self.index, scale, self.offset * factor, self.order, ratio, remainder
         )
 
     def over(self, divisor: Array) -> Affine:
@@ -86,7 +89,7 @@ class Affine:
         ratio = None
         if self.ratio is not None:
             ratio = self._ratio(1.0, 1.0, sum(s for s in shifts if s is not None), 1.0)
-        return replace(self, offset=offset, ratio=ratio, remainder=remainder)
+        return Affine(self.matrix, self.index, self.scale, offset, self.order, ratio, remainder)
 
     def _ratio(self, *changes: Array | float) -> Array:
         p, q, r = self.fraction()
@@ -129,7 +132,7 @@ class Affine:
             return Affine.of(index, left).times(by_column[0].repeat(left.shape[0])).plus(*constants)
         shared = self._shared(columns, None)
         if shared is None:
-            left = sp.kron(sp.eye_array(columns), left, format="csr")
+            left = repeated(left, columns)
             shared = self._flat()
         return Affine.of(shared[1], left @ shared[0]).plus(*constants)
 
@@ -141,6 +144,36 @@ class Affine:
             return matrix
         matrix, index = self._flat()
         return spread(matrix, index[:, 0], width)
+
+    def small_block(self) -> Array | None:
+        """Return the linear part as a dense matrix on `index`, if that is small.
+
+        A sparse matrix takes twenty times as long to make, which a loop of constraints would feel.
+        """
+        if self.size * self.index.size > _SMALL or self.index.shape[1] > 1:
+            return None
+        if self.matrix is None:
+            return np.diag(self.scale)
+        if sp.issparse(self.matrix):
+            return None
+        matrix = self.matrix if self.order is None else self.matrix[self.order]
+        return self.scale[:, None] * matrix
+
+    @cached_property
+    def nonzeros(self) -> tuple[Array, Array, Array]:
+        """Return the count of each row's terms, and each term's entry of v and coefficient."""
+        if self.matrix is None:
+            return np.ones(self.size, dtype=int), self.index[:, 0], self.scale
+        if (block := self.small_block()) is not None:
+            rows, columns = np.nonzero(block)
+            return (
+                np.bincount(rows, minlength=self.size),
+                self.index[columns, 0],
+                block[rows, columns],
+            )
+        matrix, index = self._flat()
+        matrix = canonical(matrix)
+        return np.diff(matrix.indptr), index[matrix.indices, 0], matrix.data
 
     def only_row(self) -> tuple[Array, Array]:
         """Return the entries of v that a map to one number uses, and their coefficients.
@@ -158,7 +191,7 @@ class Affine:
         columns = self.index.shape[1]
         if columns == 1:
             return self.matrix
-        return sp.kron(sp.eye_array(columns), self.matrix, format="csr")
+        return repeated(self.matrix, columns)
 
     def _flat(self) -> tuple[Matrix, Array]:
         """Return the linear part as (matrix, index) with a single column of indices."""
@@ -201,6 +234,10 @@ def add(terms: list[Affine]) -> Affine:
         scale = np.sum([term.scale for term in terms], axis=0)
         offset, remainder = sum_with_remainder(constants)
         return replace(terms[0], scale=scale, offset=offset, remainder=remainder)
+    small = [block for term in terms if (block := term.small_block()) is not None]
+    if len(small) == len(terms):
+        index = np.concatenate([term.index for term in terms])
+        return Affine.of(index, np.concatenate(small, axis=1)).plus(*constants)
     lead = max(terms, key=lambda term: term.index.shape[1])
     order = lead.order
     shared = [term._shared(lead.index.shape[1], order) for term in terms]
@@ -211,6 +248,12 @@ def add(terms: list[Affine]) -> Affine:
     matrices, indices = zip(*blocks)
     total = Affine.of(np.concatenate(indices), stack(matrices, axis=1), order)
     return total.plus(*constants)
+
+
+def stacked_matrix(parts: Sequence[Affine], width: int) -> Matrix:
+    """Return the linear parts, one below the other, as a sparse matrix that may repeat an entry."""
+    counts, columns, values = map(np.concatenate, zip(*(part.nonzeros for part in parts)))
+    return sp.csr_array((values, columns, np.append(0, np.cumsum(counts))), (counts.size, width))
 
 
 def concatenate(parts: list[Affine]) -> Affine:

@@ -19,7 +19,9 @@ _MISMATCH = 1e-9
 _TRIAL_STEP = 0.1  # short, so that a steep term does not drown the others
 
 
-def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> bool:
+def agrees_somewhere(
+    model: Model, evaluate: Callable[[Array], Evaluation], with_states: Callable[[Array], Array]
+) -> bool:
     """Say whether the model agrees with the user's expressions at a trial point.
 
     The point has no pattern. If it is outside a domain, a positive point is used instead.
@@ -27,10 +29,10 @@ def agrees_somewhere(model: Model, evaluate: Callable[[Array], Evaluation]) -> b
     # A recognised loss has no domain and cannot overflow, so any length will do for it.
     unit = model.units.step if model.symbolic or model.cones else level_units(model, default=1.0)
     step = _TRIAL_STEP * unit * probe_direction(model.size)
-    v = model.completed(model.centre + step)
+    v = with_states(model.completed(model.centre + step))
     seen = evaluate(v)
     if seen.objective == np.inf:
-        v = model.completed(np.abs(model.centre) + np.abs(step))
+        v = with_states(model.completed(np.abs(model.centre) + np.abs(step)))
         seen = evaluate(v)
     return agrees(model.with_steps(v), v, seen)
 

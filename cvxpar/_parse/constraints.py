@@ -1,23 +1,22 @@
 """Reading constraints: the linear ones into rows, and the rest into trees."""
 
-from dataclasses import replace
-from functools import partial
 from itertools import chain
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import canonical
+from cvxpar._core.base.cancellation import joined_remainders
+from cvxpar._core.base.linalg import canonical, scaled
 from cvxpar._core.model.blocks import Cone
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.symbolic.evaluate import is_affine, is_fixed
 from cvxpar._core.symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
 from cvxpar._core.symbolic.tree import Node
 from cvxpar._parse import data_checks
+from cvxpar._parse.affine import Affine, stacked_matrix
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.forms import recognise_limit
-from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.trees import TreeReader
 
 _REFUSED: dict[Kind | None, str] = {
@@ -28,8 +27,8 @@ _REFUSED: dict[Kind | None, str] = {
 
 def read_constraints(
     problem: cp.Problem, constraints: list[cp.Constraint], trees: TreeReader
-) -> tuple[LinearRows, tuple[Cone, ...]]:
-    """Read the constraints into linear rows and cones.
+) -> tuple[LinearRows, tuple[Cone, ...], list[bool]]:
+    """Read the constraints into linear rows and cones, and say of each whether it became rows.
 
     `constraints` stand for the problem's own, and come first. Those in `trees.implied` follow, and
     that list may grow while it is read.
@@ -39,14 +38,17 @@ def read_constraints(
             trees.implied.append(variable >> 0)
         if variable.attributes["NSD"]:
             trees.implied.append(variable << 0)
-    rows = []
+    linear = []
     cones = []
+    are_rows = []
     for position, constraint in enumerate(chain(constraints, trees.implied)):
         if kind_of(constraint) in _REFUSED:
             raise TypeError(_REFUSED[kind_of(constraint)])
-        if is_row(constraint):
-            data_checks.check_rows(problem, position, trees.affine(constraint.expr))
-            rows.append(trees.affine.once(constraint, partial(_rows, constraint, trees.affine)))
+        are_rows.append(is_row(constraint))
+        if are_rows[-1]:
+            argument = trees.affine(constraint.expr)
+            data_checks.check_rows(problem, position, argument)
+            linear.append((constraint, argument))
             continue
         node = trees.cone(constraint)
         data_checks.check_cone(problem, position, node)
@@ -54,8 +56,7 @@ def read_constraints(
             written = [*problem.constraints, *trees.implied][position]
             raise NotDCPError(f"The constraint {written} breaks the DCP rules.")
         cones.append(Cone(node.atom, node.children, recognise_limit(constraint, trees.affine)))
-    joined = rows[0].joined(*rows[1:]) if rows else LinearRows.none(trees.affine.width)
-    return joined, tuple(cones)
+    return _rows(linear, trees.affine.width), tuple(cones), are_rows
 
 
 def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, ...]:
@@ -69,23 +70,28 @@ def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, .
         if constraint.is_dcp() and not all(map(is_fixed, constraint.args)):
             nodes.append(TreeReader(affine).cone(constraint))  # its atoms are noted already
             if is_row(constraint):
-                rows = _rows(constraint, affine)
+                rows = _rows([(constraint, affine(constraint.expr))], affine.width)
                 _, column, low, high = rows.bounds()
                 np.maximum.at(lower, column, low)
                 np.minimum.at(upper, column, high)
     return tuple(nodes)
 
 
-def _rows(constraint: cp.Constraint, affine: Linearizer) -> LinearRows:
-    argument = affine(constraint.expr)
-    width = affine.width
-    argument = argument.times(np.array(-1.0)) if row_sign(constraint) < 0 else argument
-    equal = np.full(argument.size, kind_of(constraint) in EQUALITIES)
+def _rows(linear: list[tuple[cp.Constraint, Affine]], width: int) -> LinearRows:
+    """Return the rows of some linear constraints, each given with the map of its expression."""
+    if not linear:
+        return LinearRows.none(width)
+    constraints, arguments = zip(*linear)
+    sizes = [argument.size for argument in arguments]
+    sign = np.repeat([row_sign(constraint) for constraint in constraints], sizes)
+    equal = np.repeat([kind_of(constraint) in EQUALITIES for constraint in constraints], sizes)
+    offset = sign * np.concatenate([argument.offset for argument in arguments])
+    remainder = joined_remainders(arguments)
     # An infinite side makes a row that always holds, or never does.
-    finite = np.isfinite(argument.offset)
-    offset = np.where(finite, argument.offset, np.sign(argument.offset))
-    matrix = replace(argument, scale=argument.scale * finite).as_matrix(width)
-    return LinearRows(canonical(matrix), offset, equal, argument.remainder)
+    finite = np.isfinite(offset)
+    matrix = canonical(scaled(stacked_matrix(arguments, width), sign * finite))
+    offset = np.where(finite, offset, np.sign(offset))
+    return LinearRows(matrix, offset, equal, None if remainder is None else sign * remainder)
 
 
 def is_row(constraint: cp.Constraint) -> bool:

@@ -12,6 +12,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._parse import data_checks
 from cvxpar._parse.layout import Layout
 from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.states import State
 
 _MAX_ENTRIES = 200_000  # of data; a larger problem takes far longer to solve than to read
 
@@ -31,14 +32,18 @@ class _Kept:
 _KEPT: WeakKeyDictionary[cp.Problem, _Kept] = WeakKeyDictionary()
 
 
-def linearizer_for(problem: cp.Problem, stand_ins: list[cp.Variable]) -> Linearizer:
+def linearizer_for(
+    problem: cp.Problem, stand_ins: list[cp.Variable], states: list[State]
+) -> Linearizer:
     """Return the linearizer that last read the problem if its data is unchanged, or a new one."""
     kept = _KEPT.get(problem)
-    if kept and all(map(np.array_equal, _numbers(kept.constants), kept.copies)):
+    is_alike = kept is not None and len(kept.affine.states) == len(states)
+    if kept and is_alike and all(map(np.array_equal, _numbers(kept.constants), kept.copies)):
         return kept.affine
     _KEPT.pop(problem, None)
     data_checks.check_constants(problem)
-    affine = Linearizer(Layout([*problem.variables(), *stand_ins]), literal=False)
+    variables = [*problem.variables(), *stand_ins, *(state.variable for state in states)]
+    affine = Linearizer(Layout(variables), False, states)
     constants = problem.constants()
     is_kept = bool(problem.parameters()) and not stand_ins
     if is_kept and sum(each.size for each in _numbers(constants)) <= _MAX_ENTRIES:

@@ -1,7 +1,8 @@
 """Reading an affine CVXPY expression into an `Affine` map."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import cvxpy as cp
@@ -14,6 +15,7 @@ from cvxpar._core.symbolic.evaluate import constant_value, is_fixed
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._parse.layout import Layout
+from cvxpar._parse.states import State
 
 # Atoms whose every output entry is one of their input entries.
 _REARRANGING = {
@@ -28,13 +30,17 @@ Read = Callable[[cp.Expression], Affine]
 
 
 class Linearizer:
-    """A Linearizer reads affine expressions, and remembers those that hold no Parameter."""
+    """A Linearizer reads affine expressions, and remembers those that hold no Parameter.
 
-    def __init__(self, layout: Layout, literal: bool) -> None:
+    It reads each running sum that has one of the `states` through that.
+    """
+
+    def __init__(self, layout: Layout, literal: bool, states: Sequence[State] = ()) -> None:
+        self.states = states
+        self._substitutes = {id(state.atom): state.substitute for state in states}
         self.layout = layout
         self.width = layout.size
         self.literal = literal
-        self.atom = linearize_literally if literal else linearize
         self._known: dict[int, tuple[Any, Any]] = {}
         self._earlier = self._known
 
@@ -58,6 +64,12 @@ class Linearizer:
         if is_fixed(expr):
             return Affine.constant(flat_value(expr, expr.shape))
         return self.atom(expr, self)
+
+    def atom(self, expr: cp.Expression, read: Read) -> Affine:
+        """Return the map of one affine atom, given a way to read its arguments."""
+        if id(expr) in self._substitutes:
+            return self(self._substitutes[id(expr)])
+        return (linearize_literally if self.literal else linearize)(expr, read)
 
     def once(self, source: cp.Expression | cp.Constraint, read: Callable[[], T]) -> T:
         """Return `read()`, or its earlier result if the source holds no Parameter."""
@@ -106,6 +118,8 @@ def linearize(atom: cp.Expression, read: Read) -> Affine:
         return read(args[0]).left_multiplied(_summation(args[0].shape, atom.axis, atom.size))
     if kind is Kind.WRAP:
         return read(args[0])
+    if kind is Kind.INDEX:
+        return read(args[0]).take(flatten(atom.numeric([_labels(args[0].shape)]), shape))
     if kind in _REARRANGING:
         return _rearranged(atom, read)
     if kind in (Kind.REAL, Kind.IMAG, Kind.CONJ):
@@ -127,6 +141,12 @@ def linearize_literally(atom: cp.Expression, read: Read) -> Affine:
     """Do what `linearize` does, more slowly, but assume nothing about an atom that is linear."""
     special = kind_of(atom) in (Kind.REAL, Kind.IMAG, Kind.CONJ, Kind.PERSPECTIVE)
     return linearize(atom, read) if special else _through_jacobians(atom, read)
+
+
+@lru_cache(maxsize=8)
+def _labels(shape: tuple[int, ...]) -> Array:
+    """Return `positions(shape)`. A loop over a variable's entries asks for them every time."""
+    return positions(shape)
 
 
 def _product(left: cp.Expression, right: cp.Expression, read: Read) -> Affine:

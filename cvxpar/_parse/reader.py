@@ -9,12 +9,13 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import dense, flatten
 from cvxpar._core.base.precision import EPS
+from cvxpar._core.function.atom import ParAtom
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Evaluation
-from cvxpar._core.symbolic.evaluate import Evaluator
+from cvxpar._core.symbolic.evaluate import Evaluator, variable_atoms
 from cvxpar._parse import data_checks
 from cvxpar._parse.agreement import agrees_somewhere
-from cvxpar._parse.constraints import is_row, read_constraints, read_domains, row_sign
+from cvxpar._parse.constraints import read_constraints, read_domains, row_sign
 from cvxpar._parse.kept import linearizer_for
 from cvxpar._parse.learned import check_roles
 from cvxpar._parse.linearize import Linearizer
@@ -22,6 +23,7 @@ from cvxpar._parse.objective import read_objective
 from cvxpar._parse.semidefinite import Repair, allowance, quadratic_forms, repair_of, repaired
 from cvxpar._parse.smooth_builder import SmoothBuilder
 from cvxpar._parse.stand_ins import StandIns
+from cvxpar._parse.states import states_for
 from cvxpar._parse.terms import argument_slack, joined_terms
 from cvxpar._parse.trees import TreeReader
 
@@ -30,9 +32,12 @@ _LITERAL: WeakKeyDictionary[cp.Problem, bool] = WeakKeyDictionary()
 
 
 class Reader:
-    """A Reader reads one problem, as often as its Parameters change, and never alters it."""
+    """A Reader reads one problem, as often as its Parameters change, and never alters it.
 
-    def __init__(self, problem: cp.Problem) -> None:
+    If it `may_add_states`, the long running sums of a convex problem get entries of their own.
+    """
+
+    def __init__(self, problem: cp.Problem, may_add_states: bool = False) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(
                 f"problem must be a cvxpy.Problem, not {type(problem).__name__}; "
@@ -44,14 +49,24 @@ class Reader:
         self.names = {variable.id: variable.name() for variable in problem.variables()}
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         self.stand_ins = StandIns(problem.constraints)
-        self.trees = TreeReader(linearizer_for(problem, self.stand_ins.variables))
-        self.layout = self.trees.affine.layout
-        self._builder = SmoothBuilder(self.layout.size)
         sides = [side for constraint in self.stand_ins.constraints for side in constraint.args]
-        self._forms = quadratic_forms([problem.objective.expr, *sides])
+        atoms = list(variable_atoms([problem.objective.expr, *sides]))
+        states = states_for(atoms) if may_add_states and self._is_convex(atoms) else []
+        self.trees = TreeReader(linearizer_for(problem, self.stand_ins.variables, states))
+        self.layout = self.trees.affine.layout
+        self.states = self.trees.affine.states
+        self.own_variables = [*self.stand_ins.variables, *(each.variable for each in self.states)]
+        self._builder = SmoothBuilder(self.layout.size)
+        self._forms = quadratic_forms(atoms)
+        self.is_row: list[bool] = []  # of each constraint in the last reading
         self.repairs: list[Repair] = []
         self._objective = problem.objective.expr
         self._constraints = self.stand_ins.constraints
+
+    def _is_convex(self, atoms: list[cp.Expression]) -> bool:
+        pars = (atom.par for atom in atoms if isinstance(atom, ParAtom))
+        is_continuous = not (self.stand_ins.pairs or self.problem.is_mixed_integer())
+        return is_continuous and all(par.is_convex for par in pars)
 
     def read(self) -> Model:
         """Read the problem into a model, with the current values of its Parameters.
@@ -68,7 +83,7 @@ class Reader:
             return self._read(_LITERAL[self.problem])
         for literal in (False, True):
             model = self._read(literal)
-            if agrees_somewhere(model, self.evaluate):
+            if agrees_somewhere(model, self.evaluate, self.with_states):
                 _LITERAL[self.problem] = literal
                 return model
         raise ValueError(
@@ -78,14 +93,16 @@ class Reader:
 
     def _read(self, literal: bool) -> Model:
         affine = self.trees.affine
-        affine = affine if affine.literal == literal else Linearizer(self.layout, literal)
+        if affine.literal != literal:
+            affine = Linearizer(self.layout, literal, self.states)
         affine.begin()
         problem = self.problem
         trees = TreeReader(affine)
+        trees.implied += [state.constraint for state in self.states]
         with np.errstate(invalid="ignore", over="ignore"):  # infinite data is reported
             loss, symbolic = read_objective(self._objective, self.sign, trees, self._builder)
             data_checks.check_objective(loss, symbolic, trees.terms)
-            rows, cones = read_constraints(problem, self._constraints, trees)
+            rows, cones, self.is_row = read_constraints(problem, self._constraints, trees)
             ties = self.stand_ins.ties(trees)
         lower, upper, integer = self.layout.attributes()
         domain = read_domains(trees, lower, upper)
@@ -102,9 +119,19 @@ class Reader:
     def values(self, v: Array) -> dict[int, Array]:
         """Return the value of each of the user's variables at v, by its id."""
         values = self.layout.values(v)
-        for variable in self.stand_ins.variables:
+        for variable in self.own_variables:
             del values[variable.id]
         return values
+
+    def with_states(self, v: Array) -> Array:
+        """Return v with each state at the value of the user's own running sum."""
+        if not self.states:
+            return v
+        v = v.copy()
+        value = Evaluator(self.layout.values(v))
+        for state in self.states:
+            v[self.layout.mask([state.variable])] = flatten(value(state.atom), state.atom.shape)
+        return v
 
     def evaluate(self, v: Array) -> Evaluation:
         """Evaluate the user's own expressions at v, in the order of the last model read.
@@ -139,12 +166,13 @@ class Reader:
         values |= {x.id: value(atom) for atom, x in self.stand_ins.pairs.values()}
         rows = [np.zeros(0)]
         cones = []
-        for constraint in (*constraints, *self.trees.implied):
-            if is_row(constraint):
+        for constraint, is_row in zip((*constraints, *self.trees.implied), self.is_row):
+            if is_row:
                 expr = constraint.expr
-                row = row_sign(constraint) * flatten(value(expr), expr.shape)
-                rows.append(np.where(np.isinf(row), np.sign(row), row))
+                rows.append(row_sign(constraint) * flatten(value(expr), expr.shape))
             else:
                 cones.append([value(arg) for arg in constraint.args])
         cost = self.sign * np.real(dense(value(objective))).item()
-        return Evaluation(cost if cost > -np.inf else np.inf, np.concatenate(rows), cones)
+        joined = np.concatenate(rows)
+        joined = np.where(np.isinf(joined), np.sign(joined), joined)
+        return Evaluation(cost if cost > -np.inf else np.inf, joined, cones)

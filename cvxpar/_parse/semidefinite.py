@@ -48,10 +48,9 @@ class Repair:
     eigenvalue: float  # the size of the largest one that had the wrong sign
 
 
-def quadratic_forms(roots: list[cp.Expression]) -> list[Atom]:
-    """Return the quadratic forms x' P x in these expressions whose x varies and P is fixed."""
-    forms = (atom for atom in variable_atoms(roots) if kind_of(atom) is Kind.QUAD_FORM)
-    return [form for form in forms if is_fixed(form.args[1])]
+def quadratic_forms(atoms: list[cp.Expression]) -> list[Atom]:
+    """Return the quadratic forms x' P x among these atoms whose P is fixed."""
+    return [atom for atom in atoms if kind_of(atom) is Kind.QUAD_FORM and is_fixed(atom.args[1])]
 
 
 def repair_of(form: Atom) -> Repair | None:

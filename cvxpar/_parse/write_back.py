@@ -11,7 +11,6 @@ from cvxpy.reductions.solution import Solution
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.point import Point
-from cvxpar._parse.constraints import is_row
 from cvxpar._parse.layout import current_value, stored_form
 from cvxpar._parse.reader import Reader
 
@@ -29,7 +28,7 @@ _CVXPY_STATUS = {
 def is_our_answer(reader: Reader, v: Array) -> bool:
     """Say whether v is what `write_answer` last left in the problem."""
     problem = reader.problem
-    size = v.size - sum(x.size for x in reader.stand_ins.variables)
+    size = v.size - sum(x.size for x in reader.own_variables)
     ours = problem.solution.attr.get(_OURS) if problem.solution else None
     return ours is not None and np.array_equal(ours[:size], v[:size])
 
@@ -51,7 +50,7 @@ def write_answer(
     for variable in problem.variables():
         variable.save_value(None if status in cp.settings.INF_OR_UNB else values[variable.id])
     known = None if reader.stand_ins.variables else point
-    for constraint, duals in zip(problem.constraints, _duals(problem, known)):
+    for constraint, duals in zip(problem.constraints, _duals(reader, known)):
         for variable, dual in zip(constraint.dual_variables, duals):
             variable.save_value(dual)
     stats = {cp.settings.NUM_ITERS: iterations, cp.settings.SOLVE_TIME: seconds}
@@ -62,13 +61,13 @@ def write_answer(
     problem._solver_stats = SolverStats.from_dict(attributes, "CVXPAR")
 
 
-def _duals(problem: cp.Problem, point: Point | None) -> Iterator[Iterable[Any]]:
+def _duals(reader: Reader, point: Point | None) -> Iterator[Iterable[Any]]:
     """Yield the values of each constraint's dual variables, with None where the point has none."""
     cone_duals = point.cone_duals if point else None
     cones = iter(cone_duals or ())
     start = 0
-    for constraint in problem.constraints:
-        if not is_row(constraint):
+    for constraint, is_row in zip(reader.problem.constraints, reader.is_row):
+        if not is_row:
             yield next(cones, repeat(None))
         elif point is None or point.multipliers is None:
             yield repeat(None)

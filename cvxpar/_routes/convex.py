@@ -19,10 +19,6 @@ from cvxpar._solvers.witnesses.multipliers import with_bound_multipliers
 _FEW_COORDINATES = 300
 # Coordinates that the active-set method may have at all. Their dense matrix takes 70 MB.
 _MAX_COORDINATES = 3000
-# Entries for which recording an interior-point step costs as much as taking it.
-_TINY = 30
-# Equalities from which a chain of them makes a cold Newton method's systems ill conditioned.
-_MANY_EQUALITIES = 100
 
 
 def _is_kinked_quadratic(run: Run) -> bool:
@@ -51,16 +47,6 @@ def _has_cheap_inverse(run: Run) -> bool:
     return size**2 <= min(data, _MAX_COORDINATES**2)
 
 
-def _is_cold_chain(run: Run) -> bool:
-    return run.start is None and int(run.model.coupling.equal.sum()) >= _MANY_EQUALITIES
-
-
-def _interior_point(run: Run) -> str | None:
-    options = run.options
-    is_recorded = run.model.size > _TINY or bool(options.max_iter or options.time_limit)
-    return steps.by_interior_point(run, is_recorded=is_recorded)
-
-
 _SMALL_QUADRATIC = (
     Need(_is_kinked_quadratic, "it is not a strictly convex quadratic with kinks and linear rows"),
     Need(_has_cheap_inverse, "a dense inverse would cost too much"),
@@ -81,11 +67,13 @@ _CLOSED_DUAL = Need(
     "it is not a smooth loss of penalised entries under equalities and bounds",
 )
 _COMPOSITE = Need(lambda run: run.model.composite, "some atom is not a function that it knows")
-_COLD_CHAIN = Need(_is_cold_chain, "there is no long chain of equalities")
-_NOT_TRIED = Need(lambda run: not _is_cold_chain(run), "it has been tried")
 
 _HOMOTOPY = Step("homotopy", steps.by_homotopy, (*_NEIGHBOUR, _CLOSED_DUAL))
 _SEMISMOOTH = Step("semismooth Newton", steps.by_semismooth_newton, (_CLOSED_DUAL,))
+_INTERIOR = Step("interior point", steps.by_interior_point, (_COMPOSITE,))
+_AFTER_ALL = Step(
+    "semismooth Newton, after all", steps.by_semismooth_newton_after_all, (_CLOSED_DUAL,)
+)
 _CONIC = Step("conic solver", steps.by_conic_solver)
 
 AUTOMATIC: Route[Run] = Route(
@@ -94,7 +82,8 @@ AUTOMATIC: Route[Run] = Route(
         Step("active set", steps.by_active_set, (*_SMALL_QUADRATIC, _UNLIMITED)),
         _HOMOTOPY,
         _SEMISMOOTH,
-        Step("interior point", _interior_point),
+        _INTERIOR,
+        _AFTER_ALL,
         replace(_CONIC, method="conic"),
     )
 )
@@ -103,7 +92,8 @@ NEWTON: Route[Run] = Route(
         BOUND_CHECK,
         _HOMOTOPY,
         _SEMISMOOTH,
-        Step("interior point", steps.by_interior_point),
+        Step("interior point", partial(steps.by_interior_point, may_decline=False)),
+        _AFTER_ALL,
         Step("conic solver's proof", steps.proof_by_conic_solver),
     )
 )
@@ -111,15 +101,16 @@ CONIC: Route[Run] = Route((BOUND_CHECK, _CONIC))
 
 
 def _subproblem(with_bound: bool) -> Route[Run]:
-    interior_point = partial(steps.by_interior_point, is_final=False)
-    semismooth = partial(steps.by_semismooth_newton, is_final=False)
+    def inner(step: Step[Run]) -> Step[Run]:
+        return replace(step, work=partial(step.work, is_final=False))  # type: ignore[call-arg]
+
     return Route(
         (
             BOUND_CHECK,
             Step("active set", steps.by_active_set, _SMALL_QUADRATIC),
-            Step("interior point, first", interior_point, (_COLD_CHAIN, _COMPOSITE)),
-            Step("semismooth Newton", semismooth, (_CLOSED_DUAL,)),
-            Step("interior point", interior_point, (_NOT_TRIED, _COMPOSITE)),
+            inner(_SEMISMOOTH),
+            inner(_INTERIOR),
+            inner(_AFTER_ALL),
             Step("conic solver", partial(steps.subproblem_by_conic_solver, with_bound=with_bound)),
         )
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -39,6 +39,7 @@ class Run:
     budget: float = np.inf  # seconds, for a step that paces itself
     method: str = ""
     ending: str = "the search ended"  # what to say if it finds no point
+    _kept: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:
@@ -50,6 +51,12 @@ class Run:
 
     def check_time(self) -> None:
         self.clock.check()
+
+    def kept(self, make: Callable[[Run], T]) -> T:
+        """Return `make(self)`, which is made once. It must not refer to the run."""
+        if make not in self._kept:
+            self._kept[make] = make(self)
+        return self._kept[make]
 
     def inner(self, model: Model, start: Point | None = None, effort: float = 1.0) -> Run:
         """Make the run of a subproblem that tells nothing of this model. It shares the clock."""

@@ -42,7 +42,7 @@ def with_switches():
 # name: the entry point, the problem, and a step that its route must take
 CASES = {
     "tall": (cvxpar.solve, fit, "active set"),
-    "wide": (cvxpar.solve, lambda: fit(shape=(5, 12)), "semismooth Newton"),
+    "wide": (cvxpar.solve, lambda: fit(shape=(5, 3000)), "semismooth Newton"),
     "absolute": (cvxpar.solve, lambda: fit(loss=cp.norm1), "interior point"),
     "3-norm": (cvxpar.solve, lambda: fit(loss=lambda r: cp.norm(r, 3)), "conic solver"),
     "columns": (cvxpar.solve, lambda: fit(columns=(3,)), "each column alone"),
@@ -112,7 +112,7 @@ def test_the_trace_names_a_verdict_and_a_stop():
     assert ("bound check", "proved infeasible") in route(cvxpar.solve(impossible))
     with pytest.warns(UserWarning, match="max_iter"):
         stopped = cvxpar.solve(fit(shape=(5, 12)), max_iter=1)
-    assert ("semismooth Newton", "stopped: max_iter reached") in route(stopped)
+    assert ("interior point", "stopped: max_iter reached") in route(stopped)
 
 
 def test_each_result_of_a_path_has_its_own_trace():

@@ -1,5 +1,7 @@
 """Sums of simple functions of rows, against hand-written models solved by Clarabel."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from cvxpar._core.model.point import Duals
 from cvxpar._parse.reader import Reader
 from cvxpar._proof.checks.fenchel import fenchel_bound
 from cvxpar._solvers.interior import iterate, method, segments, systems
+from cvxpar._solvers.interior.plans import Plan
 
 WALLED, OPEN = cvxpar.convex(UNEVEN), cvxpar.ridge(cvxpar.grid(0.5, 1))
 SHAPES = [(7, 16), (24, 5)]
@@ -48,7 +51,7 @@ def test_optimum_and_duals(name, shape, par):
 @pytest.mark.parametrize("kind", [systems.ByRows, systems.ByColumns, systems.Sparse])
 @pytest.mark.parametrize("name", ["softmax", "largest entry", "group lasso", "two budgets", "rate"])
 def test_each_factorization_solves_any_shape(monkeypatch, name, kind):
-    monkeypatch.setattr(method, "system_for", kind)
+    monkeypatch.setattr(method, "plan_for", lambda *given: Plan(0.0, partial(kind, *given[:2])))
     check(name, 1, (9, 8), WALLED)
 
 

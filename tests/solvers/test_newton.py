@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpar
 from cvxpar._core.model.point import Point
-from cvxpar._solvers.convex import newton, steps
+from cvxpar._solvers.convex import estimates, newton, steps
 
 PAR = cvxpar.convex(range(-7, 8))
 DESIGNS = {
@@ -73,14 +73,15 @@ def test_large_problems(form):
     assert_optimal_by_hand(A, b, PAR, lam, x.value)
 
 
-def stays_put(model, start, run):
-    run.record(Point(model.centre))
-    return Point(model.centre)
+def stays_put(run, *_):
+    run.record(Point(run.model.centre))
+    return Point(run.model.centre)
 
 
 def test_auto_falls_back_when_newton_fails(monkeypatch):
     monkeypatch.setattr(newton, "newton", stays_put)
     problem, _ = least_squares(*data(10, 30), PAR, 0.1)
+    monkeypatch.setattr(estimates.Estimates, "semismooth", 0.0)
     result = cvxpar.solve(problem)
     assert (result.status, result.method) == ("optimal", "newton")  # by the interior point
     monkeypatch.setattr(steps, "interior_minimum", lambda *args: None)

@@ -1,25 +1,87 @@
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-import cvxpar
-from cvxpar._solvers.interior import method
-from cvxpar._solvers.interior.ldl import SparseLDL
-from cvxpar._solvers.interior.systems import Diagonals, Sparse
+from cvxpar._core.model.design import Design
+from cvxpar._solvers.interior.band import Band
+from cvxpar._solvers.interior.folding import Folded, Folding
+from cvxpar._solvers.interior.ldl import SparseLDL, factor_size
+from cvxpar._solvers.interior.plans import plan_for
+from cvxpar._solvers.interior.rows import RowMap
+from cvxpar._solvers.interior.systems import NO_GROUP, ByColumns, ByRows, Diagonals, Sparse
 
 
 @pytest.fixture
-def repeated_rows(monkeypatch):
+def repeated_rows():
     """The sparse system of a model that has each of its rows twice, with a first factor."""
-    systems = []
-    monkeypatch.setattr(method, "system_for", lambda *a: systems.append(Sparse(*a)) or systems[-1])
-    A = sp.csc_array(np.kron(np.eye(2), np.ones((2, 2))))
-    x = cp.Variable(4)
-    objective = cp.norm1(A @ x - np.arange(4)) + cvxpar.convex([-1, 0, 1])(x)
-    cvxpar.solve(cp.Problem(cp.Minimize(objective)), "newton")
-    return systems[0]
+    matrix = sp.csc_array(np.kron(np.eye(2), np.ones((2, 2))))
+    system = Sparse(RowMap(Design(matrix, 4), np.ones(4), np.zeros(0, int)), np.full(4, NO_GROUP))
+    system.analyse()
+    return system
+
+
+def random_system(rng, pattern, has_groups):
+    """Rows of some pattern, with slack entries, single-entry rows and perhaps groups."""
+    height, width = 150, rng.choice([100, 220])
+    rows = np.repeat(np.arange(height), 3)
+    near = rows * width // height + rng.integers(0, 4, rows.size)
+    columns = {"band": near % width, "scattered": rng.integers(width, size=rows.size)}[pattern]
+    mixed = sp.csr_array((rng.normal(size=rows.size), (rows, columns)), (height, width))
+    mixed = sp.hstack([mixed, sp.eye_array(height, 60)], format="csr")[rng.permutation(height)]
+    single = rng.integers(width + 60, size=40)
+    rows = RowMap(Design(mixed, width + 60), rng.uniform(0.5, 2, height + 40), single)
+    group = np.full(rows.size, NO_GROUP)
+    if has_groups:
+        group[rng.choice(rows.size, 30, replace=False)] = np.arange(30) % 5
+    return rows, group
+
+
+def folded(rows, group):
+    folding = Folding(rows, group)
+    return Folded(rows, group, folding, Sparse(folding.core, folding.group))
+
+
+WAYS = {
+    "by columns": ByColumns,
+    "by rows": ByRows,
+    "sparse": Sparse,
+    "folded": folded,
+    "planned": lambda rows, group: plan_for(rows, group).build(),
+    "band by columns": lambda rows, group: ByColumns(rows, group, Band(rows.mixed_matrix.T)),
+    "band by rows": lambda rows, group: ByRows(rows, group, Band(rows.mixed_matrix)),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("pattern", ["band", "scattered"])
+@pytest.mark.parametrize("seed", range(4))
+def test_each_way_solves_the_system_as_it_is_written(way, pattern, seed):
+    rng = np.random.default_rng(seed)
+    rows, group = random_system(rng, pattern, has_groups=seed % 2 and "band" not in way)
+    groups = group.max() + 1
+    hv, da, hs = (10 ** rng.uniform(-2, 2, size) for size in (rows.width, rows.size, groups))
+    c = rng.normal(size=rows.size) * (group != NO_GROUP)
+    M = np.array([rows.product(unit) for unit in np.eye(rows.width)]).T
+    C = c[:, None] * (group[:, None] == np.arange(groups))
+    none = np.zeros((rows.width, groups))
+    whole = np.block([[np.diag(hv), M.T, none], [M, -np.diag(da), -C], [none.T, -C.T, np.diag(hs)]])
+    sides = [rng.normal(size=each.size) for each in (hv, da, hs)]
+    system = WAYS[way](rows, group)
+    system.factor(Diagonals(hv, da, hs, c))
+    expected = np.linalg.solve(whole, np.concatenate(sides))
+    assert_allclose(np.concatenate(system.solve(*sides)), expected, rtol=1e-6, atol=1e-7)
+
+
+def test_a_shuffled_chain_is_put_back_in_a_band():
+    chain = sp.diags_array([1.0, -1], offsets=[0, 1], shape=(500, 501), format="csr")
+    assert Band(chain[np.random.default_rng(0).permutation(500)]).width == 1
+
+
+def test_the_size_of_a_factor_is_known_without_it():
+    rng = np.random.default_rng(0)
+    upper = sp.csc_array(np.triu(rng.random((80, 80)) < 0.05, 1) + 99 * np.eye(80))
+    assert factor_size(upper) == pytest.approx(SparseLDL(upper).counts.sum(), rel=0.1)
 
 
 def test_a_zero_pivot_in_a_later_factor_is_retried_with_jitter(repeated_rows):

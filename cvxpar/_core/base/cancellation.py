@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import with_data
 
 _ABSORBED = 1e-12  # a rounding error above this share of the smallest term is worth keeping
 _WIDE = 1e4  # coefficients that differ by less than this factor lose few digits in any order
@@ -106,8 +107,3 @@ class CarefulMap:
         if self._remainder is not None:
             value = value + self._remainder
         return value if self._small is None else value + (self._small @ v.T).T
-
-
-def with_data(matrix: sp.csr_array, data: Array) -> sp.csr_array:
-    """Return a matrix that shares this one's sparsity pattern, and holds other numbers."""
-    return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

@@ -10,12 +10,14 @@ from scipy.sparse.linalg import splu
 
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import cholesky, column_squares, outer_gram, substitute, times
+from cvxpar._core.base.work import NONZERO, Meter
 
 Solve = Callable[[Array], Array]
 DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
 _MAX_BAND_WORK = 1e10  # operations in a banded factorization: a few seconds
 _CG_ACCURACY = 1e-10  # near that of a factorization, unless the caller asks for less
 _CG_STEPS = 5000
+_CG_CALLS = 15_000  # the work of a step, whatever its size
 # Where B is huge, rounding can outweigh the identity. These shares of the diagonal are then added.
 _JITTERS = (0.0, 1e-14, 1e-12, 1e-9, 1e-6)
 
@@ -52,6 +54,7 @@ class Damped:
     ) -> None:
         self.wide = block.shape[0] <= block.shape[1] if wide is None else wide
         self.accuracy = _CG_ACCURACY
+        self.meter = Meter()  # of the conjugate gradients
         self._solve: Solve
         if gram:
             self._forward = block.forward
@@ -70,7 +73,9 @@ class Damped:
         elif _bandwidth(side) < min(size / 20, np.sqrt(_MAX_BAND_WORK / size)):
             self._solve = splu(sp.csc_array(side @ side.T + sp.eye_array(size))).solve
         else:
-            self._solve = lambda rhs: conjugate_gradients(side, rhs, self.accuracy)[0]
+            self._solve = lambda rhs: conjugate_gradients(
+                side, rhs, self.accuracy, meter=self.meter
+            )[0]
 
     def rows(self, rhs: Array) -> Array:
         """Return (I + B B')^-1 rhs."""
@@ -97,8 +102,17 @@ class Damped:
         raise np.linalg.LinAlgError("A linear system is not positive definite; check the data.")
 
 
+def conjugate_gradient_work(nonzeros: int, size: int) -> float:
+    """Return the work of one step."""
+    return _CG_CALLS + 2 * NONZERO * nonzeros + 3 * size
+
+
 def conjugate_gradients(
-    block: Matrix, rhs: Array, accuracy: float = _CG_ACCURACY, steps: int = _CG_STEPS
+    block: Matrix,
+    rhs: Array,
+    accuracy: float = _CG_ACCURACY,
+    steps: int = _CG_STEPS,
+    meter: Meter | None = None,
 ) -> tuple[Array, bool]:
     """Return (I + B B')^-1 rhs for a sparse B, and whether the accuracy was reached.
 
@@ -115,7 +129,10 @@ def conjugate_gradients(
     size = blas.ddot(residual, direction)
     error = blas.ddot(residual, residual)
     goal = accuracy**2 * error
+    work = conjugate_gradient_work(block.nnz, rhs.size)
     for _ in range(steps):
+        if meter:
+            meter.spend(work)
         image = blas.daxpy(direction, block @ (across @ direction))
         curvature = blas.ddot(direction, image)
         if not (0 < size < np.inf and 0 < curvature < np.inf):

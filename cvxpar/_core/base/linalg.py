@@ -4,6 +4,7 @@ NumPy and SciPy each bring a BLAS with its own threads, and the two stall one an
 alternate. So the products and factorizations of the inner loops all go through SciPy's.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -30,6 +31,26 @@ def sorted_sparse(matrix: Matrix) -> Matrix:
     return matrix
 
 
+def with_data(matrix: Matrix, data: Array) -> Matrix:
+    """Return a matrix that shares this CSR or CSC one's pattern, and holds other numbers.
+
+    SciPy's constructor would check the pattern again, which costs more than most products.
+    """
+    twin = copy.copy(matrix)
+    twin.data = data
+    return twin
+
+
+def _compressed(matrix: Matrix) -> Matrix:
+    return sorted_sparse(matrix if matrix.format in ("csr", "csc") else matrix.tocsr())
+
+
+def stored_places(matrix: Matrix) -> tuple[Array, Array]:
+    """Return the row and the column of each stored entry of a CSR or CSC matrix."""
+    outer = np.repeat(np.arange(matrix.indptr.size - 1), matrix.indptr[1:] - matrix.indptr[:-1])
+    return (outer, matrix.indices) if matrix.format == "csr" else (matrix.indices, outer)
+
+
 def selection(columns: Array, width: int, values: Array | None = None) -> Matrix:
     """Return the sparse matrix whose row i has `values[i]`, or 1, in column `columns[i]`."""
     data = np.ones(columns.size) if values is None else np.array(values)
@@ -44,11 +65,11 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
         matrix = matrix if rows is None else rows[:, None] * matrix
         return matrix if columns is None else matrix * columns
     # The result shares the indices, so they must already be in their final order.
-    matrix = sorted_sparse(matrix if matrix.format in ("csr", "csc") else matrix.tocsr())
+    matrix = _compressed(matrix)
     outer, inner = (rows, columns) if matrix.format == "csr" else (columns, rows)
     data = matrix.data if outer is None else matrix.data * np.repeat(outer, np.diff(matrix.indptr))
     data = data if inner is None else data * inner[matrix.indices]
-    return type(matrix)((data, matrix.indices, matrix.indptr), matrix.shape)
+    return with_data(matrix, data)
 
 
 def stack(blocks: Sequence[Matrix], axis: int) -> Matrix:
@@ -58,36 +79,56 @@ def stack(blocks: Sequence[Matrix], axis: int) -> Matrix:
     sizes = np.array([block.shape[0] * block.shape[1] for block in blocks], dtype=float)
     if 2 * sizes @ [not sp.issparse(block) for block in blocks] > sizes.sum():
         return np.concatenate([dense(block) for block in blocks], axis=axis)
-    join = sp.hstack if axis else sp.vstack
-    return join([sp.csc_array(block) for block in blocks], format="csc")
+    # SciPy is far quicker at joining columns as CSC, and rows as CSR.
+    join, kind = (sp.hstack, sp.csc_array) if axis else (sp.vstack, sp.csr_array)
+    return join([block if type(block) is kind else kind(block) for block in blocks])
 
 
 def spread(matrix: Matrix, columns: Array, width: int) -> Matrix:
     """Return a matrix of the given width that has column i of `matrix` added at `columns[i]`."""
     if columns.size == width and np.array_equal(columns, np.arange(width)):
         return matrix
-    if 3 * columns.size < width:
-        matrix = sp.csr_array(matrix)
-    return matrix @ selection(columns, width)
+    if not sp.issparse(matrix) and 3 * columns.size >= width:
+        return matrix @ selection(columns, width)
+    rows = canonical(matrix)
+    moved = sp.csr_array((rows.data, columns[rows.indices], rows.indptr), (rows.shape[0], width))
+    if not moved.has_canonical_format:
+        moved.sum_duplicates()
+        moved.eliminate_zeros()
+    return moved
+
+
+def repeated(block: Matrix, copies: int) -> Matrix:
+    """Return the sparse matrix that has so many copies of a block down its diagonal."""
+    block = canonical(block)
+    height, width = block.shape
+    each = np.arange(copies)[:, None]
+    starts = np.append(block.indptr[:-1] + block.nnz * each, block.nnz * copies)
+    parts = (np.tile(block.data, copies), (block.indices + width * each).ravel(), starts)
+    return sp.csr_array(parts, (copies * height, copies * width))
 
 
 def single_entries(matrix: Matrix) -> tuple[Array, Array] | None:
     """Return the column and coefficient of each row of a sparse matrix; None if a row has two."""
-    entries = sp.coo_array(matrix)
+    matrix = _compressed(matrix)
+    rows, columns = stored_places(matrix)
     height = matrix.shape[0]
-    if np.bincount(entries.row).max(initial=0) > 1:
+    if np.bincount(rows).max(initial=0) > 1:
         return None
     column = np.zeros(height, dtype=int)
     coefficient = np.zeros(height)
-    column[entries.row] = entries.col
-    coefficient[entries.row] = entries.data
+    column[rows] = columns
+    coefficient[rows] = matrix.data
     return column, coefficient
 
 
 def column_squares(matrix: Matrix, weights: Array) -> Array:
     """Return the diagonal of matrix.T @ diag(weights) @ matrix."""
     if sp.issparse(matrix):
-        return matrix.power(2).T @ weights
+        matrix = _compressed(matrix)
+        rows, columns = stored_places(matrix)
+        squares = np.bincount(columns, matrix.data**2 * weights[rows], matrix.shape[1])
+        return squares.astype(float, copy=False)
     if weights.size and np.all(weights == weights[0]):
         return weights[0] * np.einsum("ij,ij->j", matrix, matrix)
     return np.einsum("i,ij,ij->j", weights, matrix, matrix)
@@ -97,17 +138,24 @@ def column_maxima(sizes: Matrix) -> Array:
     """Return the largest entry in each column of a nonnegative matrix."""
     if not sp.issparse(sizes):
         return sizes.max(axis=0, initial=0)
-    entries = sp.coo_array(sizes)
+    sizes = _compressed(sizes)
     maxima = np.zeros(sizes.shape[1])
-    np.maximum.at(maxima, entries.col, entries.data)
+    np.maximum.at(maxima, stored_places(sizes)[1], sizes.data)
     return maxima
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    if not sp.issparse(matrix):
+        return np.abs(matrix)
+    matrix = _compressed(matrix)
+    return with_data(matrix, np.abs(matrix.data))
 
 
 def absolute_product(matrix: Matrix, x: Array) -> Array:
     """Return abs(matrix) @ abs(x), without making a whole copy of a dense matrix."""
     x = np.abs(x)
     if sp.issparse(matrix):
-        return abs(matrix) @ x
+        return absolute(matrix) @ x
     count = max(max(_COPIED_ENTRIES, x.size) // max(matrix.shape[1], 1), 1)
     parts = (np.abs(matrix[i : i + count]) for i in range(0, max(len(matrix), 1), count))
     return np.concatenate([np.einsum("ij,j", p, x) if x.ndim == 1 else p @ x for p in parts])
@@ -182,9 +230,15 @@ def canonical(matrix: Matrix) -> Matrix:
         stored = matrix != 0
         starts = np.append(0, np.cumsum(stored.sum(axis=1)))
         return sp.csr_array((matrix[stored], np.nonzero(stored)[1], starts), matrix.shape)
-    matrix = sp.csr_array(matrix, copy=True)
+    if type(matrix) is sp.csr_array:
+        matrix = with_data(matrix, matrix.data.copy())
+        matrix.indices = matrix.indices.copy()
+        matrix.indptr = matrix.indptr.copy()
+    else:
+        matrix = sp.csr_array(matrix, copy=True)
     matrix.sum_duplicates()
-    matrix.eliminate_zeros()
+    if not matrix.data.all():
+        matrix.eliminate_zeros()
     return matrix
 
 
@@ -199,4 +253,4 @@ def flatten(value: Matrix, shape: tuple[int, ...]) -> Array:
 
 def positions(shape: tuple[int, ...], start: int = 0) -> Array:
     """Return an array of the given shape that holds each entry's flat position."""
-    return np.arange(start, start + int(np.prod(shape))).reshape(shape, order="F")
+    return np.arange(start, start + math.prod(shape)).reshape(shape, order="F")

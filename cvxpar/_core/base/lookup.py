@@ -92,6 +92,11 @@ def closest(points: Array, v: Array) -> Array:
     return pick(points, nearest(points, v))
 
 
+def is_among(points: Array, v: Array) -> Array:
+    """Mark the entries that are equal to one of the sorted points."""
+    return pick(points, rank(points[..., :-1], v)) == v
+
+
 def padded(vectors: Sequence[Array]) -> Array:
     """Return a table with a row for each vector, or with all the rows of each table."""
     if any(vector.ndim > 1 for vector in vectors):

@@ -8,8 +8,8 @@ lowers it by just A does the same.
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.cancellation import CarefulMap, masked, with_data
-from cvxpar._core.base.linalg import canonical, dense, flatten
+from cvxpar._core.base.cancellation import CarefulMap, masked
+from cvxpar._core.base.linalg import canonical, dense, flatten, with_data
 from cvxpar._core.base.precision import FAINT, ROUNDING, SAME_NUMBER
 from cvxpar._core.model.blocks import Cone
 from cvxpar._core.model.propagation import row_ranges

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import stack
 from cvxpar._core.model.design import Design
 from cvxpar._core.model.functions import RowFunction
 from cvxpar._core.symbolic.tree import Node
+
+_FEW_ROWS = 200  # in a block whose calls cost more than its arithmetic
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,27 @@ class Sum:
     def value(self, v: Array) -> float:
         values = (block.function.value(block.argument(v)) for block in self.blocks)
         return float(sum(values) + self.linear @ v + self.constant)
+
+
+def total(sums: Sequence[Sum]) -> Sum:
+    """Add up sums, and join their small blocks of one function, such as a Python loop makes."""
+    alike: dict[object, list[RowBlock]] = {}
+    for block in (block for each in sums for block in each.blocks):
+        is_small = block.offset.size <= _FEW_ROWS
+        alike.setdefault(block.function.kind if is_small else block, []).append(block)
+    blocks = tuple(map(_joined, alike.values()))
+    linear = functools.reduce(np.add, (each.linear for each in sums))
+    return Sum(blocks, linear, sum(each.constant for each in sums))
+
+
+def _joined(blocks: list[RowBlock]) -> RowBlock:
+    if len(blocks) == 1:
+        return blocks[0]
+    matrix = stack([block.design.matrix for block in blocks], axis=0)
+    scale = np.concatenate([block.scale for block in blocks])
+    offset = np.concatenate([block.offset for block in blocks])
+    function = blocks[0].function.joined([block.function for block in blocks[1:]])
+    return RowBlock(Design(matrix, matrix.shape[1]), scale, offset, function)
 
 
 @dataclass(frozen=True, eq=False)

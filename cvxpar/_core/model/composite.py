@@ -12,7 +12,6 @@ from cvxpar._core.model.blocks import Budget, Cone, RowBlock, Sum
 from cvxpar._core.model.functions import Piecewise
 from cvxpar._core.model.separable import Separable
 from cvxpar._core.model.smooth import SmoothLoss
-from cvxpar._core.model.symbolic import SymbolicTerm
 from cvxpar._core.model.terms import DirectTerm, Term
 
 NO_BUDGET = -1
@@ -53,20 +52,21 @@ class Composite:
 def composite(
     smooth: SmoothLoss,
     terms: tuple[Term, ...],
-    symbolic: tuple[SymbolicTerm, ...],
+    forms: Sum | None,
     cones: tuple[Cone, ...],
     box: tuple[Array, Array],
     whole: Separable | None,
 ) -> Composite | None:
-    """Build the `Composite`, or return None unless every symbolic term and cone is recognised.
+    """Build the `Composite`, or return None unless every cone is recognised.
 
-    `whole` is the model's separable part, if that holds all of its terms.
+    `forms` is the rest of the loss, if there is any. `whole` is the model's separable part, if that
+    holds all of its terms.
     """
-    forms = [term.form for term in symbolic if term.form]
     limits = [cone.limit for cone in cones if cone.limit]
-    if len(forms) < len(symbolic) or len(limits) < len(cones):
+    if len(limits) < len(cones):
         return None
-    loss = sum(forms, Sum((), smooth.linear, smooth.constant))
+    loss = Sum((), smooth.linear, smooth.constant)
+    loss = loss + forms if forms else loss
     others: list[Term] = []
     if whole is None:
         separable, others = _separated(terms, replace(smooth, linear=loss.linear), box)

@@ -20,6 +20,7 @@ from cvxpar._core.base.linalg import (
     dense,
     mirrored,
     outer_gram,
+    repeated,
     scaled,
     spread,
     times,
@@ -55,8 +56,8 @@ class Design:
     def matrix(self) -> Matrix:
         if self.index is None:
             return self.block
-        repeated = sp.kron(sp.eye_array(self.index.shape[1]), self.block, format="csc")
-        return sp.csc_array(spread(repeated, self.index.ravel(order="F"), self.width))
+        diagonal = repeated(self.block, self.index.shape[1])
+        return sp.csc_array(spread(diagonal, self.index.ravel(order="F"), self.width))
 
     @cached_property
     def one_column(self) -> Design:

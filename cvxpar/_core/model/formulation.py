@@ -9,9 +9,10 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.cancellation import MAX_DOMINANT, masked
+from cvxpar._core.base.lookup import closest, is_among
 from cvxpar._core.base.precision import SAME_NUMBER
 from cvxpar._core.model.big_m import tightest_constants
-from cvxpar._core.model.blocks import Cone
+from cvxpar._core.model.blocks import Cone, Sum, total
 from cvxpar._core.model.composite import Composite, composite
 from cvxpar._core.model.point import Evaluation, NoOptimum, Point
 from cvxpar._core.model.rows import LinearRows
@@ -127,9 +128,16 @@ class Formulation:
     @cached_property
     def composite(self) -> Composite | None:
         """Return the model as functions of rows, if every loss term and cone is recognised."""
-        return composite(
-            self.smooth, self.terms, self.symbolic, self.cones, self.box, self.separable
-        )
+        if not all(term.form for term in self.symbolic):
+            return None
+        parts = (self.smooth, self.terms, self._forms, self.cones)
+        return composite(*parts, self.box, self.separable)
+
+    @cached_property
+    def _forms(self) -> Sum | None:
+        """Return the total of the symbolic terms that are recognised."""
+        forms = [term.form for term in self.symbolic if term.form]
+        return total(forms) if forms else None
 
     @cached_property
     def has_closed_dual(self) -> bool:
@@ -187,7 +195,8 @@ class Formulation:
         return v
 
     def loss(self, v: Array, t: Array | None = None) -> float:
-        return self.smooth.value(v, t) + sum(term.value(v) for term in self.symbolic)
+        value = self.smooth.value(v, t) + (self._forms.value(v) if self._forms else 0.0)
+        return value + sum(term.value(v) for term in self.symbolic if term.form is None)
 
     def penalty(self, v: Array) -> float:
         """Return the value of the PAR terms, with each argument moved inside its walls."""
@@ -208,14 +217,14 @@ class Formulation:
 
     def quantization_rate(self, v: Array) -> float:
         terms = [term for term in self.with_steps(v).terms if term.par.levels.size]
-        counts = np.array([term.weight.size for term in terms])
-        rates = [term.par.quantization_rate(term.snapped(v)) for term in terms]
-        return float(counts @ rates / counts.sum()) if rates else np.nan
+        on_levels = (np.count_nonzero(is_among(t.par.levels, t.snapped(v))) for t in terms)
+        return sum(on_levels) / sum(term.weight.size for term in terms) if terms else np.nan
 
     def rounded(self, v: Array) -> Array:
         """Return v with each directly penalised entry on its nearest level."""
         v = v.copy()
         for term in self.with_steps(v).terms:
             if isinstance(term, DirectTerm) and term.par.levels.size:
-                v[term.column] = term.inverse(term.par.round(term.forward(v[term.column])))
+                level = closest(term.par.levels, term.forward(v[term.column]))
+                v[term.column] = level if term.is_plain else term.inverse(level)
         return v

@@ -1,8 +1,9 @@
 """Convex functions of a block of rows that a `SmoothLoss` cannot hold: kinks, walls and groups."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import xlogy
@@ -24,6 +25,15 @@ class RowFunction(ABC):
 
     weight: Array
 
+    @property
+    def kind(self) -> object:
+        """Return what this function shares with those that it can be joined to."""
+        return type(self)
+
+    def joined(self, others: list[Any]) -> Self:
+        """Return the function of these rows, followed by those of others of its kind."""
+        return replace(self, weight=np.concatenate([f.weight for f in (self, *others)]))
+
     @abstractmethod
     def value(self, a: Array) -> float:
         """Return the value, with `a` moved inside any walls."""
@@ -41,6 +51,10 @@ class Piecewise(RowFunction):
     """Apply a PAR to each row. Its walls hold even where the weight is 0."""
 
     pieces: Pieces
+
+    @property
+    def kind(self) -> object:
+        return self if self.pieces.is_stacked else id(self.pieces)
 
     def value(self, a: Array) -> float:
         return float(self.weight @ self.pieces.inside(a))
@@ -78,6 +92,12 @@ class Grouped(RowFunction):
     """
 
     group: Array
+
+    def joined(self, others: list[Any]) -> Self:
+        every = (self, *others)
+        firsts = np.cumsum([0, *(f.weight.size for f in every)])
+        group = np.concatenate([first + f.group for first, f in zip(firsts, every)])
+        return replace(super().joined(others), group=group)
 
     def sums(self, values: Array) -> Array:
         return np.bincount(self.group, values, self.weight.size)

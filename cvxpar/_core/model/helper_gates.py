@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
-from cvxpar._core.base.cancellation import dominant_terms, sum_with_remainder, with_data
-from cvxpar._core.base.linalg import canonical, selection
+from cvxpar._core.base.cancellation import dominant_terms, sum_with_remainder
+from cvxpar._core.base.linalg import canonical, selection, with_data
 from cvxpar._core.base.precision import EPS
 from cvxpar._core.model.big_m import affine_side, size_beside, with_side
 from cvxpar._core.model.blocks import Cone
@@ -134,6 +134,8 @@ def _defined_terms(rows: LinearRows, is_discrete: Array) -> Array:
 def _dwarfing(rows: LinearRows, sizes: Array, beside: Array) -> Array:
     """Mark the stored terms that dwarf the rest of their row."""
     terms = with_data(rows.matrix, np.abs(rows.matrix.data) * sizes[rows.matrix.indices])
+    if not beside.any():
+        return dominant_terms(terms)
     padded = sp.hstack([terms, sp.csr_array(beside[:, None])], format="csr")
     return dominant_terms(padded)[padded.indices < sizes.size]
 

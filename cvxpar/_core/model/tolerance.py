@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, LastResults, Matrix
-from cvxpar._core.base.cancellation import CarefulMap, dominant_terms, masked, with_data
-from cvxpar._core.base.linalg import canonical, column_maxima, scaled
+from cvxpar._core.base.cancellation import CarefulMap, dominant_terms, masked
+from cvxpar._core.base.linalg import absolute, canonical, column_maxima, scaled, with_data
 from cvxpar._core.base.lookup import closest
 from cvxpar._core.base.precision import EPS, FEASIBILITY, SAME_NUMBER, TINY
 from cvxpar._core.model.design import Design
@@ -86,13 +86,10 @@ class Resolution:
             unknown = np.flatnonzero(sizes == 0)
             if not unknown.size:
                 return sizes
-            rates = np.zeros(unknown.size)
+            rates = _own_rates(self._model)[unknown]
             for matrix, offset in _affine_maps(self._model, rows):
-                design = matrix if isinstance(matrix, Design) else Design(matrix, sizes.size)
-                known = design.size_at(sizes) + np.abs(offset)
-                share = np.divide(1, known, out=np.zeros(known.size), where=known > TINY)
-                rates = np.maximum(rates, design.column_maxima(share, unknown))
-            sizes[unknown] = np.divide(1, rates, out=np.zeros(rates.size), where=rates > TINY)
+                rates = np.maximum(rates, _rates_beside(matrix, offset, sizes, unknown))
+            sizes[unknown] = _inverse(rates)
         # The data says nothing of the rest, so they get the strictest size in sight.
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=1.0))
 
@@ -107,8 +104,24 @@ def _affine_maps(model: Formulation, rows: LinearRows) -> Iterator[tuple[Design 
     yield from ((term.matrix, term.offset - term.par.breakpoints.T[0]) for term in model.terms)
     yield rows.matrix, rows.offset
     yield smooth.linear[None], np.zeros(1)
-    for data in (smooth.centre, model.lower, model.upper):
-        yield sp.eye_array(model.size, format="csc"), data
+
+
+def _inverse(sizes: Array) -> Array:
+    return np.divide(1, sizes, out=np.zeros(sizes.shape), where=sizes > TINY)
+
+
+def _own_rates(model: Formulation) -> Array:
+    """Return the inverse of the least of each entry's bounds and centre that is not 0."""
+    return _inverse(np.abs([model.smooth.centre, model.lower, model.upper])).max(axis=0)
+
+
+def _rates_beside(matrix: Design | Matrix, offset: Array, sizes: Array, unknown: Array) -> Array:
+    """Return the most that a unit of each `unknown` entry is, beside the known terms of a row."""
+    if not sp.issparse(matrix):
+        design = matrix if isinstance(matrix, Design) else Design(matrix, sizes.size)
+        return design.column_maxima(_inverse(design.size_at(sizes) + np.abs(offset)), unknown)
+    terms = absolute(matrix)
+    return column_maxima(scaled(terms, _inverse(terms @ sizes + np.abs(offset))))[unknown]
 
 
 def _rates(term: Term, factor: Array, width: int) -> Array:

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
-from cvxpar._core.base.linalg import column_squares
+from cvxpar._core.base.linalg import absolute, column_squares, with_data
 from cvxpar._core.model.formulation import Formulation
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.terms import DirectTerm, GeneralTerm, Term
@@ -93,11 +94,13 @@ def _entry_units(model: Formulation, rows: LinearRows) -> Array:
         if not unknown.any():
             break
         # Each unknown entry should be able to balance the rest of the rows it stands in.
-        matrix = abs(matrix)
-        rest = np.sqrt(column_squares(matrix.T, np.where(unknown, 0, unit**2)) + abs(offset) ** 2)
+        matrix = absolute(matrix)
+        across = matrix.T
+        rest = np.sqrt(column_squares(across, np.where(unknown, 0, unit**2)) + abs(offset) ** 2)
         rest[rest < _RESIDUE * rest.max(initial=0)] = 0
-        count = np.sqrt(np.maximum((matrix != 0) @ unknown.astype(float), 1))
-        need = matrix.T @ (rest / count)
+        is_used = with_data(matrix, np.sign(matrix.data)) if sp.issparse(matrix) else matrix != 0
+        count = np.sqrt(np.maximum(is_used @ unknown.astype(float), 1))
+        need = across @ (rest / count)
         squares = column_squares(matrix, (rest > 0).astype(float))
         touches = squares > _RESIDUE**2 * column_squares(matrix, np.ones(rest.size))
         np.divide(need, squares, out=unit, where=unknown & (need > 0) & touches)

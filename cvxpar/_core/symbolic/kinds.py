@@ -20,6 +20,7 @@ class Kind(Enum):
     MATMUL = "mulexpression"
     MULTIPLY = "multiply"
     SUM = "sum"
+    CUMSUM = "cumsum"
     WRAP = "wrap"
     INDEX = "index"
     SPECIAL_INDEX = "specialindex"

@@ -25,17 +25,22 @@ from cvxpar._core.base.linalg import (
     stack,
 )
 from cvxpar._core.base.precision import SOLVER_ACCURACY, TIGHT_GAP, TINY
+from cvxpar._core.model.design import Design
 from cvxpar._core.model.feasibility import is_feasible, score
 from cvxpar._core.model.local import face, restricted
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import least_move, onto_rows
 from cvxpar._core.model.standard_form import Dimensions, StandardForm
+from cvxpar._core.model.units import probe_direction
 from cvxpar._proof.bound import allowed_gap, gap_scale
 from cvxpar._run.run import Run
 from cvxpar._run.subproblems import solve_convex
 from cvxpar._solvers.backends.backend import default_backend
 from cvxpar._solvers.backends.native import run_highs
+from cvxpar._solvers.interior.plans import system_for
+from cvxpar._solvers.interior.rows import RowMap
+from cvxpar._solvers.interior.systems import Diagonals
 from cvxpar._solvers.witnesses.interior import on_kinks
 
 _SMALL = 1e-3  # an objective below this, in its units, shows a solver's error
@@ -44,6 +49,9 @@ _THRESHOLDS = (1e-4, 1e-6, 1e-8, 1e-2)
 _ARRIVED = 1e-7  # in level steps: as near as a re-solve brings an entry that belongs on one
 ON_BREAKPOINT = 1e-10  # in level steps: only rounding keeps such an entry off its breakpoint
 _RANK_TOLERANCE = 1e-12  # an eigenvalue of the unit columns' Gram matrix below this counts as 0
+_FEW_COLUMNS = 400  # for which that matrix is quickest dense
+_SPRING = 1e-10  # added to it instead, if it is sparse
+_STILL = 1e-3  # of the move that a push would make against the spring alone
 _MAX_SLACK = 1e15  # in an inequality, since HiGHS takes 1e20 for infinity
 _MANY_ROWS = 50  # with this many dense equalities, their null space is the quicker way
 _FEW_MORE = 1.2  # entries for each equality; with more, that null space is too large
@@ -185,11 +193,20 @@ def _independent(matrix: Matrix) -> bool:
         return width == 0
     filled = sp.issparse(matrix) and 4 * matrix.nnz > height * width
     matrix = _normalised((dense(matrix) if filled else matrix).T).T
-    if sp.issparse(matrix) and width > DENSE_FACTOR_LIMIT:
-        # Too large to factor: look only for zero and repeated columns.
+    if not sp.issparse(matrix) or width <= _FEW_COLUMNS:
+        return cholesky(outer_gram(matrix.T), -_RANK_TOLERANCE) is not None
+    if width > DENSE_FACTOR_LIMIT:  # too large to factor: look only for zero and repeated columns
         nonzero = column_squares(matrix, np.ones(height)).all()
         return bool(nonzero) and not has_parallel_columns(matrix)
-    return cholesky(outer_gram(matrix.T), -_RANK_TOLERANCE) is not None
+    # Against a weak spring, a push moves far only along the null space.
+    system = system_for(RowMap(Design(matrix, width), np.ones(height), np.zeros(0, dtype=int)))
+    none = np.zeros(0)
+    try:
+        system.factor(Diagonals(np.full(width, _SPRING), np.ones(height), none, none))
+    except np.linalg.LinAlgError:
+        return False
+    move = system.solve(_SPRING * probe_direction(width), np.zeros(height), none)[0]
+    return bool(np.abs(move).max() < _STILL)
 
 
 def _linear_program(flat: Model, v: Array, loose: Array, unit: Array, held: Matrix) -> StandardForm:

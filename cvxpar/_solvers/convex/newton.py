@@ -9,12 +9,16 @@ for each row of A and a piecewise-linear gradient, whose Jacobian involves only 
 the prox leaves off the kinks. Equalities are rows of A with a growing penalty.
 """
 
+from __future__ import annotations
+
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import EPS, MERIT_NOISE
+from cvxpar._core.base.work import Meter, Overrun
 from cvxpar._core.model.feasibility import worst_violation
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
@@ -42,12 +46,19 @@ _MAX_FAILURES = 8  # steps whose dual was not solved
 _EASY = 2  # Newton steps that a dual takes once the kinks are found
 
 
-def newton(model: Model, start: Point | None, run: Run) -> Point:
-    """Run the method, and return its last iterate.
+def newton(run: Run, meter: Meter, step_work: float) -> Point:
+    """Run the method from the run's start, and return its last iterate.
 
-    The caller judges that, since the method cannot prove that no optimum exists.
+    The caller judges that, since the method cannot prove that no optimum exists. Each Newton step
+    spends `step_work` on the meter, and the method ends if that runs out.
     """
-    state = _State(model, start)
+    state = _State(run.model, run.start, meter)
+    with contextlib.suppress(Overrun):
+        _iterate(state, run, step_work)
+    return with_bound_multipliers(run.model, state.point())
+
+
+def _iterate(state: _State, run: Run, step_work: float) -> None:
     tol = min(run.options.tol, TOL)
     idle = 0
     failures = 0
@@ -66,9 +77,9 @@ def newton(model: Model, start: Point | None, run: Run) -> Point:
         if promising and has_converged(run, point, tol, refine=idle > 0, quick=not idle):
             break
 
+        state.systems.meter.spend(newton_steps * step_work)
         state.update_sigma(outcome)
         state.update_penalty(outcome)
-    return with_bound_multipliers(model, point)
 
 
 @dataclass(frozen=True)
@@ -94,7 +105,7 @@ class _State:
     The first `loss_rows` rows of A are the loss's, and the rest are the equalities.
     """
 
-    def __init__(self, model: Model, start: Point | None) -> None:
+    def __init__(self, model: Model, start: Point | None, meter: Meter) -> None:
         self.model = model
         self.loss = model.augmented
         self.loss_rows = model.smooth.design.height
@@ -111,7 +122,7 @@ class _State:
         self.penalty = 1.0
         self.last_residual = np.inf
         fixed_weights = self.loss.is_quadratic and self.loss is model.smooth
-        self.systems = Systems(self.loss.design, fixed_weights)
+        self.systems = Systems(self.loss.design, fixed_weights, meter)
 
     def point(self) -> Point:
         multipliers = self.model.all_multipliers(self.multipliers)

@@ -83,7 +83,7 @@ class ProximalStep:
         """Return the same step with only the listed entries free to move."""
         design = Design(self.design.columns(entries, np.ones(entries.size)), entries.size)
         loss = replace(self.loss, v=self.loss.v[entries], curvature=self.loss.curvature[entries])
-        systems = Systems(design, fixed_weights=False)
+        systems = Systems(design, fixed_weights=False, meter=self.systems.meter)
         return ProximalStep(systems, self.h.take(entries), loss, self.step[entries], self.run)
 
     def _newton(self, u: Array) -> tuple[Array, Array, int]:

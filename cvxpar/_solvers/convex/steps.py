@@ -8,18 +8,23 @@ from dataclasses import replace
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import FEASIBILITY, SOLVER_ACCURACY, TIGHT_GAP
+from cvxpar._core.base.work import Meter, in_words
 from cvxpar._core.model.point import Point
 from cvxpar._run.run import Run
+from cvxpar._run.steps import Declined
 from cvxpar._run.subproblems import solve_convex
 from cvxpar._solvers.backends.backend import default_backend, users_backend
 from cvxpar._solvers.convex import homotopy, newton
 from cvxpar._solvers.convex.active_set import active_set
+from cvxpar._solvers.convex.estimates import Estimates
 from cvxpar._solvers.convex.exact import finished
 from cvxpar._solvers.witnesses.interior import interior_minimum
 from cvxpar._solvers.witnesses.stopping import has_converged
 from cvxpar._solvers.witnesses.verdicts import conic_optimum
 
 _FELL_SHORT = "did not reach the tolerance"
+_PATIENCE = 5  # times its estimate, for which the semismooth method may go on
+_BRIEF = 1e8  # work that is always worth a second method's try
 
 
 def by_active_set(run: Run) -> str | None:
@@ -46,11 +51,32 @@ def by_homotopy(run: Run) -> str | None:
 
 
 def by_semismooth_newton(run: Run, is_final: bool = True) -> str | None:
-    point = newton.newton(run.model, run.start, run)
-    if not has_converged(run, point, _tolerance(run, is_final), refine=True):
-        return _FELL_SHORT
-    run.store.conclude(_on_a_vertex(run, point) if is_final else point)
-    return None
+    """Take Newton steps if they look cheapest, and hand over if they take far more work."""
+    work = run.kept(Estimates)
+    if work.semismooth > work.least_interior and work.semismooth > work.interior:
+        theirs = in_words(work.interior)
+        raise Declined(f"about {in_words(work.semismooth)} of work, against {theirs} for the next")
+    return _newton_within(run, _PATIENCE * work.semismooth, is_final)
+
+
+def by_semismooth_newton_after_all(run: Run, is_final: bool = True) -> str | None:
+    """Take Newton steps where the interior-point method has failed, for a few times its work."""
+    work = run.kept(Estimates)
+    if work.has_tried_semismooth:
+        raise Declined("it has been tried")
+    return _newton_within(run, _PATIENCE * min(work.interior, work.conic) + _BRIEF, is_final)
+
+
+def _newton_within(run: Run, allowance: float, is_final: bool) -> str | None:
+    """Run the method for this much work, or for as much as any other would take if that is more."""
+    work = run.kept(Estimates)
+    work.has_tried_semismooth = True
+    meter = Meter(allowance, lambda: min(work.interior, work.conic))
+    point = newton.newton(run, meter, work.newton_step)
+    if has_converged(run, point, _tolerance(run, is_final), refine=True):
+        run.store.conclude(_on_a_vertex(run, point) if is_final else point)
+        return None
+    return "overran its estimate, and handed over" if meter.is_over else _FELL_SHORT
 
 
 class _Iterates:
@@ -77,12 +103,17 @@ class _Iterates:
             self._run.store.offer(Point(v), value)
 
 
-def by_interior_point(run: Run, is_final: bool = True, is_recorded: bool = True) -> str | None:
+def by_interior_point(run: Run, is_final: bool = True, may_decline: bool = True) -> str | None:
+    work = run.kept(Estimates)
+    if may_decline and work.conic < work.interior:
+        theirs = in_words(work.conic)
+        raise Declined(f"about {in_words(work.interior)} of work, against {theirs} for the next")
     iterates = _Iterates(run)
-    observer = iterates.observe if is_final and is_recorded else None
+    observer = iterates.observe if is_final else None
     solved = None
     try:
-        solved = interior_minimum(run.model, run.clock, _tolerance(run, is_final), observer)
+        tol = _tolerance(run, is_final)
+        solved = interior_minimum(run.model, run.clock, tol, observer, work.preparation)
     finally:
         if solved is None:
             iterates.offer()

@@ -6,8 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.damped import DENSE_FACTOR_LIMIT, Columns, Damped, conjugate_gradients
+from cvxpar._core.base.damped import (
+    DENSE_FACTOR_LIMIT,
+    Columns,
+    Damped,
+    conjugate_gradient_work,
+    conjugate_gradients,
+)
 from cvxpar._core.base.linalg import outer_gram, scaled
+from cvxpar._core.base.work import DENSE_FLOP, Meter
 from cvxpar._core.model.design import Design
 
 _BATCH = 1024  # columns copied at once
@@ -15,10 +22,7 @@ _SAME_WEIGHT = 1e-12  # a relative change in a column's weight that is not worth
 _LIGHT = 1e-3  # of the heaviest weight; removing a column from among such leaves only rounding
 _ROUGH_ACCURACY = 5e-2  # of an iterative solve; the line search makes up for the rest
 _DIRECTION_ACCURACY = 1e-3  # the same for a large system, which repays more care
-# These three are times, counted in operations of a dense factorization.
-_CALL_FLOPS = 200_000  # a step of conjugate gradients, whatever its size
-_NONZERO_FLOPS = 40  # each nonzero in such a step
-_FILL_FLOPS = 40  # forming an entry of the matrix to be factored
+_FILL = 1.5  # the work of forming an entry of the matrix to be factored
 _FEW_STEPS = 30  # of conjugate gradients; a factor that costs less is the better way
 
 
@@ -29,12 +33,15 @@ class Systems:
     For a dense tall A with `fixed_weights` on its rows, it cuts each system from one Gram matrix.
     """
 
-    def __init__(self, design: Design, fixed_weights: bool) -> None:
+    def __init__(self, design: Design, fixed_weights: bool, meter: Meter | None = None) -> None:
+        self.meter = meter or Meter()
         self.design = design
         self.fixed_weights = fixed_weights
         self._weights = np.zeros(design.width)
         self._gram: Array | None = None
-        self._iterates = sp.issparse(design.matrix) and design.height <= DENSE_FACTOR_LIMIT
+        self._iterates = (
+            sp.issparse(design.matrix) and min(design.matrix.shape) <= DENSE_FACTOR_LIMIT
+        )
 
     def direction(self, rows: Array, columns: Array, scale: Array, rhs: Array) -> Array:
         """Return (I + B B')^-1 rhs, roughly, where B = diag(rows) A[:, columns] diag(scale).
@@ -43,15 +50,19 @@ class Systems:
         """
         design = self.design
         if self._iterates:
-            nonzeros = design.matrix.nnz * columns.size / design.width
-            flops = min(design.height, columns.size) ** 3 / 3 + _FILL_FLOPS * design.height**2
-            steps = int(flops / (_CALL_FLOPS + _NONZERO_FLOPS * nonzeros))
+            nonzeros = design.matrix.nnz * columns.size // design.width
+            size = min(design.height, columns.size)
+            work = DENSE_FLOP * size**3 / 3 + _FILL * min(design.matrix.shape) ** 2
+            steps = int(2 * work / conjugate_gradient_work(nonzeros, design.height))
             if steps >= _FEW_STEPS:
                 block = scaled(design.columns(columns, scale), rows)
-                x, self._iterates = conjugate_gradients(block, rhs, _ROUGH_ACCURACY, steps)
+                x, self._iterates = conjugate_gradients(
+                    block, rhs, _ROUGH_ACCURACY, steps, self.meter
+                )
                 return x  # even cut short, it goes downhill
         system = self(rows, columns, scale)
         system.accuracy = _DIRECTION_ACCURACY
+        system.meter = self.meter
         return system.rows(rhs)
 
     def __call__(self, rows: Array, columns: Array, scale: Array) -> Damped:

@@ -18,7 +18,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.units import binned, typical
 from cvxpar._solvers.first_order.row_prox import row_prox
 from cvxpar._solvers.first_order.splitting import PROXIMAL_WEIGHT, Metric, hold
-from cvxpar._solvers.interior.costs import system_for
+from cvxpar._solvers.interior.plans import system_for
 from cvxpar._solvers.interior.rows import Part, Rows
 from cvxpar._solvers.interior.systems import Diagonals
 

@@ -17,7 +17,7 @@ from cvxpar._solvers.backends.backend import users_backend
 from cvxpar._solvers.backends.program import Program
 from cvxpar._solvers.convex.systems import Systems
 from cvxpar._solvers.first_order.splitting import Splitting, is_factorable
-from cvxpar._solvers.interior.costs import system_for
+from cvxpar._solvers.interior.plans import system_for
 from cvxpar._solvers.interior.rows import Rows
 from cvxpar._solvers.interior.systems import Diagonals, System
 from cvxpar._solvers.witnesses.solver import solve_program

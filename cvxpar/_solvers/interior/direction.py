@@ -8,8 +8,8 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._solvers.interior.iterate import Iterate
 from cvxpar._solvers.interior.systems import Diagonals, System
 
-# Free coordinates and equalities get weak proximal terms, relative to the first barrier. Weaker ones
-# would cost the factorization its digits, and stronger ones slow the method on long chains.
+# Free coordinates and equalities get weak proximal terms, relative to the first barrier. Weaker
+# ones would cost the factorization its digits, and stronger ones slow the method on long chains.
 _PRIMAL_PROXIMAL = 1e-7
 _DUAL_PROXIMAL = 1e-8
 _HELD = 1e-30  # the compliance of an entry that cannot move, in its units

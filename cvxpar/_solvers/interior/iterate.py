@@ -22,8 +22,7 @@ class Iterate:
     The complementary products keep the proportions that they start with, and fall with `mu`.
     """
 
-    def __init__(self, model: Model) -> None:
-        layout = Layout(model)
+    def __init__(self, model: Model, layout: Layout) -> None:
         segments = Segments(layout.tables, layout.start)
         self.layout = layout
         self.segments = segments

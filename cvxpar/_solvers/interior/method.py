@@ -8,9 +8,10 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals
-from cvxpar._solvers.interior.costs import system_for
 from cvxpar._solvers.interior.direction import Direction, Newton, Targets
 from cvxpar._solvers.interior.iterate import Iterate
+from cvxpar._solvers.interior.layout import Layout
+from cvxpar._solvers.interior.plans import plan_for
 
 _TO_BOUNDARY = 0.99
 _FULL_CORRECTION = 1 / 3  # the length of a predictor from which its second-order term is believed
@@ -25,8 +26,22 @@ def takes(model: Model) -> bool:
     composite = model.composite
     if composite is None or len(composite.budgets) > _MAX_BUDGETS:
         return False
-    increments = sum(term.weight.size * term.pieces.kinks.size for term in model.terms)
-    return increments <= _MAX_INCREMENTS and bool(np.any(model.box[0] < model.box[1]))
+    return count_increments(model) <= _MAX_INCREMENTS and bool(np.any(model.box[0] < model.box[1]))
+
+
+def count_increments(model: Model) -> int:
+    return sum(term.weight.size * term.pieces.kinks.size for term in model.terms)
+
+
+class Preparation:
+    """Hold the layout of a model and the plan for its systems. They serve one run of the method."""
+
+    def __init__(self, model: Model) -> None:
+        layout = Layout(model)
+        self.layout = layout
+        mixed = layout.rows.mixed
+        has_fixed_weights = model.smooth.is_quadratic and not layout.is_hard[:mixed].any()
+        self.plan = plan_for(layout.rows, layout.group, has_fixed_weights)
 
 
 class _Move(NamedTuple):
@@ -43,12 +58,12 @@ class InteriorPoint:
     With `drop`, it fixes pieces that look far from the answer, and sets `dropped` if it does.
     """
 
-    def __init__(self, model: Model, drop: bool) -> None:
-        self.iterate = Iterate(model)
+    def __init__(self, model: Model, drop: bool, preparation: Preparation | None = None) -> None:
+        preparation = preparation or Preparation(model)
+        self.iterate = Iterate(model, preparation.layout)
+        self.system = preparation.plan.build()
         self.drop = drop
         self.dropped = False
-        layout = self.iterate.layout
-        self.system = system_for(layout.rows, layout.group)
 
     def step(self) -> None:
         at = self.iterate

@@ -23,7 +23,7 @@ from cvxpar._proof.checks.fenchel import dual_entries, fenchel_bound, into_domai
 from cvxpar._proof.checks.termwise import termwise_bound
 from cvxpar._proof.claims import Claim
 from cvxpar._run.clock import Clock
-from cvxpar._solvers.interior.method import InteriorPoint, takes
+from cvxpar._solvers.interior.method import InteriorPoint, Preparation, takes
 from cvxpar._solvers.witnesses.multipliers import with_all_duals
 
 # Sees each iterate v, with its objective, its largest relative residual and its duality gap.
@@ -43,7 +43,11 @@ _ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
 
 
 def interior_minimum(
-    model: Model, clock: Clock, tol: float, observe: Observer | None = None
+    model: Model,
+    clock: Clock,
+    tol: float,
+    observe: Observer | None = None,
+    preparation: Preparation | None = None,
 ) -> tuple[Point, Bound] | None:
     """Return a feasible point on its kinks, with its duals, and a bound within `tol`.
 
@@ -58,7 +62,8 @@ def interior_minimum(
     value = np.inf
     bound = Bound()
     with np.errstate(all="ignore"):  # a breakdown ends in a failed check
-        for (v, dual_points), goal in zip(_candidates(model, clock, observe), _goals(model, tol)):
+        candidates = _candidates(model, clock, observe, preparation)
+        for (v, dual_points), goal in zip(candidates, _goals(model, tol)):
             new_value = score(model, v)
             if new_value <= value:
                 best = v
@@ -117,14 +122,14 @@ def _goals(model: Model, tol: float) -> Iterator[float]:
 
 
 def _candidates(
-    model: Model, clock: Clock, observe: Observer | None
+    model: Model, clock: Clock, observe: Observer | None, preparation: Preparation | None
 ) -> Iterator[tuple[Array, list[Duals]]]:
     """Yield the point of each crossover, with its dual points.
 
     If a run that dropped pieces fails, one that keeps them follows.
     """
     for drop in (True, False):
-        method = InteriorPoint(model, drop)
+        method = InteriorPoint(model, drop, preparation if drop else None)
         with contextlib.suppress(np.linalg.LinAlgError):
             yield from islice(_crossovers(model, method, clock, observe), _MAX_CROSSOVERS)
         if not method.dropped:
