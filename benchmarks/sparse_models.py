@@ -213,8 +213,29 @@ def landing(m, rng, size):
     return cp.sum_squares(position - path) + 20 * m.penalty(thrust, 2)
 
 
+def bandwidth(m, rng, size):
+    """Share links among users with logarithmic utility, who come and go over time."""
+    slots = 200 * size
+    rate = cp.Variable((slots, 10))
+    routes = (rng.random((10, 4)) < 0.4) * 1.0
+    queue = m.stock(np.zeros(4), rate @ routes - rng.uniform(3, 6, (slots, 4)))
+    m.require(queue <= 5)
+    return m.penalty(rate, 4) - cp.sum(cp.multiply(rng.uniform(1, 9, rate.shape), cp.log(rate)))
+
+
+def liquidation(m, rng, size):
+    """Sell holdings over time, against a market impact that grows as the power 3/2."""
+    periods = 200 * size
+    sale = cp.Variable((periods, 8))
+    held = m.stock(rng.uniform(50, 300, 8), -sale)
+    m.require(held[-1] == 0)
+    impact = cp.sum(cp.multiply(rng.uniform(0.5, 2, sale.shape), cp.abs(sale) ** 1.5))
+    return impact + 1e-4 * cp.sum_squares(held) + m.penalty(sale, 4)
+
+
 KINDS = [masses, storage, reservoirs, trading, track, shipping, power_grid, ratings]
 KINDS += [scenario_tree, rod, terrain, landing]
+CONIC_KINDS = [bandwidth, liquidation]  # these have atoms that only a conic solver takes
 
 
 def _band(rng, nodes):

@@ -69,6 +69,18 @@ CONSTRAINTS = {
     "two budgets": lambda m: [cp.norm1(m.x) + cp.norm(m.x) <= 2, cp.norm(m.G @ m.x) <= 0.2],
     "PAR budget": lambda m: [m.p(m.x - m.near) <= m.p(cp.Constant(0 * m.near)).value + 0.5],
     "largest plus sum": lambda m: [cp.max(m.G @ m.x) + cp.norm1(m.x) <= 1],
+    "norms of rows": lambda m: [cp.norm(m.X + m.x[:, None] - 1, axis=1) <= 1.2],
+    "cones": lambda m: [
+        cp.norm(cp.vstack([m.X.T - 0.4, m.near]), axis=0) <= m.x + 0.6,
+        cp.norm(m.x) <= 2,
+    ],
+    "many robust rows": lambda m: [
+        2 * cp.norm(np.roll(m.G, k) @ m.x) + np.roll(m.near, k) @ m.x <= 1 + k / 9
+        for k in range(22)
+    ],
+    "many balls": lambda m: [
+        cp.sum_squares(np.roll(m.G, k) @ m.x - 0.1) <= 0.5 + k / 9 for k in range(22)
+    ],
     "box": lambda m: [cp.abs(m.x - m.near) <= 0.3],
     "rate": lambda m: [cp.abs(cp.diff(m.x)) <= 0.3, cp.norm_inf(m.G @ m.x) <= 0.2],
     "epigraph": lambda m: [cp.norm_inf(m.x) <= m.c + 0.2],

@@ -16,7 +16,7 @@ from cvxpar._core.symbolic.tree import Node
 from cvxpar._parse import data_checks
 from cvxpar._parse.affine import Affine, stacked_matrix
 from cvxpar._parse.data_checks import NotDCPError
-from cvxpar._parse.forms import recognise_limit
+from cvxpar._parse.forms import recognise_limit, with_few_budgets
 from cvxpar._parse.trees import TreeReader
 
 _REFUSED: dict[Kind | None, str] = {
@@ -56,7 +56,7 @@ def read_constraints(
             written = [*problem.constraints, *trees.implied][position]
             raise NotDCPError(f"The constraint {written} breaks the DCP rules.")
         cones.append(Cone(node.atom, node.children, recognise_limit(constraint, trees.affine)))
-    return _rows(linear, trees.affine.width), tuple(cones), are_rows
+    return _rows(linear, trees.affine.width), with_few_budgets(cones), are_rows
 
 
 def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, ...]:

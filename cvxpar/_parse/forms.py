@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import flatten, positions, selection
+from cvxpar._core.base.linalg import canonical, flatten, positions, selection
 from cvxpar._core.function.atom import ParAtom
-from cvxpar._core.model.blocks import Budget, RowBlock, Sum, Walls
+from cvxpar._core.model.blocks import MAX_BUDGETS, Budget, Cone, NormLimits, RowBlock, Sum, Walls
 from cvxpar._core.model.design import Design
 from cvxpar._core.model.functions import (
     ABSOLUTE,
@@ -23,11 +23,12 @@ from cvxpar._core.model.functions import (
     Norms,
     Piecewise,
     RowFunction,
+    SecondOrderCones,
 )
 from cvxpar._core.model.losses import Squares
 from cvxpar._core.symbolic.evaluate import is_affine, is_fixed
 from cvxpar._core.symbolic.kinds import Kind, kind_of
-from cvxpar._parse.affine import Affine, add, concatenate
+from cvxpar._parse.affine import Affine, add, concatenate, stacked_matrix
 from cvxpar._parse.linearize import Linearizer, flat_value
 from cvxpar._parse.recognise import recognise, unreduced
 from cvxpar._parse.weights import split_objective
@@ -130,14 +131,16 @@ def _shifted_rows(total: cp.Expression, read: Linearizer) -> tuple[Affine, Array
     return found[0].plus(np.asarray(shift)[found[1]]), found[1]
 
 
-def recognise_limit(constraint: cp.Constraint, read: Linearizer) -> Budget | Walls | None:
+def recognise_limit(
+    constraint: cp.Constraint, read: Linearizer
+) -> Budget | Walls | NormLimits | None:
     """Return a convex inequality in blocks, or None if it is not recognised."""
     if kind_of(constraint) is not Kind.INEQUALITY or read.literal or not constraint.size:
         return None
     if walls := _walls(constraint, read):
         return walls
     if constraint.size > 1:
-        return None
+        return _norm_limits(constraint, read)
     weights, linear, constant, is_rounded = split_objective(constraint.expr, 1.0, read)
     if is_rounded or not np.isfinite(constant) or any(is_affine(atom) for atom, _ in weights):
         return None
@@ -165,6 +168,30 @@ def _walls(constraint: cp.Constraint, read: Linearizer) -> Walls | None:
     matrix = rows.as_matrix(read.width)
     block = RowBlock.of(matrix, rows.offset, Piecewise(np.ones(rows.size), WALL))
     return Walls(Sum((block,), np.zeros(read.width)), entry)
+
+
+def _norm_limits(constraint: cp.Constraint, read: Linearizer) -> NormLimits | None:
+    """Read norm(X, axis) <= affine as a cone for each norm, or return None."""
+    norms, side = constraint.args
+    if kind_of(norms) is not Kind.PNORM or norms.p != 2 or norms.size != constraint.size:
+        return None
+    heads = _affine(side, constraint.shape, read)
+    tails = _affine(norms.args[0], norms.args[0].shape, read)
+    if not (heads and tails and np.isfinite(heads.offset).all()) or heads.remainder is not None:
+        return None
+    group = np.concatenate([np.arange(heads.size), _outputs(norms)])
+    matrix = canonical(stacked_matrix([heads, tails], read.width))
+    offset = np.concatenate([heads.offset, tails.offset])
+    block = RowBlock.of(matrix, offset, SecondOrderCones(np.ones(heads.size), group))
+    return NormLimits(Sum((block,), np.zeros(read.width)))
+
+
+def with_few_budgets(cones: list[Cone]) -> tuple[Cone, ...]:
+    """Return the same constraints, with the budgets of one norm as cones if there are many."""
+    if sum(isinstance(cone.limit, Budget) for cone in cones) <= MAX_BUDGETS:
+        return tuple(cones)
+    limits = (isinstance(cone.limit, Budget) and NormLimits.of(cone.limit) for cone in cones)
+    return tuple(replace(cone, limit=new) if new else cone for cone, new in zip(cones, limits))
 
 
 def _ball(

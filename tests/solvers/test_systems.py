@@ -3,8 +3,8 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from cvxpar._core.base.band import Band
 from cvxpar._core.model.design import Design
-from cvxpar._solvers.interior.band import Band
 from cvxpar._solvers.interior.folding import Folded, Folding
 from cvxpar._solvers.interior.ldl import SparseLDL, factor_size
 from cvxpar._solvers.interior.plans import plan_for

@@ -1,20 +1,22 @@
 """Linear systems with the matrix I + B B' or I + B' B."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas
-from scipy.sparse.linalg import splu
 
 from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.band import Band, count_pairs, factor_work
 from cvxpar._core.base.linalg import cholesky, column_squares, outer_gram, substitute, times
-from cvxpar._core.base.work import NONZERO, Meter
+from cvxpar._core.base.work import DENSE_FLOP, NONZERO, PAIR, Meter
 
 Solve = Callable[[Array], Array]
 DENSE_FACTOR_LIMIT = 1500  # the largest sparse system worth a dense Cholesky factor
-_MAX_BAND_WORK = 1e10  # operations in a banded factorization: a few seconds
+_BAND_CALLS = 300_000  # the work of a banded factor, whatever its size
+_LIKELY_CG_STEPS = 1000  # on a matrix that has a narrow band, and so is seldom well conditioned
 _CG_ACCURACY = 1e-10  # near that of a factorization, unless the caller asks for less
 _CG_STEPS = 5000
 _CG_CALLS = 15_000  # the work of a step, whatever its size
@@ -44,9 +46,9 @@ class Columns:
 class Damped:
     """Solve with I + B B' and I + B' B by factoring just one of them.
 
-    Given a matrix B it picks the smaller. A large sparse one is never factored densely: it gets a
-    sparse factor if it is banded, and conjugate gradients otherwise. Given `Columns`, it needs
-    `gram`, which builds the lower triangle of B B' (if `wide`) or of B' B.
+    Given a matrix B it picks the smaller. A sparse one gets a banded factor if that is cheapest.
+    Otherwise a large one gets conjugate gradients. Given `Columns`, it needs `gram`, which builds
+    the lower triangle of B B' (if `wide`) or of B' B.
     """
 
     def __init__(
@@ -68,10 +70,10 @@ class Damped:
         size = side.shape[0]
         if size == 0:
             self._solve = np.copy
+        elif sp.issparse(side) and (solve := _banded(sp.csc_array(side))):
+            self._solve = solve
         elif not sp.issparse(side) or size <= DENSE_FACTOR_LIMIT:
             self._solve = self._factored(lambda: outer_gram(side))
-        elif _bandwidth(side) < min(size / 20, np.sqrt(_MAX_BAND_WORK / size)):
-            self._solve = splu(sp.csc_array(side @ side.T + sp.eye_array(size))).solve
         else:
             self._solve = lambda rhs: conjugate_gradients(
                 side, rhs, self.accuracy, meter=self.meter
@@ -149,11 +151,20 @@ def conjugate_gradients(
     return np.ldexp(x, exponent), error <= goal < np.inf
 
 
-def _bandwidth(side: Matrix) -> float:
-    """Return the half bandwidth of side @ side.T."""
-    side = sp.csc_array(side)
-    starts = side.indptr[:-1][np.diff(side.indptr) > 0]
-    if not starts.size:
-        return 0.0
-    spans = np.maximum.reduceat(side.indices, starts) - np.minimum.reduceat(side.indices, starts)
-    return float(spans.max())
+def _banded(side: sp.csc_array) -> Solve | None:
+    """Return a banded solver for I + side @ side.T, or None if another way is quicker."""
+    size = side.shape[0]
+    other = DENSE_FLOP * size**3 / 3
+    if size > DENSE_FACTOR_LIMIT:
+        other = _LIKELY_CG_STEPS * conjugate_gradient_work(side.nnz, size)
+    forming = _BAND_CALLS + 3 * PAIR * count_pairs(np.diff(side.indptr))
+    if 4 * forming > other:  # the look would be wasted too often
+        return None
+    band = Band(side)
+    if forming + factor_work(size, band.width) > other:
+        return None
+    for jitter in _JITTERS:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            band.factor(np.ones(side.shape[1]), np.ones(size), jitter)
+            return band.solve
+    return None

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpar._core.base.arrays import Array, Matrix
-from cvxpar._core.base.linalg import stack
+from cvxpar._core.base.linalg import canonical, scaled, stack
 from cvxpar._core.model.design import Design
-from cvxpar._core.model.functions import RowFunction
+from cvxpar._core.model.functions import Norms, RowFunction, SecondOrderCones
 from cvxpar._core.symbolic.tree import Node
 
+MAX_BUDGETS = 20  # each costs the interior-point method a solve in every iteration
 _FEW_ROWS = 200  # in a block whose calls cost more than its arithmetic
 
 
@@ -111,7 +112,46 @@ class Walls:
 
 
 @dataclass(frozen=True, eq=False)
+class NormLimits:
+    """Hold limits on Euclidean norms, whose `form` has one block of cones.
+
+    With a `radius`, the user wrote the one limit as norm^2 - radius^2 <= 0.
+    """
+
+    form: Sum
+    radius: float = 0.0
+
+    @staticmethod
+    def of(budget: Budget) -> NormLimits | None:
+        """Return the same constraint, if the budget has one norm and nothing else but a line."""
+        form = budget.form
+        norm = form.blocks[0]
+        f = norm.function
+        if len(form.blocks) > 1 or not isinstance(f, Norms) or f.weight.size > 1:
+            return None
+        tails = scaled(canonical(norm.design.matrix), f.weight * norm.scale)
+        matrix = stack([canonical(-form.linear[None]), tails], axis=0)
+        offset = np.append(-form.constant, f.weight * norm.offset)
+        cone = SecondOrderCones(np.ones(1), np.zeros(offset.size, dtype=int))
+        return NormLimits(Sum((RowBlock.of(matrix, offset, cone),), 0 * form.linear), budget.radius)
+
+    @property
+    def _cones(self) -> SecondOrderCones:
+        cones = self.form.blocks[0].function
+        assert isinstance(cones, SecondOrderCones)
+        return cones
+
+    def excess(self, v: Array) -> Array:
+        a = self.form.blocks[0].argument(v)
+        value = self._cones.tail_norms(a) - a[self._cones.heads]
+        return value * (value + 2 * self.radius) if self.radius else value
+
+    def dual(self, multiplier: float, slopes: list[Array]) -> Array:
+        return -slopes[0][self._cones.heads] / (2 * self.radius or 1)
+
+
+@dataclass(frozen=True, eq=False)
 class Cone(Node):
     """A Cone is a constraint that is not linear, with its form in blocks if that is recognised."""
 
-    limit: Budget | Walls | None = None
+    limit: Budget | Walls | NormLimits | None = None

@@ -135,6 +135,27 @@ class Norms(Grouped):
         return w * (radius / np.maximum(self.each(w), radius + TINY))[self.group], w[:0]
 
 
+class SecondOrderCones(Grouped):
+    """Allow each group only if its first row, the head, is at least the norm of the others."""
+
+    @cached_property
+    def heads(self) -> Array:
+        return np.unique(self.group, return_index=True)[1]
+
+    def tail_norms(self, a: Array) -> Array:
+        squares = a * a
+        squares[self.heads] = 0
+        return np.sqrt(self.sums(squares))
+
+    def each(self, a: Array) -> Array:
+        return np.zeros(self.weight.size)
+
+    def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
+        w = w.copy()
+        w[self.heads] = np.minimum(w[self.heads], -self.tail_norms(w))
+        return w, w[:0]
+
+
 class Maxima(Grouped):
     """Take the largest row of each group."""
 

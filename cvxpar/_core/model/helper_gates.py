@@ -31,6 +31,16 @@ class DirectGates(NamedTuple):
     is_cone_replaced: Array
 
 
+def has_helpers(model: Formulation) -> bool:
+    """Say whether some row has one continuous entry, beside discrete ones."""
+    rows = model.coupling
+    is_continuous = ~model.is_discrete[rows.matrix.indices]
+    return bool(
+        len(rows)
+        and np.any(np.add.reduceat(is_continuous, rows.matrix.indptr[:-1], dtype=int) == 1)
+    )
+
+
 def direct_gates(model: Formulation, sizes: Array) -> DirectGates:
     """Derive the constraints that gate each entry by its switch directly, with no helper.
 
@@ -126,7 +136,10 @@ def _defined_terms(rows: LinearRows, is_discrete: Array) -> Array:
     is_defined = np.zeros(column.size, dtype=bool)
     for _ in range(_CHAIN):
         is_unknown = ~is_known[column]
-        is_defined |= is_unknown & (np.bincount(row, is_unknown, len(rows)) == 1)[row]
+        is_alone = np.bincount(row[is_unknown], minlength=len(rows)) == 1
+        if not is_alone.any():
+            break
+        is_defined |= is_unknown & is_alone[row]
         is_known[column[is_defined]] = True
     return np.flatnonzero(is_defined)
 

@@ -18,7 +18,7 @@ from cvxpar._core.model.big_m import opened_cone, opened_rows
 from cvxpar._core.model.columns import independent_columns
 from cvxpar._core.model.design import Design
 from cvxpar._core.model.formulation import Formulation
-from cvxpar._core.model.helper_gates import DirectGates, direct_gates
+from cvxpar._core.model.helper_gates import DirectGates, direct_gates, has_helpers
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.smooth import SmoothLoss
@@ -46,7 +46,7 @@ class Model(Formulation):
     @cached_property
     def direct_gates(self) -> DirectGates | None:
         """Return the gates that go through a helper, rewritten without it, or None if none does."""
-        if self.is_discrete.all() or not (self.is_discrete.any() and len(self.coupling)):
+        if not has_helpers(self):
             return None
         gates = direct_gates(self, self.resolution.sizes)
         return gates if len(gates.rows) or gates.cones else None

@@ -47,6 +47,7 @@ _SMALL = 1e-3  # an objective below this, in its units, shows a solver's error
 # How near a breakpoint, in steps, an entry must be to be tried on it.
 _THRESHOLDS = (1e-4, 1e-6, 1e-8, 1e-2)
 _ARRIVED = 1e-7  # in level steps: as near as a re-solve brings an entry that belongs on one
+_DOUBTFUL = 3e-5  # in level steps: an entry this near may belong on one, if only just
 ON_BREAKPOINT = 1e-10  # in level steps: only rounding keeps such an entry off its breakpoint
 _RANK_TOLERANCE = 1e-12  # an eigenvalue of the unit columns' Gram matrix below this counts as 0
 _FEW_COLUMNS = 400  # for which that matrix is quickest dense
@@ -72,6 +73,11 @@ def finished(model: Model, point: Point, run: Run, on_levels: bool) -> Point:
 
 def snap(model: Model, v: Array, run: Run) -> Array:
     """Hold the entries near breakpoints on them and re-solve the rest, if that is no worse."""
+    flat = face_near(model, v, _ARRIVED)
+    if _count_held(flat) == _count_held(face_near(model, v, _DOUBTFUL)):
+        moved = onto_rows(flat, flat.clip(v))  # so short a move needs no re-solve
+        if no_worse(model, moved, v):
+            return moved
     for threshold in _THRESHOLDS:
         new = refit(model, v, threshold, run)
         if new is not None and no_worse(model, new, v):
@@ -89,7 +95,7 @@ def refit(model: Model, v: Array, threshold: float, run: Run) -> Array | None:
     held = (0, 0)
     for _ in range(3):
         flat = face_near(model, v, threshold)
-        count = (int(np.sum(flat.lower == flat.upper)), int(flat.rows.equal.sum()))
+        count = _count_held(flat)
         if best is not None and count == held:
             break
         try:
@@ -100,6 +106,10 @@ def refit(model: Model, v: Array, threshold: float, run: Run) -> Array | None:
         held = count
         threshold = min(threshold, _ARRIVED)
     return best
+
+
+def _count_held(flat: Model) -> tuple[int, int]:
+    return int(np.sum(flat.lower == flat.upper)), int(flat.rows.equal.sum())
 
 
 def face_near(model: Model, v: Array, threshold: float) -> Model:

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.composite import NO_BUDGET
-from cvxpar._core.model.functions import POINT, Grouped, Piecewise, RowFunction
+from cvxpar._core.model.functions import POINT, Grouped, Piecewise, RowFunction, SecondOrderCones
 from cvxpar._core.model.losses import RowLoss, Squares
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.units import binned, typical
@@ -29,6 +29,8 @@ _MULTIPLIER_ACCURACY = 1e-10  # of a budget's multiplier in a projection
 def has_graph_form(model: Model) -> bool:
     composite = model.composite
     if composite is None or not np.any(model.box[0] < model.box[1]):
+        return False
+    if any(isinstance(block.function, SecondOrderCones) for block in composite.blocks):
         return False
     return not any(budget.linear.any() for budget in composite.budgets)
 

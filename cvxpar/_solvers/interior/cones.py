@@ -1,7 +1,8 @@
 """Euclidean norms as second-order cones, with Nesterov-Todd scaling.
 
 Each group has a primal vector (s, a) with s >= |a|, and a dual vector (k, -w) whose head k must
-equal the group's weight. A vector is held as an array of all the heads and then all the tails.
+equal the group's weight, unless s is a row itself. A vector is held as an array of all the heads
+and then all the tails.
 """
 
 import numpy as np

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.precision import TINY
 from cvxpar._solvers.interior.iterate import Iterate
 from cvxpar._solvers.interior.systems import Diagonals, System
 
@@ -45,7 +46,9 @@ class Newton:
         layout = at.layout
         free = at.segments.free
         unit = layout.unit[layout.a]
-        weakness = _PRIMAL_PROXIMAL * at.level
+        weakness = _PRIMAL_PROXIMAL * min(
+            at.level, (at.objective_size + at.gap) / layout.rows.width + TINY
+        )
         radius = np.maximum(layout.unit[free], np.abs(at.z[free]))
         self.compliance = at.segments.linearise(radius**2 / weakness, held)
         dv = self.compliance[layout.v]
@@ -59,6 +62,8 @@ class Newton:
         if at.cones:
             c = c.copy()
             da[layout.normed], c[layout.normed], more = at.cones.linearise()
+            da[layout.heads] = -at.cones.squared[at.limited]
+            c[layout.heads] = at.cones.axis[at.limited]
             hs = np.concatenate([hs, more])
         # A row with a large dual gets a weaker term, so that it is met as closely as the others.
         floor = _DUAL_PROXIMAL * at.level / np.maximum(at.w**2, (at.level / unit) ** 2)
@@ -119,7 +124,9 @@ class Newton:
         if cones:
             cone_shift = cones.shift(targets.cones)
             head_move = weights[first:] - cones.dual[cones.heads]
+            head_move[at.limited] = 0
             shift[layout.a][layout.normed] = cone_shift[cones.tails]
+            shift[layout.a][layout.heads] = cone_shift[at.limited]
             rs = np.concatenate([rs[:first], -cones.axis[cones.heads] * head_move])
 
         own = shift[layout.v]
@@ -134,6 +141,7 @@ class Newton:
         dy[layout.b] = budget_multipliers - at.budget_multipliers
         primal = dual = dv[:0]
         if cones:
+            head_move[at.limited] = -dw[layout.heads]
             dual = np.concatenate([head_move, -dw[layout.normed]])
             primal = cones.primal_move(cone_shift, dual, ds[first:])
         overspent = budget_multipliers  # empty if there are no budgets

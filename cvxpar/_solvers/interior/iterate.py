@@ -30,6 +30,9 @@ class Iterate:
         self.tangents = layout.tangents
         group = layout.group[layout.normed] - self.offsets.size
         heights = 2 * np.sqrt(np.bincount(group, layout.unit[layout.a][layout.normed] ** 2))
+        limits = layout.start[layout.a][layout.heads]
+        self.limited = slice(heights.size - limits.size, heights.size)  # the cones with a head row
+        heights[self.limited] = np.maximum(heights[self.limited] / 2, np.abs(limits))
         layout.complete_budgets(segments, heights)
 
         # A start must outweigh the answer, and every part gets a fair share of the barrier.
@@ -47,6 +50,7 @@ class Iterate:
         if group.size:
             self.cones = NormCones(group, heights, total * np.bincount(group) / group.size)
         self.mu = 1.0
+        self.objective_size = np.inf  # set by whoever measures the objective
         self.measure()
 
     def _cost_of_a_step(self, heights: Array) -> float:
@@ -85,6 +89,8 @@ class Iterate:
         if cones:
             a[layout.normed] = cones.primal[cones.tails]
             self.w[layout.normed] = -cones.dual[cones.tails]
+            a[layout.heads] = cones.primal[self.limited]
+            self.w[layout.heads] = -cones.dual[self.limited]
             self.gap = self.gap + cones.primal @ cones.dual
             degree = degree + cones.weight.sum()
         self.residual = a - layout.rows.product(v, remember=True) - layout.rows.offset

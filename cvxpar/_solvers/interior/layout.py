@@ -10,7 +10,15 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.function.pieces import Pieces
 from cvxpar._core.model.composite import NO_BUDGET
-from cvxpar._core.model.functions import WALL, Exponential, Grouped, Maxima, Norms, Piecewise
+from cvxpar._core.model.functions import (
+    WALL,
+    Exponential,
+    Grouped,
+    Maxima,
+    Norms,
+    Piecewise,
+    SecondOrderCones,
+)
 from cvxpar._core.model.losses import ClippedSquare, RowLoss
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.units import typical
@@ -19,6 +27,8 @@ from cvxpar._solvers.interior.segments import Segments
 from cvxpar._solvers.interior.systems import NO_GROUP
 from cvxpar._solvers.interior.tables import entry_tables, row_table
 from cvxpar._solvers.interior.tangents import Tangents
+
+_ORDER: dict[type, int] = {Norms: 1, SecondOrderCones: 2}  # their groups come last
 
 
 class Layout:
@@ -51,13 +61,14 @@ class Layout:
         self.shifted = np.zeros(height)
         self.group = np.full(height, NO_GROUP)
         self.normed = np.zeros(0, dtype=int)
+        self.heads = np.zeros(0, dtype=int)  # the rows that limit the last groups' norms
         self.group_weight = np.zeros(0)
         self.group_owner = np.zeros(0, dtype=int)
         self.offsets = np.zeros(0)
         self.offset_unit = np.zeros(0)
         self.tables = entry_tables(h, free)
         self.tangents: list[Tangents] = []
-        for part in sorted(rows.parts, key=lambda part: isinstance(part.function, Norms)):
+        for part in sorted(rows.parts, key=lambda part: _ORDER.get(type(part.function), 0)):
             self._add(part)
         self.is_hard = self.softness == 0
         if budgets:
@@ -85,8 +96,13 @@ class Layout:
 
     def _add_groups(self, f: Grouped, at: Array, owner: int) -> None:
         self.group[at] = self.group_weight.size + f.group
-        self.group_weight = np.append(self.group_weight, f.weight)
+        is_limit = isinstance(f, SecondOrderCones)
+        self.group_weight = np.append(self.group_weight, 0 * f.weight if is_limit else f.weight)
         self.group_owner = np.append(self.group_owner, np.full(f.weight.size, owner))
+        if isinstance(f, SecondOrderCones):
+            self.heads = np.append(self.heads, at[f.heads])
+            self.normed = np.append(self.normed, np.delete(at, f.heads))
+            return
         if isinstance(f, Norms):
             self.normed = np.append(self.normed, at)
             return

@@ -6,17 +6,17 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import TINY
+from cvxpar._core.model.blocks import MAX_BUDGETS
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals
 from cvxpar._solvers.interior.direction import Direction, Newton, Targets
 from cvxpar._solvers.interior.iterate import Iterate
 from cvxpar._solvers.interior.layout import Layout
-from cvxpar._solvers.interior.plans import plan_for
+from cvxpar._solvers.interior.plans import indefinite_plan, plan_for
 
 _TO_BOUNDARY = 0.99
 _FULL_CORRECTION = 1 / 3  # the length of a predictor from which its second-order term is believed
 _UNDECIDED = 0.3  # how near to halfway between its limits, -1 and 0, an indicator says nothing
-_MAX_BUDGETS = 20  # each costs a solve in every iteration
 _MAX_INCREMENTS = 4_000_000  # each takes about 200 bytes
 _MANY_INCREMENTS = 4000  # with fewer, it saves no time to drop some
 
@@ -24,7 +24,7 @@ _MANY_INCREMENTS = 4000  # with fewer, it saves no time to drop some
 def takes(model: Model) -> bool:
     """Say whether the method applies to a convex model."""
     composite = model.composite
-    if composite is None or len(composite.budgets) > _MAX_BUDGETS:
+    if composite is None or len(composite.budgets) > MAX_BUDGETS:
         return False
     return count_increments(model) <= _MAX_INCREMENTS and bool(np.any(model.box[0] < model.box[1]))
 
@@ -41,7 +41,10 @@ class Preparation:
         self.layout = layout
         mixed = layout.rows.mixed
         has_fixed_weights = model.smooth.is_quadratic and not layout.is_hard[:mixed].any()
-        self.plan = plan_for(layout.rows, layout.group, has_fixed_weights)
+        if layout.heads.size:
+            self.plan = indefinite_plan(layout.rows, layout.group)
+        else:
+            self.plan = plan_for(layout.rows, layout.group, has_fixed_weights)
 
 
 class _Move(NamedTuple):

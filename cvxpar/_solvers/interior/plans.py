@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.band import Band, count_pairs, factor_work
 from cvxpar._core.base.work import DENSE_ENTRY, DENSE_FLOP, NONZERO, PAIR
-from cvxpar._solvers.interior.band import Band
 from cvxpar._solvers.interior.folding import Folded, Folding
 from cvxpar._solvers.interior.ldl import factor_size
 from cvxpar._solvers.interior.rows import RowMap
@@ -56,6 +56,13 @@ def plan_for(rows: RowMap, group: Array, has_fixed_weights: bool = False) -> Pla
     return core._replace(build=lambda: Folded(rows, group, folding, core.build()))
 
 
+def indefinite_plan(rows: RowMap, group: Array) -> Plan:
+    """Return a plan for a system in which some of da is negative, as at the head of a cone."""
+    folding = Folding(rows, group)
+    core = _sparse_plan(folding.core, folding.group, Plan(np.inf, partial(Sparse, rows, group)))
+    return core._replace(build=lambda: Folded(rows, group, folding, core.build()))
+
+
 def _total(factor: float, solve: float) -> float:
     return ITERATIONS * (factor + _SOLVES * solve)
 
@@ -63,10 +70,6 @@ def _total(factor: float, solve: float) -> float:
 def _nonzeros(rows: RowMap) -> int:
     block = rows.design.block
     return block.size * (rows.mixed // max(block.shape[0], 1))  # a sparse size counts nonzeros
-
-
-def _pairs(counts: Array) -> float:
-    return float(counts @ (counts + 1.0)) / 2
 
 
 def _dense_plan(rows: RowMap, group: Array, has_fixed_weights: bool) -> Plan:
@@ -78,7 +81,7 @@ def _dense_plan(rows: RowMap, group: Array, has_fixed_weights: bool) -> Plan:
     if sp.issparse(block):
         copies = height / max(block.shape[0], 1)
         counts = np.bincount(block.indices), np.diff(block.indptr)
-        column_gram, row_gram = (PAIR * copies * _pairs(each) for each in counts)
+        column_gram, row_gram = (PAIR * copies * count_pairs(each) for each in counts)
         product = NONZERO * _nonzeros(rows)
     else:
         sides = block.shape[::-1]
@@ -138,13 +141,13 @@ def _band_plan(rows: RowMap, group: Array, best: Plan) -> tuple[Plan, float] | N
     matrix = rows.mixed_matrix
     by_columns = np.diff(matrix.indptr)
     by_rows = np.bincount(matrix.indices)
-    kind: type[Normal] = ByColumns if _pairs(by_columns) <= _pairs(by_rows) else ByRows
+    kind: type[Normal] = ByColumns if count_pairs(by_columns) <= count_pairs(by_rows) else ByRows
     side, counts = (matrix.T, by_columns) if kind is ByColumns else (matrix, by_rows)
     size = side.shape[0]
-    pairs = _pairs(counts)
+    pairs = count_pairs(counts)
 
     def work(width: float) -> float:
-        factor = size * (40 + 12 * width + DENSE_FLOP * width**2) + 2 * NONZERO * pairs
+        factor = factor_work(size, width) + 2 * NONZERO * pairs
         solve = size * (25 + 2 * DENSE_ENTRY * width) + 2 * NONZERO * matrix.nnz
         return _total(factor, solve) + 2 * PAIR * pairs
 
@@ -153,7 +156,7 @@ def _band_plan(rows: RowMap, group: Array, best: Plan) -> tuple[Plan, float] | N
         return None
     band = Band(side)
     total = work(band.width) if size * band.width < _MAX_ENTRIES else np.inf
-    return Plan(total, partial(kind, rows, group, band)), 2 * (pairs + _pairs(band.envelope))
+    return Plan(total, partial(kind, rows, group, band)), 2 * (pairs + count_pairs(band.envelope))
 
 
 def _ldl_setup(rows: RowMap) -> float:

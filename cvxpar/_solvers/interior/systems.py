@@ -4,7 +4,8 @@
     M dv - C ds - da * dw    = ra      C has one entry in each grouped row, in its group's column
     hs * ds - C' dw          = rs
 
-The vectors hv and da are positive, and hs is nonnegative.
+The vector hv is positive and hs nonnegative. So is da, except at the head of a second-order cone,
+which only the sparse factor allows.
 """
 
 import contextlib
@@ -16,8 +17,8 @@ import scipy.sparse as sp
 from scipy.linalg import blas
 
 from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.band import Band
 from cvxpar._core.base.linalg import cholesky, outer_gram, substitute, times
-from cvxpar._solvers.interior.band import Band
 from cvxpar._solvers.interior.ldl import SparseLDL
 from cvxpar._solvers.interior.rows import RowMap
 
@@ -268,7 +269,7 @@ class Sparse(System):
         """
         d = self.diagonals
         count = d.hv.size + d.hs.size
-        normal = np.r_[d.hv, d.hs] + self.upper[:count, count:].power(2) @ (1 / d.da)
+        normal = np.r_[d.hv, d.hs] + self.upper[:count, count:].power(2) @ np.abs(1 / d.da)
         self.upper.data[:count] += jitter * normal  # these columns hold only their diagonal
 
     def _solve(self, rv: Array, ra: Array, rs: Array) -> Vectors:

@@ -151,6 +151,7 @@ def _crossovers(
             residual = np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0)
             observe(v, value, residual, at.gap)
         scale = gap_scale(model, value)
+        at.objective_size = scale
         is_ready = at.gap < _READY * scale and (at.gap < _LATE * scale or method.is_decided)
         if is_ready or at.mu < _VANISHED:
             v, duals = method.crossover()

@@ -9,6 +9,16 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxpar._core.base.arrays import Array, LastResults, Matrix
 from cvxpar._core.base.sparse_gram import SparseGram
+from cvxpar._core.base.work import DENSE_FLOP
+
+
+def count_pairs(counts: Array) -> float:
+    """Count the pairs of nonzeros that meet in B B', from the nonzeros in each column of B."""
+    return float(counts @ (counts + 1.0)) / 2
+
+
+def factor_work(size: int, width: float) -> float:
+    return size * (40 + 12 * width + DENSE_FLOP * width**2)
 
 
 class Band:
