@@ -41,6 +41,7 @@ class Point:
     slopes: Array | None = None  # a dual point: the slope of each row of the smooth loss
     negative_gradient: Array | None = None  # of the loss and constraints, in each PAR argument
     dual: Duals | None = None  # the whole dual point of a composite model
+    is_unique: bool = False  # whether its method saw that there is no other optimum
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,7 @@ def finished(model: Model, point: Point, run: Run, on_levels: bool) -> Point:
     vertex.
     """
     v = point.v if on_levels else snap(model, point.v, run)
-    v = vertex(model, v, run)
+    v = v if point.is_unique else vertex(model, v, run)
     if not on_levels and 0 < gap_scale(model, model.objective(v)) < _SMALL * model.units.objective:
         v = exact_fit(model, v)
     return replace(point, v=v)

@@ -44,13 +44,13 @@ class Newton:
         self.at = at
         self.system = system
         layout = at.layout
-        free = at.segments.free
         unit = layout.unit[layout.a]
         weakness = _PRIMAL_PROXIMAL * min(
             at.level, (at.objective_size + at.gap) / layout.rows.width + TINY
         )
-        radius = np.maximum(layout.unit[free], np.abs(at.z[free]))
-        self.compliance = at.segments.linearise(radius**2 / weakness, held)
+        weak = np.maximum(layout.unit, np.abs(at.z)) ** 2 / weakness
+        segments = at.segments
+        self.compliance = segments.linearise(weak) if held is None else segments.loosen(weak, held)
         dv = self.compliance[layout.v]
         da = self.compliance[layout.a]
         np.maximum(dv, _HELD / at.level * layout.unit[layout.v] ** 2, out=dv)

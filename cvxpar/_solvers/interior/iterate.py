@@ -97,6 +97,15 @@ class Iterate:
         self.gradient = self._gradient(v, self.w)
         self.mu = self.gap / degree if degree else self.mu / 100
 
+    def slopes_after(self, dz: Array, dy: Array) -> Array:
+        """Return the coordinates' slopes after a move, with the gradient computed afresh."""
+        layout = self.layout
+        w = self.w + dy[layout.a]
+        budget_multipliers = self.budget_multipliers + dy[layout.b]
+        gradient = self._gradient((self.z + dz)[layout.v], w)
+        gradient += budget_multipliers @ layout.budget_linear
+        return np.concatenate([-gradient, w, budget_multipliers])
+
     def point(self, dz: Array | float = 0.0, dy: Array | float = 0.0) -> tuple[Array, Duals]:
         """Return v and the dual point in the model's terms, after the given move."""
         layout = self.layout

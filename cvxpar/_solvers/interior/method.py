@@ -1,5 +1,6 @@
 """Mehrotra's predictor-corrector method, with a crossover that puts coordinates on their kinks."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.blocks import MAX_BUDGETS
 from cvxpar._core.model.model import Model
-from cvxpar._core.model.point import Duals
+from cvxpar._solvers.interior.crossover import Crossover
 from cvxpar._solvers.interior.direction import Direction, Newton, Targets
 from cvxpar._solvers.interior.iterate import Iterate
 from cvxpar._solvers.interior.layout import Layout
+from cvxpar._solvers.interior.memory import remembered
 from cvxpar._solvers.interior.plans import indefinite_plan, plan_for
 
 _TO_BOUNDARY = 0.99
@@ -39,12 +41,13 @@ class Preparation:
     def __init__(self, model: Model) -> None:
         layout = Layout(model)
         self.layout = layout
-        mixed = layout.rows.mixed
-        has_fixed_weights = model.smooth.is_quadratic and not layout.is_hard[:mixed].any()
+        rows = layout.rows
+        has_fixed_weights = model.smooth.is_quadratic and not layout.is_hard[: rows.mixed].any()
+        make = partial(plan_for, rows, layout.group, has_fixed_weights)
         if layout.heads.size:
-            self.plan = indefinite_plan(layout.rows, layout.group)
-        else:
-            self.plan = plan_for(layout.rows, layout.group, has_fixed_weights)
+            make = partial(indefinite_plan, rows, layout.group)
+        details = [layout.group, layout.heads, np.array(has_fixed_weights)]
+        self.plan = remembered(rows, details, make)
 
 
 class _Move(NamedTuple):
@@ -87,23 +90,8 @@ class InteriorPoint:
         """Say whether the last step showed of every slack whether it vanishes."""
         return not np.any(np.abs(self._indicators + 0.5) < _UNDECIDED)
 
-    def crossover(self) -> tuple[Array, Duals]:
-        """Return the optimum and its duals, by Newton steps that hold vanishing slacks at 0."""
-        at = self.iterate
-        segments = at.segments
-        held, moves = segments.to_bounds(self._indicators < -0.5)
-        newton = Newton(at, self.system, held)
-        first = newton.direction(Targets(moves=(moves, 0.0)))
-        # What is left of the barrier held the first step back, so a second one starts from its end.
-        second = newton.direction(Targets(moves=(first.increments, first.z[segments.free])))
-        return at.point(second.z, second.y)
-
-    def correction(self, error: Array) -> Duals:
-        """Return a change in the crossover's duals that takes `error` off the negative gradient."""
-        layout = self.iterate.layout
-        rest = np.zeros(layout.rows.size), np.zeros(layout.group_weight.size)
-        dw = self.system.solve(error[layout.rows.free], *rest)[1]
-        return Duals(*layout.rows.split(dw), np.zeros(layout.budget_constant.size))
+    def crossover(self) -> Crossover:
+        return Crossover(self.iterate, self.system, self._indicators < -0.5)
 
     def _move_towards(self, newton: Newton, targets: Targets) -> _Move:
         cones = self.iterate.cones

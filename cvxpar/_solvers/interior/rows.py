@@ -161,6 +161,8 @@ def _stacked(designs: list[Design], free: Array) -> Design:
     filled = sum(each.nnz if sp.issparse(each) else each.size for each in matrices)
     if is_quicker_dense(filled, size):
         matrix = np.concatenate([dense(each) for each in matrices])
+    elif len(matrices) == 1:
+        matrix = matrices[0].copy()
     else:
         matrix = sp.vstack([sp.csr_array(each) for each in matrices], format="csr")
     return Design(matrix if whole else matrix[:, free], free.size)

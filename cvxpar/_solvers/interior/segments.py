@@ -102,20 +102,25 @@ class Segments:
         at = self.budgeted
         return np.bincount(self.owner[at], self.cost[at] * x[at], budgets)
 
-    def linearise(self, free: Array, held: Array | None) -> Array:
+    def linearise(self, weak: Array) -> Array:
         """Linearise the barrier, and return each coordinate's compliance.
 
-        `free` is the compliance of the free coordinates. The `held` increments cannot move.
+        A free coordinate has the `weak` one that is given for it.
         """
         self.inverse = 1 / self.slack
         ratio = self.dual * self.inverse
         ratio[: self.bounded] += ratio[self.count :]
-        self.theta = 1 / ratio[: self.count]
-        self.free_theta = free
-        if held is not None:
-            self.theta[held] = 0
-        compliance = np.bincount(self.coordinate, self.theta, self.size).astype(float, copy=False)
-        compliance[self.free] = free
+        return self._with_compliances(1 / ratio[: self.count], weak)
+
+    def loosen(self, weak: Array, held: Array) -> Array:
+        """Do the same with no barrier: each increment is `held`, or else as weak as if free."""
+        return self._with_compliances(weak[self.coordinate] * ~held, weak)
+
+    def _with_compliances(self, theta: Array, weak: Array) -> Array:
+        self.theta = theta
+        self.free_theta = weak[self.free]
+        compliance = np.bincount(self.coordinate, theta, self.size).astype(float, copy=False)
+        compliance[self.free] = self.free_theta
         return compliance
 
     def profits(self, y: Array, budget_multipliers: Array) -> Array:
@@ -157,15 +162,6 @@ class Segments:
         np.negative(dx[: self.bounded], out=rates[self.count :])
         rates *= self.inverse
         return rates
-
-    def to_bounds(self, vanishing: Array) -> tuple[Array, Array]:
-        """Return a mask of the increments with a `vanishing` slack, and the moves that zero it."""
-        held = vanishing[: self.count].copy()
-        full = np.flatnonzero(vanishing[self.count :])
-        move = -self.slack[: self.count] * held
-        held[full] = True
-        move[full] = self.slack[self.count + full]
-        return held, move
 
     def drop_far_pieces(self) -> bool:
         """Fix the pieces that have another between them and z, if they are many.

@@ -28,7 +28,8 @@ def examine(
     """
     case.consider(bound)
     solver_is_new = bound.source not in minimum.SOURCES  # a solver would only repeat its own bound
-    way = _in_closed_form if case.model.has_closed_dual else _by_solver
+    is_explained = point.dual is not None and case.model.is_convex and case.closes(TIGHT_GAP)
+    way = _in_closed_form if case.model.has_closed_dual and not is_explained else _by_solver
     return way(case, point, tol, backend, solver_is_new)
 
 

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain, islice, repeat
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,12 +35,20 @@ _MAX_THINNINGS = 30
 _THINNING = 1 / 32  # of the shortest chords, from one solve to the next
 _MAX_CROSSOVERS = 6
 _BALANCING_STEPS = 4
+_EARLY = 3e-5  # the relative gap from which a quadratic's kinks are found by amending a guess
+_AMENDMENTS = 3
 _READY = 1e-5  # the relative gap from which the kinks may show
 _LATE = 1e-9  # the relative gap from which a crossover is tried even if they do not
 _EXACT = 1e-11  # the relative gap that rounding leaves
 _VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
 _STALL = 25  # steps in which the gap must fall tenfold
 _ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
+
+
+class _Candidate(NamedTuple):
+    v: Array
+    dual_points: list[Duals]
+    is_unique: Callable[[], bool]  # valid until the next step
 
 
 def interior_minimum(
@@ -63,7 +72,7 @@ def interior_minimum(
     bound = Bound()
     with np.errstate(all="ignore"):  # a breakdown ends in a failed check
         candidates = _candidates(model, clock, observe, preparation)
-        for (v, dual_points), goal in zip(candidates, _goals(model, tol)):
+        for (v, dual_points, is_unique), goal in zip(candidates, _goals(model, tol)):
             new_value = score(model, v)
             if new_value <= value:
                 best = v
@@ -71,7 +80,8 @@ def interior_minimum(
             for duals in dual_points:
                 bound = best_bound(bound, fenchel_bound(model, duals))
                 if best is not None and closes(model, best, value, bound, goal):
-                    return explained(model, best, bound)
+                    point, bound = explained(model, best, bound)
+                    return replace(point, is_unique=best is v and is_unique()), bound
             if best is not None and closes(model, best, value, termwise_bound(model), goal):
                 nothing = fenchel_bound(model, dual_points[0].times(0.0))
                 return explained(model, best, best_bound(bound, nothing))
@@ -123,7 +133,7 @@ def _goals(model: Model, tol: float) -> Iterator[float]:
 
 def _candidates(
     model: Model, clock: Clock, observe: Observer | None, preparation: Preparation | None
-) -> Iterator[tuple[Array, list[Duals]]]:
+) -> Iterator[_Candidate]:
     """Yield the point of each crossover, with its dual points.
 
     If a run that dropped pieces fails, one that keeps them follows.
@@ -138,10 +148,12 @@ def _candidates(
 
 def _crossovers(
     model: Model, method: InteriorPoint, clock: Clock, observe: Observer | None
-) -> Iterator[tuple[Array, list[Duals]]]:
+) -> Iterator[_Candidate]:
     at = method.iterate
     layout = method.iterate.layout
     gaps = []
+    is_quadratic = not (at.cones or at.tangents) and (layout.ridge.any() or layout.softness.any())
+    early = _EARLY * is_quadratic
     for _ in range(_MAX_STEPS):
         clock.check()
         method.step()
@@ -153,9 +165,15 @@ def _crossovers(
         scale = gap_scale(model, value)
         at.objective_size = scale
         is_ready = at.gap < _READY * scale and (at.gap < _LATE * scale or method.is_decided)
-        if is_ready or at.mu < _VANISHED:
-            v, duals = method.crossover()
-            yield on_kinks(model, v), [balanced(model, duals, method.correction), at.point()[1]]
+        is_ready = is_ready or at.mu < _VANISHED
+        is_early = at.gap < early * scale
+        if is_ready or is_early:
+            early = 0.0
+            crossover = method.crossover()
+            if (is_early and crossover.settle(_AMENDMENTS)) or is_ready:
+                v, duals = crossover.point()
+                dual_points = [balanced(model, duals, crossover.correction), at.point()[1]]
+                yield _Candidate(on_kinks(model, v), dual_points, crossover.is_unique)
         gaps.append(at.mu)
         if len(gaps) > _STALL and at.mu > gaps[-_STALL] / 10:
             return
