@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.arrays import Array, keep_heap
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.blocks import MAX_BUDGETS
 from cvxpar._core.model.model import Model
@@ -19,6 +19,7 @@ from cvxpar._solvers.interior.plans import indefinite_plan, plan_for
 _TO_BOUNDARY = 0.99
 _FULL_CORRECTION = 1 / 3  # the length of a predictor from which its second-order term is believed
 _UNDECIDED = 0.3  # how near to halfway between its limits, -1 and 0, an indicator says nothing
+_TEMPORARIES = 12  # arrays as long as the slacks, which a step makes and frees
 _MAX_INCREMENTS = 4_000_000  # each takes about 200 bytes
 _MANY_INCREMENTS = 4000  # with fewer, it saves no time to drop some
 
@@ -70,6 +71,7 @@ class InteriorPoint:
         self.system = preparation.plan.build()
         self.drop = drop
         self.dropped = False
+        keep_heap(_TEMPORARIES * self.iterate.segments.slack.size)
 
     def step(self) -> None:
         at = self.iterate

@@ -20,6 +20,7 @@ _SOLVES = 2.5  # in an iteration, with a share of the crossover's
 _LDL_FLOP = 0.55
 _SUPERNODAL_FLOP = 0.12  # in the conic solver, with its greater number of iterations
 _PLANNING = 1e6  # the work of a look at the sparse ways
+_RISK = 50  # orderings, which a trial factor may cost at worst; it seldom takes a third of that
 _WORTH_FOLDING = 0.1  # of the unknowns
 _MAX_ENTRIES = 4e7  # of a dense or banded factor, or of the pairs that form it: 300 MB
 
@@ -116,12 +117,12 @@ def _sparse_plan(rows: RowMap, group: Array, best: Plan) -> Plan:
         return best
 
     system = Sparse(rows, group)
-    is_safe = _LDL_FLOP * most_flops <= ITERATIONS * setup  # or else one factor might cost too much
+    is_safe = _LDL_FLOP * most_flops <= _RISK * setup
     if not is_safe:
         entries = factor_size(system.upper)
         # As one dense block the fill would take three times this, and as a mesh's about half.
         flops = (2 * entries) ** 1.5 / 9
-        is_safe = _LDL_FLOP * flops <= ITERATIONS * setup
+        is_safe = _LDL_FLOP * flops <= _RISK * setup
     if is_safe:
         counts = system.analyse().astype(float)
         entries = counts.sum()
