@@ -75,6 +75,10 @@ class Estimates:
         rows = count_increments(self._model) + self.preparation.layout.rows.size
         return _CONIC_CALLS + _CONIC_ROW * rows + self.preparation.plan.supernodal
 
+    @property
+    def other_than_semismooth(self) -> float:
+        return min(self.interior, self.conic)
+
     @cached_property
     def semismooth(self) -> float:
         has_equalities = len(self._model.coupling) > 0

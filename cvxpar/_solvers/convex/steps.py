@@ -6,6 +6,8 @@ subproblem, which needs more digits and no vertex.
 
 from dataclasses import replace
 
+import numpy as np
+
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import FEASIBILITY, SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._core.base.work import Meter, in_words
@@ -53,25 +55,28 @@ def by_homotopy(run: Run) -> str | None:
 def by_semismooth_newton(run: Run, is_final: bool = True) -> str | None:
     """Take Newton steps if they look cheapest, and hand over if they take far more work."""
     work = run.kept(Estimates)
-    if work.semismooth > work.least_interior and work.semismooth > work.interior:
-        theirs = in_words(work.interior)
-        raise Declined(f"about {in_words(work.semismooth)} of work, against {theirs} for the next")
-    return _newton_within(run, _PATIENCE * work.semismooth, is_final)
+    if work.semismooth > work.least_interior:  # or else the others need no closer look
+        _decline_if_costlier(work.semismooth, work.other_than_semismooth)
+    meter = Meter(_PATIENCE * work.semismooth, lambda: work.other_than_semismooth)
+    return _newton_within(run, meter, is_final)
 
 
 def by_semismooth_newton_after_all(run: Run, is_final: bool = True) -> str | None:
-    """Take Newton steps where the interior-point method has failed, for a few times its work."""
+    """Take Newton steps for a small part of the work that the conic solver would then need."""
     work = run.kept(Estimates)
     if work.has_tried_semismooth:
         raise Declined("it has been tried")
-    return _newton_within(run, _PATIENCE * min(work.interior, work.conic) + _BRIEF, is_final)
+    return _newton_within(run, Meter(_BRIEF + min(work.interior, work.conic / 4)), is_final)
 
 
-def _newton_within(run: Run, allowance: float, is_final: bool) -> str | None:
-    """Run the method for this much work, or for as much as any other would take if that is more."""
+def _decline_if_costlier(own: float, other: float) -> None:
+    if own > other:
+        raise Declined(f"about {in_words(own)} of work, against {in_words(other)} for another")
+
+
+def _newton_within(run: Run, meter: Meter, is_final: bool) -> str | None:
     work = run.kept(Estimates)
     work.has_tried_semismooth = True
-    meter = Meter(allowance, lambda: min(work.interior, work.conic))
     point = newton.newton(run, meter, work.newton_step)
     if has_converged(run, point, _tolerance(run, is_final), refine=True):
         run.store.conclude(_on_a_vertex(run, point) if is_final else point)
@@ -105,9 +110,8 @@ class _Iterates:
 
 def by_interior_point(run: Run, is_final: bool = True, may_decline: bool = True) -> str | None:
     work = run.kept(Estimates)
-    if may_decline and work.conic < work.interior:
-        theirs = in_words(work.conic)
-        raise Declined(f"about {in_words(work.interior)} of work, against {theirs} for the next")
+    if may_decline and work.conic < np.inf:
+        _decline_if_costlier(work.interior, work.conic)
     iterates = _Iterates(run)
     observer = iterates.observe if is_final else None
     solved = None

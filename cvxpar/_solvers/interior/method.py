@@ -17,6 +17,8 @@ from cvxpar._solvers.interior.memory import remembered
 from cvxpar._solvers.interior.plans import indefinite_plan, plan_for
 
 _TO_BOUNDARY = 0.99
+_BOLDNESS = 2.5  # times the longest step that stays inside, which is taken by clipping
+_CLIPPED = 0.95  # the longest such step, and the most of a slack that it may use up
 _FULL_CORRECTION = 1 / 3  # the length of a predictor from which its second-order term is believed
 _UNDECIDED = 0.3  # how near to halfway between its limits, -1 and 0, an indicator says nothing
 _TEMPORARIES = 12  # arrays as long as the slacks, which a step makes and frees
@@ -155,6 +157,14 @@ class InteriorPoint:
         direction, rates, _ = move
         falls = rates - targets.duals / segments.dual  # each dual's rate is -1 less this
         forward, back = self._lengths(move, 1 + falls.max(initial=-1), _TO_BOUNDARY)
+        # Of thousands of slacks a few always block the step. Those are stopped short, the others go
+        # on, and later steps remove the residuals that this leaves.
+        if not at.cones and forward < _CLIPPED:
+            forward = min(_BOLDNESS * forward, _CLIPPED)
+            segments.clip(rates, -_CLIPPED / forward)
+        if not at.cones and back < _CLIPPED:
+            back = min(_BOLDNESS * back, _CLIPPED)
+            np.minimum(falls, _CLIPPED / back - 1, out=falls)
         for values, factors, scale, shift in (
             (segments.slack, rates, forward, 1.0),
             (segments.dual, falls, -back, 1.0 - back),

@@ -163,6 +163,15 @@ class Segments:
         rates *= self.inverse
         return rates
 
+    def clip(self, rates: Array, least: float) -> None:
+        """Raise the rates to `least`, in place, so that each pair of slacks keeps its length."""
+        at = np.flatnonzero(rates < least)
+        change = (least - rates[at]) * self.slack[at]
+        rates[at] = least
+        is_paired = (at < self.bounded) | (at >= self.count)
+        other = np.where(at < self.bounded, at + self.count, at - self.count)[is_paired]
+        rates[other] -= change[is_paired] / self.slack[other]
+
     def drop_far_pieces(self) -> bool:
         """Fix the pieces that have another between them and z, if they are many.
 
