@@ -71,7 +71,7 @@ class Driver:
     ) -> None:
         self.clock = Clock(options.time_limit)
         is_exact = not discrete and options.method in ("auto", "newton", "conic")
-        self.reader = Reader(problem, may_add_states=is_exact)
+        self.reader = Reader(problem, is_for_convex=is_exact)
         self.options = options
         self.discrete = discrete
         self._prefix = prefix

@@ -200,7 +200,7 @@ def _ball(
     """Read weighted squares that add up to at most `limit` as a limit on one norm, if they are."""
     parts = []
     for atom, weight in weights:
-        block = recognise(atom, weight, read)
+        block = recognise(atom, weight, read, may_shift=False)
         if not (block and isinstance(block[1], Squares) and limit > 0):
             return None
         argument, loss = block

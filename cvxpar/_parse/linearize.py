@@ -1,7 +1,7 @@
 """Reading an affine CVXPY expression into an `Affine` map."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -10,11 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
-from cvxpar._core.base.linalg import canonical, dense, flatten, positions, selection, single_entries
+from cvxpar._core.base.linalg import (
+    canonical,
+    compact,
+    dense,
+    flatten,
+    positions,
+    selection,
+    single_entries,
+)
 from cvxpar._core.symbolic.evaluate import constant_value, is_fixed
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._parse.layout import Layout
+from cvxpar._parse.quadratic_form import Root, square_root
 from cvxpar._parse.states import State
 
 # Atoms whose every output entry is one of their input entries.
@@ -26,22 +35,29 @@ _REARRANGING = {
 _JACOBIAN_ERROR = 1e-10  # above the rounding of a long sum, and far below a misplaced entry
 
 T = TypeVar("T")
+Stored = Callable[[Matrix], Matrix]
 Read = Callable[[cp.Expression], Affine]
 
 
 class Linearizer:
     """A Linearizer reads affine expressions, and remembers those that hold no Parameter.
 
-    It reads each running sum that has one of the `states` through that.
+    For the convex solvers it is given `states`, through which it reads their running sums. It then
+    also makes sparse any large matrix that is mostly zeros.
     """
 
-    def __init__(self, layout: Layout, literal: bool, states: Sequence[State] = ()) -> None:
-        self.states = states
+    def __init__(
+        self, layout: Layout, literal: bool, states: Sequence[State] | None = None
+    ) -> None:
+        self.is_for_convex = states is not None
+        self.states = states = states or ()
+        self.may_shift = self.is_for_convex  # a singular matrix, to factor it
+        self._roots: dict[tuple[int, float, bool], tuple[Matrix, Root | None]] = {}
         self._substitutes = {id(state.atom): state.substitute for state in states}
         self.layout = layout
         self.width = layout.size
         self.literal = literal
-        self._known: dict[int, tuple[Any, Any]] = {}
+        self._known: dict[tuple[int, Hashable], tuple[Any, Any]] = {}
         self._earlier = self._known
 
     def begin(self) -> None:
@@ -50,10 +66,12 @@ class Linearizer:
         Each reading makes some expressions anew, and those would otherwise pile up.
         """
         self._known, self._earlier = {}, self._known
+        self._roots = {}
 
     def forget(self) -> None:
         self._known = {}
         self._earlier = {}
+        self._roots = {}
 
     def __call__(self, expr: cp.Expression) -> Affine:
         if isinstance(expr, cp.Variable):
@@ -69,17 +87,34 @@ class Linearizer:
         """Return the map of one affine atom, given a way to read its arguments."""
         if id(expr) in self._substitutes:
             return self(self._substitutes[id(expr)])
+        if self.is_for_convex and kind_of(expr) is Kind.MATMUL and not self.literal:
+            return linearize(expr, read, compact)
         return (linearize_literally if self.literal else linearize)(expr, read)
 
-    def once(self, source: cp.Expression | cp.Constraint, read: Callable[[], T]) -> T:
-        """Return `read()`, or its earlier result if the source holds no Parameter."""
-        known = self._known.get(id(source)) or self._earlier.get(id(source))
+    def root(self, expr: cp.Expression, sign: float, may_shift: bool = True) -> Root | None:
+        """Return the root of sign * expr. A matrix is factored once, however many forms use it."""
+        may_shift = may_shift and self.may_shift
+
+        def factored() -> Root | None:
+            matrix = constant_value(expr)
+            key = (id(matrix), sign, may_shift)
+            if key not in self._roots:
+                given = compact(matrix) if self.is_for_convex else matrix
+                self._roots[key] = matrix, square_root(sign * given, may_shift)
+            return self._roots[key][1]
+
+        return self.once(expr, factored, (sign, may_shift))
+
+    def once(self, source: cp.Expression, read: Callable[[], T], what: Hashable = None) -> T:
+        """Return `read()`, or the earlier result for `what` if the source has no Parameter."""
+        key = (id(source), what)
+        known = self._known.get(key) or self._earlier.get(key)
         if known:
-            self._known[id(source)] = known
+            self._known[key] = known
             return known[1]
         result = read()
         if not source.parameters():
-            self._known[id(source)] = (source, result)
+            self._known[key] = (source, result)
         return result
 
 
@@ -87,8 +122,11 @@ def flat_value(expr: cp.Expression, shape: tuple[int, ...]) -> Array:
     return flatten(constant_value(expr), shape)
 
 
-def linearize(atom: cp.Expression, read: Read) -> Affine:
-    """Return the map of one affine atom, given a way to read its nonconstant arguments."""
+def linearize(atom: cp.Expression, read: Read, stored: Stored = lambda matrix: matrix) -> Affine:
+    """Return the map of one affine atom, given a way to read its nonconstant arguments.
+
+    `stored` gives the form in which to keep a constant matrix.
+    """
     args = atom.args
     shape = atom.shape
     kind = kind_of(atom)
@@ -113,7 +151,7 @@ def linearize(atom: cp.Expression, read: Read) -> Affine:
         factor, other = args if is_fixed(args[0]) else args[::-1]
         return spread_out(other).times(flat_value(factor, shape))
     if kind is Kind.MATMUL and all(0 < arg.ndim <= 2 for arg in args):
-        return _product(args[0], args[1], read)
+        return _product(args[0], args[1], read, stored)
     if kind is Kind.SUM:
         return read(args[0]).left_multiplied(_summation(args[0].shape, atom.axis, atom.size))
     if kind is Kind.WRAP:
@@ -149,11 +187,11 @@ def _labels(shape: tuple[int, ...]) -> Array:
     return positions(shape)
 
 
-def _product(left: cp.Expression, right: cp.Expression, read: Read) -> Affine:
+def _product(left: cp.Expression, right: cp.Expression, read: Read, stored: Stored) -> Affine:
     if is_fixed(left):
-        matrix = constant_value(left)
+        matrix = stored(constant_value(left))
         return read(right).left_multiplied(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix)
-    matrix = constant_value(right)
+    matrix = stored(constant_value(right))
     matrix = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix.T
     if left.ndim == 1:
         return read(left).left_multiplied(matrix)

@@ -10,6 +10,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import dense, flatten
 from cvxpar._core.base.precision import EPS
 from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.model.losses import Shifted
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Evaluation
 from cvxpar._core.symbolic.evaluate import Evaluator, variable_atoms
@@ -34,10 +35,10 @@ _LITERAL: WeakKeyDictionary[cp.Problem, bool] = WeakKeyDictionary()
 class Reader:
     """A Reader reads one problem, as often as its Parameters change, and never alters it.
 
-    If it `may_add_states`, the long running sums of a convex problem get entries of their own.
+    If it `is_for_convex` solvers and the problem is convex, it keeps that as sparse as it can.
     """
 
-    def __init__(self, problem: cp.Problem, may_add_states: bool = False) -> None:
+    def __init__(self, problem: cp.Problem, is_for_convex: bool = False) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(
                 f"problem must be a cvxpy.Problem, not {type(problem).__name__}; "
@@ -51,7 +52,7 @@ class Reader:
         self.stand_ins = StandIns(problem.constraints)
         sides = [side for constraint in self.stand_ins.constraints for side in constraint.args]
         atoms = list(variable_atoms([problem.objective.expr, *sides]))
-        states = states_for(atoms) if may_add_states and self._is_convex(atoms) else []
+        states = states_for(atoms) if is_for_convex and self._is_convex(atoms) else None
         self.trees = TreeReader(linearizer_for(problem, self.stand_ins.variables, states))
         self.layout = self.trees.affine.layout
         self.states = self.trees.affine.states
@@ -76,7 +77,9 @@ class Reader:
         goes to CVXPY untouched.
         """
         data_checks.check_parameters(self.problem)
-        self.repairs = list(filter(None, map(repair_of, self._forms)))
+        self.trees.affine.begin()
+        repairs = (repair_of(form, self.trees.affine) for form in self._forms)
+        self.repairs = list(filter(None, repairs))
         self._objective = repaired(self.problem.objective.expr, self.repairs)
         self._constraints = [repaired(each, self.repairs) for each in self.stand_ins.constraints]
         if self.problem in _LITERAL:
@@ -94,8 +97,7 @@ class Reader:
     def _read(self, literal: bool) -> Model:
         affine = self.trees.affine
         if affine.literal != literal:
-            affine = Linearizer(self.layout, literal, self.states)
-        affine.begin()
+            affine = Linearizer(self.layout, literal, self.states if affine.is_for_convex else None)
         problem = self.problem
         trees = TreeReader(affine)
         trees.implied += [state.constraint for state in self.states]
@@ -114,7 +116,11 @@ class Reader:
         learned = tuple(trees.learned.values())
         check_roles(learned, self.layout.size)
         structure = (symbolic, cones, domain, ties, learned)
-        return Model(loss, terms, rows, lower, upper, integer, *structure)
+        model = Model(loss, terms, rows, lower, upper, integer, *structure)
+        if _shifts_free_entries(model):
+            affine.may_shift = False
+            return self._read(literal)
+        return model
 
     def values(self, v: Array) -> dict[int, Array]:
         """Return the value of each of the user's variables at v, by its id."""
@@ -176,3 +182,12 @@ class Reader:
         joined = np.concatenate(rows)
         joined = np.where(np.isinf(joined), np.sign(joined), joined)
         return Evaluation(cost if cost > -np.inf else np.inf, joined, cones)
+
+
+def _shifts_free_entries(model: Model) -> bool:
+    smooth = model.smooth
+    if not any(isinstance(loss, Shifted) for loss in smooth.rows):
+        return False
+    rows = np.concatenate([np.full(f.weight.size, isinstance(f, Shifted)) for f in smooth.rows])
+    is_used = smooth.design.adjoint_size(1.0 * rows) > 0
+    return not np.isfinite(np.array(model.box)[:, is_used]).all()

@@ -8,29 +8,43 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import dense, flatten, stack
 from cvxpar._core.base.precision import SAME_NUMBER
-from cvxpar._core.model.losses import Factored, Huber, Logistic, RowLoss, SquaredHinge, Squares
+from cvxpar._core.model.losses import (
+    Factored,
+    Huber,
+    Logistic,
+    RowLoss,
+    Shifted,
+    SquaredHinge,
+    Squares,
+)
 from cvxpar._core.symbolic.evaluate import constant_value, is_affine, is_fixed
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine
 from cvxpar._parse.linearize import Linearizer
-from cvxpar._parse.quadratic_form import square_root
 
 # A loss on the rows of an affine map's matrix; the map's scale and offset live in the loss.
 LossBlock = tuple[Affine, RowLoss]
 
 
-def recognise(atom: cp.Expression, weight: Array, read: Linearizer) -> LossBlock | None:
-    """Return the term weight @ atom as a row loss, or None if it is not one."""
+def recognise(
+    atom: cp.Expression, weight: Array, read: Linearizer, may_shift: bool = True
+) -> LossBlock | None:
+    """Return the term weight @ atom as a row loss, or None if it is not one.
+
+    Unless it `may_shift` a singular matrix, the loss is never `Shifted`.
+    """
     kind = kind_of(atom)
     if kind in (None, Kind.PARTIAL_PROBLEM):  # their arguments need not be expressions
         return None
     inner = atom.args[0]
     if kind is Kind.QUAD_FORM and is_affine(inner) and inner.is_real():
-        factor, error = square_root(constant_value(atom.args[1]) * weight.item())
-        if factor is None or not factor.shape[0]:
+        root = read.root(atom.args[1], np.sign(weight.item()), may_shift) if weight.any() else None
+        if root is None or not root.factor.shape[0]:
             return None
-        ones = np.ones(factor.shape[0])
-        return _block(Factored, read(inner).left_multiplied(factor), ones, error * ones)
+        ones = np.ones(root.factor.shape[0])
+        argument = read(inner).left_multiplied(root.factor)
+        kind_of_loss = Shifted if root.is_shifted else Factored
+        return _block(kind_of_loss, argument, abs(weight.item()) * ones, root.error * ones)
     if np.any(weight < 0):
         return None
     if kind is Kind.LOGISTIC and is_affine(inner):

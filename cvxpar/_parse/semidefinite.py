@@ -53,7 +53,7 @@ def quadratic_forms(atoms: list[cp.Expression]) -> list[Atom]:
     return [atom for atom in atoms if kind_of(atom) is Kind.QUAD_FORM and is_fixed(atom.args[1])]
 
 
-def repair_of(form: Atom) -> Repair | None:
+def repair_of(form: Atom, read: Linearizer) -> Repair | None:
     """Return the repair that a form needs, or None if it has the curvature that it claims.
 
     Raise `NotDCPError` if rounding cannot explain the eigenvalues of the wrong sign.
@@ -65,6 +65,8 @@ def repair_of(form: Atom) -> Repair | None:
         return None  # the DCP rules, or the check of the data, will refuse it
     # CVXPY takes a tiny matrix for both.
     sign = 1 if is_convex and (not is_concave or matrix.diagonal().real.sum() >= 0) else -1
+    if read.root(form.args[1], sign):
+        return None
     matrix = sign * (matrix + matrix.conj().T) / 2
     if is_semidefinite(matrix):
         return None
@@ -86,12 +88,12 @@ def repair_of(form: Atom) -> Repair | None:
     return Repair(form, replacement, max(-float(values[0]), 0.0))
 
 
-def check_exactly_semidefinite(form: Atom) -> None:
+def check_exactly_semidefinite(form: Atom, read: Linearizer) -> None:
     """Raise `NotDCPError` if the form needs a repair.
 
     This is for a form that no repair reaches, such as one inside an indicator.
     """
-    if is_fixed(form.args[1]) and repair_of(form):
+    if is_fixed(form.args[1]) and repair_of(form, read):
         raise NotDCPError(
             f"The matrix in quad_form({form.args[0].name()}, ...) is not quite semidefinite; "
             "clip its eigenvalues at 0."

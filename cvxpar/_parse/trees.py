@@ -109,7 +109,7 @@ class TreeReader:
     def _note(self, atom: Atom) -> None:
         """Keep an atom's domain. A nested PAR adds a weightless term instead, for its levels."""
         if kind_of(atom) is Kind.QUAD_FORM:
-            check_exactly_semidefinite(atom)
+            check_exactly_semidefinite(atom, self.affine)
         if not isinstance(atom, ParAtom):
             self.domain += atom._domain()
         elif has_learned_step(atom):

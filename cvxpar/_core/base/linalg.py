@@ -16,10 +16,22 @@ from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.precision import SAME_NUMBER
 
 _COPIED_ENTRIES = 1 << 15
+_LARGE = 20_000  # entries
+_MOSTLY_ZEROS = 0.05  # the share of nonzeros up to which a matrix is far quicker sparse
 
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Return a large dense matrix that is mostly zeros as a sparse one, and any other as it is."""
+    if sp.issparse(matrix) or matrix.ndim != 2 or matrix.size < _LARGE:
+        return matrix
+    sample = matrix[:: 1 + len(matrix) // 16]
+    if np.count_nonzero(sample) > 2 * _MOSTLY_ZEROS * sample.size:
+        return matrix
+    return canonical(matrix) if np.count_nonzero(matrix) <= _MOSTLY_ZEROS * matrix.size else matrix
 
 
 def sorted_sparse(matrix: Matrix) -> Matrix:

@@ -174,6 +174,10 @@ class Factored(Squares):
         return float(self.weight @ ((relative + self.error) * whole**2))
 
 
+class Shifted(Factored):
+    """Hold a singular form whose diagonal was raised in its last digit. Its entries are bounded."""
+
+
 class Huber(ClippedSquare):
     """Take phi(a) = a^2 within [-1, 1], and 2 |a| - 1 outside."""
 

@@ -117,7 +117,7 @@ def by_interior_point(run: Run, is_final: bool = True, may_decline: bool = True)
     solved = None
     try:
         tol = _tolerance(run, is_final)
-        solved = interior_minimum(run.model, run.clock, tol, observer, work.preparation)
+        solved = interior_minimum(run.model, run.clock, tol, observer, work.preparation, is_final)
     finally:
         if solved is None:
             iterates.offer()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.band import Band, count_pairs, factor_work
 from cvxpar._core.base.work import DENSE_ENTRY, DENSE_FLOP, NONZERO, PAIR
 from cvxpar._solvers.interior.folding import Folded, Folding
@@ -21,6 +21,8 @@ _LDL_FLOP = 0.55
 _SUPERNODAL_FLOP = 0.12  # in the conic solver, with its greater number of iterations
 _PLANNING = 1e6  # the work of a look at the sparse ways
 _RISK = 50  # orderings, which a trial factor may cost at worst; it seldom takes a third of that
+_HUB = 3  # times the root of the unknowns: the nonzeros of a row or column that counts as dense
+_FEW_HUBS = 50
 _WORTH_FOLDING = 0.1  # of the unknowns
 _MAX_ENTRIES = 4e7  # of a dense or banded factor, or of the pairs that form it: 300 MB
 
@@ -135,11 +137,12 @@ def _sparse_plan(rows: RowMap, group: Array, best: Plan) -> Plan:
 def _band_plan(rows: RowMap, group: Array, best: Plan) -> tuple[Plan, float] | None:
     """Return a banded factor, and the most flops that a sparse one can take; or None.
 
-    It is on the side whose normal matrix is quicker to form.
+    It is on the side whose normal matrix is quicker to form. A few dense rows or columns leave no
+    band, but add little to a sparse factor, which takes them last.
     """
     if np.any(group != NO_GROUP):
         return None
-    matrix = rows.mixed_matrix
+    matrix = _without_hubs(rows.mixed_matrix)
     by_columns = np.diff(matrix.indptr)
     by_rows = np.bincount(matrix.indices)
     kind: type[Normal] = ByColumns if count_pairs(by_columns) <= count_pairs(by_rows) else ByRows
@@ -156,8 +159,19 @@ def _band_plan(rows: RowMap, group: Array, best: Plan) -> tuple[Plan, float] | N
     if pairs > _MAX_ENTRIES or work(narrowest) > min(best.work, 4 * _least_sparse_work(rows)):
         return None
     band = Band(side)
-    total = work(band.width) if size * band.width < _MAX_ENTRIES else np.inf
+    is_usable = matrix is rows.mixed_matrix and size * band.width < _MAX_ENTRIES
+    total = work(band.width) if is_usable else np.inf
     return Plan(total, partial(kind, rows, group, band)), 2 * (pairs + count_pairs(band.envelope))
+
+
+def _without_hubs(matrix: Matrix) -> Matrix:
+    """Return the matrix without its dense rows and columns, if there are just a few."""
+    limit = _HUB * np.sqrt(sum(matrix.shape))
+    rows = np.diff(matrix.indptr) <= limit
+    columns = np.bincount(matrix.indices, minlength=matrix.shape[1]) <= limit
+    hubs = np.count_nonzero(~rows) + np.count_nonzero(~columns)
+    is_thinned = 0 < hubs <= _FEW_HUBS and rows.any() and columns.any()
+    return matrix[rows][:, columns] if is_thinned else matrix
 
 
 def _ldl_setup(rows: RowMap) -> float:

@@ -41,6 +41,7 @@ _READY = 1e-5  # the relative gap from which the kinks may show
 _LATE = 1e-9  # the relative gap from which a crossover is tried even if they do not
 _EXACT = 1e-11  # the relative gap that rounding leaves
 _VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
+_NOISE = 100  # times the objective's rounding error: what a bound may lose to its own
 _STALL = 25  # steps in which the gap must fall tenfold
 _ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
 
@@ -57,11 +58,12 @@ def interior_minimum(
     tol: float,
     observe: Observer | None = None,
     preparation: Preparation | None = None,
+    needs_proof: bool = True,
 ) -> tuple[Point, Bound] | None:
     """Return a feasible point on its kinks, with its duals, and a bound within `tol`.
 
     Return None if that fails. Failure proves nothing: only a conic solver can show that there is no
-    optimum.
+    optimum. Unless it `needs_proof`, a gap will do that is all rounding error in the bound.
     """
     if has_many_knots(model):
         return _coarse_to_fine(model, clock, tol, observe)
@@ -79,7 +81,12 @@ def interior_minimum(
                 value = new_value
             for duals in dual_points:
                 bound = best_bound(bound, fenchel_bound(model, duals))
-                if best is not None and closes(model, best, value, bound, goal):
+                if best is None:
+                    continue
+                is_noise = not needs_proof and 0 < value - bound.value <= _NOISE * model.rounding(
+                    best
+                )
+                if is_noise or closes(model, best, value, bound, goal):
                     point, bound = explained(model, best, bound)
                     return replace(point, is_unique=best is v and is_unique()), bound
             if best is not None and closes(model, best, value, termwise_bound(model), goal):
