@@ -32,6 +32,7 @@ _REARRANGING = {
     *(Kind.HSTACK, Kind.VSTACK, Kind.CONCATENATE, Kind.DIAGONAL),
 }
 
+_COMPARED = 1_000_000  # entries of a matrix that may stand in many forms
 _JACOBIAN_ERROR = 1e-10  # above the rounding of a long sum, and far below a misplaced entry
 
 T = TypeVar("T")
@@ -52,7 +53,7 @@ class Linearizer:
         self.is_for_convex = states is not None
         self.states = states = states or ()
         self.may_shift = self.is_for_convex  # a singular matrix, to factor it
-        self._roots: dict[tuple[int, float, bool], tuple[Matrix, Root | None]] = {}
+        self._roots: dict[Hashable, Root | None] = {}
         self._substitutes = {id(state.atom): state.substitute for state in states}
         self.layout = layout
         self.width = layout.size
@@ -97,11 +98,13 @@ class Linearizer:
 
         def factored() -> Root | None:
             matrix = constant_value(expr)
-            key = (id(matrix), sign, may_shift)
+            # CVXPY copies the matrix for each form, so only its numbers show that it is the same.
+            is_small = not sp.issparse(matrix) and matrix.size <= _COMPARED
+            key = (matrix.tobytes() if is_small else object(), sign, may_shift)
             if key not in self._roots:
                 given = compact(matrix) if self.is_for_convex else matrix
-                self._roots[key] = matrix, square_root(sign * given, may_shift)
-            return self._roots[key][1]
+                self._roots[key] = square_root(sign * given, may_shift)
+            return self._roots[key]
 
         return self.once(expr, factored, (sign, may_shift))
 

@@ -83,7 +83,6 @@ AUTOMATIC: Route[Run] = Route(
         _HOMOTOPY,
         _SEMISMOOTH,
         _INTERIOR,
-        _AFTER_ALL,
         replace(_CONIC, method="conic"),
     )
 )
@@ -110,7 +109,6 @@ def _subproblem(with_bound: bool) -> Route[Run]:
             Step("active set", steps.by_active_set, _SMALL_QUADRATIC),
             inner(_SEMISMOOTH),
             inner(_INTERIOR),
-            inner(_AFTER_ALL),
             Step("conic solver", partial(steps.subproblem_by_conic_solver, with_bound=with_bound)),
         )
     )

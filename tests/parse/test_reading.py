@@ -42,8 +42,8 @@ def test_a_misread_loss_goes_to_cvxpy_untouched(monkeypatch):
 def test_a_misread_product_is_read_again(monkeypatch, height):
     real = linearize._product
 
-    def wrong(left, right, read):
-        return real(left, right, read).times(np.array(1.001 if left.shape[0] == height else 1))
+    def wrong(left, *rest):
+        return real(left, *rest).times(np.array(1.001 if left.shape[0] == height else 1))
 
     monkeypatch.setattr(linearize, "_product", wrong)
     result = cvxpar.solve(constrained(RIDGE))

@@ -84,7 +84,7 @@ def test_auto_falls_back_when_newton_fails(monkeypatch):
     monkeypatch.setattr(estimates.Estimates, "semismooth", 0.0)
     result = cvxpar.solve(problem)
     assert (result.status, result.method) == ("optimal", "newton")  # by the interior point
-    monkeypatch.setattr(steps, "interior_minimum", lambda *args: None)
+    monkeypatch.setattr(steps, "interior_optimum", lambda *args, **options: None)
     result = cvxpar.solve(problem)
     assert (result.status, result.method) == ("optimal", "conic")
     assert cvxpar.solve(problem, "newton").status == "limit"

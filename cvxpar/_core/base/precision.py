@@ -11,3 +11,4 @@ TIGHT_GAP = 1e-9  # aimed for whatever `tol` is, so that a gap is the point's an
 SOLVER_ACCURACY = 1e-8  # the relative gap or residual that a convex solve can be relied on for
 FAINT = 1e-6  # of a row's largest coefficient: a mixed-integer solver may overlook a smaller one
 FEASIBILITY = 1e-8  # the relative violation that a constraint may have
+DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0

@@ -128,6 +128,11 @@ class Model(Formulation):
         nothing = SmoothLoss(Design(np.zeros((0, self.size)), self.size), (), zero, zero, zero, 0.0)
         return self.variant(smooth=nothing, symbolic=())
 
+    def without_costs(self) -> Model:
+        """Return the model with the same feasible points, all of which cost nothing."""
+        weightless = tuple(replace(term, weight=0 * term.weight) for term in self.terms)
+        return self.without_loss().variant(terms=weightless)
+
     def envelope(self) -> Model | None:
         """Return the convex relaxation, or None if some PAR has no convex function below it."""
         if any(term.pieces.hull is None for term in self.terms):

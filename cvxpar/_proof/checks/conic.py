@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
-from cvxpar._core.base.precision import EPS
+from cvxpar._core.base.precision import DECISIVE, EPS
 from cvxpar._core.model.standard_form import ConicWitness, StandardForm
 from cvxpar._proof.checks.cones import Cones
 
@@ -22,7 +22,6 @@ _GROWTH = 1e4  # how far a dual point may outgrow the objective's gradient
 RADIUS = 30  # times the solver's own x, at which a residual is charged if nothing bounds x
 _DOUBT = 1e-3  # of a witness's own gap, given up because its x may be far from the optimum
 _SEMIDEFINITE_ERROR = 1e-7  # of the dual objective's terms: what a solver reaches on these cones
-_DECISIVE = 1e-11  # the share of its terms by which a ray's value must clear 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +123,7 @@ def proves_infeasible(witness: ConicWitness) -> bool:
     # Along a curved cone, a residual that is forgiven can be worth its square root.
     curved = slice(form.cones.zero + form.cones.nonneg, None)
     bend = Cones(form.cones).magnitudes(witness.z)[curved] @ np.abs(form.b[curved])
-    return bool(value > _DECISIVE * size + np.sqrt(NEGLIGIBLE) * bend)
+    return bool(value > DECISIVE * size + np.sqrt(NEGLIGIBLE) * bend)
 
 
 def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
@@ -135,4 +134,4 @@ def proves_descent(form: StandardForm, x: Array, z: Array) -> bool:
     size = system.size(x, z)
     void = np.r_[np.isinf(form.b), np.zeros(x.size, dtype=bool)]
     holds = void | (np.abs(residual) <= NEGLIGIBLE * size)
-    return bool(holds.all() and -form.q @ x > _DECISIVE * np.abs(form.q) @ np.abs(x))
+    return bool(holds.all() and -form.q @ x > DECISIVE * np.abs(form.q) @ np.abs(x))

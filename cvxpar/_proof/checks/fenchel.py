@@ -9,7 +9,7 @@ For any slopes w_i, with y = -sum_i A_i' w_i,
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.precision import EPS
+from cvxpar._core.base.precision import DECISIVE, EPS
 from cvxpar._core.model.composite import NO_BUDGET
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals, Point
@@ -44,6 +44,25 @@ def fenchel_bound(model: Model, duals: Duals, h: Separable | None = None) -> Bou
     rounding = 2 * EPS * np.abs(terms).sum()
     value = float(terms.sum(dtype=np.longdouble) - rounding)
     return Claim(value, SOURCE, with_duals(model, x, duals)) if np.isfinite(value) else Bound()
+
+
+def proves_infeasible(model: Model, ray: Duals) -> bool:
+    """Say whether a dual point bounds the objective of a model without costs clearly above 0.
+
+    An entry's y may miss its domain only by the rounding of its own terms.
+    """
+    assert model.composite is not None
+    bound = fenchel_bound(model, ray)
+    if not (bound.value > 0 and bound.duals and bound.duals.dual):
+        return False
+    ray, row_terms = into_domain(model, bound.duals.dual)
+    y = dual_entries(model, ray)[0]
+    size = model.coupling.design.adjoint_size(ray.multipliers)
+    for block, w in zip(model.composite.blocks, ray.blocks):
+        size += block.design.adjoint_size(block.scale * w)
+    miss = np.abs(y - np.clip(y, *model.composite.separable.end_slopes))
+    terms = np.abs(np.concatenate(row_terms)).sum() + size @ np.abs(bound.duals.v)
+    return bool(np.all(miss <= NEGLIGIBLE * size) and bound.value > DECISIVE * terms)
 
 
 def _least_over_rounding(h: Separable, y: Array, error: Array) -> tuple[Array, list[Array]]:

@@ -41,7 +41,7 @@ from cvxpar._solvers.backends.program import Argument, Program
 from cvxpar._solvers.convex.exact import no_worse
 from cvxpar._solvers.first_order.polish import exact, polish
 from cvxpar._solvers.first_order.starts import Starts
-from cvxpar._solvers.witnesses.verdicts import relaxation, without_costs
+from cvxpar._solvers.witnesses.verdicts import relaxation
 
 
 def relax(starts: Starts) -> None:
@@ -51,7 +51,7 @@ def relax(starts: Starts) -> None:
         starts.relaxed = relaxation(run)
     except NoOptimum as verdict:
         if verdict.status == "unbounded" and run.model.has_integers:
-            follow_ray(run, without_costs(run.model), Goal.METHOD, "global")
+            follow_ray(run, run.model.without_costs(), Goal.METHOD, "global")
         raise
 
 

@@ -20,13 +20,12 @@ from cvxpar._solvers.convex import homotopy, newton
 from cvxpar._solvers.convex.active_set import active_set
 from cvxpar._solvers.convex.estimates import Estimates
 from cvxpar._solvers.convex.exact import finished
-from cvxpar._solvers.witnesses.interior import interior_minimum
 from cvxpar._solvers.witnesses.stopping import has_converged
-from cvxpar._solvers.witnesses.verdicts import conic_optimum
+from cvxpar._solvers.witnesses.verdicts import conic_optimum, interior_optimum
 
 _FELL_SHORT = "did not reach the tolerance"
 _PATIENCE = 5  # times its estimate, for which the semismooth method may go on
-_BRIEF = 1e8  # work that is always worth a second method's try
+_GAMBLE = 0.25  # of the conic solver's work: with heavy fill, conjugate gradients often need less
 
 
 def by_active_set(run: Run) -> str | None:
@@ -55,18 +54,19 @@ def by_homotopy(run: Run) -> str | None:
 def by_semismooth_newton(run: Run, is_final: bool = True) -> str | None:
     """Take Newton steps if they look cheapest, and hand over if they take far more work."""
     work = run.kept(Estimates)
-    if work.semismooth > work.least_interior:  # or else the others need no closer look
-        _decline_if_costlier(work.semismooth, work.other_than_semismooth)
     meter = Meter(_PATIENCE * work.semismooth, lambda: work.other_than_semismooth)
+    if work.semismooth > work.least_interior:  # or else the others need no closer look
+        if work.conic < min(work.interior, work.semismooth):
+            meter = Meter(_GAMBLE * work.conic)
+        else:
+            _decline_if_costlier(work.semismooth, work.interior)
     return _newton_within(run, meter, is_final)
 
 
-def by_semismooth_newton_after_all(run: Run, is_final: bool = True) -> str | None:
-    """Take Newton steps for a small part of the work that the conic solver would then need."""
-    work = run.kept(Estimates)
-    if work.has_tried_semismooth:
+def by_semismooth_newton_after_all(run: Run) -> str | None:
+    if run.kept(Estimates).has_tried_semismooth:
         raise Declined("it has been tried")
-    return _newton_within(run, Meter(_BRIEF + min(work.interior, work.conic / 4)), is_final)
+    return _newton_within(run, Meter(), is_final=True)
 
 
 def _decline_if_costlier(own: float, other: float) -> None:
@@ -117,7 +117,9 @@ def by_interior_point(run: Run, is_final: bool = True, may_decline: bool = True)
     solved = None
     try:
         tol = _tolerance(run, is_final)
-        solved = interior_minimum(run.model, run.clock, tol, observer, work.preparation, is_final)
+        solved = interior_optimum(
+            run, tol, observe=observer, preparation=work.preparation, needs_proof=is_final
+        )
     finally:
         if solved is None:
             iterates.offer()

@@ -15,6 +15,8 @@ from cvxpar._solvers.interior.cones import NormCones
 from cvxpar._solvers.interior.layout import Layout
 from cvxpar._solvers.interior.segments import Segments
 
+_LARGE_DUAL = 1e3
+
 
 class Iterate:
     """Hold the primal and dual unknowns, with their residuals and gap.
@@ -96,6 +98,12 @@ class Iterate:
         self.residual = a - layout.rows.product(v, remember=True) - layout.rows.offset
         self.gradient = self._gradient(v, self.w)
         self.mu = self.gap / degree if degree else self.mu / 100
+
+    @property
+    def has_large_duals(self) -> bool:
+        """Say whether some row's dual is far above any that the costs would explain."""
+        work = np.abs(self.w) * self.layout.unit[self.layout.a]
+        return bool(work.max(initial=0) > _LARGE_DUAL * self.level)
 
     def slopes_after(self, dz: Array, dy: Array) -> Array:
         """Return the coordinates' slopes after a move, with the gradient computed afresh."""

@@ -11,20 +11,21 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.inputs import MAX_LEVELS
 from cvxpar._core.base.lookup import closest
-from cvxpar._core.base.precision import ROUNDING, TIGHT_GAP
+from cvxpar._core.base.precision import FEASIBILITY, ROUNDING, TIGHT_GAP
 from cvxpar._core.model.feasibility import score
 from cvxpar._core.model.functions import Maxima, Piecewise
 from cvxpar._core.model.losses import ClippedSquare
 from cvxpar._core.model.model import Model
-from cvxpar._core.model.point import Duals, Point
-from cvxpar._core.model.terms import DirectTerm
+from cvxpar._core.model.point import Duals, NoOptimum, Point
+from cvxpar._core.model.terms import DirectTerm, GeneralTerm
 from cvxpar._core.model.thinning import has_many_knots, thinned
 from cvxpar._proof.bound import Bound, best_bound, closes, gap_scale
-from cvxpar._proof.checks.fenchel import dual_entries, fenchel_bound, into_domain
+from cvxpar._proof.checks.fenchel import dual_entries, fenchel_bound, into_domain, proves_infeasible
 from cvxpar._proof.checks.termwise import termwise_bound
 from cvxpar._proof.claims import Claim
 from cvxpar._run.clock import Clock
 from cvxpar._solvers.interior.method import InteriorPoint, Preparation, takes
+from cvxpar._solvers.interior.rays import farkas_ray
 from cvxpar._solvers.witnesses.multipliers import with_all_duals
 
 # Sees each iterate v, with its objective, its largest relative residual and its duality gap.
@@ -34,6 +35,7 @@ _MAX_STEPS = 100
 _MAX_THINNINGS = 30
 _THINNING = 1 / 32  # of the shortest chords, from one solve to the next
 _MAX_CROSSOVERS = 6
+_MAX_RAYS = 4
 _BALANCING_STEPS = 4
 _EARLY = 3e-5  # the relative gap from which a quadratic's kinks are found by amending a guess
 _AMENDMENTS = 3
@@ -62,8 +64,8 @@ def interior_minimum(
 ) -> tuple[Point, Bound] | None:
     """Return a feasible point on its kinks, with its duals, and a bound within `tol`.
 
-    Return None if that fails. Failure proves nothing: only a conic solver can show that there is no
-    optimum. Unless it `needs_proof`, a gap will do that is all rounding error in the bound.
+    Return None if that fails, which proves nothing. Raise `NoOptimum` if a checked ray shows that
+    the model is infeasible. Unless it `needs_proof`, a gap will do that is all rounding error.
     """
     if has_many_knots(model):
         return _coarse_to_fine(model, clock, tol, observe)
@@ -159,6 +161,7 @@ def _crossovers(
     at = method.iterate
     layout = method.iterate.layout
     gaps = []
+    rays_left = _MAX_RAYS
     is_quadratic = not (at.cones or at.tangents) and (layout.ridge.any() or layout.softness.any())
     early = _EARLY * is_quadratic
     for _ in range(_MAX_STEPS):
@@ -166,9 +169,11 @@ def _crossovers(
         method.step()
         v = model.clip(layout.rows.point(at.z[layout.v]))
         value = model.objective(v)
+        residual = np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0)
         if observe:
-            residual = np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0)
             observe(v, value, residual, at.gap)
+        if residual > FEASIBILITY and rays_left and at.has_large_duals:
+            rays_left -= _seek_ray(model, method)
         scale = gap_scale(model, value)
         at.objective_size = scale
         is_ready = at.gap < _READY * scale and (at.gap < _LATE * scale or method.is_decided)
@@ -184,6 +189,23 @@ def _crossovers(
         gaps.append(at.mu)
         if len(gaps) > _STALL and at.mu > gaps[-_STALL] / 10:
             return
+
+
+def _seek_ray(model: Model, method: InteriorPoint) -> bool:
+    """Raise `NoOptimum` if the duals prove the model infeasible. Say whether they seemed to."""
+    assert model.composite is not None
+    composite = model.composite
+    if composite.budgets or method.iterate.layout.heads.size:
+        return False
+    w = farkas_ray(model, method.iterate, method.system)
+    if w is None:
+        return False
+    _, multipliers, blocks = method.iterate.layout.rows.split(w)
+    kept = [each for term, each in zip(composite.terms, blocks) if isinstance(term, GeneralTerm)]
+    kept += blocks[len(blocks) - len(composite.cones) :]
+    if proves_infeasible(model.without_costs(), Duals(w[:0], multipliers, kept)):
+        raise NoOptimum("infeasible")
+    return True
 
 
 def balanced(model: Model, duals: Duals, correction: Callable[[Array], Duals]) -> Duals:

@@ -1,14 +1,15 @@
 """The work on a continuous model that can prove it infeasible or unbounded, or else a bound."""
 
-from dataclasses import replace
+from typing import Any
 
-from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._proof.bound import Bound
 from cvxpar._proof.claims import UNBOUNDED, Relation, verdicts_to
 from cvxpar._proof.derived import Derived
 from cvxpar._run.run import Run
 from cvxpar._run.subproblems import solve_convex, solve_with_bound
 from cvxpar._solvers.backends.backend import Backend
+from cvxpar._solvers.witnesses.interior import interior_minimum
 from cvxpar._solvers.witnesses.minimum import minimize, proved_minimum
 
 
@@ -16,6 +17,12 @@ def check_bounds(run: Run) -> None:
     """Prove the model infeasible if its bounds cannot be met, or one row cannot within them."""
     with verdicts_to(run.store):
         run.model.check_box()
+
+
+def interior_optimum(run: Run, tol: float, **options: Any) -> tuple[Point, Bound] | None:
+    """Return what `interior_minimum` does for the run's model. Raises `NoOptimum` if infeasible."""
+    with verdicts_to(run.store):
+        return interior_minimum(run.model, run.clock, tol, **options)
 
 
 def conic_optimum(run: Run, backend: Backend, with_bound: bool = True) -> Point:
@@ -51,13 +58,7 @@ def relaxation(run: Run) -> Point | None:
 def bound_or_verdict(run: Run) -> None:
     """Solve the relaxation. If there is none, ask whether the constraints can be met at all."""
     if relaxation(run) is None and run.store.incumbent is None:
-        flat = without_costs(run.model)
+        flat = run.model.without_costs()
         inner = run.inner(flat.envelope() or flat.variant(terms=()))
         with verdicts_to(run.store):
             solve_convex(inner)
-
-
-def without_costs(model: Model) -> Model:
-    """Return the model with the same feasible points, all of which cost nothing."""
-    weightless = tuple(replace(term, weight=0 * term.weight) for term in model.terms)
-    return model.without_loss().variant(terms=weightless)
