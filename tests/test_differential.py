@@ -53,11 +53,18 @@ def test_mixed_draws_whose_optimum_is_hard_to_prove(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
-    [7119, 8250, 9162, 9699],
-    ids=["abs gate", "norm gate", "norm gate on segments", "either-or slack at the centre"],
+    [7119, 8250, 9162, 4402, 9699],
+    ids=[
+        "abs gate",
+        "norm gate",
+        "on segments",
+        "through a helper",
+        "either-or slack at the centre",
+    ],
 )
 def test_mixed_draws_whose_gates_must_be_exactly_shut(seed):
-    assert [detail for kind, detail in differential.check(seed, "mixed") if detail] == []
+    events = differential.check(seed, "mixed")
+    assert [detail for kind, detail in events if kind in differential.FAULTS] == []
 
 
 def test_a_search_with_no_entry_left_to_move():

@@ -22,7 +22,7 @@ from cvxpar._proof.claims import trusted
 from cvxpar._solvers.backends.backend import Backend
 from cvxpar._solvers.backends.cutting_planes import CuttingPlanes
 from cvxpar._solvers.backends.program import Program
-from cvxpar._solvers.witnesses import dual_points, evidence, repair, solver
+from cvxpar._solvers.witnesses import dual_points, evidence, interior, repair, solver
 
 RIDGE, WALLED = cvxpar.ridge(range(-3, 4)), cvxpar.convex(range(-3, 4))
 exact = np.vectorize(Fraction, otypes=[object])
@@ -64,6 +64,7 @@ def test_fenchel_bounds_hold_in_exact_arithmetic(seed, par, lam, mean, intercept
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(dual_points, "fenchel_bound", spy)
+        patch.setattr(interior, "fenchel_bound", spy)
         result = cvxpar.solve(problem, "newton")
         x.value = np.clip(x.value + 0.1, -3, 3)
         wrong = cvxpar.certify(problem)

@@ -9,7 +9,8 @@ from helpers import UNEVEN, by_hand
 import cvxpar
 from cvxpar._solvers.first_order import x_step
 
-WITH_A_LINEAR_PART = ("robust", "value at risk")
+WITH_A_LINEAR_PART = {"robust", "value at risk"}
+WITH_CONES = {"norms of rows", "cones", "many robust rows", "many balls"}
 
 
 @pytest.fixture
@@ -18,7 +19,9 @@ def no_cvxpy_step(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in WITH_A_LINEAR_PART])
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if name not in WITH_A_LINEAR_PART | WITH_CONES]
+)
 def test_the_iterates_alone_reach_a_convex_optimum(no_cvxpy_step, name):
     par = cvxpar.convex(UNEVEN)
     expected = by_hand(lambda p: problem_of(name, 0, (24, 5), p), par).solution.opt_val

@@ -11,12 +11,28 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, flatten
 from cvxpar._core.model.big_m import affine_side
 from cvxpar._core.model.formulation import Formulation
+from cvxpar._core.model.propagation import implied_bounds
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._core.symbolic.tree import Fixed, Leaf, Node, Tree
 
 
-def shut_rows(model: Formulation, lower: Array, upper: Array) -> Iterator[LinearRows]:
+def implied_by_gates(
+    model: Formulation, lower: Array, upper: Array
+) -> tuple[LinearRows, Array, Array, Array]:
+    """Return the coupling rows with those of the shut gates after them, and their `implied_bounds`.
+
+    The rows go first, since a gate may reach its switch through a helper that they pin.
+    """
+    rows = model.coupling
+    implied = implied_bounds(rows, lower, upper)
+    if shut := list(_shut_rows(model, *implied[:2])):
+        rows = rows.joined(*shut)
+        implied = implied_bounds(rows, lower, upper)
+    return rows, *implied
+
+
+def _shut_rows(model: Formulation, lower: Array, upper: Array) -> Iterator[LinearRows]:
     """Yield the equalities that the cones come to, where these bounds pin their limits at 0."""
     moves = lower < upper
     for cone in model.cones:

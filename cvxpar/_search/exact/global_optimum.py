@@ -15,8 +15,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.local import majorant
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
-from cvxpar._core.model.propagation import implied_bounds
-from cvxpar._core.model.shut_gates import shut_rows
+from cvxpar._core.model.shut_gates import implied_by_gates
 from cvxpar._proof.claims import verdicts_to
 from cvxpar._run.clock import Stop
 from cvxpar._run.run import Run
@@ -147,8 +146,7 @@ def _with_gates_shut(run: Run, point: Point) -> Point:
     """Return the point with the entries that its integers pin exactly there, and not a hair off."""
     model = run.model
     held = with_walls_as_rows(model.pinned(model.integer, point.v))
-    rows = held.coupling.joined(*shut_rows(held, *held.box))
-    lower, upper, _ = implied_bounds(rows, *held.box)
+    _, lower, upper, _ = implied_by_gates(held, *held.box)
     v = np.where(lower == upper, lower, point.v)
     if not no_worse(model, v, point.v):  # the other entries must make up for them
         with contextlib.suppress(Stop):

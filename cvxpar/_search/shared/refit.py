@@ -13,9 +13,8 @@ from cvxpar._core.model.local import Region, restricted
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
-from cvxpar._core.model.propagation import implied_bounds
 from cvxpar._core.model.reindexing import reindexed
-from cvxpar._core.model.shut_gates import shut_rows
+from cvxpar._core.model.shut_gates import implied_by_gates
 from cvxpar._proof.derived import restriction
 from cvxpar._run.run import Run
 from cvxpar._run.subproblems import solve_convex
@@ -53,9 +52,8 @@ class Refit:
     def __init__(self, model: Model, held: Array, v: Array) -> None:
         self._model = model
         box = [np.where(held, v, end) for end in model.box]
-        rows = model.coupling.joined(*shut_rows(model, *box))
+        rows, lower, upper, absorbed = implied_by_gates(model, *box)
         self._row_count = len(rows)
-        lower, upper, absorbed = implied_bounds(rows, *box)
         self._v = np.clip(v, lower, upper)
         self._kept = np.flatnonzero(lower < upper)
         self.start = Point(self._v[self._kept])
