@@ -90,11 +90,11 @@ def structures():
         fastest[seed] = min(peers.values()) / ours
         if ours > NOTICEABLE:
             clarabel[seed] = peers[cp.CLARABEL] / ours
-    rows = [
-        [name, len(ratios), f"{geometric_mean(list(ratios.values())):.1f}"]
-        + [f"{min(ratios.values()):.2f}", min(ratios, key=ratios.get)]
-        for name, ratios in (("fastest peer", fastest), ("Clarabel, over 50 ms", clarabel))
-    ]
+    rows = []
+    for name, ratios in (("fastest peer", fastest), ("Clarabel, over 50 ms", clarabel)):
+        worst = min(ratios, key=ratios.get)
+        mean = geometric_mean(list(ratios.values()))
+        rows.append([name, len(ratios), f"{mean:.1f}", f"{ratios[worst]:.2f}", worst])
     print_table(["against", "models", "speed-up", "least", "its seed"], rows)
 
 
