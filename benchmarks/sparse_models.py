@@ -233,9 +233,19 @@ def liquidation(m, rng, size):
     return impact + 1e-4 * cp.sum_squares(held) + m.penalty(sale, 4)
 
 
+def peak_shaving(m, rng, size):
+    """Run a battery against a charge on the ten highest loads."""
+    hours = 2000 * size
+    power = cp.Variable(hours)
+    charge = m.stock(6.0, power)
+    m.require(charge >= 0, charge <= 16)
+    load = rng.gamma(4, 1, hours) + power
+    return 50 * cp.sum_largest(load, 10) + rng.normal(0, 1, hours) @ load + m.penalty(power, 3)
+
+
 KINDS = [masses, storage, reservoirs, trading, track, shipping, power_grid, ratings]
-KINDS += [scenario_tree, rod, terrain, landing]
-CONIC_KINDS = [bandwidth, liquidation]  # these have atoms that only a conic solver takes
+KINDS += [scenario_tree, rod, terrain, landing, bandwidth, liquidation]
+CONIC_KINDS = [peak_shaving]  # with an atom that only a conic solver takes
 
 
 def _band(rng, nodes):

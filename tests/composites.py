@@ -53,6 +53,13 @@ LOSSES = {
     "logistic and lasso": lambda m: m.zeros @ cp.logistic(-m.margin) + 0.1 * cp.norm1(m.x),
     "huber and variation": lambda m: cp.sum(cp.huber(m.r)) + cp.tv(m.x),
     "squared hinge and steps": lambda m: cp.sum_squares(cp.pos(1 - m.margin)) + m.p(cp.diff(m.x)),
+    "logarithm": lambda m: m.fit - m.w[:3] @ cp.log(m.G @ m.x + 0.5) - cp.sum(cp.log1p(m.x)),
+    "entropy": lambda m: m.fit - cp.sum(cp.entr(m.x + 0.2)) / 3,
+    "three halves": lambda m: m.w @ cp.abs(m.r) ** 1.5,
+    "fourth and third powers": lambda m: cp.sum(m.r**4) + cp.sum(cp.power(m.x + 0.3, 3)),
+    "root and inverse": lambda m: (
+        m.fit - cp.sum(cp.sqrt(m.x + 0.4)) / 9 + cp.sum(cp.inv_pos(m.G @ m.x + 1))
+    ),
     "two PARs": lambda m: m.fit + 0.1 * m.p(0.3 - 2 * m.x),
 }
 CONSTRAINTS = {

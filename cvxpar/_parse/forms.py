@@ -11,6 +11,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, flatten, positions, selection
 from cvxpar._core.function.atom import ParAtom
 from cvxpar._core.model.blocks import MAX_BUDGETS, Budget, Cone, NormLimits, RowBlock, Sum, Walls
+from cvxpar._core.model.curves import NegativeEntropy, NegativeLog, Power
 from cvxpar._core.model.design import Design
 from cvxpar._core.model.functions import (
     ABSOLUTE,
@@ -35,6 +36,7 @@ from cvxpar._parse.weights import split_objective
 
 _MIRRORED = (Kind.MIN, Kind.MINIMUM)
 _LARGEST = (Kind.ABS, Kind.NORM_INF, Kind.MAX, Kind.MAXIMUM, *_MIRRORED)
+_CURVES = (Kind.POWER, Kind.LOG, Kind.LOG1P, Kind.ENTR)
 _MINUS = np.array(-1.0)
 
 
@@ -58,6 +60,8 @@ def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum 
         if rows is None:
             return None
         return replace(nothing, blocks=_grouped(Maxima, *rows, np.abs(weight), read.width))
+    if kind in _CURVES:
+        return _curve(atom, weight, read)
     argument = _affine(atom.args[0], atom.args[0].shape, read)
     if argument is None:
         return None
@@ -76,6 +80,25 @@ def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum 
     else:
         return None
     return replace(nothing, blocks=blocks)
+
+
+def _curve(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum | None:
+    """Return a power, a logarithm or an entropy of affine rows in blocks, or None."""
+    kind = kind_of(atom)
+    inner = atom.args[0]
+    function: Callable[[Array], RowFunction] = NegativeEntropy if kind is Kind.ENTR else NegativeLog
+    if kind is Kind.POWER:
+        p = float(atom.p.value)
+        has_abs = kind_of(inner) is Kind.ABS
+        if p in (0, 1) or (has_abs and p < 1):
+            return None
+        inner = inner.args[0] if has_abs else inner
+        function = partial(Power, p=p, is_even=has_abs or not atom._domain())
+    argument = _affine(inner, inner.shape, read)
+    if argument is None or not weight.all():  # a row without weight still has its domain
+        return None
+    argument = argument.plus(np.ones(argument.size)) if kind is Kind.LOG1P else argument
+    return Sum(_rowwise(function, argument, np.abs(weight), read.width), np.zeros(read.width))
 
 
 def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] | None:
@@ -145,11 +168,14 @@ def recognise_limit(
     if is_rounded or not np.isfinite(constant) or any(is_affine(atom) for atom, _ in weights):
         return None
     forms = [recognise_form(atom, weight, read) for atom, weight in weights]
-    if not all(forms):
+    if not all(form and all(map(_is_homogeneous, form.blocks)) for form in forms):
         return None if linear.any() else _ball(weights, -constant, read)
     form = sum(filter(None, forms), Sum((), linear, constant))
-    homogeneous = all(isinstance(b.function, Piecewise | Norms | Maxima) for b in form.blocks)
-    return Budget(form) if homogeneous and form.blocks else None
+    return Budget(form) if form.blocks else None
+
+
+def _is_homogeneous(block: RowBlock) -> bool:
+    return isinstance(block.function, Piecewise | Norms | Maxima)
 
 
 def _walls(constraint: cp.Constraint, read: Linearizer) -> Walls | None:

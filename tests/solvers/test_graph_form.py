@@ -10,6 +10,13 @@ import cvxpar
 from cvxpar._solvers.first_order import x_step
 
 WITH_A_LINEAR_PART = {"robust", "value at risk"}
+WITH_CURVES = {
+    "logarithm",
+    "entropy",
+    "three halves",
+    "fourth and third powers",
+    "root and inverse",
+}
 WITH_CONES = {"norms of rows", "cones", "many robust rows", "many balls"}
 
 
@@ -20,7 +27,7 @@ def no_cvxpy_step(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [name for name in MODELS if name not in WITH_A_LINEAR_PART | WITH_CONES]
+    "name", [name for name in MODELS if name not in WITH_A_LINEAR_PART | WITH_CONES | WITH_CURVES]
 )
 def test_the_iterates_alone_reach_a_convex_optimum(no_cvxpy_step, name):
     par = cvxpar.convex(UNEVEN)

@@ -7,6 +7,7 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import flatten
 from cvxpar._core.model.blocks import Sum
+from cvxpar._core.model.curves import Curve
 from cvxpar._core.symbolic.tree import Node, nearby_values
 
 
@@ -40,7 +41,8 @@ class SymbolicTerm:
             return 0.0
         nearby = nearby_values(self.node, v, lambda leaf: relative * leaf.size_at(magnitude))
         falls = np.nan_to_num([here - self._weighted(each) for each in nearby], posinf=0, neginf=0)
-        either_way |= self.form is not None or not self.node.may_have_pole()
+        is_tame = self.form and not any(isinstance(b.function, Curve) for b in self.form.blocks)
+        either_way |= bool(is_tame) or not self.node.may_have_pole()
         change = (np.abs(falls) if either_way else falls).max(axis=0, initial=0).sum()
         inexact = np.abs(self._weighted(self.node.inexactness(value))).sum()
         return float(change + relative * np.abs(here).sum() + inexact)

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._core.model.curves import Curve
 from cvxpar._core.model.functions import POINT, Grouped, Piecewise, RowFunction, SecondOrderCones
 from cvxpar._core.model.losses import RowLoss, Squares
 from cvxpar._core.model.model import Model
@@ -30,7 +31,7 @@ def has_graph_form(model: Model) -> bool:
     composite = model.composite
     if composite is None or not np.any(model.box[0] < model.box[1]):
         return False
-    if any(isinstance(block.function, SecondOrderCones) for block in composite.blocks):
+    if any(isinstance(block.function, SecondOrderCones | Curve) for block in composite.blocks):
         return False
     return not any(budget.linear.any() for budget in composite.budgets)
 

@@ -36,6 +36,7 @@ class Iterate:
         self.limited = slice(heights.size - limits.size, heights.size)  # the cones with a head row
         heights[self.limited] = np.maximum(heights[self.limited] / 2, np.abs(limits))
         layout.complete_budgets(segments, heights)
+        segments.bend(np.maximum(layout.unit, np.abs(layout.start))[segments.coordinate])
 
         # A start must outweigh the answer, and every part gets a fair share of the barrier.
         total = self._cost_of_a_step(heights) or model.units.objective

@@ -1,8 +1,8 @@
 """A composite model as the interior-point method sees it, with a first guess at its unknowns.
 
 The coordinates are the free entries of v, then the rows, then each budget's value. Every row is
-piecewise linear, a tangent, or part of a norm. A maximum is the least s with a - s <= 0, and a
-log-sum-exp the least s - 1 + sum(exp(a - s)), so each such group has an offset s.
+piecewise linear, a curve, a tangent, or part of a norm. A maximum is the least s with a - s <= 0,
+and a log-sum-exp the least s - 1 + sum(exp(a - s)), so each such group has an offset s.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.function.pieces import Pieces
 from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._core.model.curves import Curve
 from cvxpar._core.model.functions import (
     WALL,
     Exponential,
@@ -25,7 +26,7 @@ from cvxpar._core.model.units import typical
 from cvxpar._solvers.interior.rows import Part, Rows
 from cvxpar._solvers.interior.segments import Segments
 from cvxpar._solvers.interior.systems import NO_GROUP
-from cvxpar._solvers.interior.tables import entry_tables, row_table
+from cvxpar._solvers.interior.tables import curve_table, entry_tables, row_table
 from cvxpar._solvers.interior.tangents import Tangents
 
 _ORDER: dict[type, int] = {Norms: 1, SecondOrderCones: 2}  # their groups come last
@@ -83,6 +84,8 @@ class Layout:
             self._add_groups(f, at, part.owner)
         elif isinstance(f, Piecewise):
             self.tables.append(row_table(self.a.start + at, f.pieces, f.weight, part.owner))
+        elif isinstance(f, Curve):
+            self.tables.append(curve_table(self.a.start + at, f))
         elif isinstance(f, ClippedSquare):
             # Such a row is a kink at 0, plus its dual over twice its weight.
             kink = Pieces(np.zeros(1), np.zeros(1), np.array(f.phi_slopes))

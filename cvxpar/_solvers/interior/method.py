@@ -137,6 +137,7 @@ class InteriorPoint:
         centring = (gap / at.gap) ** 2 if at.gap else 0.0
         # The barrier must not vanish before the curved rows have arrived.
         lag = sum(tangents.decrement(direction.z[at.layout.a]) for tangents in at.tangents)
+        lag += segments.decrement(direction.increments)
         centring = max(centring, min(lag / (at.gap + TINY), 0.5))
         mu = centring * at.mu
 

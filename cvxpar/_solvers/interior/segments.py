@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._core.model.curves import Curve
 from cvxpar._solvers.interior.tables import Table
 
 _FAR = 0.03  # a piece with less than this share on one side of z is clearly on the other
@@ -25,6 +26,7 @@ class Segments:
     def __init__(self, tables: list[Table], start: Array) -> None:
         self.size = start.size
         self.anchor = np.zeros(start.size)
+        self._curves = [(table.at, table.curve) for table in tables if table.curve]
         columns, free = zip(*(self._increments(table, start[table.at]) for table in tables))
         self.free, self.free_slope = map(np.concatenate, zip(*free))
         self.anchor[self.free] = start[self.free]
@@ -64,6 +66,24 @@ class Segments:
         self.budgeted = np.flatnonzero(owner != NO_BUDGET)
         self.leftward = place >= self.size
         self.coordinate = place - self.size * self.leftward
+        self.curved = [self._under(*each) for each in self._curves]
+
+    def _under(self, coordinates: Array, curve: Curve) -> tuple[Array, Array, Curve]:
+        """Return the increments of these coordinates, and their weights under the curve."""
+        weight = np.zeros(self.size)
+        weight[coordinates] = curve.weight
+        at = np.flatnonzero(weight[self.coordinate])
+        return at, weight[self.coordinate[at]], curve
+
+    def bend(self, x: Array) -> Array | float:
+        """Give the increments under curves their costs at x, and return all the curvatures."""
+        if not self.curved:
+            return 0.0
+        curvature = np.zeros(self.count)
+        for at, weight, curve in self.curved:
+            self.cost[at] = weight * curve.phi_slope(x[at])
+            curvature[at] = weight * curve.phi_curvature(x[at])
+        return curvature
 
     def start(self, z: Array, unit: Array, product: Array) -> None:
         """Go about a `unit` into each increment, and on to z in the one that holds it.
@@ -110,11 +130,15 @@ class Segments:
         self.inverse = 1 / self.slack
         ratio = self.dual * self.inverse
         ratio[: self.bounded] += ratio[self.count :]
+        if self.curved:
+            self.curvature = self.bend(self.slack)
+            ratio[: self.count] += self.curvature
         return self._with_compliances(1 / ratio[: self.count], weak)
 
     def loosen(self, weak: Array, held: Array) -> Array:
         """Do the same with no barrier: each increment is `held`, or else as weak as if free."""
-        return self._with_compliances(weak[self.coordinate] * ~held, weak)
+        stiffness = 1 / weak[self.coordinate] + self.bend(self.slack)
+        return self._with_compliances(~held / stiffness, weak)
 
     def _with_compliances(self, theta: Array, weak: Array) -> Array:
         self.theta = theta
@@ -154,6 +178,10 @@ class Segments:
         move *= self.theta
         move += drift
         return move
+
+    def decrement(self, dx: Array) -> float:
+        """Estimate what the move gains from the curves' curvature: their Newton decrement."""
+        return float(np.sum(self.curvature * dx**2)) if self.curved else 0.0
 
     def rates(self, dx: Array) -> Array:
         """Return the relative changes in the slacks when the increments move by dx."""

@@ -8,6 +8,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.lookup import Computed, pick
 from cvxpar._core.function.pieces import Pieces
 from cvxpar._core.model.composite import NO_BUDGET
+from cvxpar._core.model.curves import Curve
 from cvxpar._core.model.separable import Separable
 from cvxpar._core.model.terms import DirectTerm
 
@@ -31,6 +32,7 @@ class Table:
     upper: Array
     term: DirectTerm | None = None
     owner: int = NO_BUDGET
+    curve: Curve | None = None
 
     @property
     def is_long(self) -> bool:
@@ -94,6 +96,16 @@ def flat_table(at: Array, lower: Array, upper: Array) -> Table:
 def row_table(at: Array, f: Pieces, weight: Array, owner: int = NO_BUDGET) -> Table:
     lower, upper = (np.full(at.size, end) for end in f.walls)
     return Table(at, *_kinks_and_slopes(f), weight, lower, upper, owner=owner)
+
+
+def curve_table(at: Array, f: Curve) -> Table:
+    """Return the table of rows under a curve: a ray from 0, or two if it is even.
+
+    Their costs are left at 0, since they change with the length of the increment.
+    """
+    lower = np.full(at.size, -np.inf if f.is_even else 0.0)
+    upper = np.full(at.size, np.inf)
+    return Table(at, np.zeros(1), np.zeros(2), np.ones(at.size), lower, upper, curve=f)
 
 
 def entry_tables(h: Separable, free: Array) -> list[Table]:

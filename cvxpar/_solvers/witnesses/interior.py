@@ -162,7 +162,9 @@ def _crossovers(
     layout = method.iterate.layout
     gaps = []
     rays_left = _MAX_RAYS
-    is_quadratic = not (at.cones or at.tangents) and (layout.ridge.any() or layout.softness.any())
+    is_quadratic = not (at.cones or at.tangents or at.segments.curved) and (
+        layout.ridge.any() or layout.softness.any()
+    )
     early = _EARLY * is_quadratic
     for _ in range(_MAX_STEPS):
         clock.check()
@@ -174,8 +176,8 @@ def _crossovers(
             observe(v, value, residual, at.gap)
         if residual > FEASIBILITY and rays_left and at.has_large_duals:
             rays_left -= _seek_ray(model, method)
-        scale = gap_scale(model, value)
-        at.objective_size = scale
+        scale = gap_scale(model, value) if value < np.inf else 0.0  # or outside a curve's domain
+        at.objective_size = scale if value < np.inf else np.inf
         is_ready = at.gap < _READY * scale and (at.gap < _LATE * scale or method.is_decided)
         is_ready = is_ready or at.mu < _VANISHED
         is_early = at.gap < early * scale
