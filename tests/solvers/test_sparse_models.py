@@ -99,6 +99,23 @@ def test_a_re_solve_keeps_its_plan_unless_the_matrix_changes(monkeypatch):
     assert len(plans) == 2
 
 
+@pytest.mark.parametrize("build", [control, flow, double_integrator])
+def test_a_solve_that_is_cut_short_has_a_good_feasible_point(build):
+    whole = cvxpar.solve(build(PAR))
+    with pytest.warns(UserWarning, match="max_iter"):
+        short = cvxpar.solve(build(PAR), max_iter=whole.iterations * 2 // 3)
+    assert short.certificate.feasible and short.value <= 1.1 * whole.value
+
+
+def test_a_path_tries_the_last_kinks_first():
+    lam = cp.Parameter(nonneg=True)
+    problem, values = control(lambda U: lam * PAR(U)), [1.0, 0.97, 0.94, 0.05]
+    warm, cold = (cvxpar.path(problem, lam, values, warm_start=each) for each in (True, False))
+    assert_allclose([r.value for r in warm], [r.value for r in cold], rtol=1e-9)
+    assert {r.status for r in warm} == {"optimal"}
+    assert [r.iterations for r in warm][1:3] == [1, 1] and cold[1].iterations > 5
+
+
 @pytest.mark.parametrize("most", [0.5, 1, 2, 4, 6, 9])
 def test_infeasibility_is_proved_by_the_interior_point_method_just_when_it_holds(most):
     result = cvxpar.solve(flow(PAR, most))

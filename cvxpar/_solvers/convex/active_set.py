@@ -26,7 +26,8 @@ from cvxpar._core.model.smooth import SmoothLoss
 from cvxpar._proof.bound import Bound, closes
 from cvxpar._proof.checks.fenchel import fenchel_bound
 from cvxpar._solvers.interior.tables import Table, entry_tables, flat_table, row_table
-from cvxpar._solvers.witnesses.interior import balanced, explained, on_kinks
+from cvxpar._solvers.witnesses.candidates import balanced, on_kinks
+from cvxpar._solvers.witnesses.interior import explained
 
 _MAX_BLOCKED = 5  # Newton steps in a row; a sweep frees slopes more cheaply
 _FEW_ON_EDGES = 50  # with more, and a large share of all, the semismooth method is quicker

@@ -41,7 +41,7 @@ from cvxpar._solvers.backends.native import run_highs
 from cvxpar._solvers.interior.plans import system_for
 from cvxpar._solvers.interior.rows import RowMap
 from cvxpar._solvers.interior.systems import Diagonals
-from cvxpar._solvers.witnesses.interior import on_kinks
+from cvxpar._solvers.witnesses.candidates import on_kinks
 
 _SMALL = 1e-3  # an objective below this, in its units, shows a solver's error
 # How near a breakpoint, in steps, an entry must be to be tried on it.

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.precision import FEASIBILITY, SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._core.base.work import Meter, in_words
+from cvxpar._core.model.feasibility import is_feasible
 from cvxpar._core.model.point import Point
 from cvxpar._run.run import Run
 from cvxpar._run.steps import Declined
@@ -20,6 +20,7 @@ from cvxpar._solvers.convex import homotopy, newton
 from cvxpar._solvers.convex.active_set import active_set
 from cvxpar._solvers.convex.estimates import Estimates
 from cvxpar._solvers.convex.exact import finished
+from cvxpar._solvers.witnesses.candidates import Progress
 from cvxpar._solvers.witnesses.stopping import has_converged
 from cvxpar._solvers.witnesses.verdicts import conic_optimum, interior_optimum
 
@@ -92,20 +93,25 @@ class _Iterates:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        self._kept: dict[str, tuple[Array, float]] = {}
+        self._last: Progress | None = None
+        self._lowest: dict[bool, Progress] = {}  # of those that meet their rows, and of the others
 
-    def observe(self, v: Array, value: float, residual: float, gap: float) -> None:
-        kept = self._kept
-        kept["last"] = (v, value)
-        for kind in ("lowest", "lowest within its rows")[: 1 + int(residual <= FEASIBILITY)]:
-            if kind not in kept or value < kept[kind][1]:
-                kept[kind] = (v, value)
-        self._run.log(v, value, residual, gap)
+    def observe(self, progress: Progress) -> None:
+        self._last = progress
+        meets_rows = bool(progress.residual <= FEASIBILITY)
+        if progress.value <= self._lowest.get(meets_rows, progress).value:
+            self._lowest[meets_rows] = progress
+        self._run.log(progress.v, progress.value, progress.residual, progress.gap)
         self._run.check_time()
 
     def offer(self) -> None:
-        for v, value in self._kept.values():
-            self._run.store.offer(Point(v), value)
+        run = self._run
+        if (last := self._last) is None or run.store.verdict:
+            return
+        for each in (*self._lowest.values(), last):
+            run.store.offer(Point(each.v), each.value)
+        if not is_feasible(run.model, last.v):
+            run.store.offer(Point(run.model.clip(last.restored())))
 
 
 def by_interior_point(run: Run, is_final: bool = True, may_decline: bool = True) -> str | None:
@@ -113,13 +119,11 @@ def by_interior_point(run: Run, is_final: bool = True, may_decline: bool = True)
     if may_decline and work.conic < np.inf:
         _decline_if_costlier(work.interior, work.conic)
     iterates = _Iterates(run)
-    observer = iterates.observe if is_final else None
+    options = {"observe": iterates.observe, "start": run.start} if is_final else {}
+    tol = _tolerance(run, is_final)
     solved = None
     try:
-        tol = _tolerance(run, is_final)
-        solved = interior_optimum(
-            run, tol, observe=observer, preparation=work.preparation, needs_proof=is_final
-        )
+        solved = interior_optimum(run, tol, work.preparation, needs_proof=is_final, **options)
     finally:
         if solved is None:
             iterates.offer()

@@ -5,6 +5,8 @@ that guess. If a loose increment then leaves its range, or a held one would gain
 guess is amended, as in a primal-dual active-set method.
 """
 
+from __future__ import annotations
+
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
@@ -32,6 +34,14 @@ class Crossover:
         self._is_full[: segments.bounded] = vanishing[segments.count :]
         self._is_empty = vanishing[: segments.count] & ~self._is_full
         self._step()
+
+    @staticmethod
+    def from_neighbour(at: Iterate, system: System, start: Array) -> Crossover:
+        """Guess that the kinks are those of a neighbouring problem's optimum."""
+        layout = at.layout
+        v = start[layout.rows.free]
+        z = np.concatenate([v, layout.rows.product(v) + layout.rows.offset])
+        return Crossover(at, system, at.segments.vanishing_at(z, _OVERSTEP * layout.unit))
 
     def _step(self) -> None:
         moves = np.where(self._is_full, self._room, -self._x * self._is_empty)

@@ -69,7 +69,8 @@ class Newton:
         floor = _DUAL_PROXIMAL * at.level / np.maximum(at.w**2, (at.level / unit) ** 2)
         floor *= layout.is_hard
         system.factor(Diagonals(1 / dv + layout.ridge, da + floor, hs, c))
-        self._exact_da = None if held is None else da
+        self.exact_da = da  # without the proximal terms
+        self._passes = 0 if held is None else 1
         self._responses: list[Array] = []
         self._slopes = self._slopes_at(at.budget_multipliers)
 
@@ -132,7 +133,7 @@ class Newton:
         own = shift[layout.v]
         compliance = self.compliance[layout.v]
         ra = at.residual + shift[layout.a]
-        dv, dw, ds = self.system.solve(own / compliance, ra, rs, self._exact_da, passes=1)
+        dv, dw, ds = self.system.solve(own / compliance, ra, rs, self.exact_da, self._passes)
 
         dy = np.concatenate([(dv - own) / compliance, dw, 0 * budget_multipliers])
         dz = self.compliance * dy + shift

@@ -101,6 +101,13 @@ class Iterate:
         self.mu = self.gap / degree if degree else self.mu / 100
 
     @property
+    def is_quadratic(self) -> bool:
+        """Say whether the model has squares, and is otherwise piecewise linear."""
+        layout = self.layout
+        is_curved = self.cones or self.tangents or self.segments.curved
+        return not is_curved and bool(layout.ridge.any() or layout.softness.any())
+
+    @property
     def has_large_duals(self) -> bool:
         """Say whether some row's dual is far above any that the costs would explain."""
         work = np.abs(self.w) * self.layout.unit[self.layout.a]

@@ -1,6 +1,7 @@
 """Mehrotra's predictor-corrector method, with a crossover that puts coordinates on their kinks."""
 
-from functools import partial
+import contextlib
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,8 @@ class Preparation:
         if layout.heads.size:
             make = partial(indefinite_plan, rows, layout.group)
         details = [layout.group, layout.heads, np.array(has_fixed_weights)]
-        self.plan = remembered(rows, details, make)
+        plan = remembered(rows, details, make)
+        self.plan = plan._replace(build=cache(plan.build))
 
 
 class _Move(NamedTuple):
@@ -93,6 +95,16 @@ class InteriorPoint:
     def is_decided(self) -> bool:
         """Say whether the last step showed of every slack whether it vanishes."""
         return not np.any(np.abs(self._indicators + 0.5) < _UNDECIDED)
+
+    def restored(self) -> Array:
+        """Return v moved so that it meets its rows, and least where the barrier is steepest."""
+        at = self.iterate
+        layout = at.layout
+        v = at.z[layout.v]
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            exact = Newton(at, self.system).exact_da
+            v = v + self.system.solve(0 * v, at.residual, np.zeros(self.system.groups), exact)[0]
+        return layout.rows.point(v)
 
     def crossover(self) -> Crossover:
         return Crossover(self.iterate, self.system, self._indicators < -0.5)

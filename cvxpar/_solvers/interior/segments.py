@@ -30,9 +30,9 @@ class Segments:
         columns, free = zip(*(self._increments(table, start[table.at]) for table in tables))
         self.free, self.free_slope = map(np.concatenate, zip(*free))
         self.anchor[self.free] = start[self.free]
-        place, cost, length, owner, touches = map(np.concatenate, zip(*columns))
+        place, cost, length, owner, begin = map(np.concatenate, zip(*columns))
         order = np.argsort(np.isinf(length), kind="stable")
-        self.touches = touches[order]  # whether it begins at the anchor
+        self._begin = begin[order]  # the distance from the anchor, until pieces are dropped
         self._keep(place[order], cost[order], owner[order], length[np.isfinite(length)])
 
     def _increments(
@@ -53,8 +53,8 @@ class Segments:
         slopes = slopes[real]
         place = table.at[row] + self.size * leftward
         cost = np.where(leftward, -slopes, slopes)
-        touches = np.where(leftward, high, low) == anchor[row]
-        return (place, cost, high - low, np.full(row.size, table.owner), touches), free
+        begin = np.abs(np.where(leftward, high, low) - anchor[row])
+        return (place, cost, high - low, np.full(row.size, table.owner), begin), free
 
     def _keep(self, place: Array, cost: Array, owner: Array, length: Array) -> None:
         self.place = place
@@ -93,13 +93,19 @@ class Segments:
         x = unit[self.coordinate]
         bounded = slice(self.bounded)
         x[bounded] = np.minimum(x[bounded], self.length / 2)
-        reach = np.maximum(self.each(z - self.anchor), 0) * self.touches
+        reach = np.maximum(self.each(z - self.anchor), 0) * (self._begin == 0)
         reach[bounded] = np.minimum(reach[bounded], self.length - 2 * x[bounded])
         x += reach
         self.slack = np.concatenate([x, self.length - x[bounded]])
         self.weight = product[np.concatenate([self.coordinate, self.coordinate[bounded]])]
         self.dual = self.weight / self.slack
         self.degree = self.weight.sum()
+
+    def vanishing_at(self, z: Array, tolerance: Array) -> Array:
+        """Mark the slacks that are 0 at z, to within each coordinate's tolerance."""
+        filled = self.each(z - self.anchor) - self._begin
+        near = tolerance[self.coordinate]
+        return np.concatenate([filled <= near, (filled + near)[: self.bounded] >= self.length])
 
     def net(self, x: Array) -> Array:
         """Return, for each coordinate, the sum of x on its right less the sum on its left."""

@@ -69,7 +69,7 @@ class System(ABC):
         the system that has it in place of da.
         """
         dv, dw, ds = self._solve(rv, ra, rs)
-        if exact_da is None:
+        if exact_da is None or not passes:
             return dv, dw, ds
         d = self.diagonals
         for _ in range(passes):

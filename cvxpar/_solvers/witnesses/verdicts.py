@@ -9,6 +9,7 @@ from cvxpar._proof.derived import Derived
 from cvxpar._run.run import Run
 from cvxpar._run.subproblems import solve_convex, solve_with_bound
 from cvxpar._solvers.backends.backend import Backend
+from cvxpar._solvers.interior.method import Preparation
 from cvxpar._solvers.witnesses.interior import interior_minimum
 from cvxpar._solvers.witnesses.minimum import minimize, proved_minimum
 
@@ -19,10 +20,12 @@ def check_bounds(run: Run) -> None:
         run.model.check_box()
 
 
-def interior_optimum(run: Run, tol: float, **options: Any) -> tuple[Point, Bound] | None:
+def interior_optimum(
+    run: Run, tol: float, preparation: Preparation | None, **options: Any
+) -> tuple[Point, Bound] | None:
     """Return what `interior_minimum` does for the run's model. Raises `NoOptimum` if infeasible."""
     with verdicts_to(run.store):
-        return interior_minimum(run.model, run.clock, tol, **options)
+        return interior_minimum(run.model, run.clock, tol, preparation=preparation, **options)
 
 
 def conic_optimum(run: Run, backend: Backend, with_bound: bool = True) -> Point:
