@@ -103,7 +103,7 @@ def test_a_re_solve_keeps_its_plan_unless_the_matrix_changes(monkeypatch):
 def test_a_solve_that_is_cut_short_has_a_good_feasible_point(build):
     whole = cvxpar.solve(build(PAR))
     with pytest.warns(UserWarning, match="max_iter"):
-        short = cvxpar.solve(build(PAR), max_iter=whole.iterations * 2 // 3)
+        short = cvxpar.solve(build(PAR), max_iter=whole.iterations // 2)
     assert short.certificate.feasible and short.value <= 1.1 * whole.value
 
 
