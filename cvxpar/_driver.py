@@ -79,6 +79,7 @@ class Driver:
         self.point: Point | None = None
         self._has_duals = False  # whether that point's duals mean anything
         self._has_solved = False
+        self._has_solver_failed = False
 
     def solve(self) -> Result:
         """Read the problem as it is now, follow its route, and judge what that finds."""
@@ -150,6 +151,7 @@ class Driver:
         """Follow the route, and return the reason that it stopped short, if it did."""
         store = run.store
         stop = ""
+        self._has_solver_failed = False
         try:
             ask(Goal.LEVELS if self.discrete else Goal.METHOD, run)
             if self._is_searched(run) and store.best and not (run.has_iterations or store.verdict):
@@ -159,6 +161,7 @@ class Driver:
             stop = INTERRUPTED
         except (Stop, Unproved) as reason:
             stop = str(reason)
+            self._has_solver_failed = isinstance(reason, Unproved)
         except cp.SolverError as reason:
             if store.best is None:
                 raise
@@ -223,7 +226,9 @@ class Driver:
         if self._is_searched(run):
             evidence = examine_searched(case, model, point, store.claim)
         else:
-            evidence = examine(case, point, store.claim, tol, default_backend(run))
+            evidence = examine(
+                case, point, store.claim, tol, default_backend(run), not self._has_solver_failed
+            )
         return case.certificate(tol, *evidence)
 
     def _result(

@@ -55,6 +55,9 @@ LOSSES = {
     "squared hinge and steps": lambda m: cp.sum_squares(cp.pos(1 - m.margin)) + m.p(cp.diff(m.x)),
     "logarithm": lambda m: m.fit - m.w[:3] @ cp.log(m.G @ m.x + 0.5) - cp.sum(cp.log1p(m.x)),
     "entropy": lambda m: m.fit - cp.sum(cp.entr(m.x + 0.2)) / 3,
+    "divergences": lambda m: (
+        m.fit + cp.sum(cp.kl_div(m.x + 0.2, 0.7)) + cp.sum(cp.rel_entr(m.G @ m.x + 1, m.w[:3]))
+    ),
     "three halves": lambda m: m.w @ cp.abs(m.r) ** 1.5,
     "fourth and third powers": lambda m: cp.sum(m.r**4) + cp.sum(cp.power(m.x + 0.3, 3)),
     "root and inverse": lambda m: (
@@ -77,6 +80,8 @@ CONSTRAINTS = {
     "PAR budget": lambda m: [m.p(m.x - m.near) <= m.p(cp.Constant(0 * m.near)).value + 0.5],
     "largest plus sum": lambda m: [cp.max(m.G @ m.x) + cp.norm1(m.x) <= 1],
     "norms of rows": lambda m: [cp.norm(m.X + m.x[:, None] - 1, axis=1) <= 1.2],
+    "squares of rows": lambda m: [cp.sum(cp.square(m.X + m.x[:, None] - 1), axis=1) <= 1.3],
+    "apparent power": lambda m: [(m.x - 1) ** 2 + cp.square(m.X[:, 0] - 0.5) <= 0.8 + m.near**2],
     "cones": lambda m: [
         cp.norm(cp.vstack([m.X.T - 0.4, m.near]), axis=0) <= m.x + 0.6,
         cp.norm(m.x) <= 2,

@@ -235,7 +235,7 @@ def add(terms: list[Affine]) -> Affine:
         offset, remainder = sum_with_remainder(constants)
         return replace(terms[0], scale=scale, offset=offset, remainder=remainder)
     small = [block for term in terms if (block := term.small_block()) is not None]
-    if len(small) == len(terms):
+    if len(small) == len(terms) and all(map(np.isrealobj, small)):
         index = np.concatenate([term.index for term in terms])
         return Affine.of(index, np.concatenate(small, axis=1)).plus(*constants)
     lead = max(terms, key=lambda term: term.index.shape[1])

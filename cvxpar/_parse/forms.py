@@ -60,6 +60,8 @@ def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum 
         if rows is None:
             return None
         return replace(nothing, blocks=_grouped(Maxima, *rows, np.abs(weight), read.width))
+    if kind in (Kind.KL_DIV, Kind.REL_ENTR):
+        return _divergence(atom, weight, read)
     if kind in _CURVES:
         return _curve(atom, weight, read)
     argument = _affine(atom.args[0], atom.args[0].shape, read)
@@ -99,6 +101,21 @@ def _curve(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum | None:
         return None
     argument = argument.plus(np.ones(argument.size)) if kind is Kind.LOG1P else argument
     return Sum(_rowwise(function, argument, np.abs(weight), read.width), np.zeros(read.width))
+
+
+def _divergence(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum | None:
+    """Write kl_div(z, y) or rel_entr(z, y), for a fixed y, as y times the entropy of z / y."""
+    argument = _affine(atom.args[0], atom.shape, read)
+    if argument is None or not (is_fixed(atom.args[1]) and weight.all()):
+        return None
+    y = flat_value(atom.args[1], atom.shape)
+    if not np.all((y > 0) & (y < np.inf)):
+        return None
+    blocks = _rowwise(NegativeEntropy, argument.over(y), weight * y, read.width)
+    if kind_of(atom) is Kind.REL_ENTR:
+        return Sum(blocks, np.zeros(read.width))
+    linear = -(argument.as_matrix(read.width).T @ weight)
+    return Sum(blocks, linear, float(weight @ (y - argument.offset)))
 
 
 def largest_rows(expr: cp.Expression, read: Linearizer) -> tuple[Affine, Array] | None:
@@ -197,19 +214,45 @@ def _walls(constraint: cp.Constraint, read: Linearizer) -> Walls | None:
 
 
 def _norm_limits(constraint: cp.Constraint, read: Linearizer) -> NormLimits | None:
-    """Read norm(X, axis) <= affine as a cone for each norm, or return None."""
-    norms, side = constraint.args
-    if kind_of(norms) is not Kind.PNORM or norms.p != 2 or norms.size != constraint.size:
-        return None
+    """Read norms at most affine rows, or sums of squares at most constants, as cones; or None."""
+    left, side = constraint.args
     heads = _affine(side, constraint.shape, read)
-    tails = _affine(norms.args[0], norms.args[0].shape, read)
-    if not (heads and tails and np.isfinite(heads.offset).all()) or heads.remainder is not None:
+    if left.size != constraint.size or not heads or heads.remainder is not None:
         return None
-    group = np.concatenate([np.arange(heads.size), _outputs(norms)])
-    matrix = canonical(stacked_matrix([heads, tails], read.width))
-    offset = np.concatenate([heads.offset, tails.offset])
+    radius: Array | float = 0.0
+    if kind_of(left) is Kind.PNORM and left.p == 2:
+        parts = [(left.args[0], _outputs(left))]
+    elif is_fixed(side) and np.all(heads.offset > 0) and (parts := _squared_parts(left)):
+        radius = np.sqrt(heads.offset)
+        heads = Affine.constant(radius)
+    else:
+        return None
+    tails = [rows for each, _ in parts if (rows := _affine(each, each.shape, read))]
+    if len(tails) < len(parts) or not np.isfinite(heads.offset).all():
+        return None
+    group = np.concatenate([np.arange(heads.size), *(entry for _, entry in parts)])
+    matrix = canonical(stacked_matrix([heads, *tails], read.width))
+    offset = np.concatenate([each.offset for each in (heads, *tails)])
     block = RowBlock.of(matrix, offset, SecondOrderCones(np.ones(heads.size), group))
-    return NormLimits(Sum((block,), np.zeros(read.width)))
+    return NormLimits(Sum((block,), np.zeros(read.width)), radius)
+
+
+def _squared_parts(expr: cp.Expression) -> list[tuple[cp.Expression, Array]]:
+    """Return the expressions whose squares add up to `expr`, or none if it is no such sum.
+
+    With each goes, for each of its entries, the entry of `expr` that it adds to.
+    """
+    kind = kind_of(expr)
+    if kind is Kind.POWER and expr.p.value == 2:
+        return [(expr.args[0], np.arange(expr.size))]
+    if kind is Kind.QUAD_OVER_LIN and is_fixed(expr.args[1]) and flat_value(expr.args[1], ()) == 1:
+        return [(expr.args[0], _outputs(expr))]
+    if kind is Kind.SUM:
+        return [(each, _outputs(expr)[entry]) for each, entry in _squared_parts(expr.args[0])]
+    if kind is Kind.ADD and all(arg.shape == expr.shape for arg in expr.args):
+        parts = list(map(_squared_parts, expr.args))
+        return [part for each in parts for part in each] if all(parts) else []
+    return []
 
 
 def with_few_budgets(cones: list[Cone]) -> tuple[Cone, ...]:

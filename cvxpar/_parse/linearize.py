@@ -54,7 +54,7 @@ class Linearizer:
         self.states = states = states or ()
         self.may_shift = self.is_for_convex  # a singular matrix, to factor it
         self._roots: dict[Hashable, Root | None] = {}
-        self._substitutes = {id(state.atom): state.substitute for state in states}
+        self._substitutes = {id(atom): each.substitute for each in states for atom in each.atoms}
         self.layout = layout
         self.width = layout.size
         self.literal = literal

@@ -136,7 +136,8 @@ class Reader:
         v = v.copy()
         value = Evaluator(self.layout.values(v))
         for state in self.states:
-            v[self.layout.mask([state.variable])] = flatten(value(state.atom), state.atom.shape)
+            total = state.atoms[0]
+            v[self.layout.mask([state.variable])] = flatten(value(total), total.shape)
         return v
 
     def evaluate(self, v: Array) -> Evaluation:

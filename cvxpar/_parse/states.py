@@ -20,12 +20,12 @@ _LARGE_TRIANGLE = 5000  # nonzeros; a smaller one is quicker written out
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A State is a flat `variable` that its `constraint` ties to a running sum, the `atom`.
+    """A State is a flat `variable` that its `constraint` ties to a running sum.
 
-    The atom is read as the `substitute`.
+    Each of the `atoms` that spell that sum is read as the `substitute`.
     """
 
-    atom: cp.Expression
+    atoms: list[cp.Expression]
     variable: cp.Variable
     constraint: cp.Constraint
     substitute: cp.Expression
@@ -38,7 +38,10 @@ def states_for(atoms: list[cp.Expression]) -> list[State]:
         return []
     arguments = (atom.args[0] for atom in atoms if isinstance(atom, ParAtom))
     under_pars = {id(atom) for atom in variable_atoms(arguments)}
-    return [_state(atom, id(atom) in under_pars) for atom in sums]
+    alike: dict[tuple[int, int | None], list[cp.Expression]] = {}
+    for atom in sums:
+        alike.setdefault((id(atom.args[0]), atom.axis), []).append(atom)
+    return [_state(same, any(id(atom) in under_pars for atom in same)) for same in alike.values()]
 
 
 def _is_long(atom: cp.Expression) -> bool:
@@ -47,7 +50,8 @@ def _is_long(atom: cp.Expression) -> bool:
     return is_affine(atom) and atom.is_real()
 
 
-def _state(atom: cp.Expression, is_under_par: bool) -> State:
+def _state(atoms: list[cp.Expression], is_under_par: bool) -> State:
+    atom = atoms[0]
     places = np.moveaxis(positions(atom.shape), atom.axis or 0, 0)
     steps = (places[1:].ravel(), places[:-1].ravel())
     earlier = sp.csr_array((np.ones(steps[0].size), steps), (atom.size, atom.size))
@@ -56,4 +60,4 @@ def _state(atom: cp.Expression, is_under_par: bool) -> State:
     total = earlier @ variable + change
     # The user's own sum cannot be exactly on a level, so a PAR must not take it for a lone entry.
     substitute = cp.reshape(total if is_under_par else variable, atom.shape, order="F")
-    return State(atom, variable, variable == total, substitute)
+    return State(atoms, variable, variable == total, substitute)

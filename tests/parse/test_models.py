@@ -139,7 +139,7 @@ def test_optimum(name, method):
 @pytest.mark.parametrize("name", ALL)
 def test_optimum_without_walls(name):
     result = check(ALL[name], cvxpar.ridge(cvxpar.grid(0.5, 1)), "auto")
-    unknown = ("barrier", "cone", "exponential", "entropy", "nuclear")
+    unknown = ("cone", "exponential", "nuclear")
     assert result.method == ("conic" if name in unknown else "newton")
 
 

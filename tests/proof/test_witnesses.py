@@ -57,8 +57,8 @@ def test_fenchel_bounds_hold_in_exact_arithmetic(seed, par, lam, mean, intercept
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x + c - b) + lam * par(x)))
     checked = []
 
-    def spy(model, duals):
-        bound = fenchel_bound(model, duals)
+    def spy(model, duals, **options):
+        bound = fenchel_bound(model, duals, **options)
         checked.extend([(bound.duals.slopes, bound.value)] if bound.duals else [])
         return bound
 

@@ -13,11 +13,19 @@ WITH_A_LINEAR_PART = {"robust", "value at risk"}
 WITH_CURVES = {
     "logarithm",
     "entropy",
+    "divergences",
     "three halves",
     "fourth and third powers",
     "root and inverse",
 }
-WITH_CONES = {"norms of rows", "cones", "many robust rows", "many balls"}
+WITH_CONES = {
+    "norms of rows",
+    "cones",
+    "squares of rows",
+    "apparent power",
+    "many robust rows",
+    "many balls",
+}
 
 
 @pytest.fixture

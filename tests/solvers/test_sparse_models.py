@@ -167,6 +167,35 @@ def test_a_long_running_sum_takes_memory_in_proportion():
     assert result.status == "optimal" and peak < 4000**2 * 8  # the two triangles' numbers alone
 
 
+def test_two_spellings_of_one_running_sum_share_their_states():
+    def build(par):
+        x, demand = cp.Variable(600), 9 + 5 * np.sin(np.arange(592) / 4)
+        cover = cp.cumsum(x)[8:] - cp.cumsum(x)[:-8]
+        return cp.Problem(cp.Minimize(cp.sum(x) + par(x)), [cover >= demand])
+
+    assert len(Reader(check(build)[0], is_for_convex=True).states) == 1
+
+
+def test_a_null_direction_under_kinks_alone():
+    def build(par):
+        x, arcs = cp.Variable(900), grid_arcs(30)
+        slope = arcs @ x - np.random.default_rng(0).normal(0, 0.8, arcs.shape[0])
+        return cp.Problem(cp.Minimize(par(slope)), [x[0] - x[1] <= 9])
+
+    check(build)
+
+
+@pytest.mark.slow
+def test_an_ill_conditioned_chain_gets_no_bound_above_its_value():
+    n = 1000
+    shape, moment, load = cp.Variable(n + 2), cp.Variable(n + 2), cp.Variable(n)
+    target = 0.01 * np.sin(2 * np.pi * np.linspace(0, 1, n + 2))
+    cost = 1e4 * cp.sum_squares(shape - target) + 1e-4 * cvxpar.convex(range(-20, 21, 10))(load)
+    rules = [cp.diff(shape, 2) * n**2 == moment[1:-1], cp.diff(moment, 2) * n**2 == load]
+    rules += [each[end] == 0 for each in (shape, moment) for end in (0, -1)]
+    assert cvxpar.solve(cp.Problem(cp.Minimize(cost), rules)).status == "optimal"
+
+
 def test_running_sums_stay_written_out_for_the_gradient_methods():
     x = cp.Variable(150)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.cumsum(x) / 99 - 1) + PAR(x)))

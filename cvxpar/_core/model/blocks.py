@@ -115,11 +115,11 @@ class Walls:
 class NormLimits:
     """Hold limits on Euclidean norms, whose `form` has one block of cones.
 
-    With a `radius`, the user wrote the one limit as norm^2 - radius^2 <= 0.
+    With a `radius`, the user wrote each limit as norm^2 - radius^2 <= 0.
     """
 
     form: Sum
-    radius: float = 0.0
+    radius: Array | float = 0.0
 
     @staticmethod
     def of(budget: Budget) -> NormLimits | None:
@@ -144,10 +144,10 @@ class NormLimits:
     def excess(self, v: Array) -> Array:
         a = self.form.blocks[0].argument(v)
         value = self._cones.tail_norms(a) - a[self._cones.heads]
-        return value * (value + 2 * self.radius) if self.radius else value
+        return value * (value + 2 * self.radius) if np.any(self.radius) else value
 
     def dual(self, multiplier: float, slopes: list[Array]) -> Array:
-        return -slopes[0][self._cones.heads] / (2 * self.radius or 1)
+        return -slopes[0][self._cones.heads] / (2 * self.radius if np.any(self.radius) else 1)
 
 
 @dataclass(frozen=True, eq=False)

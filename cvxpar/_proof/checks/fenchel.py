@@ -22,11 +22,14 @@ NEGLIGIBLE = 1e-14  # an entry of y may miss its domain by this share of the ter
 _MAX_MARGIN = 1e-6  # the most that is given up by shrinking y clear of its rounding error
 
 
-def fenchel_bound(model: Model, duals: Duals, h: Separable | None = None) -> Bound:
+def fenchel_bound(
+    model: Model, duals: Duals, h: Separable | None = None, near: Array | None = None
+) -> Bound:
     """Return the bound from any dual point.
 
     The bound is -inf if shrinking cannot bring the dual point into the domain. `h` takes the place
-    of the model's own separable part.
+    of the model's own separable part. What an unbounded entry's y misses by rounding is charged at
+    twice its size in the point `near` the optimum.
     """
     assert model.composite is not None
     h = h or model.composite.separable
@@ -42,6 +45,8 @@ def fenchel_bound(model: Model, duals: Duals, h: Separable | None = None) -> Bou
     x, entry_terms = _least_over_rounding(h, y, EPS * size)
     terms = np.concatenate([*entry_terms, *row_terms, [model.composite.constant]])
     rounding = 2 * EPS * np.abs(terms).sum()
+    if near is not None:
+        rounding += 2 * np.abs(y - nearest) @ np.abs(near)
     value = float(terms.sum(dtype=np.longdouble) - rounding)
     return Claim(value, SOURCE, with_duals(model, x, duals)) if np.isfinite(value) else Bound()
 

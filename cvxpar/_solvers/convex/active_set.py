@@ -223,5 +223,5 @@ def _checked(model: Model, dual: _Dual, inverse: Array, tol: float) -> tuple[Poi
         change = smooth.peak_curvature * smooth.design.product(times(inverse, error))
         return replace(duals.times(0.0), slopes=change)
 
-    bound = fenchel_bound(model, balanced(model, duals, correction))
+    bound = fenchel_bound(model, balanced(model, duals, correction), near=v)
     return explained(model, v, bound) if closes(model, v, score(model, v), bound, tol) else None

@@ -31,6 +31,7 @@ from cvxpar._core.model.local import face, restricted
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import least_move, onto_rows
+from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.standard_form import Dimensions, StandardForm
 from cvxpar._core.model.units import probe_direction
 from cvxpar._proof.bound import allowed_gap, gap_scale
@@ -144,16 +145,22 @@ def vertex(model: Model, v: Array, run: Run) -> Array:
     loose = np.flatnonzero((lower < v) & (v < upper) & (model.smooth.ridge == 0))
     if not np.any(np.isfinite(lower[loose]) | np.isfinite(upper[loose])):
         return v
-    held = _held(flat, loose, flat.coupling.equal)
+    is_active = _active_rows(flat, v)
+    held = _held(flat, loose, is_active)
     if _independent(held):
         return v
     unit = model.units.step[loose]
-    step = _cheapest_move(_linear_program(flat, v, loose, unit, held), run)
+    step = _cheapest_move(
+        _linear_program(flat, v, loose, flat.coupling.take(~is_active), held), run
+    )
     if step is None:
         return v
     moved = v.copy()
     moved[loose] += unit * step
-    new = refit(model, model.clip(moved), SOLVER_ACCURACY, run)
+    flat = face_near(model, moved, SOLVER_ACCURACY)
+    if no_worse(model, moved := onto_rows(flat, flat.clip(moved)), v):
+        return moved
+    new = refit(model, moved, SOLVER_ACCURACY, run)
     return new if new is not None and no_worse(model, new, v) else v
 
 
@@ -163,12 +170,12 @@ def _is_vertex(model: Model, v: Array) -> bool:
         return False
     left, right = model.composite.separable.slopes(v)
     loose = np.flatnonzero((left >= right) & (model.smooth.ridge == 0))
+    return not loose.size or _independent(_held(model, loose, _active_rows(model, v)))
+
+
+def _active_rows(model: Model, v: Array) -> Array:
     rows = model.coupling
-    if not loose.size:
-        return True
-    slack = -rows.value(v)
-    active = rows.equal | (slack <= ON_BREAKPOINT * rows.design.size_at(v))
-    return _independent(_held(model, loose, active))
+    return rows.equal | (-rows.value(v) <= ON_BREAKPOINT * rows.design.size_at(v))
 
 
 def _held(model: Model, entries: Array, rows: Array) -> Matrix:
@@ -219,13 +226,15 @@ def _independent(matrix: Matrix) -> bool:
     return bool(np.abs(move).max() < _STILL)
 
 
-def _linear_program(flat: Model, v: Array, loose: Array, unit: Array, held: Matrix) -> StandardForm:
+def _linear_program(
+    flat: Model, v: Array, loose: Array, limits: LinearRows, held: Matrix
+) -> StandardForm:
     """Build the program for the cheapest move of the `loose` entries that `held` maps to 0.
 
-    The move is measured in `unit`.
+    The move is measured in steps, and stays within the `limits`.
     """
     lower, upper = flat.box
-    limits = flat.coupling.take(~flat.coupling.equal)
+    unit = flat.units.step[loose]
     cost = flat.smooth.linear[loose] * unit
     sides = scaled(limits.matrix[:, loose], columns=unit)
     norms = np.sqrt(column_squares(sides.T, np.ones(loose.size))) + TINY

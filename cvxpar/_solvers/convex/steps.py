@@ -12,6 +12,7 @@ from cvxpar._core.base.precision import FEASIBILITY, SOLVER_ACCURACY, TIGHT_GAP
 from cvxpar._core.base.work import Meter, in_words
 from cvxpar._core.model.feasibility import is_feasible
 from cvxpar._core.model.point import Point
+from cvxpar._proof.bound import undercuts
 from cvxpar._run.run import Run
 from cvxpar._run.steps import Declined
 from cvxpar._run.subproblems import solve_convex
@@ -144,7 +145,10 @@ def by_conic_solver(run: Run) -> None:
     run.store.offer(point)
     run.check_time()
     if run.options.polish:
-        point = finished(model, point, run, on_levels=False)
+        exact = finished(model, point, run, on_levels=False)
+        value = model.objective(exact.v)
+        is_bought = undercuts(model, exact.v, value, run.store.bound, run.options.tol)
+        point = point if is_bought else exact
         if model.has_closed_dual and not has_converged(run, point, TIGHT_GAP, refine=True):
             # The solver's accuracy did not show every level; Newton steps find the last few.
             refined = solve_convex(run.inner(model, point))
@@ -169,4 +173,8 @@ def _tolerance(run: Run, is_final: bool) -> float:
 
 
 def _on_a_vertex(run: Run, point: Point) -> Point:
-    return finished(run.model, point, run, on_levels=True) if run.options.polish else point
+    """Return a proved point moved to a vertex, unless the bound would not prove that too."""
+    if not run.options.polish:
+        return point
+    moved = finished(run.model, point, run, on_levels=True)
+    return moved if moved.v is point.v or has_converged(run, moved) else point

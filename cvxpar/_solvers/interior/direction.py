@@ -13,6 +13,7 @@ from cvxpar._solvers.interior.systems import Diagonals, System
 # ones would cost the factorization its digits, and stronger ones slow the method on long chains.
 _PRIMAL_PROXIMAL = 1e-7
 _DUAL_PROXIMAL = 1e-8
+_FIRMER = 100  # times the latter in a crossover, whose refinement takes it out again
 _HELD = 1e-30  # the compliance of an entry that cannot move, in its units
 
 
@@ -67,10 +68,10 @@ class Newton:
             hs = np.concatenate([hs, more])
         # A row with a large dual gets a weaker term, so that it is met as closely as the others.
         floor = _DUAL_PROXIMAL * at.level / np.maximum(at.w**2, (at.level / unit) ** 2)
-        floor *= layout.is_hard
+        floor *= layout.is_hard * (1 if held is None else _FIRMER)
         system.factor(Diagonals(1 / dv + layout.ridge, da + floor, hs, c))
         self.exact_da = da  # without the proximal terms
-        self._passes = 0 if held is None else 1
+        self._passes = 0 if held is None else 2
         self._responses: list[Array] = []
         self._slopes = self._slopes_at(at.budget_multipliers)
 

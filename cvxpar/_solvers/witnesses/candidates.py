@@ -31,7 +31,7 @@ _WARM_AMENDMENTS = 7
 _READY = 1e-5  # the relative gap from which the kinks may show
 _LATE = 1e-9  # the relative gap from which a crossover is tried even if they do not
 _VANISHED = 1e-11  # a barrier this far below its start leaves an optimum of 0
-_STALL = 25  # steps in which the gap must fall tenfold
+_STALL = 25  # steps in which the gap or the residual must fall tenfold
 _ON_KINK = 1e-11  # of a step or of the entry: the crossover's rounding
 
 
@@ -85,7 +85,7 @@ def _crossovers(
 ) -> Iterator[Candidate]:
     at = method.iterate
     layout = at.layout
-    barriers = []
+    errors = []
     rays_left = _MAX_RAYS
     early = _EARLY * at.is_quadratic
     for _ in range(_MAX_STEPS):
@@ -109,8 +109,8 @@ def _crossovers(
             crossover = method.crossover()
             if (is_early and crossover.settle(_AMENDMENTS)) or is_ready:
                 yield _candidate(model, crossover, at.point()[1])
-        barriers.append(at.mu)
-        if len(barriers) > _STALL and at.mu > barriers[-_STALL] / 10:
+        errors.append(np.array([at.mu, residual]))
+        if len(errors) > _STALL and np.all(errors[-1] >= errors[-_STALL] / 10):
             return
 
 

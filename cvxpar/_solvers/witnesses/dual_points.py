@@ -34,7 +34,8 @@ def dual_bound(model: Model, point: Point, enough: float = np.inf, refine: bool 
     dual = _Dual(model, point)
     best = Bound()
     for u in dual.suggestions(point.slopes, refine):
-        best = best_bound(best, fenchel_bound(model, Duals(u[: dual.count], u[dual.count :])))
+        duals = Duals(u[: dual.count], u[dual.count :])
+        best = best_bound(best, fenchel_bound(model, duals, near=dual.v))
         if best.value >= enough:
             break
     return best

@@ -20,14 +20,14 @@ from cvxpar._solvers.witnesses.interior import interior_minimum
 
 
 def examine(
-    case: Case, point: Point, bound: Bound, tol: float, backend: Backend
+    case: Case, point: Point, bound: Bound, tol: float, backend: Backend, may_ask: bool = True
 ) -> tuple[float, Array | None]:
     """Raise the case's bound from the one proved so far, and measure stationarity.
 
-    Returns the residual and the negative gradient. A solver may be asked for more witnesses.
+    Returns the residual and the negative gradient. If it `may_ask`, a solver gives more witnesses.
     """
     case.consider(bound)
-    solver_is_new = bound.source not in minimum.SOURCES  # a solver would only repeat its own bound
+    solver_is_new = may_ask and bound.source not in minimum.SOURCES  # or it would repeat itself
     is_explained = point.dual is not None and case.model.is_convex and case.closes(TIGHT_GAP)
     way = _in_closed_form if case.model.has_closed_dual and not is_explained else _by_solver
     return way(case, point, tol, backend, solver_is_new)
@@ -60,7 +60,7 @@ def _in_closed_form(
     witness_may_be_poor = case.bound.value == -np.inf or residual <= tol or constrained
     _consider_others(case, point, tol, backend, ask_solver=solver_is_new and witness_may_be_poor)
     guessed_multipliers = constrained and point.multipliers is None
-    if residual > tol and guessed_multipliers and not case.closes(tol):
+    if residual > tol and guessed_multipliers and case.feasible and not case.closes(tol):
         descent = stationarity.from_descent(model, case.v, case.value, backend, tol)
         residual = min(residual, descent[0])
     return residual, negative_gradient

@@ -9,7 +9,7 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.inputs import MAX_LEVELS
 from cvxpar._core.base.precision import TIGHT_GAP
-from cvxpar._core.model.feasibility import score
+from cvxpar._core.model.feasibility import score, worst_violation
 from cvxpar._core.model.functions import Maxima, Piecewise
 from cvxpar._core.model.losses import ClippedSquare
 from cvxpar._core.model.model import Model
@@ -27,6 +27,7 @@ from cvxpar._solvers.witnesses.multipliers import with_all_duals
 _MAX_THINNINGS = 30
 _THINNING = 1 / 32  # of the shortest chords, from one solve to the next
 _EXACT = 1e-11  # the relative gap that rounding leaves
+_INACCURATE = 1e-11  # a relative violation far above what a linear solve should leave
 _NOISE = 100  # times the objective's rounding error: what a bound may lose to its own
 
 
@@ -49,32 +50,56 @@ def interior_minimum(
         return _coarse_to_fine(model, clock, tol, observe)
     if not takes(model):
         return None
-    best = None
-    value = np.inf
-    bound = Bound()
+    best = _Best(model)
     with np.errstate(all="ignore"):  # a breakdown ends in a failed check
         preparation = preparation or Preparation(model)
         warm = from_neighbour(model, preparation, start.v) if start else ()
         candidates = chain(warm, from_inside(model, preparation, clock, observe))
         for (v, dual_points, is_unique), goal in zip(candidates, _goals(model, tol)):
-            new_value = score(model, v)
-            if new_value <= value:
-                best = v
-                value = new_value
+            best.add_point(v)
             for duals in dual_points:
-                bound = best_bound(bound, fenchel_bound(model, duals))
-                if best is None:
-                    continue
-                noise = 0.0 if needs_proof else _NOISE * model.rounding(best)
-                if 0 < value - bound.value <= noise or closes(model, best, value, bound, goal):
-                    point, bound = explained(model, best, bound)
-                    return replace(point, is_unique=best is v and is_unique()), bound
-            if best is not None and closes(model, best, value, termwise_bound(model), goal):
+                best.bound = best_bound(best.bound, fenchel_bound(model, duals, near=v))
+                if best.closes(best.bound, goal) or (not needs_proof and best.is_at_rounding):
+                    point, bound = explained(model, best.v, best.bound)
+                    return replace(point, is_unique=best.v is v and is_unique()), bound
+            if best.closes(termwise_bound(model), goal):
                 nothing = fenchel_bound(model, dual_points[0].times(0.0))
-                return explained(model, best, best_bound(bound, nothing))
-    if best is None or not closes(model, best, value, bound, tol):
+                return explained(model, best.v, best_bound(best.bound, nothing))
+    if not best.closes(best.bound, tol):
         return None
-    return explained(model, best, bound)
+    # Linear rows that no crossover could meet are ill conditioned, and a violation may gain a lot.
+    is_inaccurate = not model.cones and worst_violation(model, best.v) > _INACCURATE
+    return None if is_inaccurate else explained(model, best.v, best.bound)
+
+
+class _Best:
+    """Hold the feasible points so far, and the best bound."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._points = [(np.inf, model.centre)]
+        self.bound = Bound()
+
+    def add_point(self, v: Array) -> None:
+        self._points.insert(0, (score(self._model, v), v))
+
+    @property
+    def _best(self) -> tuple[float, Array]:
+        """A value below the bound is bought with violations, so it counts as that far above."""
+        return min(self._points, key=lambda each: max(each[0], 2 * self.bound.value - each[0]))
+
+    @property
+    def v(self) -> Array:
+        return self._best[1]
+
+    def closes(self, bound: Bound, tol: float) -> bool:
+        value, v = self._best
+        return closes(self._model, v, value, bound, tol)
+
+    @property
+    def is_at_rounding(self) -> bool:
+        value, v = self._best
+        return bool(0 < value - self.bound.value <= _NOISE * self._model.rounding(v))
 
 
 def _coarse_to_fine(
@@ -94,7 +119,7 @@ def _coarse_to_fine(
         solved = interior_minimum(thinned(model, v, share), clock, tol, seen)
         if solved is None or solved[0].dual is None:
             break
-        bound = best_bound(bound, fenchel_bound(model, solved[0].dual))
+        bound = best_bound(bound, fenchel_bound(model, solved[0].dual, near=solved[0].v))
         new = score(model, solved[0].v)
         if new < value:
             v = solved[0].v
