@@ -176,6 +176,14 @@ def test_two_spellings_of_one_running_sum_share_their_states():
     assert len(Reader(check(build)[0], is_for_convex=True).states) == 1
 
 
+def test_pieces_too_short_to_show_where_they_belong():
+    knots = np.sort(np.r_[-3:4, np.arange(-2, 3) + 1e-13])
+    par = cvxpar.PAR(knots, knots**2 / 2)
+    result = cvxpar.solve(control(par))
+    assert (result.status, answering_step(result)) == ("optimal", "interior point")
+    assert result.value == pytest.approx(cvxpar.solve(control(PAR)).value, rel=1e-9)
+
+
 def test_a_null_direction_under_kinks_alone():
     def build(par):
         x, arcs = cp.Variable(900), grid_arcs(30)

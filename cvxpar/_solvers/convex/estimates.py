@@ -46,13 +46,21 @@ class Estimates:
         return Preparation(model) if takes(model) and not has_many_knots(model) else None
 
     @cached_property
-    def least_interior(self) -> float:
+    def _interior_vectors(self) -> float:
         """Return the interior-point method's work without its linear systems."""
         model = self._model
         if has_many_knots(model):
             entries = sum(term.weight.size for term in model.terms)
             return _THINNED_SOLVES * self._vector_work(_THINNED_PIECES * entries)
         return self._vector_work(count_increments(model)) if takes(model) else np.inf
+
+    @property
+    def least_interior(self) -> float:
+        """Return a floor on that method's work, which takes no planning to find."""
+        height, width = self._shape
+        if self._is_sparse or height >= width or self._model.smooth.design.index is not None:
+            return self._interior_vectors
+        return self._interior_vectors + ITERATIONS * (DENSE_FLOP * height + 1) * self._nonzeros
 
     def _vector_work(self, increments: int) -> float:
         model = self._model
@@ -62,10 +70,10 @@ class Estimates:
     @cached_property
     def interior(self) -> float:
         if self.preparation:
-            return self.least_interior + self.preparation.plan.work
-        if self.least_interior == np.inf:
+            return self._interior_vectors + self.preparation.plan.work
+        if self._interior_vectors == np.inf:
             return np.inf
-        return self.least_interior + _THINNED_SOLVES * Preparation(self._model).plan.work
+        return self._interior_vectors + _THINNED_SOLVES * Preparation(self._model).plan.work
 
     @cached_property
     def conic(self) -> float:

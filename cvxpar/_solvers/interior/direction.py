@@ -49,9 +49,11 @@ class Newton:
         weakness = _PRIMAL_PROXIMAL * min(
             at.level, (at.objective_size + at.gap) / layout.rows.width + TINY
         )
-        weak = np.maximum(layout.unit, np.abs(at.z)) ** 2 / weakness
-        segments = at.segments
-        self.compliance = segments.linearise(weak) if held is None else segments.loosen(weak, held)
+        radius = np.maximum(layout.unit, np.abs(at.z))
+        if held is None:
+            self.compliance = at.segments.linearise(radius**2 / weakness)
+        else:
+            self.compliance = at.segments.loosen(radius, weakness, held)
         dv = self.compliance[layout.v]
         da = self.compliance[layout.a]
         np.maximum(dv, _HELD / at.level * layout.unit[layout.v] ** 2, out=dv)

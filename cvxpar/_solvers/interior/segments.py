@@ -141,10 +141,15 @@ class Segments:
             ratio[: self.count] += self.curvature
         return self._with_compliances(1 / ratio[: self.count], weak)
 
-    def loosen(self, weak: Array, held: Array) -> Array:
-        """Do the same with no barrier: each increment is `held`, or else as weak as if free."""
-        stiffness = 1 / weak[self.coordinate] + self.bend(self.slack)
-        return self._with_compliances(~held / stiffness, weak)
+    def loosen(self, radius: Array, weakness: float, held: Array) -> Array:
+        """Do the same with no barrier: each increment is `held`, or has only a proximal term.
+
+        A piece may be too short to have shown where it belongs, so its length limits its radius.
+        """
+        reach = radius[self.coordinate]
+        reach[: self.bounded] = np.minimum(reach[: self.bounded], self.length)
+        theta = reach**2 / (weakness + reach**2 * self.bend(self.slack))
+        return self._with_compliances(theta * ~held, radius**2 / weakness)
 
     def _with_compliances(self, theta: Array, weak: Array) -> Array:
         self.theta = theta
