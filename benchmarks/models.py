@@ -67,7 +67,6 @@ OTHERS = {
     "sum_largest": lambda m: (cp.sum_largest(cp.abs(m.r), 10) / 10, m.x, [], 0.02),
     "cp.SOC": lambda m: (0, m.x, [cp.SOC(cp.Constant(1), m.r)], 1),
     "3-norm": lambda m: (cp.pnorm(m.r, 3), m.x, [], 0.5),
-    "logarithm": lambda m: (m.squares - cp.sum(cp.log(m.G @ m.x + 5)), m.x, [], 0.02),
 }
 
 

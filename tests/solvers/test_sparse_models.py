@@ -193,7 +193,6 @@ def test_a_null_direction_under_kinks_alone():
     check(build)
 
 
-@pytest.mark.slow
 def test_an_ill_conditioned_chain_gets_no_bound_above_its_value():
     n = 1000
     shape, moment, load = cp.Variable(n + 2), cp.Variable(n + 2), cp.Variable(n)
@@ -202,6 +201,16 @@ def test_an_ill_conditioned_chain_gets_no_bound_above_its_value():
     rules = [cp.diff(shape, 2) * n**2 == moment[1:-1], cp.diff(moment, 2) * n**2 == load]
     rules += [each[end] == 0 for each in (shape, moment) for end in (0, -1)]
     assert cvxpar.solve(cp.Problem(cp.Minimize(cost), rules)).status == "optimal"
+
+
+def test_a_minimax_fit_whose_error_is_a_millionth_of_its_data():
+    band = np.r_[np.linspace(0, 0.41, 450), np.linspace(0.51, 1, 550)]
+    A = np.cos(np.pi * np.outer(band, np.arange(63))) * np.r_[1, np.full(62, 2)]
+    b, taps = 2.0**19 * (band <= 0.41), cp.Variable(63)
+    walls = cvxpar.allowed([(-(2**19), 2**19)])
+    result = cvxpar.solve(cp.Problem(cp.Minimize(cp.norm_inf(A @ taps - b) + walls(taps))))
+    assert (result.status, answering_step(result)) == ("optimal", "interior point")
+    assert result.value < np.abs(A @ np.linalg.lstsq(A, b)[0] - b).max()
 
 
 def test_running_sums_stay_written_out_for_the_gradient_methods():

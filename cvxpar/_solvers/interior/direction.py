@@ -9,7 +9,7 @@ from cvxpar._core.base.precision import TINY
 from cvxpar._solvers.interior.iterate import Iterate
 from cvxpar._solvers.interior.systems import Diagonals, System
 
-# Free coordinates and equalities get weak proximal terms, relative to the first barrier. Weaker
+# Free coordinates and equalities get weak proximal terms, relative to what is at stake. Weaker
 # ones would cost the factorization its digits, and stronger ones slow the method on long chains.
 _PRIMAL_PROXIMAL = 1e-7
 _DUAL_PROXIMAL = 1e-8
@@ -46,9 +46,9 @@ class Newton:
         self.system = system
         layout = at.layout
         unit = layout.unit[layout.a]
-        weakness = _PRIMAL_PROXIMAL * min(
-            at.level, (at.objective_size + at.gap) / layout.rows.width + TINY
-        )
+        # The first barrier may be far above what is at stake in each entry, once that is known.
+        stake = min(at.level, (at.objective_size + at.gap) / layout.rows.width + TINY)
+        weakness = _PRIMAL_PROXIMAL * stake
         radius = np.maximum(layout.unit, np.abs(at.z))
         if held is None:
             self.compliance = at.segments.linearise(radius**2 / weakness)
@@ -69,7 +69,9 @@ class Newton:
             c[layout.heads] = at.cones.axis[at.limited]
             hs = np.concatenate([hs, more])
         # A row with a large dual gets a weaker term, so that it is met as closely as the others.
-        floor = _DUAL_PROXIMAL * at.level / np.maximum(at.w**2, (at.level / unit) ** 2)
+        # With the barrier's scale a close fit stalls, and with the stake's a long chain does.
+        scale = np.sqrt(stake * at.level)
+        floor = _DUAL_PROXIMAL * scale / np.maximum(at.w**2, (at.level / unit) ** 2)
         floor *= layout.is_hard * (1 if held is None else _FIRMER)
         system.factor(Diagonals(1 / dv + layout.ridge, da + floor, hs, c))
         self.exact_da = da  # without the proximal terms
