@@ -1,6 +1,7 @@
 """Sparse convex models in several spellings, against the same model by hand on Clarabel."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -211,6 +212,25 @@ def test_a_minimax_fit_whose_error_is_a_millionth_of_its_data():
     result = cvxpar.solve(cp.Problem(cp.Minimize(cp.norm_inf(A @ taps - b) + walls(taps))))
     assert (result.status, answering_step(result)) == ("optimal", "interior point")
     assert result.value < np.abs(A @ np.linalg.lstsq(A, b)[0] - b).max()
+
+
+def test_a_minimax_fit_that_is_exact():
+    rng, x = np.random.default_rng(0), cp.Variable(1000)
+    A = rng.standard_normal((100, 1000))
+    b = A @ (3 * rng.standard_normal(1000))
+    beyond = cvxpar.PAR([-7, 7], [0, 0], -1, 1)
+    result = cvxpar.solve(cp.Problem(cp.Minimize(cp.norm_inf(A @ x - b) + beyond(x))))
+    assert (result.status, answering_step(result)) == ("optimal", "interior point")
+    assert result.value < 1e-9
+
+
+def test_a_transport_problem_is_not_given_to_the_conic_solver():
+    """Its ordering of the many long rows would take minutes."""
+    rng, share = np.random.default_rng(0), cp.Variable((1000, 100), nonneg=True)
+    rules = [cp.sum(share, axis=1) == 1, rng.uniform(1, 2, 1000) @ share <= 200]
+    problem = cp.Problem(cp.Minimize(cp.vdot(rng.random(share.shape), share)), rules)
+    work = estimates.Estimates(SimpleNamespace(model=Reader(problem).read(), start=None))
+    assert work.interior < min(work.conic, work.semismooth)
 
 
 def test_running_sums_stay_written_out_for_the_gradient_methods():

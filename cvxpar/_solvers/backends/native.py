@@ -22,7 +22,7 @@ from cvxpar._run.clock import Clock
 _BRIEF = 10_000  # nonzeros that Clarabel is through with before anyone would press Ctrl-C
 _FAR = 1e8  # a limit, in a program whose other numbers are near 1
 _INFINITE = 1e20  # to Clarabel
-_OVERDUE = 0.2  # seconds past its limit, after which HiGHS is left to end by itself
+_OVERDUE = 0.2  # seconds past its limit, after which a solver is left to end by itself
 SCIP_PIVOTS = "cvxpar/pivots"
 _CVXPY_KEYWORDS = ("use_quad_obj", "accept_unknown")
 
@@ -87,7 +87,12 @@ def _run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> 
                 raise
             return None
 
-    return work() if brief else clock.interruptible(work, cancel=lambda: None)
+    if brief:
+        return work()
+    try:  # it does not look at the clock while it orders and factors
+        return clock.interruptible(work, lambda: None, max(clock.seconds_left, 0) + _OVERDUE)
+    except TimeoutError:
+        return None
 
 
 def _cones(dims: Dimensions) -> list[Any]:

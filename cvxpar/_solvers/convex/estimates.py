@@ -80,7 +80,8 @@ class Estimates:
         """Return the conic solver's work, if the fill of its factor is known."""
         if self.preparation is None:
             return np.inf
-        rows = count_increments(self._model) + self.preparation.layout.rows.size
+        bounds = np.isfinite(self._model.box).any(axis=0).sum()
+        rows = max(count_increments(self._model), bounds) + self.preparation.layout.rows.size
         return _CONIC_CALLS + _CONIC_ROW * rows + self.preparation.plan.supernodal
 
     @property

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.precision import TINY
 from cvxpar._solvers.interior.iterate import Iterate
 from cvxpar._solvers.interior.systems import Diagonals, System
 
@@ -13,6 +12,7 @@ from cvxpar._solvers.interior.systems import Diagonals, System
 # ones would cost the factorization its digits, and stronger ones slow the method on long chains.
 _PRIMAL_PROXIMAL = 1e-7
 _DUAL_PROXIMAL = 1e-8
+_LEAST_STAKE = 1e-6  # of the first barrier, for an optimum of 0
 _FIRMER = 100  # times the latter in a crossover, whose refinement takes it out again
 _HELD = 1e-30  # the compliance of an entry that cannot move, in its units
 
@@ -47,7 +47,8 @@ class Newton:
         layout = at.layout
         unit = layout.unit[layout.a]
         # The first barrier may be far above what is at stake in each entry, once that is known.
-        stake = min(at.level, (at.objective_size + at.gap) / layout.rows.width + TINY)
+        stake = (at.objective_size + at.gap) / layout.rows.width
+        stake = min(max(stake, _LEAST_STAKE * at.level), at.level)
         weakness = _PRIMAL_PROXIMAL * stake
         radius = np.maximum(layout.unit, np.abs(at.z))
         if held is None:

@@ -22,6 +22,7 @@ _SUPERNODAL_FLOP = 0.12  # in the conic solver, with its greater number of itera
 _PLANNING = 1e6  # the work of a look at the sparse ways
 _RISK = 50  # orderings, which a trial factor may cost at worst; it seldom takes a third of that
 _HUB = 3  # times the root of the unknowns: the nonzeros of a row or column that counts as dense
+_SET_ASIDE = 10  # the same, for one that the ordering leaves to the end
 _FEW_HUBS = 50
 _WORTH_FOLDING = 0.1  # of the unknowns
 _MAX_ENTRIES = 4e7  # of a dense or banded factor, or of the pairs that form it: 300 MB
@@ -115,7 +116,7 @@ def _sparse_plan(rows: RowMap, group: Array, best: Plan) -> Plan:
         best = min(best, banded[0], key=lambda plan: plan.work)
         most_flops = banded[1]
     setup = _ldl_setup(rows)
-    if best.work <= _least_sparse_work(rows) + 2 * setup:
+    if best.work <= _least_sparse_work(rows) + 2 * (setup + _long_lines(rows)):
         return best
 
     system = Sparse(rows, group)
@@ -177,6 +178,13 @@ def _without_hubs(matrix: Matrix) -> Matrix:
 def _ldl_setup(rows: RowMap) -> float:
     """Return the work of ordering the unknowns."""
     return 500.0 * (rows.width + rows.size) + 150.0 * _nonzeros(rows)
+
+
+def _long_lines(rows: RowMap) -> float:
+    """Return what long rows and columns add to the ordering, which scans each once per nonzero."""
+    matrix = rows.mixed_matrix
+    counts = np.r_[np.diff(matrix.indptr), np.bincount(matrix.indices)]
+    return PAIR * count_pairs(counts[counts < _SET_ASIDE * np.sqrt(sum(matrix.shape))])
 
 
 def _ldl_work(rows: RowMap, entries: float, arithmetic: float) -> float:
