@@ -67,6 +67,13 @@ def test_mixed_draws_whose_gates_must_be_exactly_shut(seed):
     assert [detail for kind, detail in events if kind in differential.FAULTS] == []
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [5720, 6345])
+def test_mixed_draws_whose_scaled_argument_ends_on_a_wall(seed):
+    events = differential.check(seed, "mixed")
+    assert [detail for kind, detail in events if kind in differential.FAULTS] == []
+
+
 def test_a_search_with_no_entry_left_to_move():
     assert [kind for kind, _ in differential.check(657)] == ["quantize: optimal"]
 

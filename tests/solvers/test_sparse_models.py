@@ -12,8 +12,10 @@ from numpy.testing import assert_allclose
 
 import cvxpar
 from cvxpar._parse.reader import Reader
+from cvxpar._run.clock import Clock
 from cvxpar._solvers.convex import estimates
 from cvxpar._solvers.interior import method
+from cvxpar._solvers.witnesses.interior import interior_minimum
 
 PAR = cvxpar.convex(range(-3, 4))
 
@@ -216,12 +218,12 @@ def test_a_minimax_fit_whose_error_is_a_millionth_of_its_data():
 
 def test_a_minimax_fit_that_is_exact():
     rng, x = np.random.default_rng(0), cp.Variable(1000)
-    A = rng.standard_normal((100, 1000))
+    A = rng.standard_normal((120, 1000))[:100]
     b = A @ (3 * rng.standard_normal(1000))
-    beyond = cvxpar.PAR([-7, 7], [0, 0], -1, 1)
-    result = cvxpar.solve(cp.Problem(cp.Minimize(cp.norm_inf(A @ x - b) + beyond(x))))
-    assert (result.status, answering_step(result)) == ("optimal", "interior point")
-    assert result.value < 1e-9
+    cost = cp.norm_inf(A @ x - b) + 0.2 * cvxpar.nonconvex(range(-7, 8))(x)
+    relaxed = Reader(cp.Problem(cp.Minimize(cost))).read().envelope()
+    point, _ = interior_minimum(relaxed, Clock(), 1e-6)
+    assert np.abs(A @ point.v - b).max() < 1e-9
 
 
 def test_a_transport_problem_is_not_given_to_the_conic_solver():

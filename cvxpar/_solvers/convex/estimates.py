@@ -29,6 +29,7 @@ _UPDATED = 0.1  # the share of a wide matrix's columns that change in a step
 
 _CONIC_CALLS = 3e7  # of CVXPY, and of the checks
 _CONIC_ROW = 15_000  # each piece or row, for the whole solve
+_CONIC_RISK = 3  # its ordering may fill in more than ours, and exact levels may take more solves
 
 
 class Estimates:
@@ -82,7 +83,7 @@ class Estimates:
             return np.inf
         bounds = np.isfinite(self._model.box).any(axis=0).sum()
         rows = max(count_increments(self._model), bounds) + self.preparation.layout.rows.size
-        return _CONIC_CALLS + _CONIC_ROW * rows + self.preparation.plan.supernodal
+        return _CONIC_RISK * (_CONIC_CALLS + _CONIC_ROW * rows + self.preparation.plan.supernodal)
 
     @property
     def other_than_semismooth(self) -> float:

@@ -27,7 +27,7 @@ from cvxpar._solvers.witnesses.verdicts import conic_optimum, interior_optimum
 
 _FELL_SHORT = "did not reach the tolerance"
 _PATIENCE = 5  # times its estimate, for which the semismooth method may go on
-_GAMBLE = 0.25  # of the conic solver's work: with heavy fill, conjugate gradients often need less
+_GAMBLE = 0.1  # of the conic solver's work: with heavy fill, conjugate gradients often need less
 
 
 def by_active_set(run: Run) -> str | None:
