@@ -1,23 +1,27 @@
 """The route of a search on levels, from the cheapest step. It ends once its point is proved."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cvxpar._routes import structure
-from cvxpar._routes.common import NO_POINT, START, must_prove
+from cvxpar._routes.common import NO_POINT, START, must_prove, share
 from cvxpar._routes.structure import fits_solver, has_solver, program
 from cvxpar._run.steps import Need, Route, Step
+from cvxpar._run.turns import take_turns
 from cvxpar._search.exact import root, sphere_decoding
 from cvxpar._search.exact.curvature import prove_by_curvature
 from cvxpar._search.exact.leaves import try_every_point
+from cvxpar._search.exact.perspective import tighten_root
 from cvxpar._search.exact.sphere_decoding import is_quadratic
 from cvxpar._search.heuristics.block_search import block_search, round_with_feedback
+from cvxpar._search.heuristics.flips import Flips
 from cvxpar._search.heuristics.local_search import local_search
-from cvxpar._search.heuristics.neighbourhoods import round_by_solver, search_neighbourhoods
+from cvxpar._search.heuristics.neighbourhoods import Neighbourhoods, round_by_solver
 from cvxpar._search.heuristics.repair import repair
 from cvxpar._search.heuristics.sweep import Sweeps, sum_up_rounding
-from cvxpar._search.heuristics.switches import Switches
 from cvxpar._search.shared.level_search import Part, Search
 from cvxpar._search.shared.surrogate import build_surrogate
 
@@ -29,10 +33,15 @@ _FIRST_SECONDS = 1.8
 _FIRST_SHARES = np.array([0.1, 0.9])
 # The share of the time for the solver's rounding, which is only a start for what follows.
 _ROUNDING_SHARE = 0.15
-# The share of the time for neighbourhoods, if the whole problem follows: while its bound is
+# The share of the time for improvement, if the whole problem follows: while its bound is
 # far off, and once that is closing.
-_NEIGHBOURHOOD_SHARE = 0.5
+_IMPROVEMENT_SHARE = 0.5
 _CLOSING_SHARE = 0.1
+# Shares of the time that is left: for each step that flips switches, and for the perspective.
+_FLIPS = 0.4
+_PERSPECTIVE = 0.3
+# Nonzeros of a linear program with switches, up to which HiGHS goes first.
+_SMALL_LINEAR = 30_000
 # The share of the time limit that is kept to re-fit and judge the solver's last point.
 _RESERVE = 0.03
 
@@ -51,13 +60,13 @@ def _first_seconds(search: Search) -> float:
     return float(np.clip(wanted, *_solvers_seconds(search) * _FIRST_SHARES))
 
 
-def _neighbourhood_seconds(search: Search) -> float:
+def _improvement_seconds(search: Search) -> float:
     seconds = _solvers_seconds(search)
-    if not fits_solver(search, search.table):
+    if not all(need.holds(search) for need in _WHOLE):
         return seconds
     assert search.root_bound is not None
     is_closing = 2 * search.store.bound.value > search.root_bound + search.store.value
-    return seconds * (_CLOSING_SHARE if is_closing else _NEIGHBOURHOOD_SHARE)
+    return seconds * (_CLOSING_SHARE if is_closing else _IMPROVEMENT_SHARE)
 
 
 def _nodes(search: Search) -> int:
@@ -81,6 +90,14 @@ def _needs_single_moves(search: Search) -> bool:
     return bool(search.model.symbolic or search.model.cones or search.store.incumbent is None)
 
 
+def _is_small_and_linear(search: Search) -> bool:
+    return program(search).is_linear and program(search).nonzeros(search.table) <= _SMALL_LINEAR
+
+
+_CURVED = Need(
+    lambda s: s.model.smooth.rows or s.model.smooth.has_ridge, "the loss has no curvature"
+)
+_NEW_ROOT = Need(lambda s: s.tight_loss is not s.model.smooth, "the root has changed little")
 _LIFTED = Need(_is_lifted, "no PAR's argument mixes entries")
 _NOT_SMOOTH = Need(lambda s: s.model.symbolic or s.model.cones, "the model is smooth already")
 _DISCRETE_ROWS = Need(lambda s: len(s.discrete_rows), "no row is on discrete entries alone")
@@ -109,7 +126,7 @@ _WHOLE = (
 _TIME_LEFT = Need(lambda s: 0 < _solvers_seconds(s) < np.inf, "there is no time left to use up")
 _PROOF = Need(must_prove, 'the method is not "global"')
 
-_START: Step[Any] = Step("start", lambda s: s.offer(s.run.start.v), (START,))
+_START: Step[Any] = Step("start", lambda s: s.offer(s.run.start.v, is_fitted=True), (START,))
 _RELAXATION = Step("relaxation", root.solve_root)
 _BRANCH_AND_BOUND = Step(
     "branch and bound", _branch_and_bound, _WHOLE, _first_seconds, paces_itself=True
@@ -124,10 +141,37 @@ _LAST_BRANCH_AND_BOUND = Step(
 )
 _THE_PROOF: Step[Search] = Step("proof", lambda s: program(s).solve_whole(), (_PROOF,))
 
+_WORTH_FLIPS = (
+    structure.SWITCHES,
+    Need(lambda s: not _is_small_and_linear(s), "HiGHS is quicker on a small linear model"),
+)
+_KEEP_THE_LARGEST: Step[Search] = Step(
+    "keep the largest", lambda s: s.kept(Flips).keep_the_largest(), _WORTH_FLIPS, share(_FLIPS)
+)
+_SWITCHES: tuple[Step[Search], ...] = (
+    _KEEP_THE_LARGEST,
+    Step("perspective", tighten_root, (structure.SWITCHES, _CURVED), share(_PERSPECTIVE)),
+    replace(_KEEP_THE_LARGEST, needs=(*_WORTH_FLIPS, _NEW_ROOT)),
+    Step("swaps", lambda s: s.kept(Flips).descend(), _WORTH_FLIPS, share(_FLIPS)),
+)
+_KICKS: Step[Search] = Step("random swaps", lambda s: s.kept(Flips).kick(), (structure.SWITCHES,))
+_NEIGHBOURHOODS: Step[Search] = Step(
+    "neighbourhoods",
+    lambda s: s.kept(Neighbourhoods).search(),
+    structure.SOLVER,
+    paces_itself=True,
+)
+
+
+def _in_turns(*steps: Step[Search]) -> Step[Search]:
+    work = partial(take_turns, steps)
+    return Step("improvement", work, (_NO_PROOF,), _improvement_seconds, paces_itself=True)
+
+
 _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step("surrogate", build_surrogate, (_NOT_SMOOTH,)),
     Step("row repair", repair, (NO_POINT, _DISCRETE_ROWS)),
-    Step("keep the largest", lambda s: s.kept(Switches).keep_the_largest(), structure.SWITCHES),
+    *_SWITCHES,
     Step("sum-up rounding", sum_up_rounding, (structure.STATES,)),
     Step("narrow sweep", lambda s: s.kept(Sweeps).narrow(), _CHAIN),
     Step("error feedback", round_with_feedback, structure.BLOCKS),
@@ -154,20 +198,13 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         paces_itself=True,
     ),
     _BRANCH_AND_BOUND,
-    Step("swaps", lambda s: s.kept(Switches).swap(), structure.SWITCHES),
     Step("wide sweep", lambda s: s.kept(Sweeps).wide(), _CHAIN),
     Step("search in blocks", block_search, (*structure.BLOCKS, _NO_CONES_MISSED)),
     _EVERY_POINT,
     Step("repair by the solver", lambda s: program(s).repair(), (NO_POINT, _ROWS)),
     Step("single moves", local_search, _LAST_RESORT),
     Step("curvature", prove_by_curvature, structure.CURVED),
-    Step(
-        "neighbourhoods",
-        search_neighbourhoods,
-        (_NO_PROOF, *structure.SOLVER),
-        _neighbourhood_seconds,
-        paces_itself=True,
-    ),
+    _in_turns(_KICKS, _NEIGHBOURHOODS),
     _LAST_BRANCH_AND_BOUND,
     _THE_PROOF,
 )
@@ -185,7 +222,16 @@ SEARCH: Route[Search] = Route(
 INTEGER_MODEL: Route[Search] = Route((_START, _RELAXATION, *_AFTER_THE_ROOT), until=_is_over)
 # For such a model with gates, which only these steps respect.
 GATED: Route[Search] = Route(
-    (_START, _RELAXATION, _BRANCH_AND_BOUND, _EVERY_POINT, _LAST_BRANCH_AND_BOUND, _THE_PROOF),
+    (
+        _START,
+        _RELAXATION,
+        *_SWITCHES,
+        _BRANCH_AND_BOUND,
+        _EVERY_POINT,
+        _in_turns(_KICKS),
+        _LAST_BRANCH_AND_BOUND,
+        _THE_PROOF,
+    ),
     until=_is_over,
 )
 

@@ -11,9 +11,9 @@ from cvxpar._search.exact.integer_program import IntegerProgram
 from cvxpar._search.exact.sphere_decoding import is_one_norm
 from cvxpar._search.heuristics.block import MAX_FREE
 from cvxpar._search.heuristics.sweep import Sweeps
-from cvxpar._search.heuristics.switches import Switches
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.level_table import LevelTable
+from cvxpar._search.shared.switches import Switches
 
 # Entries that enumeration may take, since it needs a dense factor of them.
 _MAX_LATTICE = 1200
@@ -38,7 +38,8 @@ def is_constrained(search: Search) -> bool:
 
 
 def has_switches(search: Search) -> bool:
-    return is_constrained(search) and search.kept(Switches).count > 0
+    is_gated = is_constrained(search) or search.gates.size
+    return bool(is_gated and search.kept(Switches).count)
 
 
 def is_dense_fit(search: Search) -> bool:
@@ -112,10 +113,7 @@ NOT_DENSE_FIT = Need(lambda s: not is_dense_fit(s), "it is a fit to dense data")
 STATES = Need(_has_states, "equalities do not tie states to the levels")
 FEW_POINTS = Need(_has_few_points, "there are too many points")
 _CHOICE = Need(lambda s: s.table.gaps.any(), "no entry has a choice of levels")
-SWITCHES = (
-    Need(lambda s: not program(s).is_linear, "the model is linear"),
-    Need(has_switches, "no switch gates other entries"),
-)
+SWITCHES = Need(has_switches, "no switch gates other entries")
 CURVED = (
     Need(_has_curvature, "the loss has no curvature"),
     Need(lambda s: not has_switches(s), "switches gate other entries"),

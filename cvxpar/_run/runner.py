@@ -24,7 +24,7 @@ def follow(route: Route[Any], subject: Subject) -> None:
     if route.opening is None:
         _follow_steps(route, subject)
         return
-    state = _take(route.opening, subject, route.is_traced)
+    state = take(route.opening, subject, route.is_traced)
     if isinstance(state, State):
         try:
             _follow_steps(route, state)
@@ -40,19 +40,19 @@ def _follow_steps(route: Route[Any], state: Subject) -> None:
             for step in route.steps:
                 if store.answer or store.verdict or (route.until and route.until(state)):
                     break
-                _take(step, state, route.is_traced)
+                take(step, state, route.is_traced)
     except OutOfTime:
         if route.rescue and run.seconds_left > 0:
-            _take(route.rescue, state, route.is_traced)
+            take(route.rescue, state, route.is_traced)
         if not (route.may_end and route.may_end(state) and store.incumbent is not None):
             raise
         return
     for step in route.closing:
         if not store.verdict:
-            _take(step, state, route.is_traced)
+            take(step, state, route.is_traced)
 
 
-def _take(step: Step[Any], state: Subject, is_traced: bool) -> object:
+def take(step: Step[Any], state: Subject, is_traced: bool = True) -> object:
     """Run one step if it applies, and return what it gives."""
     run = run_of(state)
     tracer = run.tracer if is_traced else None

@@ -135,6 +135,8 @@ class IntegerProgram(GuardedTree):
         return Effort(int(nodes) + 1, pivots=int(pivots) + 1)
 
     def write(self, model: Model, table: LevelTable) -> MixedProgram:
+        if self.search.tight_loss is not self.model.smooth:
+            model = model.variant(smooth=self.search.tight_loss)
         return level_program(self.search, model, table, self._squares_form, self._tangents)
 
     def offer(self, v: Array) -> None:

@@ -1,6 +1,5 @@
 """Large neighbourhood search: a mixed-integer solver moves some entries while the rest stay."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +18,7 @@ _FIRST_SIZE = 30  # entries
 _GROWTH = 1.4
 _RADIUS = 3  # levels either side of the best point
 _SHARE = 0.1  # of the whole problem's work, for each neighbourhood
-_TIME_SHARE = 0.2  # of the time, for each neighbourhood
+_LAST_START = 0.3  # of a turn, which must be left to start another neighbourhood
 # Without a time limit: the neighbourhoods in all, and the unfinished ones since the last gain.
 _ROUNDS = 24
 _PATIENCE = 3
@@ -42,33 +41,47 @@ def round_by_solver(search: Search) -> None:
     search.run.end_round()
 
 
-def search_neighbourhoods(search: Search) -> None:
+class Neighbourhoods:
     """Grow a neighbourhood while the solver finishes it, and shrink it while it does not."""
-    store = search.store
-    seconds = search.run.budget
-    clock = Clock(seconds)
-    choices = _Choices(search)
-    sizes = [float(min(_FIRST_SIZE, search.table.size / 2))] * len(choices.kinds)
-    fruitless = 0.0
-    for count in itertools.count():
-        is_spent = seconds == np.inf and (count >= _ROUNDS or fruitless >= _PATIENCE)
-        is_whole = min(sizes) > _GROWTH * search.table.size
-        if is_spent or clock.seconds_left <= 0 or store.is_proved or is_whole:
-            return
-        kind = count % len(sizes)
-        before = store.value
-        near = _around(search, np.argsort(choices.kinds[kind]())[: int(sizes[kind]) + 1])
-        part = Part(search, near, min(_TIME_SHARE * seconds, clock.seconds_left), _SHARE)
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._choices = _Choices(search)
+        self._sizes = [float(min(_FIRST_SIZE, search.table.size / 2))] * len(self._choices.kinds)
+        self._count = 0
+
+    def search(self) -> None:
+        search = self._search
+        store = search.store
+        seconds = search.run.budget
+        clock = Clock(seconds)
+        fruitless = 0.0
+        while (
+            clock.seconds_left > _LAST_START * min(seconds, clock.elapsed) and not store.is_proved
+        ):
+            if seconds == np.inf and (self._count >= _ROUNDS or fruitless >= _PATIENCE):
+                return
+            if not max(self._sizes) >= 2 or min(self._sizes) > _GROWTH * search.table.size:
+                raise Declined("no neighbourhood is both small enough and new")
+            before = store.value
+            is_finished = self._solve_next(seconds)
+            spent = min(search.model.size / _LARGE, 1) if is_finished else 1
+            fruitless = 0 if store.value < before else fruitless + spent * (is_finished is not None)
+
+    def _solve_next(self, seconds: float) -> bool | None:
+        """Say whether the solver finished the next neighbourhood, or None if it was too large."""
+        search = self._search
+        kind = self._count % len(self._sizes)
+        self._count += 1
+        opened = np.argsort(self._choices.kinds[kind]())[: int(self._sizes[kind]) + 1]
+        part = Part(search, _around(search, opened), seconds, _SHARE)
         ask(Goal.SOME_LEVELS, part)
         if part.is_finished is None:
-            sizes[kind] /= 2
-            if sizes[kind] < 2:
-                return
-            continue
-        sizes[kind] *= _GROWTH if part.is_finished else 1 / _GROWTH
-        spent = min(search.model.size / _LARGE, 1) if part.is_finished else 1
-        fruitless = 0 if store.value < before else fruitless + spent
+            self._sizes[kind] /= 2
+            return None
+        self._sizes[kind] *= _GROWTH if part.is_finished else 1 / _GROWTH
         search.run.end_round()
+        return part.is_finished
 
 
 def _around(search: Search, opened: Array) -> LevelTable:

@@ -40,6 +40,7 @@ class Search(State):
         self.root_bound: float | None = None  # the bound at that time
         self.is_root_proved = False
         self.surrogate = model  # the smooth model that proposes points; `model` judges them
+        self.tight_loss = model.smooth  # the same on the levels, with the best relaxation
         self.rng = np.random.default_rng(run.options.seed)
         self.table = level_table(model)
         self.relaxed = relaxed(model, self.table)
@@ -50,13 +51,15 @@ class Search(State):
         self.discrete_rows = rows.take(abs(rows.matrix) @ ~self.discrete == 0)
         self.values: dict[bytes, float] = {}  # of the choices of levels that have been offered
 
-    def offer(self, v: Array) -> float:
-        """Round v, re-fit its continuous entries, and offer it to the store.
+    def offer(self, v: Array, is_fitted: bool = False) -> float:
+        """Round v, re-fit its continuous entries unless it `is_fitted`, and offer it to the store.
 
         Returns its objective, which is infinite if it is not feasible.
         """
         index = self.table.nearest(v)
         key = key_of(index)
+        if is_fitted and (value := self.store.improve(self.table.placed(v, index))) < np.inf:
+            self.values[key] = value
         if key not in self.values:
             self.values[key] = np.inf
             v, held = self.shut(self.table.placed(v, index))
@@ -71,13 +74,16 @@ class Search(State):
             self.values[key] = self.store.improve(v)
         return self.values[key]
 
-    def shut(self, v: Array) -> tuple[Array, Array]:
-        """Return v with 0 behind each shut gate, and the entries that a re-fit must hold."""
+    def shut(self, v: Array, held: Array | None = None) -> tuple[Array, Array]:
+        """Return v with 0 behind each shut gate, and those entries with the others that are held.
+
+        By default, those are the discrete ones.
+        """
         switches, behind = self.gates
         shut = behind[v[switches] == 0]
         v = v.copy()
         v[shut] = 0
-        held = self.discrete.copy()
+        held = (self.discrete if held is None else held).copy()
         held[shut] = True
         return v, held
 

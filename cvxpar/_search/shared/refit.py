@@ -69,6 +69,13 @@ class Refit:
             self._determined = _determined(self._small)
         self.open = None if self._determined else self._small
 
+    @property
+    def nonzeros(self) -> int:
+        """Count the data of `open`, for an estimate of the work."""
+        if self.open is None:
+            return 0
+        return int(self.open.smooth.design.block.size + self.open.rows.matrix.nnz)
+
     def point(self, solved: Point | None = None) -> Point:
         """Return the whole point, given the optimum of `open`.
 
