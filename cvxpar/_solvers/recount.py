@@ -26,6 +26,7 @@ _PASSES = 3  # each gains about seven digits
 _SHORTFALL_COST = 1e5  # of missing a target, where a free entry's move costs 1
 _KINK_COST = 1e2  # of moving an entry that is on a kink or a bound, in the same units
 _FAR = 1e9  # times the move that is needed: a limit that is further away cannot bind
+_MANY = 5000  # entries
 _TRIALS = 400  # the most random changes of the last digits
 _TRIAL_WORK = 1e7  # the most that those trials times the numbers in each may come to
 _HARMLESS = 1e-7  # of the objective: the most that the move may cost
@@ -125,17 +126,22 @@ class _Mover:
         """Return v after the least move that clears the edges and leaves these `rows` no worse."""
         tied = np.concatenate([np.zeros(0, dtype=int), *(tie.entries for tie in self.model.ties)])
         rows = rows.take(abs(rows.matrix) @ np.isin(np.arange(v.size), tied) == 0)
-        for _ in range(_PASSES):
+        is_free = self.may_fall | self.may_rise
+        # Entries on kinks are the last to move, so a large program first does without them.
+        is_large = np.count_nonzero(is_free & self.is_on_kink) > _MANY
+        first = [is_free & ~self.is_on_kink] if is_large else []
+        for may_move in (*first, *[is_free] * _PASSES):
             shortfall = self.shortfall(v) * self.is_movable
             if not np.any(shortfall > self.margin / 2):
                 break
-            new = self.model.clip(v + self._least_move(v, rows, np.max(shortfall / self.row_unit)))
-            if np.array_equal(new, v):
+            length = np.max(shortfall / self.row_unit)
+            new = self.model.clip(v + self._least_move(v, rows, length, may_move))
+            if np.array_equal(new, v) and may_move is is_free:
                 break
             v = new
         return v
 
-    def _least_move(self, v: Array, rows: LinearRows, length: float) -> Array:
+    def _least_move(self, v: Array, rows: LinearRows, length: float, may_move: Array) -> Array:
         edges = self.edges
         at = np.flatnonzero(self.is_movable)
         sign = np.where(edges.side == 0, 1, -edges.side)
@@ -148,7 +154,7 @@ class _Mover:
         limits = LinearRows(scaled(rows.matrix, 1 / row_unit), -slack, rows.equal)
 
         every = targets.joined(limits.take(slack < _FAR))
-        used = np.intersect1d(every.matrix.indices, np.flatnonzero(self.may_fall | self.may_rise))
+        used = np.intersect1d(every.matrix.indices, np.flatnonzero(may_move))
         matrix = scaled(every.matrix[:, used], columns=self.unit[used])
         form = self._program(matrix, every, at.size, used)
         x = run_highs(form, {"solver": "simplex"}, Clock()).x

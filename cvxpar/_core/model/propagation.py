@@ -79,13 +79,14 @@ def implied_bounds(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array,
     row = np.repeat(np.arange(len(rows)), rows.counts)
     absorbed = np.zeros(len(rows), dtype=bool)
     for _ in range(_EXACT_PASSES):
-        moves = (lower < upper)[column]
-        count = np.bincount(row, moves, len(rows))
+        moves = np.flatnonzero((lower < upper)[column])
+        data, column, row = data[moves], column[moves], row[moves]
+        count = np.bincount(row, minlength=len(rows))
         rest = rows.value(np.where(lower < upper, 0, lower))
         least = np.where(data > 0, lower[column], upper[column])
-        is_full = np.bincount(row, data * least, len(rows)) + rows.offset >= 0
+        is_full = np.bincount(row, data * least, len(rows)) + rest >= 0
         fresh = ~absorbed & (count > 0) & ((count == 1) | is_full)
-        at = np.flatnonzero(fresh[row] & moves)
+        at = np.flatnonzero(fresh[row])
         if not at.size:
             break
         end = np.where(count[row[at]] == 1, -rest[row[at]] / data[at], least[at]) + 0.0

@@ -40,7 +40,11 @@ class Lowering:
         owner = table.owner
         is_range = table.start < table.end
         is_unbounded = np.isinf(table.end - table.start) & (table.counts > 1)[owner]
-        is_lone = is_range & ~is_unbounded & (np.bincount(owner, is_range) == 1)[owner]
+        # A gate can hold the entry itself at 0, if that is its one other choice.
+        is_zero = ~is_range & (table.start == 0)
+        is_or_zero = (table.counts == 2) & (np.bincount(owner, is_zero) == 1)
+        is_lone = is_range & (np.bincount(owner, is_range) == 1)[owner]
+        is_lone &= ~is_unbounded | is_or_zero[owner]
         self.is_base = _base_segments(table, is_range, is_unbounded)
 
         size = search.model.size
@@ -61,8 +65,9 @@ class Lowering:
     def _gates(self, segments: Array) -> Array:
         """Return the columns of these segments' switches, above those of their parts."""
         switches = self.columns[0][self.switched.searchsorted(segments)]
-        parts = self.columns[1][self.parted.searchsorted(segments)]
-        return np.array([switches, parts])
+        parts = self.table.entries[self.table.owner]
+        parts[self.parted] = self.columns[1]
+        return np.array([switches, parts[segments]])
 
     def _switches(self, total: Matrix) -> tuple[Matrix, Matrix]:
         """Return each segment's switch as an affine map, and equalities that turn one switch on.

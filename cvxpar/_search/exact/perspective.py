@@ -5,8 +5,8 @@ Let an entry be x = 0 when its switch is s = 0, and free when s = 1. At such poi
     x^2 = (x - p s)^2 + 2 p x - p^2 s.
 
 So the right side may stand for the entry's square, and the model is the same. Its relaxation is
-tighter, for at the best p the right side is the perspective x^2 / s. This form is that of Frangioni,
-Furini and Gentile, "Approximated perspective relaxations: a reformulation technique".
+tighter, for at the best p the right side is the perspective x^2 / s. This form is that of
+Frangioni, Furini and Gentile, "Approximated perspective relaxations: a reformulation technique".
 """
 
 from dataclasses import replace
@@ -49,7 +49,9 @@ def tighten_root(search: Search) -> None:
             return
         v = point.v
         gain = bound.value - best
-        ceiling = min(search.store.value, bound.value + (bound.value - first) / _WORTH)
+        ceiling = search.store.value
+        if ceiling == np.inf:  # guess that half of the gap is closed
+            ceiling = 2 * bound.value - first
         if gain > 0:
             best = bound.value
             search.root = Point(v, point.multipliers)

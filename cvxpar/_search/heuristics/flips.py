@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
+from math import ceil, floor
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +17,7 @@ from cvxpar._core.model.point import NoOptimum
 from cvxpar._run.steps import Declined
 from cvxpar._run.store import is_gain
 from cvxpar._run.subproblems import solve_convex
-from cvxpar._search.heuristics.prices import Prices
+from cvxpar._search.heuristics.prices import Prices, Quote
 from cvxpar._search.shared.level_search import Search, key_of
 from cvxpar._search.shared.refit import Refit
 from cvxpar._search.shared.switches import Switches
@@ -23,10 +25,12 @@ from cvxpar._search.shared.switches import Switches
 _FITS = 250  # small ones, for a step with no time limit
 _SMALL_FIT = 3000  # nonzeros that double the cost of a fit
 _PATIENCE = 16  # flips in a row that lead to nothing better
+_BRIEF = 2  # the same after a kick, unless that has led to a record
+_SWAPS = 3  # of those that are quoted for a fit
 _SECONDS = 2  # flips the other way that may follow each
 _PROMISE = 0.5  # of the gain that such a flip needs, which its price must show
 _GROWTH = 1.4  # in the number of switches that are on, while a first choice is sought
-_MAX_KICK = 4  # swaps
+_MAX_KICK = 8  # swaps
 _STALE_KICKS = 30  # in a row that meet no new choice
 
 
@@ -36,7 +40,7 @@ class _Fit:
 
     is_on: Array
     value: float = np.inf
-    changes: Array | None = None
+    quote: Quote | None = None
 
 
 class Flips:
@@ -72,7 +76,7 @@ class Flips:
         size = moved * np.sqrt(self._model.units.curvature[switches.gated])
         for usage in (np.bincount(switches.owner, size), openness):
             choices = self._counts.filled_by(usage)
-            first = int(np.clip(np.round(openness.sum()), 1, max(len(choices), 1)))
+            first = min(max(round(openness.sum()), 1), len(choices))
             for growth in (_GROWTH, 1 / _GROWTH):
                 self._scan(choices, first, growth)
         self.search.run.end_round()
@@ -80,17 +84,20 @@ class Flips:
     def descend(self) -> None:
         """Flip switches while that helps, from the best choice so far."""
         self._begin()
-        self._descended(self._start())
+        self._descended(self._start(), _PATIENCE)
         self.search.run.end_round()
 
     def kick(self) -> None:
         """Descend again and again, each time from the best choice with a few random swaps."""
         self._begin()
-        self._descended(self._start())
+        self._descended(self._start(), _PATIENCE)
         stale = 0
         while not self._is_spent:
             known = len(self._fits)
-            self._descended(self._kicked(self.best))
+            best = self.best
+            self._descended(self._kicked(best), _BRIEF)
+            if self.best is not best:
+                self._descended(self.best, _PATIENCE)
             stale = stale + 1 if len(self._fits) == known else 0
             if stale > _STALE_KICKS:
                 raise Declined("its moves lead nowhere new")
@@ -118,13 +125,12 @@ class Flips:
         while not self._is_spent:
             is_on = np.isin(np.arange(self.switches.count), order[:count])
             value = np.inf if self._counts.excess(is_on) else self._fit(is_on).value
-            is_hopeless = value == np.inf and growth < 1
-            if is_hopeless or value >= last < np.inf or count in (0, len(order))[growth > 1 :][:1]:
+            if value >= last and (last < np.inf or growth < 1):
                 return
             last = value
-            count = (
-                min(int(np.ceil(count * growth)), len(order)) if growth > 1 else int(count * growth)
-            )
+            if count == (len(order) if growth > 1 else 0):
+                return
+            count = min(ceil(count * growth), len(order)) if growth > 1 else floor(count * growth)
 
     def _fit(self, is_on: Array) -> _Fit:
         key = key_of(is_on)
@@ -138,15 +144,18 @@ class Flips:
         search.run.check_time()
         self._allowance -= 1
         v = switches.table.placed(search.root.v, np.where(is_on, switches.on, switches.off))
-        v, held = search.shut(v, self._held)
+        is_shut = ~is_on[switches.owner]
+        v[switches.gated[is_shut]] = switches.shut[is_shut]
+        held = self._held.copy()
+        held[switches.gated[is_shut]] = True
         try:
             refit = Refit(self._model, held, v)
             self._allowance -= refit.nonzeros / _SMALL_FIT
-            solved = refit.open and solve_convex(search.run.inner(refit.open, refit.start))
+            solved = solve_convex(search.run.inner(refit.open, refit.start)) if refit.open else None
         except (NoOptimum, cp.SolverError):
             return _Fit(is_on)
-        point = replace(refit.point(solved), dual=solved and solved.dual)
-        fit = _Fit(is_on, self._model.objective(point.v), self._prices.changes(is_on, point))
+        point = replace(refit.point(solved), dual=solved.dual if solved else None)
+        fit = _Fit(is_on, self._model.objective(point.v), self._prices.quote(is_on, point))
         if self._beats(fit, self.best):
             self.best = fit
             search.offer(point.v, is_fitted=switches.count == search.table.size)
@@ -155,46 +164,58 @@ class Flips:
     def _beats(self, fit: _Fit, other: _Fit) -> bool:
         return is_gain(other.value, fit.value) and not self._counts.excess(fit.is_on)
 
-    def _descended(self, fit: _Fit) -> None:
-        """Take adds and drops in turn, the most promising first, with what may follow each."""
+    def _descended(self, fit: _Fit, patience: int) -> None:
+        """Move while that helps. A flip that has failed waits until the others have had a turn."""
         is_tried = np.zeros(fit.is_on.size, dtype=bool)
-        has_gained = False
-        idle = 0
-        while fit.changes is not None and not self._is_spent:
-            waiting = np.flatnonzero(~is_tried)
-            if idle >= _PATIENCE or not waiting.size:
-                if has_gained:
-                    self._descended(fit)
+        is_fresh = True
+        while fit.quote and not self._is_spent:
+            trials = self._neighbours(fit, is_tried, patience)
+            if better := next((new for new in trials if self._beats(new, fit)), None):
+                fit = self._hastened(better)
+                is_fresh = not is_tried.any()
+            elif is_fresh or patience == _BRIEF:
                 return
-            if idle and np.any(fit.is_on[waiting] == idle % 2):
-                waiting = waiting[fit.is_on[waiting] == idle % 2]
-            first = waiting[fit.changes[waiting].argmin()]
+            else:
+                is_tried[:] = False
+                is_fresh = True
+
+    def _neighbours(self, fit: _Fit, is_tried: Array, patience: int) -> Iterator[_Fit]:
+        """Yield the quoted swaps, and then adds and drops in turn, the most promising first."""
+        assert fit.quote is not None
+        swapped = (_flipped(fit.is_on, pair) for pair in fit.quote.swaps)
+        allowed = (is_on for is_on in swapped if not self._counts.excess(is_on))
+        yield from map(self._fit, islice(allowed, _SWAPS))
+        order = np.argsort(fit.quote.changes, kind="stable")
+        order = order[~is_tried[order]]
+        is_drop = fit.is_on[order]
+        turn = np.where(is_drop, np.cumsum(is_drop), np.cumsum(~is_drop))
+        for first in order[np.argsort(turn, kind="stable")[:patience]]:
+            if self._is_spent:
+                return
+            yield from self._after(fit, first)
             is_tried[first] = True
-            better = next((new for new in self._after(fit, first) if self._beats(new, fit)), None)
-            idle = 0 if better else idle + 1
-            has_gained |= better is not None
-            fit = self._hastened(better) if better else fit
 
     def _after(self, fit: _Fit, first: int) -> Iterator[_Fit]:
         """Yield the fit with one switch flipped, and then with another flipped the other way."""
         step = self._fit(_flipped(fit.is_on, first))
         yield step
-        guide = fit if step.changes is None else step
-        assert guide.changes is not None
+        quote = step.quote or fit.quote
+        assert quote is not None
         needed = step.value - fit.value
         may_follow = (fit.is_on != fit.is_on[first]) & (self._counts.excesses(step.is_on) == 0)
-        if step.changes is not None:
-            may_follow &= -step.changes > min(needed, _PROMISE * needed)
+        if step.quote:
+            may_follow &= -quote.changes > min(needed, _PROMISE * needed)
         seconds = np.flatnonzero(may_follow)
-        for second in seconds[np.argsort(guide.changes[seconds])[:_SECONDS]]:
+        for second in seconds[np.argsort(quote.changes[seconds])[:_SECONDS]]:
             yield self._fit(_flipped(step.is_on, second))
 
     def _hastened(self, fit: _Fit) -> _Fit:
         """Flip ever more of the promising switches at once, while that helps."""
         count = 2
-        while fit.changes is not None and not self._is_spent:
-            gaining = np.flatnonzero((fit.changes < 0) & (self._counts.excesses(fit.is_on) == 0))
-            is_on = _flipped(fit.is_on, gaining[np.argsort(fit.changes[gaining])[:count]])
+        while fit.quote and not self._is_spent:
+            changes = fit.quote.changes
+            gaining = np.flatnonzero((changes < 0) & (self._counts.excesses(fit.is_on) == 0))
+            is_on = _flipped(fit.is_on, gaining[np.argsort(changes[gaining])[:count]])
             if gaining.size < 2 * count or self._counts.excess(is_on):
                 break
             if not self._beats(new := self._fit(is_on), fit):
@@ -206,14 +227,14 @@ class Flips:
     def _kicked(self, fit: _Fit) -> _Fit:
         """Swap a few switches at random, with a bias towards those that look best to turn on."""
         rng = self.search.rng
-        assert fit.changes is not None
+        assert fit.quote is not None
         is_on = fit.is_on
         for _ in range(rng.integers(2, _MAX_KICK + 1)):
             is_on = _flipped(is_on, rng.permutation(np.flatnonzero(is_on & fit.is_on))[:1])
             others = np.flatnonzero(~(is_on | fit.is_on) & (self._counts.excesses(is_on) == 0))
             if others.size:
-                rank = int(others.size ** rng.random()) - 1
-                is_on = _flipped(is_on, others[np.argsort(fit.changes[others])[rank]])
+                rank = int((others.size + 1) ** rng.random()) - 1
+                is_on = _flipped(is_on, others[np.argsort(fit.quote.changes[others])[rank]])
         self._allowance -= 1
         return _Fit(is_on) if self._counts.excess(is_on) else self._fit(is_on)
 

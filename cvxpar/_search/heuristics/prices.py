@@ -4,24 +4,33 @@ The rows that several switches share are priced by their multipliers. What is le
 a small problem for each switch, with a slope and a curvature for each entry that it gates.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import dense, plus_diagonal, scaled
+from cvxpar._core.base.linalg import selection
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Duals, Point
 from cvxpar._core.model.propagation import propagated
 from cvxpar._proof.checks.fenchel import dual_entries
+from cvxpar._search.heuristics.responses import Response, Responses
 from cvxpar._search.shared.switches import NOBODY, Switches
 
 _FAR = 1e3  # steps, beyond which no entry is expected to move
 _INSIDE = 1e-7  # of a step: an entry this far from its bounds is free to move
-_MAX_FOLLOWING = 3e7  # multiplications, within which the free entries' response is allowed for
-_DAMPING = 1e-9  # of the diagonal, for columns that repeat
-_BISECTIONS = 24
+_BISECTIONS = 14
+_NUDGE = 1e-9  # of a capacity's greatest price: enough to break a tie
+_SWAPS = 12
+
+
+class Quote(NamedTuple):
+    """Hold the estimate for each flip, and as rows the pairs that look best to flip together."""
+
+    changes: Array
+    swaps: Array
 
 
 class Prices:
@@ -30,160 +39,199 @@ class Prices:
     def __init__(self, model: Model, switches: Switches, row_owner: Array) -> None:
         self._model = model
         self._switches = switches
-        rows = model.coupling
         self._is_shared = row_owner == NOBODY
-        self._shared = rows.take(self._is_shared)
-        self._row = np.repeat(np.arange(len(self._shared)), self._shared.counts)
+        self._shared = model.coupling.take(self._is_shared)
+        self._by_columns = sp.csc_array(self._shared.matrix)
+        self._responses = Responses(model, self._shared)
+        self._capacities = _Capacities(model, switches, row_owner)
         at = switches.gated
-        self._step = model.units.step
-        far = _FAR * self._step[at]
-        self._low = np.maximum(switches.low, np.minimum(switches.high, switches.shut) - far)
-        self._high = np.minimum(switches.high, np.maximum(switches.low, switches.shut) + far)
-        self._lower, self._upper = (end.copy() for end in model.box)
-        self._lower[at] = switches.low
-        self._upper[at] = switches.high
-        self._limit_by_shared_rows()
-        self._choose_capacities(row_owner)
+        self._margin = _INSIDE * model.units.step
+        self._row_margin = abs(self._shared.matrix) @ self._margin
+        self._box = tuple(end.copy() for end in model.box)
+        self._box[0][at] = switches.low
+        self._box[1][at] = switches.high
+        far = _FAR * model.units.step[at]
+        reach = np.sort([end[at] for end in propagated(self._shared, *model.box)], axis=0)
+        reach = reach.clip(switches.shut - far, switches.shut + far)
+        self._reach = reach.clip(switches.low, switches.high)
 
-    def _limit_by_shared_rows(self) -> None:
-        lower, upper = propagated(self._shared, *self._model.box)
-        at = self._switches.gated
-        self._low, self._high = (
-            np.clip(end, *np.sort([lower[at], upper[at]], axis=0))
-            for end in (self._low, self._high)
-        )
-
-    def _choose_capacities(self, row_owner: Array) -> None:
-        """Keep for each switch the own row that holds most of its entries, if that is several."""
-        switches = self._switches
-        rows = self._model.coupling
-        counts = np.diff(sp.csr_array(rows.matrix[:, switches.gated]).indptr)
-        order = np.argsort(-counts, kind="stable")
-        order = order[(counts[order] > 1) & (row_owner[order] != NOBODY)]
-        self._limited, first = np.unique(row_owner[order], return_index=True)
-        self._capacities = rows.take(order[first])
-        terms = sp.coo_array(self._capacities.matrix[:, switches.gated])
-        is_own = switches.owner[terms.col] == self._limited[terms.row]
-        self._use = np.bincount(terms.col, terms.data * is_own, switches.gated.size)
-
-    def changes(self, is_on: Array, point: Point) -> Array:
-        """Estimate what flipping each switch would add, from the optimum for those that are on."""
+    def quote(self, is_on: Array, point: Point) -> Quote:
+        """Price the flips, from the optimum for the switches that are on."""
         switches = self._switches
         table = switches.table
         v = point.v
         at = switches.gated
-        is_open = np.ones(v.size, dtype=bool)
+        lower, upper = self._box
+        is_open = lower < upper
         is_open[at] = is_on[switches.owner]
         is_open[table.entries] = False
-        is_open &= self._lower < self._upper
-        margin = _INSIDE * self._step
-        can_move = (is_open & (v > self._lower + margin), is_open & (v < self._upper - margin))
-        slope = self._slopes(point, is_open)
-        curvature = self._curvatures(v, np.flatnonzero(can_move[0] & can_move[1]))[at]
+        opened = np.flatnonzero(is_open)
+        can_move = np.array([v - lower, upper - v])[:, opened] > self._margin[opened]
+        terms = sp.coo_array(self._by_columns[:, opened])
+        slope, multipliers = self._slopes(point, opened, terms)
+        is_binding = self._shared.equal | (multipliers > 0)
+        response = self._responses.at(v, opened, can_move[0] & can_move[1], is_binding)
+        curvature = response.curvature[at]
 
         fee = table.cost(switches.on) - table.cost(switches.off)
         fee += slope[table.entries] * (table.value(switches.on) - table.value(switches.off))
-        back = switches.shut - v[at]
-        shutting = back * (slope[at] + curvature * back / 2)
-        shutting += self._detours(slope, can_move, back)
-        shutting = np.bincount(switches.owner, shutting, switches.count)
-        return np.where(is_on, shutting - fee, self._openings(v, slope[at], curvature) + fee)
+        back = np.zeros(v.size)
+        back[at] = switches.shut - v[at]
+        shutting = back * (slope + response.curvature * back / 2)
+        shutting[opened] += self._detours(terms, slope[opened], can_move, back[opened])
+        closing = np.bincount(switches.owner, shutting[at], switches.count)
+        moves = _Moves(slope[at], curvature, *(self._reach - v[at]))
+        opening = self._capacities.least(moves, v, ~is_on)
+        changes = np.where(is_on, closing - fee, opening + fee)
+        return Quote(changes, self._swaps(is_on, changes, moves, response, back))
 
-    def _slopes(self, point: Point, is_open: Array) -> Array:
-        """Return the gradient of the loss and the cones, plus the shared rows at their prices."""
-        model = self._model
-        composite = model.composite
-        v = point.v
-        duals = point.dual
-        slope = model.smooth.gradient(v)
-        sizes = composite and [block.offset.size for block in composite.blocks]
-        if composite and duals and [w.size for w in duals.blocks] == sizes:
-            idle = (np.zeros(model.smooth.design.height), np.zeros(len(model.coupling)))
-            slope -= dual_entries(model, Duals(*idle, duals.blocks, duals.budget_multipliers))[0]
-            slope += composite.separable.linear - model.smooth.linear
-        else:
-            for term in model.symbolic:
-                slope += np.nan_to_num(term.node.backward(v, term.weight))
+    def _slopes(self, point: Point, opened: Array, terms: sp.coo_array) -> tuple[Array, Array]:
+        """Return the Lagrangian's gradient without the switches' own rows, and the multipliers."""
         rows = self._shared
-        multipliers = model.coupling_multipliers(point)[self._is_shared]
-        slope += rows.matrix.T @ multipliers
+        multipliers = self._model.coupling_multipliers(point)[self._is_shared]
+        slope = _gradient(self._model, point) + rows.matrix.T @ multipliers
         # A row with one open entry was solved as a bound, and its price is that entry's slope.
-        column = rows.matrix.indices
-        is_lone = is_open[column] & (np.bincount(self._row, is_open[column]) == 1)[self._row]
-        lone = np.bincount(self._row, -slope[column] / rows.matrix.data * is_lone, len(rows))
-        is_tight = rows.value(v) >= -_INSIDE * (abs(rows.matrix) @ self._step)
-        return slope + rows.matrix.T @ np.where(rows.equal, lone, lone.clip(0) * is_tight)
+        is_lone = np.bincount(terms.row, minlength=len(rows))[terms.row] == 1
+        if not is_lone.any():
+            return slope, multipliers
+        lone = np.bincount(terms.row, -slope[opened][terms.col] / terms.data * is_lone, len(rows))
+        is_tight = rows.value(point.v) >= -self._row_margin
+        lone = np.where(rows.equal, lone, lone.clip(0) * is_tight)
+        return slope + rows.matrix.T @ lone, multipliers + lone
 
-    def _curvatures(self, v: Array, free: Array) -> Array:
-        """Return the loss's curvature along each entry, while the `free` ones follow it."""
-        smooth = self._model.smooth
-        design = smooth.design
-        weights = smooth.curvature(design.forward(v))
-        own = design.column_squares(weights) + smooth.ridge
-        free = free[smooth.column_curvature[free] > 0]
-        if not 0 < free.size * (design.matrix.size + free.size * v.size) <= _MAX_FOLLOWING:
-            return own
-        across = dense(design.matrix.T @ scaled(design.columns(free, np.ones(free.size)), weights))
-        inverse = la.inv(plus_diagonal(across[free], smooth.ridge[free] + _DAMPING * own[free]))
-        curvature = np.maximum(own - np.sum(across @ inverse * across, axis=1), _DAMPING * own)
-        curvature[free] = 1 / inverse.diagonal()
-        return curvature
-
-    def _detours(self, slope: Array, can_move: tuple[Array, Array], back: Array) -> Array:
-        """Estimate what the shared equalities pay to replace each gated entry.
+    def _detours(self, terms: sp.coo_array, slope: Array, can_move: Array, back: Array) -> Array:
+        """Estimate what the shared equalities pay to make up for each open entry's move `back`.
 
         Each turns to its cheapest other entry, as in a ratio test of the dual simplex method.
         """
-        rows = self._shared
-        at = self._switches.gated
-        column = rows.matrix.indices
-        data = rows.matrix.data
-        move = np.zeros(slope.size)
-        move[at] = back
-        if not rows.equal.any():
-            return 0 * back
+        row, column, data = terms.row, terms.col, terms.data
+        count = len(self._shared)
         paid = np.zeros(data.size)
-        starts = rows.matrix.indptr[:-1]
+
+        def least(values: Array) -> Array:
+            each = np.full(count, np.inf)
+            np.minimum.at(each, row, values)
+            return each[row]
+
         for sign in (1, -1):  # the way in which the row must be brought back
-            is_able = np.where(sign * data > 0, can_move[1][column], can_move[0][column])
+            is_able = np.where(sign * data > 0, can_move[1, column], can_move[0, column])
             ratio = np.where(is_able, np.abs(slope[column] / data), np.inf)
-            least = np.minimum.reduceat(ratio, starts)[self._row]
-            is_least = ratio == least
-            second = np.minimum.reduceat(np.where(is_least, np.inf, ratio), starts)[self._row]
-            is_alone = is_least & (np.bincount(self._row, is_least) == 1)[self._row]
-            price = np.nan_to_num(np.where(is_alone, second, least), posinf=0)
-            paid += price * np.maximum(-sign * data * move[column], 0)
-        return np.bincount(column, paid * rows.equal[self._row], slope.size)[at]
+            is_least = ratio == least(ratio)
+            is_alone = is_least & (np.bincount(row, is_least, count)[row] == 1)
+            price = np.where(is_alone, least(np.where(is_least, np.inf, ratio)), least(ratio))
+            paid += np.where(price < np.inf, price, 0) * np.maximum(-sign * data * back[column], 0)
+        return np.bincount(column, paid * self._shared.equal[row], slope.size)
 
-    def _openings(self, v: Array, slope: Array, curvature: Array) -> Array:
-        """Return the least that each switch's entries can add if it is on, within its capacity."""
+    def _swaps(
+        self, is_on: Array, changes: Array, moves: "_Moves", response: Response, back: Array
+    ) -> Array:
+        """List the swaps that promise a gain, allowing for what the drop does to the add."""
         switches = self._switches
-        x = v[switches.gated]
-        low = self._low - x
-        high = self._high - x
+        on = np.flatnonzero(is_on)
+        if not (response.moved.size and on.size):
+            return np.zeros((0, 2), dtype=int)
+        owner = np.full(back.size, NOBODY)
+        owner[switches.gated] = switches.owner
+        place = np.full(back.size, NOBODY)
+        place[response.entries] = np.arange(response.entries.size)
+        at = np.flatnonzero(~is_on[switches.owner] & (place[switches.gated] != NOBODY))
+        shut = place[switches.gated[at]]
+        is_dropped = owner[response.moved] == on[:, None]
+        pulls = (is_dropped * back[response.moved] @ response.slopes)[:, shut]
+        stiffening = (1.0 * is_dropped @ response.stiffening)[:, shut]
+        alone = moves.take(at)
+        after = alone._replace(slope=alone.slope + pulls, curvature=alone.curvature + stiffening)
+        more = selection(switches.owner[at], switches.count).T @ (after.least() - alone.least()).T
+        pairs = (more + np.where(is_on, np.inf, changes)[:, None] + changes[on]).ravel()
+        gaining = np.flatnonzero(pairs < 0)
+        added, dropped = np.divmod(gaining[np.argsort(pairs[gaining])[:_SWAPS]], on.size)
+        return np.column_stack([added, on[dropped]])
 
-        def moves(prices: Array) -> tuple[Array, Array]:
-            priced = slope + prices[switches.owner] * self._use
-            with np.errstate(over="ignore"):
-                return np.clip(-priced / (curvature + TINY), low, high), priced
 
-        def totals(values: Array) -> Array:
-            return np.bincount(switches.owner, values, switches.count)
+class _Moves(NamedTuple):
+    """Hold parabolas in the moves of some entries, and the limits on those."""
 
+    slope: Array
+    curvature: Array
+    low: Array
+    high: Array
+
+    def take(self, at: Array) -> "_Moves":
+        return _Moves(*(each[at] for each in self))
+
+    def best(self) -> Array:
+        with np.errstate(over="ignore"):
+            return np.minimum(
+                np.maximum(-self.slope / (self.curvature + TINY), self.low), self.high
+            )
+
+    def least(self) -> Array:
+        move = self.best()
+        return move * (self.slope + self.curvature * move / 2)
+
+
+class _Capacities:
+    """Hold for each switch the own row with most of its entries, if that has several."""
+
+    def __init__(self, model: Model, switches: Switches, row_owner: Array) -> None:
+        self._switches = switches
+        rows = model.coupling
+        counts = np.diff(sp.csr_array(rows.matrix[:, switches.gated]).indptr)
+        order = np.argsort(-counts, kind="stable")
+        order = order[(counts[order] > 1) & (row_owner[order] != NOBODY)]
+        self._limited, first = np.unique(row_owner[order], return_index=True)
+        self._rows = rows.take(order[first])
+        terms = sp.coo_array(self._rows.matrix[:, switches.gated])
+        is_own = switches.owner[terms.col] == self._limited[terms.row]
+        self._use = np.bincount(terms.col, terms.data * is_own, switches.gated.size)
+
+    def least(self, moves: _Moves, v: Array, is_wanted: Array) -> Array:
+        """Return the least that each wanted switch's moves can add, within its capacity."""
+        switches = self._switches
         prices = np.zeros(switches.count)
         spare = np.zeros(switches.count)
         if self._limited.size:
-            at = self._limited
-            spare[at] = -self._capacities.value(switches.table.placed(v, switches.on))
-            steepest = np.abs(slope) + curvature * np.maximum(-low, high) / _FAR
-            most = np.zeros(switches.count)
-            uses = self._use != 0
-            np.maximum.at(most, switches.owner[uses], steepest[uses] / np.abs(self._use[uses]))
-            least = np.zeros(switches.count)
-            least[at] = -most[at] * self._capacities.equal
-            for _ in range(_BISECTIONS):
-                prices = (least + most) / 2
-                is_over = totals(self._use * moves(prices)[0]) > spare
-                least, most = np.where(is_over, (prices, most), (least, prices))
-        move, priced = moves(prices)
-        return totals(move * (priced + curvature * move / 2)) - prices * spare
+            spare[self._limited] = -self._rows.value(switches.table.placed(v, switches.on))
+            at = np.flatnonzero(is_wanted[switches.owner] & (self._use != 0))
+            prices = self._prices(moves.take(at), switches.owner[at], self._use[at], spare)
+        priced = moves._replace(slope=moves.slope + prices[switches.owner] * self._use)
+        return np.bincount(switches.owner, priced.least(), switches.count) - prices * spare
+
+    def _prices(self, moves: _Moves, owner: Array, use: Array, spare: Array) -> Array:
+        """Find by bisection the price at which each capacity is just used up. Most are 0."""
+
+        def is_over(prices: Array) -> Array:
+            priced = moves._replace(slope=moves.slope + prices[owner] * use)
+            return np.bincount(owner, use * priced.best(), spare.size) > spare
+
+        most = np.zeros(spare.size)
+        nearest = np.clip(0, moves.low, moves.high)
+        np.maximum.at(most, owner, np.abs((moves.slope + moves.curvature * nearest) / use))
+        least = np.zeros(spare.size)
+        least[self._limited] = -most[self._limited] * self._rows.equal
+        least *= ~is_over(_NUDGE * least)
+        most *= is_over(_NUDGE * most)
+        at = np.flatnonzero((least < most)[owner])
+        moves, owner, use = moves.take(at), owner[at], use[at]
+        for _ in range(_BISECTIONS if at.size else 0):
+            middle = (least + most) / 2
+            least, most = np.where(is_over(middle), (middle, most), (least, middle))
+        return (least + most) / 2
+
+
+def _gradient(model: Model, point: Point) -> Array:
+    """Return the gradient of the loss and the cones. The duals tell it at a kink."""
+    composite = model.composite
+    smooth = model.smooth
+    duals = point.dual
+    gradient = smooth.gradient(point.v)
+    if not (model.symbolic or model.cones):
+        return gradient
+    sizes = composite and [block.offset.size for block in composite.blocks]
+    if composite and duals and [w.size for w in duals.blocks] == sizes:
+        idle = (np.zeros(smooth.design.height), np.zeros(len(model.coupling)))
+        y = dual_entries(model, Duals(*idle, duals.blocks, duals.budget_multipliers))[0]
+        return gradient - y + composite.separable.linear - smooth.linear
+    for term in model.symbolic:
+        gradient += np.nan_to_num(term.node.backward(point.v, term.weight))
+    return gradient

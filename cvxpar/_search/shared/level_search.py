@@ -74,16 +74,13 @@ class Search(State):
             self.values[key] = self.store.improve(v)
         return self.values[key]
 
-    def shut(self, v: Array, held: Array | None = None) -> tuple[Array, Array]:
-        """Return v with 0 behind each shut gate, and those entries with the others that are held.
-
-        By default, those are the discrete ones.
-        """
+    def shut(self, v: Array) -> tuple[Array, Array]:
+        """Return v with 0 behind each shut gate, and the entries that a re-fit must hold."""
         switches, behind = self.gates
         shut = behind[v[switches] == 0]
         v = v.copy()
         v[shut] = 0
-        held = (self.discrete if held is None else held).copy()
+        held = self.discrete.copy()
         held[shut] = True
         return v, held
 
