@@ -159,7 +159,7 @@ def quantize(
 def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
     """Judge the variables' current values, whoever computed them. Nothing is changed."""
     options = Options.checked({"tol": tol})
-    reader = Reader(problem, is_for_convex=True)
+    reader = Reader(problem, keeps_sparse=True)
     model = reader.read()
     check_fixed_steps(model)
     run = Run(Store(model, options.tol), options, Clock(), route_for)

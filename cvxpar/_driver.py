@@ -70,8 +70,8 @@ class Driver:
         may_show: bool = True,
     ) -> None:
         self.clock = Clock(options.time_limit)
-        is_exact = not discrete and options.method in ("auto", "newton", "conic")
-        self.reader = Reader(problem, is_for_convex=is_exact)
+        is_first_order = options.method in ("admm", "pg", "apg")
+        self.reader = Reader(problem, keeps_sparse=not is_first_order, is_discrete=discrete)
         self.options = options
         self.discrete = discrete
         self._prefix = prefix

@@ -33,17 +33,20 @@ _KEPT: WeakKeyDictionary[cp.Problem, _Kept] = WeakKeyDictionary()
 
 
 def linearizer_for(
-    problem: cp.Problem, stand_ins: list[cp.Variable], states: list[State] | None
+    problem: cp.Problem, stand_ins: list[cp.Variable], states: list[State] | None, is_convex: bool
 ) -> Linearizer:
     """Return the linearizer that last read the problem if its data is unchanged, or a new one."""
     kept = _KEPT.get(problem)
-    is_alike = kept is not None and kept.affine.is_for_convex == (states is not None)
+    is_alike = kept is not None and (kept.affine.keeps_sparse, kept.affine.is_convex) == (
+        states is not None,
+        is_convex,
+    )
     if kept and is_alike and all(map(np.array_equal, _numbers(kept.constants), kept.copies)):
         return kept.affine
     _KEPT.pop(problem, None)
     data_checks.check_constants(problem)
     variables = [*problem.variables(), *stand_ins, *(state.variable for state in states or ())]
-    affine = Linearizer(Layout(variables), False, states)
+    affine = Linearizer(Layout(variables), False, states, is_convex)
     constants = problem.constants()
     is_kept = bool(problem.parameters()) and not stand_ins
     if is_kept and sum(each.size for each in _numbers(constants)) <= _MAX_ENTRIES:

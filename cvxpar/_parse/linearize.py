@@ -43,16 +43,21 @@ Read = Callable[[cp.Expression], Affine]
 class Linearizer:
     """A Linearizer reads affine expressions, and remembers those that hold no Parameter.
 
-    For the convex solvers it is given `states`, through which it reads their running sums. It then
-    also makes sparse any large matrix that is mostly zeros.
+    It may be given `states`, through which it reads their running sums. It then also makes sparse
+    any large matrix that is mostly zeros.
     """
 
     def __init__(
-        self, layout: Layout, literal: bool, states: Sequence[State] | None = None
+        self,
+        layout: Layout,
+        literal: bool,
+        states: Sequence[State] | None = None,
+        is_convex: bool = False,
     ) -> None:
-        self.is_for_convex = states is not None
+        self.keeps_sparse = states is not None
         self.states = states = states or ()
-        self.may_shift = self.is_for_convex  # a singular matrix, to factor it
+        self.is_convex = is_convex
+        self.may_shift = self.keeps_sparse and is_convex  # a singular matrix, to factor it
         self._roots: dict[Hashable, Root | None] = {}
         self._substitutes = {id(atom): each.substitute for each in states for atom in each.atoms}
         self.layout = layout
@@ -88,7 +93,7 @@ class Linearizer:
         """Return the map of one affine atom, given a way to read its arguments."""
         if id(expr) in self._substitutes:
             return self(self._substitutes[id(expr)])
-        if self.is_for_convex and kind_of(expr) is Kind.MATMUL and not self.literal:
+        if self.keeps_sparse and kind_of(expr) is Kind.MATMUL and not self.literal:
             return linearize(expr, read, compact)
         return (linearize_literally if self.literal else linearize)(expr, read)
 
@@ -102,7 +107,7 @@ class Linearizer:
             is_small = not sp.issparse(matrix) and matrix.size <= _COMPARED
             key = (matrix.tobytes() if is_small else object(), sign, may_shift)
             if key not in self._roots:
-                given = compact(matrix) if self.is_for_convex else matrix
+                given = compact(matrix) if self.keeps_sparse else matrix
                 self._roots[key] = square_root(sign * given, may_shift)
             return self._roots[key]
 

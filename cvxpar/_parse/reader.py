@@ -35,10 +35,13 @@ _LITERAL: WeakKeyDictionary[cp.Problem, bool] = WeakKeyDictionary()
 class Reader:
     """A Reader reads one problem, as often as its Parameters change, and never alters it.
 
-    If it `is_for_convex` solvers and the problem is convex, it keeps that as sparse as it can.
+    If it `keeps_sparse`, long running sums get variables and matrices of mostly zeros are made
+    sparse. A problem that `is_discrete` is to be restricted to its levels.
     """
 
-    def __init__(self, problem: cp.Problem, is_for_convex: bool = False) -> None:
+    def __init__(
+        self, problem: cp.Problem, keeps_sparse: bool = False, is_discrete: bool = False
+    ) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(
                 f"problem must be a cvxpy.Problem, not {type(problem).__name__}; "
@@ -52,8 +55,11 @@ class Reader:
         self.stand_ins = StandIns(problem.constraints)
         sides = [side for constraint in self.stand_ins.constraints for side in constraint.args]
         atoms = list(variable_atoms([problem.objective.expr, *sides]))
-        states = states_for(atoms) if is_for_convex and self._is_convex(atoms) else None
-        self.trees = TreeReader(linearizer_for(problem, self.stand_ins.variables, states))
+        is_convex = not is_discrete and self._is_convex(atoms)
+        states = states_for(atoms, is_convex) if keeps_sparse else None
+        self.trees = TreeReader(
+            linearizer_for(problem, self.stand_ins.variables, states, is_convex)
+        )
         self.layout = self.trees.affine.layout
         self.states = self.trees.affine.states
         self.own_variables = [*self.stand_ins.variables, *(each.variable for each in self.states)]
@@ -97,7 +103,9 @@ class Reader:
     def _read(self, literal: bool) -> Model:
         affine = self.trees.affine
         if affine.literal != literal:
-            affine = Linearizer(self.layout, literal, self.states if affine.is_for_convex else None)
+            affine = Linearizer(
+                self.layout, literal, self.states if affine.keeps_sparse else None, affine.is_convex
+            )
         problem = self.problem
         trees = TreeReader(affine)
         trees.implied += [state.constraint for state in self.states]

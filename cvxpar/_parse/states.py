@@ -1,4 +1,4 @@
-"""Variables for the running sums of a convex problem.
+"""Variables for the running sums of a problem.
 
 Written out, cp.cumsum is a full triangle, whose size grows with the square of the horizon. With a
 state s for the sum, it is one short row for each step: s[t] == s[t - 1] + change[t].
@@ -16,6 +16,7 @@ from cvxpar._core.symbolic.evaluate import is_affine, variable_atoms
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 
 _LARGE_TRIANGLE = 5000  # nonzeros; a smaller one is quicker written out
+_LARGE_TO_SEARCH = 50_000  # the same in a search, which must re-fit the states of every point
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +32,10 @@ class State:
     substitute: cp.Expression
 
 
-def states_for(atoms: list[cp.Expression]) -> list[State]:
+def states_for(atoms: list[cp.Expression], is_convex: bool) -> list[State]:
     """Return a state for each long running sum among these atoms."""
-    sums = [atom for atom in atoms if kind_of(atom) is Kind.CUMSUM and _is_long(atom)]
+    large = _LARGE_TRIANGLE if is_convex else _LARGE_TO_SEARCH
+    sums = [atom for atom in atoms if kind_of(atom) is Kind.CUMSUM and _is_long(atom, large)]
     if not sums:
         return []
     arguments = (atom.args[0] for atom in atoms if isinstance(atom, ParAtom))
@@ -44,8 +46,8 @@ def states_for(atoms: list[cp.Expression]) -> list[State]:
     return [_state(same, any(id(atom) in under_pars for atom in same)) for same in alike.values()]
 
 
-def _is_long(atom: cp.Expression) -> bool:
-    if not atom.ndim or atom.size * atom.shape[atom.axis or 0] < 2 * _LARGE_TRIANGLE:
+def _is_long(atom: cp.Expression, large: int) -> bool:
+    if not atom.ndim or atom.size * atom.shape[atom.axis or 0] < 2 * large:
         return False
     return is_affine(atom) and atom.is_real()
 

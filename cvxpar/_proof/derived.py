@@ -53,9 +53,9 @@ class Derived:
         return labelled(bound, self.label) if self.label else bound
 
 
-def restriction(model: Model) -> Derived:
+def restriction(model: Model, restore: Callable[[Array], object] | None = None) -> Derived:
     """Declare a restriction. Any step may, since it passes up no bound."""
-    return Derived(model, Relation.RESTRICTION)
+    return Derived(model, Relation.RESTRICTION, restore=restore)
 
 
 def _across_rows(bound: Bound, model: Model, v: Array | None) -> Bound:

@@ -7,18 +7,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.model.functions import Piecewise
-from cvxpar._routes.common import BOUND_CHECK
+from cvxpar._routes.common import BOUND_CHECK, share
 from cvxpar._run.parallel import by_columns
 from cvxpar._run.run import Run
 from cvxpar._run.steps import Goal, Need, Route, Step
 from cvxpar._solvers.convex import steps
 from cvxpar._solvers.convex.homotopy import is_dense_least_squares
+from cvxpar._solvers.first_order.gradient import improve_by_gradients
 from cvxpar._solvers.witnesses.multipliers import with_bound_multipliers
 
 # Coordinates (entries and rows) whose dense inverse costs less than any other method.
 _FEW_COORDINATES = 300
 # Coordinates that the active-set method may have at all. Their dense matrix takes 70 MB.
 _MAX_COORDINATES = 3000
+# The share of a relaxation's time that is kept for gradient steps, which gain fastest at first.
+_GRADIENT_SHARE = 0.3
 
 
 def _is_kinked_quadratic(run: Run) -> bool:
@@ -116,6 +119,23 @@ def _subproblem(with_bound: bool) -> Route[Run]:
 
 SUBPROBLEM = _subproblem(with_bound=False)
 SUBPROBLEM_WITH_BOUND = _subproblem(with_bound=True)
+
+_UNCONSTRAINED = Need(
+    lambda run: run.model.has_closed_dual and not len(run.model.coupling),
+    "it is not a smooth loss of penalised entries under bounds alone",
+)
+
+
+def _time_for_gradients(run: Run) -> float:
+    is_slow = _UNCONSTRAINED.holds(run) and run.seconds_left < np.inf
+    return share(_GRADIENT_SHARE)(run) if is_slow and run.options.method != "global" else 0.0
+
+
+GUIDE = replace(
+    SUBPROBLEM_WITH_BOUND,
+    reserve=_time_for_gradients,
+    rescue=Step("gradient steps", improve_by_gradients, (_UNCONSTRAINED,)),
+)
 
 
 def _each_column(run: Run) -> None:

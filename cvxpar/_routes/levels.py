@@ -16,12 +16,15 @@ from cvxpar._search.exact.curvature import prove_by_curvature
 from cvxpar._search.exact.leaves import try_every_point
 from cvxpar._search.exact.perspective import tighten_root
 from cvxpar._search.exact.sphere_decoding import is_quadratic
+from cvxpar._search.exact.surrogate_beams import SurrogateBeams
 from cvxpar._search.heuristics.block_search import block_search, round_with_feedback
 from cvxpar._search.heuristics.flips import Flips
 from cvxpar._search.heuristics.local_search import local_search
+from cvxpar._search.heuristics.metropolis import Metropolis
 from cvxpar._search.heuristics.neighbourhoods import Neighbourhoods, round_by_solver
 from cvxpar._search.heuristics.repair import repair
-from cvxpar._search.heuristics.sweep import Sweeps, sum_up_rounding
+from cvxpar._search.heuristics.roundings import round_from_inside, sum_up_rounding
+from cvxpar._search.heuristics.sweep import Sweeps
 from cvxpar._search.shared.level_search import Part, Search
 from cvxpar._search.shared.surrogate import build_surrogate
 
@@ -40,6 +43,9 @@ _CLOSING_SHARE = 0.1
 # Shares of the time that is left: for each step that flips switches, and for the perspective.
 _FLIPS = 0.4
 _PERSPECTIVE = 0.3
+# The same for a quick search, and for a thorough one.
+_QUICK = 0.15
+_THOROUGH = 0.5
 # Nonzeros of a linear program with switches, up to which HiGHS goes first.
 _SMALL_LINEAR = 30_000
 # The share of the time limit that is kept to re-fit and judge the solver's last point.
@@ -104,11 +110,15 @@ _DISCRETE_ROWS = Need(lambda s: len(s.discrete_rows), "no row is on discrete ent
 _ROWS = Need(lambda s: len(s.model.coupling), "there are no linear rows")
 _QUADRATIC = Need(is_quadratic, "the loss is not quadratic")
 _NOT_QUADRATIC = Need(lambda s: not is_quadratic(s), "the loss itself is quadratic")
-_CHAIN = (*structure.CURVED, structure.NOT_DENSE_FIT)
 _POOR_START = (
     Need(lambda s: s.store.incumbent is None or s.model.cones, "a feasible point is known"),
     *structure.SOLVER,
     Need(lambda s: not program(s).is_linear, "HiGHS rounds a linear model's root itself"),
+)
+_NO_ROUNDING = (
+    Need(lambda s: not s.has_rounding, "a rounding of the root is feasible"),
+    Need(lambda s: not structure.has_switches(s), "switches gate other entries"),
+    Need(lambda s: not _is_small_and_linear(s), "HiGHS is quicker on a small linear model"),
 )
 _NO_CONES_MISSED = Need(
     lambda s: not (s.model.cones and has_solver(s)), "the solver sees cones that it would not"
@@ -161,6 +171,23 @@ _NEIGHBOURHOODS: Step[Search] = Step(
     structure.SOLVER,
     paces_itself=True,
 )
+_BLOCKS = Step(
+    "search in blocks", block_search, (*structure.BLOCKS, _NO_CONES_MISSED), share(_THOROUGH)
+)
+_SINGLE_MOVES = Step("single moves", local_search, _LAST_RESORT)
+_REDUCED_SURROGATE: Step[Search] = Step(
+    "reduced surrogate",
+    lambda s: s.kept(SurrogateBeams).search(),
+    (*structure.SMALL_LATTICE, _NOT_QUADRATIC),
+)
+_SLOW_ANNEALING: Step[Search] = Step(
+    "annealing", lambda s: s.kept(Metropolis).slowly(), structure.FEW_LEVELS, paces_itself=True
+)
+# These have run once already, and run again only to use up a time limit.
+_AGAIN = tuple(
+    replace(step, needs=(_TIME_LEFT, *step.needs))
+    for step in (_SLOW_ANNEALING, _REDUCED_SURROGATE, _BLOCKS, _SINGLE_MOVES)
+)
 
 
 def _in_turns(*steps: Step[Search]) -> Step[Search]:
@@ -173,7 +200,21 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step("row repair", repair, (NO_POINT, _DISCRETE_ROWS)),
     *_SWITCHES,
     Step("sum-up rounding", sum_up_rounding, (structure.STATES,)),
-    Step("narrow sweep", lambda s: s.kept(Sweeps).narrow(), _CHAIN),
+    Step("rounding from inside", round_from_inside, _NO_ROUNDING, share(_THOROUGH)),
+    Step(
+        "annealing",
+        lambda s: s.kept(Metropolis).briefly(),
+        structure.FEW_LEVELS,
+        share(_QUICK),
+        paces_itself=True,
+    ),
+    Step(
+        "narrow sweep",
+        lambda s: s.kept(Sweeps).narrow(),
+        structure.CHAIN,
+        share(_THOROUGH),
+        paces_itself=True,
+    ),
     Step("error feedback", round_with_feedback, structure.BLOCKS),
     Step(
         "enumeration",
@@ -185,11 +226,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         lambda s: sphere_decoding.decode_norm(s, NODES),
         structure.SMALL_NORM,
     ),
-    Step(
-        "reduced surrogate",
-        sphere_decoding.decode_surrogate,
-        (*structure.SMALL_LATTICE, _NOT_QUADRATIC),
-    ),
+    _REDUCED_SURROGATE,
     Step(
         "rounding by the solver",
         round_by_solver,
@@ -198,13 +235,19 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         paces_itself=True,
     ),
     _BRANCH_AND_BOUND,
-    Step("wide sweep", lambda s: s.kept(Sweeps).wide(), _CHAIN),
-    Step("search in blocks", block_search, (*structure.BLOCKS, _NO_CONES_MISSED)),
+    Step(
+        "wide sweep",
+        lambda s: s.kept(Sweeps).wide(),
+        structure.CHAIN,
+        share(_THOROUGH),
+        paces_itself=True,
+    ),
+    _BLOCKS,
     _EVERY_POINT,
     Step("repair by the solver", lambda s: program(s).repair(), (NO_POINT, _ROWS)),
-    Step("single moves", local_search, _LAST_RESORT),
+    _SINGLE_MOVES,
     Step("curvature", prove_by_curvature, structure.CURVED),
-    _in_turns(_KICKS, _NEIGHBOURHOODS),
+    _in_turns(_KICKS, _NEIGHBOURHOODS, *_AGAIN),
     _LAST_BRANCH_AND_BOUND,
     _THE_PROOF,
 )

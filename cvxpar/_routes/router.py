@@ -19,6 +19,8 @@ def route_for(goal: Goal, subject: Subject) -> Route[Any]:
             return convex.SUBPROBLEM
         case Goal.CONVEX_BOUND:
             return convex.SUBPROBLEM_WITH_BOUND
+        case Goal.GUIDE:
+            return convex.GUIDE
         case Goal.METHOD:
             return _by_method(run.model, run.options)
         case Goal.LEVELS:

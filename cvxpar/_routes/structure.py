@@ -5,11 +5,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.band import count_pairs
 from cvxpar._core.model.model import Model
 from cvxpar._run.steps import Need
 from cvxpar._search.exact.integer_program import IntegerProgram
-from cvxpar._search.exact.sphere_decoding import is_one_norm
+from cvxpar._search.exact.sphere_decoding import is_one_norm, is_quadratic
 from cvxpar._search.heuristics.block import MAX_FREE
+from cvxpar._search.heuristics.metropolis import MAX_DENSE
 from cvxpar._search.heuristics.sweep import Sweeps
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.level_table import LevelTable
@@ -25,6 +27,10 @@ _FEW_DENSE = 40
 _FEW_CURVED = 150
 # Nonzeros of a program, beyond which each solver spends the time in its root.
 _MAX_NONZEROS = {cp.HIGHS: 300_000, cp.SCIP: 40_000}
+# Gaps between an entry's levels, up to which random moves are worth trying.
+_FEW_GAPS = 3
+# Pairs of nonzeros that may meet in a sparse Hessian.
+_MAX_PAIRS = 2e7
 # Points that may be listed for each that can be judged, since the rows may rule out most.
 _LISTED_FOR_EACH = 20
 
@@ -67,11 +73,6 @@ def _is_small_norm(search: Search) -> bool:
     return is_nearly_regular(search.model, search.relaxed.box, rows)
 
 
-def _has_states(search: Search) -> bool:
-    """Say whether equalities may tie continuous entries to every discrete one."""
-    return min(search.free.size, search.model.coupling.equal.sum()) >= search.table.size / 2
-
-
 def _has_curvature(search: Search) -> bool:
     """Say whether the loss, or its surrogate, tells one entry how to make up for another."""
     return bool(search.surrogate.smooth.rows or search.surrogate.smooth.has_ridge)
@@ -83,6 +84,16 @@ def _is_tied(search: Search) -> bool:
 
 def _is_swept(search: Search) -> bool:
     return not is_dense_fit(search) and search.kept(Sweeps).has_succeeded
+
+
+def _has_cheap_hessian(search: Search) -> bool:
+    """Say whether the Hessian in the discrete entries is affordable, with the others following."""
+    design = search.model.smooth.design
+    if search.table.size <= MAX_DENSE:
+        return search.free.size <= MAX_FREE
+    if search.free.size or not sp.issparse(design.matrix):
+        return False
+    return count_pairs(np.bincount(design.matrix.indices)) <= _MAX_PAIRS
 
 
 def _is_large_dense_fit(search: Search) -> bool:
@@ -110,7 +121,7 @@ def has_solver(search: Search) -> bool:
 
 NOT_A_COLUMN = Need(lambda s: not s.run.is_column, "it is one of many columns")
 NOT_DENSE_FIT = Need(lambda s: not is_dense_fit(s), "it is a fit to dense data")
-STATES = Need(_has_states, "equalities do not tie states to the levels")
+STATES = Need(lambda s: s.has_states, "equalities do not tie states to the levels")
 FEW_POINTS = Need(_has_few_points, "there are too many points")
 _CHOICE = Need(lambda s: s.table.gaps.any(), "no entry has a choice of levels")
 SWITCHES = Need(has_switches, "no switch gates other entries")
@@ -134,6 +145,26 @@ BLOCKS = (
     *CURVED,
     Need(lambda s: not _is_tied(s), "too many continuous entries would have to follow"),
     Need(lambda s: not _is_swept(s), "a sweep serves it better"),
+)
+CHAIN = (
+    Need(
+        lambda s: _has_curvature(s) or s.has_states,
+        "the loss has no curvature, nor are there states",
+    ),
+    Need(lambda s: not has_switches(s), "switches gate other entries"),
+    NOT_DENSE_FIT,
+)
+FEW_LEVELS = (
+    Need(is_quadratic, "the loss is not quadratic"),
+    NOT_A_COLUMN,
+    *CURVED,
+    Need(
+        lambda s: 0 < s.table.gaps.max() <= _FEW_GAPS, "an entry has many levels, or none a choice"
+    ),
+    Need(lambda s: s.table.size > _FEW_DENSE, "there are few entries"),
+    Need(lambda s: s.model.coupling.equal.all() and not s.model.cones, "there are inequalities"),
+    Need(lambda s: not len(s.discrete_rows), "a row is on discrete entries alone"),
+    Need(_has_cheap_hessian, "its Hessian would cost too much"),
 )
 SOLVER = (
     Need(lambda s: not _is_large_dense_fit(s), "a solver gains nothing on a large dense fit"),

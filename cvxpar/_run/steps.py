@@ -17,6 +17,7 @@ class Goal(Enum):
     BOUND = "prove a bound on a nonconvex model"
     CONVEX = "solve a convex subproblem"
     CONVEX_BOUND = "solve a convex subproblem, and prove a bound on it"
+    GUIDE = "do the same for a relaxation, whose point is wanted even if the time runs out"
     LEVELS = "search a model on its levels"
     INTEGER_MODEL = "search the integer model that stands for a choice among segments"
     SOME_LEVELS = "give some of a search's levels to a mixed-integer solver"

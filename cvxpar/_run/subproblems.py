@@ -10,6 +10,8 @@ from cvxpar._run.runner import ask
 from cvxpar._run.steps import Goal
 from cvxpar._run.store import Store
 
+_GUIDING_SHARE = 1 / 3
+
 
 def solve_convex(inner: Run) -> Point:
     """Return the optimum of the run's convex model. Raises `NoOptimum` if there is none."""
@@ -17,13 +19,24 @@ def solve_convex(inner: Run) -> Point:
     return _optimum(inner.store)
 
 
-def solve_with_bound(inner: Run) -> tuple[Point, Bound]:
+def solve_with_bound(inner: Run, goal: Goal = Goal.CONVEX_BOUND) -> tuple[Point, Bound]:
     """Return that optimum with a checked bound."""
-    ask(Goal.CONVEX_BOUND, inner)
+    ask(goal, inner)
     store = inner.store
     point = _optimum(store)
     store.prove(termwise_bound(inner.model))
     return point, store.bound
+
+
+def solve_to_guide(inner: Run) -> tuple[Point, Bound]:
+    """Do the same for a relaxation that guides a search, within a share of the time that is left.
+
+    If that runs out, return the best iterate and what is proved so far.
+    """
+    with inner.clock.share(1.0 if inner.options.method == "global" else _GUIDING_SHARE):
+        return solve_with_bound(inner, Goal.GUIDE)
+    inner.store.prove(termwise_bound(inner.model))
+    return inner.store.best or Point(inner.model.centre), inner.store.bound
 
 
 def _optimum(store: Store) -> Point:

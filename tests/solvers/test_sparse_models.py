@@ -152,7 +152,7 @@ def store(par, spelling, steps=120):
 @pytest.mark.parametrize("spelling", ["down", "across", "flat", "twice"])
 def test_running_sums(spelling):
     problem, _ = check(lambda par: store(par, spelling))
-    assert len(Reader(problem, is_for_convex=True).states) == 1 + (spelling == "twice")
+    assert len(Reader(problem, keeps_sparse=True).states) == 1 + (spelling == "twice")
     assert cvxpar.certify(problem).optimal
     (x,) = problem.variables()
     assert np.isfinite(PAR.value(problem.constraints[0].args[1].value / 2)).all()
@@ -176,7 +176,7 @@ def test_two_spellings_of_one_running_sum_share_their_states():
         cover = cp.cumsum(x)[8:] - cp.cumsum(x)[:-8]
         return cp.Problem(cp.Minimize(cp.sum(x) + par(x)), [cover >= demand])
 
-    assert len(Reader(check(build)[0], is_for_convex=True).states) == 1
+    assert len(Reader(check(build)[0], keeps_sparse=True).states) == 1
 
 
 def test_pieces_too_short_to_show_where_they_belong():
@@ -276,7 +276,7 @@ def form(par, name):
 def test_a_sparse_form_stays_sparse(name):
     problem = form(PAR, name)
     assert cvxpar.solve(problem).value == pytest.approx(by_hand(lambda p: form(p, name), PAR).value)
-    matrix = Reader(problem, is_for_convex=True).read().smooth.design.matrix
+    matrix = Reader(problem, keeps_sparse=True).read().smooth.design.matrix
     assert sp.issparse(matrix) and matrix.nnz < 5 * 225
 
 

@@ -19,6 +19,9 @@ _COPIED_ENTRIES = 1 << 15
 _LARGE = 20_000  # entries
 _MOSTLY_ZEROS = 0.05  # the share of nonzeros up to which a matrix is far quicker sparse
 
+_FULL = 0.1  # the share of nonzeros from which a dense product is ten times quicker
+_SMALL_PRODUCT = 10_000  # entries
+
 
 def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
@@ -195,12 +198,20 @@ def outer_gram(matrix: Matrix, factor: float = 1.0, into: Array | None = None) -
 
     If `into` is given, the product is added to it.
     """
+    if sp.issparse(matrix) and _is_quicker_dense(matrix):
+        matrix = matrix.toarray()
     if sp.issparse(matrix) or not matrix.size:
         product = np.asfortranarray(factor * dense(matrix @ matrix.T))
         return product if into is None else into + product
     flipped = matrix.flags.c_contiguous
     extra = {} if into is None else {"beta": 1.0, "c": into, "overwrite_c": True}
     return blas.dsyrk(factor, matrix.T if flipped else matrix, trans=flipped, lower=True, **extra)
+
+
+def _is_quicker_dense(matrix: Matrix) -> bool:
+    """Say whether a sparse matrix is so full that matrix @ matrix.T is quicker as a dense one."""
+    height, width = matrix.shape
+    return matrix.nnz >= _FULL * height * width > _FULL * _SMALL_PRODUCT
 
 
 def mirrored(lower: Array) -> Array:

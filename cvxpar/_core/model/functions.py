@@ -162,6 +162,10 @@ class Maxima(Grouped):
     def each(self, a: Array) -> Array:
         return self.maxima(a)
 
+    def slope(self, a: Array) -> Array:
+        is_largest = 1.0 * (a == self.maxima(a)[self.group])
+        return is_largest * (self.weight / self.sums(is_largest))[self.group]
+
     def conjugate(self, w: Array, multiplier: float) -> tuple[Array, Array]:
         return multiplier * self.weight[self.group] * self._shares(w), w[:0]
 

@@ -8,6 +8,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import flatten
 from cvxpar._core.model.blocks import Sum
 from cvxpar._core.model.curves import Curve
+from cvxpar._core.model.functions import Maxima
 from cvxpar._core.symbolic.tree import Node, nearby_values
 
 
@@ -53,3 +54,12 @@ class SymbolicTerm:
         weight = self.weight
         has_weights_sign = np.where(weight > 0, atom.is_nonneg(), atom.is_nonpos())
         return bool(np.all((weight == 0) | has_weights_sign))
+
+    def subgradient(self, v: Array) -> Array:
+        """Return a subgradient at v, or else 0 where none is known."""
+        if self.form and len(self.form.blocks) == 1:
+            (block,) = self.form.blocks
+            if isinstance(block.function, Maxima):  # CVXPY has none for the infinity norm
+                slope = block.function.slope(block.argument(v))
+                return block.design.adjoint(block.scale * slope) + self.form.linear
+        return np.nan_to_num(self.node.backward(v, self.weight), posinf=0, neginf=0)

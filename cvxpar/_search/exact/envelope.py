@@ -54,7 +54,7 @@ def _relax(search: SegmentSearch) -> None:
         search.offer(envelope.respond(Duals(np.zeros(0), np.zeros(0))))
     if search.store.is_proved:
         return
-    root = relaxation(run)
+    root = relaxation(run, is_guide=True)
     if root is None:
         return
     search.root = root.v

@@ -170,17 +170,19 @@ class GuardedTree(ABC):
                 self.offer(self.table.placed(self.model.centre, ends))
         if self.run.store.value == np.inf:
             guess(_FIRST_POINT)
-        self._tighten()
+        self._tighten(clock)
         if not self._has_guessed:
             self._has_guessed = True
             if not self._pose(*self.narrowing.narrowed(self.table), backend).is_faithful:
                 guess(effort)
-                self._tighten()
+                self._tighten(clock)
 
-    def _tighten(self) -> None:
+    def _tighten(self, clock: Clock) -> None:
         if self.run.store.value != self._tightened_at:
             self._tightened_at = self.run.store.value
-            with self.run.clock.share(_BOUNDING_SHARE):
+            left = self.run.seconds_left
+            own = np.clip(clock.seconds_left / left, 0, 1) if 0 < left < np.inf else 1.0
+            with self.run.clock.share(_BOUNDING_SHARE * own):
                 self.narrowing.tighten(self._blurred)
 
     def _branch(self, backend: Backend, effort: Effort, clock: Clock) -> Found:

@@ -10,7 +10,7 @@ from cvxpar._run.clock import Stop
 from cvxpar._run.run import Run
 from cvxpar._run.runner import ask
 from cvxpar._run.steps import Goal
-from cvxpar._run.subproblems import solve_with_bound
+from cvxpar._run.subproblems import solve_to_guide
 from cvxpar._search.exact.branch_and_bound import is_solved
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.lifting import lifted, lifted_point, rounded_entries
@@ -31,7 +31,7 @@ def solve_root(search: Search) -> None:
     """Solve the relaxation on the levels' hull for a bound, and offer its rounding."""
     search.root = _root(search)
     search.root_bound = search.store.bound.value
-    search.offer(search.root.v)
+    search.offer_rounding(search.root.v)
 
 
 def round_general_arguments(search: Search) -> None:
@@ -45,7 +45,7 @@ def _root(search: Search) -> Point:
     relaxed = search.relaxed.with_open_gates(search.discrete)
     run = search.run.derive(Derived(relaxed, Relation.RELAXATION, label="relaxation"))
     try:
-        root, bound = solve_with_bound(run)
+        root, bound = solve_to_guide(run)
     except NoOptimum as verdict:
         if verdict.status == "infeasible":
             raise

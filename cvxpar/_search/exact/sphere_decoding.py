@@ -72,14 +72,6 @@ def decode(search: Search, nodes: int) -> int:
     return nodes
 
 
-def decode_surrogate(search: Search) -> None:
-    """Offer what is best for the surrogate. Nothing is proved."""
-    lattice = Lattice(search, search.surrogate)
-    for basis in itertools.islice(lattice.bases(), 2):
-        search.run.check_time()
-        _offer_beam(search, lattice, basis, 5 if search.free.size else 300)
-
-
 def decode_norm(search: Search, nodes: int) -> None:
     """Search a loss that is one Euclidean norm, which has the minimiser of its square."""
     assert is_one_norm(search)  # the bound would be false otherwise
@@ -113,13 +105,18 @@ def _estimate(search: Search, basis: Basis, limit: float, most: float) -> float:
     return basis.tree.estimate(limit, most, search.rng) if limit < np.inf else np.inf
 
 
+def beam_width(search: Search) -> int:
+    entries = int(np.count_nonzero(search.table.gaps))
+    return max(int(search.run.effort * _BEAM_WORK) // max(entries, 1), 1)
+
+
 def _offer_beam(search: Search, lattice: Lattice, basis: Basis, count: int) -> None:
-    leaves = basis.tree.beam(max(int(search.run.effort * _BEAM_WORK) // lattice.table.size, 1))
-    for _, v in itertools.islice(_points(search, lattice, basis, leaves), count):
+    leaves = basis.tree.beam(beam_width(search))
+    for _, v in itertools.islice(leaf_points(search, lattice, basis, leaves), count):
         search.offer(v)
 
 
-def _points(
+def leaf_points(
     search: Search, lattice: Lattice, basis: Basis, leaves: Array
 ) -> Iterator[tuple[int, Array]]:
     """Yield the number and v of each leaf that is on the levels and meets the discrete rows."""
@@ -142,7 +139,7 @@ def _enumerate(search: Search, lattice: Lattice, basis: Basis, radius: float, no
 
     for leaves, scores in tree.leaves(limit):
         if len(leaves):
-            for i, v in _points(search, lattice, basis, leaves):
+            for i, v in leaf_points(search, lattice, basis, leaves):
                 if scores[i] >= limit():
                     break
                 offers -= 1

@@ -233,5 +233,5 @@ def _gradient(model: Model, point: Point) -> Array:
         y = dual_entries(model, Duals(*idle, duals.blocks, duals.budget_multipliers))[0]
         return gradient - y + composite.separable.linear - smooth.linear
     for term in model.symbolic:
-        gradient += np.nan_to_num(term.node.backward(point.v, term.weight))
+        gradient += term.subgradient(point.v)
     return gradient

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import column_squares, scaled, selection
+from cvxpar._core.model.model import Model
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.units import typical
 from cvxpar._run.clock import Clock
@@ -23,8 +24,9 @@ _NARROW = 16
 _WIDEST = 2048
 _WORK = 3e8  # the wide beam's width, times its decisions, times the numbers that each touches
 _MAX_LIVE = 600  # inequalities that are followed at once
-_SAMPLE = 10  # chunks that set the pace
-_SHARE = 0.8  # of the time left, that the remaining chunks may take at that pace
+_LAP = 10  # chunks that set the pace
+_SHARE = 0.9  # of the time left, that the remaining chunks may take at that pace
+_PULL = 0.1  # of the objective's unit, for a step from the root of a linear model
 _DAMPING = 1e-7  # of the typical curvature
 
 
@@ -34,12 +36,15 @@ class Sweeps:
     def __init__(self, search: Search) -> None:
         self.search = search
         model = search.surrogate
+        if not (model.smooth.rows or model.smooth.has_ridge):
+            model = _near_the_root(search)
         lower, upper = search.relaxed.box
         entries = np.flatnonzero(lower < upper)
         self.about = Expansion.of(model, search.root, entries)
         rows = sp.csr_array(model.coupling.matrix[:, entries])
         self.order = banded_order(self.about.matrix, rows)
         self.best: _Sweep | None = None
+        self._seconds = 0.0  # that the narrow sweeps took
 
     @property
     def has_succeeded(self) -> bool:
@@ -50,37 +55,35 @@ class Sweeps:
         if self.order is None or not self.order.size:
             raise Declined("its entries form no chain")
         search = self.search
+        clock = Clock(search.run.budget)
         record = (np.inf, np.inf)
         for order in (self.order, self.order[::-1]):
             sweep = _Sweep(search, self.about, order)
             if not sweep.is_affordable:
                 raise Declined("its chain is too wide")
-            standing = sweep.run(min(_NARROW, sweep.widest))
+            standing = sweep.run(min(_NARROW, sweep.widest), clock)
             if standing < record:
                 self.best = sweep
                 record = standing
-            if sweep.widest < _WIDEST / 8 and record[0] < np.inf:  # too long to try both ways
+            is_long = sweep.widest < _WIDEST / 8 and record[0] < np.inf
+            if is_long or clock.seconds_left < clock.elapsed:
                 break
+        self._seconds = clock.elapsed
         search.run.end_round()
 
     def wide(self) -> None:
-        if self.best is None or self.best.widest <= _NARROW:
+        seconds = self.search.run.budget
+        if self.best is None or self.best.widest <= _NARROW or seconds < self._seconds:
             raise Declined("there is no narrow sweep that it can afford to widen")
-        self.best.run(self.best.widest)
+        self.best.run(self.best.widest, Clock(seconds))
         self.search.run.end_round()
 
 
-def sum_up_rounding(search: Search) -> None:
-    """Round the entries in their order, each carrying its error on to the next, after Sager."""
-    table = search.table
-    v = search.root.v.copy()
-    values = table.value(table.window(table.nearest(v), 1)[0]).T.tolist()
-    carried = 0.0
-    for row in np.argsort(table.entries).tolist():
-        wanted = v[table.entries[row]] + carried
-        v[table.entries[row]] = min(values[row], key=lambda value: abs(value - wanted))
-        carried = wanted - v[table.entries[row]]
-    search.offer(v)
+def _near_the_root(search: Search) -> Model:
+    """Return a linear model with a pull on each continuous entry towards its value at the root."""
+    model = search.surrogate
+    ridge = _PULL * model.units.objective / model.units.step**2 * ~search.discrete
+    return model.variant(smooth=replace(model.smooth, ridge=ridge, centre=search.root.v))
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,18 +191,16 @@ class _Sweep:
         touched = 2 * len(self.links[0].noise) + 4 * OPTIONS * (self.limits.most_live + 10)
         return int(np.clip(search.run.effort * _WORK / search.table.size / touched, 1, _WIDEST))
 
-    def run(self, width: int) -> tuple[float, float]:
+    def run(self, width: int, clock: Clock) -> tuple[float, float]:
         """Offer the beam's best points, and return the best value and the beam's own score."""
         search = self.search
         table = search.table
         beam = Beam(self.limits, search.rng)
-        pace = Clock()
+        pace = _Pace(clock, search.run.clock, width)
         beam.enter(0, self.links[0])
         for k, link in enumerate(self.links):
             search.run.check_time()
-            needed = pace.elapsed * (len(self.links) - k) / max(k, _SAMPLE)
-            if needed > _SHARE * search.run.seconds_left:
-                width = 1  # the quickest way to the end
+            width = pace.width(len(self.links) - k)
             if k + 1 < len(self.links):
                 beam.enter(k + 1, self.links[k + 1])
             start = link.columns.start - beam.start
@@ -218,6 +219,33 @@ class _Sweep:
                 break
         self.value = min(self.value, *found)
         return min(found), beam.spent
+
+
+class _Pace:
+    """Narrow a beam whenever its last chunks show that the rest would outlast the `clock`.
+
+    It gives up if even the narrowest would outlast the `deadline`.
+    """
+
+    def __init__(self, clock: Clock, deadline: Clock, width: int) -> None:
+        self._clock = clock
+        self._deadline = deadline
+        self._width = width
+        self._lap = Clock()
+        self._chunks = 0
+
+    def width(self, chunks_left: int) -> int:
+        if self._chunks >= min(_LAP, 1 + chunks_left // _LAP):
+            needed = self._lap.elapsed / self._chunks * chunks_left
+            spare = _SHARE * max(self._clock.seconds_left, 0) / needed
+            if self._width == 1 and needed > self._deadline.seconds_left:
+                raise Declined("its chain is too long for the time that is left")
+            if spare < 1:
+                self._width = max(int(self._width * spare**2), 1)  # its time falls more slowly
+            self._lap = Clock()
+            self._chunks = 0
+        self._chunks += 1
+        return self._width
 
 
 def _table_rows(search: Search, entries: Array) -> Array:

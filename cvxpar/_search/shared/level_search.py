@@ -39,6 +39,7 @@ class Search(State):
         self.root = Point(model.centre)  # the optimum of `relaxed`, once that is solved
         self.root_bound: float | None = None  # the bound at that time
         self.is_root_proved = False
+        self.has_rounding = False  # whether some rounding of the root has been feasible
         self.surrogate = model  # the smooth model that proposes points; `model` judges them
         self.tight_loss = model.smooth  # the same on the levels, with the best relaxation
         self.rng = np.random.default_rng(run.options.seed)
@@ -73,6 +74,14 @@ class Search(State):
                 pass
             self.values[key] = self.store.improve(v)
         return self.values[key]
+
+    def offer_rounding(self, v: Array) -> None:
+        self.has_rounding |= self.offer(v) < np.inf
+
+    @property
+    def has_states(self) -> bool:
+        """Say whether equalities may tie continuous entries to every discrete one."""
+        return min(self.free.size, self.model.coupling.equal.sum()) >= self.table.size / 2
 
     def shut(self, v: Array) -> tuple[Array, Array]:
         """Return v with 0 behind each shut gate, and the entries that a re-fit must hold."""

@@ -26,7 +26,8 @@ def refitted(run: Run, held: Array, v: Array) -> Point:
     refit = Refit(run.model, held, v)
     if refit.open is None:
         return refit.point()
-    return refit.point(solve_convex(run.derive(restriction(refit.open), refit.start, traced=False)))
+    on_open = restriction(refit.open, lambda x: run.store.offer(refit.point(Point(x))))
+    return refit.point(solve_convex(run.derive(on_open, refit.start, traced=False)))
 
 
 def refitted_on_regions(run: Run, regions: list[Region], held: Array, v: Array) -> Array:

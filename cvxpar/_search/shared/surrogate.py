@@ -3,14 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg as la
 
-from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import column_squares, stack
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import column_squares, dense, stack
+from cvxpar._core.model.functions import Maxima
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.symbolic import SymbolicTerm
 from cvxpar._core.model.units import probe_direction
 from cvxpar._search.shared.level_search import Search
+
+_REWEIGHTINGS = 2
+_MAX_LEVERAGE_WORK = 2e8  # rows times the squared columns
 
 
 def build_surrogate(search: Search) -> str:
@@ -35,7 +41,8 @@ def quadratic_surrogate(model: Model, root: Point) -> Model | None:
         matrix = stack(blocks, axis=0)
         rise = (term.value(v + step) + term.value(v - step)) / 2 - term.value(v)
         if 0 < rise < np.inf:
-            weight = np.full(matrix.shape[0], rise / np.sum((matrix @ step) ** 2))
+            weight = _leverages(matrix) if _is_maximum(term) else np.ones(matrix.shape[0])
+            weight *= rise / (weight @ (matrix @ step) ** 2)
             smooth = smooth.with_squares(matrix, -(matrix @ v), weight)
     if not (smooth.rows or smooth.has_ridge):
         return None
@@ -44,6 +51,24 @@ def quadratic_surrogate(model: Model, root: Point) -> Model | None:
         arguments = stack([term.matrix for term in model.terms], axis=0)
         gradient += arguments.T @ np.nan_to_num(root.negative_gradient)
     return model.variant(smooth=replace(smooth, linear=smooth.linear - gradient), symbolic=())
+
+
+def _is_maximum(term: SymbolicTerm) -> bool:
+    return bool(term.form and any(isinstance(b.function, Maxima) for b in term.form.blocks))
+
+
+def _leverages(matrix: Matrix) -> Array:
+    """Return weights for the rows, with which their squares bound their maximum most closely.
+
+    They tend to those of John's ellipsoid. The rows that are most free to move count most.
+    """
+    height, width = matrix.shape
+    weight = np.ones(height)
+    if width < height and height * width**2 <= _MAX_LEVERAGE_WORK:
+        for _ in range(_REWEIGHTINGS):
+            basis = la.orth(np.sqrt(weight)[:, None] * dense(matrix))
+            weight = np.sum(basis**2, axis=1)
+    return weight
 
 
 def holding_rows(model: Model, v: Array) -> Model:

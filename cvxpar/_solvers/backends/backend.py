@@ -75,7 +75,7 @@ class Backend:
             keyword, name = _TIME_LIMITS[solver]
             place = settings.setdefault(keyword, {}) if keyword else settings
             limit = int(np.ceil(seconds * _WHOLE_UNITS[name])) if name in _WHOLE_UNITS else seconds
-            place[name] = min(place.get(name) or limit, limit)
+            place[name] = limit if place.get(name) is None else min(place[name], limit)
         return settings
 
 

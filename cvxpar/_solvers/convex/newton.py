@@ -23,6 +23,7 @@ from cvxpar._core.model.feasibility import worst_violation
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.units import binned
+from cvxpar._run.clock import OutOfTime
 from cvxpar._run.run import Run
 from cvxpar._solvers.convex.proximal_step import MAX_STEPS, ProximalStep, Quadratic
 from cvxpar._solvers.convex.systems import Systems
@@ -53,8 +54,12 @@ def newton(run: Run, meter: Meter, step_work: float) -> Point:
     spends `step_work` on the meter, and the method ends if that runs out.
     """
     state = _State(run.model, run.start, meter)
-    with contextlib.suppress(Overrun):
-        _iterate(state, run, step_work)
+    try:
+        with contextlib.suppress(Overrun):
+            _iterate(state, run, step_work)
+    except OutOfTime:
+        run.store.offer(state.point())  # a subproblem's iterates have not been offered
+        raise
     return with_bound_multipliers(run.model, state.point())
 
 

@@ -120,13 +120,13 @@ def by_interior_point(run: Run, is_final: bool = True, may_decline: bool = True)
     if may_decline and work.conic < np.inf:
         _decline_if_costlier(work.interior, work.conic)
     iterates = _Iterates(run)
-    options = {"observe": iterates.observe, "start": run.start} if is_final else {}
+    options = {"observe": iterates.observe, "start": run.start if is_final else None}
     tol = _tolerance(run, is_final)
     solved = None
     try:
         solved = interior_optimum(run, tol, work.preparation, needs_proof=is_final, **options)
     finally:
-        if solved is None:
+        if solved is None and (is_final or run.seconds_left <= 0):
             iterates.offer()
     if solved is None:
         return _FELL_SHORT

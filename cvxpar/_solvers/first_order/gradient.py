@@ -1,6 +1,9 @@
 """The proximal gradient method, plain and accelerated."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -104,37 +107,58 @@ def proximal_gradient(run: Run, accelerated: bool = False) -> None:
     model = run.model
     options = run.options
     stepper = _Stepper(model, options.step)
-    before = here = _first_sample(model, stepper, run.start, run)
-    value = here.loss + model.penalty(here.v)
-    age = 0
-    run.store.offer(Point(here.v), value)
+    first = _first_sample(model, stepper, run.start, run)
+    run.store.offer(Point(first.v), first.loss + model.penalty(first.v))
     finish = ConvexFinish(model, run) if model.is_convex else None
     tol = _READY_TO_POLISH if options.polish else options.tol / 100
     is_short = options.polish and not finish
     usual_limit = _MAX_NONCONVEX if is_short else _MAX_ITER
-    for _ in range(options.max_iter or usual_limit):
-        step = stepper.with_momentum(here, before, age) if accelerated and age else None
-        if step is None or not step.value <= value:
-            step = stepper(here)
-            age = 0
-            if step is None or not step.end.loss < _DIVERGED:
-                raise Stop("the iterates diverged; lower step" if options.step else "no step helps")
-        before = here
-        here = step.end
-        value = step.value
-        age += 1
-        point = Point(here.v)
-        run.record(point, value, float(np.linalg.norm(here.v - before.v)), step.residual)
+    point = Point(first.v)
+    for step in islice(_steps(stepper, first, accelerated), options.max_iter or usual_limit):
+        distance = float(np.linalg.norm(step.end.v - point.v))
+        point = Point(step.end.v)
+        run.record(point, step.value, distance, step.residual)
         if finish:
             if answer := finish(point, step.residual):
                 point = answer
                 break
-        elif step.residual <= tol or value < _RUNAWAY:
+        elif step.residual <= tol or step.value < _RUNAWAY:
             break
     if finish:
         finish.conclude(point)
     else:
         run.store.conclude(point)
+
+
+def improve_by_gradients(run: Run) -> None:
+    """Take accelerated steps from the best point, until they stall or the time is up."""
+    stepper = _Stepper(run.model, None)
+    first = _first_sample(run.model, stepper, run.store.best, run)
+    with contextlib.suppress(Stop):
+        for step in _steps(stepper, first, accelerated=True):
+            if step.residual <= _READY_TO_POLISH or run.seconds_left <= 0:
+                run.store.offer(Point(step.end.v))
+                return
+
+
+def _steps(stepper: _Stepper, here: _Sample, accelerated: bool) -> Iterator[_Step]:
+    before = here
+    value = here.loss + stepper.model.penalty(here.v)
+    age = 0
+    while True:
+        step = stepper.with_momentum(here, before, age) if accelerated and age else None
+        if step is None or not step.value <= value:
+            step = stepper(here)
+            age = 0
+            if step is None or not step.end.loss < _DIVERGED:
+                raise Stop(
+                    "the iterates diverged; lower step" if stepper.fixed else "no step helps"
+                )
+        before = here
+        here = step.end
+        value = step.value
+        age += 1
+        yield step
 
 
 def _first_sample(model: Model, stepper: _Stepper, start: Point | None, run: Run) -> _Sample:

@@ -33,7 +33,7 @@ def first_polish(starts: Starts) -> None:
 def relax(starts: Starts) -> None:
     """Solve the relaxation for a bound and a start, and offer its optimum."""
     model = starts.run.model
-    starts.relaxed = relaxation(starts.run)
+    starts.relaxed = relaxation(starts.run, is_guide=True)
     starts.store.offer(Point(starts.known[0]))
     if model.separable and model.has_closed_dual and not model.augmented.rows:
         # Nothing couples the entries, so each has its minimiser in closed form.

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpar._core.base.arrays import Array, keep_heap
-from cvxpar._core.base.precision import TINY
+from cvxpar._core.base.precision import FEASIBILITY, TINY
 from cvxpar._core.model.blocks import MAX_BUDGETS
 from cvxpar._core.model.model import Model
+from cvxpar._run.clock import Clock
 from cvxpar._solvers.interior.crossover import Crossover
 from cvxpar._solvers.interior.direction import Direction, Newton, Targets
 from cvxpar._solvers.interior.iterate import Iterate
@@ -22,6 +23,7 @@ _BOLDNESS = 2.5  # times the longest step that stays inside, which is taken by c
 _CLIPPED = 0.95  # the longest such step, and the most of a slack that it may use up
 _FULL_CORRECTION = 1 / 3  # the length of a predictor from which its second-order term is believed
 _UNDECIDED = 0.3  # how near to halfway between its limits, -1 and 0, an indicator says nothing
+_CENTRING_STEPS = 20
 _TEMPORARIES = 12  # arrays as long as the slacks, which a step makes and frees
 _MAX_INCREMENTS = 4_000_000  # each takes about 200 bytes
 _MANY_INCREMENTS = 4000  # with fewer, it saves no time to drop some
@@ -37,6 +39,22 @@ def takes(model: Model) -> bool:
 
 def count_increments(model: Model) -> int:
     return sum(term.weight.size * term.pieces.kinks.size for term in model.terms)
+
+
+def central_point(model: Model, clock: Clock) -> Array | None:
+    """Return a point deep inside the constraints of a model with no costs, or else None."""
+    if not takes(model):
+        return None
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        method = InteriorPoint(model, drop=False)
+        at = method.iterate
+        layout = at.layout
+        for _ in range(_CENTRING_STEPS):
+            clock.check()
+            method.step()
+            if np.all(np.abs(at.residual) <= FEASIBILITY * layout.unit[layout.a]):
+                return layout.rows.point(at.z[layout.v])
+    return None
 
 
 class Preparation:

@@ -28,6 +28,7 @@ _MAX_THINNINGS = 30
 _THINNING = 1 / 32  # of the shortest chords, from one solve to the next
 _EXACT = 1e-11  # the relative gap that rounding leaves
 _INACCURATE = 1e-11  # a relative violation far above what a linear solve should leave
+_STRAY = 1e-13  # of a step: what a linear solve leaves of 0
 _NOISE = 100  # times the objective's rounding error: what a bound may lose to its own
 
 
@@ -81,7 +82,12 @@ class _Best:
         self.bound = Bound()
 
     def add_point(self, v: Array) -> None:
-        self._points.insert(0, (score(self._model, v), v))
+        value = score(self._model, v)
+        if value == np.inf:  # a row whose terms are all noise is met only if they are 0
+            clean = self._model.clip(np.where(np.abs(v) <= _STRAY * self._model.units.step, 0, v))
+            if np.any(clean != v) and (value := score(self._model, clean)) < np.inf:
+                v = clean
+        self._points.insert(0, (value, v))
 
     @property
     def _best(self) -> tuple[float, Array]:

@@ -7,7 +7,7 @@ from cvxpar._proof.bound import Bound
 from cvxpar._proof.claims import UNBOUNDED, Relation, verdicts_to
 from cvxpar._proof.derived import Derived
 from cvxpar._run.run import Run
-from cvxpar._run.subproblems import solve_convex, solve_with_bound
+from cvxpar._run.subproblems import solve_convex, solve_to_guide, solve_with_bound
 from cvxpar._solvers.backends.backend import Backend
 from cvxpar._solvers.interior.method import Preparation
 from cvxpar._solvers.witnesses.interior import interior_minimum
@@ -38,18 +38,20 @@ def conic_optimum(run: Run, backend: Backend, with_bound: bool = True) -> Point:
     return point
 
 
-def relaxation(run: Run) -> Point | None:
+def relaxation(run: Run, is_guide: bool = False) -> Point | None:
     """Return the optimum with each PAR replaced by its convex envelope, which proves a bound.
 
     The envelope has the PAR's walls and end slopes, so its ray serves the model too. A model
     with gaps or integers may have no point from which to follow that ray, so nothing is claimed.
+    A relaxation that `is_guide` to a search may be cut short.
     """
     model = run.model
     envelope = model.envelope()
     if envelope is None:
         return None
     try:
-        return solve_with_bound(run.derive(Derived(envelope, Relation.RELAXATION)))[0]
+        solve = solve_to_guide if is_guide else solve_with_bound
+        return solve(run.derive(Derived(envelope, Relation.RELAXATION)))[0]
     except NoOptimum as verdict:
         if verdict.status == "unbounded" and model.is_discontinuous:
             return None
