@@ -175,7 +175,7 @@ ROUTES = [
     (levels, "SEARCH"),
     (levels, "INTEGER_MODEL"),
     (segments, "SEGMENTS"),
-    (nonconvex, "RESTARTED_ADMM"),
+    (nonconvex, "AUTOMATIC"),
 ]
 # step: the case. The steps that are not listed give bounds.
 STEPS = {

@@ -113,7 +113,9 @@ class Driver:
         run = Run(store, replace(options, method=method), self.clock, route_for, self._start(model))
         run.history = history
         run.tracer = tracer
-        run.method = "newton" if method == "auto" else method
+        run.method = method
+        if method == "auto":
+            run.method = "newton" if model.is_convex else "admm"
         return run
 
     def _start(self, model: Model) -> Point | None:

@@ -77,7 +77,8 @@ _METHODS = {
 def for_solve(model: Model, options: Options, prefix: str = "") -> str:
     """Return the method to follow. Raises ValueError if it cannot take the model or the options.
 
-    "auto" remains for the convex cascade. The caller's user writes `prefix` before a method's name.
+    "auto" remains for the convex cascade, and for ADMM with the searches beside it. The caller's
+    user writes `prefix` before a method's name.
     """
     check_fixed_steps(model)
     name = _automatic(model, options) if options.method == "auto" else options.method
@@ -89,7 +90,8 @@ def for_solve(model: Model, options: Options, prefix: str = "") -> str:
         raise ValueError(f'method="{name}" does not apply: {objection}. Use method={others}.')
     if name == "conic" and model.has_integers:
         return "global"
-    return options.method if name == "newton" else name
+    is_untuned = name == "admm" and not any(map(options.is_set, _METHODS[name].options))
+    return options.method if name == "newton" or is_untuned else name
 
 
 def for_quantize(model: Model, options: Options) -> str:

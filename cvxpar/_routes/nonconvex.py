@@ -5,18 +5,28 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.terms import DirectTerm
-from cvxpar._routes.common import BOUND_CHECK, NO_ANSWER, SOME_POINT, START, bound_check, share
+from cvxpar._routes.common import (
+    BOUND_CHECK,
+    NO_ANSWER,
+    SOME_POINT,
+    START,
+    TIME_LIMIT,
+    bound_check,
+    share,
+)
+from cvxpar._routes.structure import NOT_A_COLUMN
 from cvxpar._run.run import Run, run_of
 from cvxpar._run.runner import Subject
 from cvxpar._run.steps import Need, Route, Step
 from cvxpar._search.exact import global_optimum
 from cvxpar._search.heuristics.perturbation import perturb
-from cvxpar._search.heuristics.starts import add_rounded_starts
+from cvxpar._search.heuristics.starts import add_rounded_starts, search_the_levels
 from cvxpar._solvers.first_order import starts
-from cvxpar._solvers.first_order.admm import convex_admm, restarted_admm
+from cvxpar._solvers.first_order.admm import convex_admm, keep_restarting, restarted_admm
 from cvxpar._solvers.first_order.gradient import proximal_gradient
 from cvxpar._solvers.first_order.polish import final_polish, quick_polish
 from cvxpar._solvers.first_order.starts import Starts
@@ -26,6 +36,12 @@ from cvxpar._solvers.witnesses.verdicts import bound_or_verdict, check_bounds, r
 # The share of the time that is kept to put the last iterate on levels, by which solver does that.
 _OWN_POLISH = 0.2
 _CONIC_POLISH = 0.5
+# Shares of the time that is left.
+_FIRST_POLISH = 0.15
+_SEARCH = 0.6
+_LAST_RESTARTS = 0.9
+# Entries up to which rounding in dense blocks is quick, whatever the structure.
+_FEW_ENTRIES = 500
 
 
 def _time_for_polish(subject: Subject) -> float:
@@ -44,6 +60,13 @@ def _has_levels_to_round(state: Starts) -> bool:
     model = state.run.model
     is_direct = all(isinstance(t, DirectTerm) and t.par.levels.size for t in model.terms)
     return is_direct and model.composite is not None
+
+
+def _is_large_and_sparse(state: Starts) -> bool:
+    model = state.run.model
+    matrices = [model.smooth.design.block, *(leaf.matrix for leaf in model.leaves())]
+    is_sparse = all(sp.issparse(matrix) or not matrix.size for matrix in matrices)
+    return is_sparse and model.size > _FEW_ENTRIES
 
 
 _GAP = Need(lambda s: is_open(s.run), "the best point is proved")
@@ -76,14 +99,46 @@ _ADMM_CLOSING = (
 
 CONVEX_ADMM = _iterative(BOUND_CHECK, Step("ADMM", convex_admm), closing=_CONVEX_CLOSING)
 SINGLE_ADMM = _iterative(Step("ADMM", restarted_admm), opening=_OPENING, closing=_ADMM_CLOSING)
-RESTARTED_ADMM = _iterative(
+_FIRST_STEPS: tuple[Step[Any], ...] = (
     Step("start", lambda s: s.store.offer(s.run.start), (START,)),
-    Step("first polish", starts.first_polish, (_POLISH,)),
+    Step("first polish", starts.first_polish, (_POLISH,), share(_FIRST_POLISH)),
     Step("relaxation", starts.relax),
-    replace(_ROUNDED_STARTS, needs=(_GAP, *_ROUNDED_STARTS.needs)),
+)
+_QUICK_STARTS = replace(
+    _ROUNDED_STARTS, needs=(_GAP, *_ROUNDED_STARTS.needs), budget=share(_SEARCH)
+)
+_RESTARTS: tuple[Step[Starts], ...] = (
     Step("polish of the starts", starts.polish_each, (_POLISH, _GAP)),
     Step("ADMM", restarted_admm, (_GAP,)),
     Step("perturbation", lambda s: perturb(s.run), (_GAP,)),
+)
+RESTARTED_ADMM = _iterative(
+    *_FIRST_STEPS, _QUICK_STARTS, *_RESTARTS, opening=_OPENING, closing=_ADMM_CLOSING
+)
+
+_HAS_LEVELS = Need(
+    lambda s: all(t.par.levels.size for t in s.run.model.terms), "a PAR has no levels"
+)
+_STRUCTURED = Need(_is_large_and_sparse, "the rounded starts serve a small or dense model")
+_UNSTRUCTURED = Need(lambda s: not _is_large_and_sparse(s), "a search serves a sparse model")
+_TIME_TO_USE = (
+    TIME_LIMIT,
+    NOT_A_COLUMN,
+    Need(lambda s: not s.run.options.max_iter, "the iterations are limited"),
+    _POLISH,
+    _GAP,
+)
+_LEVEL_SEARCH = Step(
+    "search on the levels", search_the_levels, (_GAP, _HAS_LEVELS, _STRUCTURED), share(_SEARCH)
+)
+AUTOMATIC = _iterative(
+    *_FIRST_STEPS,
+    replace(_QUICK_STARTS, needs=(*_QUICK_STARTS.needs, _UNSTRUCTURED)),
+    _LEVEL_SEARCH,
+    *_RESTARTS,
+    replace(_LEVEL_SEARCH, needs=(*_TIME_TO_USE, _HAS_LEVELS)),
+    Step("polish of its point", starts.polish_rounded, _TIME_TO_USE, share(_SEARCH)),
+    Step("more restarts", keep_restarting, _TIME_TO_USE, share(_LAST_RESTARTS)),
     opening=_OPENING,
     closing=_ADMM_CLOSING,
 )

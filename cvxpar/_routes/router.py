@@ -45,8 +45,10 @@ def has_choices(model: Model) -> bool:
 
 def _by_method(model: Model, options: Options) -> Route[Any]:
     match options.method:
+        case "auto" if model.columns:
+            return convex.BY_COLUMNS
         case "auto":
-            return convex.BY_COLUMNS if model.columns else convex.AUTOMATIC
+            return convex.AUTOMATIC if model.is_convex else nonconvex.AUTOMATIC
         case "newton":
             return convex.BY_COLUMNS if model.columns else convex.NEWTON
         case "conic":

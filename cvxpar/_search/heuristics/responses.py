@@ -1,6 +1,5 @@
 """A smooth loss's curvature along each entry, while the free entries of a fit follow that one."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,7 @@ from cvxpar._core.model.rows import LinearRows
 
 _MAX_WORK = 5e7  # multiplications; with more, no entry is taken to follow
 _DAMPING = 1e-9  # of the diagonal, for columns that repeat
-_ROW_STIFFNESS = float(
-    os.environ.get("KS", 10)
-)  # of a binding row, against the loss's along a usual entry of it
+_ROW_STIFFNESS = 10  # of a binding row, against the loss's along a usual entry of it
 
 
 class Response(NamedTuple):

@@ -1,8 +1,16 @@
 """Points on the levels for the nonconvex methods to start from."""
 
+from dataclasses import replace
+
+import cvxpy as cp
+
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.point import NoOptimum, Point
+from cvxpar._proof.derived import restriction
+from cvxpar._run.clock import Stop
 from cvxpar._run.run import Run
+from cvxpar._run.runner import ask
+from cvxpar._run.steps import Goal
 from cvxpar._run.subproblems import solve_convex
 from cvxpar._search.heuristics.block import Block
 from cvxpar._search.heuristics.block_search import block_search, round_with_feedback
@@ -19,6 +27,23 @@ _DAMPING = 1e-3
 def add_rounded_starts(starts: Starts) -> str:
     starts.rounded = _rounded_starts(starts.run)
     return f"made {len(starts.rounded)} starts on the levels"
+
+
+def search_the_levels(starts: Starts) -> None:
+    """Search the levels as `quantize` does. Its points are the model's too."""
+    run = starts.run
+    start = Point(starts.rounded[0]) if starts.rounded else starts.relaxed
+    inner = run.derive(restriction(run.model), start, _EFFORT)
+    inner.store.on_levels = True
+    inner.options = replace(inner.options, method="search")
+    inner.parent = None  # its rounds are not iterations of the method
+    try:
+        ask(Goal.LEVELS, inner)
+    except (Stop, cp.SolverError):
+        run.check_time()
+    finally:
+        if inner.store.incumbent is not None:
+            starts.rounded = [inner.store.incumbent]
 
 
 def _rounded_starts(run: Run) -> list[Array]:

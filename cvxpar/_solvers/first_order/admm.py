@@ -24,16 +24,19 @@ from cvxpar._core.model.units import typical
 from cvxpar._run.options import Options
 from cvxpar._run.parallel import run_each
 from cvxpar._run.run import Run
+from cvxpar._run.store import is_gain
 from cvxpar._solvers.first_order.convex_finish import ConvexFinish
 from cvxpar._solvers.first_order.graph_form import GraphSplitting, has_graph_form
 from cvxpar._solvers.first_order.polish import polish
 from cvxpar._solvers.first_order.splitting import Splitting, is_factorable
 from cvxpar._solvers.first_order.starts import Starts
 from cvxpar._solvers.first_order.x_step import XStep, x_step
+from cvxpar._solvers.witnesses.stopping import is_open
 
 _STAGE = 10  # iterations between changes of rho, each of which costs a factorization
 _MAX_ITER = 20_000
 _MAX_RUN = 2_000
+_FRUITLESS = 10  # rounds of restarts
 _STALLED = 1e-3  # of a level step: after such moves no entry changes its piece
 _DUAL_FLOOR = 1e-6  # of a stalled move: keeps the relative dual residual finite when y is 0
 _CONSENSUS = 1e-3  # of z's move: when M v + c is this near z, a larger rho only slows the run
@@ -67,6 +70,18 @@ def restarted_admm(starts: Starts) -> None:
         run.store.conclude(min(ends, key=lambda end: score(run.model, end.v)))
 
 
+def keep_restarting(starts: Starts) -> None:
+    """Run from perturbed copies of the best point too, until many in a row gain nothing."""
+    store = starts.store
+    idle = 0
+    while idle < _FRUITLESS and is_open(starts.run) and store.incumbent is not None:
+        before = store.value
+        starts.rounded = [store.incumbent]
+        for start in _perturbed(starts)[1 + bool(starts.run.start) :]:
+            _run(*start, starts.run)
+        idle = 0 if is_gain(before, store.value) else idle + 1
+
+
 def _perturbed(starts: Starts) -> list[tuple[Array, float]]:
     """List the points to run from, each with a factor on the first rho."""
     run = starts.run
@@ -75,7 +90,7 @@ def _perturbed(starts: Starts) -> list[tuple[Array, float]]:
     if options.restarts == 0:
         return [(run.start.v if run.start else model.centre, 1.0)]
     known = starts.known
-    rng = np.random.default_rng(options.seed)
+    rng = starts.rng
     points = [(v, 1.0) for v in known[: 1 + bool(run.start)]]
     for i in range(options.restarts or _usual_restarts(model, options)):
         v = known[i % len(known)] + model.units.step * rng.standard_normal(model.size)

@@ -16,6 +16,7 @@ class Starts(State):
         super().__init__(run)
         self.relaxed: Point | None = None
         self.rounded: list[Array] = []
+        self.rng = np.random.default_rng(run.options.seed)
 
     @property
     def known(self) -> list[Array]:
@@ -41,6 +42,13 @@ def relax(starts: Starts) -> None:
 
 
 def polish_each(starts: Starts) -> None:
-    run = starts.run
-    for v in starts.known:
+    _polish(starts.run, starts.known)
+
+
+def polish_rounded(starts: Starts) -> None:
+    _polish(starts.run, starts.rounded)
+
+
+def _polish(run: Run, points: list[Array]) -> None:
+    for v in points:
         run.store.offer(polish(run.model, Point(run.model.clip(v)), run))
