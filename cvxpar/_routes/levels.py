@@ -18,6 +18,7 @@ from cvxpar._search.exact.perspective import tighten_root
 from cvxpar._search.exact.sphere_decoding import is_quadratic
 from cvxpar._search.exact.surrogate_beams import SurrogateBeams
 from cvxpar._search.heuristics.block_search import block_search, round_with_feedback
+from cvxpar._search.heuristics.coarsening import Sequences
 from cvxpar._search.heuristics.flips import Flips
 from cvxpar._search.heuristics.local_search import local_search
 from cvxpar._search.heuristics.metropolis import Metropolis
@@ -36,6 +37,8 @@ _FIRST_SECONDS = 1.8
 _FIRST_SHARES = np.array([0.1, 0.9])
 # The share of the time for the solver's rounding, which is only a start for what follows.
 _ROUNDING_SHARE = 0.15
+# The same for solves from coarse to fine, which end of themselves.
+_COARSE_SHARE = 0.8
 # The share of the time for improvement, if the whole problem follows: while its bound is
 # far off, and once that is closing.
 _IMPROVEMENT_SHARE = 0.5
@@ -81,6 +84,10 @@ def _nodes(search: Search) -> int:
 
 def _branch_and_bound(search: Search) -> None:
     program(search).solve_whole(program(search).effort(search.table, search.run.budget))
+
+
+def _check_time(search: Search) -> None:
+    search.run.check_time()
 
 
 def _is_over(search: Search) -> bool:
@@ -151,8 +158,17 @@ _LAST_BRANCH_AND_BOUND = Step(
 )
 _THE_PROOF: Step[Search] = Step("proof", lambda s: program(s).solve_whole(), (_PROOF,))
 
+_NO_SEQUENCES = Need(lambda s: not structure.has_sequences(s), "the switches limit changes")
+_COARSE_TO_FINE: Step[Search] = Step(
+    "coarse to fine",
+    lambda s: s.kept(Sequences).search(),
+    (Need(structure.has_sequences, "no long sequence has its changes limited"), *structure.SOLVER),
+    lambda s: _COARSE_SHARE * _solvers_seconds(s),
+    paces_itself=True,
+)
 _WORTH_FLIPS = (
     structure.SWITCHES,
+    _NO_SEQUENCES,
     Need(lambda s: not _is_small_and_linear(s), "HiGHS is quicker on a small linear model"),
 )
 _KEEP_THE_LARGEST: Step[Search] = Step(
@@ -164,7 +180,9 @@ _SWITCHES: tuple[Step[Search], ...] = (
     replace(_KEEP_THE_LARGEST, needs=(*_WORTH_FLIPS, _NEW_ROOT)),
     Step("swaps", lambda s: s.kept(Flips).descend(), _WORTH_FLIPS, share(_FLIPS)),
 )
-_KICKS: Step[Search] = Step("random swaps", lambda s: s.kept(Flips).kick(), (structure.SWITCHES,))
+_KICKS: Step[Search] = Step(
+    "random swaps", lambda s: s.kept(Flips).kick(), (structure.SWITCHES, _NO_SEQUENCES)
+)
 _NEIGHBOURHOODS: Step[Search] = Step(
     "neighbourhoods",
     lambda s: s.kept(Neighbourhoods).search(),
@@ -186,7 +204,7 @@ _SLOW_ANNEALING: Step[Search] = Step(
 # These have run once already, and run again only to use up a time limit.
 _AGAIN = tuple(
     replace(step, needs=(_TIME_LEFT, *step.needs))
-    for step in (_SLOW_ANNEALING, _REDUCED_SURROGATE, _BLOCKS, _SINGLE_MOVES)
+    for step in (_COARSE_TO_FINE, _SLOW_ANNEALING, _REDUCED_SURROGATE, _BLOCKS, _SINGLE_MOVES)
 )
 
 
@@ -207,6 +225,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         structure.FEW_LEVELS,
         share(_QUICK),
         paces_itself=True,
+        afterwards=_check_time,
     ),
     Step(
         "narrow sweep",
@@ -214,6 +233,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         structure.CHAIN,
         share(_THOROUGH),
         paces_itself=True,
+        afterwards=_check_time,
     ),
     Step("error feedback", round_with_feedback, structure.BLOCKS),
     Step(
@@ -234,6 +254,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         lambda s: _ROUNDING_SHARE * _solvers_seconds(s),
         paces_itself=True,
     ),
+    _COARSE_TO_FINE,
     _BRANCH_AND_BOUND,
     Step(
         "wide sweep",
@@ -241,6 +262,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         structure.CHAIN,
         share(_THOROUGH),
         paces_itself=True,
+        afterwards=_check_time,
     ),
     _BLOCKS,
     _EVERY_POINT,

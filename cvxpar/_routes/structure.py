@@ -11,6 +11,7 @@ from cvxpar._run.steps import Need
 from cvxpar._search.exact.integer_program import IntegerProgram
 from cvxpar._search.exact.sphere_decoding import is_one_norm, is_quadratic
 from cvxpar._search.heuristics.block import MAX_FREE
+from cvxpar._search.heuristics.coarsening import Sequences
 from cvxpar._search.heuristics.metropolis import MAX_DENSE
 from cvxpar._search.heuristics.sweep import Sweeps
 from cvxpar._search.shared.level_search import Search
@@ -46,6 +47,11 @@ def is_constrained(search: Search) -> bool:
 def has_switches(search: Search) -> bool:
     is_gated = is_constrained(search) or search.gates.size
     return bool(is_gated and search.kept(Switches).count)
+
+
+def has_sequences(search: Search) -> bool:
+    """Say whether the constraints limit the changes along a long sequence of discrete entries."""
+    return is_constrained(search) and search.kept(Sequences).place.size > 0
 
 
 def is_dense_fit(search: Search) -> bool:

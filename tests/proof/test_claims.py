@@ -79,7 +79,7 @@ def problem_for(table):
 PLACES = [
     (levels, "SEARCH", "relaxation"),
     (segments, "SEGMENTS", "supports"),
-    (nonconvex, "RESTARTED_ADMM", "first polish"),
+    (nonconvex, "AUTOMATIC", "first polish"),
 ]
 
 
@@ -120,9 +120,9 @@ def test_a_bound_must_respect_the_best_point_and_not_only_the_answer(monkeypatch
         starts.store.prove(trusted(starts.run.model.objective(worse.v), "a bug"))
         starts.store.conclude(worse)
 
-    with_step(monkeypatch, nonconvex, "RESTARTED_ADMM", Step("lie", lie), "first polish")
+    with_step(monkeypatch, nonconvex, "AUTOMATIC", Step("lie", lie), "first polish")
     with pytest.warns(RuntimeWarning, match="a bug"):
-        assert cvxpar.solve(problem_for("RESTARTED_ADMM")[1]).status != "optimal"
+        assert cvxpar.solve(problem_for("AUTOMATIC")[1]).status != "optimal"
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,7 @@ class IntegerProgram(GuardedTree):
         self.is_refused = False
         self._squares_form: SquaresForm = "each"
         self._tangents: list[Array] = []
+        self._change: Callable[[Model], Model] | None = None
 
     @cached_property
     def is_polyhedral(self) -> bool:
@@ -137,6 +138,8 @@ class IntegerProgram(GuardedTree):
     def write(self, model: Model, table: LevelTable) -> MixedProgram:
         if self.search.tight_loss is not self.model.smooth:
             model = model.variant(smooth=self.search.tight_loss)
+        if self._change:
+            model = self._change(model)
         return level_program(self.search, model, table, self._squares_form, self._tangents)
 
     def offer(self, v: Array) -> None:
@@ -145,7 +148,11 @@ class IntegerProgram(GuardedTree):
     def solve(self, part: Part) -> None:
         """Offer the solver's best point on some of the levels."""
         effort = self.effort(part.table, part.seconds, part.effort)
-        part.is_finished = self._call(partial(self.improve, part.table), effort, []).is_finished
+        self._change = part.change
+        try:
+            part.is_finished = self._call(partial(self.improve, part.table), effort, []).is_finished
+        finally:
+            self._change = None
 
     def _call(
         self, work: Callable[[Backend, Effort], Found], effort: Effort | None, tangents: list[Array]

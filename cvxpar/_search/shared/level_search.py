@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import cvxpy as cp
@@ -115,14 +116,25 @@ class Search(State):
 
 
 class Part(State):
-    """Hold some of a search's levels, for a solver with so many seconds or else so much effort."""
+    """Hold some of a search's levels, for a solver with so many seconds or else so much effort.
 
-    def __init__(self, search: Search, table: LevelTable, seconds: float, effort: float) -> None:
+    The solver gets the search's model after any `change`.
+    """
+
+    def __init__(
+        self,
+        search: Search,
+        table: LevelTable,
+        seconds: float,
+        effort: float,
+        change: Callable[[Model], Model] | None = None,
+    ) -> None:
         super().__init__(search.run)
         self.search = search
         self.table = table
         self.seconds = seconds
         self.effort = effort
+        self.change = change
         self.is_finished: bool | None = None  # None if no solver has taken it
 
 

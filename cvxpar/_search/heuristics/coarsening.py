@@ -1,0 +1,162 @@
+"""Coarse to fine, for long sequences of discrete entries that seldom change.
+
+A solver takes the model with changes allowed at a few places alone. Those are evenly spread at
+first, and then gather ever more closely about the changes of the best point.
+"""
+
+from dataclasses import replace
+from functools import partial
+from math import ceil
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import canonical, selection
+from cvxpar._core.model.model import Model
+from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.symbolic.tree import Leaf, Node
+from cvxpar._run.clock import Clock
+from cvxpar._run.runner import ask
+from cvxpar._run.steps import Declined, Goal
+from cvxpar._run.store import is_gain
+from cvxpar._search.shared.level_search import Part, Search
+from cvxpar._search.shared.level_table import LevelTable
+
+_LONG = 60  # entries of a sequence
+_SHORT_ROW = 4  # entries of a row that may hold a difference
+_SELDOM = 0.15  # the most of the places at which the best point may change
+_PLACES = 14  # for changes, along a sequence at first
+_GROWTH = 1.5  # in those, after a coarse solve that was finished
+_REFINEMENT = 3  # of the spacing
+_REACH = 2  # places either side of a change
+_SAMPLES = 4  # of the loss, from one place to the next
+_EFFORT = 0.1  # of the whole problem's work, for each solve
+_SHARE = 0.25  # of the budget, for each solve
+
+
+class Sequences:
+    """Find the differences of discrete entries that the model limits or charges, in long chains.
+
+    Column k of `links` holds two neighbours, and `place[k]` counts the links before that one.
+    """
+
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        size = search.model.size
+        links = _differences(search)
+        graph = sp.csr_array((np.ones(links.shape[1]), tuple(links)), (size, size))
+        part = connected_components(graph, directed=False)[1]
+        degree = np.bincount(links.ravel(), minlength=size)
+        ends = np.flatnonzero(degree == 1)
+        ends = ends[np.unique(part[ends], return_index=True)[1]]
+        is_chain = (np.bincount(part) >= _LONG) & (np.bincount(part, degree > 2) == 0)
+        ends = ends[is_chain[part[ends]]]
+        self.links = links[:, np.isin(part[links[0]], part[ends])]
+        self.place = np.zeros(0, dtype=int)
+        if ends.size:
+            distance = dijkstra(graph, False, ends, unweighted=True, min_only=True)
+            self.place = distance[self.links].min(axis=0).astype(int)
+        self._spacing = 0  # between the places of the last solve, or 0 before a coarse one
+        self._places = float(_PLACES)
+        self._seconds = 0.0  # that the last finished solve took
+
+    def search(self) -> None:
+        """Go on from coarse to fine, until the finest solve gains nothing or the budget ends."""
+        search = self._search
+        if self._changes().size > _SELDOM * self.place.max():
+            raise Declined("the best point changes often")
+        clock = Clock(search.run.budget)
+        while clock.seconds_left > 0 and not search.store.is_proved:
+            before = search.store.value
+            seconds = max(_SHARE * search.run.budget, 2 * self._seconds)
+            if self._spacing and self._changes().size:
+                self._spacing = ceil(self._spacing / _REFINEMENT)
+                self._solve(*self._near_the_changes(), seconds)
+                if self._spacing == 1 and not is_gain(before, search.store.value):
+                    self._spacing = 0
+                    return
+            else:
+                is_finished = self._solve(self._evenly(), search.table, seconds)
+                self._places *= _GROWTH if is_finished else 1 / _GROWTH
+                if not self._changes().size and search.run.budget == np.inf:
+                    return
+
+    def _changes(self) -> Array:
+        """Return the places at which some sequence changes, at the best point."""
+        v = self._search.store.incumbent
+        return self.place[:0] if v is None else np.unique(self.place[np.not_equal(*v[self.links])])
+
+    def _evenly(self) -> Array:
+        """Mark the links that may change in a coarse solve."""
+        self._spacing = ceil((self.place.max() + 1) / self._places)
+        if self._spacing == 1 or self._places < 1:
+            raise Declined("no spacing is both coarse enough and new")
+        phase = self._search.rng.integers(self._spacing)
+        return (self.place % self._spacing == phase) | np.isin(self.place, self._changes())
+
+    def _near_the_changes(self) -> tuple[Array, LevelTable]:
+        """Mark the links for a finer solve, and return the levels with all far from those held."""
+        table = self._search.table
+        changes = self._changes()
+        places = changes[:, None] + self._spacing * np.arange(-_REACH, _REACH + 1)
+        after = changes.searchsorted(self.place - _REACH * self._spacing, side="right")
+        is_near = after < changes.searchsorted(self.place + _REACH * self._spacing)
+        is_held = np.isin(table.entries, np.setdiff1d(self.links, self.links[:, is_near]))
+        index = table.nearest(self._search.incumbent_or_root)
+        first, last = (np.where(is_held, index, end) for end in (table.first, table.last))
+        return np.isin(self.place, places), replace(table, first=first, last=last)
+
+    def _solve(self, may_change: Array, table: LevelTable, seconds: float) -> bool:
+        search = self._search
+        first, second = (selection(each, search.model.size) for each in self.links[:, ~may_change])
+        zero = np.zeros(first.shape[0])
+        same = LinearRows(canonical(first - second), zero, zero == 0)
+        change = partial(_coarsened, same, self._spacing // _SAMPLES)
+        part = Part(search, table, seconds, _EFFORT, change)
+        clock = Clock()
+        ask(Goal.SOME_LEVELS, part)
+        if part.is_finished is None:
+            raise Declined("even a coarse program is too large")
+        if part.is_finished:
+            self._seconds = clock.elapsed
+        search.run.end_round()
+        return part.is_finished
+
+
+def _coarsened(same: LinearRows, stride: int, model: Model) -> Model:
+    """Add the rows that hold neighbours together, and sample the loss along the sequences.
+
+    A solver's presolve then removes the states between the samples.
+    """
+    symbolic = model.symbolic
+    if stride > 1:
+        symbolic = tuple(replace(t, node=_sampled(t.node, stride), form=None) for t in symbolic)
+    return model.variant(rows=model.rows.joined(same), symbolic=symbolic)
+
+
+def _sampled(node: Node, stride: int) -> Node:
+    """Let one row in `stride` of each long leaf stand for those that follow it."""
+    children = list(node.children)
+    for i, child in enumerate(children):
+        if isinstance(child, Leaf) and child.offset.size >= _LONG:
+            at = np.arange(child.offset.size) // stride * stride
+            rows = {"matrix": child.matrix[at], "offset": child.offset[at]}
+            children[i] = replace(child, remainder=None, **rows)
+        elif type(child) is Node:
+            children[i] = _sampled(child, stride)
+    return replace(node, children=tuple(children))
+
+
+def _differences(search: Search) -> Array:
+    """List as columns the pairs of discrete entries whose difference is held from both sides."""
+    model = search.model
+    maps = [model.coupling.one_sided().matrix]
+    for leaf in model.leaves():
+        if sp.issparse(leaf.matrix) and not np.iscomplexobj(leaf.matrix):
+            maps += [leaf.matrix, -leaf.matrix]
+    matrix = sp.vstack(maps, format="csr")
+    matrix = matrix[np.diff(matrix.indptr) <= _SHORT_ROW][:, search.table.entries].sign()
+    opposed = sp.csr_array(matrix.maximum(0).T @ (-matrix).maximum(0))
+    return search.table.entries[np.array(sp.triu(opposed.multiply(opposed.T)).nonzero())]
