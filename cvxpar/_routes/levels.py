@@ -124,7 +124,7 @@ _POOR_START = (
 )
 _NO_ROUNDING = (
     Need(lambda s: not s.has_rounding, "a rounding of the root is feasible"),
-    Need(lambda s: not structure.has_switches(s), "switches gate other entries"),
+    structure.NO_SWITCHES,
     Need(lambda s: not _is_small_and_linear(s), "HiGHS is quicker on a small linear model"),
 )
 _NO_CONES_MISSED = Need(
@@ -217,7 +217,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step("surrogate", build_surrogate, (_NOT_SMOOTH,)),
     Step("row repair", repair, (NO_POINT, _DISCRETE_ROWS)),
     *_SWITCHES,
-    Step("sum-up rounding", sum_up_rounding, (structure.STATES,)),
+    Step("sum-up rounding", sum_up_rounding, (structure.STATES, structure.NO_SWITCHES)),
     Step("rounding from inside", round_from_inside, _NO_ROUNDING, share(_THOROUGH)),
     Step(
         "annealing",

@@ -131,9 +131,10 @@ STATES = Need(lambda s: s.has_states, "equalities do not tie states to the level
 FEW_POINTS = Need(_has_few_points, "there are too many points")
 _CHOICE = Need(lambda s: s.table.gaps.any(), "no entry has a choice of levels")
 SWITCHES = Need(has_switches, "no switch gates other entries")
+NO_SWITCHES = Need(lambda s: not has_switches(s), "switches gate other entries")
 CURVED = (
     Need(_has_curvature, "the loss has no curvature"),
-    Need(lambda s: not has_switches(s), "switches gate other entries"),
+    NO_SWITCHES,
 )
 SMALL_LATTICE = (
     *CURVED,
@@ -157,7 +158,7 @@ CHAIN = (
         lambda s: _has_curvature(s) or s.has_states,
         "the loss has no curvature, nor are there states",
     ),
-    Need(lambda s: not has_switches(s), "switches gate other entries"),
+    NO_SWITCHES,
     NOT_DENSE_FIT,
 )
 FEW_LEVELS = (

@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import scaled, selection
+from cvxpar._core.base.linalg import canonical, scaled, selection
 from cvxpar._core.model.point import Point
 from cvxpar._core.model.smooth import SmoothLoss
 from cvxpar._proof.claims import Relation
@@ -68,14 +68,21 @@ class _Perspective:
     def __init__(self, search: Search) -> None:
         switches = search.kept(Switches)
         self._smooth = with_own_squares(search.model.smooth, switches.gated, search.root.v)
-        at = self._smooth.ridge[switches.gated] > 0
-        self.entries = switches.gated[at]
-        self._shut = switches.shut[at]
-        self._range = (switches.low[at] - self._shut, switches.high[at] - self._shut)
+        at = np.flatnonzero(self._smooth.ridge[switches.gated])
+        self.entries, first, entry = np.unique(
+            switches.gated[at], return_index=True, return_inverse=True
+        )
+        self._shut = switches.shut[at][first]
+        low, high = switches.low[at][first], switches.high[at][first]
+        np.minimum.at(low, entry, switches.low[at])
+        np.maximum.at(high, entry, switches.high[at])
+        self._range = (low - self._shut, high - self._shut)
         self._ridge = self._smooth.ridge[self.entries]
+        # At most one of an entry's owners is on, so their sum serves as its switch.
+        owners = selection(entry, first.size).T @ selection(switches.owner[at], switches.count)
         matrix, offset = switches.openness()
-        self._openness = matrix[switches.owner[at]]
-        self._closed = offset[switches.owner[at]]
+        self._openness = canonical(owners @ matrix)
+        self._closed = owners @ offset
         self.pivots = np.zeros(self.entries.size)
 
     def loss(self) -> SmoothLoss:

@@ -60,7 +60,7 @@ class Flips:
         self._model = model.variant(
             rows=rows.take(~is_count), lower=model.box[0], upper=model.box[1]
         )
-        self._prices = Prices(self._model, switches, switches.row_owner[~is_count])
+        self._prices = Prices(self._model, switches, switches.row_group[~is_count])
         self._fits: dict[bytes, _Fit] = {}
         self.best = _Fit(np.zeros(switches.count, dtype=bool))
         self._allowance = 0.0  # fits that the running step may still make
@@ -74,7 +74,12 @@ class Flips:
         openness = matrix @ root + offset
         moved = np.abs(root[switches.gated] - switches.shut)
         size = moved * np.sqrt(self._model.units.curvature[switches.gated])
-        for usage in (np.bincount(switches.owner, size), openness):
+        # Of an entry's owners, only those count whose range lies the way that it has moved.
+        x = root[switches.gated]
+        size *= np.where(
+            x > switches.shut, switches.high > switches.shut, switches.low < switches.shut
+        )
+        for usage in (np.bincount(switches.owner, size, switches.count), openness):
             choices = self._counts.filled_by(usage)
             first = min(max(round(openness.sum()), 1), len(choices))
             for growth in (_GROWTH, 1 / _GROWTH):
@@ -144,7 +149,7 @@ class Flips:
         search.run.check_time()
         self._allowance -= 1
         v = switches.table.placed(search.root.v, np.where(is_on, switches.on, switches.off))
-        is_shut = ~is_on[switches.owner]
+        is_shut = switches.is_shut(is_on)
         v[switches.gated[is_shut]] = switches.shut[is_shut]
         held = self._held.copy()
         held[switches.gated[is_shut]] = True

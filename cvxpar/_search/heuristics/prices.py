@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import selection
 from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.model import Model
@@ -34,22 +34,19 @@ class Quote(NamedTuple):
 
 
 class Prices:
-    """Price the flips of a model's switches. `row_owner` gives the switch of each of its rows."""
+    """Price the flips of a model's switches. `row_group` gives the group of each of its rows."""
 
-    def __init__(self, model: Model, switches: Switches, row_owner: Array) -> None:
+    def __init__(self, model: Model, switches: Switches, row_group: Array) -> None:
         self._model = model
         self._switches = switches
-        self._is_shared = row_owner == NOBODY
+        self._is_shared = row_group == NOBODY
         self._shared = model.coupling.take(self._is_shared)
         self._by_columns = sp.csc_array(self._shared.matrix)
         self._responses = Responses(model, self._shared)
-        self._capacities = _Capacities(model, switches, row_owner)
+        self._capacities = _Capacities(model, switches, row_group)
         at = switches.gated
         self._margin = _INSIDE * model.units.step
         self._row_margin = abs(self._shared.matrix) @ self._margin
-        self._box = tuple(end.copy() for end in model.box)
-        self._box[0][at] = switches.low
-        self._box[1][at] = switches.high
         far = _FAR * model.units.step[at]
         reach = np.sort([end[at] for end in propagated(self._shared, *model.box)], axis=0)
         reach = reach.clip(switches.shut - far, switches.shut + far)
@@ -61,9 +58,13 @@ class Prices:
         table = switches.table
         v = point.v
         at = switches.gated
-        lower, upper = self._box
+        is_live = is_on[switches.owner]
+        lower, upper = (end.copy() for end in self._model.box)
+        lower[at] = upper[at] = switches.shut
+        lower[at[is_live]] = switches.low[is_live]
+        upper[at[is_live]] = switches.high[is_live]
         is_open = lower < upper
-        is_open[at] = is_on[switches.owner]
+        is_open[at[is_live]] = True
         is_open[table.entries] = False
         opened = np.flatnonzero(is_open)
         can_move = np.array([v - lower, upper - v])[:, opened] > self._margin[opened]
@@ -131,10 +132,11 @@ class Prices:
         if not (response.moved.size and on.size):
             return np.zeros((0, 2), dtype=int)
         owner = np.full(back.size, NOBODY)
-        owner[switches.gated] = switches.owner
+        is_live = is_on[switches.owner]
+        owner[switches.gated[is_live]] = switches.owner[is_live]
         place = np.full(back.size, NOBODY)
         place[response.entries] = np.arange(response.entries.size)
-        at = np.flatnonzero(~is_on[switches.owner] & (place[switches.gated] != NOBODY))
+        at = np.flatnonzero(switches.is_shut(is_on) & (place[switches.gated] != NOBODY))
         shut = place[switches.gated[at]]
         is_dropped = owner[response.moved] == on[:, None]
         pulls = (is_dropped * back[response.moved] @ response.slopes)[:, shut]
@@ -171,19 +173,24 @@ class _Moves(NamedTuple):
 
 
 class _Capacities:
-    """Hold for each switch the own row with most of its entries, if that has several."""
+    """Hold for each switch its group's own row with the most gated entries, if that has several."""
 
-    def __init__(self, model: Model, switches: Switches, row_owner: Array) -> None:
+    def __init__(self, model: Model, switches: Switches, row_group: Array) -> None:
         self._switches = switches
         rows = model.coupling
-        counts = np.diff(sp.csr_array(rows.matrix[:, switches.gated]).indptr)
-        order = np.argsort(-counts, kind="stable")
-        order = order[(counts[order] > 1) & (row_owner[order] != NOBODY)]
-        self._limited, first = np.unique(row_owner[order], return_index=True)
-        self._rows = rows.take(order[first])
-        terms = sp.coo_array(self._rows.matrix[:, switches.gated])
-        is_own = switches.owner[terms.col] == self._limited[terms.row]
-        self._use = np.bincount(terms.col, terms.data * is_own, switches.gated.size)
+        counts = np.diff(sp.csr_array(rows.matrix[:, np.unique(switches.gated)]).indptr)
+        order = np.argsort(counts, kind="stable")
+        order = order[(counts[order] > 1) & (row_group[order] != NOBODY)]
+        longest = np.full(switches.count, NOBODY)
+        longest[row_group[order]] = order
+        longest = longest[switches.group]
+        self._limited = np.flatnonzero(longest != NOBODY)
+        self._rows = rows.take(longest[self._limited])
+        each = selection(self._limited, switches.count).T @ self._rows.matrix
+        self._use = _entries(each, switches.owner, switches.gated)
+        table = switches.table
+        step = table.value(switches.on) - table.value(switches.off)
+        self._room = -step * _entries(each, np.arange(switches.count), table.entries)
 
     def least(self, moves: _Moves, v: Array, is_wanted: Array) -> Array:
         """Return the least that each wanted switch's moves can add, within its capacity."""
@@ -191,7 +198,7 @@ class _Capacities:
         prices = np.zeros(switches.count)
         spare = np.zeros(switches.count)
         if self._limited.size:
-            spare[self._limited] = -self._rows.value(switches.table.placed(v, switches.on))
+            spare[self._limited] = self._room[self._limited] - self._rows.value(v)
             at = np.flatnonzero(is_wanted[switches.owner] & (self._use != 0))
             prices = self._prices(moves.take(at), switches.owner[at], self._use[at], spare)
         priced = moves._replace(slope=moves.slope + prices[switches.owner] * self._use)
@@ -217,6 +224,10 @@ class _Capacities:
             middle = (least + most) / 2
             least, most = np.where(is_over(middle), (middle, most), (least, middle))
         return (least + most) / 2
+
+
+def _entries(matrix: Matrix, rows: Array, columns: Array) -> Array:
+    return np.asarray(sp.csr_array(matrix)[rows, columns])
 
 
 def _gradient(model: Model, point: Point) -> Array:

@@ -12,6 +12,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._core.model.reindexing import reindexed
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.terms import DirectTerm, GeneralTerm
+from cvxpar._core.model.units import probe_direction
 
 
 def lifted(model: Model) -> Model:
@@ -25,17 +26,38 @@ def lifted(model: Model) -> Model:
     wide = reindexed(model, old, np.zeros(start), sum(term.offset.size for term in general))
     terms = []
     links = []
+    lower = wide.lower.copy()
+    upper = wide.upper.copy()
     for term in general:
         column = np.arange(start, start + term.offset.size)
         one = np.ones(term.offset.size)
         link = sp.csr_array(spread(term.matrix, old, wide.size)) - selection(column, wide.size)
         links.append(LinearRows(canonical(link), term.offset, one > 0))
         terms.append(DirectTerm(term.par, term.weight, column, one, 0 * one, one, wide.size))
+        lower[column], upper[column] = _limits_by_rows(term, model.coupling)
         start += column.size
     direct = [term for term in model.terms if isinstance(term, DirectTerm)]
     new = dict(zip([*direct, *general], [*wide.terms, *terms], strict=True))
     ties = tuple(replace(tie, term=new[tie.term]) for tie in model.ties)
-    return replace(wide, terms=tuple(new.values()), rows=wide.rows.joined(*links), ties=ties)
+    rows = wide.rows.joined(*links)
+    return replace(wide, terms=tuple(new.values()), rows=rows, ties=ties, lower=lower, upper=upper)
+
+
+def _limits_by_rows(term: GeneralTerm, rows: LinearRows) -> tuple[Array, Array]:
+    """Return bounds on the arguments from the inequalities that are on the very same sums."""
+    limits = np.full((2, term.offset.size), np.inf)
+    rows = rows.take(~rows.equal)
+    if len(rows):
+        probe = probe_direction(rows.matrix.shape[1])
+        matrix = canonical(rows.matrix)
+        order = np.lexsort([-rows.offset, matrix @ probe])
+        marks = (matrix @ probe)[order]
+        for limit, sign in zip(limits, (-1, 1)):
+            wanted = sign * canonical(term.matrix)
+            row = order[marks.searchsorted(wanted @ probe).clip(max=order.size - 1)]
+            is_same = np.diff(canonical(wanted - matrix[row]).indptr) == 0
+            limit[is_same] = (sign * term.offset - rows.offset[row])[is_same]
+    return -limits[0], limits[1]
 
 
 def lifted_point(model: Model, v: Array) -> Array:
