@@ -78,6 +78,10 @@ def _improvement_seconds(search: Search) -> float:
     return seconds * (_CLOSING_SHARE if is_closing else _IMPROVEMENT_SHARE)
 
 
+def _block_seconds(search: Search) -> float:
+    return share(_QUICK if has_solver(search) else _THOROUGH)(search)
+
+
 def _nodes(search: Search) -> int:
     return int(NODES * search.run.effort)
 
@@ -190,7 +194,7 @@ _NEIGHBOURHOODS: Step[Search] = Step(
     paces_itself=True,
 )
 _BLOCKS = Step(
-    "search in blocks", block_search, (*structure.BLOCKS, _NO_CONES_MISSED), share(_THOROUGH)
+    "search in blocks", block_search, (*structure.BLOCKS, _NO_CONES_MISSED), _block_seconds
 )
 _SINGLE_MOVES = Step("single moves", local_search, _LAST_RESORT)
 _REDUCED_SURROGATE: Step[Search] = Step(
@@ -201,15 +205,12 @@ _REDUCED_SURROGATE: Step[Search] = Step(
 _SLOW_ANNEALING: Step[Search] = Step(
     "annealing", lambda s: s.kept(Metropolis).slowly(), structure.FEW_LEVELS, paces_itself=True
 )
-# These have run once already, and run again only to use up a time limit.
-_AGAIN = tuple(
-    replace(step, needs=(_TIME_LEFT, *step.needs))
-    for step in (_COARSE_TO_FINE, _SLOW_ANNEALING, _REDUCED_SURROGATE, _BLOCKS, _SINGLE_MOVES)
-)
 
 
-def _in_turns(*steps: Step[Search]) -> Step[Search]:
-    work = partial(take_turns, steps)
+def _in_turns(
+    fresh: tuple[Step[Search], ...], tried: tuple[Step[Search], ...] = ()
+) -> Step[Search]:
+    work = partial(take_turns, fresh, tried)
     return Step("improvement", work, (_NO_PROOF,), _improvement_seconds, paces_itself=True)
 
 
@@ -269,7 +270,10 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step("repair by the solver", lambda s: program(s).repair(), (NO_POINT, _ROWS)),
     _SINGLE_MOVES,
     Step("curvature", prove_by_curvature, structure.CURVED),
-    _in_turns(_KICKS, _NEIGHBOURHOODS, *_AGAIN),
+    _in_turns(
+        (_KICKS, _NEIGHBOURHOODS),
+        (_COARSE_TO_FINE, _SLOW_ANNEALING, _REDUCED_SURROGATE, _BLOCKS, _SINGLE_MOVES),
+    ),
     _LAST_BRANCH_AND_BOUND,
     _THE_PROOF,
 )
@@ -293,7 +297,7 @@ GATED: Route[Search] = Route(
         *_SWITCHES,
         _BRANCH_AND_BOUND,
         _EVERY_POINT,
-        _in_turns(_KICKS),
+        _in_turns((_KICKS,)),
         _LAST_BRANCH_AND_BOUND,
         _THE_PROOF,
     ),

@@ -12,34 +12,45 @@ from cvxpar._run.runner import Subject, take
 from cvxpar._run.steps import Step
 from cvxpar._run.store import is_gain
 
-_TURN = 0.2  # of the time for all of them
-_LEAST_TURN = 0.02  # the same; a step that ends sooner without a gain has no more to give
-_LEAST_WEIGHT = 1 / 8
+_TURN = 0.2  # of the budget, for a step with a weight of 1 or more
+_BRIEF = 0.02  # of its turn: a step that ends sooner without a gain has no more to give
+_LEAST_WEIGHT = 0.25
+_LONGEST = 0.9  # of the time that is left, to which gains may stretch the budget
 
 
-def take_turns(steps: tuple[Step[Any], ...], state: Subject) -> None:
+def take_turns(fresh: tuple[Step[Any], ...], tried: tuple[Step[Any], ...], state: Subject) -> None:
     """Repeat the steps within the run's budget, until the point is proved or all have declined.
 
-    With no budget, each runs once, and counts its own work.
+    A step's weight doubles when it gains, and its turn is then added to the budget. The weight
+    halves when it does not, and starts low if the step has been `tried` and lost to another.
+    With no budget, each fresh step runs once, and counts its own work.
     """
     run = run_of(state)
     store = run.store
-    total = run.budget
-    clock = Clock(total)
-    weights = dict.fromkeys(steps, 1.0)
-    spent = dict.fromkeys(steps, 0.0)
-    while weights and clock.seconds_left > _LEAST_TURN * min(total, 1) and not store.is_proved:
+    budget = run.budget
+    if budget == np.inf:
+        for step in fresh:
+            if not store.is_proved:
+                take(replace(step, budget=partial(_given, budget)), state)
+        return
+    clock = Clock(budget)
+    longest = max(budget, _LONGEST * run.seconds_left)
+    weights = dict.fromkeys(fresh, 1.0)
+    weights |= {each: 1.0 if store.source.endswith(each.name) else _LEAST_WEIGHT for each in tried}
+    spent = dict.fromkeys(weights, 0.0)
+    while weights and clock.seconds_left > _BRIEF * budget and not store.is_proved:
         step = min(weights, key=lambda each: spent[each] / weights[each])
-        seconds = min(_TURN * total, clock.seconds_left)
-        value = store.value
+        seconds = min(_TURN * budget * min(weights[step], 1), clock.seconds_left)
+        before = store.value
         turn = Clock()
         take(replace(step, budget=partial(_given, seconds)), state)
         spent[step] += turn.elapsed
-        has_gained = is_gain(value, store.value)
-        weights[step] = (
-            max(2 * weights[step], 1) if has_gained else max(weights[step] / 2, _LEAST_WEIGHT)
-        )
-        if total == np.inf or not (has_gained or turn.elapsed > _LEAST_TURN * seconds):
+        if is_gain(before, store.value):
+            weights[step] = max(2 * weights[step], 1)
+            clock.limit = min(clock.limit + turn.elapsed, longest)
+        elif turn.elapsed > _BRIEF * seconds:
+            weights[step] = max(weights[step] / 2, _LEAST_WEIGHT)
+        else:
             del weights[step]
 
 

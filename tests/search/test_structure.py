@@ -210,7 +210,7 @@ def test_neighbourhoods_improve_on_the_start_and_repeat_with_the_seed(steps):
     weights = rng.integers(1, 100, (4, 60))
     value, rules = weights.mean(0) + 50 * rng.random(60), [weights @ x <= weights.sum(1) // 2]
     problem = cp.Problem(cp.Maximize(value @ x - SWITCH(x)), rules)
-    steps("row repair", "neighbourhoods")
+    steps("row repair", "improvement")
     first, second = (cvxpar.quantize(problem, warm_start=False, seed=3) for _ in range(2))
     assert_array_equal(first[x], second[x])
     steps("row repair")

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import column_maxima
+from cvxpar._core.model.curves import Curve
 from cvxpar._core.model.feasibility import cone_violations, row_violations
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum
@@ -34,7 +35,8 @@ from cvxpar._search.exact.branch_and_bound import (
 )
 from cvxpar._search.exact.narrowing import Narrowing
 from cvxpar._search.shared.level_table import UNBOUNDED_INDEX, LevelTable, within
-from cvxpar._solvers.backends.backend import Backend
+from cvxpar._solvers.backends.backend import Backend, default_backend
+from cvxpar._solvers.witnesses.minimum import proved_minimum
 
 _LEAK = 1e-6  # a relative violation that a solver's tolerance on a well-scaled row cannot explain
 _GUESSES = (30.0, 3000.0)  # steps within which to look for a point, when nothing bounds an entry
@@ -86,17 +88,24 @@ class GuardedTree(ABC):
     def _is_trusted(self) -> bool:
         """Say whether the solver's bound counts.
 
-        On curved cones, it counts only if the relaxation `is_solved`.
+        On curved cones, it counts only if the relaxation `is_solved`. Our own method takes powers
+        and logarithms without their cones, so for those the conic solver must show that.
         """
-        if self._is_root_solved or not has_curved_cones(self.model):
+        has_curves = _has_curves(self.model)
+        if (self._is_root_solved and not has_curves) or not has_curved_cones(self.model):
             return True
-        if self._narrowing is None:
+        if self._narrowing is None and not (has_curves and self._is_root_solved):
             return False
         try:
-            envelope = self._narrowing.narrowed(self.table)[0].envelope()
+            model = self.narrowing.narrowed(self.table)[0] if self._narrowing else self.model
+            envelope = model.envelope()
             if envelope is None:
                 return False
-            root, bound = solve_with_bound(self.run.inner(envelope))
+            if has_curves:
+                backend = default_backend(self.run)
+                root, bound = proved_minimum(envelope, backend, self.run.options.tol)
+            else:
+                root, bound = solve_with_bound(self.run.inner(envelope))
         except NoOptimum as verdict:
             return verdict.status == "infeasible"
         except (cp.SolverError, Stop):
@@ -273,6 +282,11 @@ class GuardedTree(ABC):
             if blame.any():
                 return blame
         return np.zeros(table.size)
+
+
+def _has_curves(model: Model) -> bool:
+    blocks = model.composite.blocks if model.composite else ()
+    return any(isinstance(block.function, Curve) for block in blocks)
 
 
 def _weights(matrix: Matrix, table: LevelTable) -> Array:

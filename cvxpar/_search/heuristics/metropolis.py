@@ -71,7 +71,7 @@ class Metropolis:
 
     def slowly(self) -> None:
         """Anneal for the whole of the step's budget."""
-        self._anneal(np.inf if self._search.run.budget < np.inf else _SWEEPS)
+        self._anneal(np.inf)
 
     def _anneal(self, sweeps: float) -> None:
         search = self._search

@@ -75,6 +75,12 @@ class Sweeps:
         seconds = self.search.run.budget
         if self.best is None or self.best.widest <= _NARROW or seconds < self._seconds:
             raise Declined("there is no narrow sweep that it can afford to widen")
+        if (
+            self.best.value == np.inf
+            and self.search.store.incumbent is not None
+            and len(self.best.links) <= 2
+        ):
+            raise Declined("it is hardly a chain, and the narrow sweep found no point")
         self.best.run(self.best.widest, Clock(seconds))
         self.search.run.end_round()
 
