@@ -131,8 +131,9 @@ _NO_ROUNDING = (
     structure.NO_SWITCHES,
     Need(lambda s: not _is_small_and_linear(s), "HiGHS is quicker on a small linear model"),
 )
-_NO_CONES_MISSED = Need(
-    lambda s: not (s.model.cones and has_solver(s)), "the solver sees cones that it would not"
+_NO_LIMITS_MISSED = Need(
+    lambda s: not (structure.has_many_limits(s) and has_solver(s)),
+    "the solver sees constraints that it would not",
 )
 _LAST_RESORT = (
     Need(lambda s: not has_solver(s), "a solver takes the model"),
@@ -194,7 +195,7 @@ _NEIGHBOURHOODS: Step[Search] = Step(
     paces_itself=True,
 )
 _BLOCKS = Step(
-    "search in blocks", block_search, (*structure.BLOCKS, _NO_CONES_MISSED), _block_seconds
+    "search in blocks", block_search, (*structure.BLOCKS, _NO_LIMITS_MISSED), _block_seconds
 )
 _SINGLE_MOVES = Step("single moves", local_search, _LAST_RESORT)
 _REDUCED_SURROGATE: Step[Search] = Step(

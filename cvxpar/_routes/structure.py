@@ -10,7 +10,7 @@ from cvxpar._core.model.model import Model
 from cvxpar._run.steps import Need
 from cvxpar._search.exact.integer_program import IntegerProgram
 from cvxpar._search.exact.sphere_decoding import is_one_norm, is_quadratic
-from cvxpar._search.heuristics.block import MAX_FREE
+from cvxpar._search.heuristics.block import MAX_FREE, MAX_LIMITS
 from cvxpar._search.heuristics.coarsening import Sequences
 from cvxpar._search.heuristics.metropolis import MAX_DENSE
 from cvxpar._search.heuristics.sweep import Sweeps
@@ -52,6 +52,11 @@ def has_switches(search: Search) -> bool:
 def has_sequences(search: Search) -> bool:
     """Say whether the constraints limit the changes along a long sequence of discrete entries."""
     return is_constrained(search) and search.kept(Sequences).place.size > 0
+
+
+def has_many_limits(search: Search) -> bool:
+    """Say whether a block would leave out most of the inequalities, or any cone."""
+    return bool(search.model.cones or np.sum(~search.model.coupling.equal) > 2 * MAX_LIMITS)
 
 
 def is_dense_fit(search: Search) -> bool:

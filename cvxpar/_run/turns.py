@@ -12,7 +12,7 @@ from cvxpar._run.runner import Subject, take
 from cvxpar._run.steps import Step
 from cvxpar._run.store import is_gain
 
-_TURN = 0.2  # of the budget, for a step with a weight of 1 or more
+_TURN = 0.2  # of the budget
 _BRIEF = 0.02  # of its turn: a step that ends sooner without a gain has no more to give
 _LEAST_WEIGHT = 0.25
 _LONGEST = 0.9  # of the time that is left, to which gains may stretch the budget
@@ -22,7 +22,7 @@ def take_turns(fresh: tuple[Step[Any], ...], tried: tuple[Step[Any], ...], state
     """Repeat the steps within the run's budget, until the point is proved or all have declined.
 
     A step's weight doubles when it gains, and its turn is then added to the budget. The weight
-    halves when it does not, and starts low if the step has been `tried` and lost to another.
+    halves when it does not. A step that has been `tried`, and lost to another, has had a turn.
     With no budget, each fresh step runs once, and counts its own work.
     """
     run = run_of(state)
@@ -35,12 +35,12 @@ def take_turns(fresh: tuple[Step[Any], ...], tried: tuple[Step[Any], ...], state
         return
     clock = Clock(budget)
     longest = max(budget, _LONGEST * run.seconds_left)
-    weights = dict.fromkeys(fresh, 1.0)
-    weights |= {each: 1.0 if store.source.endswith(each.name) else _LEAST_WEIGHT for each in tried}
+    weights = dict.fromkeys((*fresh, *tried), 1.0)
     spent = dict.fromkeys(weights, 0.0)
+    spent |= {each: _TURN * budget for each in tried if not store.source.endswith(each.name)}
     while weights and clock.seconds_left > _BRIEF * budget and not store.is_proved:
         step = min(weights, key=lambda each: spent[each] / weights[each])
-        seconds = min(_TURN * budget * min(weights[step], 1), clock.seconds_left)
+        seconds = min(_TURN * budget, clock.seconds_left)
         before = store.value
         turn = Clock()
         take(replace(step, budget=partial(_given, seconds)), state)

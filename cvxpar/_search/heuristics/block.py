@@ -17,7 +17,7 @@ from cvxpar._search.shared.level_table import LevelTable
 from cvxpar._search.shared.quadratics import Elimination, parabola
 
 MAX_FREE = 1000  # continuous entries that follow the block; any more stay where they are
-_MAX_LIMITS = 40  # the tightest inequalities; the search judges its points against them all
+MAX_LIMITS = 40  # the tightest inequalities; the search judges its points against them all
 _RADIUS = 16  # levels either side of the start that the beam may choose
 _EQUALITY_PENALTY = 1e4  # times the loss's curvature, so that it outweighs any rounding
 _FLAT_COST = 1e-9  # what is left of a cost that is a parabola, once that is taken out
@@ -74,7 +74,7 @@ class Block:
         with np.errstate(over="ignore"):  # a row that the block cannot move has infinite slack
             slack = slack / norms
         kept = np.flatnonzero(np.isfinite(slack))
-        kept = kept[np.argsort(slack[kept])[:_MAX_LIMITS]]
+        kept = kept[np.argsort(slack[kept])[:MAX_LIMITS]]
         return limits[kept] / norms[kept, None], slack[kept]
 
     @property

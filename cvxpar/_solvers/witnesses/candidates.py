@@ -85,12 +85,17 @@ def _crossovers(
 ) -> Iterator[Candidate]:
     at = method.iterate
     layout = at.layout
-    errors = []
+    errors: list[Array] = []
     rays_left = _MAX_RAYS
     early = _EARLY * at.is_quadratic
     for _ in range(_MAX_STEPS):
         clock.check()
-        method.step()
+        try:
+            method.step()
+        except np.linalg.LinAlgError:
+            if errors and at.gap < _READY * at.objective_size:  # the last iterate may do
+                yield _candidate(model, method.crossover(), at.point()[1])
+            raise
         v = model.clip(layout.rows.point(at.z[layout.v]))
         value = model.objective(v)
         residual = np.max(np.abs(at.residual) / layout.unit[layout.a], initial=0)
