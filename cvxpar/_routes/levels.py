@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxpar._routes import structure
-from cvxpar._routes.common import NO_POINT, START, must_prove, share
+from cvxpar._routes import budgets, structure
+from cvxpar._routes.common import NO_POINT, START, must_prove
 from cvxpar._routes.structure import fits_solver, has_solver, program
 from cvxpar._run.steps import Need, Route, Step
 from cvxpar._run.turns import take_turns
@@ -31,55 +31,8 @@ from cvxpar._search.shared.surrogate import build_surrogate
 
 # Nodes of enumeration for a whole call of `quantize`, which take a few seconds.
 NODES = 3_000_000
-# Seconds that settle the easy problems. The solver gets them before the slower heuristics.
-_FIRST_SECONDS = 1.8
-# The least and the most of the time that those may be.
-_FIRST_SHARES = np.array([0.1, 0.9])
-# The share of the time for the solver's rounding, which is only a start for what follows.
-_ROUNDING_SHARE = 0.15
-# The same for solves from coarse to fine, which end of themselves.
-_COARSE_SHARE = 0.8
-# The share of the time for improvement, if the whole problem follows: while its bound is
-# far off, and once that is closing.
-_IMPROVEMENT_SHARE = 0.5
-_CLOSING_SHARE = 0.1
-# Shares of the time that is left: for each step that flips switches, and for the perspective.
-_FLIPS = 0.4
-_PERSPECTIVE = 0.3
-# The same for a quick search, and for a thorough one.
-_QUICK = 0.15
-_THOROUGH = 0.5
 # Nonzeros of a linear program with switches, up to which HiGHS goes first.
 _SMALL_LINEAR = 30_000
-# The share of the time limit that is kept to re-fit and judge the solver's last point.
-_RESERVE = 0.03
-
-
-def _solvers_seconds(search: Search) -> float:
-    """Return the time that a solver may still have. Columns, which share the clock, count nodes."""
-    clock = search.run.clock
-    if search.run.is_column or clock.limit == np.inf:
-        return np.inf
-    return max(clock.seconds_left - _RESERVE * clock.limit, 0)
-
-
-def _first_seconds(search: Search) -> float:
-    """Return the solver's first budget. With no point to improve, the others add little."""
-    wanted = np.inf if search.store.incumbent is None else _FIRST_SECONDS
-    return float(np.clip(wanted, *_solvers_seconds(search) * _FIRST_SHARES))
-
-
-def _improvement_seconds(search: Search) -> float:
-    seconds = _solvers_seconds(search)
-    if not all(need.holds(search) for need in _WHOLE):
-        return seconds
-    assert search.root_bound is not None
-    is_closing = 2 * search.store.bound.value > search.root_bound + search.store.value
-    return seconds * (_CLOSING_SHARE if is_closing else _IMPROVEMENT_SHARE)
-
-
-def _block_seconds(search: Search) -> float:
-    return share(_QUICK if has_solver(search) else _THOROUGH)(search)
 
 
 def _nodes(search: Search) -> int:
@@ -126,10 +79,13 @@ _POOR_START = (
     *structure.SOLVER,
     Need(lambda s: not program(s).is_linear, "HiGHS rounds a linear model's root itself"),
 )
+_NOT_SMALL_AND_LINEAR = Need(
+    lambda s: not _is_small_and_linear(s), "HiGHS is quicker on a small linear model"
+)
 _NO_ROUNDING = (
     Need(lambda s: not s.has_rounding, "a rounding of the root is feasible"),
     structure.NO_SWITCHES,
-    Need(lambda s: not _is_small_and_linear(s), "HiGHS is quicker on a small linear model"),
+    _NOT_SMALL_AND_LINEAR,
 )
 _NO_LIMITS_MISSED = Need(
     lambda s: not (structure.has_many_limits(s) and has_solver(s)),
@@ -140,25 +96,21 @@ _LAST_RESORT = (
     Need(_needs_single_moves, "the blocks have made these moves"),
 )
 _NO_PROOF = Need(lambda s: not must_prove(s), "the proof takes the whole problem")
-_WHOLE = (
-    _NO_PROOF,
-    *structure.SOLVER,
-    Need(lambda s: fits_solver(s, s.table), "the program is too large"),
-)
-_TIME_LEFT = Need(lambda s: 0 < _solvers_seconds(s) < np.inf, "there is no time left to use up")
+_WHOLE = (_NO_PROOF, *structure.WHOLE_PROGRAM)
+_TIME_LEFT = Need(lambda s: 0 < budgets.solver(s) < np.inf, "there is no time left to use up")
 _PROOF = Need(must_prove, 'the method is not "global"')
 
 _START: Step[Any] = Step("start", lambda s: s.offer(s.run.start.v, is_fitted=True), (START,))
 _RELAXATION = Step("relaxation", root.solve_root)
 _BRANCH_AND_BOUND = Step(
-    "branch and bound", _branch_and_bound, _WHOLE, _first_seconds, paces_itself=True
+    "branch and bound", _branch_and_bound, _WHOLE, budgets.first_tree, paces_itself=True
 )
 _EVERY_POINT = Step("every point", try_every_point, (structure.NOT_DENSE_FIT, structure.FEW_POINTS))
 _LAST_BRANCH_AND_BOUND = Step(
     "last branch and bound",
     _branch_and_bound,
     (*_WHOLE, _TIME_LEFT),
-    _solvers_seconds,
+    budgets.solver,
     paces_itself=True,
 )
 _THE_PROOF: Step[Search] = Step("proof", lambda s: program(s).solve_whole(), (_PROOF,))
@@ -168,22 +120,22 @@ _COARSE_TO_FINE: Step[Search] = Step(
     "coarse to fine",
     lambda s: s.kept(Sequences).search(),
     (Need(structure.has_sequences, "no long sequence has its changes limited"), *structure.SOLVER),
-    lambda s: _COARSE_SHARE * _solvers_seconds(s),
+    budgets.coarse_to_fine,
     paces_itself=True,
 )
 _WORTH_FLIPS = (
     structure.SWITCHES,
     _NO_SEQUENCES,
-    Need(lambda s: not _is_small_and_linear(s), "HiGHS is quicker on a small linear model"),
+    _NOT_SMALL_AND_LINEAR,
 )
 _KEEP_THE_LARGEST: Step[Search] = Step(
-    "keep the largest", lambda s: s.kept(Flips).keep_the_largest(), _WORTH_FLIPS, share(_FLIPS)
+    "keep the largest", lambda s: s.kept(Flips).keep_the_largest(), _WORTH_FLIPS, budgets.flips
 )
 _SWITCHES: tuple[Step[Search], ...] = (
     _KEEP_THE_LARGEST,
-    Step("perspective", tighten_root, (structure.SWITCHES, _CURVED), share(_PERSPECTIVE)),
+    Step("perspective", tighten_root, (structure.SWITCHES, _CURVED), budgets.perspective),
     replace(_KEEP_THE_LARGEST, needs=(*_WORTH_FLIPS, _NEW_ROOT)),
-    Step("swaps", lambda s: s.kept(Flips).descend(), _WORTH_FLIPS, share(_FLIPS)),
+    Step("swaps", lambda s: s.kept(Flips).descend(), _WORTH_FLIPS, budgets.flips),
 )
 _KICKS: Step[Search] = Step(
     "random swaps", lambda s: s.kept(Flips).kick(), (structure.SWITCHES, _NO_SEQUENCES)
@@ -195,7 +147,7 @@ _NEIGHBOURHOODS: Step[Search] = Step(
     paces_itself=True,
 )
 _BLOCKS = Step(
-    "search in blocks", block_search, (*structure.BLOCKS, _NO_LIMITS_MISSED), _block_seconds
+    "search in blocks", block_search, (*structure.BLOCKS, _NO_LIMITS_MISSED), budgets.blocks
 )
 _SINGLE_MOVES = Step("single moves", local_search, _LAST_RESORT)
 _REDUCED_SURROGATE: Step[Search] = Step(
@@ -212,7 +164,14 @@ def _in_turns(
     fresh: tuple[Step[Search], ...], tried: tuple[Step[Search], ...] = ()
 ) -> Step[Search]:
     work = partial(take_turns, fresh, tried)
-    return Step("improvement", work, (_NO_PROOF,), _improvement_seconds, paces_itself=True)
+    return Step(
+        "improvement",
+        work,
+        (_NO_PROOF,),
+        budgets.improvement,
+        paces_itself=True,
+        afterwards=_check_time,
+    )
 
 
 _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
@@ -220,12 +179,12 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step("row repair", repair, (NO_POINT, _DISCRETE_ROWS)),
     *_SWITCHES,
     Step("sum-up rounding", sum_up_rounding, (structure.STATES, structure.NO_SWITCHES)),
-    Step("rounding from inside", round_from_inside, _NO_ROUNDING, share(_THOROUGH)),
+    Step("rounding from inside", round_from_inside, _NO_ROUNDING, budgets.thorough),
     Step(
         "annealing",
         lambda s: s.kept(Metropolis).briefly(),
         structure.FEW_LEVELS,
-        share(_QUICK),
+        budgets.quick,
         paces_itself=True,
         afterwards=_check_time,
     ),
@@ -233,7 +192,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         "narrow sweep",
         lambda s: s.kept(Sweeps).narrow(),
         structure.CHAIN,
-        share(_THOROUGH),
+        budgets.thorough,
         paces_itself=True,
         afterwards=_check_time,
     ),
@@ -253,7 +212,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         "rounding by the solver",
         round_by_solver,
         _POOR_START,
-        lambda s: _ROUNDING_SHARE * _solvers_seconds(s),
+        budgets.rounding,
         paces_itself=True,
     ),
     _COARSE_TO_FINE,
@@ -262,7 +221,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
         "wide sweep",
         lambda s: s.kept(Sweeps).wide(),
         structure.CHAIN,
-        share(_THOROUGH),
+        budgets.thorough,
         paces_itself=True,
         afterwards=_check_time,
     ),

@@ -183,3 +183,4 @@ SOLVER = (
     Need(lambda s: not _needs_many_tangents(s), "the loss needs too many tangents"),
     Need(lambda s: program(s).solver, "no installed solver takes its atoms"),
 )
+WHOLE_PROGRAM = (*SOLVER, Need(lambda s: fits_solver(s, s.table), "the program is too large"))
