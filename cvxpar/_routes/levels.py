@@ -164,14 +164,7 @@ def _in_turns(
     fresh: tuple[Step[Search], ...], tried: tuple[Step[Search], ...] = ()
 ) -> Step[Search]:
     work = partial(take_turns, fresh, tried)
-    return Step(
-        "improvement",
-        work,
-        (_NO_PROOF,),
-        budgets.improvement,
-        paces_itself=True,
-        afterwards=_check_time,
-    )
+    return Step("improvement", work, (_NO_PROOF,), budgets.improvement, paces_itself=True)
 
 
 _AFTER_THE_ROOT: tuple[Step[Search], ...] = (

@@ -12,18 +12,30 @@ from cvxpar._run.runner import ask
 from cvxpar._run.steps import Goal
 from cvxpar._run.subproblems import solve_to_guide
 from cvxpar._search.exact.branch_and_bound import is_solved
+from cvxpar._search.shared.epigraphs import Epigraphs
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.lifting import lifted, lifted_point, rounded_entries
 
 
 def open_search(run: Run) -> Search:
-    """Give each general PAR argument an entry of its own, and offer the start."""
-    model = run.model
-    equivalent = run.derive(Derived(lifted(model), Relation.EQUIVALENT))
+    """Give each general PAR argument an entry of its own, fold epigraphs, and offer the start."""
+    model = lifted(run.model)
+    start = lifted_point(run.model, run.start.v if run.start else run.model.centre)
+    is_lifted = model.size > run.model.size
+    derived = Derived(model, Relation.EQUIVALENT)
+    if not is_lifted and (epigraphs := Epigraphs.of(model)):
+        start = start[epigraphs.is_kept]
+        derived = Derived(
+            epigraphs.model,
+            Relation.EQUIVALENT,
+            has_own_rows=True,
+            restore=lambda v: run.store.offer(Point(epigraphs.unfolded(v))),
+        )
+    equivalent = run.derive(derived)
     with verdicts_to(equivalent.store):
         search = Search(equivalent)
-    if run.start or search.model.size == model.size:
-        search.offer(lifted_point(model, run.start.v if run.start else model.centre))
+    if run.start or not is_lifted:
+        search.offer(start)
     return search
 
 
