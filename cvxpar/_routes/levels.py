@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvxpar._routes import budgets, structure
-from cvxpar._routes.common import NO_POINT, START, must_prove
+from cvxpar._routes.common import NO_POINT, START, TIME_LIMIT, must_prove
 from cvxpar._routes.structure import fits_solver, has_solver, program
 from cvxpar._run.steps import Need, Route, Step
 from cvxpar._run.turns import take_turns
@@ -116,10 +116,21 @@ _LAST_BRANCH_AND_BOUND = Step(
 _THE_PROOF: Step[Search] = Step("proof", lambda s: program(s).solve_whole(), (_PROOF,))
 
 _NO_SEQUENCES = Need(lambda s: not structure.has_sequences(s), "the switches limit changes")
+_SEQUENCES = (
+    Need(structure.has_sequences, "no long sequence has its changes limited"),
+    *structure.SOLVER,
+)
+_NO_CHANGES: Step[Search] = Step(
+    "constant sequences",
+    lambda s: s.kept(Sequences).hold_constant(),
+    (NO_POINT, TIME_LIMIT, *_SEQUENCES),
+    budgets.thorough,
+    paces_itself=True,
+)
 _COARSE_TO_FINE: Step[Search] = Step(
     "coarse to fine",
     lambda s: s.kept(Sequences).search(),
-    (Need(structure.has_sequences, "no long sequence has its changes limited"), *structure.SOLVER),
+    _SEQUENCES,
     budgets.coarse_to_fine,
     paces_itself=True,
 )
@@ -172,6 +183,7 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step("row repair", repair, (NO_POINT, _DISCRETE_ROWS)),
     *_SWITCHES,
     Step("sum-up rounding", sum_up_rounding, (structure.STATES, structure.NO_SWITCHES)),
+    _NO_CHANGES,
     Step("rounding from inside", round_from_inside, _NO_ROUNDING, budgets.thorough),
     Step(
         "annealing",

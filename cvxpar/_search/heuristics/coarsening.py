@@ -62,6 +62,12 @@ class Sequences:
         self._places = float(_PLACES)
         self._seconds = 0.0  # that the last finished solve took
 
+    def hold_constant(self) -> None:
+        """Solve with no change at all, which is often feasible and takes little but presolve."""
+        self._solve(
+            np.zeros(self.place.size, dtype=bool), self._search.table, self._search.run.budget
+        )
+
     def search(self) -> None:
         """Go on from coarse to fine, until the finest solve gains nothing or the budget ends."""
         search = self._search
