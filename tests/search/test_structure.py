@@ -12,30 +12,17 @@ from helpers import all_points, data
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
-from routes import SEARCHES, only_steps
+from routes import SEARCHES
 from scipy.optimize import lsq_linear
 
 import cvxpar
 from cvxpar._core.model.rows import LinearRows
-from cvxpar._routes import levels
 from cvxpar._search.exact.running_sums import RunningSums
 from cvxpar._search.heuristics import sweep
 from cvxpar._search.heuristics.chain_beam import Beam
 
 SWITCH, THREE = cvxpar.nonconvex([0, 1]), cvxpar.nonconvex([-1, 0, 1])
 SEEDS = st.integers(0, 10**6)
-
-
-@pytest.fixture
-def steps(monkeypatch):
-    """Leave the search with the named steps alone, however often it is called."""
-    every = levels.SEARCH
-
-    def choose(*names):
-        monkeypatch.setattr(levels, "SEARCH", every)
-        only_steps(monkeypatch, *names)
-
-    return choose
 
 
 def subset_problem(seed, is_boolean):
