@@ -57,8 +57,8 @@ def _by_method(model: Model, options: Options) -> Route[Any]:
             return _by_admm(model, options)
         case "pg" | "apg":
             return nonconvex.gradient(model, accelerated=options.method == "apg")
-        case "global" if not _needs_segments(model):
-            return convex.CONIC if model.is_convex and not model.has_integers else nonconvex.GLOBAL
+        case "global" if not (_needs_segments(model) or (model.is_convex and model.has_integers)):
+            return convex.CONIC if model.is_convex else nonconvex.GLOBAL
     is_finite = not model.ties and all(map(is_on_levels, model.terms))
     return _on_levels(model) if is_finite else segments.SEGMENTS
 

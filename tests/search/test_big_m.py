@@ -241,7 +241,7 @@ def test_stocks_reach_the_solver_as_variables(monkeypatch):
     for t in range(1, 31):
         best.append(min(best[s] + 150 + np.arange(t - s) @ demand[s:t] for s in range(t)))
     assert result.status == "optimal" and result.value == pytest.approx(best[-1])
-    assert forms[0].A.nnz < 30 * 31 / 2
+    assert forms[-1].A.nnz < 30 * 31 / 2
 
 
 def test_a_row_of_large_terms_keeps_its_remainder_beside_an_uneven_row():

@@ -62,10 +62,6 @@ def spelled(spelling, Q, mean, fee):
     return cp.Problem(cp.Minimize(cost + extra), rules)
 
 
-def bound_after(step, result):
-    return max(item.lower_bound for item in result.trace if item.step.endswith(step))
-
-
 @pytest.mark.slow
 @settings(max_examples=15)
 @given(SEEDS, st.sampled_from(["booleans", "off", "fees", "l0", "both sides"]))
@@ -146,3 +142,12 @@ def test_rounding_alone_opens_the_wrong_sites(monkeypatch):
     without_a_solver(monkeypatch)
     problem, optimum = warehouses(0, "booleans")
     assert cvxpar.quantize(problem).value > 1.05 * optimum
+
+
+def test_solve_searches_the_users_own_booleans_before_its_proof():
+    rng = np.random.default_rng(0)
+    Q, mean = covariance(rng, 5), rng.uniform(0.5, 2, 5)
+    result = cvxpar.solve(spelled("booleans", Q, mean, 0.1))
+    assert result.method == "global" and result.status == "optimal"
+    assert result.value == pytest.approx(least_over_signs(Q, mean, 0.1, [1]), abs=1e-6)
+    assert "keep the largest" in [item.step for item in result.trace]
