@@ -7,12 +7,11 @@ Each heuristic is switched off in turn, on the kind of problem that it is there 
 
 import sys
 import warnings
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import cache, partial
 from unittest import mock
 
 import cvxpy as cp
+import family_models
 import field
 import field_cases
 import lattices
@@ -22,7 +21,7 @@ import segment_models
 from common import least_squares, print_table
 
 import cvxpar
-from cvxpar._routes import levels, nonconvex, segments
+from cvxpar._run import runner
 from cvxpar._search.heuristics.columns.rounding import FEEDBACK
 from cvxpar._search.shared.beam import factor_in_order
 
@@ -54,6 +53,28 @@ def case(call, *shape, **keywords):
 
 def from_the_field(name, seconds=None):
     return lambda seed: field.ours(getattr(field_cases, name), seed, seconds)[0]
+
+
+def from_a_family(name, spelling, seconds=None):
+    def cost(seed):
+        problem = getattr(family_models, name)(np.random.default_rng(seed))[spelling]
+        return cvxpar.quantize(problem, time_limit=seconds).value
+
+    return cost
+
+
+def battery(call, seconds, steps=8000):
+    """Minus the earnings of a leaky battery that charges by whole steps."""
+
+    def cost(seed):
+        rng, u = np.random.default_rng(seed), cp.Variable(steps)
+        price = 2 + np.sin(np.arange(steps) / 4) + rng.normal(0, 0.3, steps)
+        charge = cp.Variable(steps + 1, bounds=[0, 6.5])
+        rules = [charge[0] == 3, charge[1:] == 0.995 * charge[:-1] + u]
+        objective = price @ u + 0.1 * cp.sum(cp.pos(u)) + cvxpar.nonconvex([-1, 0, 1])(u)
+        return call(cp.Problem(cp.Minimize(objective), rules), time_limit=seconds).value
+
+    return cost
 
 
 def ambiguities(loss):
@@ -136,6 +157,14 @@ CASES = {
     "control": from_the_field("control"),
     "vehicle": from_the_field("vehicle"),
     "round lots": from_the_field("round_lots"),
+    "buy-in, 1 s": from_a_family("buy_in", "booleans", 1),
+    "subset with a ridge, 2 s": from_a_family("subset", "booleans", 2),
+    "max-cut, 1 s": from_a_family("max_cut", "sparse", 1),
+    "minimax filter, 2 s": from_a_family("minimax_filter", "norm", 2),
+    "epigraph of a filter, 2 s": from_a_family("minimax_filter", "booleans", 2),
+    "few switches, 2 s": from_a_family("few_switches", "booleans", 2),
+    "few switches, 5 s": from_a_family("few_switches", "booleans", 5),
+    "battery, 1.5 s": battery(quantize, 1.5),
     "ADMM, 20 x 200": case(solve, 20, 200, lam=0.05),
     "ADMM, 8 entries": case(solve, 6, 8, par=cvxpar.nonconvex(UNEVEN), lam=0.5),
     "ADMM, 8 entries, absolute loss": case(
@@ -166,17 +195,12 @@ HEURISTICS = {
         "2600 x 2500, 5 s",
     ),
     "descent": ("_search.heuristics.block_search._descended", lambda _, v: v, "sparse"),
-    "annealing": ("_routes.matrices.ANNEALED", FEEDBACK, "layer"),
+    "steered beams": ("_search.exact.surrogate_beams._STEPS", 0, "minimax filter, 2 s"),
+    "epigraphs": ("_search.exact.root.Epigraphs.of", lambda _: None, "epigraph of a filter, 2 s"),
+    "annealing of all columns": ("_routes.matrices.ANNEALED", FEEDBACK, "layer"),
     "beam of all columns": ("_routes.matrices.BEAM", FEEDBACK, "layer, few samples"),
     "runners-up": ("_search.heuristics.starts._FEW_ENTRIES", 0, "ADMM, 8 entries"),
 }
-# The tables that hold the steps below.
-ROUTES = [
-    (levels, "SEARCH"),
-    (levels, "INTEGER_MODEL"),
-    (segments, "SEGMENTS"),
-    (nonconvex, "AUTOMATIC"),
-]
 # step: the case. The steps that are not listed give bounds.
 STEPS = {
     "supports": "risk score, 3 s",
@@ -198,6 +222,12 @@ STEPS = {
     "repair by the solver": "lot sizing, 3-norm, no SCIP",
     "single moves": "soft maximum, 3-norm limit",
     "neighbourhoods": "round lots",
+    "perspective": "buy-in, 1 s",
+    "random swaps": "subset with a ridge, 2 s",
+    "annealing": "max-cut, 1 s",
+    "constant sequences": "few switches, 2 s",
+    "coarse to fine": "few switches, 5 s",
+    "rounding from inside": "battery, 1.5 s",
     "last branch and bound": "round lots, 10 s",
 }
 
@@ -207,14 +237,20 @@ def values(name):
     return np.array([CASES[name](seed) for seed in range(seeds)])
 
 
-@contextmanager
 def without_step(name):
-    with ExitStack() as patches:
-        for module, table in ROUTES:
-            route = getattr(module, table)
-            steps = tuple(step for step in route.steps if step.name != name)
-            patches.enter_context(mock.patch.object(module, table, replace(route, steps=steps)))
-        yield
+    """A context in which every step of this name declines, in any route."""
+    real = runner._attempt
+
+    def attempt(step, *rest):
+        return (None, "declined: it is switched off") if step.name == name else real(step, *rest)
+
+    return mock.patch.object(runner, "_attempt", attempt)
+
+
+def worsening(before, after):
+    """The ratio of two costs, or the other way round for earnings, so that above 1 is worse."""
+    with np.errstate(divide="ignore"):
+        return np.where(before > 0, after / before, np.abs(before / np.minimum(after, 0)))
 
 
 def switched_off(name):
@@ -232,6 +268,6 @@ if __name__ == "__main__":
         patch, problem = switched_off(name)
         with patch:
             without = values(problem)
-        ratios = without / baseline(problem)
+        ratios = worsening(baseline(problem), without)
         rows.append([name, problem, f"{np.exp(np.log(ratios).mean()):.2f}", f"{ratios.max():.2f}"])
     print_table(["heuristic", "problem", "geometric mean", "worst"], rows)

@@ -53,13 +53,14 @@ def test_mixed_draws_whose_optimum_is_hard_to_prove(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
-    [7119, 8250, 9162, 4402, 9699],
+    [7119, 8250, 9162, 4402, 9699, 20185],
     ids=[
         "abs gate",
         "norm gate",
         "on segments",
         "through a helper",
         "either-or slack at the centre",
+        "a shut gate beside an equality",
     ],
 )
 def test_mixed_draws_whose_gates_must_be_exactly_shut(seed):

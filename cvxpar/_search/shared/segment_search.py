@@ -18,6 +18,7 @@ from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.segment_table import segment_table
+from cvxpar._core.model.shut_gates import implied_by_gates
 from cvxpar._core.model.terms import DirectTerm, Term
 from cvxpar._proof.bound import gap_scale
 from cvxpar._proof.derived import restriction
@@ -192,11 +193,17 @@ class SegmentSearch(State):
                 face.check_box()
                 on_face = self.run.derive(restriction(face), traced=False)
                 v = refitted(on_face, np.zeros(model.size, dtype=bool), v).v
-                return onto_rows(face, v) if model.size > self.given.size else v
+                return _onto_rows_behind_gates(face, v) if model.size > self.given.size else v
         except NoOptimum as verdict:
             if verdict.status == "unbounded":
                 raise
         return None
+
+
+def _onto_rows_behind_gates(model: Model, v: Array) -> Array:
+    """Remove the rows' leftover error without moving what a shut gate holds at 0."""
+    _, lower, upper, _ = implied_by_gates(model, *model.box)
+    return onto_rows(model.variant(lower=lower, upper=upper), v)
 
 
 def is_on_levels(term: Term) -> bool:
