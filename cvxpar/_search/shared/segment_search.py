@@ -14,6 +14,7 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, selection
 from cvxpar._core.base.precision import SAME_NUMBER, TIGHT_GAP
 from cvxpar._core.model.feasibility import score
+from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
 from cvxpar._core.model.rows import LinearRows
