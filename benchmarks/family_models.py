@@ -143,5 +143,25 @@ def few_switches(rng, steps=900, most=4):
     }
 
 
+def switched_plant(rng, steps=400, most=16):
+    """A first-order plant follows a noisy wave, with three levels of input and few changes."""
+    wave = (
+        1 + 0.8 * np.sin(np.linspace(0, 14, steps) + rng.uniform(0, 6)) + rng.normal(0, 0.2, steps)
+    )
+    x, change = cp.Variable(steps + 1), cp.Variable(steps - 1, boolean=True)
+    u, whole = cp.Variable(steps), cp.Variable(steps, integer=True, bounds=[0, 2])
+    error = cp.sum_squares(x[1:] - wave)
+
+    def plant(u):
+        return [x[0] == 0, x[1:] == 0.85 * x[:-1] + 0.15 * u]
+
+    count = cvxpar.l0()(cp.diff(u)) <= most
+    gates = [cp.abs(cp.diff(whole)) <= 2 * change, cp.sum(change) <= most]
+    return {
+        "l0": minimum(error + cvxpar.allowed([0, 1, 2])(u), [*plant(u), count]),
+        "booleans": minimum(error, plant(whole) + gates),
+    }
+
+
 FAMILIES = [buy_in, long_short, subset, warehouses, quadratic_facilities, max_cut]
-FAMILIES += [minimax_filter, few_switches]
+FAMILIES += [minimax_filter, few_switches, switched_plant]

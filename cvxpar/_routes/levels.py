@@ -18,13 +18,14 @@ from cvxpar._search.exact.perspective import tighten_root
 from cvxpar._search.exact.sphere_decoding import is_quadratic
 from cvxpar._search.exact.surrogate_beams import SurrogateBeams
 from cvxpar._search.heuristics.block_search import block_search, round_with_feedback
-from cvxpar._search.heuristics.coarsening import Sequences
+from cvxpar._search.heuristics.coarsening import Coarsening
 from cvxpar._search.heuristics.flips import Flips
 from cvxpar._search.heuristics.local_search import local_search
 from cvxpar._search.heuristics.metropolis import Metropolis
 from cvxpar._search.heuristics.neighbourhoods import Neighbourhoods, round_by_solver
 from cvxpar._search.heuristics.repair import repair
 from cvxpar._search.heuristics.roundings import round_from_inside, sum_up_rounding
+from cvxpar._search.heuristics.runs import round_in_runs
 from cvxpar._search.heuristics.sweep import Sweeps
 from cvxpar._search.shared.level_search import Part, Search
 from cvxpar._search.shared.surrogate import build_surrogate
@@ -116,20 +117,18 @@ _LAST_BRANCH_AND_BOUND = Step(
 _THE_PROOF: Step[Search] = Step("proof", lambda s: program(s).solve_whole(), (_PROOF,))
 
 _NO_SEQUENCES = Need(lambda s: not structure.has_sequences(s), "the switches limit changes")
-_SEQUENCES = (
-    Need(structure.has_sequences, "no long sequence has its changes limited"),
-    *structure.SOLVER,
-)
+_LIMITED_CHANGES = Need(structure.has_sequences, "no long sequence has its changes limited")
+_SEQUENCES = (_LIMITED_CHANGES, *structure.SOLVER)
 _NO_CHANGES: Step[Search] = Step(
     "constant sequences",
-    lambda s: s.kept(Sequences).hold_constant(),
+    lambda s: s.kept(Coarsening).hold_constant(),
     (NO_POINT, TIME_LIMIT, *_SEQUENCES),
     budgets.thorough,
     paces_itself=True,
 )
 _COARSE_TO_FINE: Step[Search] = Step(
     "coarse to fine",
-    lambda s: s.kept(Sequences).search(),
+    lambda s: s.kept(Coarsening).search(),
     _SEQUENCES,
     budgets.coarse_to_fine,
     paces_itself=True,
@@ -180,9 +179,10 @@ def _in_turns(
 
 _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     Step("surrogate", build_surrogate, (_NOT_SMOOTH,)),
-    Step("row repair", repair, (NO_POINT, _DISCRETE_ROWS)),
+    Step("row repair", repair, (NO_POINT, _DISCRETE_ROWS), budgets.quick),
     *_SWITCHES,
     Step("sum-up rounding", sum_up_rounding, (structure.STATES, structure.NO_SWITCHES)),
+    Step("rounding in runs", round_in_runs, (_LIMITED_CHANGES,), budgets.thorough),
     _NO_CHANGES,
     Step("rounding from inside", round_from_inside, _NO_ROUNDING, budgets.thorough),
     Step(

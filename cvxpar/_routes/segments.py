@@ -20,9 +20,8 @@ _MAX_ALWAYS = 200
 _MAX_SEGMENTS = 50_000
 # Entries of a curved model up to which the integer model is always worth its time.
 _FEW_ENTRIES = 200
-# Relative gaps at which a larger curved model is left: without a time limit, and with one.
+# The relative gap at which a larger curved model is left, unless there is a time limit to use.
 _GOOD_ENOUGH = 1e-2
-_GOOD_IN_TIME = 1e-3
 # Convex solves that may go into finding big-Ms, and as many as a proof is worth.
 _SOLVES = 40
 _SOLVES_TO_PROVE = 400
@@ -67,8 +66,7 @@ def _is_worth_integers(search: SegmentSearch) -> bool:
     if _has_many_segments(search):
         return False
     is_slow = search.table.entries.size > _FEW_ENTRIES and _is_curved(search)
-    enough = _GOOD_IN_TIME if has_time_limit(search) else _GOOD_ENOUGH
-    return not (is_slow and search.relative_gap <= enough)
+    return has_time_limit(search) or not (is_slow and search.relative_gap <= _GOOD_ENOUGH)
 
 
 def _is_left_to_supports(search: SegmentSearch) -> bool:

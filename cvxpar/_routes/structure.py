@@ -11,11 +11,11 @@ from cvxpar._run.steps import Need
 from cvxpar._search.exact.integer_program import IntegerProgram
 from cvxpar._search.exact.sphere_decoding import is_one_norm, is_quadratic
 from cvxpar._search.heuristics.block import MAX_FREE, MAX_LIMITS
-from cvxpar._search.heuristics.coarsening import Sequences
 from cvxpar._search.heuristics.metropolis import MAX_DENSE
 from cvxpar._search.heuristics.sweep import Sweeps
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.level_table import LevelTable
+from cvxpar._search.shared.sequences import Sequences
 from cvxpar._search.shared.switches import Switches
 
 # Entries that enumeration may take, since it needs a dense factor of them.

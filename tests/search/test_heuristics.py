@@ -6,8 +6,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from routes import filter_steps
 
 import cvxpar
+from cvxpar._routes import levels
 from cvxpar._search.exact import surrogate_beams
 
 SIDES = cvxpar.nonconvex([-1, 1])
@@ -37,13 +39,13 @@ def test_annealing_finds_a_planted_cut(steps, storage):
 def test_annealing_counts_the_cost_of_uneven_levels(steps):
     steps("annealing")
     rng, x = np.random.default_rng(0), cp.Variable(60)
-    levels, costs, target = np.array([-1, 0, 0.5, 2]), np.array([0.3, 0, 0.6, 0.1]), rng.random(60)
-    par = cvxpar.piecewise([(level, level, 0, cost) for level, cost in zip(levels, costs)])
+    grid, costs, target = np.array([-1, 0, 0.5, 2]), np.array([0.3, 0, 0.6, 0.1]), rng.random(60)
+    par = cvxpar.piecewise([(level, level, 0, cost) for level, cost in zip(grid, costs)])
     loss = cp.sum_squares(x - 2 * target) + 0.4 * cp.sum_squares(cp.diff(x))
     best = np.zeros(4)
     for step, wanted in enumerate(2 * target):  # dynamic programming
-        moves = 0.4 * (levels[:, None] - levels) ** 2 * (step > 0)
-        best = np.min(best + moves, axis=1) + (levels - wanted) ** 2 + costs
+        moves = 0.4 * (grid[:, None] - grid) ** 2 * (step > 0)
+        best = np.min(best + moves, axis=1) + (grid - wanted) ** 2 + costs
     result = cvxpar.quantize(cp.Problem(cp.Minimize(loss + par(x))))
     assert result.value == pytest.approx(best.min(), rel=1e-6)
 
@@ -111,6 +113,23 @@ def test_coarse_solves_place_two_changes_along_a_horizon(steps):
     problem, optimum = two_switches(150)
     steps("coarse to fine")
     assert cvxpar.quantize(problem, warm_start=False).value == pytest.approx(optimum, rel=0.1)
+
+
+@pytest.mark.parametrize("has_booleans", [False, True])
+def test_rounding_in_runs_finds_the_steps_of_a_noisy_signal(monkeypatch, has_booleans):
+    clean = np.repeat([0.0, 2, 1, 2, 0], 30)
+    signal, u = clean + np.random.default_rng(0).normal(0, 0.25, 150), cp.Variable(150)
+    change = cp.Variable(149, boolean=True)
+    rules = [cvxpar.l0()(cp.diff(u)) <= 4]
+    if has_booleans:
+        rules = [cp.abs(cp.diff(u)) <= 2 * change, cp.sum(change) <= 4]
+    for table in ("SEARCH", "INTEGER_MODEL"):
+        filter_steps(monkeypatch, levels, table, {"relaxation", "rounding in runs"}.__contains__)
+    cost = cp.sum_squares(u - signal) + cvxpar.allowed([0, 1, 2])(u)
+    assert (
+        cvxpar.quantize(cp.Problem(cp.Minimize(cost), rules)).value
+        <= np.sum((clean - signal) ** 2) + 1e-9
+    )
 
 
 def test_a_constant_sequence_is_a_first_point(steps):

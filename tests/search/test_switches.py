@@ -117,9 +117,10 @@ def warehouses(seed, spelling):
     cost = np.linalg.norm(rng.random((30, 1, 2)) - rng.random((9, 2)), axis=2)
     fee = rng.uniform(0.5, 1.5, 9)
     share, on = cp.Variable(cost.shape, nonneg=True), cp.Variable(9, boolean=True)
-    load = cp.sum(share, axis=0)
+    load, own = cp.sum(share, axis=0), cp.Variable(9)
     fees, rules = {
         "booleans": (fee @ on, [load <= 30 * on]),
+        "load variable": (fee @ on, [own == load, own <= 30 * on]),
         "each share": (fee @ on, [share <= on[None, :]]),
         "l0": (fee @ cvxpar.l0().elementwise(load), [load <= 30]),
     }[spelling]
@@ -130,7 +131,7 @@ def warehouses(seed, spelling):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spelling", ["booleans", "each share", "l0"])
+@pytest.mark.parametrize("spelling", ["booleans", "load variable", "each share", "l0"])
 def test_flips_choose_the_sites_that_pay_a_fee_on_their_load(monkeypatch, spelling):
     without_a_solver(monkeypatch, *FLIPS)
     for seed in range(3):

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from cvxpar._core.base.band import Band
 from cvxpar._core.model.design import Design
+from cvxpar._solvers.interior.arrow import Arrow, Split
 from cvxpar._solvers.interior.folding import Folded, Folding
 from cvxpar._solvers.interior.ldl import SparseLDL, factor_size
 from cvxpar._solvers.interior.plans import plan_for
@@ -59,6 +60,35 @@ WAYS = {
 def test_each_way_solves_the_system_as_it_is_written(way, pattern, seed):
     rng = np.random.default_rng(seed)
     rows, group = random_system(rng, pattern, has_groups=seed % 2 and "band" not in way)
+    check_system(rng, rows, group, WAYS[way](rows, group))
+
+
+def gated_data(rng, size):
+    """A dense triangle, two gates and a copy of the switch for each entry, and two long rows."""
+    one = sp.eye_array(size)
+    long = rng.normal(size=(1, size))
+    blocks = [[np.triu(rng.normal(size=(size, size))), None, None], [one, -one, None]]
+    blocks += [[one, 2 * one, None], [None, one, -one], [long, None, None], [None, None, long]]
+    mixed = sp.block_array(blocks, format="csr")
+    single = rng.integers(3 * size, size=20)
+    return RowMap(Design(mixed, 3 * size), rng.uniform(0.5, 2, 4 * size + 22), single)
+
+
+@pytest.mark.parametrize("steady", [0, 60])
+def test_an_arrow_factors_only_the_dense_columns(steady):
+    rng = np.random.default_rng(steady)
+    rows = gated_data(rng, 60)
+    split, group = Split(rows, steady), np.full(rows.size, NO_GROUP)
+    assert split.core.size <= 60 and split.border.size
+    check_system(rng, rows, group, Arrow(rows, group, split))
+
+
+def test_dense_data_beside_gates_gets_an_arrow():
+    rows = gated_data(np.random.default_rng(0), 600)
+    assert isinstance(plan_for(rows, np.full(rows.size, NO_GROUP), 600).build(), Arrow)
+
+
+def check_system(rng, rows, group, system):
     groups = group.max() + 1
     hv, da, hs = (10 ** rng.uniform(-2, 2, size) for size in (rows.width, rows.size, groups))
     c = rng.normal(size=rows.size) * (group != NO_GROUP)
@@ -67,7 +97,6 @@ def test_each_way_solves_the_system_as_it_is_written(way, pattern, seed):
     none = np.zeros((rows.width, groups))
     whole = np.block([[np.diag(hv), M.T, none], [M, -np.diag(da), -C], [none.T, -C.T, np.diag(hs)]])
     sides = [rng.normal(size=each.size) for each in (hv, da, hs)]
-    system = WAYS[way](rows, group)
     system.factor(Diagonals(hv, da, hs, c))
     expected = np.linalg.solve(whole, np.concatenate(sides))
     assert_allclose(np.concatenate(system.solve(*sides)), expected, rtol=1e-6, atol=1e-7)

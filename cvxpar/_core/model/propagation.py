@@ -83,13 +83,17 @@ def implied_bounds(rows: LinearRows, lower: Array, upper: Array) -> tuple[Array,
         data, column, row = data[moves], column[moves], row[moves]
         count = np.bincount(row, minlength=len(rows))
         rest = rows.value(np.where(lower < upper, 0, lower))
-        least = np.where(data > 0, lower[column], upper[column])
-        is_full = np.bincount(row, data * least, len(rows)) + rest >= 0
+        least, most = np.where(
+            data > 0, [lower[column], upper[column]], [upper[column], lower[column]]
+        )
+        is_stretched = rows.equal & (np.bincount(row, data * most, len(rows)) + rest <= 0)
+        is_full = is_stretched | (np.bincount(row, data * least, len(rows)) + rest >= 0)
+        extreme = np.where(is_stretched[row], most, least)
         fresh = ~absorbed & (count > 0) & ((count == 1) | is_full)
         at = np.flatnonzero(fresh[row])
         if not at.size:
             break
-        end = np.where(count[row[at]] == 1, -rest[row[at]] / data[at], least[at]) + 0.0
+        end = np.where(count[row[at]] == 1, -rest[row[at]] / data[at], extreme[at]) + 0.0
         low = lower.copy()
         high = upper.copy()
         equal = rows.equal[row[at]]

@@ -33,4 +33,5 @@ def prove_by_curvature(search: Search) -> None:
 
     every = steps_and_costs(int(table.gaps.max()))
     check = CurvatureCheck(loss, partial(table_minima, *every), root)
-    search.store.prove(tuned_bound(check, *steps_and_costs(_TUNING_RADIUS), search.store.value))
+    nearby = steps_and_costs(_TUNING_RADIUS)
+    search.store.prove(tuned_bound(check, *nearby, search.store.value, search.run.clock))

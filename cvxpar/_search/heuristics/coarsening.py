@@ -9,8 +9,6 @@ from functools import partial
 from math import ceil
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, dijkstra
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, selection
@@ -23,9 +21,8 @@ from cvxpar._run.steps import Declined, Goal
 from cvxpar._run.store import is_gain
 from cvxpar._search.shared.level_search import Part, Search
 from cvxpar._search.shared.level_table import LevelTable
+from cvxpar._search.shared.sequences import LONG, Sequences
 
-_LONG = 60  # entries of a sequence
-_SHORT_ROW = 4  # entries of a row that may hold a difference
 _SELDOM = 0.15  # the most of the places at which the best point may change
 _PLACES = 14  # for changes, along a sequence at first
 _GROWTH = 1.5  # in those, after a coarse solve that was finished
@@ -36,28 +33,14 @@ _EFFORT = 0.1  # of the whole problem's work, for each solve
 _SHARE = 0.25  # of the budget, for each solve
 
 
-class Sequences:
-    """Find the differences of discrete entries that the model limits or charges, in long chains.
-
-    Column k of `links` holds two neighbours, and `place[k]` counts the links before that one.
-    """
+class Coarsening:
+    """Solve with the sequences' changes allowed at chosen places, ever more finely spaced."""
 
     def __init__(self, search: Search) -> None:
         self._search = search
-        size = search.model.size
-        links = _differences(search)
-        graph = sp.csr_array((np.ones(links.shape[1]), tuple(links)), (size, size))
-        part = connected_components(graph, directed=False)[1]
-        degree = np.bincount(links.ravel(), minlength=size)
-        ends = np.flatnonzero(degree == 1)
-        ends = ends[np.unique(part[ends], return_index=True)[1]]
-        is_chain = (np.bincount(part) >= _LONG) & (np.bincount(part, degree > 2) == 0)
-        ends = ends[is_chain[part[ends]]]
-        self.links = links[:, np.isin(part[links[0]], part[ends])]
-        self.place = np.zeros(0, dtype=int)
-        if ends.size:
-            distance = dijkstra(graph, False, ends, unweighted=True, min_only=True)
-            self.place = distance[self.links].min(axis=0).astype(int)
+        sequences = search.kept(Sequences)
+        self.links = sequences.links
+        self.place = sequences.place
         self._spacing = 0  # between the places of the last solve, or 0 before a coarse one
         self._places = float(_PLACES)
         self._seconds = 0.0  # that the last finished solve took
@@ -146,23 +129,10 @@ def _sampled(node: Node, stride: int) -> Node:
     """Let one row in `stride` of each long leaf stand for those that follow it."""
     children = list(node.children)
     for i, child in enumerate(children):
-        if isinstance(child, Leaf) and child.offset.size >= _LONG:
+        if isinstance(child, Leaf) and child.offset.size >= LONG:
             at = np.arange(child.offset.size) // stride * stride
             rows = {"matrix": child.matrix[at], "offset": child.offset[at]}
             children[i] = replace(child, remainder=None, **rows)
         elif type(child) is Node:
             children[i] = _sampled(child, stride)
     return replace(node, children=tuple(children))
-
-
-def _differences(search: Search) -> Array:
-    """List as columns the pairs of discrete entries whose difference is held from both sides."""
-    model = search.model
-    maps = [model.coupling.one_sided().matrix]
-    for leaf in model.leaves():
-        if sp.issparse(leaf.matrix) and not np.iscomplexobj(leaf.matrix):
-            maps += [leaf.matrix, -leaf.matrix]
-    matrix = sp.vstack(maps, format="csr")
-    matrix = matrix[np.diff(matrix.indptr) <= _SHORT_ROW][:, search.table.entries].sign()
-    opposed = sp.csr_array(matrix.maximum(0).T @ (-matrix).maximum(0))
-    return search.table.entries[np.array(sp.triu(opposed.multiply(opposed.T)).nonzero())]

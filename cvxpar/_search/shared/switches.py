@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, scaled, selection
-from cvxpar._core.model.propagation import implied_bounds
+from cvxpar._core.model.propagation import implied_bounds, propagated
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._search.shared.level_search import Search
 
@@ -31,7 +31,9 @@ class Switches:
 
     def __init__(self, search: Search) -> None:
         self._rows = search.model.coupling
-        self._box = search.relaxed.box
+        box = np.array(search.relaxed.box)
+        # A load that equals a sum of shares is nonnegative, though no bound says so.
+        self._box = np.where(np.isinf(box), propagated(self._rows, *box), box)
         self._unbounded = search.gates
         self.table = search.table.take(search.table.gaps == 1)
         self.group = self._groups()

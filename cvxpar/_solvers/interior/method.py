@@ -64,11 +64,12 @@ class Preparation:
         layout = Layout(model)
         self.layout = layout
         rows = layout.rows
-        has_fixed_weights = model.smooth.is_quadratic and not layout.is_hard[: rows.mixed].any()
-        make = partial(plan_for, rows, layout.group, has_fixed_weights)
+        is_steady = ~layout.is_hard[: rows.mixed] & model.smooth.is_quadratic
+        steady = int(np.append(is_steady, False).argmin())
+        make = partial(plan_for, rows, layout.group, steady)
         if layout.heads.size:
             make = partial(indefinite_plan, rows, layout.group)
-        details = [layout.group, layout.heads, np.array(has_fixed_weights)]
+        details = [layout.group, layout.heads, np.array(steady)]
         plan = remembered(rows, details, make)
         self.plan = plan._replace(build=cache(plan.build))
 

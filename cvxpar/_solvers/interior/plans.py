@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.band import Band, count_pairs, factor_work
 from cvxpar._core.base.work import DENSE_ENTRY, DENSE_FLOP, NONZERO, PAIR
+from cvxpar._solvers.interior.arrow import Arrow, Split, has_long_rows
 from cvxpar._solvers.interior.folding import Folded, Folding
 from cvxpar._solvers.interior.ldl import factor_size
 from cvxpar._solvers.interior.rows import RowMap
@@ -20,6 +21,7 @@ _SOLVES = 2.5  # in an iteration, with a share of the crossover's
 _LDL_FLOP = 0.55
 _SUPERNODAL_FLOP = 0.12  # in the conic solver, with its greater number of iterations
 _PLANNING = 1e6  # the work of a look at the sparse ways
+_ARROW_SETUP = 40.0  # for each nonzero
 _RISK = 50  # orderings, which a trial factor may cost at worst; it seldom takes a third of that
 _HUB = 3  # times the root of the unknowns: the nonzeros of a row or column that counts as dense
 _SET_ASIDE = 10  # the same, for one that the ordering leaves to the end
@@ -44,9 +46,10 @@ def system_for(rows: RowMap) -> System:
     return plan_for(rows, np.full(rows.size, NO_GROUP)).build()
 
 
-def plan_for(rows: RowMap, group: Array, has_fixed_weights: bool = False) -> Plan:
-    """Return the cheapest plan. With `has_fixed_weights`, the mixed rows' da never changes."""
-    dense = _dense_plan(rows, group, has_fixed_weights)
+def plan_for(rows: RowMap, group: Array, steady: int = 0) -> Plan:
+    """Return the cheapest plan. The da of the first `steady` rows never changes."""
+    dense = _dense_plan(rows, group, steady == rows.mixed)
+    dense = _arrow_plan(rows, group, steady, dense)
     if dense.work <= _PLANNING + _least_sparse_work(rows) or not sp.issparse(rows.design.matrix):
         return dense
     folding = Folding(rows, group)
@@ -107,6 +110,18 @@ def _dense_plan(rows: RowMap, group: Array, has_fixed_weights: bool) -> Plan:
     by_rows = work(height, row_gram, group_flops, groups * (groups + height + coupled))
     kind = ByColumns if by_columns <= by_rows else ByRows
     return Plan(min(by_columns, by_rows), partial(kind, rows, group))
+
+
+def _arrow_plan(rows: RowMap, group: Array, steady: int, best: Plan) -> Plan:
+    """Return a dense factor of just the entries in long rows, if that beats `best`."""
+    setup = _ARROW_SETUP * _nonzeros(rows)
+    if best.work <= 4 * (_PLANNING + setup) or np.any(group != NO_GROUP):
+        return best
+    if not has_long_rows(rows.design.matrix):
+        return best
+    split = Split(rows, steady)
+    work = setup + _total(*split.work(ITERATIONS))
+    return Plan(work, partial(Arrow, rows, group, split)) if work < best.work else best
 
 
 def _sparse_plan(rows: RowMap, group: Array, best: Plan) -> Plan:

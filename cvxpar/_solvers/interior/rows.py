@@ -158,7 +158,9 @@ def _stacked(designs: list[Design], free: Array) -> Design:
         return designs[0]
     matrices: list[Matrix] = [design.matrix for design in designs]
     size = sum(design.height for design in designs) * designs[0].width
-    filled = sum(each.nnz if sp.issparse(each) else each.size for each in matrices)
+    filled = sum(
+        each.nnz if sp.issparse(each) else int(np.count_nonzero(each)) for each in matrices
+    )
     if is_quicker_dense(filled, size):
         matrix = np.concatenate([dense(each) for each in matrices])
     elif len(matrices) == 1:

@@ -143,7 +143,7 @@ class ByColumns(Normal):
             if rows.column.size:
                 self.coupling += self._single_coupling(self.theta[rows.mixed :])
             gram = outer_gram(self.coupling.T / np.sqrt(self.hs), -1.0, gram)
-        self.lower = _factored(gram, diagonal)
+        self.lower = factored(gram, diagonal)
 
     def _solve(self, rv: Array, ra: Array, rs: Array) -> Vectors:
         rv = rv + self.rows.adjoint(self.theta * ra)
@@ -176,7 +176,7 @@ class ByRows(Normal):
         if self.groups:
             self._factor_groups(jitter)
             gram = outer_gram(self.response, 1.0, gram)
-        self.lower = _factored(gram, d.da[:count] + jitter * gram.diagonal())
+        self.lower = factored(gram, d.da[:count] + jitter * gram.diagonal())
 
     def _factor_groups(self, jitter: float) -> None:
         """Factor the groups' Schur complement, and find how the other unknowns follow them.
@@ -196,7 +196,7 @@ class ByRows(Normal):
             self.follow = coupling / self.hv
             schur -= blas.dgemm(1.0, self.follow, coupling, trans_b=True)
             response += np.array([rows.product(each)[:count] for each in self.follow]).T
-        self.group_lower = _factored(schur)
+        self.group_lower = factored(schur)
         if count:
             response = blas.dtrsm(1.0, self.group_lower, response, side=1, lower=1, trans_a=1)
         self.response = response
@@ -278,7 +278,7 @@ class Sparse(System):
         return x[: rv.size], x[rv.size + rs.size :], x[rv.size : rv.size + rs.size]
 
 
-def _factored(lower: Array, shift: Array | float = 0.0) -> Array:
+def factored(lower: Array, shift: Array | float = 0.0) -> Array:
     if (factor := cholesky(lower, shift)) is None:
         raise np.linalg.LinAlgError(_SINGULAR)
     return factor

@@ -19,17 +19,18 @@ from cvxpar._core.model.separable import Separable
 from cvxpar._proof.bound import Bound, best_bound
 from cvxpar._proof.checks.curvature import CurvatureCheck, par_minima, reduced_loss
 from cvxpar._proof.derived import sum_of_bounds
+from cvxpar._run.clock import Clock
 
 _MAX_TUNED = 300  # entries for which the diagonal is optimised
 # Where a PAR is sampled, in level steps from the point. The far ones keep y within its end slopes.
 _OFFSETS = np.r_[-1e3, -30, np.linspace(-4, 4, 33), 30, 1e3]
 
 
-def curvature_bound(model: Model, point: Point, value: float) -> Bound:
+def curvature_bound(model: Model, point: Point, value: float, clock: Clock) -> Bound:
     """Return the curvature bound for a model whose PARs act on single entries."""
     if model.columns:
         parts = zip((part for _, part in model.columns), model.column_points(point))
-        return sum_of_bounds([curvature_bound(m, p, m.objective(p.v)) for m, p in parts])
+        return sum_of_bounds([curvature_bound(m, p, m.objective(p.v), clock) for m, p in parts])
     h = model.separable
     if h is None or not h.terms or not np.isfinite(value):
         return Bound()
@@ -42,7 +43,7 @@ def curvature_bound(model: Model, point: Point, value: float) -> Bound:
     infinite = np.full(entries.size, np.inf)
     pars = replace(h.take(entries), ridge=zero, linear=zero, lower=-infinite, upper=infinite)
     check = CurvatureCheck(loss, partial(par_minima, pars, v), point)
-    return tuned_bound(check, *_samples(pars, v), value)
+    return tuned_bound(check, *_samples(pars, v), value, clock)
 
 
 def _samples(pars: Separable, v: Array) -> tuple[Array, Array]:
@@ -59,7 +60,9 @@ def _samples(pars: Separable, v: Array) -> tuple[Array, Array]:
     return samples - v[:, None], np.column_stack([pars.values(column) for column in samples.T])
 
 
-def tuned_bound(check: CurvatureCheck, steps: Array, costs: Array, ceiling: float) -> Bound:
+def tuned_bound(
+    check: CurvatureCheck, steps: Array, costs: Array, ceiling: float, clock: Clock
+) -> Bound:
     """Tune y and d, and return the best bound found.
 
     Each row of `steps` and `costs` samples one entry's cost. `ceiling` is the objective at the
@@ -73,17 +76,20 @@ def tuned_bound(check: CurvatureCheck, steps: Array, costs: Array, ceiling: floa
     best = check.bound(y, d)
     gap = ceiling - best.value
     dual = _SmoothedDual(check.hessian, check.gradient, steps * check.scale[:, None], costs)
+    if clock.seconds_left <= 0:
+        return best
     if count > _MAX_TUNED:
         return best_bound(best, check.bound(dual.best_y(0.95 * d, gap), 0.95 * d))
     d = d / 2
     for temperature in gap / count * 0.2 ** np.arange(8):
         if not temperature > 0 or ceiling - best.value < TIGHT_GAP * abs(ceiling):
             break
-        y, d = dual.maximised(y, d, temperature)
+        y, d = dual.maximised(y, d, temperature, clock)
         # If the point is the relaxation's optimum, y = -gradient proves it exactly.
         best = best_bound(best, check.bound(y, d), check.bound(-check.gradient, d))
-        if 30 * count * temperature < ceiling - best.value:
-            break  # what the smoothing still hides is small beside the gap
+        is_settled = 30 * count * temperature < ceiling - best.value  # the smoothing hides little
+        if is_settled or clock.seconds_left <= 0:
+            break
     return best
 
 
@@ -111,10 +117,14 @@ class _SmoothedDual:
         barrier = np.log(np.diag(factor)).sum() + np.log(d).sum() / 2
         return self._soft_minima(y, d, temperature)[0] - half @ half / 2 + temperature * barrier
 
-    def maximised(self, y: Array, d: Array, temperature: float) -> tuple[Array, Array]:
+    def maximised(
+        self, y: Array, d: Array, temperature: float, clock: Clock
+    ) -> tuple[Array, Array]:
         count = y.size
         value = self._value(y, d, temperature)
         for _ in range(15):
+            if clock.seconds_left <= 0:
+                break
             inverse = la.inv(self.hessian - np.diag(d), check_finite=False)
             x = -np.sum(inverse * (self.gradient + y), axis=1)
             odds = self._soft_minima(y, d, temperature)[1]

@@ -110,7 +110,7 @@ def _consider_others(
         return None
     if case.model.is_convex:
         return _consider_solver(case, backend, tol) if ask_solver else None
-    case.consider(curvature_bound(case.model, point, case.value))
+    case.consider(curvature_bound(case.model, point, case.value, backend.clock))
     return None
 
 
