@@ -97,6 +97,7 @@ _LAST_RESORT = (
     Need(_needs_single_moves, "the blocks have made these moves"),
 )
 _NO_PROOF = Need(lambda s: not must_prove(s), "the proof takes the whole problem")
+_NO_SOLVERS_PROOF = Need(lambda s: not (must_prove(s) and has_solver(s)), _NO_PROOF.otherwise)
 _WHOLE = (_NO_PROOF, *structure.WHOLE_PROGRAM)
 _TIME_LEFT = Need(lambda s: 0 < budgets.solver(s) < np.inf, "there is no time left to use up")
 _PROOF = Need(must_prove, 'the method is not "global"')
@@ -232,7 +233,9 @@ _AFTER_THE_ROOT: tuple[Step[Search], ...] = (
     ),
     _BLOCKS,
     _EVERY_POINT,
-    Step("repair by the solver", lambda s: program(s).repair(), (NO_POINT, _ROWS)),
+    Step(
+        "repair by the solver", lambda s: program(s).repair(), (NO_POINT, _ROWS, _NO_SOLVERS_PROOF)
+    ),
     _SINGLE_MOVES,
     Step("curvature", prove_by_curvature, structure.CURVED),
     _in_turns(
