@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from helpers import data, least_squares
-from routes import only_steps
+from routes import filter_steps, only_steps
 
 import cvxpar
+from cvxpar._routes import levels
 from cvxpar._run import clock as clock_module
 from cvxpar._run.clock import Clock
 from cvxpar._run.run import Run
@@ -235,6 +236,7 @@ def test_nested_options_merge_with_ours(monkeypatch, loss, runner, options, name
 )
 def test_branch_and_bound_with_no_point_gives_the_reason(monkeypatch, call, loss, options):
     only_steps(monkeypatch, "proof")
+    filter_steps(monkeypatch, levels, "INTEGER_MODEL", {"relaxation", "proof"}.__contains__)
     rng, x = np.random.default_rng(0), cp.Variable(30, boolean=True)
     E = rng.integers(0, 100, (4, 30))  # a market split problem
     problem = cp.Problem(

@@ -20,6 +20,7 @@ from sklearn.datasets import load_diabetes, load_digits
 
 import cvxpar
 from cvxpar._search.heuristics import block
+from cvxpar._search.shared import level_search
 
 LEVELS = np.arange(-7.0, 8)
 ONE_SIDED = [0, 0.5, 1.5, 2, 4]
@@ -197,6 +198,7 @@ def test_a_large_sparse_problem_stays_sparse():
 @pytest.mark.slow
 def test_no_point_found_is_not_called_infeasible(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
+    monkeypatch.setattr(level_search, "_EVALUATIONS", 1000)
     x = cp.Variable(40, value=np.full(40, 0.25))
     objective = cp.Minimize(cp.sum_squares(x) + cvxpar.nonconvex([0, 1])(x))
     problem = cp.Problem(objective, [cp.norm(x - 0.5) <= 1])

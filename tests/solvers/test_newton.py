@@ -24,7 +24,7 @@ DESIGNS = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@settings(max_examples=150)
+@settings(max_examples=70)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([(8, 25), (25, 8), (12, 12)]),

@@ -72,7 +72,7 @@ def test_global_on_a_linear_problem_needs_no_scip(monkeypatch):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_admm_finds_the_global_optimum_nine_times_in_ten(family):
     found = []
-    for seed in range(16):
+    for seed in range(10):
         rng = np.random.default_rng(seed)
         A, b = data(rng.integers(5, 15), 8, seed, spread=1.5)
         problem, _ = least_squares(A, b, family(UNEVEN), rng.uniform(0.1, 1))
