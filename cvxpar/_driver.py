@@ -40,6 +40,7 @@ from cvxpar._run.steps import Goal
 from cvxpar._run.store import Store
 from cvxpar._run.trace import Trace, Tracer
 from cvxpar._solvers.backends.backend import default_backend
+from cvxpar._solvers.composed_recount import within_compositions
 from cvxpar._solvers.recount import survive_recount
 from cvxpar._solvers.witnesses.evidence import examine, examine_searched
 from cvxpar._solvers.witnesses.solver import Unproved
@@ -106,6 +107,8 @@ class Driver:
         options = self.options
         if self.discrete:
             method = methods.for_quantize(model, options)
+        elif self.reader.has_turned_pars and methods.is_worth_a_search(model, options):
+            method = "search"  # a revenue curve or a tariff, where a regularizer would get ADMM
         else:
             method = methods.for_solve(model, options, self._prefix)
         tracer.store = store = Store(model, options.tol, on_levels=self.discrete)
@@ -128,7 +131,9 @@ class Driver:
             return None
         if self._has_solved:
             last = self.point
-            return last and Point(last.v, last.multipliers, slopes=last.slopes)
+            if last is None or last.v.size != model.size:  # a Parameter has changed the rewriting
+                return None
+            return Point(last.v, last.multipliers, slopes=last.slopes)
         v = self.reader.layout.read()
         if not np.isfinite(v).any() or (warm_start is None and is_our_answer(self.reader, v)):
             return None
@@ -204,7 +209,9 @@ class Driver:
         """Move the point clear of jumps and walls, and say what the user must know if it is not."""
         if point is None:
             return None, ""
-        v, remark = survive_recount(self.reader, model, point.v, self.discrete)
+        v, first = within_compositions(model, point.v, self.discrete)
+        v, second = survive_recount(self.reader, model, v, self.discrete)
+        remark = "; ".join(filter(None, [first, second]))
         return replace(point, v=self.reader.with_states(v)), remark
 
     def _certified(self, point: Point | None, run: Run) -> tuple[Point | None, Certificate]:

@@ -53,10 +53,14 @@ def read_constraints(
         node = trees.cone(constraint)
         data_checks.check_cone(problem, position, node)
         if not constraint.is_dcp():
-            written = [*problem.constraints, *trees.implied][position]
-            raise NotDCPError(f"The constraint {written} breaks the DCP rules.")
+            written = (
+                problem.constraints[position] if position < len(problem.constraints) else constraint
+            )
+            raise NotDCPError(
+                f"The constraint {written} breaks the DCP rules. {data_checks.FINITE}"
+            )
         cones.append(Cone(node.atom, node.children, recognise_limit(constraint, trees.affine)))
-    return _rows(linear, trees.affine.width), with_few_budgets(cones), are_rows
+    return linear_rows(linear, trees.affine.width), with_few_budgets(cones), are_rows
 
 
 def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, ...]:
@@ -70,14 +74,14 @@ def read_domains(trees: TreeReader, lower: Array, upper: Array) -> tuple[Node, .
         if constraint.is_dcp() and not all(map(is_fixed, constraint.args)):
             nodes.append(TreeReader(affine).cone(constraint))  # its atoms are noted already
             if is_row(constraint):
-                rows = _rows([(constraint, affine(constraint.expr))], affine.width)
+                rows = linear_rows([(constraint, affine(constraint.expr))], affine.width)
                 _, column, low, high = rows.bounds()
                 np.maximum.at(lower, column, low)
                 np.minimum.at(upper, column, high)
     return tuple(nodes)
 
 
-def _rows(linear: list[tuple[cp.Constraint, Affine]], width: int) -> LinearRows:
+def linear_rows(linear: list[tuple[cp.Constraint, Affine]], width: int) -> LinearRows:
     """Return the rows of some linear constraints, each given with the map of its expression."""
     if not linear:
         return LinearRows.none(width)

@@ -15,6 +15,11 @@ from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._core.symbolic.tree import Leaf, Node
 from cvxpar._parse.affine import Affine
 
+FINITE = (
+    "A quadratic, or a function of single entries, need not be convex if each entry in it has "
+    "finitely many values: levels under quantize, allowed points, or an integer's bounds."
+)
+
 
 def check_constants(problem: cp.Problem) -> None:
     for constant in problem.constants():

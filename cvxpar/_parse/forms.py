@@ -70,10 +70,14 @@ def recognise_form(atom: cp.Expression, weight: Array, read: Linearizer) -> Sum 
     if kind in (Kind.ABS, Kind.NORM1):
         weight = weight if kind is Kind.ABS else unreduced(atom, weight)
         blocks = _rowwise(partial(Piecewise, pieces=ABSOLUTE), argument, weight, read.width)
-    elif isinstance(atom, ParAtom) and np.any(atom.par.slopes.T[0] < atom.par.slopes.T[-1]):
+    elif isinstance(atom, ParAtom):
+        pieces = atom.par._pieces.negated if atom.is_only_concave else atom.par._pieces
+        is_held_down = np.all(weight <= 0 if atom.is_only_concave else weight >= 0)
+        if not (is_held_down and np.any(np.less(*pieces.end_slopes))):
+            return None
         order = argument.unordered(np.arange(weight.size)) if weight.all() else weight != 0
-        pieces = atom.par._pieces.take(order)
-        blocks = _rowwise(partial(Piecewise, pieces=pieces), argument, weight, read.width)
+        piecewise = partial(Piecewise, pieces=pieces.take(order))
+        blocks = _rowwise(piecewise, argument, np.abs(weight), read.width)
     elif kind is Kind.EXP:
         blocks = _rowwise(Exponential, argument, weight, read.width)
     elif kind is Kind.LOG_SUM_EXP or (kind is Kind.PNORM and atom.p == 2):

@@ -33,10 +33,16 @@ _KEPT: WeakKeyDictionary[cp.Problem, _Kept] = WeakKeyDictionary()
 
 
 def linearizer_for(
-    problem: cp.Problem, stand_ins: list[cp.Variable], states: list[State] | None, is_convex: bool
+    problem: cp.Problem,
+    stand_ins: list[cp.Variable] | None,
+    states: list[State] | None,
+    is_convex: bool,
 ) -> Linearizer:
-    """Return the linearizer that last read the problem if its data is unchanged, or a new one."""
-    kept = _KEPT.get(problem)
+    """Return the linearizer that last read the problem if its data is unchanged, or a new one.
+
+    `stand_ins` is None unless the problem is rewritten. Nothing is kept of such a problem.
+    """
+    kept = _KEPT.get(problem) if stand_ins is None else None
     is_alike = kept is not None and (kept.affine.keeps_sparse, kept.affine.is_convex) == (
         states is not None,
         is_convex,
@@ -45,10 +51,14 @@ def linearizer_for(
         return kept.affine
     _KEPT.pop(problem, None)
     data_checks.check_constants(problem)
-    variables = [*problem.variables(), *stand_ins, *(state.variable for state in states or ())]
+    variables = [
+        *problem.variables(),
+        *(stand_ins or ()),
+        *(state.variable for state in states or ()),
+    ]
     affine = Linearizer(Layout(variables), False, states, is_convex)
     constants = problem.constants()
-    is_kept = bool(problem.parameters()) and not stand_ins
+    is_kept = bool(problem.parameters()) and stand_ins is None
     if is_kept and sum(each.size for each in _numbers(constants)) <= _MAX_ENTRIES:
         _KEPT[problem] = _Kept(affine, constants, [each.copy() for each in _numbers(constants)])
     return affine

@@ -24,8 +24,11 @@ def learned_term(atom: ParAtom, weight: Array, read: Linearizer) -> LearnedTerm:
     """Read a PAR of V / step or (V - offset) / step. Raise `NotDCPError` for any other form."""
     top, bottom = atom.args[0].args
     form = f"{atom.args[0]} must have the form V / step or (V - offset) / step"
-    if not atom.par.levels.size:
-        raise NotDCPError(f"{atom.par!r} has no levels, so it cannot learn a step; pass levels=.")
+    if np.any(weight < 0):
+        raise NotDCPError(
+            f"{atom.par!r} has a learned step, so its weight may not be negative. Negate its "
+            "values instead, in a table from cvxpar.piecewise."
+        )
     if not all(x.attributes["pos"] for x in bottom.variables()):
         raise NotDCPError(f"The step in {atom.args[0]} must be a cp.Variable(..., pos=True).")
     if not all(is_affine(each) and each.is_real() for each in (top, bottom)):
@@ -43,6 +46,11 @@ def learned_term(atom: ParAtom, weight: Array, read: Linearizer) -> LearnedTerm:
     column = tops.indices[is_own].astype(int)
     step = steps.indices.astype(int)
     offset = tops.indices[~is_own].astype(int) if has_offset else None
+    if not atom.par.levels.size and (has_offset or np.any(step != step[0])):
+        raise NotDCPError(
+            f"{atom.par!r} has no levels, so it may stand over one scalar step only, with no "
+            "offset. For more, pass levels=."
+        )
     return LearnedTerm(atom.par, weight, column, step, steps.data, offset, numerator.offset)
 
 

@@ -10,7 +10,7 @@ from cvxpar._core.model.symbolic import SymbolicTerm
 from cvxpar._core.symbolic.evaluate import is_affine
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._core.symbolic.tree import Node
-from cvxpar._parse.data_checks import NotDCPError
+from cvxpar._parse.data_checks import FINITE, NotDCPError
 from cvxpar._parse.forms import recognise_form
 from cvxpar._parse.learned import has_learned_step, learned_term
 from cvxpar._parse.recognise import LossBlock, recognise, with_labels
@@ -43,24 +43,14 @@ def read_objective(
         elif kind_of(atom) is Kind.INDICATOR:
             trees.implied += atom.args
         elif isinstance(atom, ParAtom) and is_affine(atom.args[0]):
-            _check_weight(atom, weight)
             trees.add_terms(atom, weight)
         elif has_learned_step(atom):
-            _check_weight(atom, weight)
             trees.learned[id(atom)] = learned_term(atom, weight, affine)
         elif not affine.literal and (block := recognise(atom, weight, affine)):
             blocks[id(atom)] = block
         else:
             symbolic.append(_symbolic(atom, weight, trees))
     return builder.build(list(blocks.values()), linear, constant), tuple(symbolic)
-
-
-def _check_weight(atom: ParAtom, weight: Array) -> None:
-    if np.any(weight < 0):
-        raise NotDCPError(
-            f"The weight on {atom.par!r} is negative ({weight.min():g}). Add a PAR "
-            "with a nonnegative weight under Minimize, or subtract it under Maximize."
-        )
 
 
 def _symbolic(atom: cp.Expression, weight: Array, trees: TreeReader) -> SymbolicTerm:
@@ -70,7 +60,7 @@ def _symbolic(atom: cp.Expression, weight: Array, trees: TreeReader) -> Symbolic
     if not (upward or (atom.is_concave() and not np.any(weight > 0))):
         raise NotDCPError(
             f"The objective's term {atom} breaks the DCP rules. Apart from PAR terms "
-            "it must be convex under Minimize and concave under Maximize."
+            f"it must be convex under Minimize and concave under Maximize. {FINITE}"
         )
     form = None if trees.affine.literal else recognise_form(atom, weight, trees.affine)
     return SymbolicTerm(node, weight, form)

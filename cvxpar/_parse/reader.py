@@ -1,6 +1,8 @@
 """Reading a user's `cp.Problem` into a `Model`."""
 
+import contextlib
 import operator
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -10,21 +12,27 @@ from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import dense, flatten
 from cvxpar._core.base.precision import EPS
 from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.model.blocks import Cone
+from cvxpar._core.model.compositions import Composition
 from cvxpar._core.model.losses import Shifted
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import Evaluation
 from cvxpar._core.symbolic.evaluate import Evaluator, variable_atoms
+from cvxpar._core.symbolic.tree import Node
 from cvxpar._parse import data_checks
 from cvxpar._parse.agreement import agrees_somewhere
 from cvxpar._parse.constraints import read_constraints, read_domains, row_sign
+from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.kept import linearizer_for
 from cvxpar._parse.learned import check_roles
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.objective import read_objective
+from cvxpar._parse.rewriting import Rewriting
 from cvxpar._parse.semidefinite import Repair, allowance, quadratic_forms, repair_of, repaired
 from cvxpar._parse.smooth_builder import SmoothBuilder
 from cvxpar._parse.stand_ins import StandIns
 from cvxpar._parse.states import states_for
+from cvxpar._parse.tables import is_curved
 from cvxpar._parse.terms import argument_slack, joined_terms
 from cvxpar._parse.trees import TreeReader
 
@@ -52,47 +60,69 @@ class Reader:
         self.problem = problem
         self.names = {variable.id: variable.name() for variable in problem.variables()}
         self.sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-        self.stand_ins = StandIns(problem.constraints)
-        sides = [side for constraint in self.stand_ins.constraints for side in constraint.args]
-        atoms = list(variable_atoms([problem.objective.expr, *sides]))
-        is_convex = not is_discrete and self._is_convex(atoms)
-        states = states_for(atoms, is_convex) if keeps_sparse else None
-        self.trees = TreeReader(
-            linearizer_for(problem, self.stand_ins.variables, states, is_convex)
-        )
-        self.layout = self.trees.affine.layout
-        self.states = self.trees.affine.states
-        self.own_variables = [*self.stand_ins.variables, *(each.variable for each in self.states)]
-        self._builder = SmoothBuilder(self.layout.size)
-        self._forms = quadratic_forms(atoms)
+        self._keeps_sparse = keeps_sparse
+        self._is_discrete = is_discrete
         self.is_row: list[bool] = []  # of each constraint in the last reading
         self.repairs: list[Repair] = []
-        self._objective = problem.objective.expr
+        self._set_up(Rewriting(problem, is_discrete))
+
+    def _set_up(self, rewriting: Rewriting) -> None:
+        """Lay out the variables, with those that the rewriting and the reader add."""
+        self.rewriting = rewriting
+        self.stand_ins = StandIns(rewriting)
+        sides = [side for constraint in self.stand_ins.constraints for side in constraint.args]
+        atoms = list(variable_atoms([self.stand_ins.objective, *sides]))
+        self._has_curves = any(map(is_curved, atoms))
+        is_convex = not self._is_discrete and self._is_convex(atoms)
+        states = states_for(atoms, is_convex) if self._keeps_sparse else None
+        added = [*rewriting.variables, *self.stand_ins.variables]
+        is_rewritten = added or rewriting.has_changed
+        affine = linearizer_for(self.problem, added if is_rewritten else None, states, is_convex)
+        self.trees = TreeReader(affine)
+        self.layout = affine.layout
+        self.states = affine.states
+        self.own_variables = [*added, *(each.variable for each in self.states)]
+        self._builder = SmoothBuilder(self.layout.size)
+        self._forms = quadratic_forms(atoms)
+        self._objective = self.stand_ins.objective
         self._constraints = self.stand_ins.constraints
 
     def _is_convex(self, atoms: list[cp.Expression]) -> bool:
-        pars = (atom.par for atom in atoms if isinstance(atom, ParAtom))
+        pars = (atom for atom in atoms if isinstance(atom, ParAtom))
         is_continuous = not (self.stand_ins.pairs or self.problem.is_mixed_integer())
-        return is_continuous and all(par.is_convex for par in pars)
+        return is_continuous and all(atom.par.is_convex for atom in pars)
 
     def read(self) -> Model:
         """Read the problem into a model, with the current values of its Parameters.
 
-        The first time, the model must match the user's expressions at a trial point. If it does
-        not, the problem is read literally: no loss is recognised, and every atom that is not linear
-        goes to CVXPY untouched.
+        It is rewritten if it must be, or if `quantize` might make a table of some function.
         """
         data_checks.check_parameters(self.problem)
+        if not (self.rewriting.has_changed or (self._is_discrete and self._has_curves)):
+            with contextlib.suppress(NotDCPError):
+                return self._read_checked()
+        rewriting = Rewriting(self.problem, self._is_discrete)
+        rewriting.rewrite()
+        self._set_up(rewriting)
+        return self._read_checked()
+
+    def _read_checked(self) -> Model:
+        """Read the problem as it is set up.
+
+        The first time, the model must match the expressions at a trial point. If it does not, the
+        problem is read literally: no loss is recognised, and every atom that is not linear goes to
+        CVXPY untouched.
+        """
         self.trees.affine.begin()
         repairs = (repair_of(form, self.trees.affine) for form in self._forms)
         self.repairs = list(filter(None, repairs))
-        self._objective = repaired(self.problem.objective.expr, self.repairs)
+        self._objective = repaired(self.stand_ins.objective, self.repairs)
         self._constraints = [repaired(each, self.repairs) for each in self.stand_ins.constraints]
         if self.problem in _LITERAL:
             return self._read(_LITERAL[self.problem])
         for literal in (False, True):
             model = self._read(literal)
-            if agrees_somewhere(model, self.evaluate, self.with_states):
+            if agrees_somewhere(model, partial(self.evaluate, is_final=False), self.with_states):
                 _LITERAL[self.problem] = literal
                 return model
         raise ValueError(
@@ -123,12 +153,28 @@ class Reader:
             affine.forget()
         learned = tuple(trees.learned.values())
         check_roles(learned, self.layout.size)
-        structure = (symbolic, cones, domain, ties, learned)
+        structure = (symbolic, cones, domain, ties, learned, self._compositions(cones))
         model = Model(loss, terms, rows, lower, upper, integer, *structure)
         if _shifts_free_entries(model):
             affine.may_shift = False
             return self._read(literal)
         return model
+
+    def _compositions(self, cones: tuple[Cone, ...]) -> tuple[Composition, ...]:
+        composed = self.rewriting.compositions
+        end = len(self._constraints) - sum(self.is_row[: len(self._constraints)])
+        found = []
+        for (atom, variable, _, sign), cone in zip(composed, cones[end - len(composed) : end]):
+            node = cone.children[0]
+            assert isinstance(node, Node)
+            entries = self.layout.maps[variable.id].index[:, 0]
+            found.append(Composition(entries, node, sign, atom.par._pieces))
+        return tuple(found)
+
+    @property
+    def has_turned_pars(self) -> bool:
+        """Say whether the last reading negated a PAR, or gave its argument a variable."""
+        return self.trees.has_negated or bool(self.rewriting.compositions)
 
     def values(self, v: Array) -> dict[int, Array]:
         """Return the value of each of the user's variables at v, by its id."""
@@ -148,15 +194,16 @@ class Reader:
             v[self.layout.mask([state.variable])] = flatten(value(total), total.shape)
         return v
 
-    def evaluate(self, v: Array) -> Evaluation:
+    def evaluate(self, v: Array, is_final: bool = True) -> Evaluation:
         """Evaluate the user's own expressions at v, in the order of the last model read.
 
-        Their quadratic forms have the `repairs`, as the model's have.
+        Their quadratic forms have the `repairs`, as the model's have. Unless v `is_final`, it may
+        lie off the points of a table, so the rewritten expressions are evaluated.
         """
-        return self._evaluate(v, self._objective, self._constraints)
+        return self._evaluate(v, self._objective, self._constraints, is_final)
 
     def evaluate_unrepaired(self, v: Array) -> Evaluation:
-        return self._evaluate(v, self.problem.objective.expr, self.stand_ins.constraints)
+        return self._evaluate(v, self.stand_ins.objective, self.stand_ins.constraints, True)
 
     @property
     def has_repaired_constraints(self) -> bool:
@@ -169,7 +216,7 @@ class Reader:
         return allowance(self.repairs, self._objective, self.trees.affine, model)
 
     def _evaluate(
-        self, v: Array, objective: cp.Expression, constraints: list[cp.Constraint]
+        self, v: Array, objective: cp.Expression, constraints: list[cp.Constraint], is_final: bool
     ) -> Evaluation:
         values = self.layout.values(v)
         discontinuous = self.trees.discontinuous
@@ -177,7 +224,10 @@ class Reader:
         for atom, term in self.trees.learned.items():
             if term.par._pieces.is_discontinuous:
                 slack[atom] = 4 * EPS * term.at(v).size_at(v)
-        value = Evaluator(values, slack)
+        own = Evaluator(values)
+        value = Evaluator(
+            values, slack, [(new, own(old)) for new, old in self.rewriting.aliases if is_final]
+        )
         values |= {x.id: value(atom) for atom, x in self.stand_ins.pairs.values()}
         rows = [np.zeros(0)]
         cones = []

@@ -88,6 +88,16 @@ def repair_of(form: Atom, read: Linearizer) -> Repair | None:
     return Repair(form, replacement, max(-float(values[0]), 0.0))
 
 
+def is_indefinite(atom: cp.Expression, read: Linearizer) -> bool:
+    """Say whether the atom is a quadratic form that no repair makes what it claims to be."""
+    try:
+        for form in quadratic_forms([atom]):
+            repair_of(form, read)
+    except NotDCPError:
+        return True
+    return False
+
+
 def check_exactly_semidefinite(form: Atom, read: Linearizer) -> None:
     """Raise `NotDCPError` if the form needs a repair.
 

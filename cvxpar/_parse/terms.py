@@ -16,9 +16,29 @@ from cvxpar._core.function.slack import general_slack
 from cvxpar._core.function.stack import tables_of
 from cvxpar._core.model.terms import ROW_FIELDS, DirectTerm, GeneralTerm, Term
 from cvxpar._parse.affine import Affine
+from cvxpar._parse.data_checks import NotDCPError
 
 _MANY_TERMS = 8  # of single entries; more are quicker as a stack
 _FEW_ROWS = 16  # a term with more rows is not put into a stack
+
+
+def signed_terms(par: PAR, weight: Array, argument: Affine, width: int) -> list[Term]:
+    """Make the terms of weight @ par(argument), with the PAR negated where a weight is negative."""
+    is_negative = weight < 0
+    if not is_negative.any():
+        return make_terms(par, weight, argument, width)
+    if np.any(par._pieces.has_jump & is_negative):
+        raise NotDCPError(
+            f"{par!r} has a jump and is pushed up, which needs it to be a term of the objective."
+        )
+    # A weight of 0 goes with the negative ones, so that a concave PAR stays in one convex piece.
+    is_negative |= (weight == 0) & ~par._pieces.has_jump
+    terms = []
+    for rows, sign in ((np.flatnonzero(is_negative), -1), (np.flatnonzero(~is_negative), 1)):
+        if rows.size:
+            part = par._take(rows)._negated() if sign < 0 else par._take(rows)
+            terms += make_terms(part, np.abs(weight[rows]), argument.take(rows), width)
+    return terms
 
 
 def make_terms(par: PAR, weight: Array, argument: Affine, width: int) -> list[Term]:

@@ -15,7 +15,7 @@ from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.learned import has_learned_step
 from cvxpar._parse.linearize import Linearizer
 from cvxpar._parse.semidefinite import check_exactly_semidefinite
-from cvxpar._parse.terms import make_terms
+from cvxpar._parse.terms import signed_terms
 
 # CVXPY solves quantum entropies by a quadrature, but evaluates them exactly. With these nodes and
 # square roots, the two agree to about 1e-12 for eigenvalues within a factor of 1000.
@@ -28,6 +28,7 @@ class TreeReader:
     def __init__(self, affine: Linearizer) -> None:
         self.affine = affine
         self.terms: list[Term] = []
+        self.has_negated = False  # whether a PAR has had a negative weight
         self.learned: dict[int, LearnedTerm] = {}  # by atom
         self.discontinuous: dict[int, Affine] = {}  # arguments of PARs with jumps or gaps, by atom
         self.edged: list[tuple[ParAtom, Affine]] = []  # those, and the arguments of PARs with walls
@@ -42,7 +43,8 @@ class TreeReader:
             self.discontinuous[id(atom)] = argument
         if atom.par._pieces.is_discontinuous or np.isfinite(atom.par._pieces.walls).any():
             self.edged.append((atom, argument))
-        terms = make_terms(atom.par, weight, argument, self.affine.width)
+        terms = signed_terms(atom.par, weight, argument, self.affine.width)
+        self.has_negated |= bool(np.any(weight < 0))
         self.terms += terms
         return terms
 
@@ -117,15 +119,15 @@ class TreeReader:
                 f"{atom.par!r} has a variable step, so it must be a term of the objective. "
                 "To count nonzeros, leave the step out: l0()(V)."
             )
-        elif not atom.par.is_convex:
+        elif not atom.is_dcp_atom:
             raise NotDCPError(
-                f"{atom.par!r} is not convex, so it needs an affine argument, and must be a "
-                "weighted term of the objective or of one side of <=, >= or ==. It cannot be "
-                "composed with other functions. To learn a step, write V / step or "
-                "(V - offset) / step."
+                f"{atom.par!r} is neither convex nor concave, so it must be a weighted term of the "
+                "objective or of one side of <=, >= or ==. To use it inside another function, give "
+                "it a variable t, with par.elementwise(x) <= t or par.elementwise(x) == t."
             )
         elif is_affine(atom.args[0]):
-            self.add_terms(atom, np.zeros(atom.size))
+            convex = ParAtom(atom.args[0], atom.par._negated()) if atom.is_only_concave else atom
+            self.add_terms(convex, np.zeros(atom.size))
         else:
             self.domain += atom._domain()
 

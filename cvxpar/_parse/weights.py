@@ -9,6 +9,7 @@ from cvxpy.atoms.atom import Atom
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.cancellation import sum_with_remainder
+from cvxpar._core.base.linalg import canonical
 from cvxpar._core.symbolic.evaluate import constant_value, is_affine, is_fixed, is_linear_atom
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.affine import Affine
@@ -59,6 +60,57 @@ def split_objective(objective: cp.Expression, sign: float, affine: Linearizer) -
     constant, remainder = sum_with_remainder(constants)
     is_rounded = remainder is not None
     return Split(weights, row[:width].copy(), sign * np.real(constant).item(), is_rounded)
+
+
+class Pushed(NamedTuple):
+    """Hold a nonlinear term of an expression that is held down, and the way each entry is pushed.
+
+    If the expression is a scalar that is pushed one way, `weight` has the term's weights in it.
+    """
+
+    atom: cp.Expression
+    is_held_down: Array
+    is_pushed_up: Array
+    weight: Array | None
+
+    @property
+    def is_dcp(self) -> bool:
+        is_convex = self.atom.is_convex() and not self.is_pushed_up.any()
+        return is_convex or (self.atom.is_concave() and not self.is_held_down.any())
+
+    @property
+    def weighted(self) -> cp.Expression:
+        return self.weight @ cp.vec(self.atom, order="F")
+
+
+def pushed_terms(expr: cp.Expression, sign: float, affine: Linearizer) -> list[Pushed]:
+    """List the nonlinear terms of sign * expr. With a sign of 0, each is pushed both ways."""
+    if is_fixed(expr) or not expr.is_real():
+        return []
+    places: dict[int, tuple[cp.Expression, Array]] = {}
+    end = affine.width
+
+    def read(expr: cp.Expression) -> Affine:
+        nonlocal end
+        if is_fixed(expr) or isinstance(expr, cp.Variable):
+            return affine(expr)
+        if is_linear_atom(expr):
+            return affine.atom(expr, read)
+        if id(expr) not in places:
+            places[id(expr)] = (expr, np.arange(end, end + expr.size))
+            end += expr.size
+        return Affine.of(places[id(expr)][1])
+
+    rows = read(expr)
+    matrix = canonical(rows.as_matrix(end)).real * (sign or 1.0)
+    down, up = (np.bincount(matrix.indices, s * matrix.data > 0, end) > 0 for s in (1, -1))
+    if not sign:
+        down = up = down | up
+    row = matrix.toarray()[0] if expr.size == 1 and sign else None
+    return [
+        Pushed(atom, down[at], up[at], None if row is None else row[at])
+        for atom, at in places.values()
+    ]
 
 
 def is_logistic(expr: cp.Expression) -> bool:

@@ -4,6 +4,8 @@ the derived model is    it passes up
 an equivalent           points, bounds, "infeasible" and "unbounded"
 a relaxation            bounds and "infeasible"
 a restriction           points and "unbounded"
+
+A relaxation may pass up points too, through a function that mends and tests them.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +36,7 @@ class Derived:
 
     @property
     def passes_points(self) -> bool:
-        return self.relation is not Relation.RELAXATION
+        return self.relation is not Relation.RELAXATION or self.restore is not None
 
     def passed_down(self, bound: Bound) -> Bound:
         """Return what a bound on the original says of this model."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from cvxpar._core.model.model import Model
-from cvxpar._routes.router import has_choices
 from cvxpar._run.options import Options
 
 SolveMethod = Literal["auto", "conic", "newton", "admm", "pg", "apg", "global", "search"]
 QuantizeMethod = Literal["auto", "global", "search"]
 
+_FEW_KNOTS = 1000  # of all the entries together
 _SOLVER_OPTIONS = ("solver", "solver_options")
 _ADMM_OPTIONS = ("restarts", "rho", "rho_update", "x_step")
 
@@ -52,9 +52,9 @@ def _not_for_gradients(model: Model) -> str | None:
 
 
 def _not_for_search(model: Model) -> str | None:
-    if model.is_discontinuous or model.has_integers:
+    if model.terms or model.has_integers:
         return None
-    return "there is no integer, jump, gap or nonconvex constraint to search over"
+    return "there is no PAR or integer to search over"
 
 
 @dataclass(frozen=True)
@@ -94,13 +94,21 @@ def for_solve(model: Model, options: Options, prefix: str = "") -> str:
     return options.method if name == "newton" or is_untuned else name
 
 
+def is_worth_a_search(model: Model, options: Options) -> bool:
+    """Say whether "auto" should search a small continuous model's segments, in place of ADMM."""
+    if options.method != "auto" or model.is_convex or for_solve(model, options) != "auto":
+        return False
+    bent = (term for term in model.terms if not term.is_convex)
+    return sum(term.weight.size * term.pieces.knots.shape[-1] for term in bent) <= _FEW_KNOTS
+
+
 def for_quantize(model: Model, options: Options) -> str:
     """Do the same for `quantize`."""
     name = "search" if options.method == "auto" else options.method
     _check_options(options.method, options, model, () if model.learned else ("global",))
-    if not (has_choices(model) or model.learned or model.integer.any()):
+    if not (model.terms or model.learned or model.integer.any()):
         raise ValueError(
-            "quantize needs a PAR with levels, jumps or gaps in the problem; "
+            "quantize needs a PAR or an integer variable in the problem; "
             "add one to the objective, such as cvxpar.nonconvex(levels)(x)."
         )
     if name == "global":

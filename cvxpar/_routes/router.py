@@ -80,7 +80,8 @@ def _needs_segments(model: Model) -> bool:
 
 def _on_levels(model: Model) -> Route[Any]:
     if model.learned:
-        return learned.LEARNED
+        has_levels = all(term.par.levels.size for term in model.learned)
+        return learned.LEARNED if has_levels else learned.RANGES
     if model.ties or not all(term.par.levels.size for term in model.terms):
         return segments.SEGMENTS_ON_LEVELS
     return matrices.MATRIX if matrices.is_layer(model) or model.columns else levels.SEARCH

@@ -39,6 +39,8 @@ def _suits_supports(search: SegmentSearch) -> bool:
     table = search.table
     if model.symbolic or model.cones or not (model.smooth.rows and table.entries.size):
         return False
+    if any(tie.is_pushed_up for tie in model.ties):
+        return False
     is_tied = np.isin(np.arange(model.size), search.tied)
     if np.any(abs(model.coupling.matrix) @ ~is_tied) or table.tie_slope.count_nonzero():
         return False
@@ -94,6 +96,7 @@ _WORTH_INTEGERS = Need(_is_worth_integers, "the model is large, and a good point
 _BOUNDED = Need(lambda s: _integers(s).table, "no bounds were sought")
 _NO_BIG_M = (_BOUNDED, Need(lambda s: _integers(s).lacks_big_m, "every choice has a big-M"))
 _NOT_SUPPORTS = Need(lambda s: not _is_left_to_supports(s), "the supports have been searched")
+_EXCLUDED_ENDS = Need(lambda s: not s.table.is_closed, "no PAR is pushed up at a jump")
 _STALE = Need(lambda s: must_prove(s) or _integers(s).is_stale, "no better point has been found")
 
 SEGMENTS: Route[SegmentSearch] = Route(
@@ -120,6 +123,13 @@ SEGMENTS: Route[SegmentSearch] = Route(
             "integer model",
             lambda s: _integers(s).search_whole(),
             (_BOUNDED,),
+            share(_BEFORE_THE_LAST_FIT),
+            afterwards=SegmentSearch.settle_incumbent,
+        ),
+        Step(
+            "inside the jumps",
+            lambda s: _integers(s).search_inside(),
+            (_BOUNDED, _EXCLUDED_ENDS),
             share(_BEFORE_THE_LAST_FIT),
             afterwards=SegmentSearch.settle_incumbent,
         ),

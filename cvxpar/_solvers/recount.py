@@ -29,7 +29,8 @@ _FAR = 1e9  # times the move that is needed: a limit that is further away cannot
 _MANY = 5000  # entries
 _TRIALS = 400  # the most random changes of the last digits
 _TRIAL_WORK = 1e7  # the most that those trials times the numbers in each may come to
-_HARMLESS = 1e-7  # of the objective: the most that the move may cost
+_BESIDE = 1e-7  # of an argument's terms: the margin that a search leaves beyond a jump is less
+HARMLESS = 1e-7  # of the objective: the most that the move may cost
 
 
 def survive_recount(reader: Reader, model: Model, v: Array, on_levels: bool) -> tuple[Array, str]:
@@ -37,6 +38,30 @@ def survive_recount(reader: Reader, model: Model, v: Array, on_levels: bool) -> 
 
     Return the moved point, and what to tell the user if some argument cannot be moved.
     """
+    v, remark = _clear_of_edges(reader, model, v, on_levels)
+    return v, "; ".join(filter(None, [remark, _open_sides(model, v)]))
+
+
+def _open_sides(model: Model, v: Array) -> str:
+    """Say so if a PAR that is pushed up has an argument just beyond a jump."""
+    count = 0
+    for term in (tie.term for tie in model.ties if tie.is_pushed_up):
+        f = term.pieces
+        z = term.argument(v)
+        knot = f.nearest_knot(z, 0.0)
+        left, right = np.isinf(f.side_slopes(knot))
+        is_near = np.abs(z - knot) <= _BESIDE * (abs(term.matrix) @ (np.abs(v) + model.units.step))
+        count += np.sum(is_near & np.where(z < knot, left, right & (z > knot)))
+    if not count:
+        return ""
+    return (
+        f"{_arguments(count)} a small margin beyond a jump, since the value there is approached "
+        "and never attained; cvxpar.allowed can set a least size or distance"
+    )
+
+
+def _clear_of_edges(reader: Reader, model: Model, v: Array, on_levels: bool) -> tuple[Array, str]:
+    """Move the affine arguments that are at a jump, a gap or a wall."""
     edges = edges_at(reader.trees.edged, reader.layout, v)
     if edges is None:
         return v, ""
@@ -45,7 +70,7 @@ def survive_recount(reader: Reader, model: Model, v: Array, on_levels: bool) -> 
         return v, ""
     if not (model.is_discontinuous or edges.wrong(v).any()):
         return v, ""
-    ceiling = value + allowed_gap(model.with_steps(v), v, value, _HARMLESS)
+    ceiling = value + allowed_gap(model.with_steps(v), v, value, HARMLESS)
 
     def better(new: Array) -> Array:
         new = model.completed(new)
@@ -108,7 +133,7 @@ class _Mover:
     def __init__(self, edges: Edges, model: Model, v: Array, on_levels: bool) -> None:
         self.edges = edges
         self.model = model
-        self.may_fall, self.may_rise, self.is_on_kink = _freedom(model, v, on_levels)
+        self.may_fall, self.may_rise, self.is_on_kink = freedom(model, v, on_levels)
         counts = np.diff(edges.matrix.indptr)
         is_free = self.may_fall | self.may_rise
         self.is_movable = (counts > 1) & (abs(edges.matrix) @ is_free > 0)
@@ -205,7 +230,7 @@ class _Mover:
         return v
 
 
-def _freedom(model: Model, v: Array, on_levels: bool) -> tuple[Array, Array, Array]:
+def freedom(model: Model, v: Array, on_levels: bool) -> tuple[Array, Array, Array]:
     """Mark the entries that may fall by a hair, that may rise, and that are on a kink or bound."""
     is_held = model.integer.copy()
     for learned in model.learned:

@@ -12,12 +12,17 @@ import scipy.sparse as sp
 from cvxpar._core.base.arrays import Array
 
 MAX_LEVELS = 20_000_000  # and rows, of a PAR: enough for 24 bits, which already take gigabytes
+CONSTELLATIONS = 'see the recipe under "Complex constellations" in docs/choosing.md.'
 
 
 def as_floats(value: Any, name: str) -> Array:
     """Return `value` as a float64 array of any shape. It may share memory with `value`."""
-    if hasattr(value, "is_dcp"):
-        raise TypeError(f"{name} must hold numbers, not a CVXPY expression; pass its .value.")
+    if _holds_expression(value):
+        raise TypeError(
+            f"{name} must hold numbers, not a CVXPY expression; pass its .value. To let a "
+            "Parameter p change a PAR, scale or shift its argument, as in par(x / p), or weight "
+            "it, as in p * par(x)."
+        )
     if sp.issparse(value):
         value = value.toarray()
     elif isinstance(value, set | frozenset):
@@ -29,8 +34,19 @@ def as_floats(value: Any, name: str) -> Array:
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a real number or an array of them: {error}") from error
     if array.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; pass its real and imaginary parts separately.")
+        raise TypeError(
+            f"{name} is complex, and a PAR is real. For complex levels, {CONSTELLATIONS}"
+        )
     raise TypeError(f"{name} must be a real number or an array of them, not {value!r}.")
+
+
+def _holds_expression(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.ravel().tolist()
+    if not isinstance(value, list | tuple):
+        return hasattr(value, "is_dcp")
+    is_plain = {int, float, np.int64, np.float64}.issuperset(map(type, value))
+    return not is_plain and any(map(_holds_expression, value))
 
 
 def as_number(value: Any, name: str) -> float:

@@ -9,8 +9,8 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+from cvxpar._core.base import inputs
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.inputs import as_floats
 from cvxpar._core.base.linalg import dense, selection
 from cvxpar._core.base.lookup import pick, ranges
 from cvxpar._core.function.pieces import Pieces
@@ -25,9 +25,12 @@ def as_argument(x: Any) -> cp.Expression:
     if not isinstance(x, cp.Expression):
         if isinstance(x, list | tuple) and any(isinstance(e, cp.Expression) for e in x):
             raise TypeError("expr is a list of expressions; join them with cp.hstack.")
-        return cp.Constant(as_floats(x, "expr"))
+        return cp.Constant(inputs.as_floats(x, "expr"))
     if x.is_complex():
-        raise TypeError("expr is complex; apply the PAR to cp.real(expr) and cp.imag(expr).")
+        raise TypeError(
+            "expr is complex. For a square grid, apply the PAR to cp.real(expr) and cp.imag(expr). "
+            f"For any other set of points, {inputs.CONSTELLATIONS}"
+        )
     return x
 
 
@@ -36,7 +39,9 @@ class ParAtom(Elementwise):
 
     .. math::
 
-        \Psi(x) = \max_k \, (a_k x + c_k) \quad \text{for } x \text{ between the walls}.
+        \Psi(x) = \max_k \, (a_k x + c_k) \quad \text{for } x \text{ between the walls},
+
+    and a concave one is their minimum.
     """
 
     def __init__(self, x: Any, par: Any) -> None:
@@ -49,7 +54,7 @@ class ParAtom(Elementwise):
 
     def name(self) -> str:
         text = f"{self.par!r}({self.args[0].name()})"
-        if self.par.is_convex:
+        if self.is_dcp_atom:
             return text
         # A DCPError prints the offending node, which makes this the place for the cure.
         return text + ' [not convex: call cvxpar.solve(problem) or problem.solve(method="par")]'
@@ -73,20 +78,29 @@ class ParAtom(Elementwise):
         return self.par.is_convex
 
     def is_atom_concave(self) -> bool:
-        return False
+        # A straight PAR with a wall cannot be monotone in both roles, so a composed one is convex.
+        return self.par.is_concave and (not self.par.is_convex or self.args[0].is_affine())
 
     def is_incr(self, idx: int) -> bool:
-        f = self.par._pieces
-        unreached = self.args[0].is_nonneg() & (f.edges[..., 1:] <= 0)
-        return not f.is_discontinuous and bool(np.all(unreached | (f.slopes >= 0)))
+        if self.is_only_concave:
+            return _never_rises(self.par._pieces.negated, self.args[0])
+        return _never_falls(self.par._pieces, self.args[0])
 
     def is_decr(self, idx: int) -> bool:
-        f = self.par._pieces
-        unreached = self.args[0].is_nonpos() & (f.edges[..., :-1] >= 0)
-        return not f.is_discontinuous and bool(np.all(unreached | (f.slopes <= 0)))
+        if self.is_only_concave:
+            return _never_falls(self.par._pieces.negated, self.args[0])
+        return _never_rises(self.par._pieces, self.args[0])
+
+    @property
+    def is_dcp_atom(self) -> bool:
+        return bool(self.par.is_convex or self.par.is_concave)
+
+    @property
+    def is_only_concave(self) -> bool:
+        return bool(self.par.is_concave and not self.par.is_convex)
 
     def is_pwl(self) -> bool:
-        return self.par.is_convex and self.args[0].is_pwl()
+        return self.is_dcp_atom and self.args[0].is_pwl()
 
     def atoms(self) -> list[type]:
         # CVXPY picks cones by the atoms it knows; abs tells it to expect inequalities.
@@ -102,12 +116,38 @@ class ParAtom(Elementwise):
         return [sp.diags_array(np.clip(0.0, low, high), format="csc")]
 
 
+def _never_falls(f: Pieces, x: cp.Expression) -> bool:
+    unreached = x.is_nonneg() & (f.edges[..., 1:] <= 0)
+    return not f.is_discontinuous and bool(np.all(unreached | (f.slopes >= 0)))
+
+
+def _never_rises(f: Pieces, x: cp.Expression) -> bool:
+    unreached = x.is_nonpos() & (f.edges[..., :-1] >= 0)
+    return not f.is_discontinuous and bool(np.all(unreached | (f.slopes <= 0)))
+
+
 def par_canon(
     expr: ParAtom, args: list[cp.Expression], solver_context: Any = None
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """Return the epigraph form of a convex PAR. An even one needs only the pieces right of 0."""
+    """Return a convex PAR's epigraph, a concave one's hypograph, or a straight one's line."""
     f = expr.par._pieces
-    x = cp.vec(args[0], order="F")
+    if expr.is_only_concave:
+        t, constraints = _epigraph(f.negated, args[0])
+        return -t, constraints
+    t, constraints = (_line if f.is_concave else _epigraph)(f, args[0])
+    return nonneg_wrap(t) if expr.is_nonneg() else t, constraints
+
+
+def _line(f: Pieces, argument: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    x = cp.vec(argument, order="F")
+    piece = np.full(x.size, f.span[0])
+    line = cp.multiply(pick(f.finite_slopes, piece), x) + f.on_piece(piece, np.zeros(1))
+    return cp.reshape(line, argument.shape, order="F"), wall_constraints(f, x)
+
+
+def _epigraph(f: Pieces, argument: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Return the epigraph form of a convex PAR. An even one needs only the pieces right of 0."""
+    x = cp.vec(argument, order="F")
     constraints = []
     first, last = f.span
     if _is_even(f) and last - first > 2:
@@ -118,7 +158,7 @@ def par_canon(
         x = size
         first = int(f.knots.searchsorted(0, side="right"))
     else:
-        if not isinstance(args[0], cp.Variable) and np.max(last - first) > 1:
+        if not isinstance(argument, cp.Variable) and np.max(last - first) > 1:
             # Every piece would repeat the argument's matrix.
             copy = cp.Variable(x.size)
             constraints = [copy == x]
@@ -127,10 +167,7 @@ def par_canon(
     piece, entry = ranges(np.full(x.size, first), np.full(x.size, last + 1 - first))
     t = cp.Variable(x.size)
     constraints.append(above_pieces(t, f, x, entry, piece))
-    t = cp.reshape(t, expr.shape, order="F")
-    if expr.is_nonneg():
-        return nonneg_wrap(t), constraints
-    return t, constraints
+    return cp.reshape(t, argument.shape, order="F"), constraints
 
 
 def above_pieces(

@@ -11,6 +11,7 @@ from cvxpar._core.base import inputs
 from cvxpar._core.base.arrays import Array, Index
 from cvxpar._core.base.lookup import closest
 from cvxpar._core.function.atom import ParAtom
+from cvxpar._core.function.operators import NotAnExpression
 from cvxpar._core.function.pieces import Pieces, on_points, secant_slopes
 from cvxpar._core.function.plots import plot_par, plot_prox
 from cvxpar._core.function.prox import prox
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PAR:
+class PAR(NotAnExpression):
     """A piecewise-affine regularizer is a scalar function on closed segments, with its levels.
 
     A PAR is immutable, hashable and picklable. Call it on a CVXPY expression to use it in a
@@ -110,6 +111,15 @@ class PAR:
     def is_convex(self) -> bool:
         """Say whether the slopes never fall, and there is no jump or gap."""
         return self._pieces.is_convex
+
+    @property
+    def is_concave(self) -> bool:
+        """Say whether the slopes never rise between the walls, and there is no jump or gap."""
+        return self._pieces.is_concave
+
+    def _negated(self) -> PAR:
+        """Return minus a PAR that has no jump. It keeps its walls, gaps and levels."""
+        return from_pieces(self._pieces.negated, self._levels)
 
     @property
     def is_quasiconvex(self) -> bool:

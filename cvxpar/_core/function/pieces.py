@@ -141,6 +141,41 @@ class Pieces:
         return bool(np.all(self.slopes[..., 1:] >= self.slopes[..., :-1]))
 
     @cached_property
+    def is_concave(self) -> bool:
+        return not self.is_discontinuous and self.negated.is_convex
+
+    @cached_property
+    def negated(self) -> Pieces:
+        """Return minus the function, with the same walls and gaps. It must have no jump."""
+        slopes = np.where(np.isinf(self.slopes), self.slopes, 0.0 - self.slopes)
+        heights = None if self.heights is None else 0.0 - self.heights
+        return Pieces(self.knots, 0.0 - self.values, slopes, heights, self.gaps)
+
+    @cached_property
+    def jumps(self) -> tuple[Array, Array]:
+        """Mark the knots that lie below the line on their left, and below that on their right."""
+        is_line = np.isfinite(self.slopes) & (True if self.gaps is None else ~self.gaps)
+        starts_high, ends_high = self.breaks
+        return (ends_high & is_line)[..., :-1], (starts_high & is_line)[..., 1:]
+
+    @property
+    def has_jump(self) -> Any:
+        return np.any(self.jumps[0] | self.jumps[1], axis=-1)
+
+    def meets(self, low: float, high: float) -> Array:
+        """Mark the pieces inside the walls that overlap a range."""
+        return np.maximum(self.starts, low) < np.minimum(self.ends, high)
+
+    def trends(self, low: float, high: float) -> tuple[Any, Any]:
+        """Say whether the function rises anywhere in a range that has no gap, and if it falls."""
+        is_met = self.meets(low, high)
+        is_inside = (low <= self.knots) & (self.knots <= high)
+        drops = self.jumps[0] & is_inside & is_met[..., :-1]
+        climbs = self.jumps[1] & is_inside & is_met[..., 1:]
+        rises = np.any(is_met & (self.slopes > 0), axis=-1) | climbs.any(axis=-1)
+        return rises, np.any(is_met & (self.slopes < 0), axis=-1) | drops.any(axis=-1)
+
+    @cached_property
     def kinks(self) -> Array:
         """Return the indices of the knots where some function's slope changes, other than walls."""
         change = self._slope_changes
@@ -176,6 +211,15 @@ class Pieces:
     def minimum(self) -> Any:
         left, right = self.end_slopes
         return np.where((left <= 0) & (right >= 0), self.values.min(axis=-1), -np.inf)[()]
+
+    @cached_property
+    def supremum(self) -> Any:
+        """Return the least number that no allowed value exceeds."""
+        x, y = self.anchors
+        before = y[..., :-1] + self.finite_slopes[..., :-1] * (self.knots - x[..., :-1])
+        highest = np.max([self.values, before, y[..., 1:]], axis=(0, -1))
+        left, right = self.finite_slopes.T[[0, -1]]
+        return np.where((left >= 0) & (right <= 0), highest, np.inf)[()]
 
     @cached_property
     def spacing(self) -> float:

@@ -13,6 +13,7 @@ from cvxpar._core.base import inputs
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.lookup import padded
 from cvxpar._core.function.atom import as_argument
+from cvxpar._core.function.operators import NotAnExpression
 from cvxpar._core.function.par import PAR, from_pieces
 from cvxpar._core.function.pieces import stacked
 
@@ -23,8 +24,8 @@ def stack(pars: Any) -> Stack:
     """Return an array of PARs, so that ``stack(pars)(x)`` charges x[i] by pars[i].
 
     Nested lists give it its shape. It broadcasts to the shape of its argument, and never enlarges
-    that. It is called like a `PAR`, and has `elementwise`, `value`, `prox`, `round` and
-    `is_convex`.
+    that. It is called like a `PAR`, and has `elementwise`, `value`, `prox`, `round`,
+    `is_convex` and `is_concave`.
     """
     flat: list[PAR] = []
     shape = _gather(pars, "pars", flat)
@@ -68,7 +69,7 @@ def _table(pars: list[PAR]) -> PAR:
     return from_pieces(stacked([par._pieces for par in pars]), levels)
 
 
-class Stack:
+class Stack(NotAnExpression):
     """A Stack is what `cvxpar.stack` returns. Its methods are those of `PAR`, entry by entry."""
 
     def __init__(self, shape: tuple[int, ...], tables: list[tuple[Array, PAR]]) -> None:
@@ -79,6 +80,11 @@ class Stack:
     def is_convex(self) -> bool:
         """Say whether every PAR is convex."""
         return all(par.is_convex for _, par in self._tables)
+
+    @property
+    def is_concave(self) -> bool:
+        """Say whether every PAR is concave."""
+        return all(par.is_concave for _, par in self._tables)
 
     def __call__(self, expr: cp.Expression | ArrayLike) -> cp.Expression:
         """Return the sum of each entry's PAR, as a scalar CVXPY expression."""

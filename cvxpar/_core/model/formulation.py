@@ -14,6 +14,7 @@ from cvxpar._core.base.precision import SAME_NUMBER
 from cvxpar._core.model.big_m import tightest_constants
 from cvxpar._core.model.blocks import Cone, Sum, total
 from cvxpar._core.model.composite import Composite, composite
+from cvxpar._core.model.compositions import Composition
 from cvxpar._core.model.point import Evaluation, NoOptimum, Point
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.separable import Separable, separate
@@ -43,6 +44,7 @@ class Formulation:
     domain: tuple[Node, ...] = ()
     ties: tuple[Tie, ...] = ()
     learned: tuple[LearnedTerm, ...] = ()
+    compositions: tuple[Composition, ...] = ()
 
     @property
     def size(self) -> int:
@@ -188,10 +190,11 @@ class Formulation:
         return replace(self, terms=(*self.terms, *(t.at(v) for t in self.learned)), learned=())
 
     def completed(self, v: Array) -> Array:
-        """Return v with each tied entry set to the value of the PAR that it stands for."""
-        v = v.copy() if self.ties else v
-        for tie in self.ties:
-            v[tie.entries] = tie.value(v)
+        """Return v with each entry that stands for an argument or a PAR set to its value."""
+        stand_ins: tuple[Composition | Tie, ...] = (*self.compositions, *self.ties)
+        v = v.copy() if stand_ins else v
+        for each in stand_ins:
+            v[each.entries] = each.value(v)
         return v
 
     def loss(self, v: Array, t: Array | None = None) -> float:

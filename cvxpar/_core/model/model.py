@@ -157,8 +157,11 @@ class Model(Formulation):
         return self.variant(rows=rows, cones=cones)
 
     def with_loose_ties(self) -> Model:
-        """Return the relaxation in which a tied entry need only be above its PAR's least value."""
+        """Return the relaxation in which a tied entry need only be within its PAR's range."""
         lower = self.lower.copy()
+        upper = self.upper.copy()
         for tie in self.ties:
             lower[tie.entries] = tie.term.pieces.minimum
-        return self.variant(ties=(), lower=lower) if self.ties else self
+            if tie.is_pushed_up:
+                upper[tie.entries] = tie.term.pieces.supremum
+        return self.variant(ties=(), lower=lower, upper=upper) if self.ties else self

@@ -14,7 +14,7 @@ from cvxpar._core.base.lookup import distinct, pick, ranges
 from cvxpar._core.base.precision import EPS
 from cvxpar._core.model.formulation import Formulation
 from cvxpar._core.model.point import NoOptimum
-from cvxpar._core.model.terms import DirectTerm
+from cvxpar._core.model.terms import DirectTerm, Tie
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,9 @@ class SegmentTable:
     Segment s lets x = v[entries[owner[s]]] run from `start[s]` to `end[s]`, at the cost `slope[s] *
     x + intercept[s]`. Column s of `tie_slope` and `tie_intercept` gives the same for the entries of
     v that are tied to it. An entry's segments come together, and may overlap.
+
+    A segment is the closure of its points. Where a PAR is pushed up at a jump, the segment's line
+    holds only strictly between its two rows of `excluded`, which are otherwise infinite.
     """
 
     entries: Array
@@ -34,6 +37,7 @@ class SegmentTable:
     intercept: Array
     tie_slope: Matrix
     tie_intercept: Matrix
+    excluded: Array
 
     @cached_property
     def counts(self) -> Array:
@@ -85,15 +89,29 @@ class SegmentTable:
     def within(self, lower: Array, upper: Array) -> SegmentTable:
         """Cut the segments to bounds on each entry. Raise `NoOptimum` if an entry has none left."""
         start = np.maximum(self.start, lower[self.owner])
-        end = np.minimum(self.end, upper[self.owner])
+        return self.between(start, np.minimum(self.end, upper[self.owner]))
+
+    @property
+    def is_closed(self) -> bool:
+        return not np.any(np.isfinite(self.excluded) & (self.excluded == [self.start, self.end]))
+
+    def inside(self, margin: Array) -> tuple[Array, Array]:
+        """Return the segments' starts and ends, with each entry's margin from what is excluded."""
+        low, high = self.excluded + [[1], [-1]] * margin[self.owner]
+        return np.maximum(self.start, low), np.minimum(self.end, high)
+
+    def between(self, start: Array, end: Array) -> SegmentTable:
+        """Give the segments new ends. Raise `NoOptimum` if an entry has none left."""
         return replace(self, start=start, end=end).take(start <= end)
 
     def take(self, kept: Array) -> SegmentTable:
         if not np.bincount(self.owner[kept], minlength=self.entries.size).all():
             raise NoOptimum("infeasible")
-        arrays = (self.owner, self.start, self.end, self.slope, self.intercept)
-        ties = (matrix[:, np.flatnonzero(kept)] for matrix in (self.tie_slope, self.tie_intercept))
-        return SegmentTable(self.entries, *(array[kept] for array in arrays), *ties)
+        at = np.flatnonzero(kept)
+        names = ("owner", "start", "end", "slope", "intercept")
+        tables = ("tie_slope", "tie_intercept", "excluded")
+        parts = {name: getattr(self, name)[at] for name in names}
+        return replace(self, **parts, **{name: getattr(self, name)[:, at] for name in tables})
 
 
 def segment_table(model: Formulation, terms: Sequence[DirectTerm]) -> SegmentTable:
@@ -103,7 +121,7 @@ def segment_table(model: Formulation, terms: Sequence[DirectTerm]) -> SegmentTab
     """
     entries = np.unique(np.concatenate([np.zeros(0, int), *(term.column for term in terms)]))
     cells = _Cells(model, entries, terms)
-    tied = {tie.term: tie.entries for tie in model.ties}
+    tied = {tie.term: tie for tie in model.ties}
     for term in terms:
         cells.add(term, tied.get(term))
     return cells.table()
@@ -131,9 +149,11 @@ class _Cells:
         # For a point: whether it lies below the range on its left, and on its right, and whether
         # those two ranges have different lines.
         self.below_left, self.below_right, self.is_bent = np.zeros((3, self.owner.size), dtype=bool)
+        # For a point: whether the range on its left, and on its right, would gain by holding it.
+        self.is_excluded = np.zeros((2, self.owner.size), dtype=bool)
         self.ties = [sp.csc_array((self.width, self.owner.size))] * 2
 
-    def add(self, term: DirectTerm, tied: Array | None) -> None:
+    def add(self, term: DirectTerm, tie: Tie | None) -> None:
         own = self.entries.searchsorted(term.column)
         cell, row = ranges((np.cumsum(self.counts) - self.counts)[own], self.counts[own])
         each = term.take(row)
@@ -152,9 +172,12 @@ class _Cells:
         self.is_bent[cell[1:-1][is_bent]] = True
         np.add.at(self.slope, cell, each.weight * slope)
         np.add.at(self.intercept, cell, each.weight * intercept)
-        if tied is not None:
+        if tie and tie.is_pushed_up:
+            self.is_excluded[0, cell[left]] = self.is_excluded[1, cell[right]] = True
+            self.is_bent[cell[left | right]] = True
+        if tie:
             for k, values in enumerate((slope, intercept)):
-                added = sp.csc_array((values, (tied[row], cell)), self.ties[k].shape)
+                added = sp.csc_array((values, (tie.entries[row], cell)), self.ties[k].shape)
                 self.ties[k] = self.ties[k] + added
 
     def table(self) -> SegmentTable:
@@ -168,9 +191,12 @@ class _Cells:
         is_covered = (has_left & ~self.below_left) | (has_right & ~self.below_right)
         continues = np.roll(self.is_point & has_left & has_right & ~self.is_bent, 1)
         kept = np.where(self.is_point, self.allowed & ~is_covered, is_range & ~continues)
-        end = self.end.copy()
-        end[is_range & ~continues] = self.end[is_range & ~np.roll(continues, -2)]
-        lines = (self.slope, self.intercept, *self.ties)
+        last = np.arange(self.end.size)  # of the cells that become one with each
+        last[is_range & ~continues] = np.flatnonzero(is_range & ~np.roll(continues, -2))
+        end = self.end[last]
+        low = np.where(is_range & np.roll(self.is_excluded[1], 1), self.start, -np.inf)
+        high = np.where(is_range & np.roll(self.is_excluded[0], -1)[last], end, np.inf)
+        lines = (self.slope, self.intercept, *self.ties, np.array([low, high]))
         return SegmentTable(self.entries, self.owner, self.start, end, *lines).take(kept)
 
 

@@ -177,6 +177,11 @@ class LearnedTerm:
     offset: Array | None
     shift: Array
 
+    def numerator(self, width: int) -> Matrix:
+        """Return the matrix that, with `shift`, gives V - offset."""
+        matrix = selection(self.column, width)
+        return matrix if self.offset is None else matrix - selection(self.offset, width)
+
     def at(self, v: Array) -> DirectTerm:
         """Return the ordinary term with the steps and offsets of v."""
         shift = self.shift if self.offset is None else self.shift - v[self.offset]
@@ -188,13 +193,13 @@ class LearnedTerm:
 class Tie:
     """A Tie says that v[entries] is the PAR of each row of a weightless term.
 
-    That is how a constraint holds a PAR. Where `is_two_sided` is not set, the constraints would
-    only gain from a lower value.
+    That is how a constraint holds a PAR. Unless it `is_pushed_up`, the model would only gain from
+    a lower value.
     """
 
     term: Term
     entries: Array
-    is_two_sided: bool
+    is_pushed_up: bool
 
     def value(self, v: Array) -> Array:
         return self.term.pieces.inside(self.term.argument(v))

@@ -1,7 +1,7 @@
 """The values of the user's own expressions, computed without writing to their variables."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -27,18 +27,21 @@ class Evaluator:
 
     Walls, gaps, indicators and the constraints of a partial problem are left for the caller to
     check. A PAR with a `slack`, listed under its atom's id, takes an argument that near a
-    breakpoint to be on it.
+    breakpoint to be on it. Some expressions may be `given` their values.
     """
 
     def __init__(
-        self, values: Mapping[int, Array], slack: Mapping[int, Array] | None = None
+        self,
+        values: Mapping[int, Array],
+        slack: Mapping[int, Array] | None = None,
+        given: Iterable[tuple[cp.Expression, Matrix]] = (),
     ) -> None:
         self.values = values
         self.slack = slack or {}
-        self._known: dict[int, tuple[cp.Expression, Matrix]] = {}
+        self._known = {id(expr): (expr, value) for expr, value in given}
 
     def __call__(self, expr: cp.Expression) -> Matrix:
-        if isinstance(expr, cp.Variable):
+        if isinstance(expr, cp.Variable) and id(expr) not in self._known:
             return self.values[expr.id]
         if id(expr) not in self._known:
             self._known[id(expr)] = (expr, self._computed(expr))
@@ -162,7 +165,21 @@ def variable_atoms(roots: Iterable[cp.Expression]) -> Iterator[cp.Expression]:
 
 
 def is_linear_atom(expr: cp.Expression) -> bool:
-    return isinstance(expr, Atom) and expr.is_atom_affine() and kind_of(expr) is not Kind.QUAD_FORM
+    """Say whether the atom is linear. A straight PAR is not, since it may have walls."""
+    if isinstance(expr, ParAtom) or kind_of(expr) is Kind.QUAD_FORM:
+        return False
+    return isinstance(expr, Atom) and expr.is_atom_affine()
+
+
+def with_terms(
+    expr: cp.Expression, swap: Callable[[cp.Expression], cp.Expression]
+) -> cp.Expression:
+    """Return the expression with `swap` applied to each atom of which it is an affine function."""
+    if is_fixed(expr) or is_affine(expr):
+        return expr
+    if not is_linear_atom(expr):
+        return swap(expr)
+    return expr.copy([with_terms(arg, swap) for arg in expr.args])
 
 
 def constant_value(expr: cp.Expression) -> Matrix:

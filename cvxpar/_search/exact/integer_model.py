@@ -1,5 +1,6 @@
 """The opening of a search over segments, and its steps that go through an integer model."""
 
+import contextlib
 from dataclasses import replace
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.function.par import restricted_to_levels
-from cvxpar._core.model.point import Point
+from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.segment_table import SegmentTable
 from cvxpar._proof.claims import Relation, verdicts_to
 from cvxpar._proof.derived import Derived
@@ -20,6 +21,8 @@ from cvxpar._search.exact.lowering import Lowering
 from cvxpar._search.exact.segment_bounds import bounded_table, trust_region
 from cvxpar._search.shared.level_search import Search
 from cvxpar._search.shared.segment_search import SegmentSearch
+
+_WIDE = 2500  # margins, which a mixed-integer solver's tolerances do not cross
 
 
 def open_segments(run: Run) -> SegmentSearch:
@@ -80,12 +83,22 @@ class IntegerModel:
 
     def search_whole(self) -> None:
         assert self.table is not None
-        self._search(self.table, Relation.EQUIVALENT, self.search.run.options)
+        relation = Relation.EQUIVALENT if self.table.is_closed else Relation.RELAXATION
+        self._search(self.table, relation, self.search.run.options)
+
+    def search_inside(self) -> None:
+        """Search well inside the excluded ends, in case the best point of the closure needs one."""
+        assert self.table is not None
+        search = self.search
+        margin = _WIDE * search.margins(search.root)
+        with contextlib.suppress(NoOptimum):
+            table = self.table.between(*self.table.inside(margin))
+            self._search(table, Relation.RESTRICTION, replace(search.run.options, method="search"))
 
     def _search(self, table: SegmentTable, relation: Relation, options: Options) -> None:
         search = self.search
         lowering = Lowering(search, table)
-        restore = partial(_restore, search)
+        restore = partial(_restore, lowering)
         derived = Derived(lowering.model, relation, has_own_rows=True, restore=restore)
         incumbent = search.incumbent
         start = None if incumbent is None else Point(lowering.point(incumbent))
@@ -102,8 +115,9 @@ class IntegerModel:
             lowered.release()
 
 
-def _restore(search: SegmentSearch, v: Array) -> None:
+def _restore(lowering: Lowering, v: Array) -> None:
     """Offer a point of the integer model, and re-fit it if it misses its segments."""
-    v = v[: search.model.size]
-    if search.offer(v) == np.inf:
-        search.settle(v)
+    search = lowering.search
+    inside = lowering.inside(v)
+    if search.offer(inside) == np.inf or not np.array_equal(inside, v[: inside.size]):
+        search.settle(inside)

@@ -56,6 +56,7 @@ class Lowering:
 
         total = selection(owner, table.entries.size).T  # sums over each entry's segments
         switches, one_is_on = self._switches(total)
+        self._is_on = switches
         parts, parts_add_up = self._parts(total, switches, is_range, is_lone)
         limits = self._limits(switches, parts, is_range)
         cost = table.slope @ parts + table.intercept @ switches
@@ -125,6 +126,7 @@ class Lowering:
         lower[is_gone] = upper[is_gone] = 0
         kept = scaled(self._columns(np.arange(size)), 1.0 * ~is_gone)
         change = kept + scaled(ties, 1.0 * is_gone)
+        cost = cost + (narrow.smooth.linear * is_gone) @ ties
         rows = _rows(narrow.rows.matrix @ change, narrow.rows.equal, narrow.rows.offset)
         rows = replace(rows, remainder=narrow.rows.remainder)
         links.append(ties[self.linked] - self._columns(self.linked))
@@ -142,6 +144,16 @@ class Lowering:
             upper=np.r_[upper, on, np.maximum(table.end[self.parted], 0)],
             integer=np.r_[narrow.integer, on > 0, np.zeros(self.parted.size, dtype=bool)],
         )
+
+    def inside(self, v: Array) -> Array:
+        """Return a point of `model` as one of the search's, clear of any excluded end."""
+        table = self.table
+        choice = table.best(-(self._is_on @ np.append(v, 1)))
+        v = v[: self.search.model.size].copy()
+        margin = self.search.margins(v)
+        low, high = table.excluded[:, choice]
+        v[table.entries] = np.minimum(np.maximum(v[table.entries], low + margin), high - margin)
+        return v
 
     def point(self, v: Array) -> Array:
         """Return a point of the search's model as a point of `model`."""

@@ -29,6 +29,9 @@ def bounded_table(search: SegmentSearch, solves: int) -> SegmentTable:
     lower, upper = propagated(model.coupling, lower, upper)
     # Bounds cross by rounding, or else a solver will prove that there is no point.
     lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+    size = search.given.size
+    for composition in search.given.compositions:
+        composition.narrow(lower[:size], upper[:size])
     table = _unbounded_if_far(search, table.within(lower[table.entries], upper[table.entries]))
     sides, rows = np.nonzero(np.isinf(table.hull) & (table.counts > 1))
     if not 0 < rows.size <= solves:

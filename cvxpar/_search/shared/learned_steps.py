@@ -93,8 +93,7 @@ def is_involved(model: Model) -> bool:
 
 def _above(term: LearnedTerm, z: Array | float, size: int) -> Matrix:
     """Return the matrix that, with `term.shift`, gives the rows V - offset - z * step."""
-    matrix = selection(term.column, size) - selection(term.step, size, z * term.scale)
-    return canonical(matrix if term.offset is None else matrix - selection(term.offset, size))
+    return canonical(term.numerator(size) - selection(term.step, size, z * term.scale))
 
 
 def relaxed(model: Model) -> Model:
@@ -133,17 +132,26 @@ def with_fixed_steps(model: Model, v: Array) -> Model:
     return replace(model.with_steps(v), rows=rows, lower=lower, upper=upper)
 
 
-def with_soft_equalities(model: Model) -> Model | None:
-    """Return the model with its equalities on several entries as squares; None if it has none.
+def with_soft_equalities(model: Model, fixed: Model) -> Model | None:
+    """Return the `fixed` model with squares for the equalities that a fit of the steps may mend.
 
-    Few steps let a point on the levels meet an equality, but a fit of the steps may mend it.
+    Few steps let a point on the levels meet those. An equality with no constant, such as
+    sum(y) == k, holds at every scale or at none, and stays. Returns None if there is no other.
     """
-    rows = model.rows
-    is_soft = model.rows.equal & (model.rows.counts > 1)
+    rows = fixed.rows
+    is_scaled = is_chosen(model)
+    for term in model.learned:
+        is_scaled[term.column] = term.shift == 0
+    is_scale_free = (rows.offset == 0) & (abs(rows.matrix) @ ~is_scaled == 0)
+    is_soft = rows.equal & (rows.counts > 1) & ~(is_scale_free & _has_one_step(model))
     if not is_soft.any():
         return None
-    smooth = model.with_squared(rows.take(is_soft), _SOFTNESS)
-    return model.variant(smooth=smooth, rows=rows.take(~is_soft))
+    smooth = fixed.with_squared(rows.take(is_soft), _SOFTNESS)
+    return fixed.variant(smooth=smooth, rows=rows.take(~is_soft))
+
+
+def _has_one_step(model: Model) -> bool:
+    return np.count_nonzero(is_chosen(model)) == 1
 
 
 def nearest_steps(model: Model, v: Array, spans: Spans, run: Run) -> Array:

@@ -64,6 +64,11 @@ def lifted_point(model: Model, v: Array) -> Array:
     return np.concatenate([v, *(term.argument(v) for term in _general_terms(model))])
 
 
+def lifted_sizes(model: Model, v: Array) -> Array:
+    """Return the size of the terms in each entry of the lifted point."""
+    return np.concatenate([np.abs(v), *(term.size_at(v) for term in _general_terms(model))])
+
+
 def rounded_entries(model: Model, v: Array) -> Array:
     """Return v with each entry under a general argument rounded to whole steps of that argument.
 

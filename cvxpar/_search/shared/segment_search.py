@@ -12,24 +12,25 @@ import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, selection
-from cvxpar._core.base.precision import SAME_NUMBER, TIGHT_GAP
+from cvxpar._core.base.precision import FEASIBILITY, SAME_NUMBER, TIGHT_GAP
 from cvxpar._core.model.feasibility import score
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._core.model.projection import onto_rows
 from cvxpar._core.model.rows import LinearRows
-from cvxpar._core.model.segment_table import segment_table
+from cvxpar._core.model.segment_table import SegmentTable, segment_table
 from cvxpar._core.model.shut_gates import implied_by_gates
 from cvxpar._core.model.terms import DirectTerm, Term
 from cvxpar._proof.bound import gap_scale
 from cvxpar._proof.derived import restriction
 from cvxpar._run.run import Run, State
-from cvxpar._search.shared.level_table import level_table
-from cvxpar._search.shared.lifting import lifted, lifted_point
+from cvxpar._search.shared.level_table import LevelTable, level_table
+from cvxpar._search.shared.lifting import lifted, lifted_point, lifted_sizes
 from cvxpar._search.shared.refit import refitted
 
 _ON_END = 1e-9  # of the entries' usual size: as near as a solver brings one that belongs there
 _NOISE = 1e-11  # of the largest entry
+_MARGIN = 4 * FEASIBILITY  # of an argument's terms
 _WALKS = 20
 
 
@@ -53,9 +54,9 @@ class SegmentSearch(State):
         rest = [term for term in terms if not is_on_levels(term) and term not in tied]
         self.convex = tuple(term for term in rest if term.is_convex)
         self.segmented = [t for t in terms if t in tied or (t in rest and not t.is_convex)]
-        self.table = segment_table(model, self.segmented)
         lower, upper = model.box
         self.levels = level_table(model.variant(terms=self.finite, lower=lower, upper=upper))
+        self.table = _without_excluded_levels(segment_table(model, self.segmented), self.levels)
         self.root = model.centre  # the optimum of a relaxation, once one is solved
 
     def widened(self, v: Array) -> Array:
@@ -117,6 +118,11 @@ class SegmentSearch(State):
         if (v := self.incumbent) is not None:
             self.settle(v)
 
+    def margins(self, v: Array) -> Array:
+        """Return how far each of the table's entries must be from a knot to count as off it."""
+        sizes = lifted_sizes(self.given, v[: self.given.size]) + self.model.units.step
+        return _MARGIN * sizes[self.table.entries]
+
     def _rounded(self, v: Array) -> Array:
         return self.levels.placed(v, self.levels.nearest(v)) if self.levels.size else v
 
@@ -167,8 +173,9 @@ class SegmentSearch(State):
         lower = model.box[0].copy()
         upper = model.box[1].copy()
         linear = model.smooth.linear.copy()
-        lower[table.entries] = table.start[choice]
-        upper[table.entries] = table.end[choice]
+        lower[table.entries], upper[table.entries] = (
+            e[choice] for e in table.inside(self.margins(v))
+        )
         if np.any(v[held] != self._placed(v, choice)[held]):
             return None
         lower[held] = upper[held] = v[held]
@@ -199,6 +206,25 @@ class SegmentSearch(State):
             if verdict.status == "unbounded":
                 raise
         return None
+
+
+def _without_excluded_levels(table: SegmentTable, levels: LevelTable) -> SegmentTable:
+    """Move each excluded end of a discrete entry's segment to the next level inside."""
+    entries = table.entries[table.owner]
+    at = np.flatnonzero(np.isin(entries, levels.entries) & np.isfinite(table.excluded).any(axis=0))
+    if not at.size:
+        return table
+    order = np.argsort(levels.entries)
+    each = levels.take(order[levels.entries.searchsorted(entries[at], sorter=order)])
+    ends = np.array([table.start, table.end])
+    for end, excluded, inward in zip(ends, table.excluded[:, at], (1, -1)):
+        is_open = np.isfinite(excluded)
+        index = each.closest(np.where(is_open, excluded, 0))
+        depth = inward * (each.value(index) - excluded)
+        inner = index + inward * (depth <= SAME_NUMBER * np.abs(each.value(index)))
+        level = np.where(inner == each.clip(inner), each.value(inner), inward * np.inf)
+        end[at[is_open]] = level[is_open]
+    return table.between(*ends)
 
 
 def _onto_rows_behind_gates(model: Model, v: Array) -> Array:

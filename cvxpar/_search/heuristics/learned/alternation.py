@@ -157,7 +157,7 @@ class Alternation(State):
             return
         fixed = with_fixed_steps(self.model, v)
         found = self._best_of(fixed, Point(v) if v is self.store.incumbent else None, effort)
-        if found is None and (soft := with_soft_equalities(fixed)):
+        if found is None and (soft := with_soft_equalities(self.model, fixed)):
             found = self._best_of(soft, None, effort)
         if found is not None:
             self._offer_fitted(found)

@@ -1,0 +1,50 @@
+"""Entries of v that stand for a PAR's convex or concave argument."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import flatten
+from cvxpar._core.base.precision import FEASIBILITY
+from cvxpar._core.function.pieces import Pieces
+from cvxpar._core.symbolic.intervals import interval
+from cvxpar._core.symbolic.tree import Node, nearby_values
+
+
+@dataclass(frozen=True, eq=False)
+class Composition:
+    """A Composition says that v[entries] stands for a convex `node`.
+
+    A constraint keeps the entries above it, and the model never gains by their rising. Times
+    `sign`, they are the argument of these `pieces`.
+    """
+
+    entries: Array
+    node: Node
+    sign: float
+    pieces: Pieces
+
+    def exact(self, v: Array) -> Array:
+        return flatten(np.real(self.node.value(v)), self.node.atom.shape)
+
+    def value(self, v: Array) -> Array:
+        """Return the node's value, or a knot that it has passed only within the tolerance."""
+        exact = self.exact(v)
+        nearby = nearby_values(self.node, v, lambda leaf: FEASIBILITY / 2 * leaf.size_at(v))
+        least = np.fmin.reduce([flatten(each, self.node.atom.shape) for each in nearby])
+        knot = self.sign * self.pieces.nearest_knot(self.sign * exact, 0.0) + 0.0
+        is_just_past = (least <= knot) & (knot < exact)
+        is_edge = np.isinf(self.pieces.side_slopes(self.sign * knot)[int(self.sign > 0)])
+        value = np.where(is_just_past & is_edge, knot, exact)
+        return np.where(np.isfinite(value), value, v[self.entries])
+
+    def overshoots(self, v: Array) -> Array:
+        """Mark the entries at which the user's recount would pass a jump or a wall."""
+        return self.exact(v) > self.value(v)
+
+    def narrow(self, lower: Array, upper: Array) -> None:
+        """Lower the entries' upper bounds, in place, to the most that the node can be."""
+        most = flatten(interval(self.node, lower, upper)[1], self.node.atom.shape)
+        at = self.entries
+        upper[at] = np.clip(most + FEASIBILITY * np.abs(most), lower[at], upper[at])

@@ -1,0 +1,111 @@
+"""A quadratic that is not convex, of entries with finitely many values.
+
+A shift of its diagonal makes it convex, and a table for each entry takes the shift back.
+"""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import canonical, dense, scaled
+from cvxpar._core.symbolic.evaluate import constant_value, is_affine, is_fixed
+from cvxpar._core.symbolic.kinds import Kind, kind_of
+from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.tables import FiniteValues, table
+
+_MAX_DENSE = 2000  # entries; beyond this the shift makes the matrix diagonally dominant
+_MARGIN = 1e-6  # of the shift, so that rounding leaves the matrix definite
+_SPARSE = 0.1  # the share of nonzeros, below which the matrix stays sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """Hold v @ matrix @ v + linear @ v + constant."""
+
+    matrix: Matrix
+    linear: Array
+    constant: float
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        linear = self.linear + other.linear
+        return Quadratic(self.matrix + other.matrix, linear, self.constant + other.constant)
+
+    @property
+    def entries(self) -> Array:
+        """List the entries that the quadratic depends on."""
+        pattern = abs(self.matrix)
+        return np.flatnonzero(pattern.sum(axis=0) + pattern.sum(axis=1) + np.abs(self.linear))
+
+
+def as_quadratic(atom: cp.Expression, weight: Array, affine: Linearizer) -> Quadratic | None:
+    """Return weight @ atom as a quadratic in v, or None if it is not one."""
+    factors = _factors(atom, weight)
+    if factors is None or not all(is_affine(each) and each.is_real() for each in factors[:2]):
+        return None
+    left, right = (affine(each) for each in factors[:2])
+    A, B = (canonical(each.as_matrix(affine.width)) for each in (left, right))
+    W = factors[2]
+    linear = A.T @ (W @ right.offset) + B.T @ (W.T @ left.offset)
+    return Quadratic(_product(A.T, _product(W, B)), linear, float(left.offset @ W @ right.offset))
+
+
+def _factors(
+    atom: cp.Expression, weight: Array
+) -> tuple[cp.Expression, cp.Expression, Matrix] | None:
+    """Return x, y and W, for which weight @ atom is vec(x) @ W @ vec(y)."""
+    kind = kind_of(atom)
+    x, y = atom.args[0], atom.args[-1]
+    if kind is Kind.QUAD_FORM and is_fixed(y) and y.is_real():
+        return x, x, canonical(constant_value(y)) * float(weight[0])
+    if kind is Kind.QUAD_OVER_LIN and atom.size == 1 and is_fixed(y):
+        return x, x, sp.eye_array(x.size) * float(weight[0] / constant_value(y).item())
+    if kind is Kind.POWER and atom.p.value == 2:
+        return x, x, sp.diags_array(weight)
+    if kind is Kind.MULTIPLY and x.shape == y.shape:
+        return x, y, sp.diags_array(weight)
+    if kind is Kind.MATMUL and atom.size == 1:
+        return x, y, sp.eye_array(x.size) * float(weight[0])
+    return None
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    """Multiply sparse matrices, as dense ones if both are fairly full."""
+    if all(each.nnz > _SPARSE * np.prod(each.shape) for each in (left, right)):
+        return canonical(dense(left) @ dense(right))
+    return canonical(left @ right)
+
+
+def convexified(quadratic: Quadratic, finite: FiniteValues, x: cp.Expression) -> cp.Expression:
+    """Return a convex quadratic plus a table, which is the same at the entries' values.
+
+    `x` is the expression of the quadratic's `entries`.
+    """
+    at = quadratic.entries
+    points = finite.of(x)
+    assert points is not None
+    matrix = canonical(quadratic.matrix)[at][:, at]
+    own = matrix.diagonal()
+    couplings = canonical((matrix + matrix.T) / 2 - sp.diags_array(own))
+    shift = _shift(couplings, np.ptp(points, axis=1))
+    values = ((own - shift) * points.T + quadratic.linear[at]) * points.T
+    rest = cp.sum(table(x, points, values.T)) + quadratic.constant
+    if not couplings.nnz:
+        return rest
+    convex = sp.csc_array(couplings + sp.diags_array(shift))
+    is_sparse = convex.nnz < _SPARSE * at.size**2
+    return cp.quad_form(x, convex if is_sparse else convex.toarray(), assume_PSD=True) + rest
+
+
+def _shift(couplings: Matrix, ranges: Array) -> Array:
+    """Return a diagonal that makes the matrix definite, evenly so in units of the ranges."""
+    unit = np.where(ranges > 0, ranges, ranges.max() or 1.0)
+    matrix = scaled(couplings, unit, unit)
+    shift = abs(matrix).sum(axis=1)
+    if couplings.nnz and unit.size <= _MAX_DENSE:
+        least = la.eigvalsh(matrix.toarray(), subset_by_index=[0, 0])[0]
+        shift = -least * (shift > 0)
+    return (1 + _MARGIN) * shift / unit**2
