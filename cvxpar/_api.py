@@ -190,7 +190,10 @@ def _current_point(reader: Reader, run: Run) -> np.ndarray:
     given = reader.layout.mask(outer)
     if not np.isfinite(v[given]).all():
         raise ValueError("A variable's value contains NaN or infinity; give finite numbers.")
-    v = reader.with_states(model.completed(np.where(np.isfinite(v), v, model.centre)))
+    v = np.where(np.isfinite(v), v, model.centre)
+    for each in model.compositions:
+        v[each.entries] = each.exact(v)
+    v = reader.with_states(model.completed(v))
     given |= reader.layout.mask(reader.own_variables)
     if not given.all():
         with contextlib.suppress(NoOptimum, cp.SolverError, Stop):

@@ -4,6 +4,7 @@ Each case lists its discrete choices as convex problems for Clarabel, or tries e
 prices an answer in NumPy, with no allowance at a jump.
 """
 
+import contextlib
 import itertools
 
 import cvxpy as cp
@@ -18,7 +19,11 @@ LOSSES = [cp.sum_squares, cp.sum_squares, cp.norm1]
 
 
 def least(problems):
-    return min((problem.solve(solver=cp.CLARABEL) for problem in problems), default=INF)
+    values = [INF]
+    for problem in problems:
+        with contextlib.suppress(cp.SolverError):  # the others' points are still feasible
+            values.append(problem.solve(solver=cp.CLARABEL))
+    return min(values)
 
 
 def step_table(rng, ends, is_rising=False):

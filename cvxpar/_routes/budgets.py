@@ -25,6 +25,7 @@ flips = share(0.4)
 perspective = share(0.3)
 quick = share(0.15)
 thorough = share(0.5)
+_most = share(0.85)
 
 
 def solver(search: Search) -> float:
@@ -47,6 +48,12 @@ def rounding(search: Search) -> float:
 
 def coarse_to_fine(search: Search) -> float:
     return _COARSE_SHARE * solver(search)
+
+
+def first_sweep(search: Search) -> float:
+    """Return most of the time if no solver follows, since a beam that must narrow gains little."""
+    has_successor = all(need.holds(search) for need in WHOLE_PROGRAM)
+    return thorough(search) if has_successor else _most(search)
 
 
 def blocks(search: Search) -> float:

@@ -38,7 +38,8 @@ def within_compositions(model: Model, v: Array, on_levels: bool) -> tuple[Array,
             direction = _inner_point(model, v, is_free) - v
             for share in _SHARES:
                 new = model.completed(v + _SAFETY * share * direction)
-                is_clear = not any(_overshoots(model, x) for x in (v + share * direction, new))
+                nearer = model.completed(v + share * direction)
+                is_clear = not (_overshoots(model, nearer) or _overshoots(model, new))
                 if is_clear and score(model, new) <= ceiling:
                     return new, ""
     return v, (

@@ -28,20 +28,28 @@ class Composition:
     def exact(self, v: Array) -> Array:
         return flatten(np.real(self.node.value(v)), self.node.atom.shape)
 
-    def value(self, v: Array) -> Array:
-        """Return the node's value, or a knot that it has passed only within the tolerance."""
+    def value(self, v: Array, floor: Array) -> Array:
+        """Return the node's value, or a jump or wall that it has passed only within the tolerance.
+
+        Where v has the entry on that knot already, the tolerance counts every entry of v as at
+        least its `floor`, since a solver's error also reaches those that should be 0.
+        """
         exact = self.exact(v)
-        nearby = nearby_values(self.node, v, lambda leaf: FEASIBILITY / 2 * leaf.size_at(v))
-        least = np.fmin.reduce([flatten(each, self.node.atom.shape) for each in nearby])
         knot = self.sign * self.pieces.nearest_knot(self.sign * exact, 0.0) + 0.0
-        is_just_past = (least <= knot) & (knot < exact)
+        least = np.where(
+            v[self.entries] == knot, self._least(v, np.abs(v) + floor), self._least(v, v)
+        )
         is_edge = np.isinf(self.pieces.side_slopes(self.sign * knot)[int(self.sign > 0)])
-        value = np.where(is_just_past & is_edge, knot, exact)
-        return np.where(np.isfinite(value), value, v[self.entries])
+        value = np.where(is_edge & (least <= knot) & (knot < exact), knot, exact)
+        return np.where(np.isfinite(value), value, np.nan_to_num(v[self.entries]))
+
+    def _least(self, v: Array, size: Array) -> Array:
+        nearby = nearby_values(self.node, v, lambda leaf: FEASIBILITY / 2 * leaf.size_at(size))
+        return np.fmin.reduce([flatten(each, self.node.atom.shape) for each in nearby])
 
     def overshoots(self, v: Array) -> Array:
-        """Mark the entries at which the user's recount would pass a jump or a wall."""
-        return self.exact(v) > self.value(v)
+        """Mark the entries of a completed point whose recount would pass a jump or a wall."""
+        return self.exact(v) > v[self.entries]
 
     def narrow(self, lower: Array, upper: Array) -> None:
         """Lower the entries' upper bounds, in place, to the most that the node can be."""

@@ -189,14 +189,6 @@ class Formulation:
             return self
         return replace(self, terms=(*self.terms, *(t.at(v) for t in self.learned)), learned=())
 
-    def completed(self, v: Array) -> Array:
-        """Return v with each entry that stands for an argument or a PAR set to its value."""
-        stand_ins: tuple[Composition | Tie, ...] = (*self.compositions, *self.ties)
-        v = v.copy() if stand_ins else v
-        for each in stand_ins:
-            v[each.entries] = each.value(v)
-        return v
-
     def loss(self, v: Array, t: Array | None = None) -> float:
         value = self.smooth.value(v, t) + (self._forms.value(v) if self._forms else 0.0)
         return value + sum(term.value(v) for term in self.symbolic if term.form is None)

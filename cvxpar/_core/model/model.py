@@ -67,6 +67,15 @@ class Model(Formulation):
             self._tolerances[rows] = RowTolerance(rows, self.resolution)
         return self._tolerances[rows]
 
+    def completed(self, v: Array) -> Array:
+        """Return v with each entry that stands for a PAR, or for its argument, set to its value."""
+        v = v.copy() if self.ties or self.compositions else v
+        for each in self.compositions:
+            v[each.entries] = each.value(v, self.resolution.sizes)
+        for tie in self.ties:
+            v[tie.entries] = tie.value(v)
+        return v
+
     def rounding(self, v: Array, either_way: bool = False) -> float:
         """Estimate how far rounding can lift the objective at v, or with `either_way` move it."""
         # An entry that is 0 but for rounding is measured by the data.

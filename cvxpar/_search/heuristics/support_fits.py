@@ -58,6 +58,8 @@ class Fitter:
         self.level_row[search.levels.entries] = np.arange(search.levels.size)
         self.has_levels = bool(search.levels.size)
         self._columns: dict[int, Array] = {}
+        self._hessian_rows: dict[int, Array] = {}
+        self._last_response: tuple[Fit, tuple[Array, Array, Array]] | None = None
 
     def _empty_support(self) -> tuple[Array, Array]:
         """Return the segment of each entry outside the support, and v with all entries there."""
@@ -141,22 +143,8 @@ class Fitter:
 
         If there are levels, a second array estimates what it would save by joining at a level.
         """
-        smooth = self.smooth
         entries = self.search.table.entries
-        data = self._data(fit.at)
-        t = self.origin + fit.x @ data
-        design = smooth.design
-        weights = smooth.curvature(t)
-        gradient = (design.adjoint(smooth.slope(t)) + self.slope)[entries]
-        own = (design.column_squares(weights) + self.ridge)[entries] + TINY
-        curvature = own
-        cost = design.block.size * (1 + design.width // design.block.shape[1])
-        self.work += _OVERHEAD + 4 * cost
-        if cost * fit.at.size <= _MAX_EXACT and fit.at.size:
-            across = np.asarray(design.matrix.T @ (data * weights).T)[entries]
-            explained = np.sum(across.T * np.linalg.solve(fit.hessian, across.T), axis=0)
-            curvature = np.maximum(own - explained, _DAMPING * own)
-            self.work += cost * fit.at.size / 4
+        gradient, curvature, _ = self._response(fit)
         steps = [np.clip(-gradient / curvature, self.lower[entries], self.upper[entries])]
         if self.has_levels:
             v = self.base.copy()
@@ -164,6 +152,59 @@ class Fitter:
             levels = self.search.levels
             steps.append((levels.placed(v, levels.nearest(v)) - self.base)[entries])
         return [-step * (gradient + curvature * step / 2) for step in steps]
+
+    def _response(self, fit: Fit) -> tuple[Array, Array, Array]:
+        """Return the slope and curvature along each of the table's entries, as the fit follows it.
+
+        Row i of the last array says how far the fit's entry i moves against each.
+        """
+        if self._last_response and self._last_response[0] is fit:
+            return self._last_response[1]
+        smooth = self.smooth
+        entries = self.search.table.entries
+        t = self.origin + fit.x @ self._data(fit.at)
+        design = smooth.design
+        weights = smooth.curvature(t)
+        gradient = (design.adjoint(smooth.slope(t)) + self.slope)[entries]
+        own = (design.column_squares(weights) + self.ridge)[entries] + TINY
+        follow = np.zeros((fit.at.size, entries.size))
+        curvature = own
+        cost = design.block.size * (1 + design.width // design.block.shape[1])
+        self.work += _OVERHEAD + 4 * cost
+        if cost * fit.at.size <= _MAX_EXACT and fit.at.size:
+            across = self._across(fit.at, weights)
+            follow = np.linalg.inv(fit.hessian) @ across
+            curvature = np.maximum(own - np.sum(across * follow, axis=0), _DAMPING * own)
+            self.work += cost * fit.at.size / 4
+        self._last_response = fit, (gradient, curvature, follow)
+        return gradient, curvature, follow
+
+    def _across(self, at: Array, weights: Array) -> Array:
+        """Return these entries' rows of the Hessian. A quadratic keeps those of the last call."""
+        known = self._hessian_rows if self.smooth.is_quadratic else {}
+        new = np.array([j for j in at.tolist() if j not in known], dtype=int)
+        rows = np.asarray((self._data(new) * weights) @ self.smooth.design.matrix)
+        known |= dict(zip(new.tolist(), rows[:, self.search.table.entries]))
+        self._hessian_rows = {j: known[j] for j in at.tolist()}
+        return np.array(list(self._hessian_rows.values()))
+
+    def best_swaps(self, fit: Fit) -> list[Support]:
+        """List for each entry of the support its best swap, if that promises a gain; best first."""
+        entries = self.search.table.entries
+        members = sorted(fit.support)
+        count = len(members)
+        gradient, curvature, follow = self._response(fit)
+        stiffness = 1 / np.linalg.inv(fit.hessian).diagonal()[:count, None]
+        x = fit.x[:count, None]
+        slopes = gradient - x * stiffness * follow[:count]
+        curvatures = curvature + stiffness * follow[:count] ** 2
+        steps = np.clip(-slopes / curvatures, self.lower[entries], self.upper[entries])
+        changes = stiffness * x**2 / 2 + steps * (slopes + curvatures * steps / 2)
+        changes[:, members] = np.inf
+        joining = changes.argmin(axis=1)
+        best = changes[np.arange(count), joining]
+        order = np.argsort(best)[: np.sum(best < 0)]
+        return [fit.support - {members[i]} | {int(joining[i])} for i in order]
 
     def cheapest(self, fit: Fit) -> list[int]:
         """List the support, starting with the entry whose removal would cost least."""

@@ -1,18 +1,21 @@
 """A search over supports, for a smooth loss whose entries pay or count when they leave a point.
 
-A beam adds one entry at a time, and swaps follow from the best supports. If the entries have
-levels, each promising support is then rounded by a search of its own. The plan is that of Liu,
-Zhong, Li, Seltzer and Rudin, "FasterRisk: Fast and Accurate Interpretable Risk Scores".
+A beam adds one entry at a time. If the entries have levels, swaps follow from the best supports,
+and each promising one is rounded by a search of its own. That plan is from Liu, Zhong, Li, Seltzer
+and Rudin, "FasterRisk: Fast and Accurate Interpretable Risk Scores". Without levels, descents by
+swaps start again and again from random changes to the best support.
 """
 
 from __future__ import annotations
 
 import heapq
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
 from cvxpar._core.base.precision import FEASIBILITY, TIGHT_GAP
+from cvxpar._run.store import is_gain
 from cvxpar._search.heuristics.support_fits import Fit, Fitter, Support
 from cvxpar._search.shared.segment_search import SegmentSearch
 
@@ -21,6 +24,8 @@ _CHILDREN = 5  # of each support in the beam, at most
 _DROPS = 8  # entries that may leave a support
 _SWAPS = 3  # entries that may then take the place
 _PATIENCE = 40  # supports whose neighbours bring nothing better
+_MAX_KICK = 6  # entries
+_ENTRIES_FOR_A_KICK = 15  # of the table, for each kick that may bring nothing better
 _WORK = 4e9  # multiplications, or their equal in overhead
 _SETTLED = 5  # of the best supports get an exact fit
 
@@ -29,7 +34,10 @@ def search_supports(search: SegmentSearch) -> None:
     pool = _Pool(search)
     try:
         pool.grow()
-        pool.swap()
+        if pool.fitter.has_levels:
+            pool.swap()
+        else:
+            pool.kick()
     finally:
         for fit in pool.leaders():
             search.offer(pool.fitter.point(fit))
@@ -59,7 +67,8 @@ class _Pool:
     @property
     def is_spent(self) -> bool:
         self.search.run.check_time()
-        return self.fitter.work > _WORK * self.search.run.effort
+        has_limit = self.search.run.seconds_left < np.inf and not self.fitter.has_levels
+        return not has_limit and self.fitter.work > _WORK * self.search.run.effort
 
     def leaders(self) -> list[Fit]:
         fits = self.rounded if self.fitter.has_levels and self.rounded else self.fits
@@ -123,10 +132,46 @@ class _Pool:
                 list(self._children(self._fit(fit.support - {entry}, fit), _SWAPS))
         self._round(best)
 
+    def kick(self) -> None:
+        """Descend from the best support, and then from it with a few entries swapped at random."""
+        rng = np.random.default_rng(self.search.run.options.seed)
+        size = self.search.table.entries.size
+        best = self._descended(self.leaders()[0])
+        idle = 0
+        while best.support and idle * _ENTRIES_FOR_A_KICK < size and not self.is_spent:
+            count = rng.integers(2, _MAX_KICK + 1)
+            leaving = rng.permutation(sorted(best.support))[:count].tolist()
+            support = best.support - set(leaving) | set(
+                rng.integers(size, size=len(leaving)).tolist()
+            )
+            support = support if self._is_allowed(support) else best.support - set(leaving)
+            new = self._descended(self._fit(support, best))
+            idle = 0 if is_gain(best.value, new.value) else idle + 1
+            best = min(best, new)
+
+    def _descended(self, fit: Fit) -> Fit:
+        """Add, swap or drop one entry at a time, while that helps."""
+        while not self.is_spent:
+            moves = (new for new in self._neighbours(fit) if is_gain(fit.value, new.value))
+            if (better := next(moves, None)) is None:
+                break
+            fit = better
+        return fit
+
+    def _neighbours(self, fit: Fit) -> Iterator[Fit]:
+        yield from self._children(fit, 1)
+        if fit.support:
+            for support in islice(filter(self._is_allowed, self.fitter.best_swaps(fit)), _SWAPS):
+                yield self._fit(support, fit)
+            yield self._fit(fit.support - {self.fitter.cheapest(fit)[0]}, fit)
+
+    def _is_allowed(self, support: Support) -> bool:
+        is_on = np.zeros(self.usage.shape[1])
+        is_on[list(support)] = 1
+        return bool(np.all(self.usage @ is_on <= self.slack))
+
     def _round(self, best: float) -> None:
         """Round each support whose fit is better than the best rounded one, the best first."""
-        if not self.fitter.has_levels:
-            return
         waiting = [fit for fit in self.fits.values() if fit.support not in self.rounded]
         for fit in sorted(waiting):
             if fit.value >= best or (self.rounded and self.is_spent):

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import column_squares, scaled, selection
+from cvxpar._core.base.precision import TINY
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.rows import LinearRows
 from cvxpar._core.model.units import typical
@@ -26,6 +27,8 @@ _WORK = 3e8  # the wide beam's width, times its decisions, times the numbers tha
 _MAX_LIVE = 600  # inequalities that are followed at once
 _LAP = 10  # chunks that set the pace
 _SHARE = 0.9  # of the time left, that the remaining chunks may take at that pace
+_MOST_NARROWING = 0.25  # at one change
+_ROOM = 1.5  # times what the rest needs, from which a narrowed beam doubles its width
 _PULL = 0.1  # of the objective's unit, for a step from the root of a linear model
 _DAMPING = 1e-7  # of the typical curvature
 
@@ -228,28 +231,31 @@ class _Sweep:
 
 
 class _Pace:
-    """Narrow a beam whenever its last chunks show that the rest would outlast the `clock`.
+    """Narrow a beam while the rest would outlast the `clock`, and widen it again if it may.
 
-    It gives up if even the narrowest would outlast the `deadline`.
+    The pace is the mean since the last change, so that one slow chunk does not narrow the beam for
+    good. It gives up if even the narrowest would outlast the `deadline`.
     """
 
     def __init__(self, clock: Clock, deadline: Clock, width: int) -> None:
         self._clock = clock
         self._deadline = deadline
-        self._width = width
+        self._widest = self._width = width
         self._lap = Clock()
         self._chunks = 0
 
     def width(self, chunks_left: int) -> int:
         if self._chunks >= min(_LAP, 1 + chunks_left // _LAP):
-            needed = self._lap.elapsed / self._chunks * chunks_left
+            needed = self._lap.elapsed / self._chunks * chunks_left + TINY
             spare = _SHARE * max(self._clock.seconds_left, 0) / needed
             if self._width == 1 and needed > self._deadline.seconds_left:
                 raise Declined("its chain is too long for the time that is left")
-            if spare < 1:
-                self._width = max(int(self._width * spare**2), 1)  # its time falls more slowly
-            self._lap = Clock()
-            self._chunks = 0
+            factor = max(spare**2, _MOST_NARROWING) if spare < 1 else 1 + (spare > _ROOM)
+            width = int(np.clip(self._width * factor, 1, self._widest))
+            if width != self._width:
+                self._width = width
+                self._lap = Clock()
+                self._chunks = 0
         self._chunks += 1
         return self._width
 
