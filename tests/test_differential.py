@@ -35,6 +35,15 @@ def test_draws_with_derived_limits_no_choice_left_or_neighbouring_knots(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 40, 10))
+def test_pars_pushed_up_composed_tabulated_or_scaled_agree_with_enumeration(first):
+    events = [
+        e for seed in range(first, first + 10) for e in differential.check(seed, "placements")
+    ]
+    assert [detail for kind, detail in events if detail and kind != "unproved"] == []
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 60, 10))
 def test_mixed_features_draw_no_false_claim_and_no_crash(first):
     events = [e for seed in range(first, first + 10) for e in differential.check(seed, "mixed")]

@@ -71,6 +71,12 @@ def test_tomography(quick):
     assert ours["wrong pixels"] < plain["wrong pixels"] and ours["objective"] <= smooth["objective"]
 
 
+@pytest.mark.slow
+def test_home_battery(quick):
+    by_hand, ours = quick("home_battery").values()
+    assert ours["bill"] == pytest.approx(by_hand["bill"], rel=1e-5)
+
+
 def test_control(quick):
     relaxed, plain, with_margin, ours = quick("control").values()
     assert relaxed["tracking error"] < ours["tracking error"] < with_margin["tracking error"]

@@ -25,7 +25,8 @@ _SCAN = 0.3  # the fits of roundings, which find less than the searches
 _STARTS = 0.6  # the rest goes to the searches from the best of them
 _FIRST_TREE = 0.4
 _LAST_TREE = 0.97
-# The logarithm of the choices of levels, up to which a tree is tried: in all, and over one step.
+# The logarithm of the choices of levels, up to which a tree is tried: over a lone step, and
+# over one of several.
 _MAX_BITS = 50
 _MAX_GROUP_BITS = 10
 _MAX_GROUPS = 8
@@ -57,7 +58,7 @@ def _layer_rounds(state: Alternation) -> None:
 def _whole_layer(state: Alternation) -> None:
     _layer_rounds(state)
     assert state.store.best is not None
-    if _FEW_CHOICES.holds(state) or _has_small_groups(state):
+    if _has_few_choices(state) or _has_small_groups(state):
         state.root = state.store.best.v
     else:
         state.store.conclude(state.store.best)
@@ -91,6 +92,18 @@ def _choices(model: Model) -> Array:
     return bits
 
 
+def _has_few_choices(state: Alternation) -> bool:
+    """Say whether a tree may end. With several steps its bounds are weak."""
+    bits = _choices(state.model)
+    return bool(bits.sum() <= (_MAX_BITS if np.count_nonzero(bits) == 1 else _MAX_GROUP_BITS))
+
+
+def _is_enumerated(state: Alternation) -> bool:
+    is_constrained = len(state.model.coupling) or state.model.cones
+    is_layer = state.layer is not None and not is_constrained
+    return is_layer and state.store.incumbent is not None and _has_small_groups(state)
+
+
 def _has_small_groups(state: Alternation) -> bool:
     bits = _choices(state.model)
     return bool(1 < np.count_nonzero(bits) <= _MAX_GROUPS and bits.max() <= _MAX_GROUP_BITS)
@@ -98,7 +111,11 @@ def _has_small_groups(state: Alternation) -> bool:
 
 _A_LAYER = Need(lambda s: s.layer, "it is not a layer")
 _WHOLE = Need(_is_whole_layer, "the model is more than a layer")
-_FEW_CHOICES = Need(lambda s: _choices(s.model).sum() <= _MAX_BITS, "there are too many choices")
+_PART = Need(lambda s: not _is_whole_layer(s), "the layer is the whole model")
+_FEW_CHOICES = Need(_has_few_choices, "there are too many choices")
+_NOT_ENUMERATED = Need(
+    lambda s: not _is_enumerated(s), "it is a layer whose columns have been searched in full"
+)
 _FEW_ENTRIES = Need(
     lambda run: sum(term.column.size for term in run.model.learned) <= _MAX_BITS,
     "there are too many entries",
@@ -113,7 +130,7 @@ LEARNED: Route[Alternation] = Route(
     (
         Step("error feedback in all columns", Alternation.round_layer),
         Step("all columns at once", _whole_layer, (_A_LAYER, _WHOLE)),
-        Step("all columns at once, as a start", _layer_as_start, (_A_LAYER,), share(_LAYER)),
+        Step("all columns at once, as a start", _layer_as_start, (_A_LAYER, _PART), share(_LAYER)),
         Step(
             "search at the layer's steps",
             Alternation.search_from_layer,
@@ -123,11 +140,11 @@ LEARNED: Route[Alternation] = Route(
         Step("start", Alternation.offer_start, (_START,)),
         Step("relaxation", _relax, budget=_relaxation_seconds),
         Step("scan", Alternation.scan, budget=share(_SCAN), afterwards=lambda s: s.run.end_round()),
-        Step("branch and bound", _tree, (_FEW_CHOICES,), share(_FIRST_TREE)),
         Step("each step alone", lambda s: search_each_step(s.run), _SMALL_GROUPS, share(_SCAN)),
-        Step("quick searches", Alternation.search_from_starts, budget=share(_STARTS)),
-        Step("full searches", Alternation.take_turns),
-        Step("random starts", Alternation.search_at_random, (TIME_LIMIT,)),
+        Step("branch and bound", _tree, (_FEW_CHOICES,), share(_FIRST_TREE)),
+        Step("quick searches", Alternation.search_from_starts, (_NOT_ENUMERATED,), share(_STARTS)),
+        Step("full searches", Alternation.take_turns, (_NOT_ENUMERATED,)),
+        Step("random starts", Alternation.search_at_random, (TIME_LIMIT, _NOT_ENUMERATED)),
     ),
     opening=bound_check(_open),
     until=is_proved,

@@ -23,6 +23,7 @@ from cvxpar._search.heuristics.flips import Flips
 from cvxpar._search.heuristics.local_search import local_search
 from cvxpar._search.heuristics.metropolis import Metropolis
 from cvxpar._search.heuristics.neighbourhoods import Neighbourhoods, round_by_solver
+from cvxpar._search.heuristics.penalties import is_ball, search_with_penalties
 from cvxpar._search.heuristics.repair import repair
 from cvxpar._search.heuristics.roundings import round_from_inside, sum_up_rounding
 from cvxpar._search.heuristics.runs import round_in_runs
@@ -61,6 +62,12 @@ def _needs_single_moves(search: Search) -> bool:
     return bool(search.model.symbolic or search.model.cones or search.store.incumbent is None)
 
 
+def _may_be_poor(search: Search) -> bool:
+    """Say whether there is no point, or only one from steps that do not see the cones."""
+    is_blind = bool(search.model.cones) and not structure.has_switches(search)
+    return search.store.incumbent is None or is_blind
+
+
 def _is_small_and_linear(search: Search) -> bool:
     return program(search).is_linear and program(search).nonzeros(search.table) <= _SMALL_LINEAR
 
@@ -76,7 +83,7 @@ _ROWS = Need(lambda s: len(s.model.coupling), "there are no linear rows")
 _QUADRATIC = Need(is_quadratic, "the loss is not quadratic")
 _NOT_QUADRATIC = Need(lambda s: not is_quadratic(s), "the loss itself is quadratic")
 _POOR_START = (
-    Need(lambda s: s.store.incumbent is None or s.model.cones, "a feasible point is known"),
+    Need(_may_be_poor, "a feasible point is known"),
     *structure.SOLVER,
     Need(lambda s: not program(s).is_linear, "HiGHS rounds a linear model's root itself"),
 )
@@ -142,8 +149,15 @@ _WORTH_FLIPS = (
 _KEEP_THE_LARGEST: Step[Search] = Step(
     "keep the largest", lambda s: s.kept(Flips).keep_the_largest(), _WORTH_FLIPS, budgets.flips
 )
+_BALLS = Need(lambda s: any(map(is_ball, s.model.cones)), "no norm has a constant limit")
 _SWITCHES: tuple[Step[Search], ...] = (
     _KEEP_THE_LARGEST,
+    Step(
+        "norms as penalties",
+        search_with_penalties,
+        (NO_POINT, _BALLS, *_WORTH_FLIPS),
+        budgets.thorough,
+    ),
     Step("perspective", tighten_root, (structure.SWITCHES, _CURVED), budgets.perspective),
     replace(_KEEP_THE_LARGEST, needs=(*_WORTH_FLIPS, _NEW_ROOT)),
     Step("swaps", lambda s: s.kept(Flips).descend(), _WORTH_FLIPS, budgets.flips),
@@ -271,6 +285,9 @@ GATED: Route[Search] = Route(
     ),
     until=_is_over,
 )
+
+# For a model that only proposes switches to another.
+SWITCHES: Route[Search] = Route((_RELAXATION, *_SWITCHES), until=_is_over)
 
 _SMALL_PART = Need(lambda part: fits_solver(part.search, part.table), "the program is too large")
 SOME_LEVELS: Route[Part] = Route(

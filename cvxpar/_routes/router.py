@@ -28,6 +28,8 @@ def route_for(goal: Goal, subject: Subject) -> Route[Any]:
         case Goal.INTEGER_MODEL:
             assert isinstance(subject, Search)
             return levels.GATED if subject.gates.size else levels.INTEGER_MODEL
+        case Goal.SWITCHES:
+            return levels.SWITCHES
         case Goal.SOME_LEVELS:
             return levels.SOME_LEVELS
         case Goal.FIXED_STEPS:

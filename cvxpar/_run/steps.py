@@ -21,6 +21,7 @@ class Goal(Enum):
     LEVELS = "search a model on its levels"
     INTEGER_MODEL = "search the integer model that stands for a choice among segments"
     SOME_LEVELS = "give some of a search's levels to a mixed-integer solver"
+    SWITCHES = "choose the switches of a search that only proposes them to another"
     FIXED_STEPS = "solve a model that had learned steps, and has none now"
 
 

@@ -12,7 +12,7 @@ from routes import filter_steps
 
 import cvxpar
 from cvxpar._parse.reader import Reader
-from cvxpar._routes import levels
+from cvxpar._routes import levels, segments
 from cvxpar._search.exact.own_squares import with_own_squares
 
 SEEDS = st.integers(0, 10**6)
@@ -152,3 +152,31 @@ def test_solve_searches_the_users_own_booleans_before_its_proof():
     assert result.method == "global" and result.status == "optimal"
     assert result.value == pytest.approx(least_over_signs(Q, mean, 0.1, [1]), abs=1e-6)
     assert "keep the largest" in [item.step for item in result.trace]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_norm_limit_that_no_rounding_meets_becomes_a_penalty(monkeypatch):
+    rng, w = np.random.default_rng(0), cp.Variable(30, bounds=[0, 1])
+    own, gain, index = rng.uniform(0.5, 2, 30), rng.normal(0, 1, 30), rng.dirichlet(np.ones(30))
+    largest = np.argsort(-own * index**2)[:6]
+    kept = np.isin(np.arange(30), largest)
+    least = own[~kept] @ index[~kept] ** 2 + index[~kept].sum() ** 2 / np.sum(1 / own[kept])
+    error = cp.sum_squares(cp.multiply(np.sqrt(own), w - index))
+    rules = [cp.sum(w) == 1, cvxpar.l0()(w) <= 6, error <= 1.05 * least]
+    problem = cp.Problem(cp.Maximize(gain @ w), rules)
+    without_a_solver(monkeypatch, *FLIPS, "norms as penalties")
+    assert cvxpar.solve(problem, warm_start=False).certificate.feasible
+    without_a_solver(monkeypatch, *FLIPS)
+    assert not cvxpar.solve(problem, warm_start=False).certificate.feasible
+
+
+def test_descents_by_swaps_find_the_best_subset_of_a_wide_fit(monkeypatch):
+    rng, w = np.random.default_rng(4), cp.Variable(45)
+    A = rng.standard_normal((12, 45)) + rng.standard_normal((12, 1))
+    b = rng.standard_normal(12)
+    stacked = A[:, np.array(list(itertools.combinations(range(45), 3)))].transpose(1, 0, 2)
+    best = b @ b - np.max(np.sum((b @ np.linalg.qr(stacked)[0]) ** 2, axis=1))
+    filter_steps(monkeypatch, segments, "SEGMENTS", "supports".__eq__)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ w - b)), [cvxpar.l0()(w) <= 3])
+    assert cvxpar.solve(problem).value == pytest.approx(best)

@@ -75,7 +75,8 @@ class Refit:
         """Count the data of `open`, for an estimate of the work."""
         if self.open is None:
             return 0
-        return int(self.open.smooth.design.block.size + self.open.rows.matrix.nnz)
+        matrices = (self.open.smooth.design.block, *(leaf.matrix for leaf in self.open.leaves()))
+        return int(sum(each.size for each in matrices) + self.open.rows.matrix.nnz)
 
     def point(self, solved: Point | None = None) -> Point:
         """Return the whole point, given the optimum of `open`.
