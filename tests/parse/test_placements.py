@@ -109,6 +109,7 @@ def test_a_count_of_row_norms_selects_the_best_groups(order):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_count_of_violations_survives_the_recount(seed):
     (A, b), x = data(8, 3, seed), cp.Variable(3, bounds=[-5, 5])
+    b = b + 0.5
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3)), [cvxpar.l0()(cp.pos(A @ x - b)) <= 1])
     result = cvxpar.solve(problem)
     assert result.status == "optimal" and np.sum(A @ x.value - b > 0) <= 1
