@@ -180,7 +180,7 @@ def test_new_pickles_name_only_lasting_paths():
     path = cvxpar.path(problem, lam, [1, 0.1], callback=iterates.append)
     problem.solve(cp.SCS)
     with pytest.raises(cp.error.DCPError) as refusal:
-        cvxpar.solve(cp.Problem(cp.Maximize(par(x))))
+        cvxpar.solve(cp.Problem(cp.Maximize(cp.norm(x) + par(x))))
     fitted = estimators.PARRegressor(par).fit(A, b)
     content = pickle.dumps([problem, path, iterates, refusal.value, fitted])
     assert {path.removeprefix("cvxpar.") for path in OurPart(content).paths} == {

@@ -61,7 +61,9 @@ FORMS = {
 def test_an_indefinite_matrix_is_refused_by_name(place, storage, Q, call):
     x = cp.Variable(2, name="holdings")
     objective, rules = FORMS[place](x, storage(np.array(Q, dtype=float)))
-    problem = cp.Problem(objective, [*rules, cvxpar.convex([0, 1])(x) <= 9])
+    problem = cp.Problem(
+        objective, [*rules, cvxpar.convex([0, 1])(x[0]) <= 9]
+    )  # x[1] has no levels
     with pytest.raises(cp.DCPError, match=r"quad_form\(holdings.*semidefinite.*eigenvalue"):
         call(problem)
 

@@ -183,7 +183,7 @@ def test_a_long_solve_shows_progress_on_a_terminal_alone(monkeypatch, capsys, is
         (lambda p: cvxpar.quantize(p, rho=1), ValueError, "no meaning for quantize; drop it\\.$"),
         (lambda p: cvxpar.quantize(p, solver="SCIP"), ValueError, 'use method="global"'),
         (lambda p: p.solve(method="par-conic"), ValueError, 'Use method="par-admm" or "par-glo'),
-        (lambda p: cvxpar.solve(p, "search"), ValueError, 'Use method="admm" or "global"'),
+        (lambda p: cvxpar.solve(p, "newton"), ValueError, 'Use method="admm" or "global"'),
     ],
 )
 def test_a_refusal_recommends_what_its_entry_point_takes(call, error, text):

@@ -74,7 +74,7 @@ def test_a_scalar_step_under_any_norm(order, seed):
     fits = (all_points([-1, 0, 1], 5) @ A.T)[:, None] * np.linspace(0, 6, 3000)[:, None]
     optimum = np.linalg.norm(fits - b, order, axis=2).min()
     assert result.lower_bound <= optimum and result.value == pytest.approx(optimum, rel=2e-3)
-    assert result.status == "feasible"
+    assert result.status == "optimal"
     assert_array_equal(x.value, step.value * THREE.round(x.value / step.value))
 
 
@@ -154,7 +154,7 @@ def test_only_quantize_learns_a_step(call):
         (lambda x, step: GRID(2 * x / step), "must have the form"),
         (lambda x, step: GRID(x / (step + 1)), "must have the form"),
         (lambda x, step: GRID(x / step) + THREE(x / step), "one step only"),
-        (lambda x, step: cvxpar.l0()(x / step), "no levels"),
+        (lambda x, step: cvxpar.l0()((x - cp.Variable()) / step), "no levels"),
         (lambda x, step: cp.square(GRID(x / step)), "term of the objective"),
     ],
 )

@@ -170,11 +170,11 @@ def test_a_curve_may_be_held_from_below(sense):
 
 
 @pytest.mark.parametrize("rule", [lambda x: COUNT(x) == 2, lambda x: COUNT(x) >= 2])
-def test_a_jump_may_only_be_held_down(rule):
+def test_a_count_that_is_pushed_up_is_met_by_a_margin(rule):
     x = cp.Variable(3)
-    with pytest.raises(ValueError, match=r"constraints\[0\].*has a jump"):
-        cvxpar.solve(minimum(cp.sum_squares(x), rule(x)))
-    assert x.value is None
+    result = cvxpar.solve(minimum(cp.sum_squares(x - [1, 0, 0]) + 1, rule(x)))
+    assert np.count_nonzero(x.value) >= 2 and rule(x).value() and "allowed" in result.message
+    assert result.value == pytest.approx(1)
 
 
 def test_a_dcp_error_names_the_call():

@@ -232,8 +232,6 @@ FIT, BUMPY = cp.sum_squares(x - 1), cvxpar.nonconvex(UNEVEN)
 @pytest.mark.parametrize(
     ("objective", "constraints", "options", "words"),
     [
-        (FIT - PAR(x), [], {}, "negative"),
-        (FIT + np.array([1, -1, 1]) @ BUMPY.elementwise(x), [], {}, "negative"),
         (FIT + cp.Parameter(name="lam") * PAR(x), [], {}, "lam has no value"),
         (cp.sum_squares(x - np.array([1, np.nan, 1])) + PAR(x), [], {}, "NaN"),
         (cp.sum_squares(np.diag([1, np.inf, 1]) @ x) + PAR(x), [], {}, "infinity"),

@@ -159,7 +159,7 @@ def test_a_path_passes_through_infeasible_points_and_ctrl_c():
     ("values", "words"), [([1, -1], "negative"), ([], "one or more"), ([np.nan], "NaN")]
 )
 def test_a_refused_path_changes_nothing(values, words):
-    lam = cp.Parameter(value=5.0)
+    lam = cp.Parameter(nonneg=True, value=5.0)
     problem, x = least_squares(*data(4, 5), PAR, lam)
     with pytest.raises(ValueError, match=words):
         cvxpar.path(problem, lam, values)

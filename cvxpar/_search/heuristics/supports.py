@@ -25,7 +25,9 @@ _DROPS = 8  # entries that may leave a support
 _SWAPS = 3  # entries that may then take the place
 _PATIENCE = 40  # supports whose neighbours bring nothing better
 _MAX_KICK = 6  # entries
-_ENTRIES_FOR_A_KICK = 15  # of the table, for each kick that may bring nothing better
+# Kicks in a row that may bring nothing better: a few, and one more for every so many entries.
+_FEWEST_KICKS = 12
+_ENTRIES_FOR_A_KICK = 15
 _WORK = 4e9  # multiplications, or their equal in overhead
 _SETTLED = 5  # of the best supports get an exact fit
 
@@ -138,7 +140,9 @@ class _Pool:
         size = self.search.table.entries.size
         best = self._descended(self.leaders()[0])
         idle = 0
-        while best.support and idle * _ENTRIES_FOR_A_KICK < size and not self.is_spent:
+        while (
+            best.support and idle < _FEWEST_KICKS + size / _ENTRIES_FOR_A_KICK and not self.is_spent
+        ):
             count = rng.integers(2, _MAX_KICK + 1)
             leaving = rng.permutation(sorted(best.support))[:count].tolist()
             support = best.support - set(leaving) | set(
