@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array, Matrix
 from cvxpar._core.base.linalg import canonical, dense, scaled
+from cvxpar._core.function.atom import ParAtom
 from cvxpar._core.symbolic.evaluate import constant_value, is_affine, is_fixed
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.linearize import Linearizer
@@ -24,21 +25,19 @@ _SPARSE = 0.1  # the share of nonzeros, below which the matrix stays sparse
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """Hold v @ matrix @ v + linear @ v + constant."""
+    """Hold v @ matrix @ v + linear @ v + constant, which is written in these `entries` of v."""
 
     matrix: Matrix
     linear: Array
     constant: float
+    entries: Array
 
     def __add__(self, other: "Quadratic") -> "Quadratic":
         linear = self.linear + other.linear
-        return Quadratic(self.matrix + other.matrix, linear, self.constant + other.constant)
-
-    @property
-    def entries(self) -> Array:
-        """List the entries that the quadratic depends on."""
-        pattern = abs(self.matrix)
-        return np.flatnonzero(pattern.sum(axis=0) + pattern.sum(axis=1) + np.abs(self.linear))
+        entries = np.union1d(self.entries, other.entries)
+        return Quadratic(
+            self.matrix + other.matrix, linear, self.constant + other.constant, entries
+        )
 
 
 def as_quadratic(atom: cp.Expression, weight: Array, affine: Linearizer) -> Quadratic | None:
@@ -50,7 +49,12 @@ def as_quadratic(atom: cp.Expression, weight: Array, affine: Linearizer) -> Quad
     A, B = (canonical(each.as_matrix(affine.width)) for each in (left, right))
     W = factors[2]
     linear = A.T @ (W @ right.offset) + B.T @ (W.T @ left.offset)
-    return Quadratic(_product(A.T, _product(W, B)), linear, float(left.offset @ W @ right.offset))
+    return Quadratic(
+        _product(A.T, _product(W, B)),
+        linear,
+        float(left.offset @ W @ right.offset),
+        np.union1d(A.indices, B.indices),
+    )
 
 
 def _factors(
@@ -79,10 +83,12 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
     return canonical(left @ right)
 
 
-def convexified(quadratic: Quadratic, finite: FiniteValues, x: cp.Expression) -> cp.Expression:
-    """Return a convex quadratic plus a table, which is the same at the entries' values.
+def convexified(
+    quadratic: Quadratic, finite: FiniteValues, x: cp.Expression
+) -> tuple[cp.Expression, ParAtom]:
+    """Return a convex form and a table, which at the entries' values add up to the quadratic.
 
-    `x` is the expression of the quadratic's `entries`.
+    They leave out its constant. `x` is the expression of its `entries`.
     """
     at = quadratic.entries
     points = finite.of(x)
@@ -92,12 +98,12 @@ def convexified(quadratic: Quadratic, finite: FiniteValues, x: cp.Expression) ->
     couplings = canonical((matrix + matrix.T) / 2 - sp.diags_array(own))
     shift = _shift(couplings, np.ptp(points, axis=1))
     values = ((own - shift) * points.T + quadratic.linear[at]) * points.T
-    rest = cp.sum(table(x, points, values.T)) + quadratic.constant
+    rest = table(x, points, values.T)
     if not couplings.nnz:
-        return rest
+        return cp.Constant(0.0), rest
     convex = sp.csc_array(couplings + sp.diags_array(shift))
     is_sparse = convex.nnz < _SPARSE * at.size**2
-    return cp.quad_form(x, convex if is_sparse else convex.toarray(), assume_PSD=True) + rest
+    return cp.quad_form(x, convex if is_sparse else convex.toarray(), assume_PSD=True), rest
 
 
 def _shift(couplings: Matrix, ranges: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import contextlib
 import operator
-from functools import partial
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -103,7 +102,8 @@ class Reader:
                 return self._read_checked()
         rewriting = Rewriting(self.problem, self._is_discrete)
         rewriting.rewrite()
-        self._set_up(rewriting)
+        if rewriting.has_changed or self.rewriting.has_changed:
+            self._set_up(rewriting)
         return self._read_checked()
 
     def _read_checked(self) -> Model:
@@ -122,7 +122,7 @@ class Reader:
             return self._read(_LITERAL[self.problem])
         for literal in (False, True):
             model = self._read(literal)
-            if agrees_somewhere(model, partial(self.evaluate, is_final=False), self.with_states):
+            if agrees_somewhere(model, self.evaluate, self.with_states):
                 _LITERAL[self.problem] = literal
                 return model
         raise ValueError(
@@ -194,16 +194,15 @@ class Reader:
             v[self.layout.mask([state.variable])] = flatten(value(total), total.shape)
         return v
 
-    def evaluate(self, v: Array, is_final: bool = True) -> Evaluation:
+    def evaluate(self, v: Array) -> Evaluation:
         """Evaluate the user's own expressions at v, in the order of the last model read.
 
-        Their quadratic forms have the `repairs`, as the model's have. Unless v `is_final`, it may
-        lie off the points of a table, so the rewritten expressions are evaluated.
+        Their quadratic forms have the `repairs`, as the model's have.
         """
-        return self._evaluate(v, self._objective, self._constraints, is_final)
+        return self._evaluate(v, self._objective, self._constraints)
 
     def evaluate_unrepaired(self, v: Array) -> Evaluation:
-        return self._evaluate(v, self.stand_ins.objective, self.stand_ins.constraints, True)
+        return self._evaluate(v, self.stand_ins.objective, self.stand_ins.constraints)
 
     @property
     def has_repaired_constraints(self) -> bool:
@@ -216,7 +215,7 @@ class Reader:
         return allowance(self.repairs, self._objective, self.trees.affine, model)
 
     def _evaluate(
-        self, v: Array, objective: cp.Expression, constraints: list[cp.Constraint], is_final: bool
+        self, v: Array, objective: cp.Expression, constraints: list[cp.Constraint]
     ) -> Evaluation:
         values = self.layout.values(v)
         discontinuous = self.trees.discontinuous
@@ -224,10 +223,7 @@ class Reader:
         for atom, term in self.trees.learned.items():
             if term.par._pieces.is_discontinuous:
                 slack[atom] = 4 * EPS * term.at(v).size_at(v)
-        own = Evaluator(values)
-        value = Evaluator(
-            values, slack, [(new, own(old)) for new, old in self.rewriting.aliases if is_final]
-        )
+        value = Evaluator(values, slack, self.rewriting.own_values(Evaluator(values)))
         values |= {x.id: value(atom) for atom, x in self.stand_ins.pairs.values()}
         rows = [np.zeros(0)]
         cones = []

@@ -9,10 +9,11 @@ import operator
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import canonical
+from cvxpar._core.base.arrays import Array, Matrix
+from cvxpar._core.base.linalg import canonical, dense
+from cvxpar._core.base.precision import SAME_NUMBER
 from cvxpar._core.function.atom import ParAtom
-from cvxpar._core.symbolic.evaluate import fresh_copy, with_terms
+from cvxpar._core.symbolic.evaluate import Evaluator, fresh_copy, with_terms
 from cvxpar._core.symbolic.kinds import COMPARISONS, EQUALITIES, kind_of
 from cvxpar._parse.compositions import Composed, composed, needs_a_variable
 from cvxpar._parse.constraints import is_row, row_sign
@@ -30,8 +31,7 @@ class Rewriting:
     """Hold a problem's `objective` and `constraints`, which are its own until `rewrite` is called.
 
     The constraints of the `compositions` then follow the problem's. `raised` has the ids of the
-    objective's PARs that are pushed up at a jump. Each pair in `aliases` is a new expression and
-    the user's own, which agree wherever the entries have allowed values.
+    objective's PARs that are pushed up at a jump. The `tables` are new PARs on finite sets.
     """
 
     def __init__(self, problem: cp.Problem, is_discrete: bool) -> None:
@@ -41,7 +41,8 @@ class Rewriting:
         self.constraints = list(problem.constraints)
         self.compositions: list[Composed] = []
         self.raised: set[int] = set()
-        self.aliases: list[tuple[cp.Expression, cp.Expression]] = []
+        self.tables: list[ParAtom] = []
+        self._aliases: list[tuple[cp.Expression, cp.Expression]] = []  # new, and the user's own
 
     @property
     def variables(self) -> list[cp.Variable]:
@@ -49,7 +50,18 @@ class Rewriting:
 
     @property
     def has_changed(self) -> bool:
-        return bool(self.compositions or self.raised or self.aliases)
+        return bool(self.compositions or self.raised or self.tables)
+
+    def own_values(self, value: Evaluator) -> list[tuple[cp.Expression, Matrix]]:
+        """Return each new atom with what the user's own expression gives in its place.
+
+        The two agree only on the tables' points, so anywhere else there is nothing to return.
+        """
+        for table in self.tables:
+            z = dense(value(table.args[0]))
+            if np.any(table.par._pieces.distance_outside(z) > SAME_NUMBER * np.abs(z)):
+                return []
+        return [(new, value(own)) for new, own in self._aliases]
 
     def rewrite(self) -> None:
         """Rewrite for the present values of the Parameters."""
@@ -94,27 +106,30 @@ class Rewriting:
                 self.compositions.append(composed(term))
                 new[id(atom)] = self.compositions[-1].atom
             elif most and (table := tabulated(atom, self._finite, most)) is not None:
-                self.aliases.append((table, atom))
-                new[id(atom)] = table
+                self.tables.append(table)
+                self._aliases.append((table, cp.vec(atom, order="F")))
+                new[id(atom)] = cp.reshape(table, atom.shape, order="F")
             elif is_refused and (quadratic := self._finite_quadratic(term)):
                 quadratics.append((term, quadratic))
                 new[id(atom)] = cp.Constant(np.zeros(atom.shape))
-        if not quadratics:
-            return new, []
+        return new, [self._convexified(quadratics)] if quadratics else []
+
+    def _convexified(self, quadratics: list[tuple[Pushed, Quadratic]]) -> cp.Expression:
         total = functools.reduce(operator.add, (quadratic for _, quadratic in quadratics))
-        whole = cp.Constant(total.constant)
-        if total.entries.size:
-            whole = convexified(total, self._finite, self._expression_of(total.entries))
-        self.aliases.append((whole, sum(term.weighted for term, _ in quadratics)))
-        return new, [whole]
+        form, table = convexified(total, self._finite, self._expression_of(total.entries))
+        rest = cp.sum(table) + total.constant
+        self.tables.append(table)
+        self._aliases.append((form, sum(term.weighted for term, _ in quadratics) - rest))
+        return form + rest
 
     def _finite_quadratic(self, term: Pushed) -> Quadratic | None:
         """Return the weighted term, if it is a quadratic of entries with finitely many values."""
         if term.weight is None:
             return None
         quadratic = as_quadratic(term.atom, term.weight, self._affine)
-        is_finite = quadratic and all(each in self._finite.by_entry for each in quadratic.entries)
-        return quadratic if is_finite else None
+        if quadratic is None or not quadratic.entries.size:
+            return None
+        return quadratic if all(at in self._finite.by_entry for at in quadratic.entries) else None
 
     def _expression_of(self, entries: Array) -> cp.Expression:
         """Return a vector of the user's variables that is these entries of v."""

@@ -77,6 +77,8 @@ class FiniteValues:
         if not expr.is_real():
             return None
         argument = self._affine(expr)
+        if argument.matrix is not None and (argument.matrix != 0).sum(axis=1).max() > 1:
+            return None  # known without the whole matrix, which may be huge
         matrix = canonical(argument.as_matrix(self._affine.width))
         entries = matrix.indices.tolist()
         if np.any(np.diff(matrix.indptr) != 1) or not all(
@@ -110,17 +112,16 @@ def is_curved(atom: cp.Expression) -> bool:
     return kind not in _UNCURVED and not (kind is Kind.POWER and atom.p.value in (0, 1, 2))
 
 
-def tabulated(atom: cp.Expression, finite: FiniteValues, most: float) -> cp.Expression | None:
-    """Return the atom as a table of at most so many values, or None if it is not one."""
-    argument = sole_argument(atom)
+def tabulated(atom: cp.Expression, finite: FiniteValues, most: float) -> ParAtom | None:
+    """Return the flattened atom as a table of at most so many values, or None if it is not one."""
+    argument = sole_argument(atom) if atom.size <= most else None
     points = None if argument is None else finite.of(argument)
     if argument is None or points is None or points.size > most:
         return None
     values = np.column_stack([_values_at(atom, argument, column) for column in points.T])
     if not np.isfinite(values).any(axis=1).all():
         return None
-    flat = table(cp.vec(argument, order="F"), points, values)
-    return cp.reshape(flat, atom.shape, order="F")
+    return table(cp.vec(argument, order="F"), points, values)
 
 
 def table(argument: cp.Expression, points: Array, values: Array) -> ParAtom:

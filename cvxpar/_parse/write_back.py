@@ -49,7 +49,7 @@ def write_answer(
     }
     for variable in problem.variables():
         variable.save_value(None if status in cp.settings.INF_OR_UNB else values[variable.id])
-    known = None if reader.stand_ins.variables or reader.rewriting.aliases else point
+    known = None if reader.stand_ins.variables or reader.rewriting.tables else point
     for constraint, duals in zip(problem.constraints, _duals(reader, known)):
         for variable, dual in zip(constraint.dual_variables, duals):
             variable.save_value(dual)

@@ -138,6 +138,14 @@ def test_a_function_of_a_catalogue_becomes_a_linear_table():
     assert result.status == "optimal" and "SCIP" not in result.certificate.bound_source
 
 
+def test_a_point_between_a_tables_values_is_simply_not_feasible():
+    x = cp.Variable(2, value=[1.5, 4])
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.sqrt(x)) + cvxpar.allowed([1, 4])(x)))
+    assert not cvxpar.certify(problem).feasible
+    x.value = np.ones(2)
+    assert cvxpar.certify(problem).optimal
+
+
 def test_a_table_leaves_out_the_levels_beyond_the_domain():
     x = cp.Variable()
     problem = cp.Problem(cp.Minimize(cp.power(x, 3) + x + cvxpar.nonconvex([-2, 1, 2])(x)))
@@ -171,7 +179,7 @@ def test_the_greatest_sharpe_ratio_with_least_sizes():
     best = min(cp.Problem(cp.Minimize(risk), rules + box).solve(cp.CLARABEL) for box in boxes)
     result = cvxpar.quantize(cp.Problem(cp.Minimize(risk + size(y / k)), rules))
     assert result.status == "optimal" and result.value == pytest.approx(best, rel=1e-5)
-    assert size(y / k).value == 0
+    assert not size.value(y.value / k.value).any()
 
 
 @pytest.mark.slow

@@ -11,6 +11,9 @@ from cvxpar._core.base.lookup import padded, pick
 from cvxpar._core.function.par import PAR
 from cvxpar._core.model.model import Model
 from cvxpar._core.model.rows import LinearRows
+from cvxpar._core.model.terms import DirectTerm
+
+_NUDGES = 3  # of one unit in the last place
 
 
 class Ratios:
@@ -69,17 +72,17 @@ class Ratios:
 
     def placed(self, v: Array, chosen: Array) -> Array:
         """Return v with each learned entry exactly on its chosen segment."""
-        z = np.nan_to_num(self.values(v))
-        on = z.clip(pick(self.start, chosen), pick(self.end, chosen))
-        is_moved = (on != z) | (pick(self.start, chosen) == pick(self.end, chosen))
+        if not np.all(v[self.step] > 0):
+            return np.full(v.size, np.nan)
+        low, high = pick(self.start, chosen), pick(self.end, chosen)
+        z = self.values(v)
         v = v.copy()
         start = 0
         for term in self._model.learned:
-            rows = slice(start, start + term.column.size)
-            v[term.column] = np.where(is_moved[rows], term.at(v).inverse(on[rows]), v[term.column])
-            start = rows.stop
-        is_positive = np.all(v[self.step] > 0)
-        return self._model.completed(v) if is_positive else np.full(v.size, np.nan)
+            at = slice(start, start + term.column.size)
+            v[term.column] = _within(term.at(v), v[term.column], z[at], low[at], high[at])
+            start = at.stop
+        return self._model.completed(v)
 
     def between(self, first: Array, last: Array) -> Model:
         """Return the ordinary model in which each ratio lies between two of its segments.
@@ -96,6 +99,15 @@ class Ratios:
         constant = model.smooth.constant + self.least_cost(first, last).sum()
         smooth = replace(model.smooth, constant=constant)
         return replace(model, smooth=smooth, rows=model.rows.joined(*rows), learned=())
+
+
+def _within(term: DirectTerm, x: Array, z: Array, low: Array, high: Array) -> Array:
+    """Return x moved so that its ratio z is on a level, or in a range even after rounding."""
+    x = np.where((low < z) & (z < high), x, term.inverse(z.clip(low, high)))
+    for _ in range(_NUDGES):
+        z = term.forward(x)
+        x = x + np.abs(np.spacing(x)) * (low < high) * (1.0 * (z < low) - (z > high))
+    return x
 
 
 def _segments(par: PAR) -> Array:
