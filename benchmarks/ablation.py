@@ -77,6 +77,17 @@ def battery(call, seconds, steps=8000):
     return cost
 
 
+def tracking(seed, size=120):
+    """Minus the greatest gain from thirty names, a little above their least tracking error."""
+    rng, w = np.random.default_rng(seed), cp.Variable(size, bounds=[0, 1])
+    own, index = rng.uniform(0.5, 2, size), rng.dirichlet(np.full(size, 2))
+    rest = np.argsort(-own * index**2)[30:]
+    least = own[rest] @ index[rest] ** 2 + index[rest].sum() ** 2 / np.sum(1 / np.delete(own, rest))
+    error = cp.sum_squares(cp.multiply(np.sqrt(own), w - index))
+    rules = [cp.sum(w) == 1, cvxpar.l0()(w) <= 30, error <= 1.3 * least]
+    return solve(cp.Problem(cp.Minimize(-rng.random(size) @ w), rules), time_limit=3).value
+
+
 def ambiguities(loss):
     def cost(seed):
         (A, b, _), x = lattices.gnss(np.random.default_rng(seed), 40), cp.Variable(40, integer=True)
@@ -122,11 +133,12 @@ def soft_maximum(r):
     return cp.log_sum_exp(cp.hstack([r, -r]))
 
 
-def curved_lots(seed):
-    plain = field.with_pars(field_cases.lot_sizing, seed)
-    cost = plain.objective.expr + cp.pnorm(cp.vec(plain.variables()[0], order="F") - 0.3, 3)
-    with mock.patch.dict(sys.modules, pyscipopt=None):
-        return cvxpar.quantize(cp.Problem(cp.Minimize(cost), plain.constraints), time_limit=5).value
+def exact_sums(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(24, boolean=True)
+    sizes = rng.integers(1, 200, (2, 24))
+    rules = [sizes @ x == sizes @ rng.integers(0, 2, 24)]
+    problem = cp.Problem(cp.Minimize(cp.log_sum_exp(cp.diff(x) - rng.random(23))), rules)
+    return cvxpar.quantize(problem, time_limit=2).value
 
 
 def small_ball(x, rng):
@@ -140,7 +152,7 @@ CASES = {
     "100 x 1000": case(quantize, 100, 1000),
     "2600 x 2500, 5 s": case(partial(quantize, time_limit=5), 2600, 2500),
     "convex PAR": case(quantize, 40, 80, par=cvxpar.convex(LEVELS), lam=0.02),
-    "lot sizing, 3-norm, no SCIP": curved_lots,
+    "exact sums, soft maximum, 2 s": exact_sums,
     "soft maximum, 3-norm limit": case(quantize, 40, 30, loss=soft_maximum, rules=small_ball),
     "layer": layer(2400),
     "layer, few samples": layer(300),
@@ -149,23 +161,24 @@ CASES = {
     "GNSS, as a norm": ambiguities(cp.norm),
     "long walk, 1 s": long_walk,
     "large cover, 5 s": large_cover,
-    "best subset, 1 s": from_the_field("best_subset", 1),
     "round lots, 1 s": from_the_field("round_lots", 1),
     "round lots, 10 s": from_the_field("round_lots", 10),
     "long filter, 2 s": from_the_field("long_filter", 2),
-    "best subset": from_the_field("best_subset"),
     "control": from_the_field("control"),
     "vehicle": from_the_field("vehicle"),
     "round lots": from_the_field("round_lots"),
     "buy-in, 1 s": from_a_family("buy_in", "booleans", 1),
     "subset with a ridge, 2 s": from_a_family("subset", "booleans", 2),
     "count with a ridge, 2 s": from_a_family("subset", "l0", 2),
+    "warehouses, 5 s": from_a_family("warehouses", "booleans", 5),
+    "quadratic facilities, 1 s": from_a_family("quadratic_facilities", "booleans", 1),
     "max-cut, 1 s": from_a_family("max_cut", "sparse", 1),
     "minimax filter, 2 s": from_a_family("minimax_filter", "norm", 2),
     "epigraph of a filter, 2 s": from_a_family("minimax_filter", "booleans", 2),
     "few switches, 2 s": from_a_family("few_switches", "booleans", 2),
     "few switches, 5 s": from_a_family("few_switches", "booleans", 5),
     "plant with 16 switches, 2 s": from_a_family("switched_plant", "l0", 2),
+    "thirty names under a tracking error, 3 s": tracking,
     "battery, 1.5 s": battery(quantize, 1.5),
     "ADMM, 20 x 200": case(solve, 20, 200, lam=0.05),
     "ADMM, 8 entries": case(solve, 6, 8, par=cvxpar.nonconvex(UNEVEN), lam=0.5),
@@ -215,7 +228,7 @@ STEPS = {
     "perturbation": "ADMM, 8 entries, absolute loss",
     "surrogate": "long filter, 2 s",
     "row repair": "large cover, 5 s",
-    "keep the largest": "best subset, 1 s",
+    "keep the largest": "buy-in, 1 s",
     "sum-up rounding": "long walk, 1 s",
     "narrow sweep": "control",
     "error feedback": "2600 x 2500, 5 s",
@@ -223,18 +236,19 @@ STEPS = {
     "enumeration for a norm": "GNSS, as a norm",
     "reduced surrogate": "long filter, 2 s",
     "rounding by the solver": "round lots, 1 s",
-    "swaps": "best subset",
+    "swaps": "warehouses, 5 s",
     "wide sweep": "vehicle",
     "search in blocks": "20 x 200",
-    "repair by the solver": "lot sizing, 3-norm, no SCIP",
+    "repair by the solver": "exact sums, soft maximum, 2 s",
     "single moves": "soft maximum, 3-norm limit",
     "neighbourhoods": "round lots",
-    "perspective": "buy-in, 1 s",
+    "perspective": "quadratic facilities, 1 s",
     "random swaps": "subset with a ridge, 2 s",
     "annealing": "max-cut, 1 s",
     "constant sequences": "few switches, 2 s",
     "rounding in runs": "plant with 16 switches, 2 s",
     "coarse to fine": "few switches, 5 s",
+    "norms as penalties": "thirty names under a tracking error, 3 s",
     "rounding from inside": "battery, 1.5 s",
     "last branch and bound": "round lots, 10 s",
 }

@@ -72,7 +72,7 @@ class Driver:
     ) -> None:
         self.clock = Clock(options.time_limit)
         is_first_order = options.method in ("admm", "pg", "apg")
-        self.reader = Reader(problem, keeps_sparse=not is_first_order, is_discrete=discrete)
+        self.reader = Reader(problem, not is_first_order, discrete, methods.may_search(options))
         self.options = options
         self.discrete = discrete
         self._prefix = prefix

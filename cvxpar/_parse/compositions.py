@@ -11,7 +11,7 @@ import numpy as np
 from cvxpar._core.function.atom import ParAtom
 from cvxpar._core.function.par import from_pieces
 from cvxpar._core.function.pieces import Pieces
-from cvxpar._core.symbolic.evaluate import is_affine, is_fixed, variable_atoms, with_terms
+from cvxpar._core.symbolic.evaluate import is_affine, is_fixed, is_linear_atom, variable_atoms
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.learned import has_learned_step
@@ -33,11 +33,20 @@ class Composed(NamedTuple):
 
 
 def needs_a_variable(term: Pushed) -> bool:
-    """Say whether the term is a PAR of a nonlinear expression that CVXPY would not take."""
-    atom = term.atom
-    if not isinstance(atom, ParAtom) or is_affine(atom.args[0]) or has_learned_step(atom):
-        return False
-    return not term.is_dcp
+    """Say whether the term is a PAR of a nonlinear expression that CVXPY would not take.
+
+    One with a wall gets a variable too, so that the answer can be kept inside that.
+    """
+    return is_composed(term.atom) and (has_wall(term.atom) or not term.is_dcp)
+
+
+def is_composed(atom: cp.Expression) -> bool:
+    return isinstance(atom, ParAtom) and not (is_affine(atom.args[0]) or has_learned_step(atom))
+
+
+def has_wall(atom: ParAtom) -> bool:
+    """Say whether the PAR has a wall on the side towards which its argument curves."""
+    return bool(np.isfinite(atom.par._pieces.walls[int(atom.args[0].is_convex())]).any())
 
 
 def composed(term: Pushed) -> Composed:
@@ -61,7 +70,7 @@ def composed(term: Pushed) -> Composed:
     if sign < 0:
         argument = argument.args[0] if kind_of(argument) is Kind.NEGATE else -argument
     if argument.is_nonneg() and _tells_only_zero(f, sign):
-        argument = with_terms(argument, _largest_size)
+        argument = _with_largest_sizes(argument)
     variable = cp.Variable(argument.shape, nonneg=argument.is_nonneg())
     atom = ParAtom(variable if sign > 0 else -variable, from_pieces(f, np.zeros(0)))
     return Composed(atom, variable, argument <= variable, sign)
@@ -75,15 +84,14 @@ def _check_domain(term: Pushed, sign: float, low: float, high: float) -> None:
     )
     if np.any(f.walls[0] > low) if sign > 0 else np.any(f.walls[1] < high):
         raise NotDCPError(
-            f"{par!r} has a {side} wall that its {kind} argument may pass, and that limit is not "
-            f"convex. Let the {side} end of the table be infinite, or, for a wall at 0, write "
-            f"{cure}(argument)."
+            f"{par!r} has a wall at its {side} end that its {kind} argument may pass, and that "
+            f"limit is not convex. Let that end of the table be infinite, or, for a wall at 0, "
+            f"write {cure}(argument)."
         )
     if f.gaps is not None and np.any(f.gaps & f.meets(low, high)):
         raise NotDCPError(
             f"{par!r} has gaps, which a {kind} argument cannot be kept out of. Fill each gap with "
-            "the value that follows it, or give the PAR a variable t of its own, with "
-            f"`argument {'<=' if sign > 0 else '>='} t`."
+            "the value that follows it, if the argument may lie there at that cost."
         )
 
 
@@ -107,9 +115,26 @@ def _tells_only_zero(f: Pieces, sign: float) -> bool:
     return bool(np.all(sign * f.knots <= 0) and not np.any(f.end_slopes[int(sign > 0)]))
 
 
-def _largest_size(norm: cp.Expression) -> cp.Expression:
-    """Return a maximum of sizes in place of a norm, since linear rows make better gates."""
-    is_norm = kind_of(norm) in _NORMS and norm.is_convex() and all(map(is_fixed, norm.args[1:]))
-    if not (is_norm and is_affine(norm.args[0]) and norm.args[0].is_real()):
-        return norm
-    return cp.max(cp.abs(norm.args[0]), axis=norm.axis, keepdims=norm.keepdims)
+def _with_largest_sizes(expr: cp.Expression) -> cp.Expression:
+    """Return the expression with maxima of sizes for its norms, which is 0 at the same points.
+
+    Linear rows make far better gates than cones do.
+    """
+    kind = kind_of(expr)
+    if is_fixed(expr) or is_affine(expr):
+        return expr
+    inner = expr.args[0]
+    if kind is Kind.SUM and _is_size(inner):
+        inner = inner.args[0]
+    elif is_linear_atom(expr):
+        return expr.copy([_with_largest_sizes(arg) for arg in expr.args])
+    elif not (kind in _NORMS and expr.is_convex() and all(map(is_fixed, expr.args[1:]))):
+        return expr
+    if not (is_affine(inner) and inner.is_real()):
+        return expr
+    return cp.max(cp.abs(inner), axis=expr.axis, keepdims=expr.keepdims)
+
+
+def _is_size(expr: cp.Expression) -> bool:
+    kind = kind_of(expr)
+    return kind is Kind.ABS or (kind is Kind.POWER and expr.p.value == 2)

@@ -16,8 +16,9 @@ from cvxpar._core.symbolic.tree import Leaf, Node
 from cvxpar._parse.affine import Affine
 
 FINITE = (
-    "A quadratic, or a function of single entries, need not be convex if each entry in it has "
-    "finitely many values: levels under quantize, allowed points, or an integer's bounds."
+    "An entrywise formula, or a quadratic, need not be convex if each entry in it has finitely "
+    "many values: levels under quantize, allowed points, or an integer's bounds=. A constraint on "
+    "such a quadratic must be one scalar inequality, so write each row, and each side of ==, apart."
 )
 
 

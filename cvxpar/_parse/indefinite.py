@@ -1,6 +1,7 @@
 """A quadratic that is not convex, of entries with finitely many values.
 
-A shift of its diagonal makes it convex, and a table for each entry takes the shift back.
+A shift of its diagonal makes it convex, and a table for each entry takes the shift back. A few
+products of two-valued entries are written as kinks instead, which keeps the program linear.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,10 @@ from cvxpar._parse.tables import FiniteValues, table
 
 _MAX_DENSE = 2000  # entries; beyond this the shift makes the matrix diagonally dominant
 _MARGIN = 1e-6  # of the shift, so that rounding leaves the matrix definite
+_MAX_LIMITED_PRODUCTS = 5000
+_MAX_PRODUCTS = 250
+_PRODUCTS_FOR_EACH = 2.5
+_FEW_ENTRIES = 40  # which enumeration settles
 _SPARSE = 0.1  # the share of nonzeros, below which the matrix stays sparse
 
 
@@ -71,8 +76,12 @@ def _factors(
         return x, x, sp.diags_array(weight)
     if kind is Kind.MULTIPLY and x.shape == y.shape:
         return x, y, sp.diags_array(weight)
-    if kind is Kind.MATMUL and atom.size == 1:
-        return x, y, sp.eye_array(x.size) * float(weight[0])
+    if kind is Kind.MATMUL and 0 < min(x.ndim, y.ndim) <= max(x.ndim, y.ndim) <= 2:
+        inner = x.shape[-1]
+        height = x.size // inner
+        i, j, k = np.indices((height, y.size // inner, inner)).reshape(3, -1)
+        places = (i + height * k, k + inner * j)
+        return x, y, sp.csr_array((weight[i + height * j], places), (x.size, y.size))
     return None
 
 
@@ -84,18 +93,26 @@ def _product(left: Matrix, right: Matrix) -> Matrix:
 
 
 def convexified(
-    quadratic: Quadratic, finite: FiniteValues, x: cp.Expression
+    quadratic: Quadratic, finite: FiniteValues, x: cp.Expression, is_limited: bool
 ) -> tuple[cp.Expression, ParAtom]:
-    """Return a convex form and a table, which at the entries' values add up to the quadratic.
+    """Return a convex term and a table, which at the entries' values add up to the quadratic.
 
-    They leave out its constant. `x` is the expression of its `entries`.
+    They leave out its constant. `x` is the expression of its `entries`. A quadratic that
+    `is_limited` stands in a constraint.
     """
     at = quadratic.entries
-    points = finite.of(x)
-    assert points is not None
+    found = finite.of(x)
+    assert found is not None
+    points = found.points
     matrix = canonical(quadratic.matrix)[at][:, at]
     own = matrix.diagonal()
     couplings = canonical((matrix + matrix.T) / 2 - sp.diags_array(own))
+    if _suits_kinks(couplings, points, is_limited):
+        low, span = points.min(axis=1), np.ptp(points, axis=1)
+        slopes = quadratic.linear[at] + 2 * couplings @ low
+        values = (own * points.T + slopes) * points.T - low * (couplings @ low)
+        bits = cp.multiply(1 / span, x - low)
+        return _products(scaled(couplings, span, span), bits), table(x, points, values.T)
     shift = _shift(couplings, np.ptp(points, axis=1))
     values = ((own - shift) * points.T + quadratic.linear[at]) * points.T
     rest = table(x, points, values.T)
@@ -104,6 +121,33 @@ def convexified(
     convex = sp.csc_array(couplings + sp.diags_array(shift))
     is_sparse = convex.nnz < _SPARSE * at.size**2
     return cp.quad_form(x, convex if is_sparse else convex.toarray(), assume_PSD=True), rest
+
+
+def _suits_kinks(couplings: Matrix, points: Array, is_limited: bool) -> bool:
+    """Say whether every entry has two values, and a linear program would be the quicker.
+
+    In an objective, the searches for a quadratic win unless the products are few and sparse.
+    """
+    size = len(points)
+    products = couplings.nnz / 2
+    if points.shape[1] != 2 or not (products and np.ptp(points, axis=1).all()):
+        return False
+    if is_limited:
+        return products <= _MAX_LIMITED_PRODUCTS
+    return size > _FEW_ENTRIES and products <= min(_PRODUCTS_FOR_EACH * size, _MAX_PRODUCTS)
+
+
+def _products(couplings: Matrix, bits: cp.Expression) -> cp.Expression:
+    """Return bits @ couplings @ bits as McCormick's convex function, which is exact at 0 and 1."""
+    pairs = sp.coo_array(sp.triu(2 * couplings))
+    i, j, weight = pairs.row, pairs.col, pairs.data
+    up = weight > 0
+    terms = []
+    if up.any():
+        terms.append(weight[up] @ cp.pos(bits[i[up]] + bits[j[up]] - 1))
+    if not up.all():
+        terms.append(weight[~up] @ cp.minimum(bits[i[~up]], bits[j[~up]]))
+    return cp.sum(terms)
 
 
 def _shift(couplings: Matrix, ranges: Array) -> Array:

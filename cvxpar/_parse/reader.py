@@ -20,6 +20,7 @@ from cvxpar._core.symbolic.evaluate import Evaluator, variable_atoms
 from cvxpar._core.symbolic.tree import Node
 from cvxpar._parse import data_checks
 from cvxpar._parse.agreement import agrees_somewhere
+from cvxpar._parse.compositions import has_wall, is_composed
 from cvxpar._parse.constraints import read_constraints, read_domains, row_sign
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.kept import linearizer_for
@@ -43,11 +44,16 @@ class Reader:
     """A Reader reads one problem, as often as its Parameters change, and never alters it.
 
     If it `keeps_sparse`, long running sums get variables and matrices of mostly zeros are made
-    sparse. A problem that `is_discrete` is to be restricted to its levels.
+    sparse. A problem that `is_discrete` is to be restricted to its levels. One that the
+    caller `may_search` can have its functions of a PAR's finite set read as tables.
     """
 
     def __init__(
-        self, problem: cp.Problem, keeps_sparse: bool = False, is_discrete: bool = False
+        self,
+        problem: cp.Problem,
+        keeps_sparse: bool = False,
+        is_discrete: bool = False,
+        may_search: bool = False,
     ) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(
@@ -63,15 +69,18 @@ class Reader:
         self._is_discrete = is_discrete
         self.is_row: list[bool] = []  # of each constraint in the last reading
         self.repairs: list[Repair] = []
-        self._set_up(Rewriting(problem, is_discrete))
+        atoms = self._set_up(Rewriting(problem, is_discrete, prefers_tables=False))
+        pars = [atom for atom in atoms if isinstance(atom, ParAtom)]
+        has_finite_set = may_search and any(atom.par._pieces.is_finite_set for atom in pars)
+        self._prefers_tables = (is_discrete or has_finite_set) and any(map(is_curved, atoms))
+        self._has_composed_wall = any(is_composed(atom) and has_wall(atom) for atom in pars)
 
-    def _set_up(self, rewriting: Rewriting) -> None:
-        """Lay out the variables, with those that the rewriting and the reader add."""
+    def _set_up(self, rewriting: Rewriting) -> list[cp.Expression]:
+        """Lay out the variables, with those that the reader adds. Return the atoms to be read."""
         self.rewriting = rewriting
         self.stand_ins = StandIns(rewriting)
         sides = [side for constraint in self.stand_ins.constraints for side in constraint.args]
         atoms = list(variable_atoms([self.stand_ins.objective, *sides]))
-        self._has_curves = any(map(is_curved, atoms))
         is_convex = not self._is_discrete and self._is_convex(atoms)
         states = states_for(atoms, is_convex) if self._keeps_sparse else None
         added = [*rewriting.variables, *self.stand_ins.variables]
@@ -85,6 +94,7 @@ class Reader:
         self._forms = quadratic_forms(atoms)
         self._objective = self.stand_ins.objective
         self._constraints = self.stand_ins.constraints
+        return [*atoms, *(atom for atom, _ in self.stand_ins.pairs.values())]
 
     def _is_convex(self, atoms: list[cp.Expression]) -> bool:
         pars = (atom for atom in atoms if isinstance(atom, ParAtom))
@@ -94,13 +104,13 @@ class Reader:
     def read(self) -> Model:
         """Read the problem into a model, with the current values of its Parameters.
 
-        It is rewritten if it must be, or if `quantize` might make a table of some function.
+        It is rewritten if it must be, or if a search or the recount would gain by that.
         """
         data_checks.check_parameters(self.problem)
-        if not (self.rewriting.has_changed or (self._is_discrete and self._has_curves)):
+        if not (self.rewriting.has_changed or self._prefers_tables or self._has_composed_wall):
             with contextlib.suppress(NotDCPError):
                 return self._read_checked()
-        rewriting = Rewriting(self.problem, self._is_discrete)
+        rewriting = Rewriting(self.problem, self._is_discrete, self._prefers_tables)
         rewriting.rewrite()
         if rewriting.has_changed or self.rewriting.has_changed:
             self._set_up(rewriting)

@@ -31,12 +31,14 @@ class Rewriting:
     """Hold a problem's `objective` and `constraints`, which are its own until `rewrite` is called.
 
     The constraints of the `compositions` then follow the problem's. `raised` has the ids of the
-    objective's PARs that are pushed up at a jump. The `tables` are new PARs on finite sets.
+    objective's PARs that are pushed up at a jump. The `tables` are new PARs on finite sets. If it
+    `prefers_tables`, it makes them of convex functions too.
     """
 
-    def __init__(self, problem: cp.Problem, is_discrete: bool) -> None:
+    def __init__(self, problem: cp.Problem, is_discrete: bool, prefers_tables: bool) -> None:
         self._problem = problem
         self._is_discrete = is_discrete
+        self._prefers_tables = prefers_tables
         self.objective = problem.objective.expr
         self.constraints = list(problem.constraints)
         self.compositions: list[Composed] = []
@@ -70,7 +72,7 @@ class Rewriting:
         self._finite = FiniteValues(problem, self._affine, self._is_discrete)
         sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
         terms = pushed_terms(self.objective, sign, self._affine)
-        new, extra = self._replacements(terms, may_tabulate=self._is_discrete)
+        new, extra = self._replacements(terms, self._prefers_tables, is_limited=False)
         self.objective = _changed(self.objective, new, [sign * each for each in extra])
         for term in terms:
             atom = new.get(id(term.atom), term.atom)
@@ -85,7 +87,9 @@ class Rewriting:
         sign = 0.0 if kind_of(constraint) in EQUALITIES else row_sign(constraint)
         terms = pushed_terms(constraint.expr, sign, self._affine)
         becomes_linear = all(isinstance(t.atom, ParAtom) or is_curved(t.atom) for t in terms)
-        new, extra = self._replacements(terms, self._is_discrete and becomes_linear)
+        new, extra = self._replacements(
+            terms, self._prefers_tables and becomes_linear, is_limited=True
+        )
         if not new:
             return constraint
         left, *right = constraint.args
@@ -93,7 +97,7 @@ class Rewriting:
         return fresh_copy(constraint, [left, *(_changed(side, new, []) for side in right)])
 
     def _replacements(
-        self, terms: list[Pushed], may_tabulate: bool
+        self, terms: list[Pushed], may_tabulate: bool, is_limited: bool
     ) -> tuple[dict[int, cp.Expression], list[cp.Expression]]:
         """Return what replaces some of the terms, by their atoms' ids, and any new terms."""
         new: dict[int, cp.Expression] = {}
@@ -112,11 +116,15 @@ class Rewriting:
             elif is_refused and (quadratic := self._finite_quadratic(term)):
                 quadratics.append((term, quadratic))
                 new[id(atom)] = cp.Constant(np.zeros(atom.shape))
-        return new, [self._convexified(quadratics)] if quadratics else []
+        return new, [self._convexified(quadratics, is_limited)] if quadratics else []
 
-    def _convexified(self, quadratics: list[tuple[Pushed, Quadratic]]) -> cp.Expression:
+    def _convexified(
+        self, quadratics: list[tuple[Pushed, Quadratic]], is_limited: bool
+    ) -> cp.Expression:
         total = functools.reduce(operator.add, (quadratic for _, quadratic in quadratics))
-        form, table = convexified(total, self._finite, self._expression_of(total.entries))
+        form, table = convexified(
+            total, self._finite, self._expression_of(total.entries), is_limited
+        )
         rest = cp.sum(table) + total.constant
         self.tables.append(table)
         self._aliases.append((form, sum(term.weighted for term, _ in quadratics) - rest))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +14,7 @@ from cvxpar._core.base.lookup import padded
 from cvxpar._core.function.atom import ParAtom
 from cvxpar._core.function.par import from_pieces
 from cvxpar._core.function.pieces import on_points
+from cvxpar._core.model.propagation import propagated
 from cvxpar._core.model.terms import DirectTerm
 from cvxpar._core.symbolic.evaluate import Evaluator, is_affine, is_fixed, variable_atoms
 from cvxpar._core.symbolic.kinds import Kind, kind_of
@@ -23,6 +25,14 @@ from cvxpar._parse.terms import make_terms
 _MAX_INTEGERS = 256  # values of an integer variable
 # Functions that the searches take better as they are: squares aside, these are piecewise linear.
 _UNCURVED = (Kind.ABS, Kind.MAXIMUM, Kind.MINIMUM)
+_ARITHMETIC = (Kind.ADD, Kind.NEGATE, Kind.MULTIPLY, Kind.DIVIDE)
+
+
+class Values(NamedTuple):
+    """Hold, for each row of an expression, its entry of v and a padded row of its values."""
+
+    entries: list[int]
+    points: Array
 
 
 class FiniteValues:
@@ -51,11 +61,11 @@ class FiniteValues:
             linear = [
                 (each, affine(each.expr)) for each in self._problem.constraints if is_row(each)
             ]
-            _, column, low, high = linear_rows(linear, affine.width).bounds()
-            np.maximum.at(lower, column, low)
-            np.minimum.at(upper, column, high)
+            rows = linear_rows(linear, affine.width)
+            lower, upper = np.sort(propagated(rows.take(rows.counts > 0), lower, upper), axis=0)
+        lower, upper = np.floor(lower + 0.5), np.ceil(upper - 0.5)  # which loses no whole number
         for entry in np.flatnonzero(integer & (upper - lower < _MAX_INTEGERS)).tolist():
-            yield entry, np.arange(np.floor(lower[entry]), np.ceil(upper[entry]) + 1)
+            yield entry, np.arange(lower[entry], max(upper[entry], lower[entry]) + 1)
 
     def _of_pars(self) -> Iterator[tuple[int, Array]]:
         sides = [side for each in self._problem.constraints for side in each.args]
@@ -72,8 +82,8 @@ class FiniteValues:
                     values = term.inverse(np.atleast_2d(points).T).T
                     yield from zip(term.column.tolist(), map(np.unique, values))
 
-    def of(self, expr: cp.Expression) -> Array | None:
-        """Return a padded row of values for each entry of an affine expression, if each has few."""
+    def of(self, expr: cp.Expression) -> Values | None:
+        """Return the values of an affine expression, if each row is on one entry that has few."""
         if not expr.is_real():
             return None
         argument = self._affine(expr)
@@ -89,19 +99,27 @@ class FiniteValues:
         p, q, r = (
             argument.fraction() if argument.matrix is None else (matrix.data, argument.offset, 1)
         )
-        return ((p * x + q) / r).T
+        return Values(entries, ((p * x + q) / r).T)
 
 
-def sole_argument(atom: cp.Expression) -> cp.Expression | None:
-    """Return the affine expression of which the atom is an entrywise function, if there is one."""
-    while not is_affine(atom):
-        moving = [arg for arg in atom.args if not is_fixed(arg)]
-        if not isinstance(atom, Elementwise) or isinstance(atom, ParAtom) or len(moving) != 1:
+def _entrywise_parts(expr: cp.Expression) -> tuple[list[cp.Expression], list[cp.Expression]] | None:
+    """Return an entrywise formula's affine arguments and its atoms, or None if it is not one."""
+    if is_fixed(expr):
+        return [], []
+    if is_affine(expr):
+        return [expr], []
+    is_entrywise = isinstance(expr, Elementwise) or kind_of(expr) in _ARITHMETIC
+    if not is_entrywise or isinstance(expr, ParAtom):
+        return None
+    arguments = []
+    atoms = [expr]
+    for arg in expr.args:
+        parts = _entrywise_parts(arg)
+        if parts is None or (parts[0] and arg.shape != expr.shape):
             return None
-        if moving[0].shape != atom.shape:
-            return None
-        atom = moving[0]
-    return atom
+        arguments += parts[0]
+        atoms += parts[1]
+    return arguments, atoms
 
 
 def is_curved(atom: cp.Expression) -> bool:
@@ -114,14 +132,20 @@ def is_curved(atom: cp.Expression) -> bool:
 
 def tabulated(atom: cp.Expression, finite: FiniteValues, most: float) -> ParAtom | None:
     """Return the flattened atom as a table of at most so many values, or None if it is not one."""
-    argument = sole_argument(atom) if atom.size <= most else None
-    points = None if argument is None else finite.of(argument)
-    if argument is None or points is None or points.size > most:
+    parts = _entrywise_parts(atom) if atom.size <= most else None
+    if parts is None:
         return None
-    values = np.column_stack([_values_at(atom, argument, column) for column in points.T])
+    arguments, atoms = parts
+    found = [each for each in map(finite.of, arguments) if each]
+    if len(found) < len(arguments) or found[0].points.size > most:
+        return None
+    if any(each.entries != found[0].entries for each in found):
+        return None
+    columns = np.array([each.points for each in found]).transpose(2, 0, 1)
+    values = np.column_stack([_values_at(atoms, arguments, z) for z in columns])
     if not np.isfinite(values).any(axis=1).all():
         return None
-    return table(cp.vec(argument, order="F"), points, values)
+    return table(cp.vec(arguments[0], order="F"), found[0].points, values)
 
 
 def table(argument: cp.Expression, points: Array, values: Array) -> ParAtom:
@@ -139,13 +163,12 @@ def table(argument: cp.Expression, points: Array, values: Array) -> ParAtom:
     return ParAtom(argument, from_pieces(on_points(x, y), x))
 
 
-def _values_at(atom: cp.Expression, argument: cp.Expression, z: Array) -> Array:
-    """Return the atom's values where its argument is z, with NaN outside its domain."""
-    value = Evaluator({}, given=[(argument, z.reshape(argument.shape, order="F"))])
-    values = flatten(value(atom), atom.shape).astype(float)
-    node = atom
-    while node is not argument:
-        for limit in node._domain():
-            values[flatten(value(limit.expr), atom.shape) > 0] = np.nan
-        node = next(arg for arg in node.args if not is_fixed(arg))
+def _values_at(atoms: list[cp.Expression], arguments: list[cp.Expression], z: Array) -> Array:
+    """Return the first atom's values where the arguments are z's rows; NaN outside any domain."""
+    shape = atoms[0].shape
+    given = [(each, row.reshape(shape, order="F")) for each, row in zip(arguments, z)]
+    value = Evaluator({}, given=given)
+    values = flatten(value(atoms[0]), shape).astype(float)
+    for limit in (limit for atom in atoms for limit in atom._domain()):
+        values[flatten(value(limit.expr), shape) > 0] = np.nan
     return values

@@ -94,6 +94,12 @@ def for_solve(model: Model, options: Options, prefix: str = "") -> str:
     return options.method if name == "newton" or is_untuned else name
 
 
+def may_search(options: Options) -> bool:
+    """Say whether these options send a model with jumps or gaps to the searches."""
+    tunes_admm = any(map(options.is_set, _ADMM_OPTIONS))
+    return options.method in ("auto", "search", "global") and not tunes_admm
+
+
 def is_worth_a_search(model: Model, options: Options) -> bool:
     """Say whether "auto" should search a small continuous model's segments, in place of ADMM."""
     if options.method != "auto" or model.is_convex or for_solve(model, options) != "auto":

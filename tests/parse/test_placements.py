@@ -93,13 +93,15 @@ def test_a_path_may_change_the_sign_of_a_weight():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("order", [2, 1, INF])
-def test_a_count_of_row_norms_selects_the_best_groups(order):
+@pytest.mark.parametrize(
+    "sizes", [lambda B: 2 * cp.norm(B, axis=1), lambda B: cp.sum(cp.square(B), axis=1)]
+)
+def test_a_count_of_row_norms_selects_the_best_groups(sizes):
     (A, _), B = data(20, 7), cp.Variable((7, 2))
     Y = A @ np.random.default_rng(1).standard_normal((7, 2))
     subsets = itertools.combinations(range(7), 3)
     best = min(np.linalg.lstsq(A[:, list(each)], Y)[1].sum() for each in subsets)
-    count = cvxpar.l0()(cp.norm(B, order, axis=1))
+    count = cvxpar.l0()(sizes(B))
     result = cvxpar.solve(cp.Problem(cp.Minimize(cp.sum_squares(A @ B - Y)), [count <= 3]))
     assert result.status == "optimal" and result.value == pytest.approx(best)
     assert count.value == 3 == np.count_nonzero(B.value.any(axis=1))
@@ -126,14 +128,60 @@ def test_a_peak_ends_inside_its_tier():
     assert peak.value <= 2 and not result.message
 
 
-def test_a_function_of_a_catalogue_becomes_a_linear_table():
+@pytest.mark.slow
+def test_many_peaks_that_share_a_battery_all_end_inside_their_tiers():
+    rng, u = np.random.default_rng(0), cp.Variable(24 * 14)
+    load = 5 + 3 * np.sin(np.arange(u.size) / 3.8) + rng.gamma(2, 0.7, u.size)
+    tiers = cvxpar.piecewise([(0, 7, 0, 5), (7, 8.5, 0, 8), (8.5, 10, 0, 12), (10, 30, 0, 20)])
+    bought, price = cp.pos(load + u), 0.2 + 0.1 * rng.random(u.size)
+    peaks = cp.max(cp.reshape(bought, (14, 24), order="C"), axis=1)
+    rules = [cp.abs(u) <= 3, cp.cumsum(u) >= -4, cp.cumsum(u) <= 6]
+    result = cvxpar.solve(cp.Problem(cp.Minimize(price @ bought + tiers(peaks)), rules))
+    assert result.value == pytest.approx(price @ bought.value + tiers.value(peaks.value).sum())
+
+
+@pytest.mark.parametrize("norm", [cp.norm1, cp.norm2])
+@pytest.mark.parametrize("jump", [0, 0.3])
+def test_a_norm_ends_inside_a_wall(norm, jump):
+    par = cvxpar.piecewise([(0, 1, 0.1, 0), (1, 2.3, 0.3, jump - 0.2)])
+    for seed in range(5, 8):
+        rng, x = np.random.default_rng(seed), cp.Variable(3)
+        size, cost = norm(rng.normal(size=(4, 3)) @ x), 5 * rng.normal(size=3) @ x
+        result = cvxpar.solve(cp.Problem(cp.Minimize(cost + par(size))))
+        assert result.status == "optimal"
+        assert result.value == pytest.approx(cost.value + par.value(size.value))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda x: 1 / x,
+        lambda x: cp.multiply(x, cp.log(x + 3)),
+        lambda x: cp.exp(-(x**2)),
+        lambda x: cp.multiply(x, x**2) / (3 + x),
+        lambda x: cp.multiply(np.arange(9).reshape(3, 3) - 4, cp.outer(x, x)),
+    ],
+)
+def test_any_formula_of_a_catalogue(formula):
+    values, x = [-2, 0.5, 2], cp.Variable(3)
+
+    def cost(x):
+        return cp.sum(formula(x)) + cp.sum_squares(x - [1, -1, 0]) / 4
+
+    best = min(cost(cp.Constant(point)).value for point in all_points(values, 3))
+    result = cvxpar.solve(cp.Problem(cp.Minimize(cost(x) + cvxpar.allowed(values)(x))))
+    assert result.status == "optimal" and result.value == pytest.approx(best)
+
+
+@pytest.mark.parametrize("call", [cvxpar.solve, cvxpar.quantize])
+def test_a_function_of_a_catalogue_becomes_a_linear_table(call):
     sizes, D = np.array([0.1, 0.15, 0.2, 0.3]), cp.Variable(3)
     drag = np.array([1e-4, 3e-4, 2e-3])
     problem = cp.Problem(
         cp.Minimize(cp.sum(D) + cvxpar.allowed(sizes)(D)), [drag @ cp.power(D, -4.87) <= 9]
     )
     points = all_points(sizes, 3)
-    result = cvxpar.quantize(problem)
+    result = call(problem)
     assert result.value == pytest.approx(points[points**-4.87 @ drag <= 9].sum(axis=1).min())
     assert result.status == "optimal" and "SCIP" not in result.certificate.bound_source
 
@@ -161,6 +209,22 @@ def test_max_cut_is_written_as_it_is(storage):
     result = cvxpar.quantize(cp.Problem(cp.Maximize(cut)))
     assert result.status == "optimal"
     assert result.value == pytest.approx(np.sum(points @ L * points, axis=1).max() / 4)
+
+
+@pytest.mark.slow
+def test_a_sparse_cut_is_proved_at_the_value_of_its_linearised_program():
+    rng, x = np.random.default_rng(0), cp.Variable(50)
+    i, j, weight = (
+        np.arange(80) % 50,
+        (np.arange(80) + rng.integers(1, 50, 80)) % 50,
+        rng.normal(size=80),
+    )
+    side, is_cut = cp.Variable(50, boolean=True), cp.Variable(80)
+    rules = [is_cut >= cp.abs(side[i] - side[j]), is_cut <= 1 - cp.abs(side[i] + side[j] - 1)]
+    best = cp.Problem(cp.Maximize(weight @ is_cut), rules).solve(solver=cp.HIGHS, mip_rel_gap=0)
+    cut = weight @ (1 - cp.multiply(x[i], x[j])) / 2 - cvxpar.allowed([-1, 1])(x)
+    result = cvxpar.quantize(cp.Problem(cp.Maximize(cut)))
+    assert result.status == "optimal" and result.value == pytest.approx(best)
 
 
 def test_an_indefinite_form_follows_its_parameter():

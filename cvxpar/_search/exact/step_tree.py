@@ -29,6 +29,8 @@ from cvxpar._search.shared.ratios import Ratios
 SOURCE = "branch and bound over the ratios"
 _NODES = 300  # of a search with no time limit
 _SMALL_NODE = 30  # entries that double the work of a node
+_ROUNDING_PERIOD = 8  # nodes, of which one has its point rounded
+_SMALLER_STEPS = (0.7, 0.5, 0.3)
 _INSIDE = 1e-7  # of the segments' span: a ratio this near to one is on it
 
 
@@ -85,6 +87,7 @@ class _Tree:
         self._open = [root]
         self._closed: list[_Node] = []
         self._current: _Node | None = None
+        self._count = 0  # of the nodes that have been solved
 
     @property
     def bound(self) -> Bound:
@@ -95,15 +98,15 @@ class _Tree:
         return best_bound(Claim(least.floor, SOURCE, tolerance=least.tolerance))
 
     def search(self, nodes: float) -> None:
-        while nodes > 0 and (self._current or self._open):
+        while self._count < nodes and (self._current or self._open):
             self._run.check_time()
             node = self._current = self._current or heapq.heappop(self._open)
             children = []
             if self._is_beaten(node):
                 self._closed.append(node)
             else:
-                nodes -= 1
                 children = self._children(node)
+                self._count += 1
             self._current = children[0] if children else None
             for child in children[1:]:
                 heapq.heappush(self._open, child)
@@ -127,14 +130,28 @@ class _Tree:
         v = inner.answer.v if inner.answer else inner.incumbent
         is_leaf = np.array_equal(node.first, node.last)
         if v is not None and not self._is_beaten(node):
-            chosen = ratios.nearest(v).clip(node.first, node.last)
-            misses = np.nan_to_num(ratios.misses(v, chosen), nan=np.inf)
-            if is_leaf or misses.max() <= _INSIDE:
-                self._offer(v, chosen)
+            self._round(node, v)
         if is_leaf or self._is_beaten(node):
             self._closed.append(node)
             return []
         return self._split(node, self._run.model.centre if v is None else v)
+
+    def _round(self, node: _Node, v: Array) -> None:
+        """Offer a node's point if it is on its segments, and now and then a rounding of it."""
+        ratios = self._ratios
+        chosen = ratios.nearest(v).clip(node.first, node.last)
+        is_leaf = np.array_equal(node.first, node.last)
+        if is_leaf or self._is_on(v, chosen) or self._count % _ROUNDING_PERIOD == 0:
+            self._offer(v, chosen)
+        if self._count == 0:
+            # The root spreads itself thin. With smaller steps, more ratios round away from 0.
+            for factor in _SMALLER_STEPS:
+                shrunk = v.copy()
+                shrunk[ratios.step] *= factor
+                self._offer(v, ratios.nearest(shrunk).clip(node.first, node.last))
+
+    def _is_on(self, v: Array, chosen: Array) -> bool:
+        return bool(np.all(self._ratios.misses(v, chosen) <= _INSIDE))
 
     def _solved(self, model: Model) -> Store:
         inner = self._run.inner(model)
@@ -144,10 +161,10 @@ class _Tree:
         return inner.store
 
     def _offer(self, v: Array, chosen: Array) -> None:
-        """Offer a node's point. If its steps have shrunk to 0, keep them a little above that."""
+        """Offer a point on the chosen segments, re-fitted if it must be, with steps above 0."""
         store = self._run.store
         ratios = self._ratios
-        if store.improve(ratios.placed(v, chosen)) < np.inf:
+        if self._is_on(v, chosen) and store.improve(ratios.placed(v, chosen)) < np.inf:
             return
         model = ratios.between(chosen, chosen)
         lower = model.lower.copy()

@@ -250,6 +250,8 @@ def run_scip(form: StandardForm, options: dict[str, Any], clock: Clock) -> TreeS
     except Exception as error:  # PySCIPOpt raises the bare class for numerical trouble
         status = str(error)
         bound = -np.inf
+    if status == "userinterrupt" and not clock.interrupted:
+        status = "iterationlimit"  # set by `_limit_pivots`
     best = scip.getBestSol() if scip.getNSols() else None
     if status == "infeasible":
         bound = np.inf
