@@ -133,14 +133,6 @@ def soft_maximum(r):
     return cp.log_sum_exp(cp.hstack([r, -r]))
 
 
-def exact_sums(seed):
-    rng, x = np.random.default_rng(seed), cp.Variable(24, boolean=True)
-    sizes = rng.integers(1, 200, (2, 24))
-    rules = [sizes @ x + cp.Variable(2, bounds=[0, 0.5]) == sizes @ rng.integers(0, 2, 24)]
-    problem = cp.Problem(cp.Minimize(cp.log_sum_exp(cp.diff(x) - rng.random(23))), rules)
-    return cvxpar.quantize(problem, time_limit=2).value
-
-
 def small_ball(x, rng):
     return [cp.pnorm(x - rng.standard_normal(x.size), 3) <= 0.6 * x.size ** (1 / 3)]
 
@@ -152,7 +144,6 @@ CASES = {
     "100 x 1000": case(quantize, 100, 1000),
     "2600 x 2500, 5 s": case(partial(quantize, time_limit=5), 2600, 2500),
     "convex PAR": case(quantize, 40, 80, par=cvxpar.convex(LEVELS), lam=0.02),
-    "exact sums, soft maximum, 2 s": exact_sums,
     "soft maximum, 3-norm limit": case(quantize, 40, 30, loss=soft_maximum, rules=small_ball),
     "layer": layer(2400),
     "layer, few samples": layer(300),
@@ -202,11 +193,6 @@ HEURISTICS = {
         lambda _, index, *rest: index,
         "100 x 1000",
     ),
-    "rounding in blocks": (
-        "_search.heuristics.block_search._rounded_in_blocks",
-        lambda _, v: v,
-        "2600 x 2500, 5 s",
-    ),
     "descent": ("_search.heuristics.block_search._descended", lambda _, v: v, "sparse"),
     "kicks of the support": (
         "_search.heuristics.supports._Pool.kick",
@@ -219,7 +205,7 @@ HEURISTICS = {
     "beam of all columns": ("_routes.matrices.BEAM", FEEDBACK, "layer, few samples"),
     "runners-up": ("_search.heuristics.starts._FEW_ENTRIES", 0, "ADMM, 8 entries"),
 }
-# step: the case. The steps that are not listed give bounds.
+# step: the case. The steps that are not listed give bounds, or prove that there is no point.
 STEPS = {
     "supports": "risk score, 3 s",
     "rounded starts": "ADMM, 20 x 200",
@@ -237,7 +223,6 @@ STEPS = {
     "swaps": "warehouses, 5 s",
     "wide sweep": "vehicle",
     "search in blocks": "20 x 200",
-    "repair by the solver": "exact sums, soft maximum, 2 s",
     "single moves": "soft maximum, 3-norm limit",
     "neighbourhoods": "round lots",
     "random swaps": "subset with a ridge, 2 s",

@@ -22,10 +22,9 @@ _TIE_BREAK = 1e-9  # the weight of chance among entries that are equally well co
 
 
 def round_with_feedback(search: Search) -> None:
-    """Offer the quick answers: plain error feedback, and a narrow beam on each block in turn."""
+    """Offer the quick answers: the rounded root after a descent, and plain error feedback."""
     _offer(search, search.root.v)
     _error_feedback(search, search.root)
-    _offer(search, _rounded_in_blocks(search, search.root.v))
     search.run.end_round()
 
 
@@ -97,22 +96,6 @@ def _error_feedback(search: Search, root: Point) -> None:
         indices = block.rounded(_GPTQ_DAMPING, 1, order=order)
         if indices is not None:
             _offer(search, block.point(indices[0]))
-
-
-def _rounded_in_blocks(search: Search, v: Array) -> Array:
-    """Round the entries that are off the levels, a block at a time."""
-    table = search.table
-    size = _BLOCK
-    off = np.flatnonzero(table.value(table.nearest(v)) != v[table.entries])
-    for start in range(0, off.size, size // 2):
-        search.run.check_time()
-        # Each block overlaps the next, which gives its last entries a second chance.
-        block = Block(search.surrogate, table.take(off[start : start + size]), search.free, v)
-        indices = block.rounded(_GPTQ_DAMPING, 16)
-        v = v if indices is None else block.point(indices[0])
-        if start + size >= off.size:
-            break
-    return v
 
 
 def _finest_columns(search: Search) -> Array:
