@@ -66,11 +66,9 @@ def interior_minimum(
             if best.closes(termwise_bound(model), goal):
                 nothing = fenchel_bound(model, dual_points[0].times(0.0))
                 return explained(model, best.v, best_bound(best.bound, nothing))
-    if not best.closes(best.bound, tol):
-        return None
-    # Linear rows that no crossover could meet are ill conditioned, and a violation may gain a lot.
-    is_inaccurate = not model.cones and worst_violation(model, best.v) > _INACCURATE
-    return None if is_inaccurate else explained(model, best.v, best.bound)
+    if not model.cones:
+        best.drop_inaccurate()
+    return explained(model, best.v, best.bound) if best.closes(best.bound, tol) else None
 
 
 class _Best:
@@ -88,6 +86,13 @@ class _Best:
             if np.any(clean != v) and (value := score(self._model, clean)) < np.inf:
                 v = clean
         self._points.insert(0, (value, v))
+
+    def drop_inaccurate(self) -> None:
+        """Drop the points that miss a row. On ill-conditioned rows a violation may gain a lot."""
+        self._points = [
+            (value if worst_violation(self._model, v) <= _INACCURATE else np.inf, v)
+            for value, v in self._points
+        ]
 
     @property
     def _best(self) -> tuple[float, Array]:
