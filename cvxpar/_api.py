@@ -1,6 +1,6 @@
 """The entry points."""
 
-import contextlib
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -9,28 +9,17 @@ from typing import Any, get_args
 import cvxpy as cp
 import numpy as np
 
-from cvxpar._core.base.inputs import as_floats, check_choice, check_unmasked
+from cvxpar._certification import certificate_of
+from cvxpar._conflict import Ray, find_conflict
+from cvxpar._core.base.inputs import as_flag, as_floats, check_choice, check_unmasked
 from cvxpar._core.base.recursion import deep_expressions
-from cvxpar._core.model.feasibility import score
-from cvxpar._core.model.point import NoOptimum, Point
-from cvxpar._driver import Driver, as_written
-from cvxpar._parse.layout import current_value
-from cvxpar._parse.reader import Reader
-from cvxpar._proof.certificate import Certificate, in_users_sign
-from cvxpar._proof.judge import Case
+from cvxpar._driver import Driver
+from cvxpar._parse.write_back import write_ray
+from cvxpar._proof.certificate import Certificate
 from cvxpar._result import Iterate, Path, Result
-from cvxpar._routes.methods import QuantizeMethod, SolveMethod, check_fixed_steps
-from cvxpar._routes.router import route_for
-from cvxpar._run.clock import Clock, Stop
+from cvxpar._routes.methods import QuantizeMethod, SolveMethod
 from cvxpar._run.options import OPTIONS, Options, RhoUpdate, XStepName, with_known_options
 from cvxpar._run.progress import ProgressBar
-from cvxpar._run.run import Run
-from cvxpar._run.runner import ask
-from cvxpar._run.steps import Goal
-from cvxpar._run.store import Store
-from cvxpar._solvers.backends.backend import default_backend
-from cvxpar._solvers.witnesses.evidence import examine
-from cvxpar._solvers.witnesses.minimum import minimize
 
 
 @with_known_options
@@ -110,9 +99,26 @@ def _solve(
     problem: cp.Problem, options: Options, discrete: bool = False, prefix: str = ""
 ) -> Result:
     driver = Driver(problem, options, discrete, prefix)
-    result = driver.solve()
-    driver.write(result)
+    result, ray = _diagnosed(driver)
+    _write(driver, result, ray)
     return result
+
+
+def _diagnosed(driver: Driver) -> tuple[Result, Ray | None]:
+    """Solve. If the problem is infeasible, give the result a conflict, and find a ray."""
+    result = driver.solve()
+    if result.status != "infeasible":
+        return result, None
+    conflict = find_conflict(driver.reader.problem, driver.discrete, driver.clock)
+    if driver.options.verbose:
+        print(f"{'note':<11}{conflict.message}")
+    return replace(result, conflict=conflict.names, message=conflict.message), conflict.ray
+
+
+def _write(driver: Driver, result: Result, ray: Ray | None) -> None:
+    driver.write(result)
+    if ray:
+        write_ray(driver.reader.problem, ray)
 
 
 @with_known_options
@@ -156,51 +162,17 @@ def quantize(
 
 
 @deep_expressions()
-def certify(problem: cp.Problem, *, tol: float = 1e-6) -> Certificate:
+def certify(
+    problem: cp.Problem,
+    *,
+    tol: float = 1e-6,
+    discrete: bool = False,
+    proof: str | os.PathLike[str] | None = None,
+    time_limit: float | None = None,
+) -> Certificate:
     """Judge the variables' current values, whoever computed them. Nothing is changed."""
-    options = Options.checked({"tol": tol})
-    reader = Reader(problem, keeps_sparse=True)
-    model = reader.read()
-    check_fixed_steps(model)
-    run = Run(Store(model, options.tol), options, Clock(), route_for)
-    point = Point(_current_point(reader, run))
-    if not model.is_convex:
-        with contextlib.suppress(cp.SolverError, Stop):
-            ask(Goal.BOUND, run)
-    case = Case(model, point.v, reader.evaluate)
-    # A point can be feasible within the tolerance although none is exactly.
-    bound = run.store.bound if case.feasible else run.store.claim
-    evidence = examine(case, point, bound, options.tol, default_backend(run))
-    certificate = case.certificate(options.tol, *evidence)
-    certificate = as_written(certificate, reader, model, point, options.tol)
-    if run.clock.interrupted:
-        raise KeyboardInterrupt
-    return in_users_sign(certificate, reader.sign)
-
-
-def _current_point(reader: Reader, run: Run) -> np.ndarray:
-    """Read the variables' values. Those inside a partial_optimize take their best ones."""
-    model = run.model
-    inner = {variable.id for variable in reader.trees.inner_variables}
-    outer = [x for x in reader.problem.variables() if x.size and x.id not in inner]
-    for variable in outer:
-        if current_value(variable) is None:
-            raise ValueError(f"Variable {variable.name()} has no value; solve, or set its .value.")
-    v = reader.layout.read()
-    given = reader.layout.mask(outer)
-    if not np.isfinite(v[given]).all():
-        raise ValueError("A variable's value contains NaN or infinity; give finite numbers.")
-    v = np.where(np.isfinite(v), v, model.centre)
-    for each in model.compositions:
-        v[each.entries] = each.exact(v)
-    v = reader.with_states(model.completed(v))
-    given |= reader.layout.mask(reader.own_variables)
-    if not given.all():
-        with contextlib.suppress(NoOptimum, cp.SolverError, Stop):
-            inner_problem = model.pinned(given, v).variant(terms=(), ties=())
-            best = minimize(inner_problem, default_backend(run)).v
-            v = min(np.where(given, v, best), v, key=partial(score, model))
-    return v
+    options = Options.checked({"tol": tol, "time_limit": time_limit})
+    return certificate_of(problem, options, as_flag(discrete, "discrete"), proof)
 
 
 @with_known_options
@@ -243,7 +215,8 @@ def path(
     try:
         for value in values:
             parameter.value = value
-            results.append(driver.solve())
+            result, ray = _diagnosed(driver)
+            results.append(result)
             bar.update(len(results))
             if driver.clock.interrupted:
                 break
@@ -254,7 +227,7 @@ def path(
         parameter.value = values[len(results) - 1]
     finally:
         bar.close()
-    driver.write(results[-1])
+    _write(driver, results[-1], ray)
     return Path(parameter.name(), values[: len(results)], results)
 
 

@@ -27,6 +27,7 @@ from cvxpar._proof.judge import (
     without_optimum,
     without_repairs,
 )
+from cvxpar._proof.violations import violations
 from cvxpar._result import Iterate, MethodName, Result
 from cvxpar._routes import methods
 from cvxpar._routes.router import route_for
@@ -199,7 +200,9 @@ class Driver:
         remarks = [_message(status, stop, model, point), remark if point else ""]
         self.point = point
         self._has_duals = certificate.stationary and not self.discrete
-        certificate = as_written(certificate, self.reader, model, point, self.options.tol)
+        certificate = as_written(
+            certificate, self.reader, model, point, self.options.tol, self.discrete
+        )
         if self.reader.repairs and status != "limit" and not certificate.optimal:
             status = "feasible"
             remarks.append(_REPAIRED)
@@ -274,15 +277,23 @@ class Driver:
 
 
 def as_written(
-    certificate: Certificate, reader: Reader, model: Model, point: Point | None, tol: float
+    certificate: Certificate,
+    reader: Reader,
+    model: Model,
+    point: Point | None,
+    tol: float,
+    on_levels: bool,
 ) -> Certificate:
-    """Amend the certificate for any quadratic forms that the reader had to repair."""
-    if not reader.repairs:
-        return certificate
+    """Amend the certificate for any quadratic forms that were repaired, and name what is missed."""
     if point is None:
-        return no_point(Bound())
-    seen = reader.evaluate_unrepaired(point.v)
-    return without_repairs(certificate, model, point.v, seen, reader.repair_allowance(model), tol)
+        return no_point(Bound()) if reader.repairs else certificate
+    if reader.repairs:
+        seen = reader.evaluate_unrepaired(point.v)
+        allowance = reader.repair_allowance(model)
+        certificate = without_repairs(certificate, model, point.v, seen, allowance, tol)
+    if certificate.feasible:
+        return certificate
+    return replace(certificate, violations=violations(reader, model, point.v, on_levels))
 
 
 def _summary(model: Model) -> str:

@@ -8,7 +8,7 @@ from cvxpar._core.function.atom import ParAtom, par_canon
 from cvxpar._core.function.par import PAR, from_arrays
 from cvxpar._core.function.stack import Stack
 from cvxpar._parse.data_checks import NotDCPError
-from cvxpar._proof.certificate import Certificate
+from cvxpar._proof.certificate import Certificate, Violation
 from cvxpar._result import Iterate, Path, Result
 from cvxpar._run.trace import Trace, TraceItem
 
@@ -24,6 +24,7 @@ _LASTING: dict[str, Any] = {
     "_Stack": Stack,
     "_Trace": Trace,
     "_TraceItem": TraceItem,
+    "_Violation": Violation,
     "_par_from_arrays": from_arrays,
     "_par_canon": par_canon,  # a compiled problem keeps CVXPY's table of canonical forms
 }

@@ -91,6 +91,9 @@ class Result:
         A sequence with an item for each step that ran or declined, in the order in which they
         ended: `step`, `outcome`, `seconds`, and the best `value` and `lower_bound` after it. It
         prints as a table.
+    conflict
+        For "infeasible", the names of constraints, bounds and PARs that cannot hold together, such
+        as ``"constraints[2]"``.
     """
 
     status: Status
@@ -103,6 +106,7 @@ class Result:
     _values: dict[int, Array]
     _levels: Array
     _names: dict[int, str]
+    conflict: tuple[str, ...] = ()
 
     __setstate__ = _restore
 

@@ -86,7 +86,7 @@ class Layout:
                 continue
             part = self._parts[variable.id][0][1]
             used = part.scale > 0
-            low, high, whole = (array[used] for array in _entry_attributes(variable))
+            low, high, whole = (array[used] for array in entry_attributes(variable))
             np.maximum.at(lower, part.index[used, 0], low)
             np.minimum.at(upper, part.index[used, 0], high)
             integer[part.index[used, 0][whole]] = True
@@ -128,7 +128,7 @@ def _pattern(variable: cp.Variable, imaginary: bool) -> tuple[Array, Array | Non
     return labels.ravel(order="F"), scale.ravel(order="F")
 
 
-def _entry_attributes(variable: cp.Variable) -> tuple[Array, Array, Array]:
+def entry_attributes(variable: cp.Variable) -> tuple[Array, Array, Array]:
     attributes = variable.attributes
     shape = variable.shape
     low, high = (

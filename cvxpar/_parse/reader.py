@@ -26,6 +26,7 @@ from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._parse.kept import linearizer_for
 from cvxpar._parse.learned import check_roles
 from cvxpar._parse.linearize import Linearizer
+from cvxpar._parse.names import brief, constraint_name
 from cvxpar._parse.objective import read_objective
 from cvxpar._parse.rewriting import Rewriting
 from cvxpar._parse.semidefinite import Repair, allowance, quadratic_forms, repair_of, repaired
@@ -192,6 +193,26 @@ class Reader:
         for variable in self.own_variables:
             del values[variable.id]
         return values
+
+    def named_constraints(self) -> list[tuple[str, cp.Constraint]]:
+        """Return the constraints of the last reading, each with the name that the user knows."""
+        own = map(constraint_name, range(len(self.problem.constraints)))
+        composed = (f"argument of {each.atom.par!r}" for each in self.rewriting.compositions)
+        named = zip((*own, *composed), self._constraints)
+        return [
+            *named,
+            *(
+                (f"implied constraint on {brief(each.args[0])}", each)
+                for each in self.trees.implied
+            ),
+        ]
+
+    def completed(self, model: Model, v: Array) -> Array:
+        """Return v with the entries that the reader has added set to what they stand for."""
+        v = np.where(np.isfinite(v), v, model.centre)
+        for each in model.compositions:
+            v[each.entries] = each.exact(v)
+        return self.with_states(model.completed(v))
 
     def with_states(self, v: Array) -> Array:
         """Return v with each state at the value of the user's own running sum."""

@@ -50,7 +50,7 @@ def write_answer(
     for variable in problem.variables():
         variable.save_value(None if status in cp.settings.INF_OR_UNB else values[variable.id])
     known = None if reader.stand_ins.variables or reader.rewriting.tables else point
-    for constraint, duals in zip(problem.constraints, _duals(reader, known)):
+    for constraint, duals in zip(problem.constraints, constraint_duals(reader, known)):
         for variable, dual in zip(constraint.dual_variables, duals):
             variable.save_value(dual)
     stats = {cp.settings.NUM_ITERS: iterations, cp.settings.SOLVE_TIME: seconds}
@@ -61,7 +61,14 @@ def write_answer(
     problem._solver_stats = SolverStats.from_dict(attributes, "CVXPAR")
 
 
-def _duals(reader: Reader, point: Point | None) -> Iterator[Iterable[Any]]:
+def write_ray(problem: cp.Problem, ray: dict[int, list[Any]]) -> None:
+    """Leave a ray in the constraints' duals. It has each one's values under its id."""
+    for constraint in problem.constraints:
+        for variable, dual in zip(constraint.dual_variables, ray[constraint.id]):
+            variable.save_value(dual)
+
+
+def constraint_duals(reader: Reader, point: Point | None) -> Iterator[Iterable[Any]]:
     """Yield the values of each constraint's dual variables, with None where the point has none."""
     cone_duals = point.cone_duals if point else None
     cones = iter(cone_duals or ())

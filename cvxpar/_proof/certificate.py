@@ -7,6 +7,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 
+@dataclass(frozen=True)
+class Violation:
+    """A Violation says that the part `where` misses by an `amount`, in the part's own units.
+
+    `index` picks the entry: an integer for a vector, and otherwise a tuple.
+    """
+
+    where: str
+    index: int | tuple[int, ...]
+    amount: float
+
+    def __str__(self) -> str:
+        entry = "" if self.index == () else f", entry {self.index},"
+        return f"{self.where}{entry} by {self.amount:.3g}"
+
+
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """A Certificate states what is proved about one point.
@@ -35,6 +51,9 @@ class Certificate:
         PAR's argument: its `value`, whether it is `on_level`, the `negative_gradient` of the loss
         (with the constraints' multipliers), the band from `lower` to `upper` that the weighted PAR
         can balance, and the `violation`, the distance outside that band.
+    violations
+        For a point that is not feasible, its worst misses, worst first. Each has `where`, such as
+        ``"constraints[2]"``, the `index` of the entry, and the `amount`.
     """
 
     optimal: bool
@@ -47,12 +66,14 @@ class Certificate:
     stationarity: float
     bound_source: str
     table: np.recarray = field(repr=False)
+    violations: tuple[Violation, ...] = field(default=(), repr=False)
 
     def __str__(self) -> str:
         verdicts = {name: getattr(self, name) for name in ("optimal", "stationary", "feasible")}
         verdict = next((name for name, holds in verdicts.items() if holds), "not feasible")
         if self.feasible and not self.optimal:
             verdict += ", not proved optimal"
+        worst = [f"worst miss     {each}" for each in self.violations[:1]]
         return "\n".join(
             [
                 f"verdict        {verdict}",
@@ -60,6 +81,7 @@ class Certificate:
                 f"bound          {self.lower_bound:.10g}  ({self.bound_source})",
                 f"gap            {self.gap:.1e}",
                 f"infeasibility  {self.infeasibility:.1e}",
+                *worst,
                 f"stationarity   {self.stationarity:.1e}",
             ]
         )

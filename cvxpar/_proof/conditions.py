@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.model.model import Model
-from cvxpar._core.model.terms import Term
+from cvxpar._core.model.terms import DirectTerm, Term
 
 _COLUMNS = np.dtype(
     [("value", float), ("on_level", bool)]
@@ -19,10 +19,11 @@ def weighted_subdifferential(term: Term, z: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def table(model: Model, v: Array, y: Array | None) -> np.recarray:
+def table(model: Model, v: Array, y: Array | None, on_levels: bool) -> np.recarray:
     """Build the table of the optimality conditions at v.
 
-    y is the negative gradient in each PAR argument, if it is known.
+    y is the negative gradient in each PAR argument, if it is known. An argument that is an integer,
+    or must be `on_levels`, cannot move a little, so it can balance any gradient.
     """
     if not model.terms:
         return empty_table()
@@ -30,7 +31,13 @@ def table(model: Model, v: Array, y: Array | None) -> np.recarray:
     for term in model.terms:
         z = term.snapped(v)
         on_level = z == term.par.round(z) if term.par.levels.size else np.zeros(z.size, dtype=bool)
-        parts.append((z, on_level, *weighted_subdifferential(term, z)))
+        low, high = weighted_subdifferential(term, z)
+        if isinstance(term, DirectTerm):
+            is_held = model.integer[term.column] & ~np.isnan(low)
+            low, high = np.where(is_held, -np.inf, low), np.where(is_held, np.inf, high)
+        if on_levels and term.par.levels.size:
+            low, high = np.where(on_level, -np.inf, np.nan), np.where(on_level, np.inf, np.nan)
+        parts.append((z, on_level, low, high))
     z, on_level, low, high = map(np.concatenate, zip(*parts))
     y = np.full(z.size, np.nan) if y is None or y.size != z.size else y
     violation = np.where(np.isnan(low), np.inf, np.abs(y - np.clip(y, low, high)))

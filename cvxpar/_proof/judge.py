@@ -77,6 +77,7 @@ class Case:
     ) -> None:
         self.model = model.with_steps(v)
         self.v = v
+        self._on_levels = on_levels
         self._rival = None if model.learned else rival  # other steps would make it another model
         model = self.model
         seen = evaluate(v)
@@ -144,7 +145,7 @@ class Case:
         lower = float(min(self.bound.value, self.value) if feasible else self.bound.value)
         gap = self.value - lower if np.isfinite(self.value) else np.inf
         measures = (self.value, lower, gap, self.infeasibility, float(residual))
-        table = conditions.table(self.model, self.v, negative_gradient)
+        table = conditions.table(self.model, self.v, negative_gradient, self._on_levels)
         return Certificate(optimal, stationary, feasible, *measures, self.bound.source, table)
 
 

@@ -81,12 +81,6 @@ def with_known_options(entry: Callable[P, T]) -> Callable[P, T]:
     return checked
 
 
-def _flag(value: Any, name: str) -> bool:
-    if value not in (True, False):
-        raise TypeError(f"{name} must be True or False; got {value!r}.")
-    return bool(value)
-
-
 def _seconds(value: Any, name: str) -> float | None:
     unlimited = inputs.as_number(value, name) == float("inf")
     return None if unlimited else inputs.as_positive(value, name, or_zero=True)
@@ -122,14 +116,14 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "tol": inputs.as_positive,
     "max_iter": partial(inputs.as_count, minimum=1),
     "time_limit": _seconds,
-    "warm_start": _flag,
+    "warm_start": inputs.as_flag,
     "seed": partial(inputs.as_count, minimum=0),
-    "verbose": _flag,
+    "verbose": inputs.as_flag,
     "callback": partial(_instance, Callable, "a function of one argument"),
     "solver": _solver,
     "solver_options": partial(_instance, dict, "a dict of the solver's keywords"),
     "n_jobs": _jobs,
-    "polish": _flag,
+    "polish": inputs.as_flag,
     "restarts": partial(inputs.as_count, minimum=0),
     "rho": inputs.as_positive,
     "rho_update": partial(_one_of, get_args(RhoUpdate)),

@@ -21,6 +21,17 @@ def row_violations(model: Model, rows: LinearRows, v: Array, value: Array | None
         return excess / model.tolerance(rows).scale(v)
 
 
+def bound_violations(model: Model, v: Array) -> Array:
+    """Return the relative distance of each entry beyond its bounds."""
+    violations = np.zeros(v.size)
+    at = np.flatnonzero((v < model.lower) | (v > model.upper))
+    if at.size:
+        end = np.clip(v, model.lower, model.upper)[at]
+        bounds = LinearRows(selection(at, model.size), -end, np.zeros(at.size, dtype=bool))
+        violations[at] = np.abs(v[at] - end) / RowTolerance(bounds, model.resolution).scale(v)
+    return violations
+
+
 def cone_violations(model: Model, v: Array, seen: Evaluation | None = None) -> list[Violation]:
     arguments = seen.cones if seen else [node.arguments(v) for node in model.cones]
     pairs = zip(model.cones, arguments)
@@ -53,12 +64,7 @@ def worst_violation(model: Model, v: Array, seen: Evaluation | None = None) -> f
     `seen` replaces the model's own values of the constraints.
     """
     worst = [each.relative for each in cone_violations(model, v, seen)]
-    at = np.flatnonzero((v < model.lower) | (v > model.upper))
-    if at.size:
-        end = np.clip(v, model.lower, model.upper)[at]
-        bounds = LinearRows(selection(at, model.size), -end, np.zeros(at.size, dtype=bool))
-        scale = RowTolerance(bounds, model.resolution).scale(v)
-        worst.append(np.max(np.abs(v[at] - end) / scale))
+    worst.append(bound_violations(model, v).max())
     if len(model.rows):
         value = _as_seen(model, v, seen.rows) if seen else None
         worst.append(row_violations(model, model.rows, v, value).max())

@@ -93,7 +93,7 @@ def _support(region: Any, y: Array) -> Array:
         x.id: _stand_in(x) for part in (region.x, *region.constraints) for x in part.variables()
     }
     x = stand_ins[region.x.id]
-    limits = [_rebuilt(c, stand_ins) for c in region.constraints]
+    limits = [rebuilt(c, stand_ins) for c in region.constraints]
     problem = cp.Problem(cp.Maximize(cp.vdot(y.reshape(x.shape, order="F"), x)), limits)
     settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), SUPPORT_TOLERANCE / 10)
     with contextlib.suppress(*_UNDEFINED), silenced():
@@ -202,7 +202,7 @@ def fresh_copy(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Const
     return type(constraint)(*args, *constraint.get_data()[:-1])
 
 
-def _rebuilt(node: Any, stand_ins: dict[int, cp.Variable]) -> Any:
+def rebuilt(node: Any, stand_ins: dict[int, cp.Variable]) -> Any:
     """Copy an expression or a constraint, with the stand-ins in place of its variables.
 
     CVXPY's `tree_copy` misses what some kinds of node hold beside their arguments.
@@ -216,10 +216,10 @@ def _rebuilt(node: Any, stand_ins: dict[int, cp.Variable]) -> Any:
         return stand_ins[node.id]
     if kind is Kind.PERSPECTIVE:
         parts = (node.f, node.args[0], node.f_recession)
-        return cp.perspective(*(_rebuilt(part, stand_ins) for part in parts))
+        return cp.perspective(*(rebuilt(part, stand_ins) for part in parts))
     if kind is Kind.PARTIAL_PROBLEM:
-        return _rebuilt(node.args[0].objective.expr, stand_ins)
-    args = [_rebuilt(arg, stand_ins) for arg in node.args]
+        return rebuilt(node.args[0].objective.expr, stand_ins)
+    args = [rebuilt(arg, stand_ins) for arg in node.args]
     if kind is Kind.SUPPORT_FUNCTION:
         return node._parent(*args)
     if kind is Kind.INDICATOR:
@@ -242,4 +242,4 @@ def detached(expr: cp.Expression) -> tuple[cp.Expression, list[cp.Variable]]:
     Like an `Evaluator`, it leaves the constraints of indicators and partial problems to the caller.
     """
     stand_ins = {variable.id: _stand_in(variable) for variable in expr.variables()}
-    return _rebuilt(expr, stand_ins), list(stand_ins.values())
+    return rebuilt(expr, stand_ins), list(stand_ins.values())

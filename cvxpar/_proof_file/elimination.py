@@ -1,0 +1,185 @@
+"""Taking the last rounding error out of a balanced dual point, in exact arithmetic.
+
+Each unbounded variable gets one dual to make its coefficient exactly 0. Most have a dual that no
+other needs, such as the slope of their own PAR. The rest, such as intercepts, share a linear system.
+"""
+
+from collections import defaultdict
+from fractions import Fraction
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from cvxpar import verify
+from cvxpar._core.base.arrays import Array
+from cvxpar._core.base.linalg import canonical, scaled
+from cvxpar._core.base.precision import EPS
+from cvxpar._proof_file.balancing import Balance
+
+_MAX_SYSTEM = 80  # equations, which take about a second
+_MAX_DENSE = 5_000_000  # numbers of the matrix from which that system is chosen
+_MAX_BITS = 3 * verify.MAX_DIGITS  # of a numerator or denominator
+_CLEAR = 1e-13  # of its terms: a coefficient this large keeps its sign
+_AMPLE = 10  # times the correction: the room that a dual must have
+
+Sums = dict[int, Fraction]
+
+
+def exactly_balanced(balance: Balance, bound: verify.Bound) -> list[Fraction] | None:
+    """Return the duals, corrected for what the checker's `bound` finds; None if that fails."""
+    graph = balance.graph
+    left = [bound.coefficients.get(entry, verify.ZERO) for entry in graph.entries]
+    miss = np.array(left, dtype=float)
+    size = balance.term_sizes
+    is_held = np.isfinite(np.where(miss > 0, balance.lower, balance.upper)) & (
+        np.abs(miss) > _CLEAR * size
+    )
+    equations = np.flatnonzero(~is_held & (balance.upper - balance.lower == np.inf))
+    moves = scaled(balance.directions(), columns=np.minimum(balance.room, balance.scale))
+    effects = canonical((graph.on_variables.T @ moves).tocsr()[equations])
+    peeled, shared = _peeled(effects, _AMPLE * (np.abs(miss) + EPS * size)[equations])
+    chosen = _square_system(effects[shared])
+    if chosen is None:
+        return None
+    exact = _ExactDuals(balance, bound, left)
+    rows, columns = equations[shared][chosen[0]].tolist(), chosen[1].tolist()
+    directions = [exact.direction(column) for column in columns]
+    system = [[effect.get(j, verify.ZERO) for _, effect in directions] + [-left[j]] for j in rows]
+    for direction, amount in zip(directions, _solved(system)):
+        exact.move(*direction, amount)
+    for equation, column in reversed(peeled):
+        j = equations[equation]
+        if left[j]:
+            change, effect = exact.direction(column)
+            amount = -left[j] / (effect.get(j) or 1)
+            if max(amount.numerator.bit_length(), amount.denominator.bit_length()) > _MAX_BITS:
+                return None
+            exact.move(change, effect, amount)
+    longest = max(
+        (max(abs(y.numerator), y.denominator).bit_length() for y in exact.duals), default=0
+    )
+    return exact.duals if longest <= _MAX_BITS else None
+
+
+def _peeled(effects: sp.csr_array, needed: Array) -> tuple[list[tuple[int, int]], Array]:
+    """Pair equations with unknowns that no later one has. Return the pairs, and the rest's mask."""
+    by_column = effects.tocsc()
+    counts = np.diff(by_column.indptr)
+    is_left = np.ones(needed.size, dtype=bool)
+    waiting = list(range(needed.size))
+    pairs = []
+    while waiting:
+        row = waiting.pop()
+        place = slice(*effects.indptr[row : row + 2])
+        columns = effects.indices[place]
+        reach = np.abs(effects.data[place]) * (counts[columns] == 1)
+        if not (is_left[row] and reach.max(initial=0) > needed[row]):
+            continue
+        pairs.append((row, int(columns[reach.argmax()])))
+        is_left[row] = False
+        counts[columns] -= 1
+        for column in columns[counts[columns] == 1]:
+            others = by_column.indices[by_column.indptr[column] : by_column.indptr[column + 1]]
+            waiting += others[is_left[others]].tolist()
+    return pairs, is_left
+
+
+def _square_system(effects: sp.csr_array) -> tuple[Array, Array] | None:
+    """Choose independent equations, and for them the unknowns with most room; None if too many."""
+    used = np.unique(effects.indices)
+    if min(effects.shape[0], used.size) > _MAX_SYSTEM or effects.shape[0] * used.size > _MAX_DENSE:
+        return None
+    if not used.size:
+        return used, used
+    matrix = effects[:, used].toarray()
+    matrix /= np.abs(matrix).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    order = la.qr(matrix, mode="r", pivoting=True)[1][: len(matrix)]
+    square = matrix[:, order]
+    rows = la.qr((square / np.abs(square).max(axis=0)).T, mode="r", pivoting=True)[1]
+    return rows[: order.size], used[order]
+
+
+def _solved(system: list[list[Fraction]]) -> list[Fraction]:
+    """Solve a square system, with its right side as a last column, by Bareiss's elimination.
+
+    An unknown that the others make superfluous stays 0.
+    """
+    rows = [verify.over_one_denominator([x.as_integer_ratio() for x in row])[0] for row in system]
+    pivots: list[tuple[int, list[int]]] = []
+    last = 1
+    for k in range(len(system)):
+        if (pivot := next((row for row in rows if row[k]), None)) is None:
+            continue
+        rows = [
+            [(pivot[k] * a - row[k] * b) // last for a, b in zip(row, pivot)]
+            for row in rows
+            if row is not pivot
+        ]
+        pivots.append((k, pivot))
+        last = pivot[k]
+    tops = [0] * len(system)  # over the determinant, which is the last pivot
+    for k, row in reversed(pivots):
+        tops[k] = (last * row[-1] - sum(a * top for a, top in zip(row, tops))) // row[k]
+    return [Fraction(top, last) for top in tops]
+
+
+class _ExactDuals:
+    """Hold the duals as the checker used them, and the coefficients `left` on the variables."""
+
+    def __init__(self, balance: Balance, bound: verify.Bound, left: list[Fraction]) -> None:
+        graph = self._graph = balance.graph
+        self._left = left
+        self._weights = bound.weights
+        self._anchor, self._normal = balance.anchors()
+        self._blocks = {block.term.name: block for block in graph.blocks}
+        self.duals = list(map(Fraction, balance.duals.tolist()))
+        self._maps: list[tuple[verify.Affine, verify.Function | None, int]] = []
+        for block in graph.blocks:
+            term = graph.exact.terms[block.term.name]
+            if block.term.root is None:
+                self.duals[block.rows] = bound.slopes[block.term.name]
+            self._maps += [(term.argument, term.functions[0], block.rows.start)] * (
+                block.rows.stop - block.rows.start
+            )
+        for name, rows in graph.constraints.items():
+            self._maps += [(graph.exact.constraints[name][0], None, rows.start)] * (
+                rows.stop - rows.start
+            )
+        self._before = list(self.duals)
+
+    def _row(self, row: int) -> dict[verify.Entry, Fraction]:
+        affine, function, start = self._maps[row]
+        if not isinstance(function, verify.QuadForm):
+            return affine.row(row - start)
+        sums: dict[verify.Entry, Fraction] = {}
+        root = function.root.row(row - start)
+        affine.add_to(sums, [root.get(i, verify.ZERO) for i in range(affine.size)])
+        return sums
+
+    def direction(self, row: int) -> tuple[Sums, Sums]:
+        """Return a column of `Balance.directions`, and its effect on the variables."""
+        change: Sums = defaultdict(Fraction)
+        effect: Sums = defaultdict(Fraction)
+        waiting = [(row, Fraction(1))]
+        if self._normal[row]:
+            anchor = int(self._anchor[row])
+            waiting.append((anchor, -Fraction(self._normal[row] / self._normal[anchor])))
+        while waiting:
+            row, amount = waiting.pop()
+            change[row] += amount
+            for (name, k), c in self._row(row).items():
+                if name not in self._blocks:
+                    effect[self._graph.columns[name, k]] += c * amount
+                elif weight := self._weights[name, k]:
+                    block = self._blocks[name]
+                    first = block.rows.start + k * block.group
+                    inner = range(first, first + block.group)
+                    waiting += [(i, c * amount * self._before[i] / weight) for i in inner]
+        return change, effect
+
+    def move(self, change: Sums, effect: Sums, amount: Fraction) -> None:
+        for row, c in change.items():
+            self.duals[row] += c * amount
+        for j, c in effect.items():
+            self._left[j] += c * amount

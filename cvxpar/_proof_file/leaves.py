@@ -1,0 +1,114 @@
+"""From a guess at a dual point to a leaf, with the bound that the checker gives it."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxpar import verify
+from cvxpar._core.base.arrays import Array
+from cvxpar._proof_file.balancing import Balance, Optimum
+from cvxpar._proof_file.elimination import exactly_balanced
+from cvxpar._proof_file.graph import Graph
+from cvxpar._proof_file.spelling import spelled
+
+_LOSS = 0.01  # of the allowed gap, which all the duals together may cost
+_RADII = (1e9, 1e6, 1e4, 1e3, 1e2, 10, 1)  # times the size of the point
+
+
+class Leaf(NamedTuple):
+    """A Leaf is an `item` of the witness, and the bound that it proves within a radius."""
+
+    item: dict[str, Any]
+    bound: Any = -math.inf  # a Fraction, unless it is infinite
+    radius: float = math.inf
+
+
+class Guess(NamedTuple):
+    """Hold duals, with NaN for those not known, and the optimum that they go with; None for a ray."""
+
+    duals: Array
+    x: Array | None = None
+    rows: Array | None = None
+
+
+class Leaves:
+    """Make leaves. A radius is about the `centre`, and at least the `size` of the point."""
+
+    def __init__(self, graph: Graph, centre: Array | None, size: float, gap: float) -> None:
+        self._graph = graph
+        self._loss = _LOSS * gap / (graph.offset.size + graph.variables)
+        self._size = 10 ** math.ceil(math.log10(size))
+        self._centre = None
+        if centre is not None:
+            places = graph.statement.places
+            self._centre = {
+                name: list(map(Fraction, centre[places[name]].tolist()))
+                for name in graph.exact.variables
+            }
+
+    def plain(self, case: verify.Case, is_ray: bool = False) -> Leaf:
+        """Return the leaf whose duals are all 0. As a ray, it serves a case that is plainly empty."""
+        return self.checked(self._graph.leaf([0.0] * self._graph.offset.size, is_ray), case)
+
+    def best(self, guess: Guess, case: verify.Case, goal: float) -> Leaf:
+        """Return a leaf that reaches the goal, within no radius if it can; or else the nearest."""
+        tried = []
+        for item in self._items(guess, case):
+            tried.append(self.checked(item, case))
+            if tried[-1].bound >= goal:
+                return tried[-1]
+        return better(goal, *tried, *(self._within_radius(leaf.item, case, goal) for leaf in tried))
+
+    def _items(self, guess: Guess, case: verify.Case) -> Iterator[dict[str, Any]]:
+        graph = self._graph
+        is_ray = guess.x is None
+        if np.isfinite(graph.box(case)).all() and not np.isnan(guess.duals).any():
+            duals = np.where(graph.signs * guess.duals < 0, 0, guess.duals)
+            yield graph.leaf(duals.tolist(), is_ray)
+        optimum = (
+            None
+            if guess.x is None or guess.rows is None
+            else Optimum(guess.x, guess.rows, self._loss)
+        )
+        for margin in (True, False):
+            with np.errstate(all="ignore"):
+                balance = Balance(graph, case, guess.duals, optimum, margin)
+                balance.settle()
+            if not np.isfinite(balance.duals).all():
+                continue
+            item = graph.leaf(balance.duals.tolist(), is_ray)
+            with contextlib.suppress(verify.Refusal, verify.Empty, OverflowError):
+                bound = verify.Bound(graph.exact, item, case, self._centre, Fraction(self._size))
+                if (exact := exactly_balanced(balance, bound)) is not None:
+                    yield graph.leaf(list(map(spelled, exact)), is_ray)
+            yield item
+
+    def checked(self, item: dict[str, Any], case: verify.Case, radius: float = math.inf) -> Leaf:
+        limit = None if radius == math.inf else Fraction(radius)
+        try:
+            return Leaf(
+                item,
+                verify.Bound(self._graph.exact, item, case, self._centre, limit).value(),
+                radius,
+            )
+        except verify.Empty:
+            return Leaf(item, math.inf, radius)
+        except verify.Refusal:
+            return Leaf(item)
+
+    def _within_radius(self, item: dict[str, Any], case: verify.Case, goal: float) -> Leaf:
+        """Return the leaf with the largest radius at which it reaches the goal, or else the least."""
+        leaf = self.checked(item, case, self._size)
+        if leaf.bound >= goal:
+            wider = (self.checked(item, case, factor * self._size) for factor in _RADII[:-1])
+            return next((each for each in wider if each.bound >= goal), leaf)
+        return leaf
+
+
+def better(goal: float, *leaves: Leaf) -> Leaf:
+    """Return the leaf that reaches the goal in the widest radius, or else has the highest bound."""
+    return max(leaves, key=lambda leaf: (min(leaf.bound, goal), leaf.radius, leaf.bound))
