@@ -40,6 +40,7 @@ from cvxpar._run.runner import ask
 from cvxpar._run.steps import Goal
 from cvxpar._run.store import Store
 from cvxpar._run.trace import Trace, Tracer
+from cvxpar._search.exact.branch_and_bound import Unsupported
 from cvxpar._solvers.backends.backend import default_backend
 from cvxpar._solvers.composed_recount import within_compositions
 from cvxpar._solvers.recount import survive_recount
@@ -161,7 +162,7 @@ class Driver:
         stop = ""
         self._has_solver_failed = False
         try:
-            ask(Goal.LEVELS if self.discrete else Goal.METHOD, run)
+            self._ask(run)
             if self._is_searched(run) and store.best and not (run.has_iterations or store.verdict):
                 run.note(store.best)
         except KeyboardInterrupt:
@@ -182,6 +183,25 @@ class Driver:
             v = run.model.clip(run.start.v) if run.start else run.model.centre
             store.offer(Point(self.reader.with_states(run.model.completed(v))))
         return stop
+
+    def _ask(self, run: Run) -> None:
+        """Follow the route. If "global" finds no solver for the model, its own tree takes over."""
+        try:
+            ask(Goal.LEVELS if self.discrete else Goal.METHOD, run)
+        except (ImportError, Unsupported) as refusal:
+            if run.options.method != "global" or run.options.solver or run.options.solver_options:
+                raise
+            # Imported on use, so that `python -m cvxpar.verify` does not find it loaded already.
+            from cvxpar._proof_file.optimum import search_by_tree
+
+            assert run.tracer is not None
+            with run.tracer.step("own branch and bound") as entry:
+                if not search_by_tree(self.reader, run):
+                    raise
+                entry.outcome = run.tracer.gains() or "no gain"
+            if not (run.store.verdict or run.store.is_proved):
+                limit = "the usual work" if run.options.time_limit is None else "time_limit"
+                raise Stop(f"{limit} reached without a solver: {refusal}".rstrip(".")) from None
 
     def _judge(self, run: Run, stop: str) -> tuple[Status, Certificate, str]:
         """Leave the answer in `point`, and return its status, certificate and message."""

@@ -2,30 +2,30 @@
 
 This file needs only Python 3.10 and its standard library, and reads the proof as data.
 
-A problem has variables x, and terms t_k = f_k(a_k), where each argument a_k is affine in x and in
-earlier terms. The objective c and the constraints g <= 0 or g == 0 are affine in x and t.
+A problem has variables x, and terms f(a) whose arguments a are affine in x and in earlier terms.
+Its objective c, and its constraints g <= 0 or g == 0, are affine in x and the terms.
 
-A bound rests on one argument. For multipliers y that are nonnegative on the inequalities, every
-feasible point has c >= c + y'g. Take the last term. It has some weight m in that sum, and its
-function supplies a line with m f(a) >= w'a + intercept, whose slope w the witness suggests. Put the
-line in the term's place, and go on to the term before. What is left is affine in x, and its least
-value over the variables' ranges is the bound. A ray does the same for 0 in place of c, so a bound
-above 0 shows that there is no feasible point. A tree does it for each of several cases.
+Every bound rests on one argument. For multipliers y that are nonnegative on the inequalities, a
+feasible point has c >= c + y'g. The last term has some weight m in that sum, and its function gives
+a line with m f(a) >= w'a + intercept, for slopes w near those of the witness. Put the line in the
+term's place, and go on to the term before. What is left is affine in x, and its least value over
+the variables' ranges is the bound. A ray has 0 in place of c, so a bound above 0 shows that no
+point is feasible. A tree splits the ranges into cases, and has a bound or a ray for each.
 """
 
-from __future__ import annotations
-
 import argparse
+import contextlib
 import decimal
 import json
 import math
+import os
 import sys
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
+from functools import cached_property, partial
 from itertools import pairwise
-from operator import mul
 from typing import Any, NamedTuple
 
 MAX_BYTES = 500_000_000
@@ -37,8 +37,10 @@ BITS = 200  # that are kept of a number which is rounded
 DOWN, UP = -1, 1
 ZERO = Fraction(0)
 
+Ratio = tuple[int, int]  # a numerator and a denominator, which are quicker than a Fraction
 End = Any  # a Fraction, or an infinite float
-Entry = tuple[str, int]  # a name and a position
+Entry = tuple[str, int]  # the name of a variable or term, and a position in it
+Values = dict[Entry, Fraction]
 Vector = list[Fraction]
 Line = tuple[Vector, Fraction]  # slopes and an intercept
 
@@ -56,14 +58,13 @@ def need(holds: object, otherwise: str) -> None:
         raise Refusal(otherwise)
 
 
-# Numbers
+# Numbers. A `side` says whether to round DOWN or UP.
 
 
-def ratio(item: Any) -> tuple[int, int]:
-    """Read a double or a string "p/q" as a numerator and a denominator."""
+def ratio(item: Any) -> Ratio:
     if type(item) in (float, int):
         return item.as_integer_ratio()
-    need(type(item) is str, "a number is neither a double nor a string 'p/q'")
+    need(type(item) is str and item.count("/") == 1, 'a number is neither a double nor "p/q"')
     top, bottom = item.split("/")
     need(max(len(top), len(bottom)) <= MAX_DIGITS, "a number has too many digits")
     need(int(bottom) > 0, "a denominator is not positive")
@@ -74,9 +75,13 @@ def number(item: Any) -> Fraction:
     return Fraction(*ratio(item))
 
 
+def listed(items: Any, size: int) -> list[Any]:
+    need(type(items) is list and len(items) == size, f"a list should hold {size} items")
+    return items
+
+
 def vector(items: Any, size: int) -> Vector:
-    need(type(items) is list and len(items) == size, f"a list should hold {size} numbers")
-    return [number(item) for item in items]
+    return list(map(number, listed(items, size)))
 
 
 def position(item: Any, size: float) -> int:
@@ -84,34 +89,38 @@ def position(item: Any, size: float) -> int:
     return item
 
 
+def dot(left: Iterable[Ratio], right: Iterable[Ratio]) -> Fraction:
+    """Return the sum of the products. Those with the same denominator are added as integers."""
+    sums: dict[int, int] = defaultdict(int)
+    for (a, b), (c, d) in zip(left, right):
+        sums[b * d] += a * c
+    common = common_multiple(sums)
+    return Fraction(sum(top * (common // bottom) for bottom, top in sums.items()), common)
+
+
+def common_multiple(bottoms: Iterable[int]) -> int:
+    common = 1
+    for bottom in bottoms:
+        common = math.lcm(common, bottom)
+        need(common.bit_length() <= MAX_BITS, "numbers grow too long")
+    return common
+
+
+def inner(left: Iterable[Fraction | int], right: Iterable[Fraction | int]) -> Fraction:
+    return dot([x.as_integer_ratio() for x in left], [x.as_integer_ratio() for x in right])
+
+
+def total(terms: Vector) -> Fraction:
+    return inner(terms, [1] * len(terms))
+
+
 def limited(x: Fraction) -> Fraction:
-    need(x.numerator.bit_length() + x.denominator.bit_length() <= MAX_BITS, "numbers grow too long")
+    need(max(abs(x.numerator), x.denominator).bit_length() <= MAX_BITS, "numbers grow too long")
     return x
 
 
-def total(terms: Iterable[Fraction]) -> Fraction:
-    result = ZERO
-    for term in terms:
-        result = limited(result + term)
-    return result
-
-
-def over_one_denominator(ratios: list[tuple[int, int]]) -> tuple[list[int], int]:
-    """Return whole numerators and their common denominator, which make long sums quick."""
-    common = 1
-    for bottom in {bottom for _, bottom in ratios}:
-        common = math.lcm(common, bottom)
-        need(common.bit_length() <= MAX_BITS, "numbers grow too long")
-    return [top * (common // bottom) for top, bottom in ratios], common
-
-
-def squared_length(values: Vector) -> Fraction:
-    tops, bottom = over_one_denominator([x.as_integer_ratio() for x in values])
-    return Fraction(sum(map(mul, tops, tops)), bottom * bottom)
-
-
 def rounded(x: Fraction, side: int) -> Fraction:
-    """Round DOWN or UP to a binary fraction, so that sums of many numbers stay short."""
+    """Round to a binary fraction, so that sums of many numbers stay short."""
     top, bottom = limited(x).as_integer_ratio()
     shift = max(BITS + bottom.bit_length() - top.bit_length(), 0)
     return Fraction(-side * ((-side * top << shift) // bottom), 1 << shift)
@@ -123,25 +132,24 @@ def sqrt(x: Fraction, side: int) -> Fraction:
     return Fraction(root + (side == UP and root * root < square), x.denominator << BITS)
 
 
-def rising_function(name: str, x: Fraction, side: int) -> Fraction:
-    """Bound "ln" or "exp". `decimal` rounds them correctly, so one more step outwards is safe."""
-    rounding = decimal.ROUND_CEILING if side == UP else decimal.ROUND_FLOOR
-    context = decimal.Context(prec=34, rounding=rounding)
-    result = getattr(context, name)(context.divide(x.numerator, x.denominator))
-    return Fraction(context.next_plus(result) if side == UP else context.next_minus(result))
+def rising(function: Callable[..., decimal.Decimal], x: Fraction, side: int) -> Fraction:
+    """Bound ln or exp. `decimal` rounds them correctly, so one more step outwards is safe."""
+    context = decimal.Context(34, decimal.ROUND_CEILING if side == UP else decimal.ROUND_FLOOR)
+    result = function(context, context.divide(x.numerator, x.denominator))
+    step = context.next_plus if side == UP else context.next_minus
+    return Fraction(step(result) if result and x else result)  # ln 1 and exp 0 are exact
 
 
 def log(x: Fraction, side: int) -> Fraction:
-    need(x > 0, "a logarithm has no value")
-    near = rounded(x, side)
-    return ZERO if near == 1 else rising_function("ln", near, side)
+    need(x > 0, "a logarithm or a power has no value")
+    return rising(decimal.Context.ln, x, side)
 
 
 def exp(x: Fraction, side: int) -> Fraction:
     need(x <= MAX_EXPONENT, "an exponential is too large")
     if x < -MAX_EXPONENT:
         return ZERO if side == DOWN else exp(Fraction(-MAX_EXPONENT), UP)
-    return rising_function("exp", x, side) if x else Fraction(1)
+    return rising(decimal.Context.exp, x, side)
 
 
 def power(x: Fraction, p: Fraction, side: int) -> Fraction:
@@ -152,7 +160,7 @@ def clipped(x: Fraction, low: End, high: End) -> Fraction:
     return min(max(x, low), high)
 
 
-# Ranges and affine maps
+# Ranges and affine maps.
 
 
 class Range(NamedTuple):
@@ -162,20 +170,10 @@ class Range(NamedTuple):
     high: End = math.inf
     holes: frozenset[Fraction] = frozenset()
 
-    def meet(self, other: Range) -> Range:
+    def meet(self, other: "Range") -> "Range":
         return Range(max(self.low, other.low), min(self.high, other.high), self.holes | other.holes)
 
-    def split(self, relation: str, at: Fraction) -> tuple[Range, Range]:
-        """Return the part in which the relation to `at` holds, and all the rest."""
-        hole = frozenset([at])
-        holds, fails = {
-            "<=": (Range(high=at), Range(low=at, holes=hole)),
-            ">=": (Range(low=at), Range(high=at, holes=hole)),
-            "==": (Range(at, at), Range(holes=hole)),
-        }[relation]
-        return self.meet(holds), self.meet(fails)
-
-    def whole(self) -> Range:
+    def whole(self) -> "Range":
         """Return a range with the same integers, whose ends are integers or infinite."""
         low, high, holes = self
         if low > -math.inf:
@@ -191,63 +189,9 @@ class Range(NamedTuple):
         return ends[sign < 0], ends[sign > 0]
 
 
-Case = dict[Entry, Range]  # for entries of variables, and for the arguments of PARs
 EVERYTHING = Range()
-
-
-class Sparse:
-    def __init__(self, entries: Any, height: int, width: int) -> None:
-        self.rows: dict[int, dict[int, Fraction]] = defaultdict(dict)
-        for i, j, item in entries:
-            row = self.rows[position(i, height)]
-            need(position(j, width) not in row, "a matrix lists an entry twice")
-            row[j] = number(item)
-        self.height = height
-
-    def row(self, i: int) -> dict[int, Fraction]:
-        return self.rows.get(i, {})
-
-    def times(self, x: Vector) -> Vector:
-        return [total(c * x[j] for j, c in self.row(i).items()) for i in range(self.height)]
-
-    def combination(self, weights: dict[int, Fraction]) -> dict[int, Fraction]:
-        """Return the weighted sum of some rows."""
-        sums: dict[int, Fraction] = defaultdict(Fraction)
-        for i, weight in weights.items():
-            for j, c in self.row(i).items():
-                sums[j] = limited(sums[j] + weight * c)
-        return sums
-
-
-class Dense:
-    """Do what `Sparse` does, in integers over one denominator."""
-
-    def __init__(self, rows: Any, height: int, width: int) -> None:
-        is_matrix = len(rows) == height and all(type(r) is list and len(r) == width for r in rows)
-        need(is_matrix, f"a matrix should be {height} x {width}")
-        tops, self.bottom = over_one_denominator([ratio(item) for row in rows for item in row])
-        self.rows = [tops[i * width : (i + 1) * width] for i in range(height)]
-        self.columns = list(zip(*self.rows))
-
-    def row(self, i: int) -> dict[int, Fraction]:
-        return {j: Fraction(top, self.bottom) for j, top in enumerate(self.rows[i])}
-
-    def times(self, x: Vector) -> Vector:
-        return self._products(self.rows, x)
-
-    def combination(self, weights: dict[int, Fraction]) -> dict[int, Fraction]:
-        every = [weights.get(i, ZERO) for i in range(len(self.rows))]
-        return dict(enumerate(self._products(self.columns, every)))
-
-    def _products(self, lines: list[Any], x: Vector) -> Vector:
-        tops, bottom = over_one_denominator([each.as_integer_ratio() for each in x])
-        return [Fraction(sum(map(mul, line, tops)), bottom * self.bottom) for line in lines]
-
-
-def matrix(data: Any, height: int, width: int) -> Sparse | Dense:
-    if "rows" in data:
-        return Dense(data["rows"], height, width)
-    return Sparse(data["entries"], height, width)
+Case = dict[Entry, Range]  # the ranges of variables' entries, and of PARs' arguments
+RangeOf = Callable[[int], Range]  # of each row of a function's argument
 
 
 class Affine:
@@ -256,89 +200,141 @@ class Affine:
     def __init__(self, data: Any, sizes: dict[str, int]) -> None:
         self.size = len(data["offset"])
         self.offset = vector(data["offset"], self.size)
-        blocks = data["matrices"].items()
-        self.matrices = {name: matrix(each, self.size, sizes[name]) for name, each in blocks}
+        self.rows: list[dict[Entry, Ratio]] = [{} for _ in self.offset]
+        for name, matrix in data["matrices"].items():
+            if "rows" in matrix:
+                rows = [listed(row, sizes[name]) for row in listed(matrix["rows"], self.size)]
+                entries = [(name, j) for j in range(sizes[name] if rows else 0)]
+                for own, row in zip(self.rows, rows):
+                    own.update(zip(entries, map(ratio, row)))
+            for i, j, item in matrix.get("entries", ()):
+                self.rows[position(i, self.size)][name, position(j, sizes[name])] = ratio(item)
 
-    def row(self, i: int) -> dict[Entry, Fraction]:
-        blocks = self.matrices.items()
-        return {(name, j): c for name, each in blocks for j, c in each.row(i).items() if c}
+    @cached_property
+    def columns(self) -> dict[Entry, dict[int, Ratio]]:
+        columns: dict[Entry, dict[int, Ratio]] = defaultdict(dict)
+        for i, row in enumerate(self.rows):
+            for entry, c in row.items():
+                columns[entry][i] = c
+        return columns
 
-    def enclose(self, lows: dict[str, Vector], highs: dict[str, Vector]) -> tuple[Vector, Vector]:
-        """Return limits on each row, given limits on the variables and terms."""
-        low, high = list(self.offset), list(self.offset)
-        for name, each in self.matrices.items():
-            widths = [top - bottom for bottom, top in zip(lows[name], highs[name])]
-            is_exact = not any(widths)
-            for i, product in enumerate(each.times(lows[name])):
-                changes = [] if is_exact else [c * widths[j] for j, c in each.row(i).items()]
-                low[i] = total([low[i], product, *(c for c in changes if c < 0)])
-                high[i] = total([high[i], product, *(c for c in changes if c > 0)])
-        return low, high
+    def row(self, i: int) -> Values:
+        return {entry: Fraction(*c) for entry, c in self.rows[i].items() if c[0]}
 
-    def add_to(self, sums: dict[Entry, Fraction], weights: Vector) -> Fraction:
-        """Add a weighted sum of the rows to the coefficients in `sums`. Return its constant."""
-        used = {i: weight for i, weight in enumerate(weights) if weight}
-        for name, each in self.matrices.items():
-            for j, c in each.combination(used).items():
-                sums[name, j] = limited(sums[name, j] + c) if (name, j) in sums else c
-        return total(rounded(w * self.offset[i], DOWN) for i, w in used.items() if self.offset[i])
+    def enclose(self, lows: dict[Entry, Ratio], highs: dict[Entry, Ratio]) -> list[Vector]:
+        """Return the least and the greatest value of each row, given those of the entries."""
+        ends: list[Vector] = [[], []]
+        for row, offset in zip(self.rows, self.offset):
+            for end, near, far in ((ends[0], lows, highs), (ends[1], highs, lows)):
+                values = [(near if c[0] > 0 else far)[entry] for entry, c in row.items()]
+                end.append(offset + dot(row.values(), values))
+        return ends
+
+    def add_to(self, sums: Values, weights: Vector) -> Fraction:
+        """Add a weighted sum of the rows to the coefficients in `sums`, and return its constant."""
+        ratios = [weight.as_integer_ratio() for weight in weights]
+        for entry, column in self.columns.items():
+            c = dot(column.values(), map(ratios.__getitem__, column))
+            sums[entry] = limited(sums[entry] + c) if entry in sums else c
+        return total([rounded(w * b, DOWN) for w, b in zip(weights, self.offset) if w and b])
 
 
-# Functions
+# Functions. Each `line` stands beside the inequality that justifies it.
 
 
 class Function:
-    """A Function is convex, or else `is_concave`, and may need an argument that `is_nonneg`."""
+    """A Function is convex unless it `is_concave`. Its domain is a >= 0 if it `is_nonneg`."""
 
-    is_concave = False
-    is_nonneg = False
-    takes_many = False
+    is_concave = is_nonneg = takes_many = False
 
     def __init__(self, data: Any) -> None:
-        pass
+        self.width = data["group"]  # how many slopes the witness has for each value
 
     def nearest(self, a: Fraction) -> Fraction:
         """Return the nearest argument in the closure of the domain."""
         return max(a, ZERO) if self.is_nonneg else a
 
     def value(self, a: Vector, side: int) -> Fraction:
-        """Return the value, rounded DOWN or UP."""
         raise NotImplementedError
 
-    def line(self, weight: Fraction, w: Vector, range_of: Callable[[int], Range]) -> Line:
-        """Return a line below weight * f, with slopes as near to w as they can be."""
-        if weight == 0:  # 0 >= w a, if w <= 0 <= a
-            return [min(each, ZERO) if self.is_nonneg else ZERO for each in w], ZERO
-        need((weight < 0) == self.is_concave, "a term has a weight of the wrong sign")
-        return self.below(abs(weight), w)
-
-    def below(self, m: Fraction, w: Vector) -> Line:
+    def line(self, m: Fraction, w: Vector) -> Line:
         """Return a line below m f, or below -m f if f is concave, for m > 0."""
         raise NotImplementedError
+
+    def below(self, weight: Fraction, w: Vector, range_of: RangeOf) -> Line:
+        """Return a line below weight * f, with slopes as near to w as they can be."""
+        if weight == 0:  # 0 >= w a, if w <= 0 <= a.
+            return [min(each, ZERO) if self.is_nonneg else ZERO for each in w], ZERO
+        need((weight < 0) == self.is_concave, "a term has a weight of the wrong sign")
+        return self.line(abs(weight), w)
 
 
 class SumSquares(Function):
     takes_many = True
 
     def value(self, a: Vector, side: int) -> Fraction:
-        return squared_length(a)
+        return inner(a, a)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
+    def line(self, m: Fraction, w: Vector) -> Line:
         # m |a|^2 >= w'a - |w|^2 / 4m, since the difference is m |a - w / 2m|^2.
-        return w, -squared_length(w) / (4 * m)
+        return w, -inner(w, w) / (4 * m)
+
+
+class QuadForm(SumSquares):
+    """Take a'Pa. The hints `root` R, `centre` z and `scale` s need not be right."""
+
+    def __init__(self, data: Any) -> None:
+        size = data["group"]
+        self.matrix, self.root = (Affine(data[key], {"a": size}) for key in ("matrix", "root"))
+        self.centre, scale = (vector(data[key], size) for key in ("centre", "scale"))
+        self.width = self.root.size
+        need(self.matrix.offset == [0] * size and min(scale) > 0, "a quadratic form is malformed")
+        both = self.matrix.rows + self.root.rows
+        unit = common_multiple({bottom for row in both for _, bottom in row.values()})
+        whole = [{j: top * (unit // bottom) for (_, j), (top, bottom) in r.items()} for r in both]
+        self.tilt, self.spare = [], []
+        for i, row in enumerate(whole[:size]):  # `rest` is row i of E = P - R'R, times unit^2
+            need(all(whole[j].get(i, 0) == c for j, c in row.items()), "a matrix is not symmetric")
+            rest = defaultdict(int, {j: c * unit for j, c in row.items()})
+            for k in self.root.columns.get(("a", i), ()):
+                factor = whole[size + k][i]
+                for j, c in whole[size + k].items():
+                    rest[j] -= factor * c
+            self.tilt.append(inner(rest.values(), [self.centre[j] for j in rest]) / unit**2)
+            own = rest.pop(i, 0)
+            others = inner(map(abs, rest.values()), [scale[j] for j in rest])
+            self.spare.append((own - others / scale[i]) / unit**2)
+
+    def value(self, a: Vector, side: int) -> Fraction:
+        entries = {("a", i): each.as_integer_ratio() for i, each in enumerate(a)}
+        return inner(a, self.matrix.enclose(entries, entries)[0])
+
+    def below(self, weight: Fraction, w: Vector, range_of: RangeOf) -> Line:
+        # With d = a - z, a'Pa = |Ra|^2 + 2 a'Ez - z'Ez + d'Ed, and w has the slopes for |Ra|^2.
+        # Since 2 |d_i d_j| <= d_i^2 s_j / s_i + d_j^2 s_i / s_j, d'Ed >= sum of spare_i d_i^2,
+        # where spare_i = E_ii - sum over j != i of |E_ij| s_j / s_i.
+        w, intercept = super().below(weight, w, range_of)
+        slopes = {("a", i): 2 * weight * c for i, c in enumerate(self.tilt)}
+        self.root.add_to(slopes, w)
+        rest = -inner(self.centre, self.tilt)
+        for i, (spare, z) in enumerate(zip(self.spare, self.centre)):
+            if weight and spare < 0:
+                low, high, _ = range_of(i)
+                need(low > -math.inf and high < math.inf, "a matrix is not proved semidefinite")
+                rest += rounded(spare * max(high - z, z - low) ** 2, DOWN)
+        return list(slopes.values()), intercept + weight * rest
 
 
 class Huber(Function):
     def __init__(self, data: Any) -> None:
-        self.threshold = number(data["threshold"])
-        need(self.threshold >= 0, "Huber's threshold is negative")
+        self.width, self.threshold = 1, abs(number(data["threshold"]))
 
     def value(self, a: Vector, side: int) -> Fraction:
-        inner = min(abs(a[0]), self.threshold)
-        return inner * (2 * abs(a[0]) - inner)
+        within = min(abs(a[0]), self.threshold)
+        return within * (2 * abs(a[0]) - within)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
-        # The tangents are those of the square whose slopes are at most 2 m threshold in size.
+    def line(self, m: Fraction, w: Vector) -> Line:
+        # Its tangents are those of the square whose slopes are at most 2 m threshold in size.
         slope = clipped(w[0], -2 * m * self.threshold, 2 * m * self.threshold)
         return [slope], -slope * slope / (4 * m)
 
@@ -347,12 +343,11 @@ class Norm(Function):
     takes_many = True
 
     def value(self, a: Vector, side: int) -> Fraction:
-        return sqrt(squared_length(a), side)
+        return sqrt(inner(a, a), side)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
+    def line(self, m: Fraction, w: Vector) -> Line:
         # m |a| >= w'a if |w| <= m, by Cauchy and Schwarz.
-        square = squared_length(w)
-        share = 1 if square <= m * m else rounded(m / sqrt(square, UP), DOWN)
+        share = 1 if inner(w, w) <= m * m else rounded(m / sqrt(inner(w, w), UP), DOWN)
         return [share * each for each in w], ZERO
 
 
@@ -362,35 +357,35 @@ class Max(Function):
     def value(self, a: Vector, side: int) -> Fraction:
         return max(a)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
+    def line(self, m: Fraction, w: Vector) -> Line:
         # m max(a) >= w'a, if w >= 0 and sum(w) = m.
-        return summing_to(m, w), ZERO
+        w = [max(each, ZERO) for each in w]
+        share = 1 if total(w) <= m else rounded(m / total(w), DOWN)
+        w = [share * each for each in w]
+        w[w.index(max(w))] += m - total(w)
+        return w, ZERO
 
 
-class LogSumExp(Function):
-    takes_many = True
-
+class LogSumExp(Max):
     def value(self, a: Vector, side: int) -> Fraction:
         top = max(a)
-        return top + log(total(exp(each - top, side) for each in a), side)
+        return top + log(total([exp(each - top, side) for each in a]), side)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
-        # m log sum exp(a) >= w'a - sum w log(w / m), if w >= 0 and sum(w) = m, by Jensen.
-        w = summing_to(m, w)
-        return w, -total(each * log(each / m, UP) for each in w if each)
+    def line(self, m: Fraction, w: Vector) -> Line:
+        # m log sum exp(a) >= w'a - sum of w log(w / m), for the same w as in Max, by Jensen.
+        w = super().line(m, w)[0]
+        return w, -inner(w, [log(each / m, UP) if each else ZERO for each in w])
 
 
 class Logistic(LogSumExp):
-    """Take log(1 + exp(a)), which is the log-sum-exp of 0 and a."""
-
     takes_many = False
 
     def value(self, a: Vector, side: int) -> Fraction:
         return super().value([ZERO, a[0]], side)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
-        slope = clipped(w[0], ZERO, m)
-        slopes, intercept = super().below(m, [m - slope, slope])
+    def line(self, m: Fraction, w: Vector) -> Line:
+        # log(1 + exp(a)) is the log-sum-exp of 0 and a.
+        slopes, intercept = super().line(m, [m - w[0], w[0]])
         return slopes[1:], intercept
 
 
@@ -398,32 +393,29 @@ class Exp(Function):
     def value(self, a: Vector, side: int) -> Fraction:
         return exp(a[0], side)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
+    def line(self, m: Fraction, w: Vector) -> Line:
         # m exp(a) >= w a + w - w log(w / m), the tangent at a = log(w / m); and m exp(a) >= 0.
         return (w, w[0] * (1 - log(w[0] / m, UP))) if w[0] > 0 else ([ZERO], ZERO)
 
 
 class Log(Function):
-    is_concave = True
-    is_nonneg = True
+    is_concave = is_nonneg = True
 
     def value(self, a: Vector, side: int) -> Fraction:
         return log(a[0], side)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
+    def line(self, m: Fraction, w: Vector) -> Line:
         # -m log(a) >= w a + m + m log(-w / m), the tangent at a = -m / w.
-        need(w[0] < 0, "the slope under a logarithm is not negative")
         return w, m * (1 + log(-w[0] / m, DOWN))
 
 
 class Entropy(Function):
-    is_concave = True
-    is_nonneg = True
+    is_concave = is_nonneg = True
 
     def value(self, a: Vector, side: int) -> Fraction:
         return -a[0] * log(a[0], -side) if a[0] else ZERO
 
-    def below(self, m: Fraction, w: Vector) -> Line:
+    def line(self, m: Fraction, w: Vector) -> Line:
         # m a log(a) >= w a - m exp(w / m - 1), the tangent at a = exp(w / m - 1).
         return w, -m * exp(w[0] / m - 1, UP)
 
@@ -432,82 +424,20 @@ class Power(Function):
     is_nonneg = True
 
     def __init__(self, data: Any) -> None:
-        self.p = number(data["p"])
+        self.width, self.p = 1, number(data["p"])
         self.is_concave = 0 < self.p < 1
-        need(self.p not in (0, 1), "a power is 0 or 1")
 
     def value(self, a: Vector, side: int) -> Fraction:
         return power(a[0], self.p, side)
 
-    def below(self, m: Fraction, w: Vector) -> Line:
-        p = self.p
-        base = w[0] / (-m * p if self.is_concave else m * p)
-        if base <= 0:  # m a^p >= 0 >= w a, if w <= 0 <= a
+    def line(self, m: Fraction, w: Vector) -> Line:
+        base = w[0] / (-m * self.p if self.is_concave else m * self.p)
+        if base <= 0:  # m a^p >= 0 >= w a, if w <= 0 <= a.
             need(not self.is_concave, "the slope under a root is not negative")
             return [min(w[0], ZERO)], ZERO
         # The tangent at z = base^(1 / (p - 1)) has the slope w, and the intercept w z (1 / p - 1).
-        factor = w[0] * (1 / p - 1)
-        return w, factor * power(base, 1 / (p - 1), DOWN if factor > 0 else UP)
-
-
-def summing_to(m: Fraction, w: Vector) -> Vector:
-    """Return nonnegative numbers near w whose sum is m."""
-    w = [max(each, ZERO) for each in w]
-    if total(w) > m:
-        share = rounded(m / total(w), DOWN)
-        w = [share * each for each in w]
-    w[w.index(max(w))] += m - total(w)
-    return w
-
-
-class QuadForm(Function):
-    """Take a'Pa. The hints `root` R, `centre` z and `scale` s are not trusted.
-
-    With E = P - R'R and d = a - z, the form is |Ra|^2 + 2 z'Ea - z'Ez + d'Ed. Since
-    2 |d_i d_j| <= d_i^2 s_j / s_i + d_j^2 s_i / s_j, the last part is at least the sum of
-    spare_i d_i^2, where spare_i = E_ii - sum over j != i of |E_ij| s_j / s_i.
-    """
-
-    takes_many = True
-
-    def __init__(self, data: Any) -> None:
-        size = data["group"]
-        self.rank = position(data["rank"], math.inf)
-        self.matrix = matrix(data["matrix"], size, size)
-        self.root = matrix(data["root"], self.rank, size)
-        self.centre = vector(data["centre"], size)
-        scale = vector(data["scale"], size)
-        need(min(scale) > 0, "a quadratic form has a scale that is not positive")
-        columns: list[dict[int, Fraction]] = [{} for _ in scale]
-        for k in range(self.rank) if isinstance(self.root, Dense) else list(self.root.rows):
-            for j, c in self.root.row(k).items():
-                columns[j][k] = c
-        rows = [self.matrix.row(i) for i in range(size)]
-        self.tilt = []  # Ez
-        self.spare = []
-        for i, row in enumerate(rows):
-            need(all(rows[j].get(i, 0) == c for j, c in row.items()), "a matrix is not symmetric")
-            squared = self.root.combination(columns[i])
-            rest = {j: row.get(j, ZERO) - squared.get(j, ZERO) for j in {i, *row, *squared}}
-            self.tilt.append(total(c * self.centre[j] for j, c in rest.items()))
-            others = total(abs(c) * scale[j] for j, c in rest.items() if j != i)
-            self.spare.append(rounded(rest[i] - others / scale[i], DOWN))
-
-    def value(self, a: Vector, side: int) -> Fraction:
-        return total(map(mul, a, self.matrix.times(a)))
-
-    def line(self, weight: Fraction, w: Vector, range_of: Callable[[int], Range]) -> Line:
-        # Here w holds slopes for the squares of Ra.
-        w, intercept = SumSquares({}).line(weight, w, range_of)
-        through_root = self.root.combination(dict(enumerate(w)))
-        slopes = [through_root.get(i, ZERO) + 2 * weight * c for i, c in enumerate(self.tilt)]
-        rest = -total(map(mul, self.centre, self.tilt))
-        for i, (spare, centre) in enumerate(zip(self.spare, self.centre)):
-            if weight and spare < 0:
-                low, high, _ = range_of(i)
-                need(low > -math.inf and high < math.inf, "a matrix is not proved semidefinite")
-                rest += rounded(spare * max(high - centre, centre - low) ** 2, DOWN)
-        return slopes, intercept + weight * rest
+        factor = w[0] * (1 / self.p - 1)
+        return w, factor * power(base, 1 / (self.p - 1), DOWN if factor > 0 else UP)
 
 
 class Piece(NamedTuple):
@@ -520,40 +450,23 @@ class Piece(NamedTuple):
         return self.slope * a + self.intercept
 
 
-class Envelope(NamedTuple):
-    """Hold the corners of a lower convex hull, the slopes between them, and those of its tails."""
-
-    corners: list[tuple[Fraction, Fraction]]
-    slopes: Vector
-    left: End
-    right: End
-
-
 class Table(Function):
-    """A Table is a PAR. It has the lowest value of the rows that hold at a point, and no other."""
+    """A Table is a PAR. It has the lowest value of the rows that hold at a point, or else none."""
 
     def __init__(self, data: Any) -> None:
-        self.rows = [
-            Piece(
-                -math.inf if start is None else number(start),
-                math.inf if end is None else number(end),
-                number(slope),
-                number(intercept),
-            )
-            for start, end, slope, intercept in data["rows"]
-        ]
-        self._check_order()
+        self.width, self.rows = 1, []
+        for start, end, slope, intercept in data["rows"]:
+            low = -math.inf if start is None else number(start)
+            high = math.inf if end is None else number(end)
+            self.rows.append(Piece(low, high, number(slope), number(intercept)))
+        ordered = all(a.end <= b.start <= b.end and a[:2] < b[:2] for a, b in pairwise(self.rows))
+        need(ordered and self.rows[0].start <= self.rows[0].end, "a table is not in order")
         if "levels" in data:  # nothing else is allowed
-            self.rows = [Piece(q, q, ZERO, self.value([q])) for q in map(number, data["levels"])]
-            self._check_order()
-        self._envelopes: dict[tuple[Range, int], Envelope] = {}
+            levels = sorted(set(map(number, data["levels"])))
+            self.rows = [Piece(q, q, ZERO, self.value([q])) for q in levels]
+        self.hulls: dict[tuple[Range, int], Any] = {}
 
-    def _check_order(self) -> None:
-        need(self.rows and all(row.start <= row.end for row in self.rows), "a table is reversed")
-        pairs = pairwise(self.rows)
-        need(all(a.end <= b.start and a[:2] < b[:2] for a, b in pairs), "a table is not in order")
-
-    def _meeting(self, low: End, high: End) -> list[Piece]:
+    def meeting(self, low: End, high: End) -> list[Piece]:
         first = bisect_left(self.rows, low, key=lambda row: row.end)
         return self.rows[first : bisect_right(self.rows, high, key=lambda row: row.start)]
 
@@ -563,14 +476,12 @@ class Table(Function):
         return min(near, key=lambda each: abs(each - a))
 
     def value(self, a: Vector, side: int = UP) -> Fraction:
-        rows = self._meeting(a[0], a[0])
-        need(rows, "a PAR has no value at a level")
-        return min(row.at(a[0]) for row in rows)
+        return min(row.at(a[0]) for row in self.meeting(a[0], a[0]))
 
     def pieces(self, within: Range) -> list[Piece]:
         """Return closed pieces that hold the whole graph over a range."""
         pieces = []
-        for row in self._meeting(within.low, within.high):
+        for row in self.meeting(within.low, within.high):
             start, end = max(row.start, within.low), min(row.end, within.high)
             if start < end:
                 pieces.append(row._replace(start=start, end=end))
@@ -578,17 +489,31 @@ class Table(Function):
                 pieces.append(Piece(start, end, ZERO, self.value([start])))
         return pieces
 
-    def envelope(self, within: Range, sign: int) -> Envelope:
-        """Return the convex envelope of sign * f over a range."""
-        if (known := self._envelopes.get((within, sign))) is None:
-            known = self._envelopes[within, sign] = lower_hull(self.pieces(within), sign)
-        return known
+    def hull(self, within: Range, sign: int) -> tuple[list[Any], Vector, End, End]:
+        """Return the envelope of sign * f: its corners, the slopes between them, and its tails'."""
+        if known := self.hulls.get((within, sign)):
+            return known
+        if not (pieces := self.pieces(within)):
+            raise Empty
+        ends = [(x, piece) for piece in pieces for x in piece[:2] if type(x) is not float]
+        corners: list[tuple[Fraction, Fraction]] = []
+        slopes: Vector = []
+        for x, y in sorted((x, sign * piece.at(x)) for x, piece in ends or [(ZERO, pieces[0])]):
+            if corners and x == corners[-1][0]:
+                continue
+            while slopes and y - corners[-1][1] <= slopes[-1] * (x - corners[-1][0]):
+                del corners[-1], slopes[-1]
+            slopes += [(y - corners[-1][1]) / (x - corners[-1][0])] if corners else []
+            corners.append((x, y))
+        left = sign * pieces[0].slope if pieces[0].start == -math.inf else -math.inf
+        right = sign * pieces[-1].slope if pieces[-1].end == math.inf else math.inf
+        return self.hulls.setdefault((within, sign), (corners, slopes, left, right))
 
-    def line(self, weight: Fraction, w: Vector, range_of: Callable[[int], Range]) -> Line:
-        # A line lies below every piece if it lies below their ends, and is no steeper than the
-        # tails. Of the ends, it comes closest to the corner at which the hull's slope passes w.
+    def below(self, weight: Fraction, w: Vector, range_of: RangeOf) -> Line:
+        # A line lies below every piece if it lies below their ends, and its slope is between those
+        # of the tails. Of the ends, it is nearest the corner at which the hull's slope passes it.
         m = abs(weight)
-        corners, slopes, *tails = self.envelope(range_of(0), -1 if weight < 0 else 1)
+        corners, slopes, *tails = self.hull(range_of(0), -1 if weight < 0 else 1)
         left, right = (tail if type(tail) is float else m * tail for tail in tails)
         need(left <= right, "no line lies below a PAR")
         slope = clipped(w[0], left, right)
@@ -596,45 +521,16 @@ class Table(Function):
         return [slope], m * y - slope * x
 
 
-def lower_hull(pieces: list[Piece], sign: int) -> Envelope:
-    if not pieces:
-        raise Empty
-    ends = [(x, piece) for piece in pieces for x in piece[:2] if type(x) is not float]
-    corners: list[tuple[Fraction, Fraction]] = []
-    slopes: Vector = []
-    for x, y in sorted((x, sign * piece.at(x)) for x, piece in ends or [(ZERO, pieces[0])]):
-        if corners and x == corners[-1][0]:
-            continue
-        while corners:
-            slope = (y - corners[-1][1]) / (x - corners[-1][0])
-            if not slopes or slope > slopes[-1]:
-                slopes.append(slope)
-                break
-            del corners[-1], slopes[-1]
-        corners.append((x, y))
-    left = sign * pieces[0].slope if pieces[0].start == -math.inf else -math.inf
-    right = sign * pieces[-1].slope if pieces[-1].end == math.inf else math.inf
-    return Envelope(corners, slopes, left, right)
-
-
 FUNCTIONS: dict[str, Callable[[Any], Function]] = {
     "abs": lambda _: Table({"rows": [[None, 0, -1, 0], [0, None, 1, 0]]}),
     "pos": lambda _: Table({"rows": [[None, 0, 0, 0], [0, None, 1, 0]]}),
-    "sum_squares": SumSquares,
-    "quad_form": QuadForm,
-    "huber": Huber,
-    "norm": Norm,
-    "max": Max,
-    "log_sum_exp": LogSumExp,
-    "logistic": Logistic,
-    "exp": Exp,
-    "log": Log,
-    "entr": Entropy,
-    "power": Power,
+    **{"sum_squares": SumSquares, "quad_form": QuadForm, "huber": Huber, "norm": Norm},
+    **{"max": Max, "log_sum_exp": LogSumExp, "logistic": Logistic, "exp": Exp},
+    **{"log": Log, "entr": Entropy, "power": Power},
 }
 
 
-# The problem
+# The problem, its value at a point, and the bound of one leaf.
 
 
 class Term:
@@ -643,274 +539,215 @@ class Term:
     def __init__(self, data: Any, sizes: dict[str, int], tables: list[Table]) -> None:
         self.argument = Affine(data["argument"], sizes)
         self.group = position(data["group"], self.argument.size + 1)
-        count, spare_rows = divmod(self.argument.size, self.group)
-        self.functions: list[Function]
-        if data["function"] == "par":
-            self.functions = [tables[position(k, len(tables))] for k in data["tables"]]
-        else:
-            self.functions = [FUNCTIONS[data["function"]](data)] * count
-        first = self.functions[0]
-        fits = len(self.functions) == count and (self.group == 1 or first.takes_many)
-        need(fits and not spare_rows, "a term does not fit its argument")
-        self.width = first.rank if isinstance(first, QuadForm) else self.group  # of its slopes
-        self.is_par = isinstance(first, Table)
-        # An argument of one entry takes over its range. Any other is split by itself.
-        rows = map(self.argument.row, range(count)) if self.is_par else ()
-        self.entrywise = {i: row for i, row in enumerate(rows) if len(row) == 1}
-
-
-class Evaluation(NamedTuple):
-    """Hold limits on the objective at a point, and the most by which the point misses anything."""
-
-    least: Fraction
-    most: Fraction
-    missed: Fraction
-    arguments: dict[str, Vector]
+        count, left_over = divmod(self.argument.size, self.group)
+        self.functions: list[Function] = (
+            [tables[position(k, len(tables))] for k in listed(data["tables"], count)]
+            if data["function"] == "par"
+            else [FUNCTIONS[data["function"]](data)] * count
+        )
+        fits = self.group == 1 or self.functions[0].takes_many
+        need(fits and not left_over, "a term does not fit its argument")
 
 
 class Problem:
     def __init__(self, data: Any) -> None:
         self.data = data
         self.sign = {"minimize": 1, "maximize": -1}[data["sense"]]
-        self.sizes: dict[str, int] = {}
-        self.integers: set[Entry] = set()
-        for each in data["variables"]:
-            need(len(each["shape"]) <= 32, "a variable has too many axes")
-            size = math.prod(position(length, MAX_BYTES) for length in each["shape"])
-            self._declare(each["name"], position(size, MAX_BYTES))
-            self.integers.update((each["name"], position(j, size)) for j in each["integer"])
-        self.variables = dict(self.sizes)
+        self.variables = {x["name"]: position(x["size"], MAX_BYTES) for x in data["variables"]}
+        whole = ((x["name"], j) for x in data["variables"] for j in x["integer"])
+        self.integers = {(name, position(j, self.variables[name])) for name, j in whole}
         self.tables = [Table(each) for each in data["tables"]]
+        self.sizes = dict(self.variables)
         self.terms: dict[str, Term] = {}
         for each in data["terms"]:
-            term = self.terms[each["name"]] = Term(each, self.sizes, self.tables)
-            self._declare(each["name"], len(term.functions))
+            self.terms[each["name"]] = term = Term(each, self.sizes, self.tables)
+            self.sizes[each["name"]] = len(term.functions)
         self.objective = Affine(data["objective"], self.sizes)
         need(self.objective.size == 1, "the objective is not one number")
         self.constraints: dict[str, tuple[Affine, bool]] = {}
         for each in data["constraints"]:
             is_equality = {"<=": False, "==": True}[each["relation"]]
             self.constraints[each["name"]] = Affine(each["left"], self.sizes), is_equality
-        need(len(self.constraints) == len(data["constraints"]), "two constraints share a name")
-        need(all(name.isprintable() for name in [*self.sizes, *self.constraints]), "a name is odd")
+        names = [*self.sizes, *self.constraints]
+        count = sum(len(data[key]) for key in ("variables", "terms", "constraints"))
+        need(len(names) == count and "".join(names).isprintable(), "a name is repeated or odd")
 
-    def _declare(self, name: str, size: int) -> None:
-        need(name not in self.sizes, "a name is declared twice")
-        self.sizes[name] = size
+    def evaluate(self, point: Values, moved: Values) -> tuple[Fraction, Fraction, Fraction, Values]:
+        """Return limits on the objective at a point, its largest miss, and the terms' arguments.
 
-    def evaluate(self, point: dict[str, Vector], moved: dict[Entry, Fraction]) -> Evaluation:
-        """Evaluate the objective and the constraints at a point.
-
-        An argument is read at the nearest allowed number, or at the one listed in `moved`. The
+        An argument is read at the nearest allowed number, or at the one that it is `moved` to. The
         distance to that number counts as a miss.
         """
-        lows, highs, arguments = dict(point), dict(point), {}
-        misses = [abs(point[name][j] - round(point[name][j])) for name, j in self.integers]
+        lows = {entry: x.as_integer_ratio() for entry, x in point.items()}
+        highs, arguments = dict(lows), {}
+        misses = [ZERO, *(abs(point[entry] - round(point[entry])) for entry in self.integers)]
         for name, term in self.terms.items():
             low, high = term.argument.enclose(lows, highs)
-            lows[name], highs[name], arguments[name] = [], [], low
+            arguments.update({(name, i): a for i, a in enumerate(low)})
             for k, function in enumerate(term.functions):
                 rows = range(k * term.group, (k + 1) * term.group)
                 a = [function.nearest(moved.get((name, i), low[i])) for i in rows]
                 misses += [max(high[i] - each, each - low[i]) for i, each in zip(rows, a)]
-                lows[name].append(rounded(function.value(a, DOWN), DOWN))
-                highs[name].append(rounded(function.value(a, UP), UP))
+                for side, values in ((DOWN, lows), (UP, highs)):
+                    values[name, k] = rounded(function.value(a, side), side).as_integer_ratio()
         for left, is_equality in self.constraints.values():
             low, high = left.enclose(lows, highs)
             misses += high + [-each for each in low if is_equality]
         (least,), (most,) = self.objective.enclose(lows, highs)
-        return Evaluation(least, most, max([ZERO, *misses]), arguments)
+        return least, most, max(misses), arguments
 
     def split(self, case: Case, item: Any) -> list[Case]:
-        """Return the case in which a split's relation holds, and the one in which it does not."""
+        """Return the case in which a split's relation holds, and the case of all the rest."""
         name, index = item["split"]
-        need(name in self.variables or self.terms[name].is_par, "a split is on no variable or PAR")
-        entry = name, position(index, self.sizes[name])
-        parts = case.get(entry, EVERYTHING).split(item["relation"], number(item["at"]))
+        need(name in self.variables or type(self.terms[name].functions[0]) is Table, "a bad split")
+        entry, at = (name, position(index, self.sizes[name])), number(item["at"])
+        sides = {
+            "<=": (Range(high=at), Range(low=at, holes=frozenset([at]))),
+            ">=": (Range(low=at), Range(high=at, holes=frozenset([at]))),
+            "==": (Range(at, at), Range(holes=frozenset([at]))),
+        }
+        parts = (case.get(entry, EVERYTHING).meet(side) for side in sides[item["relation"]])
         return [case | {entry: part.whole() if entry in self.integers else part} for part in parts]
 
-    def argument_range(self, name: str, i: int, case: Case) -> Range:
-        """Return the range of one argument of a PAR."""
-        term = self.terms[name]
-        own = case.get((name, i), EVERYTHING)
-        for entry, c in term.entrywise.get(i, {}).items():
-            if entry[0] in self.variables and entry in case:
-                offset = term.argument.offset[i]
-                low, high = case[entry].times(c)
+    def par_range(self, name: str, i: int, case: Case) -> Range:
+        """Return the range of a PAR's argument. One that has a single variable follows its range."""
+        argument, own = self.terms[name].argument, case.get((name, i), EVERYTHING)
+        for entry, c in argument.row(i).items() if len(argument.rows[i]) == 1 else ():
+            if entry in case and entry[0] in self.variables:
+                (low, high), offset = case[entry].times(c), argument.offset[i]
                 holes = frozenset(c * hole + offset for hole in case[entry].holes)
                 return own.meet(Range(low + offset, high + offset, holes))
         return own
 
 
 class Bound:
-    """Follow the argument at the top of this file for one leaf. `Empty` may be raised.
+    """Follow the argument at the top of this file for one leaf, or raise `Empty`.
 
-    With a `radius`, each entry is taken to be that near to the `centre`, or to 0 if there is none.
+    The entries of a variable that has a `radius` are that near to the `centre`, which is 0 if empty.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        leaf: Any,
-        case: Case,
-        centre: dict[str, Vector] | None = None,
-        radius: Fraction | None = None,
+        self, problem: Problem, leaf: Any, case: Case, centre: Values, radius: dict[str, Fraction]
     ) -> None:
         self.problem, self.case, self.centre, self.radius = problem, case, centre, radius
         if any(low > high or (low == high and low in holes) for low, high, holes in case.values()):
             raise Empty
         self.is_ray = {True: True, False: False}[leaf["ray"]]
-        self.coefficients: dict[Entry, Fraction] = {}
-        self.weights: dict[Entry, Fraction] = {}
+        self.weights: Values = {}  # of the terms as each is replaced, and then of the variables
         self.slopes: dict[str, Vector] = {}
         share = Fraction(0 if self.is_ray else problem.sign)
-        self.constant = problem.objective.add_to(self.coefficients, [share])
+        self.parts = [problem.objective.add_to(self.weights, [share])]
         for name, (left, is_equality) in problem.constraints.items():
             y = vector(leaf["multipliers"][name], left.size)
             need(is_equality or min(y, default=0) >= 0, f"a multiplier of {name} is negative")
-            self.constant += left.add_to(self.coefficients, y)
+            self.parts.append(left.add_to(self.weights, y))
         for name, term in reversed(problem.terms.items()):
-            self._replace(name, vector(leaf["slopes"][name], len(term.functions) * term.width))
+            width = term.functions[0].width
+            suggested = vector(leaf["slopes"][name], width * len(term.functions))
+            self.slopes[name] = []
+            for k, function in enumerate(term.functions):
+                weight = self.weights.get((name, k), ZERO)
+                w = suggested[k * width : (k + 1) * width]
+                w, intercept = function.below(weight, w, partial(self.argument_range, name, k))
+                self.slopes[name] += w
+                self.parts.append(rounded(intercept, DOWN))
+            self.parts.append(term.argument.add_to(self.weights, self.slopes[name]))
 
-    def _replace(self, name: str, suggested: Vector) -> None:
-        """Put lines in the place of a term."""
+    def argument_range(self, name: str, k: int, i: int) -> Range:
         term = self.problem.terms[name]
-        slopes = self.slopes[name] = []
-        for k, function in enumerate(term.functions):
-            weight = self.weights[name, k] = self.coefficients.pop((name, k), ZERO)
-            w = suggested[k * term.width : (k + 1) * term.width]
-            w, intercept = function.line(weight, w, lambda i, k=k: self._range(name, k, i))
-            slopes += w
-            self.constant += rounded(intercept, DOWN)
-        self.constant += term.argument.add_to(self.coefficients, slopes)
-
-    def _range(self, name: str, k: int, i: int) -> Range:
-        """Return the range of row i in group k of a term's argument."""
-        term = self.problem.terms[name]
-        if term.is_par:
-            return self.problem.argument_range(name, k, self.case)
-        row = k * term.group + i
-        low = high = term.argument.offset[row]
-        for entry, c in term.argument.row(row).items():
-            least, most = self._box(entry).times(c)
+        if isinstance(term.functions[k], Table):
+            return self.problem.par_range(name, k, self.case)
+        low = high = term.argument.offset[k * term.group + i]
+        for entry, c in term.argument.row(k * term.group + i).items():
+            least, most = self.entry_range(entry).times(c)
             low, high = low + least, high + most
         return Range(low, high)
 
-    def _box(self, entry: Entry) -> Range:
-        name, j = entry
-        if name not in self.problem.variables:
-            return EVERYTHING
-        own = self.case.get(entry, EVERYTHING)
-        if self.radius is None:
+    def entry_range(self, entry: Entry) -> Range:
+        own = self.case.get(entry, EVERYTHING) if entry[0] in self.problem.variables else EVERYTHING
+        if entry[0] not in self.radius:
             return own
-        middle = self.centre[name][j] if self.centre else ZERO
-        return own.meet(Range(middle - self.radius, middle + self.radius))
+        middle, radius = self.centre.get(entry, ZERO), self.radius[entry[0]]
+        return own.meet(Range(middle - radius, middle + radius))
 
     def value(self) -> End:
         """Return a lower bound on sign * objective, which is infinite if the case has no point."""
-        bound = self.constant
-        for entry, c in self.coefficients.items():
-            if c:
-                least = self._box(entry).times(c)[0]
-                need(
-                    least > -math.inf, f"the witness leaves {entry[0]}[{entry[1]}] free to run off"
-                )
-                bound += rounded(least, DOWN)
-        need(bound > 0 or not self.is_ray, "a ray does not show that its case is empty")
-        return math.inf if self.is_ray else bound
+        parts = list(self.parts)
+        for (name, j), c in self.weights.items():
+            if c and name in self.problem.variables:
+                least = self.entry_range((name, j)).times(c)[0]
+                need(least > -math.inf, f"the witness does not balance {name}[{j}]")
+                parts.append(rounded(least, DOWN))
+        need(not self.is_ray or total(parts) > 0, "a ray does not show that its case is empty")
+        return math.inf if self.is_ray else total(parts)
 
 
-def leaves(problem: Problem, tree: Any) -> Iterator[tuple[Any, Case]]:
-    """Yield each leaf with its case. Each split is followed by its two subtrees, so all is covered."""
-    need(type(tree) is list, "the witness is not a list")
-    need(len(tree) * len(json.dumps(problem.data)) <= MAX_WORK, "the tree is too large")
-    waiting: list[Case] = [{}]
-    for item in tree:
-        need(waiting, "the tree has more leaves than cases")
-        if "split" in item:
-            waiting += reversed(problem.split(waiting.pop(), item))
-        else:
-            yield item, waiting.pop()
-    need(not waiting, "the tree leaves a case out")
+# The claim.
 
 
-# The claim
+def check(proof: Any, problem: Problem) -> Iterator[str]:
+    """Yield what the proof shows, in words, or raise `Refusal`."""
+    claim, sign = proof["claim"], problem.sign
+    need(type(claim["optimal"]) is type(claim["infeasible"]) is bool, "a flag is not true or false")
+    need(claim["infeasible"] == (proof["point"] is None), "only an infeasible claim has no point")
+    radius = {name: number(item) for name, item in (claim["radius"] or {}).items()}
+    need(all(name in problem.variables and radius[name] > 0 for name in radius), "a bad radius")
+    point: Values = {}
+    for name, size in () if claim["infeasible"] else problem.variables.items():
+        point.update({(name, j): x for j, x in enumerate(vector(proof["point"][name], size))})
 
+    if claim["optimal"] or claim["value"] is not None or claim["violation"] is not None:
+        need(not claim["infeasible"], "a value is claimed without a point")
+        value, violation = number(claim["value"]), number(claim["violation"])
+        moved = {(name, i): number(at) for name, i, at in claim["moved"]}
+        least, most, missed, _ = problem.evaluate(point, moved)
+        last_bit = abs(value) / 2**52 + Fraction(1, 2**1074)
+        need(least - last_bit <= value <= most + last_bit, f"the objective is {shown(most)}")
+        need(missed <= violation, f"the point misses a constraint by {shown(missed)}")
+        span = shown(value) if most - least <= last_bit else f"{shown(least)} to {shown(most)}"
+        yield f"The point has the objective {span}."
+        yield f"It misses no constraint by more than {shown(violation)}."
+        if moved:
+            yield f"That includes the moves of {len(moved)} arguments of PARs onto their jumps."
 
-def check(proof: Any, problem: Problem) -> list[str]:
-    """Return what the proof shows, in words, or raise `Refusal`."""
-    claim = proof["claim"]
-    need(type(claim["optimal"]) is bool and type(claim["infeasible"]) is bool, "a flag is not one")
-    value, bound, violation, radius = (
-        None if claim[key] is None else number(claim[key])
-        for key in ("value", "lower_bound", "violation", "radius")
-    )
-    need(radius is None or radius > 0, "the radius is not positive")
-    need(claim["infeasible"] == (proof["point"] is None), "there is a point, or else none can be")
-    need((value is None) == (violation is None), "a value and a violation go together")
-    point = None
-    proved = []
-    if not claim["infeasible"]:
-        need(proof["point"].keys() == problem.variables.keys(), "the point has other variables")
-        point = {name: vector(proof["point"][name], n) for name, n in problem.variables.items()}
-    if value is not None and violation is not None:
-        need(point is not None, "a value is claimed without a point")
-        proved += check_point(problem, point or {}, claim["moved"], value, violation)
-    if claim["infeasible"] or bound is not None:
-        goal = math.inf if bound is None or claim["infeasible"] else problem.sign * bound
-        check_bound(problem, proof["witness"], goal, point, radius)
-        beyond = "below" if problem.sign > 0 else "above"
-        fact = "exists" if claim["infeasible"] else f"has an objective {beyond} {shown(bound)}"
-        proved.append(f"No point that meets every constraint {fact}.")
-        if radius is not None:
-            middle = "0" if point is None else "the point's"
-            proved[-1] += (
-                f" This holds within a radius: entries within {shown(radius)} of {middle}."
-            )
+    if claim["infeasible"]:
+        check_tree(problem, proof["witness"], math.inf, point, radius)
+        yield "No point meets every constraint."
+    elif claim["optimal"] or claim["lower_bound"] is not None:
+        bound = number(claim["lower_bound"])
+        check_tree(problem, proof["witness"], sign * bound, point, radius)
+        yield f"No point that meets them all is {'below' if sign > 0 else 'above'} {shown(bound)}."
+    for name, size in radius.items():
+        yield f"That holds in a radius: {name} within {shown(size)} of {'the point' if point else 0}."
+
     if claim["optimal"]:
-        if value is None or bound is None or violation is None:
-            raise Refusal("an optimum needs a value and a bound")
         limits = {key: number(item) for key, item in claim["tolerances"].items()}
         allowed = limits["relative_gap"] * abs(value) + limits["absolute_gap"]
-        need(problem.sign * (value - bound) <= allowed, "the gap is too wide for an optimum")
+        need(max(sign * least, sign * most) - sign * bound <= allowed, "the gap is too wide")
         need(violation <= limits["violation"], "the violation is too large for an optimum")
-        proved.append(f"So the point is optimal, to within {float(allowed):.3g}.")
-    return proved
+        yield f"So the point is optimal, to within {float(allowed):.3g}."
 
 
-def check_point(
-    problem: Problem, point: dict[str, Vector], moves: Any, value: Fraction, violation: Fraction
-) -> list[str]:
-    moved = {(name, position(i, problem.sizes[name])): number(at) for name, i, at in moves}
-    least, most, missed, _ = problem.evaluate(point, moved)
-    last_bit = abs(value) / 2**52 + Fraction(1, 2**1074)
-    doubt = max(most - value, value - least)
-    is_right = doubt <= last_bit + (most - least)
-    need(is_right, f"the objective at the point is {shown(rounded(most, UP))}, not {shown(value)}")
-    need(missed <= violation, f"the point misses a constraint by {shown(missed)}")
-    error = f" give or take {float(doubt):.2g}," if doubt > last_bit else ""
-    proved = [f"The point has the objective {shown(value)},{error}"]
-    proved[0] += f" and misses no constraint by more than {shown(violation)}."
-    if moved:
-        proved.append(f"That includes moving {len(moved)} arguments of PARs onto their jumps.")
-    return proved
-
-
-def check_bound(
-    problem: Problem, tree: Any, goal: End, point: dict[str, Vector] | None, radius: Fraction | None
-) -> None:
-    for count, (leaf, case) in enumerate(leaves(problem, tree), 1):
+def check_tree(problem: Problem, tree: Any, goal: End, *within: Any) -> None:
+    """Check each leaf. A split is followed by both its subtrees, so the leaves cover everything."""
+    need(len(tree) * len(json.dumps(problem.data)) <= MAX_WORK, "the tree is too large")
+    waiting: list[Case] = [{}]
+    for count, item in enumerate(tree):
+        need(waiting, "the tree has more leaves than cases")
+        case = waiting.pop()
         try:
-            bound = Bound(problem, leaf, case, point, radius).value()
+            if "split" in item:
+                waiting += reversed(problem.split(case, item))
+            elif (bound := Bound(problem, item, case, *within).value()) < goal:
+                raise Refusal(f"the bound is only {shown(problem.sign * bound)}")
         except Empty:
             continue
         except Refusal as reason:
-            raise Refusal(f"in leaf {count}, {reason}") from None
-        if bound < goal:
-            raise Refusal(f"leaf {count} proves only the bound {shown(problem.sign * bound)}")
+            raise Refusal(f"at witness[{count}], {reason}") from None
+    need(not waiting, "the tree leaves a case out")
 
 
-# Reading and printing
+# Reading and printing.
 
 
 def load(path: str) -> Any:
@@ -922,11 +759,9 @@ def load(path: str) -> Any:
         need(len(dict(pairs)) == len(pairs), "an object has the same key twice")
         return dict(pairs)
 
+    need(os.path.getsize(path) <= MAX_BYTES, "the file is too large")
     with open(path, "rb") as file:
-        need(file.seek(0, 2) <= MAX_BYTES, "the file is too large")
-        size = file.tell()
-        file.seek(0)
-        proof = json.loads(file.read(size), parse_int=whole, object_pairs_hook=unique)
+        proof = json.loads(file.read(MAX_BYTES), parse_int=whole, object_pairs_hook=unique)
     need(type(proof) is dict and "format" in proof, "this is not a proof")
     need(type(proof["format"]) is int and proof["format"] == 1, "this checker reads only format 1")
     return proof
@@ -939,8 +774,7 @@ def shown(x: End) -> str:
 def formulas(left: Affine) -> Iterator[str]:
     for i, offset in enumerate(left.offset):
         parts = [f"{shown(c)} {name}[{j}]" for (name, j), c in left.row(i).items()]
-        parts += [shown(offset)] if offset or not parts else []
-        yield " + ".join(parts).replace("+ -", "- ")
+        yield " + ".join(parts + [shown(offset)] * bool(offset or not parts)).replace("+ -", "- ")
 
 
 def described(problem: Problem) -> Iterator[str]:
@@ -948,31 +782,20 @@ def described(problem: Problem) -> Iterator[str]:
     yield f"{problem.data['sense']} {next(formulas(problem.objective))}"
     for name, (left, is_equality) in problem.constraints.items():
         yield from (f"{name}: {row} {'==' if is_equality else '<='} 0" for row in formulas(left))
-    for name, size in problem.variables.items():
-        whole = sorted(j for each, j in problem.integers if each == name)
-        yield f"variable {name} of size {size}" + (f", integer at {whole}" if whole else "")
+    for x in problem.data["variables"]:
+        yield f"variable {x['name']} of size {x['size']}, with integers at {x['integer']}"
     for data, (name, term) in zip(problem.data["terms"], problem.terms.items()):
         rows = list(formulas(term.argument))
         for k, function in enumerate(term.functions):
             label = f"table_{data['tables'][k]}" if data["function"] == "par" else data["function"]
             inputs = rows[k * term.group : (k + 1) * term.group]
-            if isinstance(function, Huber | Power):
-                inputs.append(
-                    shown(function.p if isinstance(function, Power) else function.threshold)
-                )
+            inputs += [shown(number(data[key])) for key in ("p", "threshold") if key in data]
             if isinstance(function, QuadForm):
-                entries = ((i, function.matrix.row(i)) for i in range(term.group))
-                inputs += [
-                    f"P[{i}, {j}] = {shown(c)}" for i, row in entries for j, c in row.items()
-                ]
+                inputs += [f"Pa[{i}] = {row}" for i, row in enumerate(formulas(function.matrix))]
             yield f"{name}[{k}] = {label}(" + ",\n    ".join(inputs) + ")"
     for k, table in enumerate(problem.tables):
         for start, end, slope, intercept in (map(shown, row) for row in table.rows):
             yield f"table_{k}(a) = {slope} a + {intercept} for a from {start} to {end}"
-
-
-def say(line: str) -> None:
-    print(line.encode("ascii", "backslashreplace").decode())
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -980,23 +803,21 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("file")
     parser.add_argument("--show", action="store_true", help="print the problem as it was read")
     options = parser.parse_args(arguments)
+    lines, status = [], 1
     try:
         proof = load(options.file)
         problem = Problem(proof["problem"])
-        for line in described(problem) if options.show else ():
-            say(line)
-        proved = check(proof, problem)
-    except BrokenPipeError:
-        return 1
+        lines += described(problem) if options.show else []
+        proved = list(check(proof, problem)) or ["Nothing, since nothing is claimed."]
+        lines, status = [*lines, "\n  ".join(["Proved, in exact arithmetic:", *proved])], 0
     except Refusal as reason:
-        say(f"Not proved: {str(reason)[:300]}.")
-        return 1
+        lines.append(f"Not proved: {reason!s:.300}.")
     except Exception as error:  # whatever else goes wrong, nothing is proved
-        reason_given = "it is nested too deeply" if isinstance(error, RecursionError) else error
-        say(f"Not proved: the file cannot be read ({type(error).__name__}: {reason_given!s:.300}).")
-        return 1
-    say("\n  ".join(["Proved, in exact arithmetic:", *(proved or ["Nothing is claimed."])]))
-    return 0
+        kinds = {KeyError: "it lacks", RecursionError: "it is nested too deeply:"}
+        lines.append(f"Not proved: {kinds.get(type(error), 'it cannot be read:')} {error!s:.300}.")
+    with contextlib.suppress(BrokenPipeError):
+        print("\n".join(lines).encode("ascii", "backslashreplace").decode(), flush=True)
+    return status
 
 
 if __name__ == "__main__":

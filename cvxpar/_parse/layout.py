@@ -52,9 +52,13 @@ class Layout:
 
     def read(self) -> Array:
         """Return the variables' current values as v, with NaN for those that have none."""
+        return self.flat({variable.id: current_value(variable) for variable in self.variables})
+
+    def flat(self, values: dict[int, Matrix | None]) -> Array:
+        """Undo `values`, with NaN for the variables that are not given."""
         v = np.full(self.size, np.nan)
         for variable in self.variables:
-            value = current_value(variable)
+            value = values.get(variable.id)
             if value is not None and variable.size:
                 for unit, part in self._parts[variable.id]:
                     numbers = np.real(flatten(value, variable.shape) / unit)

@@ -180,7 +180,7 @@ class Balance:
             groups: dict[tuple[verify.Range, int], list[int]] = {}
             for i, is_negative in zip(at.tolist(), (weights[at] < 0).tolist()):
                 within = (
-                    self.graph.exact.argument_range(block.term.name, i, self._case)
+                    self.graph.exact.par_range(block.term.name, i, self._case)
                     if self._case
                     else verify.EVERYTHING
                 )

@@ -161,7 +161,8 @@ class Brancher:
     def _on_variable(self, choice: Choice, relation: str, at: Fraction, miss: float) -> Split:
         """Split the variable behind an argument, if there is just one: its other PARs then follow."""
         term = self._graph.exact.terms[choice.name]
-        for entry, c in term.entrywise.get(choice.position, {}).items():
+        is_single = len(term.argument.rows[choice.position]) == 1
+        for entry, c in term.argument.row(choice.position).items() if is_single else ():
             if entry in self._graph.columns:
                 mirrored = {"<=": ">=", ">=": "<="}.get(relation, relation) if c < 0 else relation
                 return Split(

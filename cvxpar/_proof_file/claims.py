@@ -53,7 +53,7 @@ def _bare(witness: Witness) -> dict[str, Any]:
         "value": None,
         "lower_bound": None,
         "violation": None,
-        "radius": float(witness.radius) if witness.radius < math.inf else None,
+        "radius": witness.radius or None,
         "moved": [],
     }
 

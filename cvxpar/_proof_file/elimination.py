@@ -4,6 +4,7 @@ Each unbounded variable gets one dual to make its coefficient exactly 0. Most ha
 other needs, such as the slope of their own PAR. The rest, such as intercepts, share a linear system.
 """
 
+import math
 from collections import defaultdict
 from fractions import Fraction
 
@@ -29,7 +30,7 @@ Sums = dict[int, Fraction]
 def exactly_balanced(balance: Balance, bound: verify.Bound) -> list[Fraction] | None:
     """Return the duals, corrected for what the checker's `bound` finds; None if that fails."""
     graph = balance.graph
-    left = [bound.coefficients.get(entry, verify.ZERO) for entry in graph.entries]
+    left = [bound.weights.get(entry, verify.ZERO) for entry in graph.entries]
     miss = np.array(left, dtype=float)
     size = balance.term_sizes
     is_held = np.isfinite(np.where(miss > 0, balance.lower, balance.upper)) & (
@@ -105,7 +106,8 @@ def _solved(system: list[list[Fraction]]) -> list[Fraction]:
 
     An unknown that the others make superfluous stays 0.
     """
-    rows = [verify.over_one_denominator([x.as_integer_ratio() for x in row])[0] for row in system]
+    commons = (math.lcm(*(x.denominator for x in row)) for row in system)
+    rows = [[int(x * common) for x in row] for row, common in zip(system, commons)]
     pivots: list[tuple[int, list[int]]] = []
     last = 1
     for k in range(len(system)):
@@ -154,7 +156,7 @@ class _ExactDuals:
             return affine.row(row - start)
         sums: dict[verify.Entry, Fraction] = {}
         root = function.root.row(row - start)
-        affine.add_to(sums, [root.get(i, verify.ZERO) for i in range(affine.size)])
+        affine.add_to(sums, [root.get(("a", i), verify.ZERO) for i in range(affine.size)])
         return sums
 
     def direction(self, row: int) -> tuple[Sums, Sums]:
@@ -171,7 +173,7 @@ class _ExactDuals:
             for (name, k), c in self._row(row).items():
                 if name not in self._blocks:
                     effect[self._graph.columns[name, k]] += c * amount
-                elif weight := self._weights[name, k]:
+                elif weight := self._weights.get((name, k)):
                     block = self._blocks[name]
                     first = block.rows.start + k * block.group
                     inner = range(first, first + block.group)

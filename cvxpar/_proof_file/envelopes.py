@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from cvxpar import verify
 from cvxpar._core.base.arrays import Array
 
 _NEAR = np.arange(-3, 4)  # the corners or lines around an argument that say enough about it
@@ -24,11 +24,10 @@ class Envelope:
     right: float
 
     @staticmethod
-    def of(exact: verify.Envelope) -> Envelope:
-        x, y = np.array(exact.corners, dtype=float).T
-        return Envelope(
-            x, y, np.array(exact.slopes, dtype=float), float(exact.left), float(exact.right)
-        )
+    def of(hull: tuple[Any, ...]) -> Envelope:
+        corners, edges, left, right = hull
+        x, y = np.array(corners, dtype=float).T
+        return Envelope(x, y, np.array(edges, dtype=float), float(left), float(right))
 
     @property
     def walls(self) -> tuple[float, float]:

@@ -136,7 +136,7 @@ class Graph:
         """Return the convex envelope of sign * table. `verify.Empty` may be raised."""
         key = table, within, sign
         if (known := self._envelopes.get(key)) is None:
-            known = self._envelopes[key] = Envelope.of(table.envelope(within, sign))
+            known = self._envelopes[key] = Envelope.of(table.hull(within, sign))
         return known
 
     def at(self, x: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from cvxpar._proof_file.graph import Graph
 from cvxpar._proof_file.spelling import spelled
 
 _LOSS = 0.01  # of the allowed gap, which all the duals together may cost
-_RADII = (1e9, 1e6, 1e4, 1e3, 1e2, 10, 1)  # times the size of the point
+_RADII = (9, 6, 4, 3, 2, 1)  # decades
 
 
 class Leaf(NamedTuple):
@@ -36,19 +36,21 @@ class Guess(NamedTuple):
 
 
 class Leaves:
-    """Make leaves. A radius is about the `centre`, and at least the `size` of the point."""
+    """Make leaves. A radius is about the `centre`, in decades beyond each variable's `sizes`."""
 
-    def __init__(self, graph: Graph, centre: Array | None, size: float, gap: float) -> None:
+    def __init__(
+        self, graph: Graph, centre: verify.Values, sizes: dict[str, int], gap: float
+    ) -> None:
         self._graph = graph
+        self._centre = centre
+        self._sizes = sizes
         self._loss = _LOSS * gap / (graph.offset.size + graph.variables)
-        self._size = 10 ** math.ceil(math.log10(size))
-        self._centre = None
-        if centre is not None:
-            places = graph.statement.places
-            self._centre = {
-                name: list(map(Fraction, centre[places[name]].tolist()))
-                for name in graph.exact.variables
-            }
+
+    def radii(self, radius: float) -> dict[str, Fraction]:
+        """Return each variable's radius, as the double that the claim holds."""
+        if radius == math.inf:
+            return {}
+        return {name: Fraction(10.0 ** (size + radius)) for name, size in self._sizes.items()}
 
     def plain(self, case: verify.Case, is_ray: bool = False) -> Leaf:
         """Return the leaf whose duals are all 0. As a ray, it serves a case that is plainly empty."""
@@ -82,19 +84,15 @@ class Leaves:
                 continue
             item = graph.leaf(balance.duals.tolist(), is_ray)
             with contextlib.suppress(verify.Refusal, verify.Empty, OverflowError):
-                bound = verify.Bound(graph.exact, item, case, self._centre, Fraction(self._size))
+                bound = verify.Bound(graph.exact, item, case, self._centre, self.radii(0))
                 if (exact := exactly_balanced(balance, bound)) is not None:
                     yield graph.leaf(list(map(spelled, exact)), is_ray)
             yield item
 
     def checked(self, item: dict[str, Any], case: verify.Case, radius: float = math.inf) -> Leaf:
-        limit = None if radius == math.inf else Fraction(radius)
         try:
-            return Leaf(
-                item,
-                verify.Bound(self._graph.exact, item, case, self._centre, limit).value(),
-                radius,
-            )
+            bound = verify.Bound(self._graph.exact, item, case, self._centre, self.radii(radius))
+            return Leaf(item, bound.value(), radius)
         except verify.Empty:
             return Leaf(item, math.inf, radius)
         except verify.Refusal:
@@ -102,9 +100,9 @@ class Leaves:
 
     def _within_radius(self, item: dict[str, Any], case: verify.Case, goal: float) -> Leaf:
         """Return the leaf with the largest radius at which it reaches the goal, or else the least."""
-        leaf = self.checked(item, case, self._size)
+        leaf = self.checked(item, case, 0)
         if leaf.bound >= goal:
-            wider = (self.checked(item, case, factor * self._size) for factor in _RADII[:-1])
+            wider = (self.checked(item, case, radius) for radius in _RADII)
             return next((each for each in wider if each.bound >= goal), leaf)
         return leaf
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -48,13 +49,13 @@ class Witness(NamedTuple):
 
     items: list[dict[str, Any]]
     bound: Any
-    radius: float
+    radius: dict[str, float]  # of each variable; empty if the bound holds everywhere
 
     @staticmethod
-    def of(items: list[dict[str, Any]], leaves: list[Leaf]) -> Witness:
-        return Witness(
-            items, min(leaf.bound for leaf in leaves), min(leaf.radius for leaf in leaves)
-        )
+    def of(items: list[dict[str, Any]], found: list[Leaf], leaves: Leaves) -> Witness:
+        radii = leaves.radii(min(leaf.radius for leaf in found))
+        bound = min(leaf.bound for leaf in found)
+        return Witness(items, bound, {name: float(each) for name, each in radii.items()})
 
 
 class Measure(NamedTuple):
@@ -97,18 +98,22 @@ class Prover:
     def measure(self, v: Array) -> Measure | None:
         """Evaluate the problem at v as the checker does. Return None where it has no value."""
         x = self.flat(v)
-        point = {name: list(map(Fraction, values)) for name, values in self.by_name(x).items()}
+        point = self._exactly(x)
         try:
-            seen = self.graph.exact.evaluate(point, {})
-            if moved := dict(self._onto_jumps(x, seen.arguments)):
-                seen = self.graph.exact.evaluate(point, moved)
-            float(seen.most + seen.missed)
-        except (verify.Refusal, OverflowError):
+            least, most, missed, arguments = self.graph.exact.evaluate(point, {})
+            if moved := dict(self._onto_jumps(x, arguments)):
+                least, most, missed, _ = self.graph.exact.evaluate(point, moved)
+        except verify.Refusal:
             return None
-        return Measure(*seen[:3], [[*entry, spelled(at)] for entry, at in moved.items()])
+        if max(-least, most, missed) > sys.float_info.max:
+            return None
+        return Measure(least, most, missed, [[*entry, spelled(at)] for entry, at in moved.items()])
+
+    def _exactly(self, x: Array) -> verify.Values:
+        return dict(zip(self.graph.entries, map(Fraction, x.tolist())))
 
     def _onto_jumps(
-        self, x: Array, arguments: dict[str, list[Fraction]]
+        self, x: Array, arguments: verify.Values
     ) -> Iterator[tuple[verify.Entry, Fraction]]:
         """Yield the arguments that only their slack keeps from the cheap side of a jump."""
         u = self.graph.at(x)[0]
@@ -118,11 +123,13 @@ class Prover:
             name = block.term.name
             slack = argument_slack(block.term.argument, u)
             if block in self.graph.nested:
-                slack = slack + 4 * EPS * np.abs(np.array(arguments[name], dtype=float))
+                slack = slack + 4 * EPS * np.abs(
+                    np.array([float(arguments[name, i]) for i in range(slack.size)])
+                )
             for i in np.flatnonzero(slack).tolist():
                 table = self.graph.exact.terms[name].functions[i]
                 assert isinstance(table, verify.Table)
-                a, reach = arguments[name][i], Fraction(slack[i])
+                a, reach = arguments[name, i], Fraction(slack[i])
                 own = table.value([table.nearest(a)])
                 pieces = table.pieces(verify.Range(a - reach, a + reach))
                 knots = [end for piece in pieces for end in piece[:2] if abs(end - a) < reach]
@@ -134,10 +141,12 @@ class Prover:
 
     def _leaves(self, target: Target, centre: Array | None) -> Leaves:
         x = self.flat(target.v)
-        about = None if centre is None else self.flat(centre)
-        distance = np.abs(x - (0 if about is None else about)).max()
-        size = max(np.abs(x).max(), 2 * distance, self._steps.max())
-        return Leaves(self.graph, about, size, target.gap)
+        about = 0 * x if centre is None else self.flat(centre)
+        sizes = np.max([np.abs(x), 2 * np.abs(x - about), self._steps], axis=0)
+        decades = {
+            name: math.ceil(math.log10(max(own))) for name, own in self.by_name(sizes).items()
+        }
+        return Leaves(self.graph, self._exactly(about), decades, target.gap)
 
     def _relaxation(self, target: Target, is_optimal: bool) -> Relaxation:
         usual = self._model.units.objective
@@ -149,18 +158,18 @@ class Prover:
         """Return a witness for a convex problem, given its optimum and its constraints' duals by id."""
         goal = target.value - target.gap
         found = []
-        for leaf in self._at_optimum(target, duals, centre):
+        leaves = self._leaves(target, centre)
+        for leaf in self._at_optimum(target, duals, leaves):
             found.append(leaf)
             if leaf.bound >= goal and (leaf.radius == math.inf or len(found) > 2):
                 break
         best = better(goal, *found)
-        return Witness.of([best.item], [best])
+        return Witness.of([best.item], [best], leaves)
 
-    def _at_optimum(self, target: Target, known: dict[int, Any], centre: Array) -> Iterator[Leaf]:
+    def _at_optimum(self, target: Target, known: dict[int, Any], leaves: Leaves) -> Iterator[Leaf]:
         """Yield leaves, the cheapest first: no duals, the optimum's own, and then a solver's."""
         graph = self.graph
         goal = target.value - target.gap
-        leaves = self._leaves(target, centre)
         yield leaves.plain({})
         x = self.flat(target.v)
         rows = graph.at(x)[1]
@@ -186,7 +195,7 @@ class Prover:
         relaxation = self._relaxation(target, is_optimal=False)
         tree = Tree(self.graph, relaxation, leaves, target.value, target.gap, self._clock)
         x = tree.grow(self.flat(target.v), self._steps)
-        return Witness.of(*tree.finish()), None if x is None else self._statement.values(x)
+        return Witness.of(*tree.finish(), leaves), None if x is None else self._statement.values(x)
 
     def allowed_violation(self, v: Array) -> float:
         """Return the feasibility tolerance of the row that has the largest terms at v."""

@@ -42,9 +42,9 @@ def hints(matrix: Matrix, centre: Array) -> tuple[dict[str, Any], Matrix] | None
         root = np.sqrt(values[values > 0])[:, None] * vectors[:, values > 0].T
     if not root.shape[0]:
         root = np.zeros((1, centre.size))
-    details = {
-        "matrix": spelled_matrix(matrix),
-        "rank": root.shape[0],
-        "root": spelled_matrix(root),
-    }
+    details = {"matrix": _as_map(matrix), "root": _as_map(root)}
     return details | {"centre": centre.tolist(), "scale": scale.tolist()}, root
+
+
+def _as_map(matrix: Matrix) -> dict[str, Any]:
+    return {"matrices": {"a": spelled_matrix(matrix)}, "offset": [0.0] * matrix.shape[0]}

@@ -176,7 +176,7 @@ class Relaxation:
         return known
 
     def ranges(self, case: verify.Case) -> list[verify.Range]:
-        return [self._graph.exact.argument_range(*choice[:2], case) for choice in self.choices]
+        return [self._graph.exact.par_range(*choice[:2], case) for choice in self.choices]
 
     def solve(self, case: verify.Case, clock: Clock) -> Solution | None:
         """Return the solver's account, or None if it has none. `verify.Empty` may be raised."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -95,7 +96,12 @@ class Statement:
         return {
             "sense": "minimize" if self.sign > 0 else "maximize",
             "variables": [
-                {"name": x.name, "shape": list(map(int, x.shape)), "integer": x.integer.tolist()}
+                {
+                    "name": x.name,
+                    "size": math.prod(map(int, x.shape)),
+                    "shape": list(map(int, x.shape)),
+                    "integer": x.integer.tolist(),
+                }
                 for x in self.variables
             ],
             "objective": self._spelled_map(self.objective),

@@ -49,12 +49,12 @@ def prove_point(reader: Reader, run: Run, v: Array, judged: Certificate, path: P
     target = target_for(model, v, value if judged.feasible else np.inf, tol)
     witness = _witness(prover, reader, run, target)
     if witness.bound == math.inf and not judged.feasible:
-        if witness.radius < math.inf:  # it is about v, which the file will not hold
+        if witness.radius:  # it is about v, which the file will not hold
             witness = prover.by_tree(target, None)[0]
         if witness.bound == math.inf:
             _write(prover, None, witness, claim_of_no_point(witness), path, run)
             return replace(judged, lower_bound=np.inf, gap=np.inf, bound_source=_source(witness))
-        witness = witness._replace(bound=-math.inf, radius=math.inf)
+        witness = witness._replace(bound=-math.inf, radius={})
 
     # An added constant must not loosen the gap, so the relative tolerance may be less than `tol`.
     rounding = allowed_gap(model, v, value, 0.0) + 4 * EPS * abs(value) if measure else 0.0
@@ -127,6 +127,5 @@ def _write(
 def _source(witness: Witness) -> str:
     if witness.bound == -math.inf:
         return Bound.source
-    return _SOURCE + (
-        f", within a radius of {witness.radius:g}" if witness.radius < math.inf else ""
-    )
+    radii = ", ".join(f"{size:g} for {name}" for name, size in list(witness.radius.items())[:3])
+    return _SOURCE + (f", within a radius of {radii}" if radii else "")
