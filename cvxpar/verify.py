@@ -170,6 +170,10 @@ class Range(NamedTuple):
     high: End = math.inf
     holes: frozenset[Fraction] = frozenset()
 
+    @property
+    def is_empty(self) -> bool:
+        return self.low > self.high or (self.low == self.high and self.low in self.holes)
+
     def meet(self, other: "Range") -> "Range":
         return Range(max(self.low, other.low), min(self.high, other.high), self.holes | other.holes)
 
@@ -630,7 +634,7 @@ class Bound:
         self, problem: Problem, leaf: Any, case: Case, centre: Values, radius: dict[str, Fraction]
     ) -> None:
         self.problem, self.case, self.centre, self.radius = problem, case, centre, radius
-        if any(low > high or (low == high and low in holes) for low, high, holes in case.values()):
+        if any(within.is_empty for within in case.values()):
             raise Empty
         self.is_ray = {True: True, False: False}[leaf["ray"]]
         self.weights: Values = {}  # of the terms as each is replaced, and then of the variables

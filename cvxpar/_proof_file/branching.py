@@ -10,7 +10,6 @@ import numpy as np
 
 from cvxpar import verify
 from cvxpar._core.base.arrays import Array
-from cvxpar._core.base.linalg import absolute
 from cvxpar._proof_file.graph import Graph
 from cvxpar._proof_file.relaxation import Choice, Relaxation, Solution
 from cvxpar._proof_file.spelling import spelled
@@ -52,44 +51,44 @@ class Brancher:
         )
         self._shapes: dict[tuple[int, verify.Range], _Shape] = {}
         self._gains: dict[verify.Entry, list[float]] = defaultdict(lambda: [0.0, 0])
-        self._leverage = self._integer_leverage()
-
-    def _integer_leverage(self) -> Array:
-        """Return how far each integer outweighs the rest of its rows, as under a big-M."""
-        sizes = absolute(self._graph.matrix) * self._relaxation.units[: self._graph.width]
-        own = sizes.tocsc()[:, self._integers].tocoo()
-        rest = sizes.sum(axis=1)[own.row] - own.data
-        leverage = np.ones(self._integers.size)
-        np.maximum.at(leverage, own.col, np.divide(own.data, rest, out=0 * rest, where=rest > 0))
-        return leverage
 
     def choose(self, case: verify.Case, solution: Solution | None) -> Split | None:
-        """Return the best split, or None if the relaxed point is a true one.
+        """Return the best split, or None if the case leaves nothing to choose.
 
-        Without a solution, any split that leaves less to choose will do.
+        A relaxed point that looks like a true one may owe that to a big-M or to the solver's
+        error, so its choices are split off too.
         """
-        splits = [*self._of_pars(case, solution), *self._of_integers(case, solution)]
+        known = solution if solution and solution.bound < np.inf else None
+        splits = [*self._of_pars(case, known), *self._of_integers(case, known)]
         return max(splits, key=self._promise, default=None)
 
     def _promise(self, split: Split) -> tuple[float, float]:
+        if split.miss <= _ON_GRAPH:
+            return -np.inf, split.miss
         gain, count = self._gains[split.entry]
         return (gain / count * split.miss if count else np.inf), split.miss
 
     def learn(self, split: Split, gains: list[float]) -> None:
         """Note what the two sides of a split have added to the bound."""
-        low, high = sorted(max(gain, 0) for gain in gains)
-        record = self._gains[split.entry]
-        record[0] += np.sqrt(max(low, _LEAST_GAIN * high) * high) / split.miss
-        record[1] += 1
+        low, high = sorted(max(gain, 0) if np.isfinite(gain) else 1.0 for gain in gains)
+        if split.miss > _ON_GRAPH:
+            record = self._gains[split.entry]
+            record[0] += np.sqrt(max(low, _LEAST_GAIN * high) * high) / split.miss
+            record[1] += 1
 
     def _of_integers(self, case: verify.Case, solution: Solution | None) -> Iterator[Split]:
         lower, upper = (end[self._integers] for end in self._graph.box(case))
-        x = (solution.entries[self._integers] if solution else np.full(lower.size, 0.5)).clip(
-            lower, upper
-        )
-        miss = np.abs(x - np.round(x)) if solution else 1.0 * np.isfinite(upper - lower)
-        for k in np.flatnonzero((miss * self._leverage > _ON_GRAPH) & (lower < upper)):
-            at = Fraction(min(np.floor(x[k]), upper[k] - 1))
+        least, most = (end[self._integers] for end in self._graph.bounds)
+        is_open = (lower < upper) & (np.maximum(lower, least) <= np.minimum(upper, most))
+        if solution:
+            x = solution.entries[self._integers].clip(lower, upper)
+        else:  # only a range with ends can be halved
+            ends = np.maximum(lower, least), np.minimum(upper, most)
+            is_open &= np.isfinite(ends).all(axis=0)
+            x = np.where(is_open, ends, 0).mean(axis=0)
+        miss = np.abs(x - np.round(x))
+        for k in np.flatnonzero(is_open):
+            at = Fraction(min(np.floor(x[k] + _ON_GRAPH), upper[k] - 1))
             yield Split(self._graph.entries[self._integers[k]], "<=", at, miss[k])
 
     def _of_pars(self, case: verify.Case, solution: Solution | None) -> Iterator[Split]:
@@ -100,62 +99,36 @@ class Brancher:
                 shape = self._shapes[k, within] = self._shape(choice, within)
             if not shape.breaks:
                 continue
-            if solution is None:
-                yield self._on_variable(choice, *shape.breaks[len(shape.breaks) // 2], 1.0)
-                continue
-            a = solution.rows[choice.row]
-            miss = self._miss(choice, shape.pieces, a, solution.entries[choice.output])
-            if miss > _ON_GRAPH:
-                distance = np.abs(a - np.clip(a, *shape.spans.T))
-                yield self._on_variable(choice, *shape.breaks[distance.argmin()], miss)
+            nearest, miss = len(shape.breaks) // 2, 0.0
+            if solution:
+                a = solution.rows[choice.row]
+                nearest = np.abs(a - np.clip(a, *shape.spans.T)).argmin()
+                miss = self._miss(choice, shape.pieces, a, solution.entries[choice.output])
+            relation, at = shape.breaks[nearest]
+            yield self._on_variable(choice, relation, at, miss)
 
     def _miss(self, choice: Choice, pieces: Array, a: float, t: float) -> float:
-        """Return how far the relaxed point (a, t) is from the nearest piece, on the side that counts."""
+        """Return how far the point (a, t) is from the nearest piece, on the side that counts."""
         units = self._relaxation.units
         down, up = (each[choice.output] for each in self._graph.pushes)
         start, end, slope, intercept = pieces.T
         near = np.clip(a, start, end)
         rise = slope * near + intercept - t
-        height = np.maximum(rise * down, -rise * up).clip(0)
-        return float(
-            np.min(
-                np.abs(near - a) / units[self._graph.width + choice.row]
-                + height / units[choice.output]
-            )
-        )
+        across = np.abs(near - a) / units[self._graph.width + choice.row]
+        upwards = np.maximum(rise * down, -rise * up).clip(0) / units[choice.output]
+        return float(np.min(across + upwards))
 
     def _shape(self, choice: Choice, within: verify.Range) -> _Shape:
         down, up = (each[choice.output] for each in self._graph.pushes)
-        pieces = choice.table.pieces(within)
-        pieces = [p for k, p in enumerate(pieces) if not (k and p == pieces[k - 1])]
+        pieces = list(dict.fromkeys(choice.table.pieces(within)))
         breaks = []
         spans = []
-        for k, (left, right) in enumerate(pairwise(pieces)):
-            at = left.end
-            step = right.at(right.start) - left.at(at)
-            size = abs(left.intercept) + abs(left.slope * at) + abs(right.intercept)
-            is_point = left.start == at or right.start == right.end
-            if at < right.start:
-                breaks.append(("<=", at))
-            elif abs(step) > _SAME_HEIGHT * size:
-                # A dip between two higher pieces is split off alone, since its sides often cost alike.
-                point = pieces[k : k + 2][right.start == right.end] if is_point else None
-                is_dip = (
-                    point is not None
-                    and within.low < at < within.high
-                    and _has_both_sides(pieces, at)
-                )
-                breaks.append(("==" if is_dip else "<=" if step > 0 else ">=", at))
-            elif not is_point and (
-                (down and right.slope < left.slope) or (up and right.slope > left.slope)
-            ):
-                breaks.append(("<=", at))
-            else:
-                continue
-            if breaks[-1][0] == "==" and at in within.holes:
-                del breaks[-1]
-                continue
-            spans.append((at, right.start))
+        for left, right in pairwise(pieces):
+            if relation := _break_between(left, right, down, up):
+                # A point that is lower than both sides is split off alone, as the 0 of a count is.
+                is_dip = left.end == right.start and _is_dip(pieces, left.end)
+                breaks.append(("==" if is_dip else relation, left.end))
+                spans.append((left.end, right.start))
         return _Shape(np.array(pieces, dtype=float), breaks, np.array(spans, dtype=float))
 
     def _on_variable(self, choice: Choice, relation: str, at: Fraction, miss: float) -> Split:
@@ -171,5 +144,19 @@ class Brancher:
         return Split((choice.name, choice.position), relation, at, miss)
 
 
-def _has_both_sides(pieces: list[verify.Piece], at: Fraction) -> bool:
-    return any(p.start < at == p.end for p in pieces) and any(p.start == at < p.end for p in pieces)
+def _break_between(left: verify.Piece, right: verify.Piece, down: bool, up: bool) -> str:
+    """Return the relation that parts two neighbours; "" if one convex program can hold both."""
+    at = left.end
+    if at < right.start:
+        return "<="
+    step = right.at(at) - left.at(at)
+    size = abs(left.intercept) + abs(left.slope * at) + abs(right.intercept)
+    if abs(step) > _SAME_HEIGHT * size:
+        return "<=" if step > 0 else ">="  # the knot goes with the lower side
+    has_lengths = left.start < at < right.end
+    bends = (down and right.slope < left.slope) or (up and right.slope > left.slope)
+    return "<=" if has_lengths and bends else ""
+
+
+def _is_dip(pieces: list[verify.Piece], at: Fraction) -> bool:
+    return sum(piece.start <= at <= piece.end for piece in pieces) == 3

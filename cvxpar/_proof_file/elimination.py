@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxpar import verify
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, scaled
-from cvxpar._core.base.precision import EPS
+from cvxpar._core.base.precision import EPS, TINY
 from cvxpar._proof_file.balancing import Balance
 
 _MAX_SYSTEM = 80  # equations, which take about a second
@@ -27,16 +27,19 @@ _AMPLE = 10  # times the correction: the room that a dual must have
 Sums = dict[int, Fraction]
 
 
-def exactly_balanced(balance: Balance, bound: verify.Bound) -> list[Fraction] | None:
+def exactly_balanced(balance: Balance, bound: verify.Bound, loss: float) -> list[Fraction] | None:
     """Return the duals, corrected for what the checker's `bound` finds; None if that fails."""
     graph = balance.graph
     left = [bound.weights.get(entry, verify.ZERO) for entry in graph.entries]
     miss = np.array(left, dtype=float)
     size = balance.term_sizes
+    width = balance.upper - balance.lower
     is_held = np.isfinite(np.where(miss > 0, balance.lower, balance.upper)) & (
         np.abs(miss) > _CLEAR * size
     )
-    equations = np.flatnonzero(~is_held & (balance.upper - balance.lower == np.inf))
+    # Under a big-M, the rounding of a bounded variable's coefficient can cost too much too.
+    is_costly = (width == np.inf) | (np.abs(miss) > loss / width.clip(TINY))
+    equations = np.flatnonzero(is_costly & ~is_held)
     moves = scaled(balance.directions(), columns=np.minimum(balance.room, balance.scale))
     effects = canonical((graph.on_variables.T @ moves).tocsr()[equations])
     peeled, shared = _peeled(effects, _AMPLE * (np.abs(miss) + EPS * size)[equations])

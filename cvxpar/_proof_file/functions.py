@@ -53,10 +53,10 @@ class Curved(ABC):
 
 
 def _below_squares(rows: Rows, a: Form, t: Form, unit: Array) -> None:
-    size = a.terms[0][1].shape[1] + 2
+    size = a.shape[1] + 2
     root = np.sqrt(unit)
     forms = [t * (1 / root) + root, t * (1 / root) - root, a * 2.0]
-    rows.in_cones(clarabel.SecondOrderConeT(size), forms, len(unit))
+    rows.in_cones(clarabel.SecondOrderConeT(size), forms)
 
 
 class SumSquares(Curved):
@@ -123,7 +123,7 @@ class Norm(Curved):
         return w * (self.value(w)[:, None] >= self._INSIDE**2 * m)
 
     def add_cones(self, rows: Rows, a: Form, t: Form, unit: Array, new: NewColumns) -> None:
-        rows.in_cones(clarabel.SecondOrderConeT(a.terms[0][1].shape[1] + 1), [t, a], len(unit))
+        rows.in_cones(clarabel.SecondOrderConeT(a.shape[1] + 1), [t, a])
 
 
 class _OnSimplex(Curved):
@@ -171,11 +171,11 @@ class LogSumExp(_OnSimplex):
         return slope, reach + loss / (1 + self.value(a)[:, None] - a)
 
     def add_cones(self, rows: Rows, a: Form, t: Form, unit: Array, new: NewColumns) -> None:
-        own = a.terms[0][1]
+        own = a.columns
         shares = new(np.ones(own.shape))
-        top = Form.of(np.broadcast_to(t.terms[0][1], own.shape).reshape(-1, 1))
+        top = Form.of(np.broadcast_to(t.columns, own.shape).reshape(-1, 1))
         forms = [Form.of(own.reshape(-1, 1)) - top, ONE, Form.of(shares.reshape(-1, 1))]
-        rows.in_cones(_EXPONENTIAL, forms, own.size)
+        rows.in_cones(_EXPONENTIAL, forms)
         rows.sums_at_most_one(shares)
 
 
@@ -195,8 +195,8 @@ class Logistic(Curved):
 
     def add_cones(self, rows: Rows, a: Form, t: Form, unit: Array, new: NewColumns) -> None:
         shares = new(np.ones((len(unit), 2)))
-        rows.in_cones(_EXPONENTIAL, [a - t, ONE, Form.of(shares[:, :1])], len(unit))
-        rows.in_cones(_EXPONENTIAL, [t * -1.0, ONE, Form.of(shares[:, 1:])], len(unit))
+        rows.in_cones(_EXPONENTIAL, [a - t, ONE, Form.of(shares[:, :1])])
+        rows.in_cones(_EXPONENTIAL, [t * -1.0, ONE, Form.of(shares[:, 1:])])
         rows.sums_at_most_one(shares)
 
 
@@ -215,7 +215,7 @@ class Exp(Curved):
         return slope, reach + loss / (1 + np.abs(a))
 
     def add_cones(self, rows: Rows, a: Form, t: Form, unit: Array, new: NewColumns) -> None:
-        rows.in_cones(_EXPONENTIAL, [a, ONE, t], len(unit))
+        rows.in_cones(_EXPONENTIAL, [a, ONE, t])
 
 
 class Log(Curved):
@@ -229,7 +229,7 @@ class Log(Curved):
         return -1 / a, 1 / a**2
 
     def add_cones(self, rows: Rows, a: Form, t: Form, unit: Array, new: NewColumns) -> None:
-        rows.in_cones(_EXPONENTIAL, [t, ONE, a], len(unit))
+        rows.in_cones(_EXPONENTIAL, [t, ONE, a])
 
 
 class Entropy(Curved):
@@ -240,7 +240,7 @@ class Entropy(Curved):
         return np.log(a.clip(TINY)) + 1, 1 / a.clip(TINY)
 
     def add_cones(self, rows: Rows, a: Form, t: Form, unit: Array, new: NewColumns) -> None:
-        rows.in_cones(_EXPONENTIAL, [t, a, ONE], len(unit))
+        rows.in_cones(_EXPONENTIAL, [t, a, ONE])
 
 
 class Power(Curved):
@@ -269,7 +269,7 @@ class Power(Curved):
             alpha, forms = p, [a, ONE, t]
         else:
             alpha, forms = 1 / (1 - p), [t, a, ONE]
-        rows.in_cones(clarabel.PowerConeT(alpha), forms, len(unit))
+        rows.in_cones(clarabel.PowerConeT(alpha), forms)
 
 
 _PLAIN: dict[str, Callable[[], Curved]] = {

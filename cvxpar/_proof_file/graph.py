@@ -112,6 +112,11 @@ class Graph:
         }
 
     @cached_property
+    def is_inside(self) -> Array:
+        """Mark the entries that are terms in an argument or a constraint."""
+        return np.bincount(self.on_terms.indices, minlength=self.width) > 0
+
+    @cached_property
     def signs(self) -> Array:
         """Return the sign that each row's dual must have, or 0 if either will do.
 

@@ -59,10 +59,14 @@ class Leaves:
     def best(self, guess: Guess, case: verify.Case, goal: float) -> Leaf:
         """Return a leaf that reaches the goal, within no radius if it can; or else the nearest."""
         tried = []
-        for item in self._items(guess, case):
-            tried.append(self.checked(item, case))
-            if tried[-1].bound >= goal:
-                return tried[-1]
+        try:
+            for item in self._items(guess, case):
+                tried.append(self.checked(item, case))
+                if tried[-1].bound >= goal:
+                    return tried[-1]
+        except verify.Empty:
+            return self.plain(case, is_ray=True)
+        tried = tried or [self.plain(case)]
         return better(goal, *tried, *(self._within_radius(leaf.item, case, goal) for leaf in tried))
 
     def _items(self, guess: Guess, case: verify.Case) -> Iterator[dict[str, Any]]:
@@ -85,7 +89,7 @@ class Leaves:
             item = graph.leaf(balance.duals.tolist(), is_ray)
             with contextlib.suppress(verify.Refusal, verify.Empty, OverflowError):
                 bound = verify.Bound(graph.exact, item, case, self._centre, self.radii(0))
-                if (exact := exactly_balanced(balance, bound)) is not None:
+                if (exact := exactly_balanced(balance, bound, self._loss)) is not None:
                     yield graph.leaf(list(map(spelled, exact)), is_ray)
             yield item
 

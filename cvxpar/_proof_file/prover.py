@@ -25,6 +25,7 @@ from cvxpar._proof_file.spelling import spelled
 from cvxpar._proof_file.tree import Tree
 from cvxpar._run.clock import Clock
 
+_DISTINCT = 2  # times the allowed gap: a smaller value is 0, and no guide to the objective's unit
 _UNIT_RANGE = (1e-8, 1e4)  # of the objective's unit, beside the model's estimate of it
 
 
@@ -150,8 +151,9 @@ class Prover:
 
     def _relaxation(self, target: Target, is_optimal: bool) -> Relaxation:
         usual = self._model.units.objective
-        unit = usual if target.value == np.inf else abs(target.value - self._model.smooth.constant)
-        unit = np.clip(min(unit, abs(target.value)), *np.multiply(usual, _UNIT_RANGE))
+        size = min(abs(target.value), abs(target.value - self._model.smooth.constant))
+        is_telling = _DISTINCT * target.gap < size < np.inf
+        unit = np.clip(size, *np.multiply(usual, _UNIT_RANGE)) if is_telling else usual
         return Relaxation(self.graph, self.flat(target.v), self._steps, unit, is_optimal)
 
     def from_optimum(self, target: Target, duals: dict[int, Any], centre: Array) -> Witness:
@@ -206,4 +208,6 @@ class Prover:
         is_limited = np.ones(sizes.size, dtype=bool)
         for block in graph.blocks:
             is_limited[block.rows] = block.function is None or block in graph.nested
-        return FEASIBILITY * max(sizes[is_limited].max(initial=0), u[: graph.variables].max())
+        return FEASIBILITY * float(
+            max(sizes[is_limited].max(initial=0), u[: graph.variables].max())
+        )

@@ -13,8 +13,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-
 from cvxpar import verify
 from cvxpar._core.base.arrays import Array
 from cvxpar._proof_file.branching import Brancher, Split
@@ -79,7 +77,7 @@ class Tree:
         The search starts with fences about x, at multiples of the `steps`.
         """
         root = self._root
-        self._settle(root, root.estimate)
+        self._settle(root, root.estimate if root.solution else self._value)
         if self._is_closed(root):
             return None
         has_choice = self._brancher.choose(root.case, root.solution) is not None
@@ -88,14 +86,12 @@ class Tree:
             node = self._open[0][2]
             split = self._brancher.choose(node.case, node.solution)
             if split is None:
-                return node.solution.entries[: x.size] if node.solution else None
+                is_solved = node.solution and node.solution.bound < math.inf
+                return node.solution.entries[: x.size] if node.solution and is_solved else None
             heapq.heappop(self._open)
             self._divide(node, split)
-            if node.solution:
-                gains = [
-                    min(child.estimate, self._value) - node.estimate for child in node.children
-                ]
-                self._brancher.learn(split, [gain if np.isfinite(gain) else 1.0 for gain in gains])
+            gains = [min(child.estimate, self._value) - node.estimate for child in node.children]
+            self._brancher.learn(split, gains)
             for child in node.children:
                 self._push(child)
         return None
@@ -124,10 +120,15 @@ class Tree:
             self._settle(node, self._value)
             if self._is_closed(node):
                 return
-            if node.solution and node.solution.bound == math.inf:  # its ray has failed
+            assert node.leaf is not None
+            node.estimate = float(node.leaf.bound)  # the solver's word was not good
+            if node.solution and node.solution.bound == math.inf:
                 node.solution = None
-        # Of equal cases the newest goes first, which dives towards a leaf.
-        heapq.heappush(self._open, (node.estimate, -next(self._count), node))
+        # Of cases that are about as low, the newest goes first, which dives towards a leaf.
+        rank = node.estimate
+        if self._gap and math.isfinite(rank):
+            rank -= rank % (self._gap / 8)
+        heapq.heappush(self._open, (rank, -next(self._count), node))
 
     def _is_closed(self, node: Node) -> bool:
         return node.leaf is not None and node.leaf.bound >= self._value - self._gap
@@ -206,7 +207,7 @@ class Tree:
 
     def finish(self) -> tuple[list[dict[str, Any]], list[Leaf]]:
         """Return the witness, and its leaves. A node that is as high as the lowest case is not split."""
-        reached = min(self._open[0][0] if self._open else math.inf, self._value)
+        reached = min([self._value, *(node.estimate for _, _, node in self._open)])
         items = []
         leaves = []
         waiting = [self._root]
@@ -214,7 +215,7 @@ class Tree:
             node = waiting.pop()
             is_high = node.solution is not None and node.estimate >= reached - self._gap / 4
             if not node.split or is_high:
-                self._settle(node, reached if node.split else min(reached, node.estimate))
+                self._settle(node, reached if reached > -math.inf else self._value)
             if node.split and not (node.leaf and node.leaf.bound >= reached - self._gap / 2):
                 items.append(node.split.item)
                 waiting += reversed(node.children)

@@ -14,7 +14,7 @@ from cvxpar._core.base.precision import EPS
 from cvxpar._core.model.point import NoOptimum, Point
 from cvxpar._parse.reader import Reader
 from cvxpar._parse.write_back import constraint_duals
-from cvxpar._proof.bound import Bound, allowed_gap
+from cvxpar._proof.bound import Bound
 from cvxpar._proof.certificate import Certificate
 from cvxpar._proof.judge import no_point
 from cvxpar._proof_file.claims import claim_of, claim_of_no_point, write
@@ -47,6 +47,8 @@ def prove_point(reader: Reader, run: Run, v: Array, judged: Certificate, path: P
     measure = prover.measure(v) if np.isfinite(judged.value) else None
     value = float(int(sign) * measure.most) if measure else np.inf
     target = target_for(model, v, value if judged.feasible else np.inf, tol)
+    if target.value < np.inf:  # the floats that the tolerance was made for have their rounding
+        target = target._replace(gap=target.gap + abs(value - judged.value))
     witness = _witness(prover, reader, run, target)
     if witness.bound == math.inf and not judged.feasible:
         if witness.radius:  # it is about v, which the file will not hold
@@ -56,23 +58,9 @@ def prove_point(reader: Reader, run: Run, v: Array, judged: Certificate, path: P
             return replace(judged, lower_bound=np.inf, gap=np.inf, bound_source=_source(witness))
         witness = witness._replace(bound=-math.inf, radius={})
 
-    # An added constant must not loosen the gap, so the relative tolerance may be less than `tol`.
-    rounding = allowed_gap(model, v, value, 0.0) + 4 * EPS * abs(value) if measure else 0.0
-    gap = allowed_gap(model, v, value, tol) if measure else 0.0
-    relative = min(tol, gap / abs(value)) if measure and value else tol
-    absolute = max(rounding, gap - relative * abs(value)) if measure else 0.0
-    tolerances = {
-        "relative_gap": relative,
-        "absolute_gap": absolute,
-        "violation": prover.allowed_violation(v),
-    }
-    claim = claim_of(
-        sign,
-        measure,
-        witness,
-        {key: float(each) for key, each in tolerances.items()},
-        judged.feasible,
-    )
+    tolerances = _tolerances(target, tol)
+    tolerances["violation"] = prover.allowed_violation(v)
+    claim = claim_of(sign, measure, witness, tolerances, judged.feasible)
     _write(prover, v, witness, claim, path, run)
     value = np.inf if claim["value"] is None else sign * claim["value"]
     bound = -np.inf if claim["lower_bound"] is None else sign * claim["lower_bound"]
@@ -85,6 +73,16 @@ def prove_point(reader: Reader, run: Run, v: Array, judged: Certificate, path: P
         gap=value - bound,
         bound_source=_source(witness),
     )
+
+
+def _tolerances(target: Target, tol: float) -> dict[str, float]:
+    """Split the allowed gap into `tol` of the value, or less beside a constant, and the rest."""
+    size = abs(target.value)
+    if size == np.inf:
+        return {"relative_gap": tol, "absolute_gap": 0.0}
+    relative = min(tol, target.gap / size) if size else tol
+    absolute = max(target.gap - relative * size, 0) + 4 * EPS * size
+    return {"relative_gap": float(relative), "absolute_gap": float(absolute)}
 
 
 def _witness(prover: Prover, reader: Reader, run: Run, target: Target) -> Witness:
