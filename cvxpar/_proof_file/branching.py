@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,7 +17,8 @@ from cvxpar._proof_file.spelling import spelled
 
 _ON_GRAPH = 1e-7  # of a unit: a relaxed point this near to a PAR's graph, or an integer, is on it
 _SAME_HEIGHT = 1e-12  # of the terms: two lines that are so near at a knot meet there
-_LEAST_GAIN = 1e-3  # of the mean gain, so that a side which gains nothing does not hide the other
+_RELUCTANCE = 20  # turns that a split with a miss gets, for each turn of one without
+_LEAST_GAIN = 1e-3  # of the other side's, so that a side which gains nothing does not hide it
 
 
 class Split(NamedTuple):
@@ -40,6 +42,15 @@ class _Shape(NamedTuple):
     spans: Array  # from where to where each break reaches
 
 
+@dataclass
+class _Record:
+    """Count an entry's `splits`, and add up the `gain` for a miss of 1 over so many `lessons`."""
+
+    splits: int = 0
+    gain: float = 0.0
+    lessons: int = 0
+
+
 class Brancher:
     """Choose among the splits by what each entry's splits have gained so far: its pseudocosts."""
 
@@ -50,7 +61,7 @@ class Brancher:
             sorted(graph.columns[entry] for entry in graph.exact.integers), dtype=int
         )
         self._shapes: dict[tuple[int, verify.Range], _Shape] = {}
-        self._gains: dict[verify.Entry, list[float]] = defaultdict(lambda: [0.0, 0])
+        self._records: dict[verify.Entry, _Record] = defaultdict(_Record)
 
     def choose(self, case: verify.Case, solution: Solution | None) -> Split | None:
         """Return the best split, or None if the case leaves nothing to choose.
@@ -62,19 +73,22 @@ class Brancher:
         splits = [*self._of_pars(case, known), *self._of_integers(case, known)]
         return max(splits, key=self._promise, default=None)
 
-    def _promise(self, split: Split) -> tuple[float, float]:
+    def _promise(self, split: Split) -> tuple[float, float, float]:
+        """Rank by the expected gain. Where there is none, the entries take turns."""
+        record = self._records[split.entry]
         if split.miss <= _ON_GRAPH:
-            return -np.inf, split.miss
-        gain, count = self._gains[split.entry]
-        return (gain / count * split.miss if count else np.inf), split.miss
+            return 0.0, -_RELUCTANCE * (record.splits + 1), split.miss
+        gain = record.gain / record.lessons * split.miss if record.lessons else np.inf
+        return gain, -record.splits, split.miss
 
-    def learn(self, split: Split, gains: list[float]) -> None:
-        """Note what the two sides of a split have added to the bound."""
-        low, high = sorted(max(gain, 0) if np.isfinite(gain) else 1.0 for gain in gains)
+    def learn(self, split: Split, gains: list[float], noise: float) -> None:
+        """Note what the two sides of a split have added to the bound, beyond its `noise`."""
+        low, high = sorted(gain * (gain > noise) if np.isfinite(gain) else 1.0 for gain in gains)
+        record = self._records[split.entry]
+        record.splits += 1
         if split.miss > _ON_GRAPH:
-            record = self._gains[split.entry]
-            record[0] += np.sqrt(max(low, _LEAST_GAIN * high) * high) / split.miss
-            record[1] += 1
+            record.gain += np.sqrt(max(low, _LEAST_GAIN * high) * high) / split.miss
+            record.lessons += 1
 
     def _of_integers(self, case: verify.Case, solution: Solution | None) -> Iterator[Split]:
         lower, upper = (end[self._integers] for end in self._graph.box(case))

@@ -14,6 +14,8 @@ from cvxpar._core.base.arrays import Array
 
 ZERO, NONNEG = clarabel.ZeroConeT, clarabel.NonnegativeConeT
 _ACCURACY = 1e-9  # of the objective's unit
+_USABLE = 1e-3  # the residual of an iterate whose duals are worth correcting
+_MISSED = 1e-7  # of its least term: a row of fixed columns that misses by more cannot hold
 _PINNING_ROUNDS = 6  # equalities in a chain, through which a fixed column fixes others
 
 
@@ -160,29 +162,40 @@ def solve(
     is_kept = is_free[part.columns] & (values != 0)
     size = _row_sizes(part, np.abs(values), is_kept, constant)
 
+    is_linear = part.is_equality | part.is_limit
+    is_idle = is_linear & (np.bincount(part.rows, is_kept, constant.size) == 0)
+    miss = is_idle * np.where(part.is_equality, np.abs(constant), -constant) / size
+    cost, curvature, unit = objective
+    slope = cost + curvature * origin
+    if miss.max(initial=0) > _MISSED:  # that row alone is a ray
+        duals = -np.sign(constant) * (np.arange(miss.size) == miss.argmax())
+        return Answer(np.inf, _with_pins(part, pins, duals, 0 * slope), origin)
+
     free = np.flatnonzero(is_free)
     places = part.rows[is_kept], (np.cumsum(is_free) - 1)[part.columns[is_kept]]
     A = sp.csc_array((-(values / size[part.rows])[is_kept], places), (constant.size, free.size))
-    cost, curvature, unit = objective
-    slope = cost + curvature * origin
+    b = np.where(is_idle, part.is_limit, constant / size)
     diagonal = (curvature * units**2 / unit)[free]
     P = sp.csc_array((diagonal, np.arange(free.size), np.arange(free.size + 1)), (free.size,) * 2)
-    raw = _run_clarabel(P, (slope * units / unit)[free], A, constant / size, rows.cones, seconds)
-    if raw is None or "DualInfeasible" in str(raw.status):
+    raw = _run_clarabel(P, (slope * units / unit)[free], A, b, rows.cones, seconds)
+    if raw is None:
         return None
-
-    is_ray = "PrimalInfeasible" in str(raw.status)
-    duals = unit * np.array(raw.z) / size
-    for entries in reversed(pins):  # each such row takes what is left on the column that it fixed
-        left = slope * (not is_ray) - np.bincount(
-            part.columns, part.values * duals[part.rows], slope.size
-        )
-        duals[part.rows[entries]] += left[part.columns[entries]] / part.values[entries]
-    if is_ray:
-        return Answer(np.inf, duals, origin)
+    duals = unit * np.array(raw.z) / size * ~is_idle
+    if "PrimalInfeasible" in str(raw.status):
+        return Answer(np.inf, _with_pins(part, pins, duals, 0 * slope), origin)
+    if "DualInfeasible" in str(raw.status) or not raw.r_prim + raw.r_dual < _USABLE:
+        return None
     bound = origin @ (cost + curvature * origin / 2) + unit * min(raw.obj_val_dual, raw.obj_val)
     origin[free] += units[free] * np.array(raw.x)
-    return Answer(bound, duals, origin) if np.isfinite(bound + duals.sum() + origin.sum()) else None
+    return Answer(bound, _with_pins(part, pins, duals, slope), origin)
+
+
+def _with_pins(part: _Part, pins: list[Array], duals: Array, slope: Array) -> Array:
+    """Give each row that fixed a column the dual that takes what is left on that column."""
+    for entries in reversed(pins):
+        left = slope - np.bincount(part.columns, part.values * duals[part.rows], slope.size)
+        duals[part.rows[entries]] += left[part.columns[entries]] / part.values[entries]
+    return duals
 
 
 def _at(part: _Part, z: Array) -> Array:

@@ -91,7 +91,7 @@ class Tree:
             heapq.heappop(self._open)
             self._divide(node, split)
             gains = [min(child.estimate, self._value) - node.estimate for child in node.children]
-            self._brancher.learn(split, gains)
+            self._brancher.learn(split, gains, self._gap)
             for child in node.children:
                 self._push(child)
         return None
