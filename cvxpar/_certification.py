@@ -34,7 +34,7 @@ from cvxpar._solvers.witnesses.minimum import minimize
 def certificate_of(
     problem: cp.Problem, options: Options, discrete: bool, proof: Any
 ) -> Certificate:
-    """Judge the variables' values, on the levels if `discrete`. `proof` is a file to write, or None."""
+    """Judge the variables' values, on the levels if `discrete`. `proof` names a file, if any."""
     path = None if proof is None else _checked_path(proof)
     clock = Clock(options.time_limit)
     reader = Reader(problem, keeps_sparse=True, is_discrete=discrete)

@@ -159,7 +159,7 @@ class _Trials:
         return False
 
     def ray(self, parts: list[_Part]) -> Ray | None:
-        """Return CVXPY's ray for the parts without their integers, levels and gaps, if it has one."""
+        """Return CVXPY's ray for the parts, if they conflict without integers, levels or gaps."""
         parts = [part for part in parts if part.attribute != "integer"]
         with contextlib.suppress(*_FAILURES), silenced():
             copy = self._copier(parts)

@@ -584,6 +584,9 @@ class Problem:
         """
         lows = {entry: x.as_integer_ratio() for entry, x in point.items()}
         highs, arguments = dict(lows), {}
+        maps = [self.objective, *(left for left, _ in self.constraints.values())]
+        maps += [term.argument for term in self.terms.values()]
+        used = {at for each in maps for row in each.rows for at, c in row.items() if c[0]}
         misses = [ZERO, *(abs(point[entry] - round(point[entry])) for entry in self.integers)]
         for name, term in self.terms.items():
             low, high = term.argument.enclose(lows, highs)
@@ -593,7 +596,8 @@ class Problem:
                 a = [function.nearest(moved.get((name, i), low[i])) for i in rows]
                 misses += [max(high[i] - each, each - low[i]) for i, each in zip(rows, a)]
                 for side, values in ((DOWN, lows), (UP, highs)):
-                    values[name, k] = rounded(function.value(a, side), side).as_integer_ratio()
+                    value = function.value(a, side) if (name, k) in used else ZERO  # as in 0 log 0
+                    values[name, k] = rounded(value, side).as_integer_ratio()
         for left, is_equality in self.constraints.values():
             low, high = left.enclose(lows, highs)
             misses += high + [-each for each in low if is_equality]
@@ -614,7 +618,7 @@ class Problem:
         return [case | {entry: part.whole() if entry in self.integers else part} for part in parts]
 
     def par_range(self, name: str, i: int, case: Case) -> Range:
-        """Return the range of a PAR's argument. One that has a single variable follows its range."""
+        """Return the range of a PAR's argument. If that has one variable, it follows its range."""
         argument, own = self.terms[name].argument, case.get((name, i), EVERYTHING)
         for entry, c in argument.row(i).items() if len(argument.rows[i]) == 1 else ():
             if entry in case and entry[0] in self.variables:
@@ -627,7 +631,7 @@ class Problem:
 class Bound:
     """Follow the argument at the top of this file for one leaf, or raise `Empty`.
 
-    The entries of a variable that has a `radius` are that near to the `centre`, which is 0 if empty.
+    The entries of a variable with a `radius` are that near to the `centre`, or to 0 if it is empty.
     """
 
     def __init__(
@@ -721,8 +725,9 @@ def check(proof: Any, problem: Problem) -> Iterator[str]:
         bound = number(claim["lower_bound"])
         check_tree(problem, proof["witness"], sign * bound, point, radius)
         yield f"No point that meets them all is {'below' if sign > 0 else 'above'} {shown(bound)}."
-    for name, size in radius.items():
-        yield f"That holds in a radius: {name} within {shown(size)} of {'the point' if point else 0}."
+    middle = "the point" if point else "0"
+    for name, reach in radius.items():
+        yield f"That holds in a radius: each entry of {name} within {shown(reach)} of {middle}."
 
     if claim["optimal"]:
         limits = {key: number(item) for key, item in claim["tolerances"].items()}
@@ -807,7 +812,8 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("file")
     parser.add_argument("--show", action="store_true", help="print the problem as it was read")
     options = parser.parse_args(arguments)
-    lines, status = [], 1
+    lines: list[str] = []
+    status = 1
     try:
         proof = load(options.file)
         problem = Problem(proof["problem"])

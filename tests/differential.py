@@ -1,12 +1,13 @@
 """Compare solve, certify and quantize with independent oracles on whole random problems.
 
-    python tests/differential.py COUNT [--segments | --mixed | --placements]
+    python tests/differential.py COUNT [--segments | --mixed | --placements | --proofs]
                                        [--first SEED] [--jobs N]
 
 It prints each fault and each convex problem left unproved, with its seed, and then the counts.
 With --segments the problems have jumps, gaps, stacks and PARs in constraints. With --mixed they
 combine big-M gates, bad scaling, zero weights, complex and matrix variables, and jumps. With
---placements a PAR is pushed up, composed, tabulated or over a free scale.
+--placements a PAR is pushed up, composed, tabulated or over a free scale. With --proofs the plain
+draws get proof files, which a lone copy of the checker must accept.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from draws import draw
 from joblib import Parallel, delayed
 from mixed_cases import MixedCase, compare_mixed
 from placement_cases import compare_placement, placement_case
+from proof_cases import compare_proof
 from segment_cases import SegmentCase, compare_segments
 
 import cvxpar
@@ -133,6 +135,7 @@ def compare(case, rng):
 
 FAMILIES = {
     "plain": (draw, compare),
+    "proofs": (draw, lambda case, rng: compare_proof(case, Judge)),
     "segments": (SegmentCase, lambda case, rng: compare_segments(case)),
     "mixed": (MixedCase, compare_mixed),
     "placements": (placement_case, lambda case, rng: compare_placement(case)),
@@ -158,7 +161,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int)
     families = parser.add_mutually_exclusive_group()
-    for family in ("segments", "mixed", "placements"):
+    for family in ("segments", "mixed", "placements", "proofs"):
         families.add_argument(f"--{family}", dest="family", action="store_const", const=family)
     parser.set_defaults(family="plain")
     parser.add_argument("--first", type=int, default=0, help="the first seed")

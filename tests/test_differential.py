@@ -130,3 +130,10 @@ def test_the_mixed_judge_notices_a_lie(monkeypatch, lie):
     assert "false claim" not in dict(compare_mixed(case, np.random.default_rng(0)))
     monkeypatch.setattr(case, "run", lambda: lie(case, honest()))
     assert "false claim" in dict(compare_mixed(case, np.random.default_rng(0)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 48, 12))
+def test_a_lone_checker_accepts_the_proofs(first):
+    events = [e for seed in range(first, first + 12) for e in differential.check(seed, "proofs")]
+    assert [detail for _, detail in events if detail] == []

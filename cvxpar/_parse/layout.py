@@ -1,5 +1,6 @@
 """The user's variables as one flat real vector v."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import cvxpy as cp
@@ -54,7 +55,7 @@ class Layout:
         """Return the variables' current values as v, with NaN for those that have none."""
         return self.flat({variable.id: current_value(variable) for variable in self.variables})
 
-    def flat(self, values: dict[int, Matrix | None]) -> Array:
+    def flat(self, values: Mapping[int, Matrix | None]) -> Array:
         """Undo `values`, with NaN for the variables that are not given."""
         v = np.full(self.size, np.nan)
         for variable in self.variables:

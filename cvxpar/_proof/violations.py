@@ -33,7 +33,7 @@ class _Misses(NamedTuple):
 
 
 def violations(reader: Reader, model: Model, v: Array, on_levels: bool) -> tuple[Violation, ...]:
-    """List the worst misses beyond the tolerance; or, if only their sum counts, the worst of any."""
+    """List the worst misses. Those within the tolerance are left out, unless there is no other."""
     model = model.with_steps(v)
     with np.errstate(all="ignore"):
         parts = [

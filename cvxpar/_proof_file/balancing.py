@@ -1,7 +1,7 @@
 """Moving a dual point, in floating point, until it leaves nothing on the unbounded variables.
 
-At an optimum each dual has a leeway: the range in which it costs the bound almost nothing. The duals
-are kept a margin inside their leeways, so that rounding can be taken out exactly afterwards. Each
+At an optimum each dual has a leeway: the range in which it costs the bound almost nothing. The
+duals stay a margin inside their leeways, so that rounding can be taken out exactly afterwards. Each
 step is the least change, measured against the leeways, that balances the variables.
 """
 
@@ -103,7 +103,7 @@ class Balance:
         return miss, np.where(miss == 0, width, 0)
 
     def _scales(self) -> Array:
-        """Return for each dual the size at which it would rival the other terms on its variables."""
+        """Return the size at which each dual would rival the other terms on its variables."""
         finite = np.where(self._width < np.inf, self._width, 0)
         sizes = self.term_sizes + self._sizes.T @ np.minimum(
             finite, np.abs(self.duals).max(initial=0)
@@ -114,7 +114,7 @@ class Balance:
         return np.where(scale > 0, scale, np.median(scale[scale > 0]) if scale.any() else 0)
 
     def _confine(self) -> None:
-        """Put each dual within its leeway, from the outermost inwards. NaN asks for a first guess."""
+        """Put each dual within its leeway, from the outermost inwards. NaN gets a first guess."""
         graph = self.graph
         self.room = np.zeros(self.duals.size)
         self._width = np.zeros(self.duals.size)
@@ -164,10 +164,10 @@ class Balance:
         guess = 0 * m
         if self._optimum:
             a = self._optimum.rows[block.rows].reshape(m.shape)
-            guess, reach = function.slopes_near(a, m, self._optimum.loss)
-            is_known = np.isfinite(guess) & ~np.isnan(reach) & (m > 0)
-            low = np.where(is_known, np.maximum(low, guess - reach), low)
-            high = np.where(is_known, np.minimum(high, guess + reach), high)
+            guess, least, most = function.leeway(a, m, self._optimum.loss)
+            is_known = np.isfinite(guess) & (least <= most) & (m > 0)
+            low = np.where(is_known, np.maximum(low, least), low)
+            high = np.where(is_known, np.minimum(high, most), high)
             guess = np.where(is_known, guess, 0)
         self._confine_rows(block.rows, guess.ravel(), low.ravel(), high.ravel())
         self.duals[block.rows] = function.fitted(

@@ -146,7 +146,7 @@ class Brancher:
         return _Shape(np.array(pieces, dtype=float), breaks, np.array(spans, dtype=float))
 
     def _on_variable(self, choice: Choice, relation: str, at: Fraction, miss: float) -> Split:
-        """Split the variable behind an argument, if there is just one: its other PARs then follow."""
+        """Split the variable behind an argument, if it has just one, so that other PARs follow."""
         term = self._graph.exact.terms[choice.name]
         is_single = len(term.argument.rows[choice.position]) == 1
         for entry, c in term.argument.row(choice.position).items() if is_single else ():

@@ -24,18 +24,15 @@ def claim_of(
     bound = witness.bound
     if measure:
         value = float((measure.least + measure.most) / 2)
-        claim |= {
-            "value": value,
-            "violation": double_above(measure.violation),
-            "moved": measure.moved,
-        }
-        cost = max(int(sign) * measure.least, int(sign) * measure.most)
-        allowed = Fraction(tolerances["relative_gap"]) * abs(Fraction(value)) + Fraction(
-            tolerances["absolute_gap"]
-        )
-        if is_feasible or bound == math.inf:  # a lower bound is valid too
+        violation = double_above(measure.violation)
+        claim |= {"value": value, "violation": violation, "moved": measure.moved}
+        if is_feasible:  # its violation may put it below the bound, and a lower one is valid too
             bound = min(bound, Fraction(sign * value))
-        if bound > -math.inf and is_feasible and claim["violation"] <= tolerances["violation"]:
+            tolerances["violation"] = max(tolerances["violation"], violation)
+        if is_feasible and bound > -math.inf:
+            cost = measure.most if sign > 0 else -measure.least
+            allowed = Fraction(tolerances["relative_gap"]) * abs(Fraction(value))
+            allowed += Fraction(tolerances["absolute_gap"])
             claim["optimal"] = cost - Fraction(double_below(bound)) <= allowed
     if abs(bound) < math.inf:
         claim["lower_bound"] = sign * double_below(bound) + 0.0

@@ -203,7 +203,7 @@ def _at(part: _Part, z: Array) -> Array:
 
 
 def _pinned(part: _Part, origin: Array, is_free: Array) -> Iterator[Array]:
-    """Fix, in place, each column that an equality leaves no choice. Yield the entries that do it."""
+    """Fix, in place, each column that an equality determines. Yield the entries that do so."""
     for _ in range(_PINNING_ROUNDS):
         live = np.flatnonzero(part.is_equality[part.rows] & is_free[part.columns])
         alone = live[np.bincount(part.rows[live])[part.rows[live]] == 1]

@@ -1,7 +1,7 @@
 """Taking the last rounding error out of a balanced dual point, in exact arithmetic.
 
 Each unbounded variable gets one dual to make its coefficient exactly 0. Most have a dual that no
-other needs, such as the slope of their own PAR. The rest, such as intercepts, share a linear system.
+other needs, such as the slope of their own PAR. The rest, like intercepts, share a linear system.
 """
 
 import math
@@ -139,28 +139,25 @@ class _ExactDuals:
         self._anchor, self._normal = balance.anchors()
         self._blocks = {block.term.name: block for block in graph.blocks}
         self.duals = list(map(Fraction, balance.duals.tolist()))
-        self._maps: list[tuple[verify.Affine, verify.Function | None, int]] = []
         for block in graph.blocks:
-            term = graph.exact.terms[block.term.name]
             if block.term.root is None:
                 self.duals[block.rows] = bound.slopes[block.term.name]
-            self._maps += [(term.argument, term.functions[0], block.rows.start)] * (
-                block.rows.stop - block.rows.start
-            )
-        for name, rows in graph.constraints.items():
-            self._maps += [(graph.exact.constraints[name][0], None, rows.start)] * (
-                rows.stop - rows.start
-            )
         self._before = list(self.duals)
+        places = {name: block.rows for name, block in self._blocks.items()} | graph.constraints
+        self._owners = [
+            (name, i) for name, rows in places.items() for i in range(rows.stop - rows.start)
+        ]
 
-    def _row(self, row: int) -> dict[verify.Entry, Fraction]:
-        affine, function, start = self._maps[row]
-        if not isinstance(function, verify.QuadForm):
-            return affine.row(row - start)
-        sums: dict[verify.Entry, Fraction] = {}
-        root = function.root.row(row - start)
-        affine.add_to(sums, [root.get(("a", i), verify.ZERO) for i in range(affine.size)])
-        return sums
+    def _row(self, row: int) -> verify.Values:
+        """Return the coefficients that a unit of one dual adds."""
+        name, i = self._owners[row]
+        if name not in self._blocks:
+            return self._graph.exact.constraints[name][0].row(i)
+        term = self._graph.exact.terms[name]
+        if isinstance(form := term.functions[0], verify.QuadForm):
+            root = form.root.row(i)
+            return _combined(term, [root.get(("a", j), verify.ZERO) for j in range(term.group)])
+        return term.argument.row(i)
 
     def direction(self, row: int) -> tuple[Sums, Sums]:
         """Return a column of `Balance.directions`, and its effect on the variables."""
@@ -173,18 +170,35 @@ class _ExactDuals:
         while waiting:
             row, amount = waiting.pop()
             change[row] += amount
-            for (name, k), c in self._row(row).items():
-                if name not in self._blocks:
-                    effect[self._graph.columns[name, k]] += c * amount
-                elif weight := self._weights.get((name, k)):
-                    block = self._blocks[name]
-                    first = block.rows.start + k * block.group
-                    inner = range(first, first + block.group)
-                    waiting += [(i, c * amount * self._before[i] / weight) for i in inner]
+            for entry, c in self._row(row).items():
+                if entry in self._graph.columns:
+                    effect[self._graph.columns[entry]] += c * amount
+                else:
+                    waiting += self._following(entry, c * amount, effect)
         return change, effect
+
+    def _following(
+        self, entry: verify.Entry, more: Fraction, effect: Sums
+    ) -> list[tuple[int, Fraction]]:
+        """Return how a term's slopes move with `more` weight, and add any other effect of that."""
+        name, k = entry
+        term = self._graph.exact.terms[name]
+        if isinstance(form := term.functions[0], verify.QuadForm):
+            for variable, c in _combined(term, form.tilt).items():
+                effect[self._graph.columns[variable]] += 2 * more * c
+        block = self._blocks[name]
+        weight = self._weights.get(entry)
+        rows = range(block.rows.start, block.rows.stop)[k * block.group : (k + 1) * block.group]
+        return [(i, more * self._before[i] / weight) for i in rows] if weight else []
 
     def move(self, change: Sums, effect: Sums, amount: Fraction) -> None:
         for row, c in change.items():
             self.duals[row] += c * amount
         for j, c in effect.items():
             self._left[j] += c * amount
+
+
+def _combined(term: verify.Term, weights: list[Fraction]) -> verify.Values:
+    sums: verify.Values = {}
+    term.argument.add_to(sums, weights)
+    return sums

@@ -15,7 +15,7 @@ _NEAR = np.arange(-3, 4)  # the corners or lines around an argument that say eno
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
-    """Hold the corners (x, y) of a hull, its `edges`' slopes, and its tails'; infinite for a wall."""
+    """Hold a hull's corners (x, y), and the slopes of its `edges` and tails. Walls are infinite."""
 
     x: Array
     y: Array
@@ -60,7 +60,7 @@ class Envelope:
         return slopes[line] * a + intercepts[line]
 
     def lines_near(self, a: Array | None, count: int) -> Array:
-        """Return some lines for each of `count` arguments: the outer ones and those near it, or all."""
+        """Return lines for `count` arguments: the outer ones and those near a, or else all."""
         last = self.lines[0].size - 1
         if a is None or last <= _NEAR.size + 1:
             return np.tile(np.arange(last + 1), (count, 1))

@@ -35,9 +35,14 @@ class Curved(ABC):
         return -np.inf, np.inf
 
     def slopes_near(self, a: Array, m: Array, loss: float) -> tuple[Array, Array]:
-        """Return the slopes at a, and how far each can move before its line is `loss` lower there."""
+        """Return the slopes at a, and how far each can move before it costs `loss` there."""
         slope, curvature = self.slopes(a)
         return m * slope, np.sqrt(2 * loss * m * curvature)
+
+    def leeway(self, a: Array, m: Array, loss: float) -> tuple[Array, Array, Array]:
+        """Return the slopes at a, and the least and the greatest that cost under `loss` there."""
+        slope, reach = self.slopes_near(a, m, loss)
+        return slope, slope - reach, slope + reach
 
     def fitted(self, w: Array, m: Array) -> Array:
         """Make the slopes of each group meet what ties them together."""
@@ -258,6 +263,15 @@ class Power(Curved):
         factor = -p if 0 < p < 1 else p
         a = a.clip(TINY)
         return factor * a ** (p - 1), factor * (p - 1) * a ** (p - 2)
+
+    def leeway(self, a: Array, m: Array, loss: float) -> tuple[Array, Array, Array]:
+        slope, low, high = super().leeway(a, m, loss)
+        if self._p < 1:
+            return slope, low, high
+        # Where the value is under the loss, the wall at 0 takes any negative slope.
+        near = (loss / m) ** (1 / self._p)
+        low = np.where(a < near, -loss / a.clip(TINY), low)
+        return slope, low, np.where(a < near, m * self.slopes(near)[0], high)
 
     def add_cones(self, rows: Rows, a: Form, t: Form, unit: Array, new: NewColumns) -> None:
         # The cone holds x^alpha y^(1 - alpha) >= abs(z).

@@ -28,7 +28,7 @@ class Leaf(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """Hold duals, with NaN for those not known, and the optimum that they go with; None for a ray."""
+    """Hold duals, with NaN for those not known, and their optimum. A ray has none."""
 
     duals: Array
     x: Array | None = None
@@ -53,7 +53,7 @@ class Leaves:
         return {name: Fraction(10.0 ** (size + radius)) for name, size in self._sizes.items()}
 
     def plain(self, case: verify.Case, is_ray: bool = False) -> Leaf:
-        """Return the leaf whose duals are all 0. As a ray, it serves a case that is plainly empty."""
+        """Return the leaf whose duals are all 0. As a ray, it serves a plainly empty case."""
         return self.checked(self._graph.leaf([0.0] * self._graph.offset.size, is_ray), case)
 
     def best(self, guess: Guess, case: verify.Case, goal: float) -> Leaf:
@@ -103,7 +103,7 @@ class Leaves:
             return Leaf(item)
 
     def _within_radius(self, item: dict[str, Any], case: verify.Case, goal: float) -> Leaf:
-        """Return the leaf with the largest radius at which it reaches the goal, or else the least."""
+        """Return the leaf with the largest radius at which it reaches the goal, or the least."""
         leaf = self.checked(item, case, 0)
         if leaf.bound >= goal:
             wider = (self.checked(item, case, radius) for radius in _RADII)

@@ -157,7 +157,7 @@ class Prover:
         return Relaxation(self.graph, self.flat(target.v), self._steps, unit, is_optimal)
 
     def from_optimum(self, target: Target, duals: dict[int, Any], centre: Array) -> Witness:
-        """Return a witness for a convex problem, given its optimum and its constraints' duals by id."""
+        """Return a convex problem's witness, from its optimum and its constraints' duals by id."""
         goal = target.value - target.gap
         found = []
         leaves = self._leaves(target, centre)
@@ -178,7 +178,7 @@ class Prover:
         duals = np.full(rows.size, np.nan)
         for name, left, _, key in self._statement.constraints:
             own = known.get(key) if key is not None else None
-            if np.size(own) == left.size and own is not None and np.isrealobj(own):
+            if own is not None and np.size(own) == left.size and np.isrealobj(own):
                 duals[graph.constraints[name]] = np.ravel(own, order="F")
         yield leaves.best(Guess(duals, x, rows), {}, goal)
         if self._clock.seconds_left <= 0:
@@ -192,7 +192,7 @@ class Prover:
     def by_tree(
         self, target: Target, centre: Array | None
     ) -> tuple[Witness, dict[int, Array] | None]:
-        """Return a witness for any problem, and the variables' values at an optimum if one turns up."""
+        """Return any problem's witness, and the variables' values if an optimum turns up."""
         leaves = self._leaves(target, centre)
         relaxation = self._relaxation(target, is_optimal=False)
         tree = Tree(self.graph, relaxation, leaves, target.value, target.gap, self._clock)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -77,12 +77,12 @@ class Relaxation:
             self._is_used[values] = False
 
     def _is_plain_square(self, block: Block) -> bool:
-        """Say whether the block is squares in the objective alone, which the solver takes as such."""
+        """Say whether the block is squares in the objective alone, which need no cone."""
         is_inside = self._graph.is_inside[block.outputs].any()
         return isinstance(block.function, SumSquares) and not is_inside
 
     def _columns(self, block: Block) -> tuple[Array, Array]:
-        """Return the columns of a block's arguments and of its values, with a row for each value."""
+        """Return the columns of a block's arguments and values, with a row for each value."""
         arguments = self._graph.width + np.arange(block.rows.start, block.rows.stop)
         values = np.arange(block.outputs.start, block.outputs.stop)
         return arguments.reshape(-1, block.group), values[:, None]
@@ -127,7 +127,7 @@ class Relaxation:
                 self._rows.nonneg((a - wall) * side)
 
     def _lines(self, k: int, within: verify.Range) -> tuple[Array, float, float]:
-        """Return the factors on (a, t, 1) that hold a choice within its envelopes, and its walls."""
+        """Return the rows on (a, t, 1) that hold a choice within its envelopes, and its walls."""
         if (known := self._known.get((k, within))) is None:
             choice = self.choices[k]
             down, up = (each[choice.output] for each in self._graph.pushes)
@@ -155,7 +155,7 @@ class Relaxation:
         lower, upper = graph.box(case)
         pinned = np.flatnonzero(lower == upper)
         origin[pinned], is_free[pinned] = lower[pinned], False
-        tables = []  # of lines, each with its two columns
+        tables: list[tuple[Array, Any, Any]] = []  # of lines, each with its two columns
         for side, end in ((1.0, lower), (-1.0, upper)):
             at = np.flatnonzero(np.isfinite(end) & (lower < upper))
             tables.append((np.column_stack([side + 0 * at, 0 * at, -side * end[at]]), at, at))

@@ -141,7 +141,7 @@ class Statement:
         return {"matrices": matrices, "offset": offset}
 
     def _spelled_ratio(self, affine: Affine) -> dict[str, Any]:
-        """Spell a map such as x / lot without rounding 1 / lot, so that levels can be met exactly."""
+        """Spell a map such as x / lot without rounding 1 / lot, so that levels are met exactly."""
         factor, shift, divisor = affine.fraction()
         rows = np.flatnonzero(factor)
         columns = affine.index[rows, 0]

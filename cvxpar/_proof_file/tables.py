@@ -46,7 +46,7 @@ def _unpadded(stacked: Pieces, row: int) -> Pieces:
 
 
 def _rows(f: Pieces) -> list[list[Any]]:
-    """Return rows in order. A piece with no jump at its ends passes through both of them exactly."""
+    """Return rows in order. A piece with no jump at its ends passes exactly through both."""
     starts_high, ends_high = f.breaks
     is_line = np.isfinite(f.slopes) & (True if f.gaps is None else ~f.gaps)
     edges = [None, *f.knots.tolist(), None]

@@ -1,6 +1,6 @@
 """Branch and bound whose every leaf is one that the checker accepts.
 
-The lowest case is always split next, so the search ends when that case reaches the goal or is exact.
+The lowest case is split next. The search ends when that reaches the goal, or has no choice left.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ _RESERVE = 1.5  # times the seconds that the open cases' leaves are expected to 
 
 @dataclass(eq=False)
 class Node:
-    """A Node is a case with the solver's `estimate` of its bound. It ends as a split or as a leaf."""
+    """A Node is a case with the solver's `estimate` of its bound. It ends as a split or a leaf."""
 
     case: verify.Case
     parent: Node | None
@@ -206,7 +206,7 @@ class Tree:
         return has_work and is_checkable and self._clock.seconds_left > needed
 
     def finish(self) -> tuple[list[dict[str, Any]], list[Leaf]]:
-        """Return the witness, and its leaves. A node that is as high as the lowest case is not split."""
+        """Return the witness and its leaves. A split that has gained nothing is left out."""
         reached = min([self._value, *(node.estimate for _, _, node in self._open)])
         items = []
         leaves = []

@@ -99,7 +99,7 @@ def _witness(prover: Prover, reader: Reader, run: Run, target: Target) -> Witnes
 def _from_optimum(
     prover: Prover, reader: Reader, run: Run, claimed: Target, optimum: Point
 ) -> Witness:
-    """Aim at the claimed point's value if the optimum is as good as that, and else at the optimum's."""
+    """Aim at the claimed point's value if that is about the optimum, and else at the optimum."""
     v = reader.with_states(optimum.v)
     target = target_for(run.model, v, run.model.objective(v), run.options.tol)
     if claimed.value - claimed.gap <= target.value:
