@@ -44,45 +44,92 @@ def solve(
     x_step: XStepName = "auto",
     step: float | None = None,
 ) -> Result:
-    """Solve a problem whose objective is a DCP loss plus weighted PAR terms.
+    r"""Solve a problem that holds PARs, with entries exactly on their levels and a certificate.
 
-    The variables, duals, ``problem.value`` and ``problem.status`` are written back. A model with
-    jumps, gaps or a nonconvex PAR in a constraint is searched as by `quantize`, and an answer
-    that is not proved has the status "feasible".
+    .. math:: \text{minimise } \; \text{loss}(x) + \lambda \sum_i \Psi(x_i)
+        \quad \text{subject to any DCP constraints}
+
+    The variables, the duals, ``problem.value``, ``problem.status`` and ``problem.solver_stats`` are
+    written back, as by a CVXPY solver. ``problem.solve(method="par")`` does the same, and returns
+    the value.
 
     Parameters
     ----------
-    problem
-        The CVXPY problem.
-    method
-        "conic" or "newton" (convex PARs, exact), "admm" (any problem), "pg" or "apg" (smooth and
-        unconstrained), "global" (small problems, exact), "search" (jumps and gaps), or "auto".
-    tol
+    problem : cvxpy.Problem
+        Apart from its PARs, it must follow the DCP rules.
+    method : str
+        "auto" chooses. "newton" and "conic" are exact, for convex PARs. "admm" takes any PAR, and
+        "pg" and "apg" any PAR beside a smooth loss without constraints. "search" is for jumps and
+        gaps. "global" proves the optimum of a small nonconvex problem.
+    tol : float
         The relative gap that counts as optimal, and the residual that counts as stationary.
-    max_iter, time_limit
-        Limits on the iterations in all, and on the seconds. At a limit, or on Ctrl-C, the best
-        point so far is returned with status "limit".
-    warm_start
-        Whether to start from the variables' values. By default they are used unless they are
+    max_iter : int, optional
+        The most iterations, in all.
+    time_limit : float, optional
+        The most seconds. At a limit, or on Ctrl-C, the best point so far is returned.
+    warm_start : bool, optional
+        Whether to start from the variables' values. By default they are used, unless they are
         cvxpar's own last answer to this problem.
-    seed
-        Seeds the restarts. The same seed gives the same answer.
-    verbose
-        Print each step as it ends, as in `Result.trace`, and some of the iterations.
-    callback
-        Called after each iteration with an object that has the fields of a row of
+    seed : int
+        Seeds the restarts and searches. Without a time limit, a seed gives one answer.
+    verbose : bool
+        Whether to print each step as it ends, and some of the iterations.
+    callback : callable, optional
+        It is called after each iteration, with an object that has the fields of a row of
         `Result.history` and gives ``iterate[x]`` for a variable. Return True to stop.
-    solver, solver_options
-        The CVXPY solver of "conic", "global" or ADMM's x-step, and its keywords.
-    n_jobs
-        Runs restarts and independent columns through joblib.
-    polish
-        Whether to end on a convex solve that makes the levels exact.
-    restarts, rho, rho_update, x_step
-        ADMM's runs beyond the first, its first penalty, that penalty's schedule ("fixed",
-        "balance" or "grow"), and "cvxpy" to make CVXPY take its x-step.
-    step
+    solver : str, optional
+        The CVXPY solver for "conic" and for ADMM's x-step (Clarabel by default), or for "global"
+        (HiGHS or SCIP by default).
+    solver_options : dict, optional
+        That solver's keywords. They override cvxpar's own, nested ones too.
+    n_jobs : int, optional
+        Processes for restarts and for independent columns, through joblib.
+    polish : bool
+        Whether an iterative method ends on a convex solve that makes the levels exact.
+    restarts : int, optional
+        ADMM's runs from random starts. By default 6; 3 in graph form, and 1 with a CVXPY x-step.
+        With 0 there is a single run.
+    rho : float, optional
+        ADMM's first penalty. By default it comes from the data.
+    rho_update : str
+        "fixed", "balance" or "grow". "auto" balances if the problem is convex, and else grows.
+    x_step : str
+        "cvxpy" makes CVXPY take ADMM's x-step even where a factorization would do.
+    step : float, optional
         A fixed step for "pg" and "apg", in place of backtracking.
+
+    Returns
+    -------
+    Result
+        The status, the value, a bound on the optimum, and the route that was taken.
+
+    Raises
+    ------
+    cvxpy.error.DCPError
+        If the problem breaks the DCP rules other than by its PARs. The message names a rewrite.
+    ValueError
+        If the data hold NaN, or the method cannot take the problem or an option.
+    TypeError
+        If an option is unknown.
+
+    Warns
+    -----
+    UserWarning
+        If it stops at a limit, with CVXPY's words "Solution may be inaccurate".
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> x = cp.Variable(3)
+    >>> misfit = cp.sum_squares(x - np.array([0.1, 0.75, 1.5])) / 2
+    >>> problem = cp.Problem(cp.Minimize(misfit + 0.5 * cvxpar.convex([-1, 0, 1, 2])(x)))
+    >>> result = cvxpar.solve(problem)
+    >>> result.status
+    'optimal'
+    >>> x.value.round(9)
+    array([0. , 0.5, 1. ])
     """
     return _solve(problem, _options(locals(), SolveMethod))
 
@@ -137,26 +184,68 @@ def quantize(
     solver_options: dict[str, Any] | None = None,
     n_jobs: int | None = None,
 ) -> Result:
-    """Solve the problem with the argument of each PAR that has levels restricted to them.
+    r"""Solve a problem with the argument of every PAR restricted to that PAR's levels.
 
-    The answer is exactly on the levels and feasible, with a valid bound. If none is found, the
-    status is "limit" and the variables keep their values. Boolean and integer variables join
-    the search. It may use all of a `time_limit`; without one it counts its work, so that a seed
-    gives one answer.
+    .. math:: \text{minimise } \; \text{loss}(x) + \lambda \sum_i \Psi(x_i)
+        \quad \text{subject to the constraints and } x_i \in \{q_1, \dots, q_m\}
+
+    The answer is exactly on the levels and meets the constraints. Boolean and integer variables
+    join the search. If no such point is found, the status is "limit" and the variables keep their
+    values.
 
     A PAR's argument may be ``V / step`` or ``(V - offset) / step``, where `step` is a variable
     declared ``pos=True``. The steps and offsets are then chosen too.
 
     Parameters
     ----------
-    problem
-        The CVXPY problem.
-    method
-        "auto" and "search" search; "global" goes on to prove the optimum by branch and bound.
-    tol, max_iter, time_limit, warm_start, seed, verbose, callback, n_jobs
+    problem : cvxpy.Problem
+        It must hold a PAR or an integer variable.
+    method : str
+        "auto" and "search" search. "global" goes on until it has proved the optimum.
+    tol, max_iter, warm_start, seed, verbose, callback, n_jobs
         As in `solve`.
+    time_limit : float, optional
+        Seconds, all of which are used unless the point is proved sooner. Without a limit, the
+        search does a fixed amount of work.
     solver, solver_options
         The mixed-integer solver of "global", and its keywords.
+
+    Returns
+    -------
+    Result
+        Its status is "optimal" if the point is proved best, and "feasible" if not.
+
+    Raises
+    ------
+    cvxpy.error.DCPError
+        If the problem breaks the DCP rules other than by its PARs. The message names a rewrite.
+    ValueError
+        If there is nothing to restrict, the data hold NaN, or an option has no meaning here.
+    TypeError
+        If an option is unknown.
+
+    Warns
+    -----
+    UserWarning
+        If it stops at a limit, with CVXPY's words "Solution may be inaccurate".
+
+    Notes
+    -----
+    Every PAR that has levels is restricted, in the objective or in a constraint. That includes a
+    cost table made with ``PAR(...)``. Make such a table with `piecewise`, which gives it no levels.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> x = cp.Variable(3)
+    >>> misfit = cp.sum_squares(x - np.array([0.4, 0.45, 1.1]))
+    >>> problem = cp.Problem(cp.Minimize(misfit + cvxpar.allowed([0, 1, 2])(x)), [cp.sum(x) == 2])
+    >>> cvxpar.quantize(problem).status
+    'optimal'
+    >>> x.value
+    array([0., 1., 1.])
     """
     return _solve(problem, _options(locals(), QuantizeMethod), discrete=True)
 
@@ -170,7 +259,54 @@ def certify(
     proof: str | os.PathLike[str] | None = None,
     time_limit: float | None = None,
 ) -> Certificate:
-    """Judge the variables' current values, whoever computed them. Nothing is changed."""
+    r"""Judge the variables' current values, whoever computed them. The problem is not changed.
+
+    A feasible point is optimal if a bound that no feasible point can beat is close to its value:
+
+    .. math:: \text{value} - \text{lower bound} \le \text{tol} \cdot |\text{value}|.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        Its variables must have values, unless a `proof` is to show that it is infeasible.
+    tol : float
+        The relative gap that counts as optimal.
+    discrete : bool
+        Whether to judge against the problem that `quantize` solves, whose bound needs a search.
+    proof : str or path, optional
+        A JSON file to write, which ``python -m cvxpar.verify`` checks in exact arithmetic.
+    time_limit : float, optional
+        The most seconds for finding the bound. The certificate has the bound that was reached.
+
+    Returns
+    -------
+    Certificate
+        With `proof`, the certificate that this file proves.
+
+    Raises
+    ------
+    cvxpy.error.DCPError
+        If the problem breaks the DCP rules other than by its PARs. The message names a rewrite.
+    ValueError
+        If a variable has no value, or the problem holds an atom that a proof file cannot.
+    OSError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> x = cp.Variable(3)
+    >>> misfit = cp.sum_squares(x - np.array([0.1, 0.75, 1.5])) / 2
+    >>> problem = cp.Problem(cp.Minimize(misfit + 0.5 * cvxpar.convex([-1, 0, 1, 2])(x)))
+    >>> x.value = np.array([0, 0.5, 1])
+    >>> cvxpar.certify(problem).optimal
+    True
+    >>> x.value = np.array([0, 1, 1])
+    >>> round(cvxpar.certify(problem).gap, 6)
+    0.125
+    """
     options = Options.checked({"tol": tol, "time_limit": time_limit})
     return certificate_of(problem, options, as_flag(discrete, "discrete"), proof)
 
@@ -200,11 +336,50 @@ def path(
     x_step: XStepName = "auto",
     step: float | None = None,
 ) -> Path:
-    """Solve for each value of a Parameter in turn, each solve starting from the last answer.
+    """Solve for each value of a Parameter in turn, starting each solve from the last answer.
 
-    `method` and the options are those of `solve`; `time_limit` covers the whole path, and `verbose`
-    shows a progress bar. The problem is left at the last value solved. Ctrl-C returns the results
-    so far.
+    The problem is left at the last value solved. Ctrl-C returns the results so far.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        As in `solve`.
+    parameter : cvxpy.Parameter
+        One of the problem's Parameters, such as the PAR's weight.
+    values : iterable
+        The values to give it, in order.
+    time_limit : float, optional
+        The most seconds for the whole path.
+    verbose : bool
+        Whether to show a progress bar.
+    method, tol, max_iter, warm_start, seed, callback, solver, solver_options, n_jobs
+        As in `solve`.
+    polish, restarts, rho, rho_update, x_step, step
+        As in `solve`.
+
+    Returns
+    -------
+    Path
+        A sequence with a `Result` for each value.
+
+    Raises
+    ------
+    ValueError
+        If the Parameter is not in the problem or a value does not fit it, and as in `solve`.
+    TypeError
+        If `parameter` is not a Parameter, or an option is unknown.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> x, lam = cp.Variable(2), cp.Parameter(nonneg=True, name="lam")
+    >>> misfit = cp.sum_squares(x - np.array([0.4, 1.7])) / 2
+    >>> problem = cp.Problem(cp.Minimize(misfit + lam * cvxpar.convex([0, 1, 2])(x)))
+    >>> path = cvxpar.path(problem, lam, [0.1, 0.6, 1])
+    >>> [result.quantization_rate for result in path]
+    [0.0, 0.5, 1.0]
     """
     options = _options(locals(), SolveMethod)
     driver = Driver(problem, replace(options, verbose=False), may_show=False)

@@ -27,6 +27,7 @@ from cvxpar._proof.judge import (
     without_optimum,
     without_repairs,
 )
+from cvxpar._proof.row_names import row_names
 from cvxpar._proof.violations import violations
 from cvxpar._result import Iterate, MethodName, Result
 from cvxpar._routes import methods
@@ -273,7 +274,7 @@ class Driver:
         levels = (term.par.levels.ravel() for term in (*model.terms, *model.learned))
         return Result(
             status,
-            model.quantization_rate(point.v) if point else np.nan,
+            float(model.quantization_rate(point.v)) if point else np.nan,
             in_users_sign(certificate, sign),
             cast(MethodName, run.method),
             run.history.array(sign),
@@ -304,16 +305,15 @@ def as_written(
     tol: float,
     on_levels: bool,
 ) -> Certificate:
-    """Amend the certificate for any quadratic forms that were repaired, and name what is missed."""
+    """Amend the certificate for any repaired quadratic forms, and add the user's names."""
     if point is None:
         return no_point(Bound()) if reader.repairs else certificate
     if reader.repairs:
         seen = reader.evaluate_unrepaired(point.v)
         allowance = reader.repair_allowance(model)
         certificate = without_repairs(certificate, model, point.v, seen, allowance, tol)
-    if certificate.feasible:
-        return certificate
-    return replace(certificate, violations=violations(reader, model, point.v, on_levels))
+    missed = () if certificate.feasible else violations(reader, model, point.v, on_levels)
+    return replace(certificate, violations=missed, _rows=row_names(reader, model, point.v))
 
 
 def _summary(model: Model) -> str:

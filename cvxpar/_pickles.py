@@ -9,6 +9,7 @@ from cvxpar._core.function.par import PAR, from_arrays
 from cvxpar._core.function.stack import Stack
 from cvxpar._parse.data_checks import NotDCPError
 from cvxpar._proof.certificate import Certificate, Violation
+from cvxpar._proof.row_names import RowNames
 from cvxpar._result import Iterate, Path, Result
 from cvxpar._run.trace import Trace, TraceItem
 
@@ -21,6 +22,7 @@ _LASTING: dict[str, Any] = {
     "_Iterate": Iterate,
     "_NotDCPError": NotDCPError,
     "_ParAtom": ParAtom,
+    "_RowNames": RowNames,
     "_Stack": Stack,
     "_Trace": Trace,
     "_TraceItem": TraceItem,

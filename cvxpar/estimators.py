@@ -71,9 +71,37 @@ class _PARModel(BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the coefficients to dense, sparse or DataFrame input.
+        """Fit the coefficients.
 
-        If it fails or is interrupted, the estimator stays as it was.
+        Parameters
+        ----------
+        X : array_like, sparse matrix or DataFrame
+            A row for each sample.
+        y : array_like
+            The targets or classes. A regressor takes several columns too.
+        sample_weight : array_like, optional
+            A nonnegative weight for each sample.
+
+        Returns
+        -------
+        self
+            The fitted estimator. If the fit fails or is interrupted, the estimator stays as it was.
+
+        Raises
+        ------
+        ValueError
+            If the data or a parameter of the estimator are not valid.
+
+        Warns
+        -----
+        sklearn.exceptions.ConvergenceWarning
+            If a solve stops at a limit.
+
+        Examples
+        --------
+        >>> from cvxpar.estimators import PARRegressor
+        >>> PARRegressor().fit([[0], [1], [2]], [1, 3, 5]).result_.status
+        'optimal'
         """
         return self._fit_or_restore(X, y, sample_weight, None)
 
@@ -176,46 +204,69 @@ def _on_rows(targets: list[Target], rows: Array) -> list[Target]:
 
 
 class PARRegressor(RegressorMixin, _PARModel):
-    """Fit a linear regression with coefficients pulled onto levels.
+    r"""A linear regression whose coefficients are pulled onto levels.
 
-    By default it minimises ``sum_squares(y - X @ w - c) / (2 * n) + alpha * par(w)``, so `alpha` is
-    scaled as in scikit-learn's Lasso. Each column of `y` is fitted alone, on one set of levels.
+    By default it minimises, for n samples,
+
+    .. math:: \frac{1}{2n} \|y - Xw - c\|^2 + \alpha \sum_j \Psi(w_j),
+
+    so `alpha` is scaled as in scikit-learn's Lasso. Each column of y is fitted alone, on one set of
+    levels.
 
     Parameters
     ----------
-    par
-        Any PAR. By default, a ridge PAR on `n_levels` even levels that span a lightly shrunk fit.
-    alpha
+    par : PAR, optional
+        Any PAR. By default, `cvxpar.ridge` on `n_levels` even levels that span a lightly shrunk
+        fit.
+    alpha : float
         The PAR's weight.
-    n_levels
+    n_levels : int
         The number of levels when `par` is None. An odd number includes 0.
-    fit_intercept
+    fit_intercept : bool
         Whether to fit an intercept, which is neither penalised nor quantized.
-    quantize
+    quantize : bool
         Whether to put every coefficient on a level, with `cvxpar.quantize`.
     tol, max_iter, time_limit
-        As in `cvxpar.solve`. A solve that stops at a limit raises a ConvergenceWarning.
-    random_state
+        As in `cvxpar.solve`.
+    random_state : int or RandomState
         Seeds the search, for a nonconvex PAR or with `quantize`.
-    n_jobs
+    n_jobs : int, optional
         Processes for restarts, classes and folds. The answer does not depend on it.
-    loss
+    loss : str
         "squared_error", "absolute_error", "huber", "quantile", or "poisson" with a log link.
-    epsilon, quantile
-        The residual at which Huber's loss turns linear, and the quantile to predict.
-    warm_start
+    epsilon : float
+        The residual at which Huber's loss turns linear.
+    quantile : float
+        The quantile to predict under that loss.
+    warm_start : bool
         Whether to start from the last fit.
-    max_nonzero
-        The most coefficients that may differ from 0, for each output or class.
+    max_nonzero : int, optional
+        The most coefficients that may differ from 0, for each output.
 
     Attributes
     ----------
-    coef_, intercept_
+    coef_, intercept_ : numpy.ndarray
         The fit.
-    par_, levels_, quantization_rate_
-        The PAR used, its levels, and the share of coefficients on them.
-    result_
-        The `cvxpar.Result`, with its certificate; a list if there are several outputs.
+    par_ : PAR
+        The PAR that was used.
+    levels_ : numpy.ndarray
+        Its levels.
+    quantization_rate_ : float
+        The share of coefficients that are on them.
+    n_iter_ : int
+        The most iterations that a solve took.
+    result_ : Result
+        The result, with its certificate. It is a list if there were several fits.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> from cvxpar.estimators import PARRegressor
+    >>> X = np.random.default_rng(0).standard_normal((40, 3))
+    >>> y = X @ [2.1, 0, -0.9]
+    >>> PARRegressor(cvxpar.ridge(range(-3, 4)), quantize=True).fit(X, y).coef_
+    array([ 2.,  0., -1.])
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = _PARModel._parameter_constraints | {
@@ -275,25 +326,69 @@ class PARRegressor(RegressorMixin, _PARModel):
         self.intercept_: Array | float = intercepts if several else intercepts.item()
 
     def predict(self, X: Any) -> Array:
-        """Return the fitted linear function of each row; its exponential for the Poisson loss."""
+        """Predict the target of each sample.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or DataFrame
+            A row for each sample.
+
+        Returns
+        -------
+        numpy.ndarray
+            The fitted linear function, or its exponential under the Poisson loss.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+
+        Examples
+        --------
+        >>> from cvxpar.estimators import PARRegressor
+        >>> PARRegressor(alpha=0).fit([[0], [1], [2]], [1, 3, 5]).predict([[3]]).round(6)
+        array([7.])
+        """
         return np.exp(self._scores(X)) if self._log_link else self._scores(X)
 
 
 class PARClassifier(ClassifierMixin, _PARModel):
-    """Fit a linear classifier with coefficients pulled onto levels.
+    r"""A linear classifier whose coefficients are pulled onto levels.
 
-    It minimises the mean loss plus ``alpha * par(w)``, so `alpha` is scikit-learn's
-    ``1 / (C * n)``. The other parameters and the attributes are as for `PARRegressor`.
+    By default it minimises, for n samples with the labels :math:`y_i = \pm 1`,
+
+    .. math:: \frac{1}{n} \sum_i \log(1 + e^{-y_i (x_i^T w + c)}) + \alpha \sum_j \Psi(w_j),
+
+    so `alpha` is scikit-learn's ``1 / (C * n)``.
 
     Parameters
     ----------
-    loss
+    par, alpha, n_levels, fit_intercept, quantize, warm_start, max_nonzero
+        As for `PARRegressor`.
+    tol, max_iter, time_limit, random_state, n_jobs
+        As for `PARRegressor`.
+    loss : str
         "log_loss", or "hinge", which gives no probabilities.
-    multi_class
-        For more than two classes: "ovr" fits each against the rest on one set of levels, and
-        `result_` is a list. "multinomial" fits one softmax model.
-    class_weight
-        A dict from classes to factors on their samples' weights, or "balanced".
+    multi_class : str
+        For more than two classes, "ovr" fits each against the rest on one set of levels, and
+        "multinomial" fits one softmax model.
+    class_weight : dict or "balanced", optional
+        A factor on the weights of each class's samples.
+
+    Attributes
+    ----------
+    classes_ : numpy.ndarray
+        The classes, in order. The other attributes are those of `PARRegressor`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> from cvxpar.estimators import PARClassifier
+    >>> X = np.random.default_rng(0).standard_normal((40, 3))
+    >>> model = PARClassifier(cvxpar.convex([-1, 0, 1]), alpha=0.2, quantize=True)
+    >>> model.fit(X, X[:, 0] > X[:, 2]).coef_
+    array([[ 1.,  0., -1.]])
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = _PARModel._parameter_constraints | {
@@ -357,7 +452,30 @@ class PARClassifier(ClassifierMixin, _PARModel):
         self.intercept_ = intercepts - self._softmax * intercepts.mean()
 
     def decision_function(self, X: Any) -> Array:
-        """Return the score of each class, or of the second class alone if there are two."""
+        """Return the linear scores of each sample.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or DataFrame
+            A row for each sample.
+
+        Returns
+        -------
+        numpy.ndarray
+            A column for each class. With two classes, a vector of the second one's scores.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+
+        Examples
+        --------
+        >>> from cvxpar.estimators import PARClassifier
+        >>> model = PARClassifier().fit([[-2], [-1], [1], [2]], ["a", "a", "b", "b"])
+        >>> model.decision_function([[-3], [3]]) > 0
+        array([False,  True])
+        """
         scores = self._scores(X)
         return scores[:, 0] if self.classes_.size == 2 else scores
 
@@ -368,7 +486,32 @@ class PARClassifier(ClassifierMixin, _PARModel):
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any) -> Array:
-        """Return the logarithm of each class's probability."""
+        """Return the logarithm of each class's probability.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or DataFrame
+            A row for each sample.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each sample, and a column for each of `classes_`.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+        AttributeError
+            Under the hinge loss.
+
+        Examples
+        --------
+        >>> from cvxpar.estimators import PARClassifier
+        >>> model = PARClassifier().fit([[-2], [-1], [1], [2]], ["a", "a", "b", "b"])
+        >>> model.predict_log_proba([[0]]).round(3)
+        array([[-0.693, -0.693]])
+        """
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
@@ -376,11 +519,59 @@ class PARClassifier(ClassifierMixin, _PARModel):
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> Array:
-        """Return the probability of each class."""
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or DataFrame
+            A row for each sample.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each sample, and a column for each of `classes_`.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+        AttributeError
+            Under the hinge loss.
+
+        Examples
+        --------
+        >>> from cvxpar.estimators import PARClassifier
+        >>> model = PARClassifier().fit([[-2], [-1], [1], [2]], ["a", "a", "b", "b"])
+        >>> model.predict_proba([[0]]).round(3)
+        array([[0.5, 0.5]])
+        """
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Any) -> Array:
-        """Return the likeliest class."""
+        """Predict the class of each sample.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or DataFrame
+            A row for each sample.
+
+        Returns
+        -------
+        numpy.ndarray
+            The class with the highest score.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+
+        Examples
+        --------
+        >>> from cvxpar.estimators import PARClassifier
+        >>> model = PARClassifier().fit([[-2], [-1], [1], [2]], ["a", "a", "b", "b"])
+        >>> model.predict([[-3], [3]]).tolist()
+        ['a', 'b']
+        """
         scores = self.decision_function(X)
         likeliest = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         return self.classes_[likeliest]
@@ -388,9 +579,40 @@ class PARClassifier(ClassifierMixin, _PARModel):
 
 class _CrossValidated(_PARModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Choose `alpha`, and then fit all the data. `groups` goes to the splitter.
+        """Choose `alpha` by cross-validation, and then fit all the data.
 
-        If it fails or is interrupted, the estimator stays as it was.
+        Parameters
+        ----------
+        X : array_like, sparse matrix or DataFrame
+            A row for each sample.
+        y : array_like
+            The targets or classes. A regressor takes several columns too.
+        sample_weight : array_like, optional
+            A nonnegative weight for each sample.
+        groups : array_like, optional
+            A label for each sample, which goes to the splitter.
+
+        Returns
+        -------
+        self
+            The fitted estimator. If the fit fails or is interrupted, the estimator stays as it was.
+
+        Raises
+        ------
+        ValueError
+            If the data or a parameter of the estimator are not valid.
+
+        Warns
+        -----
+        sklearn.exceptions.ConvergenceWarning
+            If a solve stops at a limit.
+
+        Examples
+        --------
+        >>> from cvxpar.estimators import PARRegressorCV
+        >>> model = PARRegressorCV(alphas=[1, 0.01], cv=2)
+        >>> model.fit([[0], [1], [2], [3]], [1, 3, 5, 7]).alpha_
+        0.01
         """
         return self._fit_or_restore(X, y, sample_weight, groups)
 
@@ -432,21 +654,37 @@ class _CrossValidated(_PARModel):
 
 
 class PARRegressorCV(_CrossValidated, PARRegressor):
-    """Fit a `PARRegressor` with `alpha` chosen by cross-validation along warm-started paths.
+    """A `PARRegressor` whose `alpha` is chosen by its loss on held-out data.
 
     Parameters
     ----------
-    alphas
+    alphas : int or array_like
         The values to try, or how many to space over four decades.
-    cv
-        As in scikit-learn; five folds by default. The other parameters are `PARRegressor`'s.
+    cv : int, splitter or iterable, optional
+        As in scikit-learn. By default there are five folds.
+    par, n_levels, fit_intercept, quantize, loss, epsilon, quantile, warm_start, max_nonzero
+        As for `PARRegressor`.
+    tol, max_iter, time_limit, random_state, n_jobs
+        As for `PARRegressor`.
 
     Attributes
     ----------
-    alpha_, alphas_
-        The value chosen, and those tried, in falling order.
-    loss_path_
+    alpha_ : float
+        The value that was chosen.
+    alphas_ : numpy.ndarray
+        Those that were tried, in falling order.
+    loss_path_ : numpy.ndarray
         The held-out mean loss for each alpha and fold. The squared error is not halved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> from cvxpar.estimators import PARRegressorCV
+    >>> X = np.random.default_rng(0).standard_normal((40, 3))
+    >>> y = X @ [2.1, 0, -0.9]
+    >>> PARRegressorCV(cvxpar.ridge(range(-3, 4)), alphas=[10, 0.01]).fit(X, y).alpha_
+    0.01
     """
 
     def __init__(
@@ -473,7 +711,38 @@ class PARRegressorCV(_CrossValidated, PARRegressor):
 
 
 class PARClassifierCV(_CrossValidated, PARClassifier):
-    """Fit a `PARClassifier` with `alpha` chosen by held-out loss. See `PARRegressorCV`."""
+    """A `PARClassifier` whose `alpha` is chosen by its loss on held-out data.
+
+    Parameters
+    ----------
+    alphas : int or array_like
+        The values to try, or how many to space over four decades.
+    cv : int, splitter or iterable, optional
+        As in scikit-learn. By default there are five folds.
+    par, n_levels, fit_intercept, quantize, loss, multi_class, class_weight, warm_start
+        As for `PARClassifier`.
+    max_nonzero, tol, max_iter, time_limit, random_state, n_jobs
+        As for `PARClassifier`.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The value that was chosen.
+    alphas_ : numpy.ndarray
+        Those that were tried, in falling order.
+    loss_path_ : numpy.ndarray
+        The held-out mean loss for each alpha and fold.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> from cvxpar.estimators import PARClassifierCV
+    >>> X = np.random.default_rng(0).standard_normal((40, 3))
+    >>> model = PARClassifierCV(cvxpar.ridge(range(-3, 4)), alphas=[10, 0.01], cv=2)
+    >>> model.fit(X, X[:, 0] > X[:, 2]).alpha_
+    0.01
+    """
 
     def __init__(
         self,

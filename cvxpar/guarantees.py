@@ -72,11 +72,43 @@ class LassoErrorBound:
 
 
 def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
-    """Return the bound ``1 - n / d`` on the quantization rate, and which of its assumptions fail.
+    r"""Return the least share of entries that lie on levels, and which of its assumptions fail.
 
-    It holds at each local minimum of ``g(A @ x) + lam * par(x)`` with smooth g, ``lam > 0`` and no
-    constraints. It needs a design drawn from a continuous distribution, which no finite check can
-    confirm; this one looks for the usual signs that it is not.
+    At each local minimum of :math:`g(Ax) + \lambda \sum_i \Psi(x_i)`, with a smooth :math:`g`,
+    :math:`\lambda > 0` and no constraints,
+
+    .. math:: \text{quantization rate} \ge 1 - n / d.
+
+    This needs a design drawn from a continuous distribution. No finite check can confirm that, so
+    this function looks for the usual signs that it is not.
+
+    Parameters
+    ----------
+    A : array_like
+        The design, with n rows and d columns.
+    par : PAR
+        The regularizer.
+
+    Returns
+    -------
+    QuantizationBound
+        It has the `rate`, whether the bound `applies`, and the `failed_assumptions` in words.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not a matrix of finite numbers.
+    TypeError
+        If `par` is not a PAR.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> A = np.random.default_rng(0).standard_normal((20, 200))
+    >>> bound = cvxpar.guarantees.quantization_bound(A, cvxpar.convex(range(-7, 8)))
+    >>> bound.rate, bound.applies
+    (0.9, True)
     """
     A = _design(A)
     f = _par(par)._pieces
@@ -98,9 +130,37 @@ def quantization_bound(A: ArrayLike, par: PAR) -> QuantizationBound:
 
 
 def ridge_distances(d: int, step: float, lam: float) -> RidgeDistances:
-    """Bound how far the solution with ``ridge(grid(step, limit))`` is from ridge regression's.
+    r"""Bound how far the solution under `ridge` is from that of ridge regression.
 
-    The grid must be wide enough to hold both solutions.
+    For levels that are multiples of :math:`q`, and wide enough to hold both solutions, their
+    difference :math:`e` has
+
+    .. math:: \|e\| \le q \sqrt{d / 2}, \qquad \|Ae\| / \sqrt{n} \le q \sqrt{\lambda d / 2}.
+
+    Parameters
+    ----------
+    d : int
+        The number of entries.
+    step : float
+        The distance between levels.
+    lam : float
+        The weight of the regularizer.
+
+    Returns
+    -------
+    RidgeDistances
+        It has the first bound as `euclidean`, and the second as `in_sample`.
+
+    Raises
+    ------
+    ValueError
+        If a number is not positive.
+
+    Examples
+    --------
+    >>> import cvxpar
+    >>> cvxpar.guarantees.ridge_distances(d=8, step=0.5, lam=0.25)
+    RidgeDistances(euclidean=1.0, in_sample=0.5)
     """
     d = inputs.as_count(d, "d")
     step = inputs.as_positive(step, "step")
@@ -111,11 +171,42 @@ def ridge_distances(d: int, step: float, lam: float) -> RidgeDistances:
 def excess_risk_bound(
     A: ArrayLike, sigma: float, norm: float, step: float | None = None
 ) -> ExcessRiskBound:
-    """Bound the mean of ``sum_squares(A @ (x - x_true)) / n`` over noise of size `sigma`.
+    r"""Bound the mean error of prediction under `ridge`, at the best weight.
 
-    `norm` is at least the norm of x_true. The bound is ``lam * (d * step**2 + norm**2) +
-    sigma**2 * trace / (lam * n)``, with `trace` that of ``A.T @ A / n``, at its best `lam`. The
-    default `step`, ``norm / sqrt(d)``, is the largest that keeps ridge regression's rate.
+    For levels that are multiples of :math:`q`, the mean over the noise of
+    :math:`\|A(x - x_\text{true})\|^2 / n` is at most
+
+    .. math:: \lambda (d q^2 + \text{norm}^2)
+        + \frac{\sigma^2 \operatorname{tr}(A^T A)}{\lambda n^2}.
+
+    Parameters
+    ----------
+    A : array_like
+        The design, with n rows and d columns.
+    sigma : float
+        The noise's standard deviation.
+    norm : float
+        At least the norm of the true x.
+    step : float, optional
+        The distance between levels. The default, ``norm / sqrt(d)``, is the largest that keeps
+        ridge regression's rate.
+
+    Returns
+    -------
+    ExcessRiskBound
+        It has the `risk`, and the `lam` and `step` that achieve it.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not a matrix of finite numbers, or a number is not positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> cvxpar.guarantees.excess_risk_bound(np.ones((8, 4)), sigma=1, norm=2)
+    ExcessRiskBound(risk=4.0, lam=0.25, step=1.0)
     """
     A = _design(A)
     n, d = A.shape
@@ -135,11 +226,46 @@ def lasso_error_bound(
     gamma: float,
     lam: float | None = None,
 ) -> LassoErrorBound:
-    """Bound the error of a global minimiser by ``3 * lam * a_max * sqrt(sparsity) / gamma``.
+    r"""Bound the error of a global minimiser under a PAR that grows like the l1 norm.
 
-    x_true has `sparsity` nonzeros and `gamma` is a restricted eigenvalue of ``A.T @ A / n``; its
-    smallest eigenvalue always serves. `lam` must be at least ``2 * max(abs(A.T @ noise)) /
-    (nu * n)``, which is the default.
+    If :math:`\Psi(x) \ge \nu |x|`, no slope exceeds :math:`a_{\max}`, and the true x has :math:`s`
+    nonzeros, then
+
+    .. math:: \|x - x_\text{true}\| \le 3 \lambda a_{\max} \sqrt{s} / \gamma.
+
+    Parameters
+    ----------
+    A : array_like
+        The design, with n rows and d columns.
+    noise : array_like
+        The noise in each row.
+    par : PAR
+        A continuous PAR without walls that is 0 at 0, such as `lasso`.
+    sparsity : int
+        The number s.
+    gamma : float
+        A restricted eigenvalue of ``A.T @ A / n``. Its smallest eigenvalue always serves.
+    lam : float, optional
+        The weight. It must be at least ``2 * max(abs(A.T @ noise)) / (nu * n)``, the default.
+
+    Returns
+    -------
+    LassoErrorBound
+        It has the `error`, `lam`, `nu` and `a_max`, and the factor of the `cone` on which the
+        restricted eigenvalue must hold.
+
+    Raises
+    ------
+    ValueError
+        If the PAR does not meet these conditions, or `lam` is too small.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> par = cvxpar.lasso([-1, 0, 1], rise=0)
+    >>> cvxpar.guarantees.lasso_error_bound(2 * np.eye(4), [0.5, 0, 0, 0], par, 1, 1).error
+    1.5
     """
     A = _design(A)
     noise = inputs.as_vector(noise, "noise")
@@ -167,10 +293,37 @@ def lasso_error_bound(
 
 
 def storage_bits(x: ArrayLike, par: PAR, float_bits: int = 32) -> int:
-    """Count the bits that store x with a fixed-length code for the PAR's levels.
+    """Count the bits that store an array, with a code of fixed length for the PAR's levels.
 
-    Each entry off the levels also costs a float, and must be marked: by one more code word or by
+    Each entry off the levels also costs a float. It must be marked too: by one more code word or by
     a list of positions, whichever is shorter. The table of levels is not counted.
+
+    Parameters
+    ----------
+    x : array_like
+        The numbers to store.
+    par : PAR
+        Its levels are the code's values.
+    float_bits : int
+        The size of a float.
+
+    Returns
+    -------
+    int
+        The number of bits.
+
+    Raises
+    ------
+    ValueError
+        If the PAR has no levels.
+    TypeError
+        If `par` is not a PAR.
+
+    Examples
+    --------
+    >>> import cvxpar
+    >>> cvxpar.guarantees.storage_bits([0, 1, 3, 2, 1], cvxpar.convex([0, 1, 2, 3]))
+    10
     """
     x = inputs.as_floats(x, "x")
     count = _par(par).levels.size

@@ -96,6 +96,12 @@ def test_certified_fits(quick):
         assert result.status == "optimal" and result.value == pytest.approx(plain, rel=1e-6)
 
 
+@pytest.mark.slow
+def test_proofs(quick):
+    fit, design = quick("proofs").values()
+    assert fit.optimal and design.optimal and "exact arithmetic" in design.bound_source
+
+
 def test_paper_shapes(quick):
     quick("paper.shapes")
     assert len(plt.figure("paper_families").axes) == 12

@@ -2,6 +2,7 @@
 
 import contextlib
 import operator
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
@@ -193,6 +194,16 @@ class Reader:
         for variable in self.own_variables:
             del values[variable.id]
         return values
+
+    @cached_property
+    def plain_variables(self) -> tuple[tuple[str, tuple[int, ...], int], ...]:
+        """Return the name, shape and first entry of each variable that v holds entry by entry."""
+        maps = ((x, self.layout.maps[x.id]) for x in self.problem.variables() if x.size)
+        return tuple(
+            (self.names[x.id], x.shape, int(own.index[0, 0]))
+            for x, own in maps
+            if x.is_real() and own.index[-1, 0] - own.index[0, 0] == x.size - 1
+        )
 
     def named_constraints(self) -> list[tuple[str, cp.Constraint]]:
         """Return the constraints of the last reading, each with the name that the user knows."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cvxpar._core.base import html
 from cvxpar._run.clock import INTERRUPTED, Stop
 from cvxpar._run.store import Store, is_gain
 
@@ -26,11 +27,19 @@ class TraceItem(NamedTuple):
     value: float
     lower_bound: float
 
-    def __str__(self) -> str:
-        gap = abs(self.value - self.lower_bound)
+    def _numbers(self) -> tuple[str, str, str, str]:
         value, bound = (_shown(each, ".9g") for each in (self.value, self.lower_bound))
-        numbers = f"{self.seconds:>8.3f} {value:>15} {bound:>15} {_shown(gap, '.1e'):>8}"
-        return f"{numbers}  {self.step}: {self.outcome}"
+        return (
+            f"{self.seconds:.3f}",
+            value,
+            bound,
+            _shown(abs(self.value - self.lower_bound), ".1e"),
+        )
+
+    def __str__(self) -> str:
+        return (
+            "{:>8} {:>15} {:>15} {:>8}".format(*self._numbers()) + f"  {self.step}: {self.outcome}"
+        )
 
 
 def _shown(number: float, style: str) -> str:
@@ -44,6 +53,10 @@ class Trace(tuple[TraceItem, ...]):
 
     def __repr__(self) -> str:
         return "\n".join([HEADER, *map(str, self)])
+
+    def _repr_html_(self) -> str:
+        rows = ((item.step, item.outcome, *item._numbers()) for item in self)
+        return html.table(rows, ("step", "outcome", "seconds", "value", "bound", "gap"))
 
 
 @dataclass

@@ -33,7 +33,8 @@ x = cp.Variable(8)
 problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 20 + 0.3 * par(x)))
 
 # %% [markdown]
-# With eight entries, branch and bound can prove the optimum. (It needs the extra `global`.)
+# With eight entries, branch and bound can prove the optimum.
+# It is quickest with the extra `global`.
 
 # %%
 truth = cvxpar.solve(problem, method="global")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # From Okabe and Ito's palette for the colour-blind.
 _COLOURS = ("#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7")
 _STYLES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-BLUE, _ORANGE = _COLOURS[:2]
+BLUE, _ORANGE, _, _GREEN = _COLOURS[:4]
 MAX_MARKED = 41  # levels; more would merge into a smear
 
 
@@ -38,24 +38,38 @@ def level_lines(ax: Axes, levels: Array, values: Array) -> None:
             ax.axhline(level, color="0.85", linewidth=0.8, zorder=0)
 
 
-def _entries(ax: Axes, table: np.recarray, heights: Array) -> None:
+def _entries(ax: Axes, table: np.recarray, has_levels: Array, heights: Array) -> None:
+    """Mark the entries by whether they are on a level, or, if they have none, on a breakpoint."""
     rank = np.arange(len(table))
     on = table.on_level
-    ax.plot(rank[on], heights[on], ".", color=BLUE, markersize=4, label=f"on a level ({on.sum()})")
-    ax.plot(rank[~on], heights[~on], "x", color=_ORANGE, markersize=5, label=f"off ({(~on).sum()})")
+    at_kink = table.lower < table.upper
+    groups = [
+        ("on a level", on, ".", BLUE, has_levels.any()),
+        ("off the levels", has_levels & ~on, "x", _ORANGE, has_levels.any()),
+        ("at a breakpoint", ~has_levels & at_kink, "s", _GREEN, not has_levels.all()),
+        ("inside a segment", ~has_levels & ~at_kink, "+", "black", not has_levels.all()),
+    ]
+    for label, at, marker, colour, is_shown in groups:
+        if is_shown:
+            style: dict[str, Any] = {
+                "color": colour,
+                "markersize": 5,
+                "label": f"{label} ({at.sum()})",
+            }
+            ax.plot(rank[at], heights[at], marker, **style)
     ax.set_xlabel("entry, in order of value")
     ax.legend(loc="upper left")
 
 
-def plot_solution(table: np.recarray, levels: Array, ax: Axes | None) -> Axes:
+def plot_solution(table: np.recarray, has_levels: Array, levels: Array, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax)
     level_lines(ax, levels, table.value)
-    _entries(ax, table, table.value)
+    _entries(ax, table, has_levels, table.value)
     ax.set_ylabel("value")
     return ax
 
 
-def plot_certificate(table: np.recarray, ax: Axes | None) -> Axes:
+def plot_certificate(table: np.recarray, has_levels: Array, ax: Axes | None) -> Axes:
     if np.isnan(table.negative_gradient).all():
         raise ValueError("This certificate holds no gradients to draw.")
     ax = axes_or_new(ax)
@@ -68,7 +82,7 @@ def plot_certificate(table: np.recarray, ax: Axes | None) -> Axes:
     edges = np.arange(len(table) + 1) - 0.5
     label = "subdifferential"
     ax.fill_between(edges, bottom, top, step="post", facecolor="0.88", edgecolor="0.5", label=label)
-    _entries(ax, table, table.negative_gradient)
+    _entries(ax, table, has_levels, table.negative_gradient)
     ax.set(ylim=(low, high), ylabel="negative gradient")
     return ax
 
@@ -99,6 +113,29 @@ def plot_history(
     }
     ax.plot(history.iteration, values, marker="o" if values.size == 1 else "", **style)
     ax.set(xlabel="iteration", ylabel=name)
+    ax.legend()
+    return ax
+
+
+def plot_closing(values: Array, bounds: Array, ax: Axes | None, label: str | None = None) -> Axes:
+    """Draw a search's best value and its bound. Each is given as rows of seconds and a number."""
+    ax = axes_or_new(ax)
+    colour = _COLOURS[len(ax.lines) // 2 % len(_COLOURS)]
+    for name, rows, style in (("value", values, "-"), ("bound", bounds, "--")):
+        seconds, numbers = rows[np.isfinite(rows[:, 1])].T
+        text = f"{label}: {name}" if label else name
+        marks: dict[str, Any] = {
+            "marker": "o",
+            "markersize": 4,
+            "markevery": [-1] if seconds.size else None,
+        }
+        ax.step(seconds, numbers, where="post", color=colour, linestyle=style, label=text, **marks)
+    known = np.r_[values[:, 1], bounds[:, 1]]
+    known = known[np.isfinite(known)]
+    if known.size and known.min() > 0 and known.max() > 50 * known.min():
+        ax.set_yscale("log")
+    ax.set(xlabel="seconds", ylabel="objective")
+    ax.set_xlim(left=0)
     ax.legend()
     return ax
 

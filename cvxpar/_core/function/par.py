@@ -13,7 +13,8 @@ from cvxpar._core.base.lookup import closest
 from cvxpar._core.function.atom import ParAtom
 from cvxpar._core.function.operators import NotAnExpression
 from cvxpar._core.function.pieces import Pieces, on_points, secant_slopes
-from cvxpar._core.function.plots import plot_par, plot_prox
+from cvxpar._core.function.plots import picture_of, plot_par, plot_prox
+from cvxpar._core.function.printing import description, identifier
 from cvxpar._core.function.prox import prox
 
 if TYPE_CHECKING:
@@ -22,21 +23,49 @@ if TYPE_CHECKING:
 
 
 class PAR(NotAnExpression):
-    """A piecewise-affine regularizer is a scalar function on closed segments, with its levels.
+    r"""A piecewise-affine regularizer: a function of one number, and the levels that it favours.
 
-    A PAR is immutable, hashable and picklable. Call it on a CVXPY expression to use it in a
-    problem. The other methods work entry by entry on NumPy arrays; they pass NaN through and
-    never return -0.0. This constructor makes a continuous PAR; `piecewise` allows jumps and gaps.
+    This constructor joins the points :math:`(b_k, v_k)` with straight lines:
+
+    .. math:: \Psi(x) = v_k + \frac{v_{k+1} - v_k}{b_{k+1} - b_k} (x - b_k),
+        \qquad b_k \le x \le b_{k+1}.
+
+    `convex` and the other families are shorter ways to make one, and `piecewise` allows jumps and
+    gaps. Call a PAR on a CVXPY expression to use it in a problem. A PAR is immutable, hashable and
+    picklable. Its methods on NumPy arrays work entry by entry, pass NaN through, and never return
+    -0.0.
 
     Parameters
     ----------
-    breakpoints, values
-        The points that the function joins with straight lines, in any order.
-    left_slope, right_slope
-        The slopes outside the breakpoints. An infinite slope is a wall: beyond it the value is
-        infinite.
-    levels
+    breakpoints, values : array_like
+        The points, in any order.
+    left_slope, right_slope : float
+        The slopes outside the breakpoints. An infinite slope is a wall, which forbids all beyond.
+    levels : array_like, optional
         The values that entries should take. By default, the breakpoints where the slope rises.
+
+    Raises
+    ------
+    ValueError
+        If a breakpoint is repeated, a number is not finite, or a level lies beyond a wall.
+    TypeError
+        If a number is complex, or is a CVXPY Parameter.
+
+    Notes
+    -----
+    `quantize` restricts the argument of every PAR that has levels, and a table made by this
+    constructor has them. For a cost that should not restrict its argument, use `piecewise`.
+
+    Examples
+    --------
+    A tax of 10% up to 100, and of 40% above:
+
+    >>> import cvxpar
+    >>> tax = cvxpar.PAR([0, 100], [0, 10], right_slope=0.4)
+    >>> tax.value([50, 150])
+    array([ 5., 30.])
+    >>> tax.levels
+    array([  0., 100.])
     """
 
     __slots__ = ("_levels", "_pieces")
@@ -132,15 +161,89 @@ class PAR(NotAnExpression):
         return not np.any(has_risen & (changes < 0))
 
     def __call__(self, expr: Expression | ArrayLike) -> Expression:
-        """Return the sum of the PAR over all entries of `expr`, as a scalar CVXPY expression."""
+        r"""Return the sum of the PAR over all entries of an expression.
+
+        .. math:: \sum_i \Psi(x_i)
+
+        Parameters
+        ----------
+        expr : cvxpy.Expression or array_like
+            A real expression of any shape.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A scalar. It follows the DCP rules if the PAR is convex or concave.
+
+        Raises
+        ------
+        TypeError
+            If `expr` is complex, or is a list of expressions.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> x = cp.Variable(3)
+        >>> par(2 * x - 1).is_convex()
+        True
+        """
         return self.elementwise(expr).sum()
 
     def elementwise(self, expr: Expression | ArrayLike) -> Expression:
-        """Return the PAR of each entry of `expr`, as a CVXPY expression of the same shape."""
+        """Return the PAR of each entry of an expression, for example to weight the entries.
+
+        Parameters
+        ----------
+        expr : cvxpy.Expression or array_like
+            A real expression of any shape.
+
+        Returns
+        -------
+        cvxpy.Expression
+            It has the shape of `expr`.
+
+        Raises
+        ------
+        TypeError
+            If `expr` is complex, or is a list of expressions.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.elementwise(cp.Variable((2, 3))).shape
+        (2, 3)
+        """
         return ParAtom(expr, self)
 
     def value(self, v: ArrayLike) -> Array:
-        """Return the PAR of each entry, which is infinite beyond a wall and in a gap."""
+        """Return the PAR of each of some numbers.
+
+        Parameters
+        ----------
+        v : array_like
+            Numbers, in any shape.
+
+        Returns
+        -------
+        numpy.ndarray
+            The values, which are infinite beyond a wall and in a gap.
+
+        Raises
+        ------
+        TypeError
+            If the numbers are complex, or are CVXPY expressions.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.value([0.5, 2, 3])
+        array([0.25, 2.  ,  inf])
+        """
         v = inputs.as_floats(v, "v")
         f = self._pieces
         with np.errstate(invalid="ignore"):
@@ -152,10 +255,34 @@ class PAR(NotAnExpression):
         return np.where(outside, np.inf, value) + 0.0
 
     def prox(self, v: ArrayLike, t: ArrayLike) -> Array:
-        """Return a global minimiser of ``t * par(z) + (z - v)**2 / 2`` for each entry.
+        r"""Return the proximal map of each entry.
 
-        `t` is nonnegative and broadcasts against `v`. Walls hold at ``t = 0`` too. Where two
-        minimisers tie in floating point, the one nearer zero wins, and then the lower one.
+        .. math:: \operatorname{prox}(v, t) = \arg\min_z \; t \, \Psi(z) + (z - v)^2 / 2
+
+        Parameters
+        ----------
+        v : array_like
+            Numbers, in any shape.
+        t : float or array_like
+            The nonnegative weight, which broadcasts against `v`. Walls hold at ``t = 0`` too.
+
+        Returns
+        -------
+        numpy.ndarray
+            A global minimiser for each entry, also if the PAR is not convex. Of two that tie, the
+            one nearer zero wins, and then the lower one.
+
+        Raises
+        ------
+        ValueError
+            If `t` is negative or does not broadcast.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.prox([0.1, 0.75, 1.5], t=0.5)
+        array([0. , 0.5, 1. ])
         """
         v, step = inputs.as_point_and_step(v, t)
         flat = v.ravel()
@@ -168,14 +295,62 @@ class PAR(NotAnExpression):
         return z.reshape(v.shape)[()]
 
     def round(self, v: ArrayLike) -> Array:
-        """Return the level nearest each entry. Ties go to the one nearer zero, then the lower."""
+        """Return the level nearest to each entry.
+
+        Parameters
+        ----------
+        v : array_like
+            Numbers, in any shape.
+
+        Returns
+        -------
+        numpy.ndarray
+            The levels. A tie goes to the one nearer zero, and then to the lower one.
+
+        Raises
+        ------
+        ValueError
+            If the PAR has no levels.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.round([0.5, 0.6, 7])
+        array([0., 1., 2.])
+        """
         v = inputs.as_floats(v, "v")
         if not self._levels.size:
             raise ValueError("This PAR has no levels to round to; pass levels= when you build it.")
         return np.where(np.isnan(v), np.nan, closest(self._levels, v))[()]
 
     def quantization_rate(self, v: ArrayLike, tol: float = 0.0) -> float:
-        """Return the share of entries within `tol` of a level."""
+        """Return the share of entries that are on a level.
+
+        Parameters
+        ----------
+        v : array_like
+            Numbers, in any shape.
+        tol : float
+            The distance from a level that still counts as on it.
+
+        Returns
+        -------
+        float
+            A number from 0 to 1. It is 0 if the PAR has no levels.
+
+        Raises
+        ------
+        ValueError
+            If `v` is empty, or `tol` is negative.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.quantization_rate([0, 1, 1.001, 0.5], tol=0.01)
+        0.75
+        """
         v = inputs.as_floats(v, "v")
         tol = inputs.as_positive(tol, "tol", or_zero=True)
         if not v.size:
@@ -183,10 +358,34 @@ class PAR(NotAnExpression):
         return float(np.mean(np.abs(v - self.round(v)) <= tol)) if self._levels.size else 0.0
 
     def subdifferential(self, v: ArrayLike) -> tuple[Array, Array]:
-        """Return the ends (low, high) of each entry's Clarke subdifferential.
+        r"""Return the range of slopes at each entry: Clarke's subdifferential.
 
-        Both are NaN where the entry is forbidden. On the side of a wall, a gap or a jump up, the
-        end is infinite.
+        With :math:`\Psi'_-` and :math:`\Psi'_+` the slopes to the left and right, it is
+
+        .. math:: [\min(\Psi'_-, \Psi'_+), \; \max(\Psi'_-, \Psi'_+)].
+
+        Parameters
+        ----------
+        v : array_like
+            Numbers, in any shape.
+
+        Returns
+        -------
+        low, high : numpy.ndarray
+            The ends. One is infinite on the side of a wall, a gap or a jump up. Both are NaN where
+            the entry is forbidden.
+
+        Raises
+        ------
+        TypeError
+            If the numbers are complex, or are CVXPY expressions.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.subdifferential([0.5, 1, 2])
+        (array([0.5, 0.5, 1.5]), array([0.5, 1.5, inf]))
         """
         v = inputs.as_floats(v, "v")
         f = self._pieces
@@ -196,11 +395,56 @@ class PAR(NotAnExpression):
         return np.minimum(left, right) + empty, np.maximum(left, right) + empty
 
     def conjugate(self, y: ArrayLike) -> Array:
-        """Return the convex conjugate ``sup_z y * z - par(z)`` of each entry."""
+        r"""Return the convex conjugate of each entry.
+
+        .. math:: \Psi^*(y) = \sup_z \; yz - \Psi(z)
+
+        Parameters
+        ----------
+        y : array_like
+            Slopes, in any shape.
+
+        Returns
+        -------
+        numpy.ndarray
+            The values, which are infinite for a slope that is steeper than the PAR's outer lines.
+
+        Raises
+        ------
+        TypeError
+            If the numbers are complex, or are CVXPY expressions.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.conjugate([0.5, 1, 3])
+        array([0. , 0.5, 4. ])
+        """
         return self._pieces.conjugate(inputs.as_floats(y, "y")) + 0.0
 
     def envelope(self) -> PAR:
-        """Return the largest convex function below this one, with the same levels."""
+        r"""Return the convex envelope, which is the largest convex function below the PAR.
+
+        .. math:: \Psi^{**}(x) = \sup_y \; xy - \Psi^*(y)
+
+        Returns
+        -------
+        PAR
+            It has the same levels.
+
+        Raises
+        ------
+        ValueError
+            If the left slope exceeds the right one, so that no convex function lies below.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> fee = cvxpar.piecewise([(0, 0, 0, 0), (0, 10, 0, 5)])
+        >>> fee.envelope().value([0, 4, 10])
+        array([0., 2., 5.])
+        """
         hull = self._pieces.hull
         if hull is None:
             raise ValueError(
@@ -209,11 +453,61 @@ class PAR(NotAnExpression):
         return self if hull is self._pieces else from_pieces(hull, self._levels)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the function, its levels, walls and gaps. Needs the extra ``plot``."""
+        """Draw the PAR with its levels, and hatch the values that it forbids.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+
+        Raises
+        ------
+        ImportError
+            If matplotlib, from the extra ``plot``, is missing.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.plot().get_ylabel()
+        'PAR(x)'
+        """
         return plot_par(self._pieces, self._levels, ax)
 
     def plot_prox(self, t: float, ax: Axes | None = None) -> Axes:
-        """Draw the proximal map at step `t`. Needs the extra ``plot``."""
+        """Draw the proximal map, whose flat steps are at the levels.
+
+        Parameters
+        ----------
+        t : float
+            The nonnegative weight, as in `prox`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on.
+
+        Raises
+        ------
+        ImportError
+            If matplotlib, from the extra ``plot``, is missing.
+        ValueError
+            If `t` is negative.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> par = cvxpar.convex([-1, 0, 1, 2])
+        >>> par.plot_prox(0.5).get_xlabel()
+        'v'
+        """
         return plot_prox(self._pieces, self._levels, inputs.as_positive(t, "t", or_zero=True), ax)
 
     def _key(self) -> tuple[bytes, ...]:
@@ -253,16 +547,12 @@ class PAR(NotAnExpression):
             kind = "quasiconvex"
         else:
             kind = "nonconvex"
-        f = self._pieces
-        if f.is_stacked:
-            return f"stack({len(f.knots)} PARs)"
-        if f.gaps is not None and not f.is_finite_set:
-            kind = "gaps" if f.gaps.any() else "jumps"
-        name, points = ("levels", self._levels) if self._levels.size else ("breakpoints", f.knots)
-        shown = [f"{point:g}" for point in points[:10]]
-        if points.size > 9:
-            shown = [*shown[:2], "...", f"{points[-1]:g}"]
-        return f"PAR({kind}, {name}=[{', '.join(shown)}])"
+        text, is_whole = description(self._pieces, self._levels, kind)
+        return f"PAR({text})" if is_whole else f"PAR({text}, {identifier(self._key())})"
+
+    def _repr_png_(self) -> bytes | None:
+        """Show the graph in a notebook. Without matplotlib, the notebook falls back to text."""
+        return picture_of(self._pieces, self._levels)
 
 
 def _is_large_pickle(knots: Any, values: Any, *end_slopes: Any) -> bool:

@@ -355,6 +355,16 @@ def stacked(functions: Sequence[Pieces]) -> Pieces:
     return Pieces(*map(padded, columns))
 
 
+def integrated(knots: Array, slopes: Array, zero_at: int) -> Pieces:
+    """Return the function with these slopes that is 0 at the knot `zero_at`.
+
+    The rises are summed outwards from that knot, so that small values keep their digits.
+    """
+    rises = slopes[1:-1] * np.diff(knots)
+    left = -np.cumsum(rises[:zero_at][::-1])[::-1]
+    return Pieces(knots, np.r_[left, 0.0, np.cumsum(rises[zero_at:])] + 0.0, slopes + 0.0)
+
+
 def on_points(points: Array, values: Array) -> Pieces:
     """Return the functions that have these values at these points, and forbid the rest."""
     wall = np.full((*points.shape[:-1], 1), np.inf)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +17,27 @@ if TYPE_CHECKING:
 
 
 _FORBIDDEN: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.7", "hatch": "///", "lw": 0}
+_MAX_DRAWN = 100_000  # knots, in a picture that nobody asked for
 _JUMP = 1e-6  # of the axis: a rise that is more than rounding, and less than anyone would see
 
 
 def _margin(f: Pieces) -> float:
     return 0.2 * float(np.ptp(f.knots)) or 1.0
+
+
+def picture_of(f: Pieces, levels: Array) -> bytes | None:
+    """Return a small PNG of the graph, or None without matplotlib or if drawing would be slow."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        return None
+    if f.is_stacked or f.knots.size > _MAX_DRAWN:
+        return None
+    figure = Figure(figsize=(4, 2.6), layout="constrained")  # pyplot would show it a second time
+    plot_par(f, levels, figure.subplots())
+    with io.BytesIO() as file:
+        figure.savefig(file, format="png", dpi=100, facecolor="white")
+        return file.getvalue()
 
 
 def plot_par(f: Pieces, levels: Array, ax: Axes | None) -> Axes:
@@ -37,8 +54,9 @@ def plot_par(f: Pieces, levels: Array, ax: Axes | None) -> Axes:
     top += 0.15 * (top - bottom)
     for wall, end in zip(f.walls, ends):
         if np.isfinite(wall):
-            ax.vlines(wall, f.inside(np.array(wall)), top, color=BLUE, linewidth=3)
             ax.axvspan(wall, end, **_FORBIDDEN)
+            if f.gaps is None:  # among jumps, an upright line would look like part of the graph
+                ax.vlines(wall, f.inside(np.array(wall)), top, color=BLUE, linewidth=3)
     ax.set(xlim=ends, ylim=(bottom, top), xlabel="x", ylabel="PAR(x)")
     return ax
 
@@ -53,7 +71,7 @@ def _plot_segments(f: Pieces, gaps: Array, edges: Array, ax: Axes) -> None:
     drawn = ~gaps & np.isfinite(f.slopes)
     ax.plot(x.T[drawn].ravel(), y.T[drawn].ravel(), color=BLUE, label="PAR")
     above = np.array(f.breaks) & drawn
-    ax.plot(x[:2][above], y[:2][above], "o", color=BLUE, markerfacecolor="white", markersize=5)
+    ax.plot(x[:2][above], y[:2][above], "o", color=BLUE, markerfacecolor="white", markersize=6)
     closed = f.breaks[0][1:] | f.breaks[1][:-1]
     ax.plot(f.knots[closed], f.values[closed], "o", color=BLUE, markersize=5)
     if gaps.sum() <= MAX_MARKED:

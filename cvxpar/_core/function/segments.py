@@ -16,22 +16,42 @@ _COLUMNS = ("start", "end", "slope", "intercept")
 
 
 def piecewise(segments: ArrayLike, levels: ArrayLike | None = None) -> PAR:
-    """Return the PAR with the value ``slope * x + intercept`` on each closed interval.
+    r"""Return a PAR from a table of lines. It may jump, and may forbid ranges.
+
+    .. math:: \Psi(x) = \min \{ \text{slope} \cdot x + \text{intercept} :
+        \text{start} \le x \le \text{end} \}
+
+    Where rows overlap the lowest holds. Where there is none, x is forbidden.
 
     Parameters
     ----------
-    segments
+    segments : array_like or DataFrame
         Rows ``(start, end, slope, intercept)``. A row with ``start == end`` is a point, and an end
-        may be infinite. Where rows overlap the lowest value holds. Where there is none, x is
-        forbidden. Columns or fields with these four names, in any letter case, are read by name.
-    levels
-        The values that `quantize` allows. By default there are none, unless every row is a point.
+        may be infinite. Columns, fields or keys with these four names, in any letter case, are read
+        by name, and others are ignored. Without all four names, columns are read by position.
+    levels : array_like, optional
+        The values to which `quantize` restricts the argument. By default there are none, unless
+        every row is a point.
+
+    Returns
+    -------
+    PAR
+        If it is convex or concave, it is an ordinary DCP atom.
+
+    Raises
+    ------
+    ValueError
+        If a row is reversed or holds NaN, a column's name is repeated or out of place, or a level
+        lies on no row.
 
     Examples
     --------
-    Free at 0, and otherwise a fee of 5 and 2%, up to 100:
+    Free at 0, and otherwise a fee of 5 plus 2%, up to 100:
 
-    >>> fee = piecewise([(0, 0, 0, 0), (0, 100, 0.02, 5)])
+    >>> import cvxpar
+    >>> fee = cvxpar.piecewise([(0, 0, 0, 0), (0, 100, 0.02, 5)])
+    >>> fee.value([0, 50, 200])
+    array([ 0.,  6., inf])
     """
     rows = []
     for name, row in read_rows(segments, "segments", _COLUMNS):
@@ -44,11 +64,35 @@ def piecewise(segments: ArrayLike, levels: ArrayLike | None = None) -> PAR:
 
 
 def allowed(pieces: Any) -> PAR:
-    """Return the PAR that is 0 on the listed numbers and ranges, and forbids the rest.
+    r"""Return the PAR that is 0 on a set of numbers and ranges, and forbids the rest.
 
-    A range is a pair ``(low, high)``: ``allowed([0, (0.02, 0.2)])`` is nothing, or 2% to 20%. The
-    outer sequence always lists pieces, so ``allowed((0, 1))`` is two points. If all are points,
-    they are the levels.
+    .. math:: \Psi(x) = 0 \text{ if } x \in S, \qquad \Psi(x) = \infty \text{ otherwise}
+
+    Add it to the objective to hold each entry in the set.
+
+    Parameters
+    ----------
+    pieces : sequence
+        Numbers, and ranges ``(low, high)``. The outer sequence always lists pieces, so
+        ``allowed((0, 1))`` is two points and ``allowed([(0, 1)])`` is one range.
+
+    Returns
+    -------
+    PAR
+        If all the pieces are numbers, they are its levels. Otherwise it has none.
+
+    Raises
+    ------
+    ValueError
+        If there is no piece, or one is reversed, NaN, or neither a number nor a pair.
+
+    Examples
+    --------
+    Nothing, or 2% to 20%:
+
+    >>> import cvxpar
+    >>> cvxpar.allowed([0, (0.02, 0.2)]).value([0, 0.01, 0.1])
+    array([ 0., inf,  0.])
     """
     rows = []
     for name, row in read_rows(pieces, "pieces"):
@@ -59,7 +103,26 @@ def allowed(pieces: Any) -> PAR:
 
 
 def l0() -> PAR:
-    """Return the PAR that is 0 at 0 and 1 elsewhere, so that ``l0()(x)`` counts x's nonzeros."""
+    r"""Return the PAR that counts nonzero entries.
+
+    .. math:: \Psi(0) = 0, \qquad \Psi(x) = 1 \text{ for } x \ne 0
+
+    Returns
+    -------
+    PAR
+        It has no levels. ``l0()(x) <= k`` says that at most k entries of x differ from 0.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cvxpar
+    >>> x = cp.Variable(3)
+    >>> misfit = cp.sum_squares(x - np.array([1, 5, 2]))
+    >>> result = cvxpar.solve(cp.Problem(cp.Minimize(misfit), [cvxpar.l0()(x) <= 1]))
+    >>> x.value.round(6)
+    array([0., 5., 0.])
+    """
     return piecewise([(0, 0, 0, 0), (-np.inf, np.inf, 0, 1)])
 
 

@@ -16,16 +16,41 @@ from cvxpar._core.function.atom import as_argument
 from cvxpar._core.function.operators import NotAnExpression
 from cvxpar._core.function.par import PAR, from_pieces
 from cvxpar._core.function.pieces import stacked
+from cvxpar._core.function.printing import identifier
 
 _FREE_PADDING = 100_000  # numbers; beyond this, PARs of very different lengths get their own tables
 
 
 def stack(pars: Any) -> Stack:
-    """Return an array of PARs, so that ``stack(pars)(x)`` charges x[i] by pars[i].
+    r"""Return an array of PARs, which gives each entry a PAR of its own.
 
-    Nested lists give it its shape. It broadcasts to the shape of its argument, and never enlarges
-    that. It is called like a `PAR`, and has `elementwise`, `value`, `prox`, `round`,
-    `is_convex` and `is_concave`.
+    .. math:: \text{stack}(\Psi_1, \dots, \Psi_n)(x) = \sum_i \Psi_i(x_i)
+
+    Parameters
+    ----------
+    pars : sequence of PAR
+        Nested lists give the stack its shape. It broadcasts to the shape of its argument, and never
+        enlarges that.
+
+    Returns
+    -------
+    Stack
+        It is called like a `PAR`, and has the methods `elementwise`, `value`, `prox` and `round`,
+        and the properties `is_convex` and `is_concave`.
+
+    Raises
+    ------
+    TypeError
+        If an item is not a PAR.
+    ValueError
+        If a list is empty, or the lists differ in length.
+
+    Examples
+    --------
+    >>> import cvxpar
+    >>> pars = cvxpar.stack([cvxpar.nonconvex([0, 1]), cvxpar.nonconvex([0, 5])])
+    >>> pars.round([3, 3])
+    array([1., 5.])
     """
     flat: list[PAR] = []
     shape = _gather(pars, "pars", flat)
@@ -87,11 +112,57 @@ class Stack(NotAnExpression):
         return all(par.is_concave for _, par in self._tables)
 
     def __call__(self, expr: cp.Expression | ArrayLike) -> cp.Expression:
-        """Return the sum of each entry's PAR, as a scalar CVXPY expression."""
+        """Return the sum of each entry's PAR.
+
+        Parameters
+        ----------
+        expr : cvxpy.Expression or array_like
+            A real expression of any shape.
+
+        Returns
+        -------
+        cvxpy.Expression
+            A scalar.
+
+        Raises
+        ------
+        ValueError
+            If the stack does not broadcast to the argument's shape.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> pars = cvxpar.stack([cvxpar.nonconvex([0, 1]), cvxpar.nonconvex([0, 5])])
+        >>> float(pars([3, 3]).value)
+        4.0
+        """
         return self.elementwise(expr).sum()
 
     def elementwise(self, expr: cp.Expression | ArrayLike) -> cp.Expression:
-        """Return each entry's PAR, as a CVXPY expression of the same shape."""
+        """Return each entry's PAR, as an expression.
+
+        Parameters
+        ----------
+        expr : cvxpy.Expression or array_like
+            A real expression of any shape.
+
+        Returns
+        -------
+        cvxpy.Expression
+            It has the shape of `expr`.
+
+        Raises
+        ------
+        ValueError
+            If the stack does not broadcast to the argument's shape.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> pars = cvxpar.stack([cvxpar.nonconvex([0, 1]), cvxpar.nonconvex([0, 5])])
+        >>> pars.elementwise([3, 4]).value
+        array([2., 1.])
+        """
         expr = as_argument(expr)
         flat = expr if expr.ndim == 1 else cp.vec(expr, order="F")
         entries, pars = zip(*self._spread(expr.shape, "expr"))
@@ -103,15 +174,86 @@ class Stack(NotAnExpression):
         return values if expr.ndim == 1 else cp.reshape(values, expr.shape, order="F")
 
     def value(self, v: ArrayLike) -> Array:
-        """Return each entry's PAR, which is infinite where the entry is forbidden."""
+        """Return each entry's PAR, as numbers.
+
+        Parameters
+        ----------
+        v : array_like
+            Numbers, in any shape.
+
+        Returns
+        -------
+        numpy.ndarray
+            It is infinite where the entry is forbidden.
+
+        Raises
+        ------
+        ValueError
+            If the stack does not broadcast to the argument's shape.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> pars = cvxpar.stack([cvxpar.nonconvex([0, 1]), cvxpar.nonconvex([0, 5])])
+        >>> pars.value([3, 4])
+        array([2., 1.])
+        """
         return self._each(PAR.value, inputs.as_floats(v, "v"))
 
     def prox(self, v: ArrayLike, t: ArrayLike) -> Array:
-        """Return a global minimiser of ``t * par(z) + (z - v)**2 / 2`` for each entry."""
+        """Return each entry's prox under its own PAR, as `PAR.prox` does.
+
+        Parameters
+        ----------
+        v : array_like
+            Numbers, in any shape.
+        t : float or array_like
+            The nonnegative weight, which broadcasts against `v`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The minimisers.
+
+        Raises
+        ------
+        ValueError
+            If the stack does not broadcast to the argument's shape.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> pars = cvxpar.stack([cvxpar.nonconvex([0, 1]), cvxpar.nonconvex([0, 5])])
+        >>> pars.prox([3, 3], 0.5)
+        array([2.5, 3.5])
+        """
         return self._each(PAR.prox, *inputs.as_point_and_step(v, t))
 
     def round(self, v: ArrayLike) -> Array:
-        """Return the nearest of each entry's own levels."""
+        """Return the nearest of each entry's own levels.
+
+        Parameters
+        ----------
+        v : array_like
+            Numbers, in any shape.
+
+        Returns
+        -------
+        numpy.ndarray
+            The levels.
+
+        Raises
+        ------
+        ValueError
+            If the stack does not broadcast to the argument's shape, or a PAR has no levels.
+
+        Examples
+        --------
+        >>> import cvxpar
+        >>> pars = cvxpar.stack([cvxpar.nonconvex([0, 1]), cvxpar.nonconvex([0, 5])])
+        >>> pars.round([3, 3])
+        array([1., 5.])
+        """
         return self._each(PAR.round, inputs.as_floats(v, "v"))
 
     def _each(self, method: Callable[..., Array], *arrays: Array) -> Array:
@@ -142,4 +284,5 @@ class Stack(NotAnExpression):
             yield at, par if np.array_equal(rows, row[positions]) else par._take(rows)
 
     def __repr__(self) -> str:
-        return f"stack(PARs of shape {self._shape})"
+        key = [part for at, par in self._tables for part in (at.tobytes(), *par._key())]
+        return f"stack(PARs of shape {self._shape}, {identifier(key)})"
