@@ -43,7 +43,8 @@ def certificate_of(
     store = Store(model, options.tol, on_levels=discrete and has_choices(model))
     run = Run(store, options, clock, route_for)
     if path is None:
-        _require_values(reader)
+        if (unset := _without_value(reader)) is not None:
+            raise ValueError(f"Variable {unset.name()} has no value; solve, or set its .value.")
         certificate = _judged(reader, run, _current_point(reader, run), may_search=True)
     else:
         certificate = _proved(reader, run, path)
@@ -54,14 +55,15 @@ def _proved(reader: Reader, run: Run, path: Path) -> Certificate:
     # Imported on use, so that `python -m cvxpar.verify` does not find the checker loaded already.
     from cvxpar._proof_file.writer import prove_infeasible, prove_point
 
-    if _without_value(reader) is None:
+    if (unset := _without_value(reader)) is None:
         v = _current_point(reader, run)
         return prove_point(reader, run, v, _judged(reader, run, v, may_search=False), path)
-    certificate = prove_infeasible(reader, run, path)
-    if certificate is None:
-        _require_values(reader, " Nor was the problem proved infeasible, so no proof was written.")
-    assert certificate is not None
-    return certificate
+    if certificate := prove_infeasible(reader, run, path):
+        return certificate
+    raise ValueError(
+        f"Variable {unset.name()} has no value, and the problem was not proved infeasible, so no "
+        "proof was written. Solve it, or set the values. An unbounded problem has no proof."
+    )
 
 
 def _judged(reader: Reader, run: Run, v: Array, may_search: bool) -> Certificate:
@@ -110,13 +112,6 @@ def _own_variables(reader: Reader) -> list[cp.Variable]:
 
 def _without_value(reader: Reader) -> cp.Variable | None:
     return next((x for x in _own_variables(reader) if current_value(x) is None), None)
-
-
-def _require_values(reader: Reader, remark: str = "") -> None:
-    if (variable := _without_value(reader)) is not None:
-        raise ValueError(
-            f"Variable {variable.name()} has no value; solve, or set its .value.{remark}"
-        )
 
 
 def _current_point(reader: Reader, run: Run) -> Array:

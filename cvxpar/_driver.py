@@ -186,23 +186,34 @@ class Driver:
         return stop
 
     def _ask(self, run: Run) -> None:
-        """Follow the route. If "global" finds no solver for the model, its own tree takes over."""
+        """Follow the route. Where "global" has no solver to trust, its own tree follows."""
+        options = run.options
+        may_branch = options.method == "global" and not (options.solver or options.solver_options)
         try:
             ask(Goal.LEVELS if self.discrete else Goal.METHOD, run)
         except (ImportError, Unsupported) as refusal:
-            if run.options.method != "global" or run.options.solver or run.options.solver_options:
+            if not (may_branch and self._branch(run)):
                 raise
-            # Imported on use, so that `python -m cvxpar.verify` does not find it loaded already.
-            from cvxpar._proof_file.optimum import search_by_tree
-
-            assert run.tracer is not None
-            with run.tracer.step("own branch and bound") as entry:
-                if not search_by_tree(self.reader, run):
-                    raise
-                entry.outcome = run.tracer.gains() or "no gain"
-            if not (run.store.verdict or run.store.is_proved):
-                limit = "the usual work" if run.options.time_limit is None else "time_limit"
+            if not _is_settled(run.store):
+                limit = "the usual work" if options.time_limit is None else "time_limit"
                 raise Stop(f"{limit} reached without a solver: {refusal}".rstrip(".")) from None
+        model = run.model
+        has_cones = (model.symbolic or model.cones) and (model.has_integers or not model.is_convex)
+        if may_branch and has_cones and run.seconds_left > 0 and not _is_settled(run.store):
+            self._branch(run)
+
+    def _branch(self, run: Run) -> bool:
+        """Run the tree that proofs are made with. Say whether it takes the problem."""
+        # Imported on use, so that `python -m cvxpar.verify` does not find the checker loaded.
+        from cvxpar._proof_file.optimum import search_by_tree
+
+        assert run.tracer is not None
+        with run.tracer.step("own branch and bound") as entry:
+            if not search_by_tree(self.reader, run):
+                entry.outcome = "declined: some atom is not one that it knows"
+                return False
+            entry.outcome = run.tracer.gains() or "no gain"
+        return True
 
     def _judge(self, run: Run, stop: str) -> tuple[Status, Certificate, str]:
         """Leave the answer in `point`, and return its status, certificate and message."""
@@ -314,6 +325,10 @@ def as_written(
         certificate = without_repairs(certificate, model, point.v, seen, allowance, tol)
     missed = () if certificate.feasible else violations(reader, model, point.v, on_levels)
     return replace(certificate, violations=missed, _rows=row_names(reader, model, point.v))
+
+
+def _is_settled(store: Store) -> bool:
+    return bool(store.verdict or store.is_proved)
 
 
 def _summary(model: Model) -> str:

@@ -25,13 +25,16 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import pairwise, repeat
+from operator import mul
 from typing import Any, NamedTuple
 
 MAX_BYTES = 500_000_000
 MAX_DIGITS = 4000  # of a numerator or denominator in the file
 MAX_BITS = 50_000  # of one that is computed
 MAX_WORK = 20_000_000_000  # the bytes of the problem, times the items of the tree
+MAX_PRODUCTS = 3_000_000_000  # in squaring the root of a quadratic form
+MAX_DEPTH = 2000  # of the tree
 MAX_EXPONENT = 2000
 BITS = 200  # that are kept of a number which is rounded
 DOWN, UP = -1, 1
@@ -186,11 +189,12 @@ class Range(NamedTuple):
             high = Fraction(math.floor(high) - (math.floor(high) in holes))
         return Range(low, high, holes)
 
-    def times(self, factor: Fraction) -> tuple[End, End]:
-        """Return the least and the greatest product with a factor that is not 0."""
+    def mapped(self, factor: Fraction, offset: Fraction = ZERO) -> "Range":
+        """Return the range of factor * x + offset, for a factor that is not 0."""
         sign = 1 if factor > 0 else -1
-        ends = [sign * end if type(end) is float else factor * end for end in self[:2]]
-        return ends[sign < 0], ends[sign > 0]
+        ends = [sign * x if type(x) is float else factor * x + offset for x in self[:2]]
+        holes = frozenset(factor * x + offset for x in self.holes)
+        return Range(ends[sign < 0], ends[sign > 0], holes)
 
 
 EVERYTHING = Range()
@@ -293,20 +297,25 @@ class QuadForm(SumSquares):
         self.centre, scale = (vector(data[key], size) for key in ("centre", "scale"))
         self.width = self.root.size
         need(self.matrix.offset == [0] * size and min(scale) > 0, "a quadratic form is malformed")
-        both = self.matrix.rows + self.root.rows
-        unit = common_multiple({bottom for row in both for _, bottom in row.values()})
-        whole = [{j: top * (unit // bottom) for (_, j), (top, bottom) in r.items()} for r in both]
-        self.tilt, self.spare = [], []
-        for i, row in enumerate(whole[:size]):  # `rest` is row i of E = P - R'R, times unit^2
-            need(all(whole[j].get(i, 0) == c for j, c in row.items()), "a matrix is not symmetric")
-            rest = defaultdict(int, {j: c * unit for j, c in row.items()})
-            for k in self.root.columns.get(("a", i), ()):
-                factor = whole[size + k][i]
-                for j, c in whole[size + k].items():
-                    rest[j] -= factor * c
-            self.tilt.append(inner(rest.values(), [self.centre[j] for j in rest]) / unit**2)
-            own = rest.pop(i, 0)
-            others = inner(map(abs, rest.values()), [scale[j] for j in rest])
+        need(sum(len(row) ** 2 for row in self.root.rows) <= MAX_PRODUCTS, "a matrix is too large")
+        columns = (self.root.columns.get(("a", i), {}) for i in range(size))
+        lines: list[dict[Any, Ratio]] = [*self.matrix.rows, *columns]
+        unit = common_multiple({bottom for line in lines for _, bottom in line.values()})
+        whole = [{at: top * (unit // bottom) for at, (top, bottom) in x.items()} for x in lines]
+        rest = [{j: c * unit for (_, j), c in row.items()} for row in whole[:size]]
+        pairs = ((c, rest[j].get(i, 0)) for i in range(size) for j, c in rest[i].items())
+        need(all(c == mirrored for c, mirrored in pairs), "a matrix is not symmetric")
+        for i, column in enumerate(whole[size:]):  # `rest` becomes E = P - R'R, times unit^2
+            for _, j in set().union(*(self.root.rows[k] for k in column)):
+                if j >= i:
+                    products = map(
+                        mul, column.values(), map(whole[size + j].get, column, repeat(0))
+                    )
+                    rest[i][j] = rest[j][i] = rest[i].get(j, 0) - sum(products)
+        self.tilt = [inner(row.values(), [self.centre[j] for j in row]) / unit**2 for row in rest]
+        self.spare = []
+        for i, row in enumerate(rest):
+            own, others = row.pop(i, 0), inner(map(abs, row.values()), [scale[j] for j in row])
             self.spare.append((own - others / scale[i]) / unit**2)
 
     def value(self, a: Vector, side: int) -> Fraction:
@@ -468,6 +477,7 @@ class Table(Function):
         if "levels" in data:  # nothing else is allowed
             levels = sorted(set(map(number, data["levels"])))
             self.rows = [Piece(q, q, ZERO, self.value([q])) for q in levels]
+        self.span = Range(self.rows[0].start, self.rows[-1].end)
         self.hulls: dict[tuple[Range, int], Any] = {}
 
     def meeting(self, low: End, high: End) -> list[Piece]:
@@ -617,15 +627,29 @@ class Problem:
         parts = (case.get(entry, EVERYTHING).meet(side) for side in sides[item["relation"]])
         return [case | {entry: part.whole() if entry in self.integers else part} for part in parts]
 
-    def par_range(self, name: str, i: int, case: Case) -> Range:
-        """Return the range of a PAR's argument. If that has one variable, it follows its range."""
-        argument, own = self.terms[name].argument, case.get((name, i), EVERYTHING)
+    def single(self, name: str, i: int) -> Iterator[tuple[Entry, Fraction, Fraction]]:
+        """Yield the entry, factor and offset of a term's argument, if it has just one variable."""
+        argument = self.terms[name].argument
         for entry, c in argument.row(i).items() if len(argument.rows[i]) == 1 else ():
-            if entry in case and entry[0] in self.variables:
-                (low, high), offset = case[entry].times(c), argument.offset[i]
-                holes = frozenset(c * hole + offset for hole in case[entry].holes)
-                return own.meet(Range(low + offset, high + offset, holes))
+            if entry[0] in self.variables:
+                yield entry, c, argument.offset[i]
+
+    def par_range(self, name: str, i: int, case: Case) -> Range:
+        """Return the range of a PAR's argument, which follows that of a single variable."""
+        own = case.get((name, i), EVERYTHING)
+        for entry, c, offset in self.single(name, i) if case else ():
+            own = own.meet(case.get(entry, EVERYTHING).mapped(c, offset))
         return own
+
+    @cached_property
+    def walls(self) -> Case:
+        """Return the range to which the walls of its PARs hold each entry."""
+        walls: Case = defaultdict(Range)
+        for name, term in self.terms.items():
+            for i, table in ((i, f) for i, f in enumerate(term.functions) if isinstance(f, Table)):
+                for entry, c, offset in self.single(name, i):
+                    walls[entry] = walls[entry].meet(table.span.mapped(1 / c, -offset / c))
+        return walls
 
 
 class Bound:
@@ -667,12 +691,14 @@ class Bound:
             return self.problem.par_range(name, k, self.case)
         low = high = term.argument.offset[k * term.group + i]
         for entry, c in term.argument.row(k * term.group + i).items():
-            least, most = self.entry_range(entry).times(c)
+            least, most, _ = self.entry_range(entry).mapped(c)
             low, high = low + least, high + most
         return Range(low, high)
 
     def entry_range(self, entry: Entry) -> Range:
-        own = self.case.get(entry, EVERYTHING) if entry[0] in self.problem.variables else EVERYTHING
+        own = self.problem.walls[entry]
+        if entry in self.case and entry[0] in self.problem.variables:
+            own = own.meet(self.case[entry])
         if entry[0] not in self.radius:
             return own
         middle, radius = self.centre.get(entry, ZERO), self.radius[entry[0]]
@@ -683,7 +709,7 @@ class Bound:
         parts = list(self.parts)
         for (name, j), c in self.weights.items():
             if c and name in self.problem.variables:
-                least = self.entry_range((name, j)).times(c)[0]
+                least = self.entry_range((name, j)).mapped(c).low
                 need(least > -math.inf, f"the witness does not balance {name}[{j}]")
                 parts.append(rounded(least, DOWN))
         need(not self.is_ray or total(parts) > 0, "a ray does not show that its case is empty")
@@ -718,23 +744,25 @@ def check(proof: Any, problem: Problem) -> Iterator[str]:
         if moved:
             yield f"That includes the moves of {len(moved)} arguments of PARs onto their jumps."
 
+    middle = "the point" if point else "0"
+    reaches = [f"{name} within {shown(reach)} of {middle}" for name, reach in radius.items()]
+    among = f", among points in a radius: {', '.join(reaches)}, entry by entry" if radius else ""
     if claim["infeasible"]:
         check_tree(problem, proof["witness"], math.inf, point, radius)
-        yield "No point meets every constraint."
+        yield f"No point meets every constraint{among}."
     elif claim["optimal"] or claim["lower_bound"] is not None:
         bound = number(claim["lower_bound"])
         check_tree(problem, proof["witness"], sign * bound, point, radius)
-        yield f"No point that meets them all is {'below' if sign > 0 else 'above'} {shown(bound)}."
-    middle = "the point" if point else "0"
-    for name, reach in radius.items():
-        yield f"That holds in a radius: each entry of {name} within {shown(reach)} of {middle}."
+        beyond = "below" if sign > 0 else "above"
+        yield f"No point that meets them all is {beyond} {shown(bound)}{among}."
 
     if claim["optimal"]:
         limits = {key: number(item) for key, item in claim["tolerances"].items()}
         allowed = limits["relative_gap"] * abs(value) + limits["absolute_gap"]
         need(max(sign * least, sign * most) - sign * bound <= allowed, "the gap is too wide")
         need(violation <= limits["violation"], "the violation is too large for an optimum")
-        yield f"So the point is optimal, to within {float(allowed):.3g}."
+        where = " in that radius" if radius else ""
+        yield f"So the point is optimal{where}, to within {float(allowed):.3g}."
 
 
 def check_tree(problem: Problem, tree: Any, goal: End, *within: Any) -> None:
@@ -744,6 +772,7 @@ def check_tree(problem: Problem, tree: Any, goal: End, *within: Any) -> None:
     for count, item in enumerate(tree):
         need(waiting, "the tree has more leaves than cases")
         case = waiting.pop()
+        need(max(len(case), len(waiting)) <= MAX_DEPTH, "the tree is too deep")
         try:
             if "split" in item:
                 waiting += reversed(problem.split(case, item))

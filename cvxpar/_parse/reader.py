@@ -205,18 +205,17 @@ class Reader:
             if x.is_real() and own.index[-1, 0] - own.index[0, 0] == x.size - 1
         )
 
-    def named_constraints(self) -> list[tuple[str, cp.Constraint]]:
-        """Return the constraints of the last reading, each with the name that the user knows."""
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """Return those of the last reading: the problem's own, then the ones that it added."""
+        return [*self._constraints, *self.trees.implied]
+
+    def constraint_names(self) -> list[str]:
+        """Return the name by which the user knows each of the `constraints`."""
         own = map(constraint_name, range(len(self.problem.constraints)))
         composed = (f"argument of {each.atom.par!r}" for each in self.rewriting.compositions)
-        named = zip((*own, *composed), self._constraints)
-        return [
-            *named,
-            *(
-                (f"implied constraint on {brief(each.args[0])}", each)
-                for each in self.trees.implied
-            ),
-        ]
+        implied = (f"implied constraint on {brief(each.args[0])}" for each in self.trees.implied)
+        return [*own, *composed, *implied]
 
     def completed(self, model: Model, v: Array) -> Array:
         """Return v with the entries that the reader has added set to what they stand for."""

@@ -73,7 +73,7 @@ def constraint_duals(reader: Reader, point: Point | None) -> Iterator[Iterable[A
     cone_duals = point.cone_duals if point else None
     cones = iter(cone_duals or ())
     start = 0
-    for constraint, is_row in zip(reader.problem.constraints, reader.is_row):
+    for constraint, is_row in zip(reader.constraints, reader.is_row):
         if not is_row:
             yield next(cones, repeat(None))
         elif point is None or point.multipliers is None:

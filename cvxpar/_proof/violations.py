@@ -59,7 +59,9 @@ def _of_constraints(reader: Reader, model: Model, v: Array) -> Iterator[_Misses]
     is_beyond = row_violations(model, model.rows, v) > FEASIBILITY
     cones = zip(seen.cones, cone_violations(model, v, seen))
     start = 0
-    for (where, constraint), is_row in zip(reader.named_constraints(), reader.is_row):
+    for where, constraint, is_row in zip(
+        reader.constraint_names(), reader.constraints, reader.is_row
+    ):
         if is_row:
             rows = slice(start, start + constraint.expr.size)
             start = rows.stop

@@ -74,7 +74,7 @@ class Balance:
                 self.directions(), columns=stiffness * np.minimum(self._width, self.scale)
             )
             effects = sp.hstack([self.graph.on_variables.T @ moves, sp.diags_array(reach)])
-            step = moves @ _least_step(canonical(effects), -miss)[: self.duals.size]
+            step = moves @ least_step(canonical(effects), -miss)[: self.duals.size]
             wanted = self.duals + step
             self.duals = wanted.copy()
             self._confine()
@@ -90,6 +90,7 @@ class Balance:
         """Return how far each variable's coefficient is from its leeway, and how wide that is."""
         graph = self.graph
         coefficient = self._cost[: graph.variables] + graph.on_variables.T @ self.duals
+        coefficient += graph.tilt(self.weights)
         below, above = self.lower, self.upper
         if self._optimum:
             x, _, loss = self._optimum
@@ -239,7 +240,7 @@ class Balance:
         return total
 
 
-def _least_step(effects: sp.csr_array, wanted: Array) -> Array:
+def least_step(effects: sp.csr_array, wanted: Array) -> Array:
     """Return about the shortest step with effects @ step = wanted.
 
     An equation that one unknown of its own dominates is left to that unknown, which keeps the rest

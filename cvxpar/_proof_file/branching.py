@@ -147,14 +147,9 @@ class Brancher:
 
     def _on_variable(self, choice: Choice, relation: str, at: Fraction, miss: float) -> Split:
         """Split the variable behind an argument, if it has just one, so that other PARs follow."""
-        term = self._graph.exact.terms[choice.name]
-        is_single = len(term.argument.rows[choice.position]) == 1
-        for entry, c in term.argument.row(choice.position).items() if is_single else ():
-            if entry in self._graph.columns:
-                mirrored = {"<=": ">=", ">=": "<="}.get(relation, relation) if c < 0 else relation
-                return Split(
-                    entry, mirrored, (at - term.argument.offset[choice.position]) / c, miss
-                )
+        for entry, c, offset in self._graph.exact.single(choice.name, choice.position):
+            mirrored = {"<=": ">=", ">=": "<="}.get(relation, relation) if c < 0 else relation
+            return Split(entry, mirrored, (at - offset) / c, miss)
         return Split((choice.name, choice.position), relation, at, miss)
 
 

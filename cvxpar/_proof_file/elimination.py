@@ -16,9 +16,9 @@ from cvxpar import verify
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, scaled
 from cvxpar._core.base.precision import EPS, TINY
-from cvxpar._proof_file.balancing import Balance
+from cvxpar._proof_file.balancing import Balance, least_step
 
-_MAX_SYSTEM = 80  # equations, which take about a second
+_MAX_SYSTEM = 64  # equations, which take about a second
 _MAX_DENSE = 5_000_000  # numbers of the matrix from which that system is chosen
 _MAX_BITS = 3 * verify.MAX_DIGITS  # of a numerator or denominator
 _CLEAR = 1e-13  # of its terms: a coefficient this large keeps its sign
@@ -27,43 +27,58 @@ _AMPLE = 10  # times the correction: the room that a dual must have
 Sums = dict[int, Fraction]
 
 
-def exactly_balanced(balance: Balance, bound: verify.Bound, loss: float) -> list[Fraction] | None:
-    """Return the duals, corrected for what the checker's `bound` finds; None if that fails."""
+def corrected(balance: Balance, bound: verify.Bound, loss: float) -> list[Fraction]:
+    """Return the duals, corrected for what the checker's `bound` finds on the variables.
+
+    Where an exact correction would be too long or too slow, it leaves a far smaller error.
+    """
     graph = balance.graph
     left = [bound.weights.get(entry, verify.ZERO) for entry in graph.entries]
     miss = np.array(left, dtype=float)
     size = balance.term_sizes
-    width = balance.upper - balance.lower
+    lower, upper = (
+        np.maximum(balance.lower, graph.walls[0]),
+        np.minimum(balance.upper, graph.walls[1]),
+    )
     is_held = np.isfinite(np.where(miss > 0, balance.lower, balance.upper)) & (
         np.abs(miss) > _CLEAR * size
     )
     # Under a big-M, the rounding of a bounded variable's coefficient can cost too much too.
-    is_costly = (width == np.inf) | (np.abs(miss) > loss / width.clip(TINY))
+    is_costly = (upper - lower == np.inf) | (np.abs(miss) > loss / (upper - lower).clip(TINY))
     equations = np.flatnonzero(is_costly & ~is_held)
-    moves = scaled(balance.directions(), columns=np.minimum(balance.room, balance.scale))
-    effects = canonical((graph.on_variables.T @ moves).tocsr()[equations])
+    reach = np.minimum(balance.room, balance.scale)
+    effects = canonical(
+        (graph.on_variables.T @ scaled(balance.directions(), columns=reach)).tocsr()[equations]
+    )
     peeled, shared = _peeled(effects, _AMPLE * (np.abs(miss) + EPS * size)[equations])
-    chosen = _square_system(effects[shared])
-    if chosen is None:
-        return None
+
     exact = _ExactDuals(balance, bound, left)
-    rows, columns = equations[shared][chosen[0]].tolist(), chosen[1].tolist()
-    directions = [exact.direction(column) for column in columns]
-    system = [[effect.get(j, verify.ZERO) for _, effect in directions] + [-left[j]] for j in rows]
-    for direction, amount in zip(directions, _solved(system)):
-        exact.move(*direction, amount)
+    if chosen := _square_system(effects[shared]):
+        rows, columns = equations[shared][chosen[0]].tolist(), chosen[1].tolist()
+        directions = [exact.direction(column) for column in columns]
+        system = [
+            [effect.get(j, verify.ZERO) for _, effect in directions] + [-left[j]] for j in rows
+        ]
+        for direction, amount in zip(directions, _solved(system)):
+            exact.move(*direction, amount)
+    else:
+        step = reach * least_step(effects[shared], -miss[equations[shared]])
+        for column in np.flatnonzero(step).tolist():
+            exact.move(*exact.direction(column), Fraction(step[column]))
+    is_exact = True
     for equation, column in reversed(peeled):
-        j = equations[equation]
-        if left[j]:
+        if left[j := equations[equation]]:
             change, effect = exact.direction(column)
             amount = -left[j] / (effect.get(j) or 1)
-            if max(amount.numerator.bit_length(), amount.denominator.bit_length()) > _MAX_BITS:
-                return None
-            exact.move(change, effect, amount)
-    longest = max(
-        (max(abs(y.numerator), y.denominator).bit_length() for y in exact.duals), default=0
-    )
-    return exact.duals if longest <= _MAX_BITS else None
+            is_exact = is_exact and _bits(amount) <= _MAX_BITS  # it grows along a chain
+            exact.move(change, effect, amount if is_exact else verify.rounded(amount, verify.DOWN))
+    if is_exact and chosen and max(map(_bits, exact.duals), default=0) <= _MAX_BITS:
+        return exact.duals
+    return [verify.rounded(each, verify.DOWN) for each in exact.duals]
+
+
+def _bits(x: Fraction) -> int:
+    return max(abs(x.numerator), x.denominator).bit_length()
 
 
 def _peeled(effects: sp.csr_array, needed: Array) -> tuple[list[tuple[int, int]], Array]:

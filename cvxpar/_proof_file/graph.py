@@ -185,6 +185,20 @@ class Graph:
         np.minimum.at(upper, matrix.indices[first], ends[1])
         return lower, upper
 
+    @cached_property
+    def walls(self) -> tuple[Array, Array]:
+        """Return the bounds that the checker takes from the PARs' walls."""
+        return self.box(self.exact.walls)
+
+    def tilt(self, weights: Array) -> Array:
+        """Return the slopes on the variables that the quadratic forms' roots leave out."""
+        total = np.zeros(self.width)
+        for block in self.blocks:
+            if isinstance(form := self.exact.terms[block.term.name].functions[0], verify.QuadForm):
+                matrix = block.term.argument.as_matrix(self.width)
+                total += 2 * weights[block.outputs] * (matrix.T @ np.array(form.tilt, dtype=float))
+        return total[: self.variables]
+
     def leaf(self, duals: list[Any], is_ray: bool) -> dict[str, Any]:
         """Return a dual point as a leaf of the file's witness."""
         return {

@@ -11,12 +11,12 @@ import numpy as np
 from cvxpar import verify
 from cvxpar._core.base.arrays import Array
 from cvxpar._proof_file.balancing import Balance, Optimum
-from cvxpar._proof_file.elimination import exactly_balanced
+from cvxpar._proof_file.elimination import corrected
 from cvxpar._proof_file.graph import Graph
 from cvxpar._proof_file.spelling import spelled
 
 _LOSS = 0.01  # of the allowed gap, which all the duals together may cost
-_RADII = (9, 6, 4, 3, 2, 1)  # decades
+_RADII = (12, 6, 3, 1)  # decades
 
 
 class Leaf(NamedTuple):
@@ -67,12 +67,15 @@ class Leaves:
         except verify.Empty:
             return self.plain(case, is_ray=True)
         tried = tried or [self.plain(case)]
-        return better(goal, *tried, *(self._within_radius(leaf.item, case, goal) for leaf in tried))
+        if not case:  # only the whole problem's bound can be confirmed in floating point
+            tried += [self._within_radius(leaf.item, case, goal) for leaf in tried]
+        return better(goal, *tried)
 
     def _items(self, guess: Guess, case: verify.Case) -> Iterator[dict[str, Any]]:
         graph = self._graph
         is_ray = guess.x is None
-        if np.isfinite(graph.box(case)).all() and not np.isnan(guess.duals).any():
+        is_boxed = np.all(np.isfinite(graph.box(case)) | np.isfinite(graph.walls))
+        if is_boxed and not np.isnan(guess.duals).any():
             duals = np.where(graph.signs * guess.duals < 0, 0, guess.duals)
             yield graph.leaf(duals.tolist(), is_ray)
         optimum = (
@@ -89,8 +92,7 @@ class Leaves:
             item = graph.leaf(balance.duals.tolist(), is_ray)
             with contextlib.suppress(verify.Refusal, verify.Empty, OverflowError):
                 bound = verify.Bound(graph.exact, item, case, self._centre, self.radii(0))
-                if (exact := exactly_balanced(balance, bound, self._loss)) is not None:
-                    yield graph.leaf(list(map(spelled, exact)), is_ray)
+                yield graph.leaf(list(map(spelled, corrected(balance, bound, self._loss))), is_ray)
             yield item
 
     def checked(self, item: dict[str, Any], case: verify.Case, radius: float = math.inf) -> Leaf:

@@ -80,7 +80,7 @@ class Prover:
         self._reader = reader
         self._model = model
         self._clock = clock
-        self._statement = read_statement(reader.problem, discrete, reader.layout.values(v))
+        self._statement = read_statement(reader, discrete, v)
         self.graph = Graph(self._statement)
         steps = {
             key: np.abs(each) * (1 + 1j)

@@ -14,6 +14,8 @@ from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._parse.constraints import row_sign
 from cvxpar._parse.layout import Layout, entry_attributes
 from cvxpar._parse.linearize import Linearizer, flat_value
+from cvxpar._parse.names import constraint_name
+from cvxpar._parse.reader import Reader
 from cvxpar._parse.recognise import unreduced
 from cvxpar._proof_file.quadratic_forms import hints
 from cvxpar._proof_file.statement import Constraint, Statement, Term, Variable
@@ -32,23 +34,35 @@ class NotCovered(ValueError):
         )
 
 
-def read_statement(problem: cp.Problem, discrete: bool, values: dict[int, Array]) -> Statement:
-    """State a problem, on its levels if `discrete`. Hints are made for the variables' `values`."""
-    statement = Statement(-1.0 if isinstance(problem.objective, cp.Maximize) else 1.0)
-    read = _Reading(statement, discrete)
+def read_statement(reader: Reader, discrete: bool, v: Array) -> Statement:
+    """State the reader's problem, on its levels if `discrete`, with hints for the point v.
+
+    A long running sum gets the variable that the reader gave it, or its matrix would be dense.
+    """
+    problem = reader.problem
+    statement = Statement(reader.sign)
+    substitutes = {id(atom): state.substitute for state in reader.states for atom in state.atoms}
+    read = _Reading(statement, discrete, substitutes)
     for variable in problem.variables():
         if variable.size:
-            read.declare(variable)
-    read.near = statement.flat(values)
+            read.declare(variable, variable.name())
+    for state in reader.states:
+        read.declare(state.variable, "cumsum")
+    read.near = statement.flat(reader.layout.values(v))
     statement.objective = read.parts(problem.objective.expr)[0]
     for position, constraint in enumerate(problem.constraints):
-        read.constrain(constraint, f"constraints[{position}]")
+        read.constrain(constraint, constraint_name(position))
+    for count, state in enumerate(reader.states, 1):
+        read.constrain(state.constraint, f"running sum {count}")
     _check_curvature(statement)
     return statement
 
 
 class _Reading:
-    def __init__(self, statement: Statement, discrete: bool) -> None:
+    def __init__(
+        self, statement: Statement, discrete: bool, substitutes: dict[int, cp.Expression]
+    ) -> None:
+        self._substitutes = substitutes
         self._statement = statement
         self._discrete = discrete
         self._linear = Linearizer(Layout([]), literal=False)
@@ -56,7 +70,7 @@ class _Reading:
         self._known: dict[int, tuple[cp.Expression, Affine]] = {}
         self.near = np.zeros(0)
 
-    def declare(self, variable: cp.Variable) -> None:
+    def declare(self, variable: cp.Variable, wanted: str) -> None:
         """Add a variable, with its attributes as constraints."""
         if variable.attributes["PSD"] or variable.attributes["NSD"]:
             raise NotCovered(f"the semidefinite (PSD or NSD) variable {variable.name()}")
@@ -66,7 +80,7 @@ class _Reading:
         low, high, is_integer = entry_attributes(variable)
         maps = []
         for suffix, part, unit in parts:
-            name, place = self._statement.declare(variable.name() + suffix, variable.size)
+            name, place = self._statement.declare(wanted + suffix, variable.size)
             declared = Variable(name, variable.shape, np.flatnonzero(is_integer), variable.id, part)
             self._statement.variables.append(declared)
             x = Affine.of(np.arange(place.start, place.stop))
@@ -94,6 +108,7 @@ class _Reading:
         self._statement.constraints.append(constraint)
 
     def __call__(self, expr: cp.Expression) -> Affine:
+        expr = self._substitutes.get(id(expr), expr)
         if is_fixed(expr):
             return Affine.constant(flat_value(expr, expr.shape))
         if isinstance(expr, cp.Variable):
@@ -150,7 +165,7 @@ class _Reading:
                 return self._largest(atom, np.array(1.0))
             case Kind.MIN | Kind.MINIMUM:
                 return self._largest(atom, _MINUS).times(_MINUS)
-            case Kind.KL_DIV | Kind.REL_ENTR if is_fixed(atom.args[1]):
+            case Kind.KL_DIV | Kind.REL_ENTR if any(map(is_fixed, atom.args)):
                 return self._divergence(atom)
         raise NotCovered(
             f"the atom {_name(atom)}" + (f" with p = {atom.p}" if kind is Kind.PNORM else "")
@@ -239,15 +254,16 @@ class _Reading:
         return self._grouped("max", parts, np.arange(atom.size))
 
     def _divergence(self, atom: cp.Expression) -> Affine:
-        """Write rel_entr(z, y) as -y entr(z / y), and kl_div as that plus y - z."""
-        z = self._spread(atom.args[0], atom)
-        y = flat_value(atom.args[1], atom.shape)
-        if not np.all(y > 0):
-            raise NotCovered(f"the atom {_name(atom)} against numbers that are not positive")
-        relative = self._term("entr", z.over(y), is_concave=True).times(-y)
-        return (
-            relative if kind_of(atom) is Kind.REL_ENTR else add([relative, z.times(_MINUS).plus(y)])
-        )
+        """Write rel_entr(p, q) as -q entr(p / q) or -p log(q / p), and kl_div as that + q - p."""
+        p, q = (self._spread(arg, atom) for arg in atom.args)
+        if is_fixed(atom.args[1]) and np.all(q.offset > 0):
+            relative = self._term("entr", p.over(q.offset), is_concave=True).times(-q.offset)
+        elif is_fixed(atom.args[0]) and np.all(p.offset >= 0):
+            ratio = q.over(np.where(p.offset > 0, p.offset, 1))
+            relative = self._term("log", ratio, is_concave=True).times(-p.offset)
+        else:
+            raise NotCovered(f"the atom {_name(atom)} of numbers that are not positive")
+        return relative if kind_of(atom) is Kind.REL_ENTR else add([relative, q, p.times(_MINUS)])
 
     def _spread(self, arg: cp.Expression, atom: cp.Expression) -> Affine:
         if arg.size == atom.size:

@@ -40,6 +40,7 @@ class Node:
     split: Split | None = None
     children: tuple[Node, ...] = ()
     leaf: Leaf | None = None
+    depth: int = 0
 
 
 class Tree:
@@ -85,6 +86,8 @@ class Tree:
         while self._open and self._may_go_on():
             node = self._open[0][2]
             split = self._brancher.choose(node.case, node.solution)
+            if node.depth >= verify.MAX_DEPTH - 2 * _MAX_FENCED:
+                return None
             if split is None:
                 is_solved = node.solution and node.solution.bound < math.inf
                 return node.solution.entries[: x.size] if node.solution and is_solved else None
@@ -93,6 +96,7 @@ class Tree:
             gains = [min(child.estimate, self._value) - node.estimate for child in node.children]
             self._brancher.learn(split, gains, self._gap)
             for child in node.children:
+                child.depth = node.depth + 1
                 self._push(child)
         return None
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from cvxpar._proof_file.claims import claim_of, claim_of_no_point, write
 from cvxpar._proof_file.prover import Prover, Target, Witness, target_for
 from cvxpar._run.clock import Stop
 from cvxpar._run.run import Run
+from cvxpar._run.runner import ask
+from cvxpar._run.steps import Goal
 from cvxpar._run.subproblems import solve_with_bound
 
 _SOURCE = "proof file, in exact arithmetic"
@@ -32,7 +35,7 @@ def prove_infeasible(reader: Reader, run: Run, path: Path) -> Certificate | None
     v = reader.with_states(run.model.completed(run.model.centre))
     prover = Prover(reader, run.model, run.store.on_levels, v, run.clock)
     witness = prover.by_tree(target_for(run.model, v, np.inf, run.options.tol), None)[0]
-    if witness.bound < math.inf:
+    if _confirmed(witness, run).bound < math.inf:
         return None
     _write(prover, None, witness, claim_of_no_point(witness), path, run)
     return replace(no_point(Bound()), lower_bound=np.inf, gap=0.0, bound_source=_source(witness))
@@ -49,7 +52,7 @@ def prove_point(reader: Reader, run: Run, v: Array, judged: Certificate, path: P
     target = target_for(model, v, value if judged.feasible else np.inf, tol)
     if target.value < np.inf:  # the floats that the tolerance was made for have their rounding
         target = target._replace(gap=target.gap + abs(value - judged.value))
-    witness = _witness(prover, reader, run, target)
+    witness = _confirmed(_witness(prover, reader, run, target), run, judged.lower_bound)
     if witness.bound == math.inf and not judged.feasible:
         if witness.radius:  # it is about v, which the file will not hold
             witness = prover.by_tree(target, None)[0]
@@ -73,6 +76,21 @@ def prove_point(reader: Reader, run: Run, v: Array, judged: Certificate, path: P
         gap=value - bound,
         bound_source=_source(witness),
     )
+
+
+def _confirmed(witness: Witness, run: Run, known: float = -math.inf) -> Witness:
+    """Lower a bound that holds in a radius to what floating point proves of every point.
+
+    Such a bound is true as stated, but a reader could miss a far better point beyond the radius.
+    """
+    if not witness.radius or witness.bound <= known:
+        return witness
+    with contextlib.suppress(cp.SolverError, Stop):
+        ask(Goal.BOUND, run)
+    known = max(known, run.store.claim.value)
+    if known == -math.inf:
+        return witness._replace(bound=known, radius={})
+    return witness if witness.bound <= known else witness._replace(bound=Fraction(known))
 
 
 def _tolerances(target: Target, tol: float) -> dict[str, float]:
@@ -105,7 +123,7 @@ def _from_optimum(
     if claimed.value - claimed.gap <= target.value:
         target = claimed._replace(v=v)
     duals = (next(iter(each)) for each in constraint_duals(reader, optimum))
-    by_id = {constraint.id: dual for constraint, dual in zip(reader.problem.constraints, duals)}
+    by_id = {constraint.id: dual for constraint, dual in zip(reader.constraints, duals)}
     return prover.from_optimum(target, by_id, claimed.v)
 
 

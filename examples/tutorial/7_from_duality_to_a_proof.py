@@ -136,7 +136,7 @@ at_most = np.sum((A @ rounded - b) ** 2) + par.value(rounded).sum() - bound(best
 
 # %%
 x.value = par.round(result[x])
-assert np.isclose(at_most, cvxpar.certify(problem).gap)
+assert np.isclose(at_most, cvxpar.certify(problem).value - result.value)
 
 # %% [markdown]
 # **3.** No single witness proves the best point *on the levels*, because every bound above also

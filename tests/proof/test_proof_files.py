@@ -37,6 +37,7 @@ LOSSES = {
     "softmax": lambda t, x: cp.sum(cp.log_sum_exp(cp.vstack([t - b, b - t]), axis=0)),
     "logarithms": lambda t, x: cp.sum_squares(t) - np.arange(5) @ cp.log(x) - cp.log1p(x[0]),
     "entropy": lambda t, x: cp.sum_squares(t - b) + cp.sum(cp.kl_div(x, 2) - cp.entr(x + 1)),
+    "divergence": lambda t, x: cp.sum_squares(t - b) + cp.sum(cp.kl_div(np.arange(5.0), x + 1)),
     "powers": lambda t, x: cp.sum((t - b) ** 4) + cp.sum(x**1.5 - cp.sqrt(x) + cp.inv_pos(x + 1)),
 }
 RULES = {
@@ -75,7 +76,7 @@ def test_every_recognised_model_is_proved_everywhere(path, loss, rules, par):
 
 
 def test_without_the_exact_correction_an_intercept_needs_a_radius(path, monkeypatch):
-    monkeypatch.setattr(leaves, "exactly_balanced", lambda *_: None)
+    monkeypatch.setattr(leaves, "corrected", lambda balance, *_: map(Fraction, balance.duals))
     problem = fit("squares", "none", WALLED)
     cvxpar.solve(problem)
     certificate, proof = proved(problem, path)
@@ -83,19 +84,50 @@ def test_without_the_exact_correction_an_intercept_needs_a_radius(path, monkeypa
     assert "radius" in certificate.bound_source and "radius" in check(path)[1]
 
 
-def test_a_singular_form_is_proved_in_a_radius(path):
+@pytest.mark.parametrize("par", [WALLED, cvxpar.ridge([0, 1])], ids=["walled", "open"])
+def test_a_singular_form_needs_walls_or_a_radius(path, par):
     x = cp.Variable(5)
-    problem = cp.Problem(
-        cp.Minimize(cp.quad_form(x, cp.psd_wrap(A[:2].T @ A[:2])) + WALLED(x - 0.4)),
-        [cp.sum(x) == 4],
-    )
+    risk = cp.quad_form(x, cp.psd_wrap(A[:2].T @ A[:2]))
+    problem = cp.Problem(cp.Minimize(risk + par(x - 0.4)), [cp.sum(x) == 4])
     value = cvxpar.solve(problem).value
     certificate, proof = proved(problem, path)
-    assert (
-        certificate.optimal
-        and certificate.value == pytest.approx(value)
-        and proof["claim"]["radius"]
+    assert certificate.optimal and certificate.value == pytest.approx(value)
+    assert (proof["claim"]["radius"] is None) == (par is WALLED)
+
+
+def test_a_radius_hides_no_better_point(path):
+    x = cp.Variable(2, value=np.zeros(2))
+    problem = cp.Problem(
+        cp.Minimize(cp.norm1(np.array([[1, 1], [1, 1 + 1e-11]]) @ x - np.array([1, -1])))
     )
+    certificate, _ = proved(problem, path)
+    assert not certificate.optimal and certificate.lower_bound < 1e-4
+
+    x, u = cp.Variable(31), cp.Variable(30)
+    doubling = [x[0] == 1, x[1:] == 2 * x[:-1] - u]
+    with pytest.raises(ValueError, match="not proved infeasible"):
+        cvxpar.certify(cp.Problem(cp.Minimize(cvxpar.convex([0, 0.1])(u)), doubling), proof=path)
+
+
+@pytest.mark.slow
+def test_a_long_running_sum_stays_sparse_and_a_long_horizon_is_proved(path):
+    steps = np.sin(np.arange(600) / 40)
+    u = cp.Variable(600)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.cumsum(u) - 30 * steps) + WALLED(u)))
+    cvxpar.solve(problem)
+    certificate, proof = proved(problem, path)
+    assert certificate.optimal and not proof["claim"]["radius"] and path.stat().st_size < 400_000
+
+    place, speed = cp.Variable(601), cp.Variable(601)
+    rules = [
+        place[1:] == 0.999 * place[:-1] + 0.1 * speed[:-1],
+        speed[1:] == 0.999 * speed[:-1] + 0.1 * u,
+    ]
+    rules += [place[0] == 1, speed[0] == 0, place[-1] == 0, speed[-1] == 0]
+    problem = cp.Problem(cp.Minimize(WALLED(u)), rules)
+    cvxpar.solve(problem)
+    certificate, proof = proved(problem, path)
+    assert certificate.optimal and min(proof["claim"]["radius"].values()) > 1e9
 
 
 def test_the_file_shows_the_users_own_names_and_numbers(path):

@@ -32,6 +32,6 @@ cost = cp.sum_squares(r) + fees(x) + cp.abs(k - c) + cvxpar.allowed([-0.5, 0.3, 
 write("tree", cp.Maximize(-cost), [cvxpar.l0()(x) <= 2], discrete=True)
 
 singular = cp.quad_form(x, cp.psd_wrap(A[:2].T @ A[:2]))
-write("radius", cp.Minimize(singular + cvxpar.convex([-1, 0, 1])(x - 0.4)), [cp.sum(x) == 2])
+write("radius", cp.Minimize(singular + cvxpar.ridge([-1, 0, 1])(x - 0.4)), [cp.sum(x) == 2])
 write("jump", cp.Minimize(cvxpar.l0()(10 * c - 3) + cp.abs(c) + 1))
 write("infeasible", cp.Minimize(cvxpar.convex([-1, 0, 1])(x)), [cp.sum(x) >= 4])
