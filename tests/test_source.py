@@ -27,9 +27,13 @@ def test_tolerances_have_names():
     assert not {path: lines for path, lines in found.items() if lines}
 
 
-@pytest.mark.parametrize("page", ["internals.md", "certificates.md"])
+@pytest.mark.parametrize("page", ["internals.md", "contributing.md"])
 def test_the_files_that_the_manual_names_exist(page):
-    paths = [path for top in (PACKAGE, ROOT / "tests") for path in [top, *top.rglob("*")]]
+    paths = [
+        path
+        for top in (PACKAGE, *(ROOT / each for each in ("tests", "examples", "benchmarks")))
+        for path in [top, *top.rglob("*")]
+    ]
     files = [path.as_posix() + "/" * path.is_dir() for path in paths]
     names = re.findall(r"`([\w/]+(?:\.py|\.txt|/))`", (ROOT / "docs" / page).read_text())
     assert len(names) > 20

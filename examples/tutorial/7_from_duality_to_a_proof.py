@@ -28,6 +28,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import cvxpar
@@ -65,6 +66,12 @@ guesses = np.random.default_rng(0).standard_normal((1000, 4))
 print("the best of 1,000 random bounds:", max(map(bound, guesses)))
 print("the optimum:                    ", result.value)
 assert max(map(bound, guesses)) <= result.value
+
+_, ax = plt.subplots()
+ax.hist([bound(w) for w in guesses], bins=40, label="bounds from random vectors")
+ax.axvline(result.value, color="black", linestyle="--", label="the optimum")
+ax.set(xlabel="bound", ylabel="count")
+ax.legend()
 
 # %% [markdown]
 # The vector $w$ is called a *dual point*, or a *witness*. The best one is the slope of the
