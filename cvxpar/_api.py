@@ -87,8 +87,8 @@ def solve(
     polish : bool
         Whether an iterative method ends on a convex solve that makes the levels exact.
     restarts : int, optional
-        ADMM's runs from random starts. By default 6; 3 in graph form, and 1 with a CVXPY x-step.
-        With 0 there is a single run.
+        ADMM's runs from random starts. By default 6, or 1 to 3 for models whose iterations are
+        costly. With 0 there is a single run.
     rho : float, optional
         ADMM's first penalty. By default it comes from the data.
     rho_update : str
@@ -213,7 +213,8 @@ def quantize(
     Returns
     -------
     Result
-        Its status is "optimal" if the point is proved best, and "feasible" if not.
+        Its status is "optimal" if the point is proved best, and "feasible" if not. It is "limit" if
+        the search was cut short or found no point.
 
     Raises
     ------

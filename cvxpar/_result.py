@@ -247,7 +247,11 @@ class Result:
             relative = f"  ({self.gap / size:.1e} relative)" if 0 < size < np.inf else ""
             lines["objective"] = f"{self.value:.10g}"
             lines["bound"] = f"{self.lower_bound:.10g}  ({self.certificate.bound_source})"
-            lines["gap"] = f"{self.gap:.1e}{relative}"
+            if self.certificate.feasible:
+                lines["gap"] = f"{self.gap:.1e}{relative}"
+            else:
+                worst = "".join(f": {each}" for each in self.certificate.violations[:1])
+                lines["point"] = f"not feasible{worst}"
             if not np.isnan(self.quantization_rate):
                 share = f"{self.quantization_rate:.1%}"
                 on = table.on_level.sum()

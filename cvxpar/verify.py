@@ -754,7 +754,7 @@ def check(proof: Any, problem: Problem) -> Iterator[str]:
         bound = number(claim["lower_bound"])
         check_tree(problem, proof["witness"], sign * bound, point, radius)
         beyond = "below" if sign > 0 else "above"
-        yield f"No point that meets them all is {beyond} {shown(bound)}{among}."
+        yield f"No point that meets every constraint is {beyond} {shown(bound)}{among}."
 
     if claim["optimal"]:
         limits = {key: number(item) for key, item in claim["tolerances"].items()}
@@ -763,6 +763,16 @@ def check(proof: Any, problem: Problem) -> Iterator[str]:
         need(violation <= limits["violation"], "the violation is too large for an optimum")
         where = " in that radius" if radius else ""
         yield f"So the point is optimal{where}, to within {float(allowed):.3g}."
+
+
+def unclaimed(claim: Any) -> list[str]:
+    """Say what a reader might take for granted, and a checked claim does not show."""
+    if claim["optimal"] or claim["infeasible"]:
+        return []
+    tolerance = number(claim["tolerances"]["violation"])
+    is_feasible = claim["violation"] is not None and number(claim["violation"]) <= tolerance
+    what = "optimal" if is_feasible else "feasible, or that it is optimal"
+    return [f"The file does not show that the point is {what}."]
 
 
 def check_tree(problem: Problem, tree: Any, goal: End, *within: Any) -> None:
@@ -848,7 +858,8 @@ def main(arguments: list[str] | None = None) -> int:
         problem = Problem(proof["problem"])
         lines += described(problem) if options.show else []
         proved = list(check(proof, problem)) or ["Nothing, since nothing is claimed."]
-        lines, status = [*lines, "\n  ".join(["Proved, in exact arithmetic:", *proved])], 0
+        verdict = "\n  ".join(["Proved, in exact arithmetic:", *proved])
+        lines, status = [*lines, verdict, *unclaimed(proof["claim"])], 0
     except Refusal as reason:
         lines.append(f"Not proved: {reason!s:.300}.")
     except Exception as error:  # whatever else goes wrong, nothing is proved

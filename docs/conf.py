@@ -18,6 +18,8 @@ nb_execution_mode = "off"  # the gallery has run its notebooks already
 nb_merge_streams = True
 
 default_role = "py:obj"
+# The pages of `path` and `Path` would be one file where file names ignore case.
+autosummary_filename_map = {"cvxpar.Path": "cvxpar.Path-class"}
 autodoc_typehints = "none"  # the docstrings give the types in plain words
 napoleon_google_docstring = False
 napoleon_use_ivar = True

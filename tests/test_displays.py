@@ -144,3 +144,12 @@ def test_a_searchs_history_shows_its_value_and_bound_closing():
     ] and ax.get_xlabel() == "seconds"
     assert np.all(np.diff(seconds) >= 0) and bounds[0] < bounds[-1] == result.lower_bound
     assert values[-1] == result.value == pytest.approx(bounds[-1])
+
+
+def test_a_point_that_is_not_feasible_prints_its_miss_and_no_gap():
+    x = cp.Variable(20)
+    problem = cp.Problem(cp.Minimize(cvxpar.convex([0, 1, 2])(x)), [cp.sum(x) >= 10])
+    with pytest.warns(UserWarning, match="time_limit"):
+        lines = str(cvxpar.solve(problem, time_limit=0)).splitlines()
+    assert "point      not feasible: constraints[0] by 10" in lines
+    assert not any(line.startswith("gap") for line in lines)

@@ -78,6 +78,7 @@ class Tree:
         The search starts with fences about x, at multiples of the `steps`.
         """
         root = self._root
+        root.leaf = root.leaf or self._leaves.plain({})  # it is exact where the optimum is 0
         self._settle(root, root.estimate if root.solution else self._value)
         if self._is_closed(root):
             return None

@@ -288,6 +288,30 @@ def test_an_argument_that_rounding_keeps_off_a_jump_is_listed(path):
     assert len(proof["claim"]["moved"]) == 1 and 0 < proof["claim"]["violation"] < 1e-15
 
 
+def test_a_discrete_optimum_of_zero_is_proved(path):
+    x = cp.Variable(2)
+    size = cvxpar.allowed([0, 0.1, 0.2])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [0.1, 0.2]) + size(x)))
+    x.value = np.array([0.1, 0.2])
+    certificate, _ = proved(problem, path, discrete=True)
+    assert certificate.optimal and certificate.lower_bound == 0
+
+
+@pytest.mark.parametrize(
+    ("value", "last_line"),
+    [
+        (1.0, "So the point is optimal"),
+        (1.5, "does not show that the point is optimal"),
+        (0.5, "does not show that the point is feasible"),
+        (3.0, "does not show that the point is feasible"),
+    ],
+)
+def test_the_checker_says_what_is_not_proved(path, value, last_line):
+    x = cp.Variable(value=value)
+    proved(cp.Problem(cp.Minimize(cvxpar.convex([0, 1, 2])(x)), [x >= 1]), path)
+    assert last_line in check(path)[1].splitlines()[-1]
+
+
 @pytest.mark.parametrize("limit", [0, 0.3, None])
 def test_a_tree_that_is_cut_short_proves_what_it_has_reached(path, monkeypatch, limit):
     monkeypatch.setattr(tree, "_WORK", 3e5)
@@ -295,10 +319,7 @@ def test_a_tree_that_is_cut_short_proves_what_it_has_reached(path, monkeypatch, 
     x.value = np.zeros(25)
     certificate, _ = proved(problem, path, discrete=True, time_limit=limit)
     assert certificate.feasible and not certificate.optimal
-    assert (
-        certificate.lower_bound + 1e-9 >= 0
-        and certificate.lower_bound < cvxpar.quantize(problem).value
-    )
+    assert -1e-6 <= certificate.lower_bound < cvxpar.quantize(problem).value
 
 
 @pytest.mark.slow

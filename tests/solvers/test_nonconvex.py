@@ -64,8 +64,10 @@ def test_global_on_a_linear_problem_needs_no_scip(monkeypatch):
     points = np.array([np.linalg.solve(rows[pair], ends[pair]) for pair in pairs])
     optimum = np.min(np.abs(points @ A.T - b).sum(axis=1) + 9 * par.value(points).sum(axis=1))
     assert result.status == "optimal" and result.value == pytest.approx(optimum)
-    with pytest.raises(ImportError, match=r"\[global\]"):
-        cvxpar.solve(least_squares(*data(5, 8), par, 0.5)[0], "global")
+    with pytest.raises(ImportError, match=r"\[global\]"):  # cvxpar's own tree takes no such cone
+        cvxpar.solve(
+            cp.Problem(cp.Minimize(cp.norm1(x - 0.4) + par(x)), [cp.SOC(x[0], x[1:])]), "global"
+        )
 
 
 @pytest.mark.slow

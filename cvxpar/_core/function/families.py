@@ -110,7 +110,7 @@ def convex(levels: ArrayLike, slopes: ArrayLike | None = None) -> PAR:
     levels : array_like
         The values that entries should take, in any order.
     slopes : array_like, optional
-        One slope for each gap between levels, increasing from left to right.
+        One slope for each interval between levels, increasing from left to right.
 
     Returns
     -------

@@ -18,7 +18,7 @@ _COLUMNS = ("start", "end", "slope", "intercept")
 def piecewise(segments: ArrayLike, levels: ArrayLike | None = None) -> PAR:
     r"""Return a PAR from a table of lines. It may jump, and may forbid ranges.
 
-    .. math:: \Psi(x) = \min \{ \text{slope} \cdot x + \text{intercept} :
+    .. math:: \Psi(x) = \min \{ \text{slope} \cdot x + \text{intercept} \mid
         \text{start} \le x \le \text{end} \}
 
     Where rows overlap the lowest holds. Where there is none, x is forbidden.
