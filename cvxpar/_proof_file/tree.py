@@ -21,7 +21,7 @@ from cvxpar._proof_file.leaves import Guess, Leaf, Leaves, better
 from cvxpar._proof_file.relaxation import Relaxation, Solution
 from cvxpar._run.clock import Clock
 
-_WORK = 6e7  # without a time limit, in nonzeros of the relaxations solved: about a minute
+_WORK = 6e7  # without a time limit, in nonzeros of the relaxations solved: a minute or two
 _NODE = 1500  # the fixed cost of one, in that unit
 _MAX_FENCED = 100  # variables
 _FENCES = (4, 16, 100, 10_000)  # steps from the point, at which a fence is tried

@@ -30,6 +30,7 @@ TITLES = {
     "tomography": "Discrete tomography",
     "digits": "Low-bit classifiers",
 }
+FULL_SIZE = ("mimo", "digits")  # their quick runs give a curve only one point
 KERNEL = {"display_name": "Python 3", "language": "python", "name": "python3"}
 
 
@@ -39,11 +40,8 @@ def example_notebook(name):
     _, summary, code = script.partition("\nif __name__")[0].split('"""', 2)
     helpers = (EXAMPLES / "_shared.py").read_text(encoding="utf-8")
     code = re.sub(r"from _shared import .*\n", "", code).strip()
-    run = (
-        "with plt.rc_context(STYLE):\n"
-        "    main(quick=True)  # False gives the full size\n"
-        "    plt.show()"
-    )
+    call = "main()" if name in FULL_SIZE else "main(quick=True)  # False gives the full size"
+    run = f"with plt.rc_context(STYLE):\n    {call}\n    plt.show()"
     cells = [
         new_code_cell(helpers, metadata={"tags": ["remove-cell"]}),
         *map(new_code_cell, (code, run)),

@@ -235,6 +235,7 @@ def test_nested_options_merge_with_ours(monkeypatch, loss, runner, options, name
     ],
 )
 def test_branch_and_bound_with_no_point_gives_the_reason(monkeypatch, call, loss, options):
+    monkeypatch.setattr("cvxpar._proof_file.tree._WORK", 1e5)
     only_steps(monkeypatch, "proof")
     filter_steps(monkeypatch, levels, "INTEGER_MODEL", {"relaxation", "proof"}.__contains__)
     rng, x = np.random.default_rng(0), cp.Variable(30, boolean=True)
