@@ -167,7 +167,7 @@ class _Trials:
             walls = [
                 wall for part in parts if part.par is not None for wall in copy(part.par)._domain()
             ]
-            problem = cp.Problem(cp.Minimize(0), [*rules.values(), *walls])
+            problem = _feasibility_problem([*rules.values(), *walls])
             if self._clock.seconds_left > 0 and problem.is_dcp():
                 problem.solve(cp.CLARABEL, ignore_dpp=True, time_limit=self._clock.seconds_left)
             if problem.status == cp.INFEASIBLE:
@@ -184,6 +184,13 @@ class _Trials:
         kept = {(part.variable.id, part.attribute) for part in parts if part.variable is not None}
         stand_ins = {x.id: _stand_in(x, kept) for x in self._problem.variables()}
         return lambda node: rebuilt(node, stand_ins)
+
+
+def _feasibility_problem(constraints: list[cp.Constraint]) -> cp.Problem:
+    # CVXPY cannot write back a complex variable whose real part appears nowhere.
+    variables = {x.id: x for each in constraints for x in each.variables()}
+    real_parts = [cp.sum(cp.real(x)) for x in variables.values() if x.is_complex()]
+    return cp.Problem(cp.Minimize(0 * sum(real_parts)), constraints)
 
 
 def _stand_in(variable: cp.Variable, kept: set[tuple[int, str]]) -> cp.Variable:

@@ -74,6 +74,19 @@ def test_a_conflict_leaves_out_what_has_no_part_and_its_ray_is_one():
 
 
 @pytest.mark.parametrize(
+    ("form", "part"),
+    [("complex", cp.imag), ("complex", cp.real), ("hermitian", cp.imag), ("imag", cp.imag)],
+)
+def test_a_conflict_of_integers_with_one_part_of_a_complex_variable(form, part):
+    z, n = cp.Variable((2, 2), **{form: True}), cp.Variable(name="n", integer=True)
+    entry = part(z)[0, 1]
+    rules = [entry == n, entry >= 0.25, entry <= 0.75]
+    result = cvxpar.solve(cp.Problem(cp.Minimize(cp.sum_squares(z)), rules))
+    assert result.status == "infeasible"
+    assert result.conflict == (*(f"constraints[{i}]" for i in range(3)), "integrality of n")
+
+
+@pytest.mark.parametrize(
     ("par", "attributes", "total", "call", "expected"),
     [
         (WALLED, {"bounds": [-5, 5]}, 4, cvxpar.solve, "walls of PAR"),
