@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -74,10 +73,7 @@ def _judged(reader: Reader, run: Run, v: Array, may_search: bool) -> Certificate
     case = Case(model, v, reader.evaluate, store.on_levels)
     with contextlib.suppress(cp.SolverError, Stop):
         if store.on_levels and may_search and case.feasible:
-            ask(
-                Goal.LEVELS,
-                replace(run, options=replace(run.options, method="search"), start=point),
-            )
+            ask(Goal.LEVELS, run.searching_from(point))
         elif may_search and (store.on_levels or not model.is_convex):
             ask(Goal.BOUND, run)
     # A point can be feasible within the tolerance although none is exactly.

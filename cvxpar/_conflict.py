@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxpar._core.base.silence import silenced
 from cvxpar._core.function.atom import ParAtom
-from cvxpar._core.symbolic.evaluate import is_affine, rebuilt, variable_atoms
+from cvxpar._core.symbolic.evaluate import is_quantizable, rebuilt, variable_atoms
 from cvxpar._core.symbolic.kinds import Kind, kind_of
 from cvxpar._driver import Driver
 from cvxpar._parse import names
@@ -77,21 +77,31 @@ def find_conflict(problem: cp.Problem, discrete: bool, clock: Clock) -> Conflict
             if part.constraints and sizes.get(part.constraints[0].id, np.inf) < least
         ]
         # Each batch is dropped whole if it can be, and otherwise half by half.
-        others = [part for part in kept if part not in set(faint)] if faint else list(kept)
-        waiting = [others[len(others) // 2 :], others[: len(others) // 2], faint]
+        others = _without(kept, faint)
+        waiting = [*_halves(others), faint]
         whole = len(kept)
         while waiting and trials.remain:
-            batch = set(listed := waiting.pop())
-            rest = [part for part in kept if part not in batch]
+            batch = waiting.pop()
+            rest = _without(kept, batch)
             if batch and trials.is_infeasible(rest):
                 kept = rest
             elif len(batch) > 1:
-                waiting += [listed[len(batch) // 2 :], listed[: len(batch) // 2]]
+                waiting += _halves(batch)
         if ray is not None and len(kept) < whole:
             ray = trials.ray(kept) or ray
     except KeyboardInterrupt:
         clock.interrupt()
     return Conflict(tuple(dict.fromkeys(part.name for part in kept)), ray)
+
+
+def _without(parts: list[_Part], dropped: list[_Part]) -> list[_Part]:
+    gone = set(dropped)
+    return [part for part in parts if part not in gone]
+
+
+def _halves(parts: list[_Part]) -> list[list[_Part]]:
+    """Return the second half and then the first, so that a stack gives back the first one first."""
+    return [parts[len(parts) // 2 :], parts[: len(parts) // 2]]
 
 
 def _parts(problem: cp.Problem, discrete: bool) -> list[_Part]:
@@ -107,7 +117,7 @@ def _parts(problem: cp.Problem, discrete: bool) -> list[_Part]:
     for atom in variable_atoms([problem.objective.expr]):
         if isinstance(atom, ParAtom):
             f = atom.par._pieces
-            on_levels = discrete and atom.par.levels.size > 0 and is_affine(atom.args[0])
+            on_levels = discrete and is_quantizable(atom)
             if on_levels or np.isfinite(f.walls).any() or (f.gaps is not None and f.gaps.any()):
                 parts.append(_Part(names.par_name(atom, on_levels), par=atom))
         elif kind_of(atom) in (Kind.INDICATOR, Kind.PARTIAL_PROBLEM):
@@ -123,7 +133,6 @@ class _Trials:
     def __init__(self, problem: cp.Problem, discrete: bool, clock: Clock) -> None:
         self._problem = problem
         self._discrete = discrete
-        self._outer = clock
         self._clock = Clock(min(max(_SECONDS, 2 * clock.elapsed), clock.seconds_left))
         data = (
             leaf for each in problem.constraints for leaf in (*each.constants(), *each.variables())

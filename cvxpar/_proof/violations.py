@@ -12,7 +12,7 @@ from cvxpar._core.base.precision import FEASIBILITY
 from cvxpar._core.function.atom import ParAtom
 from cvxpar._core.model.feasibility import bound_violations, cone_violations, row_violations
 from cvxpar._core.model.model import Model
-from cvxpar._core.symbolic.evaluate import Evaluator, is_affine, variable_atoms
+from cvxpar._core.symbolic.evaluate import Evaluator, is_affine, is_quantizable, variable_atoms
 from cvxpar._core.symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
 from cvxpar._parse import names
 from cvxpar._parse.constraints import row_sign
@@ -108,7 +108,7 @@ def _of_atoms(reader: Reader, v: Array, on_levels: bool) -> Iterator[_Misses]:
         if isinstance(atom, ParAtom):
             inner = atom.args[0]
             z = flatten(value(inner), inner.shape)
-            is_restricted = on_levels and atom.par.levels.size > 0 and is_affine(inner)
+            is_restricted = on_levels and is_quantizable(atom)
             amounts = (
                 np.abs(z - atom.par.round(z))
                 if is_restricted

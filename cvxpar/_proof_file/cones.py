@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpar._core.base.arrays import Array
+from cvxpar._solvers.backends.native import suppress_panic
 
 ZERO, NONNEG = clarabel.ZeroConeT, clarabel.NonnegativeConeT
 _ACCURACY = 1e-9  # of the objective's unit
@@ -232,9 +233,6 @@ def _run_clarabel(P: Any, q: Array, A: Any, b: Array, cones: list[Any], seconds:
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _ACCURACY
     settings.time_limit = max(seconds, 0)
-    try:
+    with suppress_panic():
         return clarabel.DefaultSolver(P, q, A, b, cones, settings).solve()
-    except BaseException as error:
-        if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
-            raise
-        return None
+    return None

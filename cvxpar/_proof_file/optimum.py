@@ -1,7 +1,6 @@
 """The proof's tree as a method, for "global" where no outside solver can take the model."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -57,5 +56,4 @@ def _offer(reader: Reader, run: Run, values: dict[int, Array]) -> None:
     point = Point(reader.completed(model, model.rounded(v) if run.store.on_levels else v))
     run.store.offer(point)
     if not run.store.is_proved:
-        search = replace(run, options=replace(run.options, method="search"), start=point)
-        ask(Goal.LEVELS if run.store.on_levels else Goal.METHOD, search)
+        ask(Goal.LEVELS if run.store.on_levels else Goal.METHOD, run.searching_from(point))

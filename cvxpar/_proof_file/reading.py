@@ -8,7 +8,13 @@ import numpy as np
 from cvxpar._core.base.arrays import Array
 from cvxpar._core.base.linalg import canonical, dense, flatten, positions
 from cvxpar._core.function.atom import ParAtom
-from cvxpar._core.symbolic.evaluate import constant_value, is_affine, is_fixed, is_linear_atom
+from cvxpar._core.symbolic.evaluate import (
+    constant_value,
+    is_affine,
+    is_fixed,
+    is_linear_atom,
+    is_quantizable,
+)
 from cvxpar._core.symbolic.kinds import COMPARISONS, EQUALITIES, Kind, kind_of
 from cvxpar._parse.affine import Affine, add, concatenate
 from cvxpar._parse.constraints import row_sign
@@ -198,7 +204,7 @@ class _Reading:
 
     def _par(self, atom: ParAtom) -> Affine:
         par = atom.par
-        on_levels = self._discrete and par.levels.size > 0 and is_affine(atom.args[0])
+        on_levels = self._discrete and is_quantizable(atom)
         places = self._statement.tables.add(par, atom.size, on_levels)
         curvature = 0 if on_levels else par.is_convex - par.is_concave
         return self._term(

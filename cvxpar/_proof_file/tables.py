@@ -48,7 +48,7 @@ def _unpadded(stacked: Pieces, row: int) -> Pieces:
 def _rows(f: Pieces) -> list[list[Any]]:
     """Return rows in order. A piece with no jump at its ends passes exactly through both."""
     starts_high, ends_high = f.breaks
-    is_line = np.isfinite(f.slopes) & (True if f.gaps is None else ~f.gaps)
+    is_line, is_joined = f.is_line, f.is_joined
     edges = [None, *f.knots.tolist(), None]
     anchors = list(zip(*(map(Fraction, each.tolist()) for each in f.anchors)))
     rows = []
@@ -59,10 +59,6 @@ def _rows(f: Pieces) -> list[list[Any]]:
             if start is not None and end is not None and not (starts_high[k] or ends_high[k]):
                 slope = (Fraction(f.values[k]) - y) / (Fraction(end) - x)
             rows.append([start, end, spelled(slope), spelled(y - slope * x)])
-        if end is not None:
-            is_joined = (is_line[k] and not ends_high[k]) or (
-                is_line[k + 1] and not starts_high[k + 1]
-            )
-            if not is_joined:
-                rows.append([end, end, 0.0, float(f.values[k])])
+        if end is not None and not is_joined[k]:
+            rows.append([end, end, 0.0, float(f.values[k])])
     return rows

@@ -69,7 +69,8 @@ class Tree:
         self._count = itertools.count()
         self._work = 0.0
         self._nodes = 0
-        self._leaf_seconds: list[float] = [0.0, 0]
+        self._leaf_seconds = 0.0
+        self._leaf_count = 0
         self._root = self._node({}, None)
 
     def grow(self, x: Array, steps: Array) -> Array | None:
@@ -150,8 +151,8 @@ class Tree:
             if leaf.bound >= goal and leaf.radius == math.inf:
                 break
         node.leaf = better(goal, *found)
-        self._leaf_seconds[0] += self._clock.elapsed - started
-        self._leaf_seconds[1] += 1
+        self._leaf_seconds += self._clock.elapsed - started
+        self._leaf_count += 1
 
     def _candidates(self, node: Node, goal: float) -> Iterator[Leaf]:
         if solution := node.solution:
@@ -204,8 +205,7 @@ class Tree:
         return node
 
     def _may_go_on(self) -> bool:
-        seconds, count = self._leaf_seconds
-        needed = _RESERVE * (len(self._open) + 2) * seconds / max(count, 1)
+        needed = _RESERVE * (len(self._open) + 2) * self._leaf_seconds / max(self._leaf_count, 1)
         has_work = self._clock.limit < math.inf or self._work < _WORK
         is_checkable = (self._nodes + 2) * self._graph.bytes < verify.MAX_WORK
         return has_work and is_checkable and self._clock.seconds_left > needed

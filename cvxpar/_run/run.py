@@ -73,6 +73,10 @@ class Run:
         child.is_column = self.is_column
         return child
 
+    def searching_from(self, start: Point) -> Run:
+        """Return this run with the method "search", and another start."""
+        return replace(self, options=replace(self.options, method="search"), start=start)
+
     def _child(self, store: Store, start: Point | None, effort: float) -> Run:
         options = replace(self.options, max_iter=None) if self.options.max_iter else self.options
         return Run(store, options, self.clock, self.routes, start, self.effort * effort)

@@ -151,12 +151,22 @@ class Pieces:
         heights = None if self.heights is None else 0.0 - self.heights
         return Pieces(self.knots, 0.0 - self.values, slopes, heights, self.gaps)
 
+    @property
+    def is_line(self) -> Array:
+        """Mark the pieces that are neither beyond a wall nor a gap."""
+        return np.isfinite(self.slopes) & (True if self.gaps is None else ~self.gaps)
+
+    @property
+    def is_joined(self) -> Array:
+        """Mark the knots whose value lies on a line beside them. The others stand alone."""
+        starts_high, ends_high = self.breaks
+        return (self.is_line & ~ends_high)[..., :-1] | (self.is_line & ~starts_high)[..., 1:]
+
     @cached_property
     def jumps(self) -> tuple[Array, Array]:
         """Mark the knots that lie below the line on their left, and below that on their right."""
-        is_line = np.isfinite(self.slopes) & (True if self.gaps is None else ~self.gaps)
         starts_high, ends_high = self.breaks
-        return (ends_high & is_line)[..., :-1], (starts_high & is_line)[..., 1:]
+        return (ends_high & self.is_line)[..., :-1], (starts_high & self.is_line)[..., 1:]
 
     @property
     def has_jump(self) -> Any:

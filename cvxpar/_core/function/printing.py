@@ -45,12 +45,10 @@ def description(f: Pieces, levels: Array, kind: str) -> tuple[str, bool]:
 
 def _rows(f: Pieces) -> list[tuple[float, ...]]:
     """Return the rows that `piecewise` would take."""
-    starts_high, ends_high = f.breaks
-    is_line = np.isfinite(f.slopes) & (True if f.gaps is None else ~f.gaps)
     intercepts = f.on_piece(np.arange(f.slopes.size), np.zeros(1))
-    rows = [(*f.edges[k : k + 2], f.slopes[k], intercepts[k]) for k in np.flatnonzero(is_line)]
-    is_joined = (is_line & ~ends_high)[:-1] | (is_line & ~starts_high)[1:]
-    points = [(x, x, 0.0, y) for x, y in zip(f.knots[~is_joined], f.values[~is_joined])]
+    rows = [(*f.edges[k : k + 2], f.slopes[k], intercepts[k]) for k in np.flatnonzero(f.is_line)]
+    is_alone = ~f.is_joined
+    points = [(x, x, 0.0, y) for x, y in zip(f.knots[is_alone], f.values[is_alone])]
     return sorted(rows + points)
 
 

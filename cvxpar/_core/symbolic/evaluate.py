@@ -151,6 +151,11 @@ def is_affine(expr: cp.Expression) -> bool:
     return expr.is_affine() and all(is_linear_atom(atom) or is_fixed(atom) for atom in atoms)
 
 
+def is_quantizable(atom: ParAtom) -> bool:
+    """Say whether the PAR has levels, and an affine argument to restrict to them."""
+    return atom.par.levels.size > 0 and is_affine(atom.args[0])
+
+
 def variable_atoms(roots: Iterable[cp.Expression]) -> Iterator[cp.Expression]:
     """Yield, once, each node of these expressions that has arguments and is not constant."""
     seen = set()

@@ -5,6 +5,7 @@ CVXPY's interfaces give no way to cancel them, and drop their bounds when they s
 
 import contextlib
 import ctypes
+from collections.abc import Iterator
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -25,6 +26,16 @@ _INFINITE = 1e20  # to Clarabel
 _OVERDUE = 0.2  # seconds past its limit, after which a solver is left to end by itself
 SCIP_PIVOTS = "cvxpar/pivots"
 _CVXPY_KEYWORDS = ("use_quad_obj", "accept_unknown")
+
+
+@contextlib.contextmanager
+def suppress_panic() -> Iterator[None]:
+    """Leave the block quietly if Clarabel panics."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
+            raise
 
 
 def run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> Any:
@@ -75,17 +86,14 @@ def _run_clarabel(form: StandardForm, options: dict[str, Any], clock: Clock) -> 
     brief = form.A.nnz + P.nnz < _BRIEF and not form.cones.psd
 
     def work() -> Any:
-        try:
+        with suppress_panic():
             solver = clarabel.DefaultSolver(P, form.q, form.A, form.b, _cones(form.cones), settings)
             if not brief:
                 if clock.seconds_left <= 0:
                     return None
                 solver.set_termination_callback(lambda info: clock.seconds_left <= 0)
             return solver.solve()
-        except BaseException as error:
-            if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
-                raise
-            return None
+        return None
 
     if brief:
         return work()
