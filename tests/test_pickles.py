@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -39,7 +40,8 @@ def stored(name, folder=FORMAT_1):
 )
 def test_a_stored_par(name, family):
     par, then, grid = pickle.loads(stored(name)), NUMBERS[name], NUMBERS["grid"]
-    assert repr(par).startswith(then["repr"][:-1]) and {par} == {family(then["levels"])}
+    without_id = re.sub(r", id=[0-9a-f]{10}\)$", ")", repr(par))
+    assert without_id == then["repr"] and {par} == {family(then["levels"])}
     assert_array_equal(par.slopes, then["slopes"])
     assert_allclose(par.value(grid), then["value"], rtol=1e-15)
     assert_allclose(par.prox(grid, 0.3), then["prox"], rtol=1e-15)
